@@ -1,0 +1,40 @@
+import { closest } from 'fastest-levenshtein';
+
+/** Stable identifiers of what went wrong. Later releases may add codes. */
+export type ErrorCode =
+  | 'INVALID_ARGUMENT'
+  | 'INVALID_RECIPE'
+  | 'INVALID_CHECKPOINT'
+  | 'INVALID_TEXT'
+  | 'UNSUPPORTED_MODEL'
+  | 'UNSUPPORTED_VERSION'
+  | 'NOT_FOUND'
+  | 'NOT_FINITE'
+  | 'LIMIT_EXCEEDED'
+  | 'OUT_OF_MEMORY'
+  | 'OUTPUT_EXISTS'
+  | 'IO_FAILED'
+  | 'HUB_FAILED'
+  | 'DEVICE_UNAVAILABLE'
+  | 'ADDON_UNAVAILABLE'
+  | 'QUEUE_FULL'
+  | 'DISPOSED';
+
+export class LowbitError extends Error {
+  override readonly name = 'LowbitError';
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+/** The sentence that follows a misspelt name. */
+export function suggestion(given: string, valid: readonly string[]): string {
+  return `Did you mean "${closest(given.slice(0, 100), valid)}"? Valid names: ${valid.join(', ')}.`;
+}
