@@ -1,0 +1,75 @@
+// The thread that builds a tokenizer and encodes with it. It answers requests in the order they come.
+
+import { parentPort, workerData } from 'node:worker_threads';
+import { Tokenizer } from '@huggingface/tokenizers';
+import { LowbitError, messageOf, type ErrorCode } from '../errors.js';
+import type { DecoderConfig, Vocabulary } from './detokenizer.js';
+import { readTokenizerDefinition, type TokenizerDefinition } from './tokenizer-files.js';
+import { cutLongWords, patchPreTokenizer } from './tokenizer-patches.js';
+
+export type Request = { kind: 'vocabulary' } | { kind: 'encode'; text: string; specialTokens: boolean };
+export type Reply = { value: Vocabulary | Int32Array } | { code: ErrorCode; message: string };
+
+interface Loaded {
+  tokenizer: Tokenizer;
+  definition: TokenizerDefinition;
+}
+
+const folder = workerData as string;
+const port = parentPort!;
+
+async function load(): Promise<Loaded> {
+  const definition = await readTokenizerDefinition(folder);
+  const tokenizer = new Tokenizer(definition, {});
+  patchPreTokenizer(tokenizer.pre_tokenizer, definition.pre_tokenizer);
+  cutLongWords(tokenizer.model);
+  return { tokenizer, definition };
+}
+
+function packVocabulary({ tokenizer, definition }: Loaded): Vocabulary {
+  const tokens = Array.from(tokenizer.model.vocab as (string | undefined)[], (token) => token ?? '');
+  const added = new Uint8Array(tokens.length);
+  for (const { id, special } of definition.added_tokens) {
+    added[id] = 1;
+    if (special) tokens[id] = '';
+  }
+  const offsets = new Uint32Array(tokens.length + 1);
+  tokens.forEach((token, id) => (offsets[id + 1] = offsets[id]! + token.length));
+  return { text: tokens.join(''), offsets, added, decoder: definition.decoder as DecoderConfig | null };
+}
+
+function encode({ tokenizer }: Loaded, text: string, specialTokens: boolean): Int32Array<ArrayBuffer> {
+  // The trip through UTF-8 turns lone surrogates into U+FFFD.
+  const wellFormed = Buffer.from(text).toString();
+  try {
+    return Int32Array.from(tokenizer.encode(wellFormed, { add_special_tokens: specialTokens }).ids);
+  } catch (error) {
+    if (!(error instanceof RangeError)) throw error;
+    throw new LowbitError(
+      'LIMIT_EXCEEDED',
+      'The text holds a word of millions of characters, too long to split.',
+    );
+  }
+}
+
+function failure(error: unknown): Reply {
+  if (error instanceof LowbitError) return { code: error.code, message: error.message };
+  return {
+    code: 'INVALID_CHECKPOINT',
+    message: `Cannot use the tokenizer in ${folder}: ${messageOf(error)}.`,
+  };
+}
+
+let loading: Promise<Loaded> | undefined;
+
+port.on('message', async (request: Request) => {
+  try {
+    const loaded = await (loading ??= load());
+    if (request.kind === 'vocabulary')
+      return port.postMessage({ value: packVocabulary(loaded) } satisfies Reply);
+    const ids = encode(loaded, request.text, request.specialTokens);
+    port.postMessage({ value: ids } satisfies Reply, [ids.buffer]);
+  } catch (error) {
+    port.postMessage(failure(error));
+  }
+});
