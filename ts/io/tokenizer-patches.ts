@@ -12,11 +12,13 @@ interface PreTokenizer {
 interface BpeModel {
   merges: [string, string][];
   end_of_word_suffix?: string | null;
+  cache: { get(word: string): string[] | undefined; put(word: string, tokens: string[]): void };
   bpe(word: string): string[];
 }
 
 /** Shorter words are left whole, as the library caches them. */
 const LONG_WORD = 32;
+const CACHED_WORDS = 50_000;
 
 export function patchPreTokenizer(stage: unknown, config: unknown): void {
   if (!isRecord(config)) return;
@@ -67,5 +69,18 @@ export function cutLongWords(model: object): void {
       start = end;
     }
     return tokens;
+  };
+}
+
+/** The library's cache deletes and inserts a word on every hit, which is slow in V8 when one word repeats. */
+export function replaceWordCache(model: object): void {
+  if (!('bpe' in model)) return;
+  const words = new Map<string, string[]>();
+  (model as BpeModel).cache = {
+    get: (word) => words.get(word),
+    put(word, tokens) {
+      if (words.size >= CACHED_WORDS) words.clear();
+      words.set(word, tokens);
+    },
   };
 }

@@ -5,7 +5,7 @@ import { Tokenizer } from '@huggingface/tokenizers';
 import { LowbitError, messageOf, type ErrorCode } from '../errors.js';
 import type { DecoderConfig, Vocabulary } from './detokenizer.js';
 import { readTokenizerDefinition, type TokenizerDefinition } from './tokenizer-files.js';
-import { cutLongWords, patchPreTokenizer } from './tokenizer-patches.js';
+import { cutLongWords, patchPreTokenizer, replaceWordCache } from './tokenizer-patches.js';
 
 export type Request = { kind: 'vocabulary' } | { kind: 'encode'; text: string; specialTokens: boolean };
 export type Reply = { value: Vocabulary | Int32Array } | { code: ErrorCode; message: string };
@@ -23,15 +23,18 @@ async function load(): Promise<Loaded> {
   const tokenizer = new Tokenizer(definition, {});
   patchPreTokenizer(tokenizer.pre_tokenizer, definition.pre_tokenizer);
   cutLongWords(tokenizer.model);
+  replaceWordCache(tokenizer.model);
   return { tokenizer, definition };
 }
 
 function packVocabulary({ tokenizer, definition }: Loaded): Vocabulary {
   const tokens = Array.from(tokenizer.model.vocab as (string | undefined)[], (token) => token ?? '');
   const added = new Uint8Array(tokens.length);
-  for (const { id, special } of definition.added_tokens) {
+  for (const { id, content, special, normalized } of tokenizer.get_added_tokens_decoder().values()) {
     added[id] = 1;
     if (special) tokens[id] = '';
+    // Such a token was matched in the normalized text, where it may have taken in the space before it.
+    else if (normalized && tokenizer.normalizer) tokens[id] = tokenizer.normalizer.normalize(content);
   }
   const offsets = new Uint32Array(tokens.length + 1);
   tokens.forEach((token, id) => (offsets[id + 1] = offsets[id]! + token.length));
