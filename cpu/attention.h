@@ -1,0 +1,31 @@
+#pragma once
+
+#include "cpu/backend.h"
+
+namespace lowbit {
+
+struct AttentionOperands {
+  Matrix queries;
+  Matrix keys;
+  Matrix values;
+  Matrix output;
+};
+
+// The cosines and sines of a step's positions. Blocks with the same frequencies share them.
+class RotaryTable {
+ public:
+  void prepare(Backend& backend, const AttentionOp& op, const Step& step);
+  const float* cosines(Index row) const { return values_.data() + row * 2 * pairs_; }
+  const float* sines(Index row) const { return cosines(row) + pairs_; }
+
+ private:
+  const float* frequencies_ = nullptr;
+  float scale_ = 0;
+  Index pairs_ = 0;
+  std::vector<float> values_;
+};
+
+void runAttention(Backend& backend, const Plan& plan, const AttentionOp& op, const Step& step,
+                  const AttentionOperands& operands, RotaryTable& rotary);
+
+}  // namespace lowbit

@@ -1,0 +1,43 @@
+#pragma once
+
+#include "cpu/kernels.h"
+#include "cpu/memory.h"
+#include "cpu/thread_pool.h"
+
+namespace lowbit {
+
+// What jobs run on: kernels, threads, and working memory that is kept from one job to the next.
+struct Backend {
+  Backend(const Kernels& chosen, int threads) : kernels(chosen), pool(threads) {}
+
+  // The same amount for each thread, apart on cache lines.
+  template <class Element>
+  struct PerThread {
+    Element* data;
+    Index stride;
+    Element* operator[](int thread) const { return data + thread * stride; }
+  };
+
+  template <class Element>
+  PerThread<Element> threadScratch(Index count) {
+    const Index stride = roundUp(count, 128);
+    return {perThread.reserve<Element>(stride * pool.threads()), stride};
+  }
+
+  const Kernels& kernels;
+  ThreadPool pool;
+  Memory slots;
+  // Prepared operands of the operation that is running.
+  Memory operands;
+  Memory perThread;
+  // Set when nobody is left to receive a result.
+  std::atomic<bool> abandoned{false};
+};
+
+// A row stride, in elements of `elementBytes`, that does not map every row to the same cache sets.
+constexpr Index spreadStride(Index width, Index elementBytes) {
+  const Index lines = ceilDiv(width * elementBytes, 64);
+  return (lines | 1) * 64 / elementBytes;
+}
+
+}  // namespace lowbit

@@ -1,0 +1,7 @@
+#include "cpu/simd/scalar.h"
+
+#include "cpu/dispatch.h"
+#include "cpu/kernels/quad_product.h"
+#include "cpu/kernels/table.h"
+
+const lowbit::Kernels lowbit::kScalarKernels = lowbit::scalar::kTable;

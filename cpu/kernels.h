@@ -1,0 +1,108 @@
+// The kernels of one instruction set. Each computes the rectangle it is given: no allocation, no threads.
+// A row's result never depends on which other rows share the call.
+#pragma once
+
+#include "lib/grid.h"
+#include "lib/half.h"
+#include "lib/plan.h"
+
+namespace lowbit {
+
+// INT8 activations. Rows are padded with zeros to whole chunks.
+struct QuantizedRows {
+  std::int8_t* codes = nullptr;
+  Index stride = 0;
+  float* scales = nullptr;
+  // For each row, the sum of the codes of each weight group and then their total.
+  std::int32_t* sums = nullptr;
+  Index groups = 0;
+  Index groupChunks = 0;
+
+  const std::int32_t* sumsOf(Index row) const { return sums + row * (groups + 1); }
+};
+
+// output[:, strip] (+)= input * weights[strip]' + bias, for the tokens [firstToken, endToken).
+struct IntegerProduct {
+  const Weights* weights;
+  Index firstRow;
+  const QuantizedRows* input;
+  Index firstToken;
+  Index endToken;
+  Matrix output;
+  const float* bias;
+  bool accumulate;
+  // kStripRows bytes per padded column.
+  std::uint8_t* scratch;
+};
+
+// output (+)= left * panel, where left(i, k) = left[i * leftRowStep + k * leftDepthStep].
+template <class Element>
+struct PanelProduct {
+  const float* left;
+  Index leftRowStep;
+  Index leftDepthStep;
+  const Element* panel;
+  Index depth;
+  // At most kPanelRows columns.
+  Matrix output;
+  bool accumulate;
+};
+
+// The running state of one query's softmax, across tiles of keys.
+struct SoftmaxState {
+  float largest;
+  float sum;
+};
+
+struct Tally {
+  float count;
+  float mass;
+};
+
+struct Kernels {
+  const char* name;
+
+  void (*integerProduct)(const IntegerProduct&);
+  void (*floatProduct)(const PanelProduct<float>&);
+  void (*halfProduct)(const PanelProduct<Half>&);
+  // Writes the chunks [firstChunk, endChunk) of the panel that starts at `row` as a float panel.
+  void (*expandPanel)(const Weights&, Index row, Index firstChunk, Index endChunk, float* panel);
+
+  void (*transform)(const Transform&, const float* input, float* output, Index width);
+  void (*transformInReverse)(const Transform&, float* values, Index width);
+  void (*quantizeRow)(const float* input, Index width, float staticScale, const QuantizedRows&, Index row);
+
+  void (*normalize)(const NormOp&, const float* input, float* output);
+  void (*activate)(Activation, const float* input, const float* factor, float* output, Index count);
+  void (*rotate)(float* head, const float* cosines, const float* sines, Index pairs);
+  void (*storeHalves)(const float* input, Half* output, Index count);
+  // Turns the scores in [first, end) into weights and the rest of `count` into zeros. Returns the factor by
+  // which earlier tiles' weighted values must shrink.
+  float (*softmaxTile)(float* scores, Index first, Index end, Index count, float scale, SoftmaxState&);
+
+  // output = a * x + b * y
+  void (*combine)(float a, const float* x, float b, const float* y, float* output, Index count);
+  // NaN if any value is NaN.
+  float (*largestMagnitude)(const float* values, Index count);
+  float (*largest)(const float* values, Index count);
+  // output = exp((values - shift) * scale); returns the sum.
+  float (*exponentials)(const float* values, float shift, float scale, float* output, Index count);
+  Tally (*tallyFrom)(const float* values, float threshold, Index count);
+  float (*dot)(const float* x, const float* y, Index count);
+
+  void (*columnMagnitudes)(const Matrix& values, float* largest);
+  void (*columnDots)(const Matrix& x, const Matrix& y, float* dots);
+  void (*solveTriangular)(const Matrix& lower, bool transposed, const Matrix& values);
+
+  // These three work on the output channels [first, end).
+  void (*searchGrid)(const GridSearch&, Index first, Index end);
+  void (*snapSteps)(const Matrix& steps, const Grid& snapped, Index first, Index end);
+  void (*roundToGrid)(const GridRounding&, Index first, Index end);
+
+  // Probes of the machine's limits. The last two return how many operations they did.
+  std::uint32_t (*readMemory)(const std::uint8_t* data, Index bytes, int streams, Index prefetchBytes);
+  double (*spinIntegers)(Index rounds);
+  double (*spinFloats)(Index rounds);
+};
+
+}  // namespace lowbit

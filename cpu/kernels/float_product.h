@@ -1,0 +1,97 @@
+// The FP32 tile behind float layers, Hessians, the solver and attention. Each output is one running sum
+// along the depth, so cutting the rows or the depth differently gives the same bits.
+#pragma once
+
+#include "cpu/kernels/codes.h"
+
+namespace lowbit::LOWBIT_ISA {
+
+template <int kRows, int kVectors, class Element>
+[[gnu::noinline]] void floatTile(const PanelProduct<Element>& product, Index row, Index column) {
+  const Index rowStep = product.leftRowStep;
+  const Index depthStep = product.leftDepthStep;
+  const Index stride = product.output.stride;
+  const Index columns = product.output.columns - column;
+  const float* left = product.left + row * rowStep;
+  const Element* panel = product.panel + column;
+  const Element* end = panel + product.depth * kPanelRows;
+  float* output = product.output.row(row) + column;
+
+  // A ragged edge goes through a whole tile on the stack, which keeps calls away from the registers.
+  const bool ragged = columns < Index{kVectors} * kLanes;
+  float edge[kRows][kVectors * kLanes];
+  float* tile = ragged ? edge[0] : output;
+  const Index tileStride = ragged ? Index{kVectors} * kLanes : stride;
+  if (ragged && product.accumulate) {
+    std::memset(edge, 0, sizeof(edge));
+    for (Index r = 0; r < kRows; r++) std::memcpy(edge[r], output + r * stride, columns * sizeof(float));
+  }
+
+  Floats sums[kRows][kVectors];
+  unroll<kRows, kVectors>([&](auto r, auto v) LOWBIT_LAMBDA {
+    sums[r][v] = product.accumulate ? load(tile + r * tileStride + v * kLanes) : Floats{};
+  });
+  for (; panel < end; panel += kPanelRows, left += depthStep) {
+    Floats right[kVectors];
+    unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { right[v] = load(panel + v * kLanes); });
+    unroll<kPanelRows * sizeof(Element) / kCacheLine>([&](auto line) LOWBIT_LAMBDA {
+      __builtin_prefetch(reinterpret_cast<const char*>(panel) + kPrefetchBytes + line * kCacheLine);
+    });
+    unroll<kRows>([&](auto r) LOWBIT_LAMBDA {
+      const Floats factor = splat(left[r * rowStep]);
+      unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { sums[r][v] = multiplyAdd(factor, right[v], sums[r][v]); });
+    });
+  }
+  unroll<kRows, kVectors>([&](auto r, auto v) LOWBIT_LAMBDA { store(tile + r * tileStride + v * kLanes, sums[r][v]); });
+  if (ragged) {
+    for (Index r = 0; r < kRows; r++) std::memcpy(output + r * stride, edge[r], columns * sizeof(float));
+  }
+}
+
+template <class Element>
+void panelProduct(const PanelProduct<Element>& product) {
+  forTiles<kRegisters == 32 ? 8 : 6>(0, product.output.rows, [&](Index row, auto rows) {
+    constexpr int kRows = decltype(rows)::value;
+    constexpr int kVectors = kRows <= 2 && kPanelVectors >= 4 ? 4 : 2;
+    for (Index column = 0; column < product.output.columns; column += Index{kVectors} * kLanes) {
+      floatTile<kRows, kVectors>(product, row, column);
+    }
+  });
+}
+
+template <int kBits>
+void expandChunk(const std::uint8_t* codes, Floats steps, Floats zeros, float* panel) {
+  unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {
+    const Words quads = readQuad<kBits, decltype(quad)::value>(codes);
+    unroll<4>([&](auto column) LOWBIT_LAMBDA {
+      store(panel + (quad * 4 + column) * kPanelRows, (toFloats((quads >> (8 * column)) & 255U) - zeros) * steps);
+    });
+  });
+}
+
+inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
+  const std::uint8_t* groups = weights.groupsOf(row);
+  withBits(weights.bits, [&](auto bits) {
+    constexpr int kBits = decltype(bits)::value;
+    const std::uint8_t* codes = weights.codesOf(row) + firstChunk * kBits * kWordBytes;
+    for (Index chunk = firstChunk; chunk < endChunk; chunk++) {
+      const std::uint8_t* group = groups + chunk / weights.groupChunks * weights.groupBytes();
+      prefetchChunk<kBits>(codes);
+      prefetchGroups(group);
+      for (Index lane = 0; lane < kPanelRows; lane += kLanes) {
+        IntegerGroup grid{};
+        if (weights.format == Format::kInteger) {
+          grid = readIntegerGroup(group, lane);
+        } else {
+          const DualGroup dual = readDualGroup<kBits>(group, lane);
+          grid = {toFloats(dual.multipliers) * load(weights.rowScales() + row + lane), dual.zeros};
+        }
+        expandChunk<kBits>(codes + lane * 4, grid.steps, toFloats(grid.zeros), panel + lane);
+      }
+      codes += Index{kBits} * kWordBytes;
+      panel += Index{kChunkColumns} * kPanelRows;
+    }
+  });
+}
+
+}  // namespace lowbit::LOWBIT_ISA

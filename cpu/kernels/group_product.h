@@ -1,0 +1,58 @@
+// Integer weights with float group steps times INT8 activations, on instruction sets with a 4-way byte
+// product. Each group accumulates exactly, and joins a float sum.
+#pragma once
+
+#include "cpu/kernels/codes.h"
+
+namespace lowbit::LOWBIT_ISA {
+
+template <int kBits, int kTokens>
+[[gnu::noinline]] void groupTile(const IntegerProduct& product, Index token, Index row) {
+  constexpr int kVectors = 2;
+  const Weights& weights = *product.weights;
+  const Index stride = product.input->stride;
+  const Index chunks = weights.chunks();
+  const std::int8_t* input = product.input->codes + token * stride;
+  const std::uint8_t* codes = weights.codesOf(row);
+  const std::uint8_t* groupData = weights.groupsOf(row);
+  Floats totals[kTokens][kVectors] = {};
+  for (Index chunk = 0, group = 0; chunk < chunks; group++, groupData += weights.groupBytes()) {
+    Ints sums[kTokens][kVectors];
+    unroll<kTokens, kVectors>([&](auto t, auto v) LOWBIT_LAMBDA { sums[t][v] = Ints{}; });
+    prefetchGroups(groupData);
+    for (const Index end = lesser(chunk + weights.groupChunks, chunks); chunk < end; chunk++) {
+      prefetchChunk<kBits>(codes);
+      unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {
+        Words quads[kVectors];
+        unroll<kVectors>(
+            [&](auto v) LOWBIT_LAMBDA { quads[v] = readQuad<kBits, decltype(quad)::value>(codes + v * kVectorBytes); });
+        unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
+          const Words activations = broadcastQuad(input + t * stride + chunk * kChunkColumns + quad * 4);
+          unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { sums[t][v] = dotQuads(sums[t][v], quads[v], activations); });
+        });
+      });
+      codes += Index{kBits} * kWordBytes;
+    }
+    unroll<kVectors, kTokens>([&](auto v, auto t) LOWBIT_LAMBDA {
+      const IntegerGroup scales = readIntegerGroup(groupData, row % kPanelRows + v * kLanes);
+      const auto groupSum = static_cast<std::uint32_t>(product.input->sumsOf(token + t)[group]);
+      totals[t][v] += scales.steps * toFloats(bitCast<Words>(sums[t][v]) - (scales.zeros - kDotOffset) * groupSum);
+    });
+  }
+  for (Index t = 0; t < kTokens; t++) {
+    for (Index v = 0; v < kVectors; v++) writeResult(product, token + t, row + v * kLanes, totals[t][v]);
+  }
+}
+
+inline void groupProduct(const IntegerProduct& product) {
+  const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
+  withBits(product.weights->bits, [&](auto bits) {
+    for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {
+      forTiles<kRegisters / 5>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
+        groupTile<decltype(bits)::value, decltype(tokens)::value>(product, token, row);
+      });
+    }
+  });
+}
+
+}  // namespace lowbit::LOWBIT_ISA

@@ -1,0 +1,131 @@
+// The integer product on AVX2. Its byte product saturates for full INT8 weights but not for narrow codes,
+// so codes are multiplied as they are and summed in 16 bits for as long as that is safe. The widening
+// step applies the dual-grained multiplier at no cost.
+#pragma once
+
+#include "cpu/kernels/codes.h"
+
+namespace lowbit::LOWBIT_ISA {
+
+// One chunk: sums += multipliers * (codes . activations). 8-bit codes go as two 4-bit halves.
+template <int kBits, int kTokens, int kVectors>
+LOWBIT_INLINE void addChunk(const std::uint8_t* codes, const std::int8_t* input, Index stride, const Pairs* multipliers,
+                            Words (&sums)[kTokens][kVectors]) {
+  constexpr int kHalves = kBits == 8 ? 2 : 1;
+  // 2 * 127 * (2^bits - 1) * kRun stays below 2^15.
+  constexpr int kRun = kBits == 6 ? 2 : kBits == 5 ? 4 : kChunkQuads;
+  unroll<kHalves, kChunkQuads / kRun>([&](auto half, auto run) LOWBIT_LAMBDA {
+    Pairs narrow[kTokens][kVectors];
+    unroll<kRun>([&](auto step) LOWBIT_LAMBDA {
+      constexpr int kQuad = decltype(run)::value * kRun + decltype(step)::value;
+      Words quads[kVectors];
+      unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+        quads[v] = readQuad<kBits, kQuad>(codes + v * kVectorBytes);
+        if constexpr (kBits == 8) quads[v] = (quads[v] >> (4 * half)) & 0x0f0f0f0fU;
+      });
+      unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
+        const Words activations = broadcastQuad(input + t * stride + Index{kQuad} * 4);
+        unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+          const Pairs products = dotBytePairs(quads[v], activations);
+          narrow[t][v] = step == 0 ? products : narrow[t][v] + products;
+          // Left alone, the compiler turns the running sums into trees, and spills them.
+          conceal(narrow[t][v]);
+        });
+      });
+    });
+    unroll<kTokens, kVectors>(
+        [&](auto t, auto v) LOWBIT_LAMBDA { sums[t][v] += dotShortPairs(narrow[t][v], multipliers[v] << (4 * half)); });
+  });
+}
+
+template <Format kFormat, int kBits, int kTokens, int kVectors>
+[[gnu::noinline]] void pairTile(const IntegerProduct& product, Index token, Index row) {
+  const Weights& weights = *product.weights;
+  const Index stride = product.input->stride;
+  const Index chunks = weights.chunks();
+  const Index groupChunks = weights.groupChunks;
+  const Index groupBytes = weights.groupBytes();
+  const Index lane = row % kPanelRows;
+  const Index sumStride = product.input->groups + 1;
+  const std::int32_t* groupSums = product.input->sumsOf(token);
+  const std::int8_t* input = product.input->codes + token * stride;
+  const std::uint8_t* codes = weights.codesOf(row);
+  const std::uint8_t* group = weights.groupsOf(row);
+  Words sums[kTokens][kVectors] = {};
+  Floats totals[kTokens][kVectors] = {};
+  for (Index chunk = 0; chunk < chunks; group += groupBytes, groupSums++) {
+    Pairs multipliers[kVectors];
+    prefetchGroups(group);
+    unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+      DualGroup dual{splatWord(1), {}};
+      if constexpr (kFormat == Format::kDualGrained) {
+        dual = readDualGroup<kBits>(group, lane + v * kLanes);
+      } else {
+        dual.zeros = readIntegerGroup(group, lane + v * kLanes).zeros;
+      }
+      multipliers[v] = bitCast<Pairs>(dual.multipliers | dual.multipliers << 16);
+      const auto offsets = bitCast<Words>(bitCast<Pairs>(dual.zeros) * multipliers[v]);
+      unroll<kTokens>(
+          [&](auto t) LOWBIT_LAMBDA { sums[t][v] -= offsets * static_cast<std::uint32_t>(groupSums[t * sumStride]); });
+    });
+    for (const Index end = lesser(chunk + groupChunks, chunks); chunk < end; chunk++) {
+      prefetchChunk<kBits>(codes);
+      addChunk<kBits>(codes, input + chunk * kChunkColumns, stride, multipliers, sums);
+      codes += Index{kBits} * kWordBytes;
+    }
+    if constexpr (kFormat == Format::kInteger) {
+      unroll<kVectors, kTokens>([&](auto v, auto t) LOWBIT_LAMBDA {
+        totals[t][v] += readIntegerGroup(group, lane + v * kLanes).steps * toFloats(sums[t][v]);
+        sums[t][v] = Words{};
+      });
+    }
+  }
+  if constexpr (kFormat == Format::kDualGrained) {
+    writeDualTile(product, token, kTokens, row, kVectors, sums[0], 0);
+  } else {
+    for (Index t = 0; t < kTokens; t++) {
+      for (Index v = 0; v < kVectors; v++) writeResult(product, token + t, row + v * kLanes, totals[t][v]);
+    }
+  }
+}
+
+template <Format kFormat>
+void pairProduct(const IntegerProduct& product) {
+  const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
+  withBits(product.weights->bits, [&](auto bits) {
+    for (Index panel = product.firstRow; panel < endRow; panel += kPanelRows) {
+      forTiles<4>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
+        constexpr int kTokens = decltype(tokens)::value;
+        constexpr int kVectors = kTokens == 1 ? kPanelVectors : 2;
+        for (Index row = panel; row < panel + kPanelRows; row += Index{kVectors} * kLanes) {
+          pairTile<kFormat, decltype(bits)::value, kTokens, kVectors>(product, token, row);
+        }
+      });
+    }
+  });
+}
+
+inline void integerProduct(const IntegerProduct& product) {
+  if (product.weights->format == Format::kDualGrained) {
+    pairProduct<Format::kDualGrained>(product);
+  } else {
+    pairProduct<Format::kInteger>(product);
+  }
+}
+
+// The fastest sequence that AVX2 has: byte products summed in 16 bits, with no widening at all.
+inline double spinIntegers(Index rounds) {
+  constexpr int kChains = 12;
+  Pairs sums[kChains] = {};
+  Words operand = splatWord(0x35a1c76bU);
+  for (Index round = 0; round < rounds; round++) {
+    unroll<kChains>([&](auto chain) LOWBIT_LAMBDA {
+      conceal(operand);
+      sums[chain] += dotBytePairs(operand, operand);
+      conceal(sums[chain]);
+    });
+  }
+  return static_cast<double>(rounds) * kChains * kVectorBytes * 2;
+}
+
+}  // namespace lowbit::LOWBIT_ISA

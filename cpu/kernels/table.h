@@ -1,0 +1,47 @@
+// Gathers the kernels of the instruction set being compiled. Its integer product is included before this.
+#pragma once
+
+#include "cpu/kernels/attention.h"
+#include "cpu/kernels/elementwise.h"
+#include "cpu/kernels/float_product.h"
+#include "cpu/kernels/grid.h"
+#include "cpu/kernels/hadamard.h"
+#include "cpu/kernels/probes.h"
+#include "cpu/kernels/quantize_row.h"
+#include "cpu/kernels/triangular.h"
+
+namespace lowbit::LOWBIT_ISA {
+
+// A constant, so that no code of this instruction set runs before the processor has been checked.
+constexpr Kernels kTable = {
+    .name = kName,
+    .integerProduct = integerProduct,
+    .floatProduct = panelProduct<float>,
+    .halfProduct = panelProduct<Half>,
+    .expandPanel = expandPanel,
+    .transform = transform,
+    .transformInReverse = transformInReverse,
+    .quantizeRow = quantizeRow,
+    .normalize = normalize,
+    .activate = activate,
+    .rotate = rotate,
+    .storeHalves = storeHalves,
+    .softmaxTile = softmaxTile,
+    .combine = combine,
+    .largestMagnitude = largestMagnitude,
+    .largest = largest,
+    .exponentials = exponentials,
+    .tallyFrom = tallyFrom,
+    .dot = dot,
+    .columnMagnitudes = columnMagnitudes,
+    .columnDots = columnDots,
+    .solveTriangular = solveTriangular,
+    .searchGrid = searchGrid,
+    .snapSteps = snapSteps,
+    .roundToGrid = roundToGrid,
+    .readMemory = readMemory,
+    .spinIntegers = spinIntegers,
+    .spinFloats = spinFloats,
+};
+
+}  // namespace lowbit::LOWBIT_ISA

@@ -1,0 +1,16 @@
+#pragma once
+
+#include "cpu/backend.h"
+
+namespace lowbit {
+
+// `outputs` has one matrix for each of the operation's projections.
+void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs);
+
+// The rows from `first` as floats, with `inverse` applied in reverse order. They lie in one panel.
+void expandRows(const Kernels& kernels, const Weights& table, const Transform& inverse, Index first,
+                const Matrix& rows);
+
+void runEmbed(Backend& backend, const EmbedOp& op, const std::vector<std::int32_t>& indices, const Matrix& output);
+
+}  // namespace lowbit

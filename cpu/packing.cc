@@ -1,0 +1,163 @@
+#include "cpu/packing.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "lib/failure.h"
+
+namespace lowbit {
+namespace {
+
+// Value i takes the bits from i * bits up, counting from the lowest bit of the first byte.
+void writeBits(const float* values, Index step, Index count, int bits, std::uint8_t* bytes) {
+  const auto top = static_cast<float>((1 << bits) - 1);
+  std::uint32_t pending = 0;
+  int filled = 0;
+  for (Index i = 0; i < count; i++) {
+    const float value = values[i * step];
+    pending |= static_cast<std::uint32_t>(value > 0 ? std::min(value, top) : 0) << filled;
+    filled += bits;
+    if (filled >= 8) {
+      *bytes++ = static_cast<std::uint8_t>(pending);
+      pending >>= 8;
+      filled -= 8;
+    }
+  }
+  if (filled > 0) *bytes = static_cast<std::uint8_t>(pending);
+}
+
+std::uint32_t readBits(const std::uint8_t* bytes, Index index, int bits) {
+  const Index first = index * bits;
+  const std::uint32_t pair = bytes[first / 8] | bytes[(first + bits - 1) / 8] << 8;
+  return (pair >> first % 8) & ((1U << bits) - 1);
+}
+
+// The codes that a group may use, and the one that stands for zero.
+struct CodeRange {
+  int zero;
+  int lowest;
+  int highest;
+};
+
+// Moves one chunk of one row to its lane. `count` codes are real, and the rest become zero weights.
+template <int kBits>
+bool loadChunk(const std::uint8_t* stored, Index count, CodeRange range, std::uint8_t* lane) {
+  constexpr int kLow = lowSliceBits(kBits);
+  constexpr std::uint32_t kTop = (1U << kBits) - 1;
+  std::uint8_t codes[kChunkColumns];
+  if (count == kChunkColumns) {
+    for (Index octet = 0; octet < kChunkColumns / 8; octet++) {
+      std::uint64_t packed = 0;
+      std::memcpy(&packed, stored + octet * kBits, kBits);
+#pragma GCC unroll 8
+      for (int i = 0; i < 8; i++) codes[octet * 8 + i] = (packed >> (i * kBits)) & kTop;
+    }
+  } else {
+    for (Index i = 0; i < kChunkColumns; i++) codes[i] = i < count ? readBits(stored, i, kBits) : range.zero;
+  }
+
+  std::uint32_t words[kBits] = {};
+#pragma GCC unroll 8
+  for (int quad = 0; quad < kChunkQuads; quad++) {
+    std::uint32_t four = 0;
+    std::memcpy(&four, codes + Index{quad} * 4, 4);
+    const SlicePlace low = slicePlace(0, kLow, quad);
+    words[low.word] |= (four & (((1U << kLow) - 1) * 0x01010101U)) << low.shift;
+    if constexpr (kLow < kBits) {
+      const SlicePlace high = slicePlace(kLow, kBits - kLow, quad);
+      words[high.word] |= ((four >> kLow) & ((kTop >> kLow) * 0x01010101U)) << high.shift;
+    }
+  }
+  for (Index word = 0; word < kBits; word++) std::memcpy(lane + word * kWordBytes, &words[word], 4);
+  if (range.lowest <= 0 && range.highest >= static_cast<int>(kTop)) return true;
+  return std::all_of(codes, codes + kChunkColumns,
+                     [&](int code) { return code >= range.lowest && code <= range.highest; });
+}
+
+template <int kBits>
+bool loadRow(const StoredWeights& stored, const Weights& weights, Index row) {
+  const Index groups = weights.groups();
+  const Index lane = row % kPanelRows;
+  const std::uint8_t* codes = stored.codes + row * packedRowBytes(weights.columns, kBits);
+  bool valid = true;
+  if (weights.format == Format::kDualGrained) {
+    std::memcpy(weights.rowScales() + row, stored.rowScales + row * 4, 4);
+    valid = std::isfinite(weights.rowScales()[row]);
+  }
+  for (Index group = 0; group < groups; group++) {
+    std::uint8_t* groupData = weights.groupsOf(row) + group * weights.groupBytes();
+    CodeRange range{128, 0, 255};
+    if (weights.format == Format::kInteger) {
+      std::uint16_t step = 0;
+      std::memcpy(&step, stored.steps + (row * groups + group) * 2, 2);
+      std::memcpy(groupData + lane * 2, &step, 2);
+      valid &= std::isfinite(fromBfloat(step));
+      range.zero = static_cast<int>(readBits(stored.zeros + row * packedRowBytes(groups, kBits), group, kBits));
+      groupData[Index{2} * kPanelRows + lane] = range.zero;
+    } else if (kBits < 8) {
+      groupData[lane] = stored.groups[row * groups + group];
+      const int multiplier = (groupData[lane] >> kBits) + 1;
+      const int zero = groupData[lane] & ((1 << kBits) - 1);
+      range = {zero, zero - 128 / multiplier, zero + 127 / multiplier};
+    }
+    const Index endChunk = lesser((group + 1) * weights.groupChunks, weights.chunks());
+    for (Index chunk = group * weights.groupChunks; chunk < endChunk; chunk++) {
+      valid &=
+          loadChunk<kBits>(codes + chunk * kBits * 4, lesser(kChunkColumns, weights.columns - chunk * kChunkColumns),
+                           range, weights.codesOf(row) + chunk * kBits * kWordBytes);
+    }
+  }
+  return valid;
+}
+
+}  // namespace
+
+void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const StoredWeights& stored) {
+  const Index groups = grid.steps.rows;
+  const int bits = grid.bits;
+  backend.pool.forRows(codes.rows, codes.columns, [&](Index row, int /*thread*/) {
+    writeBits(codes.row(row), 1, codes.columns, bits, stored.codes + row * packedRowBytes(codes.columns, bits));
+    if (grid.rowScales == nullptr) {
+      writeBits(grid.zeros.data + row, grid.zeros.stride, groups, bits,
+                stored.zeros + row * packedRowBytes(groups, bits));
+      for (Index group = 0; group < groups; group++) {
+        const auto step = static_cast<std::uint16_t>(bitCast<std::uint32_t>(grid.steps.row(group)[row]) >> 16);
+        std::memcpy(stored.steps + (row * groups + group) * 2, &step, 2);
+      }
+      return;
+    }
+    std::memcpy(stored.rowScales + row * 4, grid.rowScales + row, 4);
+    for (Index group = 0; group < groups && bits < 8; group++) {
+      const float multiplier = std::nearbyint(grid.steps.row(group)[row] / grid.rowScales[row]);
+      const float byte = (multiplier - 1) * static_cast<float>(1 << bits) + grid.zeros.row(group)[row];
+      writeBits(&byte, 1, 1, 8, stored.groups + row * groups + group);
+    }
+  });
+}
+
+void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& weights) {
+  constexpr decltype(&loadRow<2>) kLoaders[] = {loadRow<2>, loadRow<3>, loadRow<4>, loadRow<5>,
+                                                loadRow<6>, nullptr,    loadRow<8>};
+  std::atomic<bool> valid{true};
+  backend.pool.forRanges(weights.rows, kPanelRows, [&](Index first, Index end, int /*thread*/) {
+    for (Index row = first; row < end; row++) {
+      if (!kLoaders[weights.bits - 2](stored, weights, row)) valid = false;
+    }
+  });
+  if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code times its multiplier leaves INT8.");
+}
+
+void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {
+  backend.pool.forRanges(weights.rows, kPanelRows, [&](Index first, Index end, int /*thread*/) {
+    auto* panel = reinterpret_cast<float*>(weights.codesOf(first));
+    for (Index left = 0; left < weights.columns; left += kChunkColumns) {
+      const Index right = lesser(left + kChunkColumns, weights.columns);
+      for (Index row = first; row < end; row++) {
+        for (Index column = left; column < right; column++)
+          panel[column * kPanelRows + row - first] = values.row(row)[column];
+      }
+    }
+  });
+}
+
+}  // namespace lowbit

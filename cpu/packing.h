@@ -1,0 +1,27 @@
+// Between the layout in files and the layout in memory (lib/layout.h).
+#pragma once
+
+#include "cpu/backend.h"
+
+namespace lowbit {
+
+// Row-major, as ts/formats describes them. Each format has only some of these.
+struct StoredWeights {
+  std::uint8_t* codes = nullptr;
+  std::uint8_t* groups = nullptr;
+  std::uint8_t* rowScales = nullptr;
+  std::uint8_t* steps = nullptr;
+  std::uint8_t* zeros = nullptr;
+};
+
+constexpr Index packedRowBytes(Index values, int bits) { return ceilDiv(values * bits, 8); }
+
+// `codes` has a row for each output channel; the grid has a column for each.
+void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const StoredWeights& stored);
+
+// Throws INVALID_CHECKPOINT for scales that are not finite and for codes that leave INT8.
+void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& weights);
+
+void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights);
+
+}  // namespace lowbit

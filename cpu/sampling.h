@@ -1,0 +1,37 @@
+// What is done with rows of logits: choosing a token, and judging a model.
+#pragma once
+
+#include "cpu/backend.h"
+
+namespace lowbit {
+
+struct Sampler {
+  // Zero takes the most likely token.
+  float temperature = 0;
+  Index topK = 0;
+  float topP = 1;
+  float minP = 0;
+  // Uniform in [0, 1).
+  float random = 0;
+  float repetitionPenalty = 1;
+  float presencePenalty = 0;
+  float frequencyPenalty = 0;
+  // The sequence so far. Presence and frequency count only what follows the prompt.
+  std::vector<std::int32_t> history;
+  Index promptLength = 0;
+};
+
+// Changes the logits. Returns -1 if they are not finite. `scratch` holds `count` floats.
+Index sample(const Kernels& kernels, const Sampler& sampler, float* logits, Index count, float* scratch);
+
+struct Score {
+  double negativeLogLikelihood = 0;
+  double divergence = 0;
+  double agreement = 0;
+};
+
+// The divergence is KL(reference, model). `reference` may be absent. `scratch` holds 2 * `count` floats.
+Score score(const Kernels& kernels, const float* logits, const float* reference, Index count, Index target,
+            float* scratch);
+
+}  // namespace lowbit

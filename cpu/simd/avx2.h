@@ -1,0 +1,51 @@
+// AVX2, FMA and F16C. There is no exact 4-way byte product, so the integer kernels are its own.
+#pragma once
+
+#include <immintrin.h>
+
+#include "lib/half.h"
+
+#define LOWBIT_ISA avx2
+#define LOWBIT_LANES 8
+#include "cpu/simd/types.h"
+
+namespace lowbit::avx2 {
+
+constexpr const char* kName = "avx2";
+constexpr int kRegisters = 16;
+
+LOWBIT_INLINE Floats multiplyAdd(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
+
+// Each 16-bit lane: two products of unsigned codes and signed activations. Saturates past 7-bit codes.
+LOWBIT_INLINE Pairs dotBytePairs(Words codes, Words activations) {
+  return bitCast<Pairs>(_mm256_maddubs_epi16(bitCast<__m256i>(codes), bitCast<__m256i>(activations)));
+}
+
+// Each 32-bit lane: two products of signed 16-bit values.
+LOWBIT_INLINE Words dotShortPairs(Pairs a, Pairs b) {
+  return bitCast<Words>(_mm256_madd_epi16(bitCast<__m256i>(a), bitCast<__m256i>(b)));
+}
+
+LOWBIT_INLINE Words loadBytes(const std::uint8_t* from) {
+  return bitCast<Words>(_mm256_cvtepu8_epi32(_mm_loadl_epi64(reinterpret_cast<const __m128i*>(from))));
+}
+
+LOWBIT_INLINE Words loadPairs(const std::uint16_t* from) {
+  return bitCast<Words>(_mm256_cvtepu16_epi32(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from))));
+}
+
+LOWBIT_INLINE void storeBytes(std::int8_t* to, Ints values) {
+  const auto whole = bitCast<__m256i>(values);
+  const __m128i shorts = _mm_packs_epi32(_mm256_castsi256_si128(whole), _mm256_extracti128_si256(whole, 1));
+  _mm_storel_epi64(reinterpret_cast<__m128i*>(to), _mm_packs_epi16(shorts, shorts));
+}
+
+LOWBIT_INLINE Floats load(const Half* from) {
+  return _mm256_cvtph_ps(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from)));
+}
+
+LOWBIT_INLINE void store(Half* to, Floats values) {
+  _mm_storeu_si128(reinterpret_cast<__m128i*>(to), _mm256_cvtps_ph(values, _MM_FROUND_TO_NEAREST_INT));
+}
+
+}  // namespace lowbit::avx2

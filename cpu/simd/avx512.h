@@ -1,0 +1,48 @@
+// AVX-512 F, BW, DQ, VL and VNNI.
+#pragma once
+
+// GCC 12 warns about the undefined operands inside its own intrinsics.
+#ifndef __clang__
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
+#include <immintrin.h>
+
+#include "lib/half.h"
+
+#define LOWBIT_ISA avx512
+#define LOWBIT_LANES 16
+#include "cpu/simd/types.h"
+
+namespace lowbit::avx512 {
+
+constexpr const char* kName = "avx512";
+constexpr int kRegisters = 32;
+constexpr int kDotOffset = 0;
+
+LOWBIT_INLINE Floats multiplyAdd(Floats a, Floats b, Floats c) { return _mm512_fmadd_ps(a, b, c); }
+
+// With the intrinsic, GCC copies every accumulator to another register and back around each instruction.
+LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
+  asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(codes), "v"(activations));
+  return sums;
+}
+
+LOWBIT_INLINE Words loadBytes(const std::uint8_t* from) {
+  return bitCast<Words>(_mm512_cvtepu8_epi32(_mm_loadu_epi8(from)));
+}
+
+LOWBIT_INLINE Words loadPairs(const std::uint16_t* from) {
+  return bitCast<Words>(_mm512_cvtepu16_epi32(_mm256_loadu_epi16(from)));
+}
+
+LOWBIT_INLINE void storeBytes(std::int8_t* to, Ints values) {
+  _mm_storeu_epi8(to, _mm512_cvtepi32_epi8(bitCast<__m512i>(values)));
+}
+
+LOWBIT_INLINE Floats load(const Half* from) { return _mm512_cvtph_ps(_mm256_loadu_epi16(from)); }
+
+LOWBIT_INLINE void store(Half* to, Floats values) {
+  _mm256_storeu_epi16(to, _mm512_cvtps_ph(values, _MM_FROUND_TO_NEAREST_INT));
+}
+
+}  // namespace lowbit::avx512

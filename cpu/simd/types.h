@@ -1,0 +1,24 @@
+// Vector types of the instruction set being compiled. Its header names it and gives the lane count, then
+// adds the few operations that the compiler's vector arithmetic cannot express. Among them,
+//
+//   dotQuads(sums, codes, activations)
+//
+// adds to each lane the four products (unsigned code - kDotOffset) * signed activation, modulo 2^32.
+#pragma once
+
+#include <cstdint>
+
+#define LOWBIT_INLINE [[gnu::always_inline]] inline
+#define LOWBIT_LAMBDA __attribute__((always_inline))
+
+namespace lowbit::LOWBIT_ISA {
+
+constexpr int kLanes = LOWBIT_LANES;
+constexpr int kVectorBytes = kLanes * 4;
+
+using Floats = float __attribute__((vector_size(kVectorBytes)));
+using Ints = std::int32_t __attribute__((vector_size(kVectorBytes)));
+using Words = std::uint32_t __attribute__((vector_size(kVectorBytes)));
+using Pairs = std::uint16_t __attribute__((vector_size(kVectorBytes)));
+
+}  // namespace lowbit::LOWBIT_ISA

@@ -1,0 +1,73 @@
+#pragma once
+
+#include <atomic>
+#include <condition_variable>
+#include <mutex>
+#include <thread>
+#include <vector>
+
+#include "lib/matrix.h"
+
+namespace lowbit {
+
+// Persistent workers for one calling thread. Each thread starts on its own contiguous share of the tasks,
+// which keeps its reads sequential, and then takes from the others. The caller waits only for workers that
+// joined in, so one that the system has not scheduled holds nothing up.
+class ThreadPool {
+ public:
+  explicit ThreadPool(int threads);
+  ThreadPool(const ThreadPool&) = delete;
+  ThreadPool& operator=(const ThreadPool&) = delete;
+  ~ThreadPool() { stop(); }
+
+  int threads() const { return static_cast<int>(shares_.size()); }
+
+  // Calls body(task, thread) for every task. The body must not throw.
+  template <class Body>
+  void forEach(Index tasks, const Body& body) {
+    run(tasks, &body,
+        [](const void* erased, Index task, int thread) { (*static_cast<const Body*>(erased))(task, thread); });
+  }
+
+  // Calls body(first, end, thread) on ranges of `grain` items.
+  template <class Body>
+  void forRanges(Index count, Index grain, const Body& body) {
+    forEach(ceilDiv(count, grain),
+            [&](Index task, int thread) { body(task * grain, lesser(count, (task + 1) * grain), thread); });
+  }
+
+  // Calls body(row, thread), with enough rows of `width` values to a task to be worth handing over.
+  template <class Body>
+  void forRows(Index rows, Index width, const Body& body) {
+    forRanges(rows, ceilDiv(8192, greater(width, 1)), [&](Index first, Index end, int thread) {
+      for (Index row = first; row < end; row++) body(row, thread);
+    });
+  }
+
+ private:
+  using Invoke = void (*)(const void*, Index, int);
+
+  struct alignas(128) Share {
+    std::atomic<Index> next{0};
+    Index end = 0;
+  };
+
+  void run(Index tasks, const void* body, Invoke invoke);
+  void takeTasks(int thread);
+  void work(int thread);
+  void awaitRoundAfter(std::uint64_t round);
+  void stop();
+
+  // round << 32 | open << 31 | workers inside
+  alignas(128) std::atomic<std::uint64_t> state_{0};
+  const void* body_ = nullptr;
+  Invoke invoke_ = nullptr;
+  std::vector<Share> shares_;
+  std::vector<std::thread> workers_;
+  std::atomic<int> sleepers_{0};
+  std::atomic<bool> stopping_{false};
+  std::mutex mutex_;
+  std::condition_variable wake_;
+};
+
+}  // namespace lowbit

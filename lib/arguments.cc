@@ -1,0 +1,137 @@
+#include "lib/arguments.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "cpu/memory.h"
+
+namespace lowbit {
+namespace {
+
+[[noreturn]] void reject(const char* name, const std::string& expectation) {
+  throw Failure("INVALID_ARGUMENT", std::string("Expected \"") + name + "\" to be " + expectation + ".");
+}
+
+std::string range(Index lowest, Index highest) {
+  return "from " + std::to_string(lowest) + " to " + std::to_string(highest);
+}
+
+}  // namespace
+
+Arguments::Arguments(const Napi::Value& value, Owners& owners) : owners_(&owners) {
+  require(value.IsObject(), "an object of arguments");
+  object_ = value.As<Napi::Object>();
+}
+
+Index Arguments::integer(const char* name, Index lowest, Index highest) const {
+  const Napi::Value field = object_.Get(name);
+  const double value = field.IsNumber() ? field.As<Napi::Number>().DoubleValue() : NAN;
+  if (value != std::floor(value) || value < static_cast<double>(lowest) || value > static_cast<double>(highest)) {
+    reject(name, "a whole number " + range(lowest, highest));
+  }
+  return static_cast<Index>(value);
+}
+
+float Arguments::number(const char* name) const {
+  const Napi::Value field = object_.Get(name);
+  const float value = field.IsNumber() ? field.As<Napi::Number>().FloatValue() : NAN;
+  if (!std::isfinite(value)) reject(name, "a finite number");
+  return value;
+}
+
+int Arguments::choice(const char* name, std::initializer_list<std::string_view> options) const {
+  const Napi::Value field = object_.Get(name);
+  const auto* found =
+      std::find(options.begin(), options.end(), field.IsString() ? field.As<Napi::String>().Utf8Value() : "");
+  if (found == options.end()) reject(name, "one of the known names");
+  return static_cast<int>(found - options.begin());
+}
+
+std::vector<std::int32_t> Arguments::integers(const char* name, Index lowest, Index highest) const {
+  const Napi::Value field = object_.Get(name);
+  if (field.IsUndefined()) return {};
+  if (!field.IsTypedArray() || field.As<Napi::TypedArray>().TypedArrayType() != napi_int32_array)
+    reject(name, "an Int32Array");
+  const auto array = field.As<Napi::Int32Array>();
+  std::vector<std::int32_t> values(array.Data(), array.Data() + array.ElementLength());
+  for (const Index value : values) {
+    if (value < lowest || value > highest) reject(name, "whole numbers " + range(lowest, highest));
+  }
+  return values;
+}
+
+std::vector<Arguments> Arguments::children(const char* name) const {
+  const Napi::Value field = object_.Get(name);
+  if (field.IsUndefined()) return {};
+  if (!field.IsArray()) reject(name, "an array");
+  const auto array = field.As<Napi::Array>();
+  const std::uint32_t length = array.Length();
+  std::vector<Arguments> items;
+  for (std::uint32_t i = 0; i < length; i++)
+    items.emplace_back(array.Get(i), *owners_);  // NOLINT(performance-*): the length is unchecked
+  return items;
+}
+
+ByteSpan Arguments::spanOf(Index size, Index alignment) const {
+  const Memory& memory = handle<Memory>("handle", HandleKind::kMemory);
+  const Index offset = integer("offset", 0, memory.size());
+  require(offset % alignment == 0 && size <= memory.size() - offset, "an aligned view inside its memory");
+  return {memory.data() + offset, size};
+}
+
+std::uint8_t* Arguments::bytes(const char* name, Index size) const {
+  const ByteSpan span = child(name).asBytes();
+  if (span.size != size) reject(name, std::to_string(size) + " bytes long");
+  return span.data;
+}
+
+Matrix Arguments::asMatrix() const {
+  Matrix view{.rows = integer("rows", 1, kLargestDimension), .columns = integer("columns", 1, kLargestDimension)};
+  view.stride = integer("stride", view.columns, kLargestDimension);
+  const Index floats = (view.rows - 1) * view.stride + view.columns;
+  require(floats <= kLargestAllocation, "a matrix inside its memory");
+  view.data = reinterpret_cast<float*>(spanOf(floats * 4, 4).data);
+  return view;
+}
+
+Matrix Arguments::matrix(const char* name, Index rows, Index columns) const {
+  const Matrix view = matrix(name);
+  if (!view.hasShape(rows, columns)) reject(name, std::to_string(rows) + " by " + std::to_string(columns));
+  return view;
+}
+
+int Arguments::codeBits() const {
+  const Index bits = integer("bits", 2, 8);
+  require(bits != 7, "codes of 2 to 6 bits, or 8");
+  return static_cast<int>(bits);
+}
+
+Weights Arguments::asWeightLayout() const {
+  Weights layout{.format = static_cast<Format>(choice("format", {"float", "dual-grained", "integer"})),
+                 .rows = integer("rows", 1, kLargestDimension),
+                 .columns = integer("columns", 1, kLongestRow)};
+  if (layout.format == Format::kFloat) return layout;
+  layout.bits = codeBits();
+  const Index groupSize = integer("groupSize", 1, kLongestRow);
+  require(groupSize % kChunkColumns == 0 || groupSize >= layout.columns, "groups of whole chunks");
+  layout.groupChunks = ceilDiv(groupSize, kChunkColumns);
+  return layout;
+}
+
+Weights Arguments::weights(const char* name) const {
+  const Arguments fields = child(name);
+  Weights view = fields.asWeightLayout();
+  view.data = fields.spanOf(view.bytes(), 64).data;
+  return view;
+}
+
+Transform Arguments::transform(const char* name, Index width) const {
+  if (!has(name)) return {};
+  const Arguments fields = child(name);
+  Transform steps{.scales = fields.vector("scales", width), .hadamard = fields.flag("hadamard")};
+  if (steps.hadamard && hadamardOrder(width) < width)
+    steps.secondSigns = fields.vector("secondSigns", hadamardOrder(width));
+  return steps;
+}
+
+}  // namespace lowbit

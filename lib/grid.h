@@ -1,0 +1,54 @@
+// Uniform integer grids, as the scale searches and the solver see them. Weights are transposed here:
+// a matrix row is an input channel, so that vectors run across independent output channels.
+#pragma once
+
+#include "lib/matrix.h"
+
+namespace lowbit {
+
+// The longest run of channels that is rounded with feedback, or judged by a block of the Hessian.
+constexpr Index kLongestSpan = 256;
+
+// weight = step * (code - zero), with one row of steps and zeros per group.
+struct Grid {
+  int bits = 4;
+  Matrix steps;
+  Matrix zeros;
+  // Present for dual-grained weights, whose steps are whole multiples of it.
+  const float* rowScales = nullptr;
+};
+
+enum class GridMetric : std::uint8_t {
+  kWeightError,  // |e|^2
+  kHessian,      // e' H e, for the diagonal blocks of `curvature` = H
+  kFeedback,     // |L e|^2 after rounding with feedback, for the diagonal blocks of `curvature` = L
+};
+
+struct GridCandidate {
+  float shrink;
+  float zeroShift;
+};
+
+struct GridSearch {
+  Matrix weights;
+  Index groupSize = 0;
+  bool symmetric = false;
+  const GridCandidate* candidates = nullptr;
+  Index candidateCount = 0;
+  GridMetric metric = GridMetric::kWeightError;
+  Matrix curvature;
+  Grid grid;
+};
+
+struct GridRounding {
+  Matrix weights;
+  Grid grid;
+  // The group of each channel.
+  const std::int32_t* groups = nullptr;
+  // Lower triangular. With it, each channel makes up for the errors of those before it.
+  Matrix factor;
+  Matrix codes;
+  Matrix rounded;
+};
+
+}  // namespace lowbit

@@ -1,0 +1,84 @@
+// How weights lie in memory. The layout is the same for every instruction set.
+//
+// Rows (output channels) are interleaved in panels of 32, so that a vector holds one lane per row and
+// no kernel needs a horizontal sum.
+//
+// Float weights:   [panel][column][32 rows] floats.
+//
+// Integer codes:   [panel][chunk][word][32 rows][4 bytes]. A chunk is 32 columns, seen as 8 quads of 4,
+// and takes one word per bit of the code. The 4 bytes of a row are the 4 columns of a quad: the operand
+// of one 4-way dot product. Codes are cut into slices of 8, 4, 2 or 1 bits, low bits first (6 = 4 + 2),
+// and the bytes of a slice of width w each hold 8 / w consecutive quads, the first in the lowest bits:
+//
+//   4 bits:  word 0 = quad 1 | quad 0,  word 1 = quad 3 | quad 2,  ...
+//   5 bits:  the same four words, then word 4 = the top bits of quads 7 ... 0
+//
+// Group data:      [panel][group], then
+//   dual-grained:  32 bytes, each (multiplier - 1) << bits | zero; none at 8 bits, where zero is 128.
+//                  weight = rowScale * multiplier * (code - zero), and the integer part fits INT8.
+//   integer:       32 bfloat16 steps and 32 zero bytes.  weight = step * (code - zero).
+#pragma once
+
+#include "lib/matrix.h"
+
+namespace lowbit {
+
+constexpr int kPanelRows = 32;
+// Threads take rows in strips, and weights are padded to whole strips.
+constexpr int kStripRows = 64;
+constexpr int kChunkColumns = 32;
+constexpr int kChunkQuads = 8;
+constexpr int kWordBytes = kPanelRows * 4;
+// 128 * 127 * kLongestRow stays below 2^31, so a whole row accumulates in 32 bits.
+constexpr Index kLongestRow = 131072;
+
+enum class Format : std::uint8_t { kFloat, kDualGrained, kInteger };
+
+constexpr int lowSliceBits(int bits) { return bits == 8 ? 8 : bits >= 4 ? 4 : 2; }
+
+struct SlicePlace {
+  int word;
+  int shift;
+};
+
+constexpr SlicePlace slicePlace(int firstWord, int width, int quad) {
+  return {firstWord + quad * width / 8, quad * width % 8};
+}
+
+struct Weights {
+  Format format = Format::kFloat;
+  int bits = 32;
+  Index rows = 0;
+  Index columns = 0;
+  Index groupChunks = 1;
+  std::uint8_t* data = nullptr;
+
+  Index panels() const { return roundUp(rows, kStripRows) / kPanelRows; }
+  Index chunks() const { return ceilDiv(columns, kChunkColumns); }
+  Index groups() const { return ceilDiv(chunks(), groupChunks); }
+
+  Index panelBytes() const { return format == Format::kFloat ? columns * kWordBytes : chunks() * bits * kWordBytes; }
+  Index groupBytes() const {
+    if (format == Format::kInteger) return Index{3} * kPanelRows;
+    return format == Format::kDualGrained && bits < 8 ? kPanelRows : 0;
+  }
+  Index groupOffset() const { return panels() * panelBytes(); }
+  Index rowScaleOffset() const { return groupOffset() + panels() * groups() * groupBytes(); }
+  Index bytes() const { return rowScaleOffset() + (format == Format::kDualGrained ? panels() * kWordBytes : 0); }
+
+  // Where `row`'s lane starts in the first word, or the first column, of its panel.
+  std::uint8_t* codesOf(Index row) const { return data + row / kPanelRows * panelBytes() + row % kPanelRows * 4; }
+  // The first group of `row`'s panel.
+  std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
+  float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }
+};
+
+// The KV cache is a pool of pages of 32 positions. A page holds, for each block and key-value head,
+//   keys    [dimension][32 positions]
+//   values  [dimension / 32][32 positions][32 dimensions]
+// Both are float panels, so attention runs on the tile of the float product.
+constexpr int kPageTokens = kPanelRows;
+
+constexpr Index cachedHeadElements(Index headSize) { return (headSize + roundUp(headSize, kPanelRows)) * kPageTokens; }
+
+}  // namespace lowbit

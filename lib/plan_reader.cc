@@ -1,0 +1,138 @@
+// Reads the operations of ts/native/operations.ts into those of lib/plan.h.
+#include "lib/jobs.h"
+
+namespace lowbit {
+namespace {
+
+constexpr Index kLargestHead = 1024;
+
+class PlanReader {
+ public:
+  Plan read(const Arguments& arguments) {
+    for (const Index width : arguments.integers("slotWidths", 1, Index{1} << 24)) plan_.slotWidths.push_back(width);
+    plan_.ports = arguments.integer("ports", 0, std::ssize(plan_.slotWidths));
+    plan_.halfCache = arguments.flag("halfCache");
+    for (const Arguments& fields : arguments.children("operations")) plan_.operations.push_back(operation(fields));
+    return std::move(plan_);
+  }
+
+ private:
+  Value asValue(const Arguments& fields) const {
+    Value read{.slot = fields.integer("slot", 0, std::ssize(plan_.slotWidths) - 1)};
+    read.offset = fields.integer("offset", 0, plan_.slotWidths[read.slot] - 1);
+    read.width = fields.integer("width", 1, plan_.slotWidths[read.slot] - read.offset);
+    return read;
+  }
+
+  Value value(const Arguments& fields, const char* name) const { return asValue(fields.child(name)); }
+
+  Value value(const Arguments& fields, const char* name, Index width) const {
+    const Value read = value(fields, name);
+    require(read.width == width, "operands of matching widths");
+    return read;
+  }
+
+  Operation operation(const Arguments& fields) {
+    switch (fields.choice("kind", {"embed", "norm", "linear", "activate", "copy", "attention", "select"})) {
+      case 0:
+        return embed(fields);
+      case 1:
+        return norm(fields);
+      case 2:
+        return linear(fields);
+      case 3:
+        return activate(fields);
+      case 4:
+        return copy(fields);
+      case 5:
+        return attention(fields);
+      default:
+        return select(fields);
+    }
+  }
+
+  EmbedOp embed(const Arguments& fields) const {
+    const Weights table = fields.weights("table");
+    return {table, fields.transform("inverse", table.columns), fields.flag("byPosition"), fields.flag("accumulate"),
+            value(fields, "output", table.columns)};
+  }
+
+  NormOp norm(const Arguments& fields) const {
+    const Value input = value(fields, "input");
+    const Index size = fields.integer("size", 1, input.width);
+    require(input.width % size == 0, "a norm's size to divide its input");
+    return {input,
+            value(fields, "output", input.width),
+            size,
+            fields.vector("weight", size),
+            fields.optionalVector("bias", size),
+            fields.number("epsilon"),
+            fields.flag("centered")};
+  }
+
+  LinearOp linear(const Arguments& fields) const {
+    const Value input = value(fields, "input");
+    LinearOp op{input,
+                fields.transform("transform", input.width),
+                fields.flag("integerInput"),
+                fields.has("staticScale") ? fields.number("staticScale") : 0,
+                {}};
+    for (const Arguments& projection : fields.children("projections")) {
+      const Weights weights = projection.weights("weights");
+      op.projections.push_back({weights, projection.optionalVector("bias", weights.rows), projection.flag("accumulate"),
+                                value(projection, "output", weights.rows)});
+      require(weights.columns == input.width, "weights as wide as their input");
+      require(!op.integerInput ||
+                  (weights.format != Format::kFloat && weights.groupChunks == op.projections[0].weights.groupChunks),
+              "integer weights with equal groups for integer inputs");
+    }
+    require(!op.projections.empty(), "at least one projection");
+    return op;
+  }
+
+  ActivateOp activate(const Arguments& fields) const {
+    const Value input = value(fields, "input");
+    return {static_cast<Activation>(fields.choice("function", {"gelu", "gelu-tanh", "relu", "silu"})), input,
+            fields.has("factor") ? value(fields, "factor", input.width) : Value{},
+            value(fields, "output", input.width)};
+  }
+
+  CopyOp copy(const Arguments& fields) const {
+    const Value input = value(fields, "input");
+    return {input, value(fields, "output", input.width), fields.flag("accumulate")};
+  }
+
+  AttentionOp attention(const Arguments& fields) {
+    AttentionOp op{.queries = value(fields, "queries"),
+                   .keys = value(fields, "keys"),
+                   .headSize = fields.integer("headSize", 1, kLargestHead),
+                   .scale = fields.number("scale"),
+                   .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension,
+                   .cacheOffset = plan_.pageElements};
+    op.values = value(fields, "values", op.keys.width);
+    op.output = value(fields, "output", op.queries.width);
+    require(op.keys.width % op.headSize == 0 && op.queries.width % op.keys.width == 0,
+            "whole heads that share key heads evenly");
+    require(op.scale > 0, "a positive scale for attention");
+    if (fields.has("frequencies")) {
+      op.frequencies = fields.vector("frequencies", op.headSize / 2);
+      op.rotaryScale = fields.number("rotaryScale");
+    }
+    plan_.pageElements += op.cachedHeads() * cachedHeadElements(op.headSize);
+    return op;
+  }
+
+  SelectOp select(const Arguments& fields) const {
+    SelectOp op;
+    for (const Arguments& item : fields.children("values")) op.values.push_back(asValue(item));
+    return op;
+  }
+
+  Plan plan_;
+};
+
+}  // namespace
+
+Plan readPlan(const Arguments& arguments) { return PlanReader().read(arguments); }
+
+}  // namespace lowbit
