@@ -1,0 +1,69 @@
+// What every command shares: flags, progress, interruption and output.
+import { type Command, InvalidArgumentError, Option } from 'commander';
+import type { Device, EngineOptions } from '../native/engine.js';
+import type { JobOptions } from '../progress.js';
+import { ProgressDisplay } from './progress-display.js';
+
+export function numeric(text: string): number {
+  if (text.trim() === '' || !Number.isFinite(Number(text)))
+    throw new InvalidArgumentError('Expected a number.');
+  return Number(text);
+}
+
+export interface Invocation<Flags> {
+  /** The positional argument, for commands that take one. */
+  model: string;
+  flags: Flags;
+  engine: EngineOptions;
+  job: Required<JobOptions>;
+  json: boolean;
+  endProgress(): void;
+}
+
+export class Interrupted extends Error {
+  constructor(readonly exitCode: number) {
+    super('Interrupted.');
+  }
+}
+
+/** The first signal lets the job clean up; a second one ends the process as usual. */
+function interruption(): AbortSignal {
+  const controller = new AbortController();
+  process.once('SIGINT', () => controller.abort(new Interrupted(130)));
+  process.once('SIGTERM', () => controller.abort(new Interrupted(143)));
+  return controller.signal;
+}
+
+export function finishCommand<Flags, Result extends object>(
+  command: Command,
+  run: (invocation: Invocation<Flags>) => Promise<Result>,
+  show: (result: Result) => string,
+): void {
+  command
+    .option('--threads <n>', 'threads to compute on (default: the usable CPUs)', numeric)
+    .addOption(new Option('--device <name>', 'where to compute').choices(['auto', 'cpu', 'cuda']))
+    .option('--json', 'print one JSON document')
+    .action(async () => {
+      const {
+        threads,
+        device,
+        json = false,
+        ...flags
+      } = command.opts<{ threads?: number; device?: Device; json?: boolean }>();
+      const display = new ProgressDisplay();
+      const endProgress = (): void => display.stop();
+      const job = { onProgress: display.update, signal: interruption() };
+      const invocation = {
+        model: command.args[0]!,
+        flags: flags as Flags,
+        engine: { threads, device },
+        job,
+        json,
+        endProgress,
+      };
+      const result = await run(invocation).finally(endProgress);
+      for (const warning of (result as { warnings?: string[] }).warnings ?? [])
+        console.error(`warning: ${warning}`);
+      console.log(json ? JSON.stringify(result, null, 2) : show(result));
+    });
+}

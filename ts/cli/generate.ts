@@ -1,0 +1,50 @@
+import { loadModel } from '../model.js';
+import { checkGenerateOptions, type GenerateOptions } from '../runtime/generation.js';
+import type { Invocation } from './command.js';
+
+export interface GenerateFlags extends GenerateOptions {
+  prompt: string;
+}
+
+export interface GenerateResult {
+  /** Without the prompt. */
+  text: string;
+  tokens: number[];
+  finishReason: 'stop' | 'length';
+  /** After the first token. Null if there was no second. */
+  tokensPerSecond: number | null;
+}
+
+/** Streams the text to standard output, unless JSON was asked for. */
+export async function runGenerate({
+  model: source,
+  flags,
+  engine,
+  job,
+  json,
+  endProgress,
+}: Invocation<GenerateFlags>): Promise<GenerateResult> {
+  const { prompt, ...options } = flags;
+  checkGenerateOptions(options);
+  const model = await loadModel(source, { ...engine, ...job, maxBatch: 1 });
+  endProgress();
+  const result: GenerateResult = { text: '', tokens: [], finishReason: 'length', tokensPerSecond: null };
+  let firstAt: number | undefined;
+  try {
+    for await (const { token, text, finishReason } of model.generate(prompt, {
+      ...options,
+      signal: job.signal,
+    })) {
+      if (firstAt !== undefined)
+        result.tokensPerSecond = (1000 * result.tokens.length) / (performance.now() - firstAt);
+      firstAt ??= performance.now();
+      result.tokens.push(token);
+      result.text += text;
+      result.finishReason = finishReason ?? result.finishReason;
+      if (!json) process.stdout.write(text);
+    }
+    return result;
+  } finally {
+    await model.dispose();
+  }
+}

@@ -1,0 +1,112 @@
+#!/usr/bin/env node
+import { Command, CommanderError } from 'commander';
+import { LowbitError, messageOf } from '../errors.js';
+import { benchmark, type BenchmarkOptions } from '../eval/benchmark.js';
+import { doctor } from '../eval/doctor.js';
+import { evaluate, type EvaluateOptions } from '../eval/evaluate.js';
+import { inspect } from '../models/inspect.js';
+import { chooseThreads } from '../native/engine.js';
+import { PRESETS } from '../pipeline/presets.js';
+import { quantize, type QuantizeOptions } from '../pipeline/quantize.js';
+import { VERSION } from '../version.js';
+import { finishCommand, Interrupted, type Invocation, numeric } from './command.js';
+import { runGenerate } from './generate.js';
+import { showBenchmark, showDiagnosis, showEvaluation, showModel, showQuantization } from './reports.js';
+
+const program = new Command('lowbit')
+  .description('Quantize transformer models and run them.')
+  .version(VERSION)
+  .exitOverride();
+
+function modelCommand(name: string, description: string): Command {
+  return program
+    .command(name)
+    .description(description)
+    .argument('<model>', 'a folder or a Hugging Face hub name');
+}
+
+finishCommand(
+  modelCommand('quantize', 'quantize a checkpoint into a new folder')
+    .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
+    .option('--recipe <preset|file>', `${[...PRESETS.keys()].join(', ')}, or a JSON file`)
+    .option('--bits <n>', 'the bits of a code in the blocks: 2 to 6, or 8', numeric)
+    .option('--calibration <file>', 'plain text or JSON Lines (default: the model writes its own)')
+    .option('--samples <n>', 'calibration windows (default: 64)', numeric)
+    .option('--seq-len <n>', 'tokens in a window (default: 512)', numeric)
+    .option('--seed <n>', 'for Hadamard signs and calibration (default: 0)', numeric),
+  ({ model, flags, engine, job }: Invocation<QuantizeOptions>) =>
+    quantize({ ...flags, model, ...engine, ...job }),
+  showQuantization,
+);
+
+finishCommand(
+  modelCommand('eval', 'measure perplexity, and the distance from a reference model')
+    .requiredOption('--text <file>', 'plain text or JSON Lines')
+    .option('--reference <model>', 'the model to compare with')
+    .option('--context <n>', 'tokens in a window (default: 1024)', numeric)
+    .option('--windows <n>', 'use only the first so many windows', numeric),
+  ({ model, flags, engine, job }: Invocation<EvaluateOptions>) =>
+    evaluate({ ...flags, model, ...engine, ...job }),
+  showEvaluation,
+);
+
+finishCommand(
+  modelCommand('generate', 'continue a prompt')
+    .requiredOption('--prompt <text>', 'the text to continue')
+    .option('--max-tokens <n>', 'the most tokens to generate (default: 256)', numeric)
+    .option('--temperature <t>', '0, the default, takes the most likely token', numeric)
+    .option('--top-k <n>', 'keep this many of the most likely tokens', numeric)
+    .option('--top-p <p>', 'keep the fewest tokens with this much probability', numeric)
+    .option('--min-p <p>', 'drop tokens less likely than this part of the best', numeric)
+    .option('--repetition-penalty <x>', 'above 1 discourages tokens already seen', numeric)
+    .option('--presence-penalty <x>', 'subtracted from tokens already generated', numeric)
+    .option('--frequency-penalty <x>', 'subtracted for each time a token was generated', numeric)
+    .option('--seed <n>', 'makes sampling repeatable', numeric)
+    .option('--stop <text>', 'end before this text; may be repeated', (text, earlier: string[] = []) => [
+      ...earlier,
+      text,
+    ])
+    .option('--ignore-eos', 'go on past end tokens'),
+  runGenerate,
+  () => '',
+);
+
+finishCommand(
+  modelCommand('inspect', 'show the sizes and formats of a model'),
+  async ({ model, engine, job }) => {
+    chooseThreads(engine);
+    return inspect(model, job);
+  },
+  showModel,
+);
+
+finishCommand(
+  program
+    .command('bench')
+    .description("time the kernels against this machine's limits")
+    .option('--formats <names>', 'separated by commas (default: all)', (names) => names.split(','))
+    .option('--rounds <n>', 'samples of each figure (default: 9)', numeric),
+  ({ flags, engine, job }: Invocation<BenchmarkOptions>) => benchmark({ ...flags, ...engine, ...job }),
+  showBenchmark,
+);
+
+finishCommand(
+  program.command('doctor').description('show what lowbit runs on here'),
+  ({ engine }) => doctor(engine),
+  showDiagnosis,
+);
+
+// A reader such as `head` may close the pipe before the output ends.
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code !== 'EPIPE') console.error(`lowbit: ${error.message}`);
+  process.exit(error.code === 'EPIPE' ? 0 : 1);
+});
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (!(error instanceof CommanderError)) {
+    console.error(`lowbit: ${messageOf(error)}${error instanceof LowbitError ? ` (${error.code})` : ''}`);
+  }
+  process.exitCode = error instanceof CommanderError || error instanceof Interrupted ? error.exitCode : 1;
+}

@@ -1,0 +1,103 @@
+// Results as people read them.
+import type { BenchmarkReport } from '../eval/benchmark.js';
+import type { Diagnosis } from '../eval/doctor.js';
+import type { Evaluation } from '../eval/evaluate.js';
+import type { ModelReport, ModelSize } from '../models/inspect.js';
+import type { QuantizeResult } from '../pipeline/quantize.js';
+
+/** The first `textColumns` are aligned left, and the rest right. */
+export function table(rows: readonly (readonly string[])[], textColumns = 1): string {
+  const widths = rows[0]!.map((_, column) =>
+    rows.reduce((widest, row) => Math.max(widest, row[column]!.length), 0),
+  );
+  const pad = (cell: string, column: number): string =>
+    column < textColumns ? cell.padEnd(widths[column]!) : cell.padStart(widths[column]!);
+  return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
+}
+
+export function megabytes(bytes: number): string {
+  return `${(bytes / 1e6).toFixed(bytes < 1e7 ? 2 : 1)} MB`;
+}
+
+function percent(fraction: number): string {
+  return `${(100 * fraction).toFixed(1)}%`;
+}
+
+function sizeLine({ bytes, residentBytes, bitsPerWeight, blockBitsPerWeight }: ModelSize): string {
+  const bits = `${bitsPerWeight.toFixed(2)} bits per weight (${blockBitsPerWeight.toFixed(2)} in the blocks)`;
+  return `${megabytes(bytes)} on disk, ${megabytes(residentBytes)} in memory, ${bits}`;
+}
+
+export function showQuantization(result: QuantizeResult): string {
+  return `Wrote ${result.output}: ${sizeLine(result)}`;
+}
+
+export function showEvaluation({
+  perplexity,
+  tokens,
+  windows,
+  klDivergence,
+  top1Agreement,
+  referencePerplexity,
+}: Evaluation): string {
+  const rows = [['perplexity', perplexity.toFixed(3)]];
+  if (referencePerplexity !== null) {
+    rows.push(['reference perplexity', referencePerplexity.toFixed(3)]);
+    rows.push(['KL divergence', klDivergence!.toFixed(5)], ['top-1 agreement', percent(top1Agreement!)]);
+  }
+  return table([...rows, ['tokens', String(tokens)], ['windows', String(windows)]]);
+}
+
+export function showModel(report: ModelReport): string {
+  const rows = report.layers.map((layer) => [
+    layer.name,
+    layer.format === 'float' ? 'float' : `${layer.format} ${layer.bits}-bit`,
+    [layer.smoothing && 'smoothing', layer.hadamard && 'hadamard', layer.activations ?? 'float']
+      .filter(Boolean)
+      .join(', '),
+    layer.shape.join(' x '),
+    String(layer.groupSize ?? ''),
+    megabytes(layer.bytes),
+    layer.bitsPerWeight.toFixed(2),
+  ]);
+  const layers = table([['layer', 'format', 'input', 'shape', 'group', 'size', 'bits'], ...rows], 3);
+  return `${layers}\n\n${report.architecture}, ${(report.parameters / 1e6).toFixed(1)} M parameters: ${sizeLine(report)}`;
+}
+
+export function showBenchmark({ threads, limits, rows }: BenchmarkReport): string {
+  const cells = rows.map((row) => [
+    row.format,
+    row.isa,
+    `${row.m} x ${row.n} x ${row.k}`,
+    (row.seconds * 1e6).toFixed(0),
+    ((2 * row.m * row.n * row.k) / row.seconds / 1e9).toFixed(0),
+    percent(row.fractionOfBandwidth),
+    percent(row.fractionOfPeak),
+  ]);
+  const giga = (rate: number): string => (rate / 1e9).toFixed(0);
+  return [
+    `Limits on ${threads} threads: reading ${giga(limits.readBytesPerSecond)} GB/s, ` +
+      `INT8 ${giga(limits.int8OpsPerSecond)} GOPS, FP32 ${giga(limits.fp32OpsPerSecond)} GFLOPS\n`,
+    table([['format', 'isa', 'm x n x k', 'µs', 'GOPS', 'of bandwidth', 'of peak'], ...cells], 2),
+  ].join('\n');
+}
+
+export function showDiagnosis({
+  version,
+  node,
+  platform,
+  cpu,
+  isa,
+  supportedIsas,
+  threads,
+  cuda,
+}: Diagnosis): string {
+  const rows = [
+    ['lowbit', `${version} on Node ${node}, ${platform}`],
+    ['processor', cpu],
+    ['kernels', `${isa} (supported: ${supportedIsas.join(', ')})`],
+    ['threads', String(threads)],
+    ['CUDA', cuda.available ? 'available' : `not available. ${cuda.reason}`],
+  ];
+  return table(rows, 2);
+}

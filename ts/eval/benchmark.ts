@@ -1,0 +1,124 @@
+import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../arguments.js';
+import type { InstructionSet } from '../native/addon.js';
+import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
+import { type Matrix, withScope } from '../native/memory.js';
+import type { JobOptions } from '../progress.js';
+import { gaussianMatrix, KERNEL_FORMATS, KernelCase, type KernelFormat } from './kernel-cases.js';
+import { bytesPastCache, LimitProbe, type MachineLimits, median } from './machine-limits.js';
+
+export interface BenchmarkOptions extends EngineOptions, JobOptions {
+  /** Defaults to all. */
+  formats?: readonly string[];
+  /** Samples of each figure. Defaults to 9. */
+  rounds?: number;
+}
+
+export interface BenchmarkRow {
+  format: string;
+  isa: InstructionSet;
+  /** Tokens, outputs and inputs. */
+  m: number;
+  n: number;
+  k: number;
+  /** The median for one product. */
+  seconds: number;
+  /** The limit that allows this product the least speed. */
+  limit: 'bandwidth' | 'int8' | 'fp32';
+  fractionOfLimit: number;
+  fractionOfBandwidth: number;
+  fractionOfPeak: number;
+}
+
+export interface BenchmarkReport {
+  threads: number;
+  /** Medians over the run. Each row is judged by the samples taken between its own. */
+  limits: MachineLimits;
+  rows: BenchmarkRow[];
+}
+
+const SIZE = 4096;
+const TOKENS = [1, 8, 512];
+
+function measureFormat(
+  engine: Engine,
+  format: KernelFormat,
+  weights: Matrix,
+  rounds: number,
+  onRound: () => void,
+): Promise<{ limits: MachineLimits; rows: BenchmarkRow[] }> {
+  return withScope(async (scope) => {
+    const kernel = await KernelCase.create(engine, scope, format, weights, bytesPastCache());
+    const probe = new LimitProbe(engine, kernel.memory);
+    const inputs = await gaussianMatrix(engine, scope, Math.max(...TOKENS), SIZE);
+    const outputs = scope.spreadMatrix(inputs.rows, SIZE);
+    const samples = TOKENS.map((): number[] => []);
+    // The first round only warms up.
+    for (let round = -1; round < rounds; round++) {
+      if (round >= 0) await probe.sample();
+      // Starting with the longest leaves nothing of the probe's last read in the cache for the shortest.
+      for (const [index, m] of [...TOKENS.entries()].toReversed()) {
+        const count = m > 8 ? 2 : kernel.memory.size / kernel.weightBytes;
+        const seconds = await kernel.time(inputs.rowRange(0, m), outputs.rowRange(0, m), count);
+        if (round >= 0) samples[index]!.push(seconds);
+      }
+      onRound();
+    }
+    const limits = probe.limits();
+    const peak = format.arithmetic === 'int8' ? limits.int8OpsPerSecond : limits.fp32OpsPerSecond;
+    const rows = TOKENS.map((m, index): BenchmarkRow => {
+      const seconds = median(samples[index]!);
+      const fractionOfBandwidth = kernel.weightBytes / seconds / limits.readBytesPerSecond;
+      const fractionOfPeak = (2 * m * SIZE * SIZE) / seconds / peak;
+      const limit = fractionOfBandwidth > fractionOfPeak ? 'bandwidth' : format.arithmetic;
+      const fractions = {
+        fractionOfLimit: Math.max(fractionOfBandwidth, fractionOfPeak),
+        fractionOfBandwidth,
+        fractionOfPeak,
+      };
+      return {
+        format: format.name,
+        isa: engine.instructionSet,
+        m,
+        n: SIZE,
+        k: SIZE,
+        seconds,
+        limit,
+        ...fractions,
+      };
+    });
+    return { limits, rows };
+  });
+}
+
+/** Times the 4096 x 4096 kernels against this machine's read bandwidth and arithmetic peaks. */
+export async function benchmark(options: BenchmarkOptions = {}): Promise<BenchmarkReport> {
+  checkOptions(options, [...ENGINE_OPTIONS, 'formats', 'rounds', 'onProgress', 'signal']);
+  const rounds = checkInteger('rounds', options.rounds ?? 9, 1, 1000);
+  const names = KERNEL_FORMATS.map((format) => format.name);
+  const { formats: wanted = names } = options;
+  if (!Array.isArray(wanted) || wanted.length === 0)
+    throw invalidArgument('formats', 'a list of names', wanted);
+  const formats = wanted.map((name) => KERNEL_FORMATS[names.indexOf(checkChoice('a format', name, names))]!);
+  let done = 0;
+  const report = (): void => {
+    options.signal?.throwIfAborted();
+    options.onProgress?.({ stage: 'benchmark', done: done++, total: formats.length * (rounds + 1) });
+  };
+  report();
+  return withEngine(options, (engine) =>
+    withScope(async (scope) => {
+      const weights = await gaussianMatrix(engine, scope, SIZE, SIZE);
+      const results: { limits: MachineLimits; rows: BenchmarkRow[] }[] = [];
+      for (const format of formats)
+        results.push(await measureFormat(engine, format, weights, rounds, report));
+      const overall = (name: keyof MachineLimits): number =>
+        median(results.map((result) => result.limits[name]));
+      const limits = {
+        readBytesPerSecond: overall('readBytesPerSecond'),
+        int8OpsPerSecond: overall('int8OpsPerSecond'),
+        fp32OpsPerSecond: overall('fp32OpsPerSecond'),
+      };
+      return { threads: engine.threads, limits, rows: results.flatMap((result) => result.rows) };
+    }),
+  );
+}

@@ -1,0 +1,38 @@
+import { cpus } from 'node:os';
+import { checkOptions } from '../arguments.js';
+import { addon, type InstructionSet } from '../native/addon.js';
+import {
+  chooseInstructionSet,
+  chooseThreads,
+  ENGINE_OPTIONS,
+  type EngineOptions,
+  NO_CUDA,
+} from '../native/engine.js';
+import { VERSION } from '../version.js';
+
+export interface Diagnosis {
+  version: string;
+  node: string;
+  platform: string;
+  cpu: string;
+  /** The instruction set in use, after `LOWBIT_ISA`. */
+  isa: InstructionSet;
+  supportedIsas: InstructionSet[];
+  threads: number;
+  cuda: { available: boolean; reason?: string };
+}
+
+/** What lowbit would run on here. */
+export async function doctor(options: EngineOptions = {}): Promise<Diagnosis> {
+  checkOptions(options, ENGINE_OPTIONS);
+  return {
+    version: VERSION,
+    node: process.version,
+    platform: `${process.platform}-${process.arch}`,
+    cpu: cpus()[0]?.model ?? 'unknown',
+    isa: chooseInstructionSet(),
+    supportedIsas: addon().instructionSets(),
+    threads: chooseThreads(options),
+    cuda: { available: false, reason: NO_CUDA },
+  };
+}

@@ -1,0 +1,141 @@
+import { checkInteger, checkOptions } from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { type OpenedModel, openModel, withEncoder } from '../models/open.js';
+import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
+import type { JobOptions } from '../progress.js';
+import { evenSpans } from '../quantizers/ordering.js';
+import { Decoder } from '../runtime/decoder.js';
+import { pagesFor } from '../runtime/kv-cache.js';
+import { loadText, type TextSource } from '../text-source.js';
+
+export interface EvaluateOptions extends EngineOptions, JobOptions {
+  model: string;
+  text: TextSource;
+  /** The model to compare with, usually the float one. */
+  reference?: string;
+  /** Tokens in a window. Defaults to 1024, or the model's context if that is shorter. */
+  context?: number;
+  /** Use only the first so many windows. */
+  windows?: number;
+}
+
+export interface Evaluation {
+  perplexity: number;
+  /** How many were predicted: all but the first of each window. */
+  tokens: number;
+  windows: number;
+  /** The mean KL divergence from the reference, in nats. These three are null without a reference. */
+  klDivergence: number | null;
+  top1Agreement: number | null;
+  referencePerplexity: number | null;
+}
+
+const STEP_TOKENS = 256;
+
+/** Whole windows without overlap. A text shorter than one is a window by itself. */
+async function windowsOf(
+  model: OpenedModel,
+  text: string,
+  length: number,
+  most: number,
+): Promise<Int32Array[]> {
+  const tokens = await withEncoder(model, async (encode) => {
+    // A start of the text is enough if it has a window to spare, so that its cut end is not used.
+    const start = await encode(text.slice(0, (most + 1) * length * 8 + 1024));
+    return start.length >= (most + 1) * length || most * length * 8 >= text.length ? start : encode(text);
+  });
+  if (tokens.length < 2)
+    throw new LowbitError(
+      'INVALID_TEXT',
+      `The text has ${tokens.length} tokens, and evaluation needs at least 2.`,
+    );
+  const count = Math.min(most, Math.max(1, Math.floor(tokens.length / length)));
+  return Array.from({ length: count }, (_, index) => tokens.subarray(index * length, (index + 1) * length));
+}
+
+async function scoreWindows(
+  engine: Engine,
+  decoders: readonly Decoder[],
+  windows: readonly Int32Array[],
+  { onProgress, signal }: JobOptions,
+): Promise<Evaluation> {
+  const tokens = windows.length * (windows[0]!.length - 1);
+  const pages = Array.from({ length: pagesFor(windows[0]!.length) }, (_, page) => page);
+  const sums = { loss: 0, divergence: 0, agreement: 0, referenceLoss: 0, tokens: 0 };
+  onProgress?.({ stage: 'evaluate', done: 0, total: tokens });
+  for (const window of windows) {
+    for (const { first, count } of evenSpans(window.length - 1, STEP_TOKENS)) {
+      signal?.throwIfAborted();
+      const next = { tokens: window.subarray(first, first + count), position: first, pages, outputs: count };
+      const steps = decoders.map((decoder) => decoder.step([next]));
+      const [logits, reference] = steps.map((step) => step.logits);
+      const targets = window.subarray(first + 1, first + count + 1);
+      const [own, referenceOwn] = await Promise.all([
+        engine.run('score', { logits: logits!, reference, targets }),
+        reference && engine.run('score', { logits: reference, targets }),
+        ...steps.map((step) => step.done),
+      ]);
+      if (!own.every(Number.isFinite))
+        throw new LowbitError('NOT_FINITE', 'The tensor "logits" holds NaN or infinity.');
+      sums.loss += own[0]!;
+      sums.divergence += own[1]!;
+      sums.agreement += own[2]!;
+      sums.referenceLoss += referenceOwn?.[0] ?? 0;
+      sums.tokens += count;
+      onProgress?.({ stage: 'evaluate', done: sums.tokens, total: tokens });
+    }
+  }
+  const compared = decoders.length > 1;
+  return {
+    perplexity: Math.exp(sums.loss / tokens),
+    tokens,
+    windows: windows.length,
+    klDivergence: compared ? Math.max(0, sums.divergence / tokens) : null,
+    top1Agreement: compared ? sums.agreement / tokens : null,
+    referencePerplexity: compared ? Math.exp(sums.referenceLoss / tokens) : null,
+  };
+}
+
+/** Perplexity on a text, and the distance from a reference model. */
+export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
+  checkOptions(options, [
+    ...ENGINE_OPTIONS,
+    'model',
+    'text',
+    'reference',
+    'context',
+    'windows',
+    'onProgress',
+    'signal',
+  ]);
+  const most = checkInteger('windows', options.windows ?? 2 ** 31, 1, 2 ** 31);
+  return withEngine(options, async (engine) => {
+    const text = await loadText('text', options.text);
+    const models = [await openModel(options.model, options)];
+    if (options.reference !== undefined) models.push(await openModel(options.reference, options));
+    const vocabularies = models.map((model) => model.architecture.vocabulary);
+    if (new Set(vocabularies).size > 1) {
+      throw new LowbitError(
+        'INVALID_ARGUMENT',
+        `The model and its reference have vocabularies of ${vocabularies.join(' and ')} tokens.`,
+      );
+    }
+    const longest = Math.min(...models.map((model) => model.architecture.context));
+    const length = checkInteger('context', options.context ?? Math.min(1024, longest), 2, longest);
+    const windows = await windowsOf(models[0]!, text, length, most);
+    const decoders: Decoder[] = [];
+    try {
+      for (const model of models) {
+        decoders.push(
+          await Decoder.load(engine, model, model.architecture, {
+            ...options,
+            cachePages: () => pagesFor(length),
+          }),
+        );
+      }
+      return await scoreWindows(engine, decoders, windows, options);
+    } finally {
+      for (const decoder of decoders) decoder.release();
+    }
+  });
+}

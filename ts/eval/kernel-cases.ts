@@ -1,0 +1,115 @@
+// Products that can be timed: real layers, in enough copies that their weights come from DRAM.
+import type { Engine } from '../native/engine.js';
+import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
+import { solveMatrix } from '../pipeline/quantize-tensor.js';
+import { resolveRecipe } from '../pipeline/recipe.js';
+import type { Recipe } from '../pipeline/recipe-schema.js';
+import { layoutFor } from '../pipeline/solve-layer.js';
+import { Random } from '../random.js';
+import { linearPlan } from '../runtime/packed-matrix.js';
+import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { secondsOf } from './machine-limits.js';
+
+export interface KernelFormat {
+  name: string;
+  recipe: Recipe;
+  /** Which peak its arithmetic is judged against. */
+  arithmetic: 'int8' | 'fp32';
+}
+
+function dualGrained(bits: 2 | 3 | 4 | 5 | 6 | 8): KernelFormat {
+  return { name: `w${bits}a8`, recipe: { weights: { bits } }, arithmetic: 'int8' };
+}
+
+/** The first is the `default` recipe's. Those named a8 include the Hadamard transform and the quantization of the input. */
+export const KERNEL_FORMATS: readonly KernelFormat[] = [
+  ...([4, 2, 3, 5, 6, 8] as const).map(dualGrained),
+  {
+    name: 'w4a8-float-scales',
+    recipe: { weights: { format: 'integer', groupSize: 128 } },
+    arithmetic: 'int8',
+  },
+  { name: 'w4a32', recipe: { extends: 'rtn' }, arithmetic: 'fp32' },
+  { name: 'fp32', recipe: { weights: { format: 'float' } }, arithmetic: 'fp32' },
+];
+
+export async function gaussianMatrix(
+  engine: Engine,
+  scope: Scope,
+  rows: number,
+  columns: number,
+): Promise<Matrix> {
+  // Drawing every value in JavaScript would take longer than the measurement, so rows repeat.
+  const distinct = Math.min(rows, 61);
+  const random = new Random(rows);
+  const input = scope
+    .matrix(distinct, columns)
+    .write(Float32Array.from({ length: distinct * columns }, () => random.normal()));
+  const output = scope.spreadMatrix(rows, columns);
+  await engine.run('gather', {
+    input,
+    rows: Int32Array.from({ length: rows }, (_, row) => row % distinct),
+    output,
+  });
+  return output;
+}
+
+export class KernelCase {
+  #nextCopy = 0;
+
+  private constructor(
+    private readonly engine: Engine,
+    private readonly copies: readonly LoadedLayer[],
+    /** The copies, back to back. */
+    readonly memory: Bytes,
+  ) {}
+
+  static async create(
+    engine: Engine,
+    scope: Scope,
+    format: KernelFormat,
+    weights: Matrix,
+    totalBytes: number,
+  ): Promise<KernelCase> {
+    const settings = { ...(await resolveRecipe(format.recipe)), scales: { rule: 'min-max' as const } };
+    const shape = { outputs: weights.rows, inputs: weights.columns };
+    const layout = layoutFor(settings, shape);
+    const size = residentBytes(layout ?? shape);
+    const memory = scope.bytes(Math.ceil(totalBytes / size) * size);
+    const read = async (first: number, output: Matrix): Promise<void> => {
+      await engine.run('combine', { a: 1, x: weights.rowRange(first, output.rows), output });
+    };
+    const copies = await withScope(async (temporary) => {
+      const packed =
+        layout && (await solveMatrix({ engine, seed: 0, warn: () => {} }, temporary, weights, settings));
+      const loaded: LoadedLayer[] = [];
+      for (let offset = 0; offset < memory.size; offset += size) {
+        const place = memory.range(offset, size);
+        loaded.push(
+          await (packed
+            ? loadPackedLayer(engine, scope, packed, place)
+            : loadFloatLayer(engine, { ...shape, read }, place)),
+        );
+      }
+      return loaded;
+    });
+    return new KernelCase(engine, copies, memory);
+  }
+
+  get weightBytes(): number {
+    return this.memory.size / this.copies.length;
+  }
+
+  /** The seconds of one product, averaged over `count` of them, each on the copy that was used longest ago. */
+  time(input: Matrix, output: Matrix, count: number): Promise<number> {
+    return withScope(async (scope) => {
+      const layers = Array.from({ length: count }, () => this.copies[this.#nextCopy++ % this.copies.length]!);
+      const plan = linearPlan(scope, layers).handle;
+      return (
+        (await secondsOf(() =>
+          this.engine.run('runPlan', { plan, rows: input.rows, ports: [input, output] }),
+        )) / count
+      );
+    });
+  }
+}

@@ -1,0 +1,38 @@
+/** One tensor of a packed layer. Its name in a file is the layer's, a dot, and `part`. */
+export interface StoredPart {
+  part: string;
+  dtype: 'U8' | 'BF16' | 'F32';
+  shape: readonly number[];
+}
+
+export interface PackedShape {
+  outputs: number;
+  inputs: number;
+  bits: number;
+  groupSize: number;
+}
+
+export interface Format {
+  /** Whether a group's step is a whole multiple of one float scale per row. */
+  rowScaled: boolean;
+  /** Each part has one row for each output channel. */
+  parts(shape: PackedShape): StoredPart[];
+}
+
+export const CODE_BITS = [2, 3, 4, 5, 6, 8] as const;
+
+/** Groups are multiples of this many columns. A row's last group may be short. */
+export const GROUP_UNIT = 32;
+
+export function groupCount({ inputs, groupSize }: PackedShape): number {
+  return Math.ceil(inputs / groupSize);
+}
+
+/** Value i of a row takes the bits from i * bits up, counting from the lowest bit of the row's first byte. */
+export function bitRows(part: string, rows: number, values: number, bits: number): StoredPart {
+  return { part, dtype: 'U8', shape: [rows, Math.ceil((values * bits) / 8)] };
+}
+
+export function partBytes({ dtype, shape }: StoredPart): number {
+  return shape.reduce((product, size) => product * size, { U8: 1, BF16: 2, F32: 4 }[dtype]);
+}

@@ -1,0 +1,60 @@
+// The `quantization_config` of a saved model.
+import { z } from 'zod';
+import { describe } from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { LIMITS } from '../limits.js';
+import { parseWith } from '../schema.js';
+import { CODE_BITS } from './format.js';
+import type { Encoding } from './packed-layer.js';
+import { FORMAT_NAMES } from './table.js';
+
+export const FORMAT_VERSION = 1;
+
+export interface Manifest {
+  quant_method: 'lowbit';
+  format_version: number;
+  /** A record of how the model was made. Loading needs only the fields below. */
+  recipe: Record<string, unknown>;
+  seed: number;
+  kv_cache: 'float16' | 'float32';
+  /** Layers that are not listed are stored as floats. */
+  layers: Record<string, Encoding>;
+}
+
+const manifestSchema: z.ZodType<Manifest> = z.object({
+  quant_method: z.literal('lowbit'),
+  format_version: z.literal(FORMAT_VERSION),
+  recipe: z.record(z.string(), z.unknown()),
+  seed: z.int().min(0),
+  kv_cache: z.enum(['float16', 'float32']),
+  layers: z.record(
+    z.string(),
+    z.strictObject({
+      format: z.enum(FORMAT_NAMES),
+      bits: z.literal(CODE_BITS),
+      groupSize: z.int().min(1).max(LIMITS.inputs),
+      smoothing: z.boolean(),
+      hadamard: z.boolean(),
+      activations: z.enum(['float', 'per-token', 'static']),
+    }),
+  ),
+});
+
+/** Nothing for a float checkpoint. */
+export function readManifest(config: Record<string, unknown>, source: string): Manifest | undefined {
+  const found = (config.quantization_config ?? config.quantization) as Partial<Manifest> | null | undefined;
+  if (found === undefined || found === null) return undefined;
+  if (found.quant_method !== 'lowbit') {
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${source} was quantized by another tool (${describe(found.quant_method ?? found)}). Start from the float checkpoint.`,
+    );
+  }
+  if (typeof found.format_version === 'number' && found.format_version > FORMAT_VERSION) {
+    throw new LowbitError(
+      'UNSUPPORTED_VERSION',
+      `${source} has format version ${found.format_version}, and this lowbit reads up to ${FORMAT_VERSION}. Upgrade lowbit.`,
+    );
+  }
+  return parseWith(manifestSchema, found, 'INVALID_CHECKPOINT', `${source}: quantization_config`);
+}

@@ -1,0 +1,30 @@
+export { type ErrorCode, LowbitError } from './errors.js';
+export {
+  benchmark,
+  type BenchmarkOptions,
+  type BenchmarkReport,
+  type BenchmarkRow,
+} from './eval/benchmark.js';
+export { type Diagnosis, doctor } from './eval/doctor.js';
+export { evaluate, type EvaluateOptions, type Evaluation } from './eval/evaluate.js';
+export { loadModel, type LoadOptions, type Model, type ModelStats, type TokenIds } from './model.js';
+export { inspect, type LayerReport, type ModelReport, type ModelSize } from './models/inspect.js';
+export type { Device, EngineOptions } from './native/engine.js';
+export {
+  hadamardTransform,
+  type HadamardOptions,
+  roundWithFeedback,
+  type FeedbackOptions,
+} from './pipeline/building-blocks.js';
+export { quantize, type QuantizeOptions, type QuantizeResult } from './pipeline/quantize.js';
+export {
+  matmul,
+  type PackedTensor,
+  quantizeTensor,
+  type QuantizeTensorOptions,
+} from './pipeline/quantize-tensor.js';
+export type { LayerChanges, LayerOverride, Recipe } from './pipeline/recipe-schema.js';
+export type { Progress } from './progress.js';
+export type { GeneratedToken, GenerateOptions } from './runtime/generation.js';
+export type { Tensor, TensorInput } from './tensor.js';
+export type { TextSource } from './text-source.js';

@@ -1,0 +1,13 @@
+/** Sizes past these are refused before anything is allocated. docs/inputs.md lists them. */
+export const LIMITS = {
+  /** The longest row whose INT8 products fit 32 bits. */
+  inputs: 131_072,
+  outputs: 4_194_304,
+  blocks: 1024,
+  headSize: 1024,
+  context: 2 ** 24,
+  /** Values in one array that crosses the library's interface. */
+  tensorValues: 2 ** 30,
+  calibrationTokens: 2 ** 24,
+  threads: 1024,
+} as const;

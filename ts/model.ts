@@ -1,0 +1,235 @@
+// The public face of a loaded model.
+import { totalmem } from 'node:os';
+import { checkInteger, checkOptions, invalidArgument } from './arguments.js';
+import { LowbitError } from './errors.js';
+import { Tokenizer } from './io/tokenizer.js';
+import { LIMITS } from './limits.js';
+import { missingTokenizer, type OpenedModel, openModel, specialTokens } from './models/open.js';
+import { Engine, ENGINE_OPTIONS, type EngineOptions } from './native/engine.js';
+import type { Matrix } from './native/memory.js';
+import { PAGE_TOKENS } from './native/operations.js';
+import type { JobOptions } from './progress.js';
+import { Decoder } from './runtime/decoder.js';
+import {
+  checkGenerateOptions,
+  type GeneratedToken,
+  type GenerateOptions,
+  Generation,
+} from './runtime/generation.js';
+import { pagesFor } from './runtime/kv-cache.js';
+import { Scheduler, type SchedulerLimits } from './runtime/scheduler.js';
+
+export interface LoadOptions extends EngineOptions, JobOptions {
+  /** Sequences that share a forward pass. Defaults to 32. */
+  maxBatch?: number;
+  /** Requests that may wait beyond those, before `QUEUE_FULL`. Defaults to 1024. */
+  maxQueue?: number;
+  /** The most memory that the KV cache may grow to. Defaults to a quarter of what the process may use. */
+  maxCacheBytes?: number;
+}
+
+export type TokenIds = readonly number[] | Int32Array | Uint32Array | Uint16Array;
+
+export interface ModelStats {
+  running: number;
+  waiting: number;
+  /** Held by sequences now. */
+  cacheBytes: number;
+  maxCacheBytes: number;
+}
+
+export interface Model {
+  /** The longest sequence that the model and its KV cache allow. */
+  readonly contextLength: number;
+  readonly vocabularySize: number;
+  /** Streams a continuation. Concurrent calls share forward passes. Work starts at the first `next()`. */
+  generate(
+    prompt: string | TokenIds,
+    options?: GenerateOptions,
+  ): AsyncGenerator<GeneratedToken, void, undefined>;
+  /** One row of `vocabularySize` values for each token. */
+  logits(ids: TokenIds, options?: { signal?: AbortSignal }): Promise<Float32Array>;
+  /** With the special tokens that the tokenizer adds to a prompt. */
+  encode(text: string): Promise<number[]>;
+  decode(ids: TokenIds): string;
+  stats(): ModelStats;
+  /** Fails the requests under way with `DISPOSED`, and frees memory and threads. Harmless twice. */
+  dispose(): Promise<void>;
+}
+
+export async function loadModel(folderOrName: string, options: LoadOptions = {}): Promise<Model> {
+  checkOptions(options, [...ENGINE_OPTIONS, 'maxBatch', 'maxQueue', 'maxCacheBytes', 'onProgress', 'signal']);
+  const limits: SchedulerLimits = {
+    maxBatch: checkInteger('maxBatch', options.maxBatch ?? 32, 1, 1024),
+    maxQueue: checkInteger('maxQueue', options.maxQueue ?? 1024, 0, 65_536),
+  };
+  const usableMemory = Math.min(totalmem(), process.constrainedMemory() || Infinity);
+  const cacheBytes = checkInteger(
+    'maxCacheBytes',
+    options.maxCacheBytes ?? Math.floor(usableMemory / 4),
+    1,
+    2 ** 42,
+  );
+  const engine = new Engine(options);
+  let tokenizer: Tokenizer | undefined;
+  try {
+    const opened = await openModel(folderOrName, options);
+    tokenizer = await Tokenizer.load(opened.checkpoint.folder);
+    const cachePages = (pageBytes: number): number => {
+      if (cacheBytes < pageBytes)
+        throw invalidArgument('maxCacheBytes', `at least one page of ${pageBytes} bytes`, cacheBytes);
+      return Math.min(
+        Math.floor(cacheBytes / pageBytes),
+        (pagesFor(opened.architecture.context) + 1) * limits.maxBatch,
+      );
+    };
+    const decoder = await Decoder.load(engine, opened, opened.architecture, { ...options, cachePages });
+    return new LoadedModel(opened, decoder, tokenizer, limits);
+  } catch (error) {
+    await Promise.all([engine.close(), tokenizer?.dispose()]);
+    throw error;
+  }
+}
+
+/** No token of a real vocabulary is longer, so a longer prompt is refused without tokenizing it. */
+const MOST_CHARACTERS_PER_TOKEN = 256;
+
+class LoadedModel implements Model {
+  readonly contextLength: number;
+  readonly vocabularySize: number;
+  readonly #folder: string;
+  readonly #decoder: Decoder;
+  readonly #scheduler: Scheduler;
+  readonly #tokenizer: Tokenizer | undefined;
+  readonly #endTokens: readonly number[];
+  #disposal: Promise<void> | undefined;
+
+  constructor(
+    opened: OpenedModel,
+    decoder: Decoder,
+    tokenizer: Tokenizer | undefined,
+    limits: SchedulerLimits,
+  ) {
+    this.contextLength = Math.min(opened.architecture.context, decoder.cache.capacity * PAGE_TOKENS);
+    this.vocabularySize = opened.architecture.vocabulary;
+    this.#folder = opened.checkpoint.folder;
+    this.#decoder = decoder;
+    this.#scheduler = new Scheduler(decoder, limits);
+    this.#tokenizer = tokenizer;
+    this.#endTokens = specialTokens(opened, 'eos_token_id');
+  }
+
+  async *generate(
+    prompt: string | TokenIds,
+    options: GenerateOptions = {},
+  ): AsyncGenerator<GeneratedToken, void, undefined> {
+    this.#checkOpen();
+    const settings = checkGenerateOptions(options);
+    if (settings.stops.length > 0) this.#requireTokenizer();
+    const tokens = this.#checkSequence(
+      typeof prompt === 'string' ? await this.#encodePrompt(prompt) : prompt,
+    );
+    // The last token is never fed back, so it needs no position.
+    settings.maxTokens = Math.min(settings.maxTokens, this.contextLength - tokens.length + 1);
+    if (settings.maxTokens === 0) return;
+    const generation = new Generation(tokens, settings, this.#endTokens, this.#tokenizer?.stream(tokens));
+    for await (const piece of generation.stream(this.#scheduler)) {
+      this.#checkOpen();
+      settings.signal?.throwIfAborted();
+      yield piece;
+    }
+  }
+
+  async logits(ids: TokenIds, options: { signal?: AbortSignal } = {}): Promise<Float32Array> {
+    this.#checkOpen();
+    checkOptions(options, ['signal']);
+    const tokens = this.#checkSequence(ids);
+    const width = this.vocabularySize;
+    if (tokens.length * width > LIMITS.tensorValues) {
+      throw new LowbitError(
+        'LIMIT_EXCEEDED',
+        `${tokens.length} rows of ${width} logits pass the limit of ${LIMITS.tensorValues} values.`,
+      );
+    }
+    let values: Float32Array | undefined;
+    let end: (() => void) | undefined;
+    return new Promise<Float32Array>((resolve, fail) => {
+      const onLogits = (rows: Matrix, position: number): void => {
+        values ??= new Float32Array(tokens.length * width);
+        rows.read(values.subarray(position * width));
+        if (position + rows.rows === tokens.length) resolve(values);
+      };
+      end = this.#scheduler.submit({ tokens, onLogits, fail }, options.signal);
+    }).finally(() => end?.());
+  }
+
+  async encode(text: string): Promise<number[]> {
+    this.#checkOpen();
+    if (typeof text !== 'string') throw invalidArgument('text', 'a string', text);
+    return Array.from(await this.#requireTokenizer().encode(text));
+  }
+
+  decode(ids: TokenIds): string {
+    this.#checkOpen();
+    return this.#requireTokenizer().decode(this.#checkIds(ids));
+  }
+
+  stats(): ModelStats {
+    const { usedPages, capacity, pageBytes } = this.#decoder.cache;
+    return {
+      ...this.#scheduler.load,
+      cacheBytes: usedPages * pageBytes,
+      maxCacheBytes: capacity * pageBytes,
+    };
+  }
+
+  dispose(): Promise<void> {
+    return (this.#disposal ??= this.#release());
+  }
+
+  async #release(): Promise<void> {
+    await Promise.all([this.#scheduler.close(disposed()), this.#tokenizer?.dispose()]);
+    await this.#decoder.engine.close();
+    this.#decoder.release();
+  }
+
+  #checkOpen(): void {
+    if (this.#disposal) throw disposed();
+  }
+
+  #requireTokenizer(): Tokenizer {
+    return this.#tokenizer ?? missingTokenizer(this.#folder);
+  }
+
+  async #encodePrompt(text: string): Promise<Int32Array> {
+    if (text === '') throw invalidArgument('the prompt', 'not empty', text);
+    if (text.length > this.contextLength * MOST_CHARACTERS_PER_TOKEN)
+      throw this.#tooLong(`${text.length} characters`);
+    return this.#requireTokenizer().encode(text);
+  }
+
+  #tooLong(size: string): LowbitError {
+    const cause = this.contextLength < this.#decoder.architecture.context ? ' that maxCacheBytes allows' : '';
+    return new LowbitError(
+      'LIMIT_EXCEEDED',
+      `The prompt has ${size}, more than the context of ${this.contextLength} tokens${cause}.`,
+    );
+  }
+
+  #checkIds(ids: TokenIds): number[] {
+    if (!Array.isArray(ids) && !ArrayBuffer.isView(ids))
+      throw invalidArgument('the tokens', 'an array of ids', ids);
+    return Array.from(ids, (id, index) => checkInteger(`token ${index}`, id, 0, this.vocabularySize - 1));
+  }
+
+  #checkSequence(ids: TokenIds): number[] {
+    if (ids?.length > this.contextLength) throw this.#tooLong(`${ids.length} tokens`);
+    const tokens = this.#checkIds(ids);
+    if (tokens.length === 0) throw invalidArgument('the prompt', 'not empty', ids);
+    return tokens;
+  }
+}
+
+function disposed(): LowbitError {
+  return new LowbitError('DISPOSED', 'The model has been disposed of.');
+}

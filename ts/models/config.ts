@@ -1,0 +1,87 @@
+// What the architectures' configs have in common.
+import { z } from 'zod';
+import { describe } from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { LIMITS } from '../limits.js';
+import type { ActivationFunction } from '../native/operations.js';
+import type { Layer } from '../runtime/graph.js';
+import { parseWith } from '../schema.js';
+
+export interface ModelSource {
+  /** Names config.json in errors. */
+  file: string;
+  config: Record<string, unknown>;
+  /** Whether any tensor's name starts so. */
+  hasPrefix(prefix: string): boolean;
+}
+
+export const width = z.int().min(1).max(LIMITS.inputs);
+export const vocabulary = z.int().min(1).max(LIMITS.outputs);
+export const blockCount = z.int().min(1).max(LIMITS.blocks);
+export const contextLength = z.int().min(1).max(LIMITS.context);
+export const epsilon = z.number().min(0).max(1);
+
+export function parseConfig<Config>(
+  source: ModelSource,
+  schema: z.ZodType<Config>,
+  value: unknown = source.config,
+): Config {
+  return parseWith(schema, value, 'INVALID_CHECKPOINT', source.file);
+}
+
+export function unsupported(
+  source: ModelSource,
+  what: string,
+  name: unknown,
+  known: readonly string[] = [],
+): LowbitError {
+  const supported = known.length > 0 ? ` Supported: ${known.join(', ')}.` : '';
+  return new LowbitError(
+    'UNSUPPORTED_MODEL',
+    `${source.file}: lowbit does not support the ${what} ${describe(name)}.${supported}`,
+  );
+}
+
+export function checkHeads(source: ModelSource, headSize: number, heads: number, keyHeads: number): void {
+  if (!Number.isInteger(headSize) || headSize < 1 || heads % keyHeads !== 0) {
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${source.file}: expected whole heads that share key heads evenly, but got ${heads} heads of size ${headSize} and ${keyHeads} key heads.`,
+    );
+  }
+  if (headSize > LIMITS.headSize || headSize * heads > LIMITS.inputs) {
+    throw new LowbitError(
+      'LIMIT_EXCEEDED',
+      `${source.file}: ${heads} heads of size ${headSize} pass the limit of ${LIMITS.headSize} each or ${LIMITS.inputs} together.`,
+    );
+  }
+}
+
+const ACTIVATIONS = new Map<string, ActivationFunction>([
+  ['gelu', 'gelu'],
+  ['gelu_python', 'gelu'],
+  ['gelu_new', 'gelu-tanh'],
+  ['gelu_fast', 'gelu-tanh'],
+  ['gelu_pytorch_tanh', 'gelu-tanh'],
+  ['relu', 'relu'],
+  ['silu', 'silu'],
+  ['swish', 'silu'],
+]);
+
+export function activationFunction(source: ModelSource, name: string): ActivationFunction {
+  const found = ACTIVATIONS.get(name);
+  if (!found) throw unsupported(source, 'activation function', name, [...ACTIVATIONS.keys()]);
+  return found;
+}
+
+/** The token embedding and the head. A tied pair is one layer, under whichever name the checkpoint kept. */
+export function vocabularyLayers(
+  source: ModelSource,
+  embeddingName: string,
+  { outputs, inputs, tied }: { outputs: number; inputs: number; tied: boolean },
+): { embedding: Layer; head: Layer } {
+  const head: Layer = { name: 'lm_head', outputs, inputs, role: 'head' };
+  if (!tied) return { embedding: { ...head, name: embeddingName, role: 'embedding' }, head };
+  if (source.hasPrefix(`${embeddingName}.`) || !source.hasPrefix('lm_head.')) head.name = embeddingName;
+  return { embedding: head, head };
+}

@@ -1,0 +1,88 @@
+import { z } from 'zod';
+import type { Architecture, Graph, Layer, Value } from '../runtime/graph.js';
+import * as common from './config.js';
+
+const schema = z.object({
+  vocab_size: common.vocabulary.default(50257),
+  n_positions: common.contextLength.default(1024),
+  n_embd: common.width.default(768),
+  n_layer: common.blockCount.default(12),
+  n_head: common.width.default(12),
+  n_inner: common.width.nullish(),
+  activation_function: z.string().default('gelu_new'),
+  layer_norm_epsilon: common.epsilon.default(1e-5),
+  scale_attn_weights: z.boolean().default(true),
+  scale_attn_by_inverse_layer_idx: z.boolean().default(false),
+  add_cross_attention: z.boolean().default(false),
+  tie_word_embeddings: z.boolean().default(true),
+});
+
+export function gpt2(source: common.ModelSource): Architecture {
+  const config = common.parseConfig(source, schema);
+  const { n_embd: width, layer_norm_epsilon: epsilon } = config;
+  const inner = common.parseConfig(source, common.width, config.n_inner ?? 4 * width);
+  const headSize = width / config.n_head;
+  const activation = common.activationFunction(source, config.activation_function);
+  common.checkHeads(source, headSize, config.n_head, config.n_head);
+  if (config.add_cross_attention) throw common.unsupported(source, 'option', 'add_cross_attention');
+
+  const root = source.hasPrefix('transformer.') ? 'transformer.' : '';
+  const positions: Layer = {
+    name: `${root}wpe`,
+    outputs: config.n_positions,
+    inputs: width,
+    role: 'positions',
+  };
+  const { embedding, head } = common.vocabularyLayers(source, `${root}wte`, {
+    outputs: config.vocab_size,
+    inputs: width,
+    tied: config.tie_word_embeddings,
+  });
+
+  function project(graph: Graph, x: Value, name: string, outputs: number): Value {
+    return graph.linear(x, { name, outputs, inputs: x.width, role: 'block', transposed: true, bias: true });
+  }
+
+  function attention(graph: Graph, x: Value, name: string, index: number): Value {
+    const fused = project(graph, x, `${name}.c_attn`, 3 * width);
+    const part = (which: number): Value => graph.columns(fused, which * width, width);
+    const scale =
+      (config.scale_attn_weights ? headSize ** -0.5 : 1) /
+      (config.scale_attn_by_inverse_layer_idx ? index + 1 : 1);
+    return project(
+      graph,
+      graph.attention(part(0), part(1), part(2), { headSize, scale }),
+      `${name}.c_proj`,
+      width,
+    );
+  }
+
+  function mlp(graph: Graph, x: Value, name: string): Value {
+    return project(
+      graph,
+      graph.activate(project(graph, x, `${name}.c_fc`, inner), activation),
+      `${name}.c_proj`,
+      width,
+    );
+  }
+
+  return {
+    width,
+    blocks: config.n_layer,
+    vocabulary: config.vocab_size,
+    context: config.n_positions,
+    embed: (graph) => graph.add(graph.embed(embedding), graph.embed(positions)),
+    block(graph: Graph, x: Value, index: number): Value {
+      const name = `${root}h.${index}`;
+      const attended = graph.add(
+        x,
+        attention(graph, graph.layerNorm(x, `${name}.ln_1`, epsilon), `${name}.attn`, index),
+      );
+      return graph.add(
+        attended,
+        mlp(graph, graph.layerNorm(attended, `${name}.ln_2`, epsilon), `${name}.mlp`),
+      );
+    },
+    head: (graph, x) => graph.linear(graph.layerNorm(x, `${root}ln_f`, epsilon), head),
+  };
+}

@@ -1,0 +1,88 @@
+import { checkOptions } from '../arguments.js';
+import type { Encoding } from '../formats/packed-layer.js';
+import type { JobOptions } from '../progress.js';
+import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { residentBytes } from '../runtime/parameters.js';
+import { layerTensors, packedLayout } from '../runtime/tensors.js';
+import { type OpenedModel, openModel } from './open.js';
+
+export interface ModelSize {
+  /** Of the safetensors files. */
+  bytes: number;
+  /** Of the weights once loaded, without the KV cache. */
+  residentBytes: number;
+  /** A tied pair counts once. */
+  parameters: number;
+  /** All of `bytes`, over all the parameters. */
+  bitsPerWeight: number;
+  /** The same for the linear layers of the blocks, scales included. */
+  blockBitsPerWeight: number;
+}
+
+export interface LayerReport extends Partial<Omit<Encoding, 'format'>> {
+  name: string;
+  role: Layer['role'];
+  /** [outputs, inputs] */
+  shape: [number, number];
+  format: string;
+  bytes: number;
+  residentBytes: number;
+  bitsPerWeight: number;
+}
+
+export interface ModelReport extends ModelSize {
+  architecture: string;
+  /** Null for a float checkpoint. */
+  recipe: Record<string, unknown> | null;
+  layers: LayerReport[];
+}
+
+function sumOf<Item>(items: Iterable<Item>, amount: (item: Item) => number): number {
+  return [...items].reduce((sum, item) => sum + amount(item), 0);
+}
+
+function reportLayer(model: OpenedModel, layer: Layer): LayerReport {
+  const { name, role, outputs, inputs } = layer;
+  const bytes = sumOf(layerTensors(model, layer), (tensor) => tensor.bytes);
+  return {
+    name,
+    role,
+    shape: [outputs, inputs],
+    format: 'float',
+    ...model.manifest?.layers[name],
+    bytes,
+    residentBytes: residentBytes(packedLayout(model, layer) ?? layer),
+    bitsPerWeight: (8 * bytes) / (outputs * inputs),
+  };
+}
+
+function reportModel(model: OpenedModel): ModelReport {
+  const { graph } = wholeGraph(model.architecture);
+  const layers = graph.layers().map((layer) => reportLayer(model, layer));
+  const blocks = layers.filter((layer) => layer.role === 'block');
+  const weightsOf = ({ shape }: LayerReport): number => shape[0] * shape[1];
+  const vectorValues = sumOf(graph.vectors().values(), (length) => length);
+  const parameters = sumOf(layers, weightsOf) + vectorValues;
+  const { bytes, config } = model.checkpoint;
+  return {
+    architecture: String(config.model_type),
+    bytes,
+    residentBytes: sumOf(layers, (layer) => layer.residentBytes) + 4 * vectorValues,
+    parameters,
+    bitsPerWeight: (8 * bytes) / parameters,
+    blockBitsPerWeight: (8 * sumOf(blocks, (layer) => layer.bytes)) / sumOf(blocks, weightsOf),
+    recipe: model.manifest?.recipe ?? null,
+    layers,
+  };
+}
+
+export function measureModel(model: OpenedModel): ModelSize {
+  const { architecture: _architecture, recipe: _recipe, layers: _layers, ...size } = reportModel(model);
+  return size;
+}
+
+/** Sizes and formats, from the files' headers alone. */
+export async function inspect(folderOrName: string, options: JobOptions = {}): Promise<ModelReport> {
+  checkOptions(options, ['onProgress', 'signal']);
+  return reportModel(await openModel(folderOrName, options));
+}

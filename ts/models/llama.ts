@@ -1,0 +1,118 @@
+// Llama 2 and 3, Mistral, Qwen2 and Qwen3.
+import { z } from 'zod';
+import type { Architecture, Graph, Value } from '../runtime/graph.js';
+import * as common from './config.js';
+import { readRotary } from './rotary.js';
+
+export type LlamaVariant = 'llama' | 'mistral' | 'qwen2' | 'qwen3';
+
+/** What transformers assumes where config.json is silent. */
+const DEFAULTS: Record<LlamaVariant, object> = {
+  llama: { max_position_embeddings: 2048 },
+  mistral: { max_position_embeddings: 131072, num_key_value_heads: 8, sliding_window: 4096 },
+  qwen2: { max_position_embeddings: 32768, num_key_value_heads: 32, sliding_window: 4096 },
+  qwen3: { max_position_embeddings: 32768, num_key_value_heads: 32, sliding_window: 4096, head_dim: 128 },
+};
+
+const schema = z.object({
+  vocab_size: common.vocabulary,
+  hidden_size: common.width,
+  intermediate_size: common.width,
+  num_hidden_layers: common.blockCount,
+  num_attention_heads: common.width,
+  num_key_value_heads: common.width.nullish(),
+  head_dim: common.width.nullish(),
+  max_position_embeddings: common.contextLength,
+  hidden_act: z.string().default('silu'),
+  rms_norm_eps: common.epsilon.default(1e-6),
+  attention_bias: z.boolean().default(false),
+  mlp_bias: z.boolean().default(false),
+  tie_word_embeddings: z.boolean().default(false),
+  sliding_window: common.contextLength.nullish(),
+  use_sliding_window: z.boolean().default(false),
+  max_window_layers: z.int().min(0).default(28),
+  layer_types: z.array(z.string()).nullish(),
+});
+
+function windowOf(
+  source: common.ModelSource,
+  variant: LlamaVariant,
+  config: z.infer<typeof schema>,
+  index: number,
+): number | undefined {
+  const window = config.sliding_window ?? undefined;
+  if (variant === 'llama' || variant === 'mistral') return variant === 'mistral' ? window : undefined;
+  const kinds = ['full_attention', 'sliding_attention'];
+  const kind = config.layer_types
+    ? config.layer_types[index]
+    : kinds[Number(index >= config.max_window_layers)];
+  if (!kinds.includes(kind!)) throw common.unsupported(source, 'layer type', kind, kinds);
+  return config.use_sliding_window && kind === 'sliding_attention' ? window : undefined;
+}
+
+export function llama(source: common.ModelSource, variant: LlamaVariant): Architecture {
+  const config = common.parseConfig(source, schema, { ...DEFAULTS[variant], ...source.config });
+  const { hidden_size: width, num_attention_heads: heads, rms_norm_eps: epsilon } = config;
+  const keyHeads = config.num_key_value_heads ?? heads;
+  const headSize = config.head_dim ?? Math.floor(width / heads);
+  common.checkHeads(source, headSize, heads, keyHeads);
+  const { rotary, context } = readRotary(source, headSize, config.max_position_embeddings);
+  const activation = common.activationFunction(source, config.hidden_act);
+  const windows = Array.from({ length: config.num_hidden_layers }, (_, index) =>
+    windowOf(source, variant, config, index),
+  );
+  const outputBias = config.attention_bias && (variant === 'llama' || variant === 'qwen3');
+  const inputBias = outputBias || variant === 'qwen2';
+  const mlpBias = config.mlp_bias && variant === 'llama';
+
+  const root = source.hasPrefix('layers.') ? '' : 'model.';
+  const { embedding, head } = common.vocabularyLayers(source, `${root}embed_tokens`, {
+    outputs: config.vocab_size,
+    inputs: width,
+    tied: config.tie_word_embeddings,
+  });
+
+  function project(graph: Graph, x: Value, name: string, outputs: number, bias: boolean): Value {
+    return graph.linear(x, { name, outputs, inputs: x.width, role: 'block', bias });
+  }
+
+  function attention(graph: Graph, x: Value, name: string, index: number): Value {
+    let queries = project(graph, x, `${name}.q_proj`, heads * headSize, inputBias);
+    let keys = project(graph, x, `${name}.k_proj`, keyHeads * headSize, inputBias);
+    const values = project(graph, x, `${name}.v_proj`, keyHeads * headSize, inputBias);
+    if (variant === 'qwen3') {
+      queries = graph.rmsNorm(queries, `${name}.q_norm`, epsilon, headSize);
+      keys = graph.rmsNorm(keys, `${name}.k_norm`, epsilon, headSize);
+    }
+    const settings = { headSize, scale: headSize ** -0.5, window: windows[index], rotary };
+    return project(
+      graph,
+      graph.attention(queries, keys, values, settings),
+      `${name}.o_proj`,
+      width,
+      outputBias,
+    );
+  }
+
+  function mlp(graph: Graph, x: Value, name: string): Value {
+    const gate = project(graph, x, `${name}.gate_proj`, config.intermediate_size, mlpBias);
+    const up = project(graph, x, `${name}.up_proj`, config.intermediate_size, mlpBias);
+    return project(graph, graph.activate(gate, activation, up), `${name}.down_proj`, width, mlpBias);
+  }
+
+  return {
+    width,
+    blocks: config.num_hidden_layers,
+    vocabulary: config.vocab_size,
+    context,
+    embed: (graph) => graph.embed(embedding),
+    block(graph: Graph, x: Value, index: number): Value {
+      const name = `${root}layers.${index}`;
+      const first = graph.rmsNorm(x, `${name}.input_layernorm`, epsilon);
+      const attended = graph.add(x, attention(graph, first, `${name}.self_attn`, index));
+      const second = graph.rmsNorm(attended, `${name}.post_attention_layernorm`, epsilon);
+      return graph.add(attended, mlp(graph, second, `${name}.mlp`));
+    },
+    head: (graph, x) => graph.linear(graph.rmsNorm(x, `${root}norm`, epsilon), head),
+  };
+}

@@ -1,0 +1,75 @@
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+import { type ErrorCode, LowbitError, messageOf } from '../errors.js';
+import type { PlanDescription, Transform, WeightLayout, Weights } from './operations.js';
+
+declare const opaque: unique symbol;
+export interface Handle {
+  readonly [opaque]: true;
+}
+
+export interface ByteView {
+  readonly handle: Handle;
+  readonly offset: number;
+  readonly size: number;
+}
+
+export type InstructionSet = 'scalar' | 'avx2' | 'avx512' | 'neon';
+
+/** The entry points of lib/addon.cc. */
+export interface Addon {
+  /** Slowest first. */
+  instructionSets(): InstructionSet[];
+  allocate(request: { size: number; sparse?: boolean; collected?: boolean }): Handle;
+  release(handle: Handle): void;
+  write(to: ByteView, from: Uint8Array): void;
+  read(from: ByteView, to: Uint8Array): void;
+  weightBytes(layout: WeightLayout): number;
+  dequantize(
+    request: { weights: Weights; inverse?: Transform; instructionSet: number },
+    to: Float32Array,
+  ): void;
+  createPlan(description: PlanDescription): { handle: Handle; pageBytes: number };
+  createEngine(
+    settings: { instructionSet: number; threads: number },
+    onDone: (error: unknown, results: Float64Array | undefined) => void,
+  ): Handle;
+  submit(engine: Handle, job: string, args: object): void;
+}
+
+export function fromNativeError(error: unknown): LowbitError {
+  if (error instanceof LowbitError) return error;
+  return new LowbitError((error as { code?: ErrorCode }).code ?? 'INVALID_ARGUMENT', messageOf(error));
+}
+
+function load(): Addon {
+  const root = fileURLToPath(new URL('../..', import.meta.url));
+  let entries: Record<string, (...args: unknown[]) => unknown>;
+  try {
+    entries = createRequire(import.meta.url)('node-gyp-build')(root);
+  } catch (cause) {
+    throw new LowbitError(
+      'ADDON_UNAVAILABLE',
+      `lowbit's native addon for ${process.platform}-${process.arch} could not be loaded: ` +
+        `${messageOf(cause).split('\n')[0]}\nRun "npm rebuild lowbit" with a C++20 compiler, make and Python installed.`,
+      { cause },
+    );
+  }
+  const translated = Object.entries(entries).map(([name, entry]) => [
+    name,
+    (...args: unknown[]): unknown => {
+      try {
+        return entry(...args);
+      } catch (error) {
+        throw fromNativeError(error);
+      }
+    },
+  ]);
+  return Object.fromEntries(translated) as Addon;
+}
+
+let loaded: Addon | undefined;
+
+export function addon(): Addon {
+  return (loaded ??= load());
+}

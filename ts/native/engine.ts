@@ -1,0 +1,121 @@
+import { checkChoice, checkInteger } from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { LIMITS } from '../limits.js';
+import { addon, fromNativeError, type Handle, type InstructionSet } from './addon.js';
+import { usableCpus } from './cpu-count.js';
+import type { Jobs } from './jobs.js';
+
+export type Device = 'auto' | 'cpu' | 'cuda';
+
+export interface EngineOptions {
+  /** Defaults to the CPUs that this process may use. */
+  threads?: number;
+  device?: Device;
+}
+
+export const ENGINE_OPTIONS = ['threads', 'device'] as const;
+export const NO_CUDA = 'This build of lowbit has no CUDA back end.';
+
+const RANK: Record<InstructionSet, number> = { scalar: 0, neon: 1, avx2: 1, avx512: 2 };
+
+/** The best instruction set of this processor that `LOWBIT_ISA` allows. */
+export function chooseInstructionSet(cap: string | undefined = process.env.LOWBIT_ISA): InstructionSet {
+  const supported = addon().instructionSets();
+  if (!cap) return supported.at(-1)!;
+  const rank = RANK[checkChoice('LOWBIT_ISA', cap, Object.keys(RANK) as InstructionSet[])];
+  return supported.findLast((name) => RANK[name] <= rank)!;
+}
+
+/** Checks the options, and returns the number of threads they ask for. */
+export function chooseThreads({ threads, device = 'auto' }: EngineOptions): number {
+  if (checkChoice('device', device, ['auto', 'cpu', 'cuda']) === 'cuda') {
+    throw new LowbitError('DEVICE_UNAVAILABLE', `${NO_CUDA} Use the device "cpu" or "auto".`);
+  }
+  return checkInteger('threads', threads ?? Math.min(usableCpus(), LIMITS.threads), 1, LIMITS.threads);
+}
+
+interface Pending {
+  resolve(results: Float64Array): void;
+  reject(error: unknown): void;
+  /** Keeps the engine from being collected while it works. */
+  engine: Engine;
+}
+
+const NO_RESULTS = new Float64Array(0);
+
+// The addon holds this callback for as long as the engine runs, so it must not close over the engine.
+function settlerOf(queue: Pending[]): (error: unknown, results: Float64Array | undefined) => void {
+  return (error, results) => {
+    const pending = queue.shift();
+    if (error) pending?.reject(fromNativeError(error));
+    else pending?.resolve(results ?? NO_RESULTS);
+  };
+}
+
+/** A thread pool that runs native jobs off the event loop, in the order they were submitted. */
+export class Engine {
+  readonly threads: number;
+  readonly instructionSet: InstructionSet;
+  readonly #handle: Handle;
+  readonly #queue: Pending[] = [];
+  #last: Promise<unknown> = Promise.resolve();
+  #closed = false;
+
+  constructor(options: EngineOptions = {}, instructionSet: InstructionSet = chooseInstructionSet()) {
+    this.threads = chooseThreads(options);
+    this.instructionSet = instructionSet;
+    const settings = {
+      threads: this.threads,
+      instructionSet: addon().instructionSets().indexOf(instructionSet),
+    };
+    this.#handle = addon().createEngine(settings, settlerOf(this.#queue));
+  }
+
+  run<Name extends keyof Jobs>(job: Name, args: Jobs[Name]): Promise<Float64Array> {
+    try {
+      if (this.#closed) throw new LowbitError('DISPOSED', 'This object has been disposed of.');
+      addon().submit(this.#handle, job, args);
+    } catch (error) {
+      return Promise.reject(error);
+    }
+    const done = new Promise<Float64Array>((resolve, reject) =>
+      this.#queue.push({ resolve, reject, engine: this }),
+    );
+    this.#last = done;
+    return done;
+  }
+
+  /** Lets the submitted jobs finish, then stops the threads. */
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.allSettled([this.#last]);
+    addon().release(this.#handle);
+  }
+}
+
+export async function withEngine<Result>(
+  options: EngineOptions,
+  use: (engine: Engine) => Promise<Result>,
+): Promise<Result> {
+  const engine = new Engine(options);
+  try {
+    return await use(engine);
+  } finally {
+    await engine.close();
+  }
+}
+
+let shared: Engine | undefined;
+let defaultThreads: number | undefined;
+
+/** The engine of calls too short to start threads for. One that is replaced stops once it is collected. */
+export function sharedEngine(options: EngineOptions): Engine {
+  const instructionSet = chooseInstructionSet();
+  const threads = chooseThreads({
+    ...options,
+    threads: options.threads ?? (defaultThreads ??= chooseThreads({})),
+  });
+  if (shared?.threads !== threads || shared.instructionSet !== instructionSet)
+    shared = new Engine({ threads }, instructionSet);
+  return shared;
+}

@@ -1,0 +1,114 @@
+// The jobs of lib/*_jobs.cc, by name, with their arguments.
+import type { Handle } from './addon.js';
+import type { Bytes, Matrix } from './memory.js';
+import type { Transform, Weights } from './operations.js';
+
+export type FloatType = 'F32' | 'F16' | 'BF16';
+
+/** weight = step * (code - zero), with a row for each group and a column for each output channel. */
+export interface Grid {
+  bits: number;
+  steps: Matrix;
+  zeros: Matrix;
+  /** For dual-grained weights, whose steps are whole multiples of it. */
+  rowScales?: Matrix;
+}
+
+export interface GridCandidate {
+  /** The part of a group's range that the grid covers. */
+  shrink: number;
+  zeroShift: number;
+}
+
+export interface Segment {
+  rows: number;
+  firstPosition: number;
+  pages?: Int32Array;
+}
+
+export interface Sampler {
+  temperature: number;
+  topK: number;
+  topP: number;
+  minP: number;
+  random: number;
+  /** The penalties apply only when this is given. */
+  history?: Int32Array;
+  promptLength?: number;
+  repetitionPenalty?: number;
+  presencePenalty?: number;
+  frequencyPenalty?: number;
+}
+
+export interface Jobs {
+  decode: { dtype: FloatType; input: Bytes; output: Matrix };
+  /** Returns the number of rows that are not finite. */
+  countFaults: { matrix: Matrix };
+  /** output = a x + b y */
+  combine: { a: number; x: Matrix; b?: number; y?: Matrix; output: Matrix };
+  /** output[i][j] = input[rows[i]][columns[j]] */
+  gather: { input: Matrix; rows: Int32Array; columns?: Int32Array; output: Matrix };
+  transpose: { input: Matrix; output: Matrix };
+  mirrorLower: { matrix: Matrix };
+  /** output (+)= scale * left * right */
+  multiply: {
+    left: Matrix;
+    right: Matrix;
+    output: Matrix;
+    transposeLeft?: boolean;
+    accumulate?: boolean;
+    lowerOnly?: boolean;
+    scale?: number;
+  };
+  /** block = L' L in place. Returns 1, or 0 if the block is not positive definite. */
+  factorBlock: { block: Matrix };
+  solveTriangular: { lower: Matrix; values: Matrix; transposed?: boolean };
+  /** Raises `largest` to each column's largest magnitude. */
+  columnMagnitudes: { input: Matrix; largest: Matrix };
+  columnDots: { x: Matrix; y: Matrix; dots: Matrix };
+  transformRows: { values: Matrix; transform: Transform; reverse?: boolean };
+
+  /** Fills the grid with each group's best candidate. `weights` has a row for each input channel. */
+  searchGrid: {
+    weights: Matrix;
+    grid: Grid;
+    groupSize: number;
+    symmetric: boolean;
+    candidates: readonly GridCandidate[];
+    metric: 'weight-error' | 'hessian' | 'feedback';
+    curvature?: Matrix;
+  };
+  /** Sets the grid's steps to the nearest ones to `steps` that its format can store. */
+  snapSteps: { steps: Matrix; grid: Grid };
+  roundToGrid: {
+    weights: Matrix;
+    grid: Grid;
+    groups: Int32Array;
+    factor?: Matrix;
+    codes?: Matrix;
+    rounded?: Matrix;
+  };
+  /** `codes` has a row for each output channel. */
+  storeWeights: { codes: Matrix; grid: Grid; stored: Record<string, Bytes> };
+  loadWeights: { weights: Weights; stored?: Record<string, Bytes>; values?: Matrix };
+
+  runPlan: {
+    plan: Handle;
+    rows: number;
+    ports: readonly Matrix[];
+    tokens?: Int32Array;
+    segments?: readonly Segment[];
+    keptRows?: Int32Array;
+    cache?: Bytes;
+  };
+  /** Returns a token for each row, or -1 where the logits are not finite. */
+  sample: { logits: Matrix; samplers: readonly Sampler[] };
+  /** Returns the sums of negative log-likelihood, KL divergence and top-1 agreement. */
+  score: { logits: Matrix; reference?: Matrix; targets: Int32Array };
+  /** Gives memory back to the system, and leaves its contents unspecified. */
+  discard: { bytes: Bytes };
+
+  readMemory: { bytes: Bytes; streams: number; prefetchBytes: number };
+  /** Returns the number of operations done. */
+  spin: { integers: boolean; tasks: number };
+}

@@ -1,0 +1,102 @@
+// A plan as the addon reads it. lib/plan.h says what each operation computes.
+import type { Handle } from './addon.js';
+import type { Matrix } from './memory.js';
+
+export interface WeightLayout {
+  format: 'float' | 'dual-grained' | 'integer';
+  rows: number;
+  columns: number;
+  bits?: number;
+  groupSize?: number;
+}
+
+export interface Weights extends WeightLayout {
+  handle: Handle;
+  offset: number;
+}
+
+export interface Transform {
+  scales: Matrix;
+  hadamard: boolean;
+  secondSigns?: Matrix;
+}
+
+export interface SlotRange {
+  slot: number;
+  offset: number;
+  width: number;
+}
+
+export type ActivationFunction = 'gelu' | 'gelu-tanh' | 'relu' | 'silu';
+
+export interface Projection {
+  weights: Weights;
+  bias?: Matrix;
+  accumulate: boolean;
+  output: SlotRange;
+}
+
+/** How a linear layer prepares its input. */
+export interface InputPreparation {
+  transform?: Transform;
+  integerInput: boolean;
+  staticScale?: number;
+}
+
+export type Operation =
+  | {
+      kind: 'embed';
+      table: Weights;
+      inverse?: Transform;
+      byPosition: boolean;
+      accumulate: boolean;
+      output: SlotRange;
+    }
+  | {
+      kind: 'norm';
+      input: SlotRange;
+      output: SlotRange;
+      size: number;
+      weight: Matrix;
+      bias?: Matrix;
+      epsilon: number;
+      centered: boolean;
+    }
+  | ({ kind: 'linear'; input: SlotRange; projections: Projection[] } & InputPreparation)
+  | {
+      kind: 'activate';
+      function: ActivationFunction;
+      input: SlotRange;
+      factor?: SlotRange;
+      output: SlotRange;
+    }
+  | { kind: 'copy'; input: SlotRange; output: SlotRange; accumulate: boolean }
+  | {
+      kind: 'attention';
+      queries: SlotRange;
+      keys: SlotRange;
+      values: SlotRange;
+      output: SlotRange;
+      headSize: number;
+      scale: number;
+      window?: number;
+      frequencies?: Matrix;
+      rotaryScale?: number;
+    }
+  | { kind: 'select'; values: SlotRange[] };
+
+export interface PlanDescription {
+  slotWidths: Int32Array;
+  ports: number;
+  halfCache: boolean;
+  operations: Operation[];
+}
+
+/** Positions in a page of the KV cache. */
+export const PAGE_TOKENS = 32;
+
+/** The most channels that are rounded with feedback, factored or solved as one block. */
+export const LONGEST_SPAN = 256;
+
+/** Float weights may be loaded in pieces of a multiple of this many rows. */
+export const STRIP_ROWS = 64;

@@ -1,0 +1,151 @@
+// Where calibration tokens come from: the user's text, or the model itself.
+import { LowbitError } from '../errors.js';
+import { type OpenedModel, specialTokens, withEncoder } from '../models/open.js';
+import { withScope } from '../native/memory.js';
+import type { JobOptions } from '../progress.js';
+import { evenSpans } from '../quantizers/ordering.js';
+import { Random } from '../random.js';
+import { Decoder } from '../runtime/decoder.js';
+import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { pagesFor } from '../runtime/kv-cache.js';
+import type { LayerSource } from '../runtime/parameters.js';
+import { samplerFor } from '../runtime/sampling.js';
+import { readFloatRows } from '../runtime/tensors.js';
+import { PRESETS } from './presets.js';
+import type { LayerSettings } from './recipe-schema.js';
+import { layoutFor, type SolveContext, solveLayer } from './solve-layer.js';
+
+export interface CalibrationSize {
+  samples: number;
+  length: number;
+}
+
+/** More than any ordinary text needs for a token. */
+const CHARACTERS_PER_TOKEN = 12;
+
+/** One window from each of `samples` equal stretches of the text. A short text gives fewer, and all its tokens. */
+export function windowsOfText(
+  model: OpenedModel,
+  text: string,
+  { samples, length }: CalibrationSize,
+  context: SolveContext,
+): Promise<Int32Array[]> {
+  const random = new Random(context.seed, 1);
+  const spread = (total: number, size: number): number[] => {
+    const stretch = Math.floor(total / samples);
+    return Array.from({ length: samples }, (_, index) => index * stretch + random.below(stretch - size + 1));
+  };
+  return withEncoder(model, async (encode) => {
+    const reach = length * CHARACTERS_PER_TOKEN;
+    let windows: Int32Array[] = [];
+    if (text.length >= 4 * samples * reach) {
+      // Only the parts of a long text that are used get tokenized.
+      for (const first of spread(text.length, reach)) {
+        context.signal?.throwIfAborted();
+        windows.push(
+          (await encode(text.slice(first, first + reach).replace(/^\S{0,32}(?=\s)/, ''))).slice(0, length),
+        );
+      }
+    } else {
+      const tokens = await encode(text);
+      const enough = tokens.length >= samples * length;
+      const starts = enough
+        ? spread(tokens.length, length)
+        : evenSpans(tokens.length, length).map((span) => span.first);
+      windows = starts.map((first) => tokens.slice(first, first + length));
+      if (!enough)
+        context.warn(
+          `The calibration text has ${tokens.length} tokens, fewer than the ${samples * length} asked for.`,
+        );
+    }
+    windows = windows.filter((window) => window.length > 0);
+    if (windows.length === 0) throw new LowbitError('INVALID_TEXT', 'The calibration text is empty.');
+    return windows;
+  });
+}
+
+const DRAFT_CACHE_BYTES = 2 ** 28;
+const LARGEST_8_BIT_DRAFT = 2 ** 29;
+
+/**
+ * Sampling needs every block for every token, so it runs on a quick integer copy of the model: 8 bits, or
+ * 4 in the blocks of a large one, which then takes about the memory of the finished model.
+ */
+function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
+  const weights = wholeGraph(model.architecture)
+    .graph.layers()
+    .reduce((sum, layer) => sum + layer.outputs * layer.inputs, 0);
+  const { embedding: rotated, activations } = PRESETS.get('default')!;
+  const settingsOf = ({ role }: Layer): LayerSettings => ({
+    ...rotated,
+    weights: { ...rotated.weights, bits: role === 'block' && weights > LARGEST_8_BIT_DRAFT ? 4 : 8 },
+    scales: { rule: 'min-max' },
+    // A head's input can have outliers that INT8 does not survive without calibrated smoothing.
+    activations: role === 'block' ? activations : rotated.activations,
+  });
+  return {
+    layout: (layer) => layoutFor(settingsOf(layer), layer),
+    packed: (scope, layer) =>
+      withScope(async (temporary) =>
+        solveLayer(
+          context,
+          scope,
+          await readFloatRows(context.engine, temporary, model.checkpoint, layer),
+          settingsOf(layer),
+        ),
+      ),
+  };
+}
+
+/** Text that the model writes at temperature 1, from its start token. */
+export async function sampledWindows(
+  model: OpenedModel,
+  { samples, length }: CalibrationSize,
+  context: SolveContext,
+  { onProgress, signal }: JobOptions,
+): Promise<Int32Array[]> {
+  const { engine } = context;
+  const random = new Random(context.seed, 2);
+  const [start] = [...specialTokens(model, 'bos_token_id'), ...specialTokens(model, 'eos_token_id')];
+  const sequences = Array.from({ length: samples }, () => ({
+    tokens: [start ?? random.below(model.architecture.vocabulary)],
+    pages: [] as number[],
+    sampler: samplerFor({ temperature: 1, seed: random.word() }),
+  }));
+  const together = (pageBytes: number): number =>
+    Math.min(samples, 64, Math.max(8, Math.floor(DRAFT_CACHE_BYTES / pageBytes / pagesFor(length))));
+  const decoder = await Decoder.load(engine, model, model.architecture, {
+    source: draftLayers(model, context),
+    halfCache: true,
+    cachePages: (pageBytes) => together(pageBytes) * pagesFor(length),
+    onProgress,
+    signal,
+  });
+  try {
+    const report = (done: number): void => onProgress?.({ stage: 'sample', done, total: samples * length });
+    report(0);
+    for (const { first, count } of evenSpans(samples, together(decoder.cache.pageBytes))) {
+      const batch = sequences.slice(first, first + count);
+      for (let position = 0; position < length - 1; position++) {
+        signal?.throwIfAborted();
+        for (const { pages } of batch) decoder.cache.grow(pages, position + 1);
+        const { logits, done } = decoder.step(
+          batch.map(({ tokens, pages }) => ({ tokens: tokens.slice(-1), position, pages, outputs: 1 })),
+        );
+        const samplers = batch.map(({ sampler, tokens }) => sampler(tokens, 1));
+        const [sampled] = await Promise.all([engine.run('sample', { logits, samplers }), done]);
+        if (sampled.includes(-1))
+          throw new LowbitError(
+            'NOT_FINITE',
+            'The tensor "logits" holds NaN or infinity while sampling calibration text.',
+          );
+        batch.forEach(({ tokens }, row) => tokens.push(sampled[row]!));
+        report(first * length + count * (position + 2));
+      }
+      for (const { pages } of batch) decoder.cache.release(pages);
+    }
+    return sequences.map(({ tokens }) => Int32Array.from(tokens));
+  } finally {
+    decoder.release();
+  }
+}

@@ -1,0 +1,95 @@
+import type { Engine } from '../native/engine.js';
+import { type Matrix, Scope } from '../native/memory.js';
+import { type Graph, prunedGraph, type Value } from '../runtime/graph.js';
+import { pagesFor } from '../runtime/kv-cache.js';
+import type { Parameters } from '../runtime/parameters.js';
+import { compilePlan } from '../runtime/plan.js';
+
+/** A graph that reads the hidden states, or the tokens if it has no input. */
+export interface Stage {
+  graph: Graph;
+  input?: Value;
+  output: Value;
+}
+
+/** Short windows share a pass, up to this many tokens. */
+const BATCH_TOKENS = 512;
+
+/** The calibration windows, as they stand between two stages. */
+export class HiddenStates {
+  readonly #batches: { windows: Int32Array[]; hidden: Matrix }[] = [];
+
+  constructor(
+    private readonly engine: Engine,
+    scope: Scope,
+    windows: readonly Int32Array[],
+    width: number,
+    private readonly signal?: AbortSignal,
+  ) {
+    const perBatch = Math.max(1, Math.floor(BATCH_TOKENS / windows[0]!.length));
+    for (let first = 0; first < windows.length; first += perBatch) {
+      const batch = windows.slice(first, first + perBatch);
+      this.#batches.push({
+        windows: batch,
+        hidden: scope.spreadMatrix(
+          batch.reduce((sum, window) => sum + window.length, 0),
+          width,
+        ),
+      });
+    }
+  }
+
+  get batches(): number {
+    return this.#batches.length;
+  }
+
+  /** Runs as much of a stage as `values` need, and yields them for each batch in reused matrices. */
+  async *observe(
+    { graph, input }: Stage,
+    parameters: Parameters,
+    values: readonly Value[],
+  ): AsyncGenerator<Matrix[]> {
+    const scope = new Scope();
+    try {
+      const ports = input ? [...values, input] : values;
+      const plan = compilePlan(scope, prunedGraph(graph, values), parameters, { ports });
+      const most = (size: (windows: Int32Array[]) => number): number =>
+        this.#batches.reduce((largest, { windows }) => Math.max(largest, size(windows)), 0);
+      const rows = most((windows) => windows.reduce((sum, window) => sum + window.length, 0));
+      const cache = scope.bytes(
+        plan.pageBytes * most((windows) => windows.reduce((sum, window) => sum + pagesFor(window.length), 0)),
+      );
+      const outputs = values.map((value) => scope.spreadMatrix(rows, value.width));
+      for (const { windows, hidden } of this.#batches) {
+        this.signal?.throwIfAborted();
+        let page = 0;
+        const segments = windows.map(({ length }) => ({
+          rows: length,
+          firstPosition: 0,
+          pages: Int32Array.from({ length: pagesFor(length) }, () => page++),
+        }));
+        const tokens = Int32Array.from(windows.flatMap((window) => [...window]));
+        const observed = outputs.map((output) => output.rowRange(0, hidden.rows));
+        await this.engine.run('runPlan', {
+          plan: plan.handle,
+          rows: hidden.rows,
+          ports: input ? [...observed, hidden] : observed,
+          tokens,
+          segments,
+          cache,
+        });
+        yield observed;
+      }
+    } finally {
+      scope.release();
+    }
+  }
+
+  /** Replaces the states by the stage's output. */
+  async advance(stage: Stage, parameters: Parameters): Promise<void> {
+    let batch = 0;
+    for await (const [x] of this.observe(stage, parameters, [stage.output])) {
+      await this.engine.run('combine', { a: 1, x: x!, output: this.#batches[batch++]!.hidden });
+    }
+  }
+}

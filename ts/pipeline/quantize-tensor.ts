@@ -1,0 +1,149 @@
+// One matrix through the same solver and kernels as a model's layers.
+import { checkOptions, checkSeed, invalidArgument } from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
+import { LIMITS } from '../limits.js';
+import { type Engine, ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
+import { type Matrix, Scope, withScope } from '../native/memory.js';
+import { dequantize, linearPlan } from '../runtime/packed-matrix.js';
+import { type LoadedLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import type { Plan } from '../runtime/plan.js';
+import { downloadTensor, requireFinite, type Tensor, type TensorInput, uploadTensor } from '../tensor.js';
+import { InputStatistics } from './input-statistics.js';
+import { needsCalibration, resolveRecipe } from './recipe.js';
+import type { LayerSettings, Recipe } from './recipe-schema.js';
+import { type SolveContext, solveLayer } from './solve-layer.js';
+
+export interface QuantizeTensorOptions extends EngineOptions {
+  bits?: number;
+  /** Sample inputs, [tokens, inputs]. Without them there is no smoothing and no error feedback. */
+  activations?: TensorInput;
+  seed?: number;
+  signal?: AbortSignal;
+}
+
+export interface PackedTensor {
+  /** [outputs, inputs] */
+  readonly shape: readonly [number, number];
+  /** As stored, scales included. */
+  readonly bytes: number;
+  readonly bitsPerWeight: number;
+  readonly warnings: readonly string[];
+  /** The weights that the codes stand for, with transforms undone. */
+  dequantize(): Tensor;
+}
+
+const loadedTensors = new WeakMap<PackedTensor, { layer: LoadedLayer; plan: Plan; scope: Scope }>();
+
+/** `weights` is [outputs, inputs], and `inputs` [tokens, inputs]. */
+export async function solveMatrix(
+  context: SolveContext,
+  scope: Scope,
+  weights: Matrix,
+  settings: LayerSettings,
+  inputs?: Matrix,
+): Promise<PackedLayer> {
+  const { engine } = context;
+  const read = async (first: number, output: Matrix): Promise<void> => {
+    await engine.run('combine', { a: 1, x: weights.rowRange(first, output.rows), output });
+  };
+  const replay = async function* (): AsyncGenerator<Matrix> {
+    yield inputs!;
+  };
+  const statistics =
+    inputs && needsCalibration(settings)
+      ? new InputStatistics(engine, 'weights', inputs.columns, replay)
+      : undefined;
+  try {
+    await statistics?.add(inputs!);
+    return await solveLayer(
+      context,
+      scope,
+      { outputs: weights.rows, inputs: weights.columns, read },
+      settings,
+      statistics,
+    );
+  } finally {
+    statistics?.release();
+  }
+}
+
+async function toPackedTensor(
+  engine: Engine,
+  packed: PackedLayer,
+  warnings: readonly string[],
+): Promise<PackedTensor> {
+  const { layout } = packed;
+  const scope = new Scope({ collected: true });
+  const layer = await loadPackedLayer(engine, scope, packed, scope.bytes(residentBytes(layout)));
+  const bytes = storedBytes(layout);
+  const tensor: PackedTensor = {
+    shape: [layout.outputs, layout.inputs],
+    bytes,
+    bitsPerWeight: (8 * bytes) / (layout.outputs * layout.inputs),
+    warnings,
+    dequantize: () => dequantize(layer),
+  };
+  loadedTensors.set(tensor, { layer, plan: linearPlan(scope, [layer]), scope });
+  return tensor;
+}
+
+/** Quantizes [outputs, inputs] weights with a recipe's settings for the blocks. */
+export function quantizeTensor(
+  tensor: TensorInput,
+  recipe: string | Recipe = 'default',
+  options: QuantizeTensorOptions = {},
+): Promise<PackedTensor> {
+  return withScope(async (scope) => {
+    checkOptions(options, [...ENGINE_OPTIONS, 'bits', 'activations', 'seed', 'signal']);
+    const weights = uploadTensor(scope, 'weights', tensor);
+    const inputs =
+      options.activations === undefined
+        ? undefined
+        : uploadTensor(scope, 'activations', options.activations, weights.columns);
+    const settings = await resolveRecipe(recipe, options.bits);
+    if (settings.weights.format === 'float')
+      throw new LowbitError('INVALID_RECIPE', 'quantizeTensor needs a packed weight format, not "float".');
+    const engine = sharedEngine(options);
+    await Promise.all([
+      requireFinite(engine, 'weights', weights),
+      inputs && requireFinite(engine, 'activations', inputs),
+    ]);
+    const warnings: string[] = [];
+    const context: SolveContext = {
+      engine,
+      seed: checkSeed(options.seed ?? 0),
+      signal: options.signal,
+      warn: (message) => warnings.push(message),
+    };
+    return toPackedTensor(engine, await solveMatrix(context, scope, weights, settings, inputs), warnings);
+  });
+}
+
+/** [tokens, inputs] times the packed weights' transpose, on the packed kernels. */
+export function matmul(
+  input: TensorInput,
+  packed: PackedTensor,
+  options: EngineOptions = {},
+): Promise<Tensor> {
+  return withScope(async (scope) => {
+    checkOptions(options, ENGINE_OPTIONS);
+    const loaded = loadedTensors.get(packed);
+    if (!loaded) throw invalidArgument('the weights', 'a result of quantizeTensor', packed);
+    const { rows: outputs, columns } = loaded.layer.weights;
+    const x = uploadTensor(scope, 'input', input, columns);
+    if (x.rows * outputs > LIMITS.tensorValues) {
+      throw new LowbitError(
+        'LIMIT_EXCEEDED',
+        `A product of ${x.rows} x ${outputs} passes the limit of ${LIMITS.tensorValues} values.`,
+      );
+    }
+    const y = scope.matrix(x.rows, outputs);
+    const engine = sharedEngine(options);
+    await Promise.all([
+      requireFinite(engine, 'input', x),
+      engine.run('runPlan', { plan: loaded.plan.handle, rows: x.rows, ports: [x, y] }),
+    ]);
+    return downloadTensor(y);
+  });
+}

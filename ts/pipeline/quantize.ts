@@ -1,0 +1,124 @@
+import { resolve } from 'node:path';
+import { checkInteger, checkOptions, checkSeed, checkString } from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { FORMAT_VERSION, type Manifest } from '../formats/manifest.js';
+import { CheckpointWriter } from '../io/checkpoint-writer.js';
+import { LIMITS } from '../limits.js';
+import { type ModelSize, measureModel } from '../models/inspect.js';
+import { type OpenedModel, openModel } from '../models/open.js';
+import { ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
+import { withScope } from '../native/memory.js';
+import type { JobOptions } from '../progress.js';
+import { wholeGraph } from '../runtime/graph.js';
+import { loadText, type TextSource } from '../text-source.js';
+import { type CalibrationSize, sampledWindows, windowsOfText } from './calibration-text.js';
+import { HiddenStates } from './hidden-states.js';
+import { needsCalibration, resolveRecipe, settingsByLayer } from './recipe.js';
+import type { Recipe } from './recipe-schema.js';
+import type { SolveContext } from './solve-layer.js';
+import { quantizeStages } from './stages.js';
+
+export interface QuantizeOptions extends EngineOptions, JobOptions {
+  /** A folder or a hub name. */
+  model: string;
+  /** A folder that is empty or does not exist. */
+  output: string;
+  /** A preset's name, a JSON file or a recipe. */
+  recipe?: string | Recipe;
+  /** The bits of a code in the blocks. */
+  bits?: number;
+  /** Without it, the model writes its own. */
+  calibration?: TextSource;
+  /** Calibration windows. Defaults to 64. */
+  samples?: number;
+  /** Tokens in a window. Defaults to 512, or the model's context if that is shorter. */
+  seqLen?: number;
+  /** For the Hadamard signs and the calibration windows. Defaults to 0. */
+  seed?: number;
+}
+
+export interface QuantizeResult extends ModelSize {
+  output: string;
+  /** Where quality is at risk. */
+  warnings: string[];
+}
+
+function calibrationSize({ samples = 64, seqLen }: QuantizeOptions, context: number): CalibrationSize {
+  const size = {
+    samples: checkInteger('samples', samples, 1, 65_536),
+    length: checkInteger('seqLen', seqLen ?? Math.min(512, context), 1, context),
+  };
+  if (size.samples * size.length <= LIMITS.calibrationTokens) return size;
+  throw new LowbitError(
+    'LIMIT_EXCEEDED',
+    `${size.samples} windows of ${size.length} tokens pass the limit of ${LIMITS.calibrationTokens} calibration tokens.`,
+  );
+}
+
+async function openFloatModel(options: QuantizeOptions): Promise<OpenedModel> {
+  const model = await openModel(options.model, options);
+  if (model.manifest)
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${options.model} is already quantized. Start from the float checkpoint.`,
+    );
+  return model;
+}
+
+/** Quantizes a checkpoint into a new folder, which appears only once it is whole. */
+export async function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
+  checkOptions(options, [
+    ...ENGINE_OPTIONS,
+    'model',
+    'output',
+    'recipe',
+    'bits',
+    'calibration',
+    'samples',
+    'seqLen',
+    'seed',
+    'onProgress',
+    'signal',
+  ]);
+  const { onProgress, signal } = options;
+  const output = checkString('output', options.output);
+  const seed = checkSeed(options.seed ?? 0);
+  const recipe = await resolveRecipe(options.recipe, options.bits);
+  const warnings = new Set<string>();
+
+  await withEngine(options, async (engine) => {
+    const text =
+      options.calibration === undefined ? undefined : await loadText('calibration', options.calibration);
+    const model = await openFloatModel(options);
+    const { architecture, checkpoint } = model;
+    const size = calibrationSize(options, architecture.context);
+    const settings = settingsByLayer(recipe, wholeGraph(architecture).graph.layers());
+    const context: SolveContext = { engine, seed, signal, warn: (message) => warnings.add(message) };
+    const writer = await CheckpointWriter.create(output, checkpoint);
+    try {
+      const layers = await withScope(async (scope) => {
+        let states: HiddenStates | undefined;
+        if ([...settings.values()].some(needsCalibration)) {
+          const windows = await (text === undefined
+            ? sampledWindows(model, size, context, options)
+            : windowsOfText(model, text, size, context));
+          states = new HiddenStates(engine, scope, windows, architecture.width, signal);
+        }
+        return quantizeStages({ ...context, model, settings, writer, states, onProgress });
+      });
+      signal?.throwIfAborted();
+      const manifest: Manifest = {
+        quant_method: 'lowbit',
+        format_version: FORMAT_VERSION,
+        recipe: { ...recipe },
+        seed,
+        kv_cache: recipe.kvCache.format,
+        layers,
+      };
+      await writer.finish({ ...checkpoint.config, quantization_config: manifest });
+    } finally {
+      await writer.abort();
+    }
+  });
+  return { output, ...measureModel(await openModel(resolve(output))), warnings: [...warnings] };
+}

@@ -1,0 +1,161 @@
+import { existsSync } from 'node:fs';
+import { describe, invalidArgument } from '../arguments.js';
+import { LowbitError, suggestion } from '../errors.js';
+import { CODE_BITS } from '../formats/format.js';
+import { readJson } from '../io/json.js';
+import { LONGEST_SPAN } from '../native/operations.js';
+import type { Layer } from '../runtime/graph.js';
+import { parseWith } from '../schema.js';
+import { PRESETS, type ResolvedRecipe } from './presets.js';
+import {
+  type LayerChanges,
+  type LayerSettings,
+  type Recipe,
+  RECIPE_VERSION,
+  recipeSchema,
+} from './recipe-schema.js';
+
+const AXES = ['transforms', 'weights', 'scales', 'rounding', 'activations'] as const;
+const ROLES = ['head', 'embedding', 'positions'] as const;
+
+/** Asking for float weights drops the inherited options that only packed weights can have. */
+const FLOAT_LAYER: LayerChanges = {
+  transforms: { smoothing: 'none', hadamard: false },
+  scales: { rule: 'min-max' },
+  rounding: { method: 'nearest' },
+  activations: { format: 'float', scale: 'per-token' },
+};
+
+function applyChanges(settings: LayerSettings, changes: LayerChanges = {}): LayerSettings {
+  const implied = changes.weights?.format === 'float' ? FLOAT_LAYER : {};
+  const axes = AXES.map((axis) => {
+    const given = Object.entries(changes[axis] ?? {}).filter(([, value]) => value !== undefined);
+    return [axis, { ...settings[axis], ...implied[axis], ...Object.fromEntries(given) }];
+  });
+  return Object.fromEntries(axes) as LayerSettings;
+}
+
+export function needsCalibration({ transforms, scales, rounding, activations }: LayerSettings): boolean {
+  return (
+    transforms.smoothing !== 'none' ||
+    scales.rule === 'output-error' ||
+    rounding.method === 'error-feedback' ||
+    activations.scale === 'static'
+  );
+}
+
+function findConflict(settings: LayerSettings, lookedUp: boolean): string | undefined {
+  const { transforms, weights, scales, activations } = settings;
+  if (
+    weights.format === 'float' &&
+    (needsCalibration(settings) || transforms.hadamard || activations.format !== 'float')
+  ) {
+    return 'float weights take no transform, scale search, error feedback or integer activations';
+  }
+  if (activations.format === 'float' && activations.scale === 'static')
+    return 'a static scale needs integer activations';
+  if (scales.rule === 'output-error' && (weights.groupSize === 'row' || weights.groupSize > LONGEST_SPAN)) {
+    return `the output-error rule needs groups of at most ${LONGEST_SPAN}`;
+  }
+  if (lookedUp && (needsCalibration(settings) || activations.format !== 'float')) {
+    return 'a table that is only looked up has no input for smoothing, the output-error rule, error feedback or integer activations';
+  }
+  return undefined;
+}
+
+function checked(settings: LayerSettings, subject: string, role: Layer['role']): LayerSettings {
+  const conflict = findConflict(settings, role === 'embedding' || role === 'positions');
+  if (conflict)
+    throw new LowbitError('INVALID_RECIPE', `The recipe cannot work for ${subject}: ${conflict}.`);
+  return settings;
+}
+
+function presetNamed(name: string, orFile = ''): ResolvedRecipe {
+  const preset = PRESETS.get(name);
+  if (preset) return preset;
+  throw new LowbitError(
+    'INVALID_RECIPE',
+    `There is no preset${orFile} named ${describe(name)}. ${suggestion(name, [...PRESETS.keys()])}`,
+  );
+}
+
+async function readRecipe(given: string | Recipe): Promise<Recipe> {
+  const isFile = typeof given === 'string' && !PRESETS.has(given);
+  if (typeof given === 'string' && !isFile) return { extends: given };
+  if (isFile && !/[./\\]/.test(given) && !existsSync(given)) presetNamed(given, ' or file');
+  const value = isFile ? await readJson(given, 'INVALID_RECIPE') : given;
+  const subject = isFile ? given : 'The recipe';
+  const version = (value as { version?: unknown } | null)?.version;
+  if (typeof version === 'number' && version > RECIPE_VERSION) {
+    throw new LowbitError(
+      'UNSUPPORTED_VERSION',
+      `${subject} has version ${version}, and this lowbit reads up to ${RECIPE_VERSION}.`,
+    );
+  }
+  return parseWith(recipeSchema, value, 'INVALID_RECIPE', subject);
+}
+
+/** `given` is a preset's name, a JSON file or a recipe. `bits` sets the blocks' codes, and is a floor for the rest. */
+export async function resolveRecipe(
+  given: string | Recipe = 'default',
+  bits?: number,
+): Promise<ResolvedRecipe> {
+  const recipe = await readRecipe(given);
+  const base = presetNamed(recipe.extends ?? 'default');
+  const codeBits = CODE_BITS.find((valid) => valid === bits);
+  if (bits !== undefined && codeBits === undefined)
+    throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
+
+  const blocks = applyChanges(applyChanges(base, recipe), { weights: { bits: codeBits } });
+  const resolved: ResolvedRecipe = {
+    ...base,
+    ...checked(blocks, 'the blocks', 'block'),
+    overrides: recipe.overrides ?? base.overrides,
+    kvCache: recipe.kvCache ?? base.kvCache,
+  };
+  for (const role of ROLES) {
+    const inherited = applyChanges(base[role], {
+      weights: { bits: codeBits! > base[role].weights.bits ? codeBits : undefined },
+    });
+    resolved[role] = checked(applyChanges(inherited, recipe[role]), `the ${role}`, role);
+  }
+  return resolved;
+}
+
+function matches(pattern: string, name: string): boolean {
+  const [first, ...rest] = pattern.split('*') as [string, ...string[]];
+  const last = rest.pop();
+  if (last === undefined) return name === first;
+  let position = name.startsWith(first) ? first.length : Infinity;
+  for (const piece of rest) {
+    const found = name.indexOf(piece, position);
+    position = found < 0 || position === Infinity ? Infinity : found + piece.length;
+  }
+  return position <= name.length - last.length && name.endsWith(last);
+}
+
+/** Overrides apply in order. One that matches no layer is an error, as it is most likely misspelt. */
+export function settingsByLayer(
+  recipe: ResolvedRecipe,
+  layers: readonly Layer[],
+): Map<string, LayerSettings> {
+  const settings = new Map(
+    layers.map(({ name, role }) => [name, applyChanges(role === 'block' ? recipe : recipe[role])]),
+  );
+  const names = [...settings.keys()];
+  for (const override of recipe.overrides) {
+    const matched = settings.has(override.layers)
+      ? [override.layers]
+      : names.filter((name) => matches(override.layers, name));
+    if (matched.length === 0) {
+      const hint = suggestion(override.layers, names).replace(/ Valid names: .*/, '');
+      throw new LowbitError(
+        'INVALID_RECIPE',
+        `The override for ${describe(override.layers)} matches no layer. ${hint}`,
+      );
+    }
+    for (const name of matched) settings.set(name, applyChanges(settings.get(name)!, override));
+  }
+  for (const { name, role } of layers) checked(settings.get(name)!, `"${name}"`, role);
+  return settings;
+}

@@ -1,0 +1,67 @@
+import { LowbitError } from '../errors.js';
+import type { Engine } from '../native/engine.js';
+import type { Matrix, Scope } from '../native/memory.js';
+import { evenSpans } from './ordering.js';
+
+const BLOCK = 128;
+
+/**
+ * Replaces the lower half of H by the lower triangular L with H = L' L, from the last block up:
+ *
+ *     [ A  B' ]   [ L1'  M'  ] [ L1  0  ]      C = L2' L2,   B = L2' M,   A - M' M = L1' L1
+ *     [ B  C  ] = [ 0    L2' ] [ M   L2 ]
+ *
+ * False if H is not positive definite.
+ */
+export async function factorInPlace(engine: Engine, matrix: Matrix, signal?: AbortSignal): Promise<boolean> {
+  for (const { first, count } of evenSpans(matrix.rows, BLOCK).toReversed()) {
+    signal?.throwIfAborted();
+    const block = matrix.square(first, count);
+    const [definite] = await engine.run('factorBlock', { block });
+    if (!definite) return false;
+    if (first === 0) break;
+    const panel = matrix.rowRange(first, count).columnRange(0, first);
+    const rest = matrix.square(0, first);
+    await engine.run('solveTriangular', { lower: block, values: panel, transposed: true });
+    await engine.run('multiply', {
+      left: panel,
+      right: panel,
+      output: rest,
+      transposeLeft: true,
+      accumulate: true,
+      lowerOnly: true,
+      scale: -1,
+    });
+  }
+  return true;
+}
+
+export async function readDiagonal(engine: Engine, scope: Scope, matrix: Matrix): Promise<Float32Array> {
+  const output = scope.matrix(matrix.rows, 1);
+  await engine.run('combine', { a: 1, x: matrix.diagonal(), output });
+  return output.read();
+}
+
+/**
+ * Factors the Hessian in the given order of channels, after adding `damping` times its mean diagonal.
+ * The damping is raised until that works; the result says how far.
+ */
+export async function dampedFactor(
+  engine: Engine,
+  scope: Scope,
+  hessian: Matrix,
+  { channels, damping, signal }: { channels: Int32Array; damping: number; signal?: AbortSignal },
+): Promise<{ factor: Matrix; damping: number }> {
+  const diagonal = await readDiagonal(engine, scope, hessian);
+  // With every channel dead, the damping alone makes an identity, and feedback does nothing.
+  const mean = diagonal.reduce((sum, value) => sum + value, 0) / diagonal.length || 1;
+  const factor = scope.spreadMatrix(hessian.rows, hessian.rows);
+  const damped = scope.matrix(hessian.rows, 1);
+  for (let tried = damping; tried < 1e4; tried = Math.max(10 * tried, 1e-4)) {
+    await engine.run('gather', { input: hessian, rows: channels, columns: channels, output: factor });
+    damped.write(Float32Array.from(channels, (channel) => diagonal[channel]! + tried * mean));
+    await engine.run('combine', { a: 1, x: damped, output: factor.diagonal() });
+    if (await factorInPlace(engine, factor, signal)) return { factor, damping: tried };
+  }
+  throw new LowbitError('NOT_FINITE', 'The Hessian is not positive definite under any damping.');
+}

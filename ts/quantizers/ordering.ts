@@ -1,0 +1,62 @@
+// The order in which error feedback visits input channels. Early ones get the most help from the rest.
+
+export const ORDERS = ['natural', 'activation', 'group-aware'] as const;
+export type Order = (typeof ORDERS)[number];
+
+/** Neighbours in the solving order that are rounded in one call. */
+export interface Span {
+  first: number;
+  count: number;
+}
+
+export interface Ordering {
+  /** The channel at each place. */
+  channels: Int32Array;
+  spans: Span[];
+  /** Whether each span is one whole group, whose grid can then be chosen when its turn comes. */
+  spansAreGroups: boolean;
+}
+
+export function evenSpans(total: number, size: number): Span[] {
+  return Array.from({ length: Math.ceil(total / size) }, (_, index) => ({
+    first: index * size,
+    count: Math.min(size, total - index * size),
+  }));
+}
+
+/**
+ * `importance` is the Hessian's diagonal. Group-aware order (DPQ) sorts channels within each group, and
+ * groups by their largest, so that a group stays together both in the solver and in memory.
+ */
+export function orderChannels(
+  importance: Float32Array,
+  order: Order,
+  groupSize: number,
+  longestSpan: number,
+): Ordering {
+  const byImportance = (a: number, b: number): number => importance[b]! - importance[a]! || a - b;
+  const channels = Int32Array.from(importance.keys());
+  const groups = evenSpans(channels.length, groupSize).map(({ first, count }) =>
+    channels.slice(first, first + count),
+  );
+  if (order === 'activation') channels.sort(byImportance);
+  if (order === 'group-aware') {
+    for (const group of groups) group.sort(byImportance);
+    groups.sort((a, b) => byImportance(a[0]!, b[0]!));
+  }
+
+  let placed = 0;
+  const groupSpans = groups.map((group) => {
+    if (order === 'group-aware') channels.set(group, placed);
+    placed += group.length;
+    return { first: placed - group.length, count: group.length };
+  });
+  const spansAreGroups = order !== 'activation' && groupSize <= longestSpan;
+  return { channels, spans: spansAreGroups ? groupSpans : evenSpans(channels.length, 64), spansAreGroups };
+}
+
+export function invertOrder(channels: Int32Array): Int32Array {
+  const places = new Int32Array(channels.length);
+  channels.forEach((channel, place) => (places[channel] = place));
+  return places;
+}

@@ -1,0 +1,103 @@
+import type { Engine } from '../native/engine.js';
+import { type Matrix, Scope } from '../native/memory.js';
+import type { JobOptions } from '../progress.js';
+import { type Architecture, wholeGraph } from './graph.js';
+import { KvCache } from './kv-cache.js';
+import { type LayerSource, loadParameters } from './parameters.js';
+import { compilePlan, type Plan } from './plan.js';
+import type { ModelFiles } from './tensors.js';
+
+/** The next tokens of one sequence. */
+export interface Continuation {
+  tokens: ArrayLike<number>;
+  position: number;
+  pages: readonly number[];
+  /** How many of the last tokens get logits. */
+  outputs: number;
+}
+
+export interface DecoderSettings extends JobOptions {
+  source?: LayerSource;
+  /** Defaults to what the checkpoint says; a float model's cache is FP32. */
+  halfCache?: boolean;
+  /** The size of the KV cache in pages, given the bytes of one. */
+  cachePages(pageBytes: number): number;
+}
+
+/** A whole model in memory, run a step at a time. */
+export class Decoder {
+  #logits: Matrix | undefined;
+  readonly #logitsScope = new Scope();
+
+  private constructor(
+    readonly engine: Engine,
+    readonly architecture: Architecture,
+    readonly cache: KvCache,
+    private readonly plan: Plan,
+    private readonly scope: Scope,
+  ) {}
+
+  static async load(
+    engine: Engine,
+    files: ModelFiles,
+    architecture: Architecture,
+    settings: DecoderSettings,
+  ): Promise<Decoder> {
+    const scope = new Scope();
+    try {
+      const { graph, logits } = wholeGraph(architecture);
+      const parameters = await loadParameters(engine, scope, files, graph, settings);
+      const halfCache = settings.halfCache ?? files.manifest?.kv_cache === 'float16';
+      const plan = compilePlan(scope, graph, parameters, { ports: [logits], halfCache, keepRows: true });
+      const cache = new KvCache(scope, plan.pageBytes, settings.cachePages(plan.pageBytes));
+      return new Decoder(engine, architecture, cache, plan, scope);
+    } catch (error) {
+      scope.release();
+      throw error;
+    }
+  }
+
+  /**
+   * Submits one forward pass. Jobs that read `logits` may be submitted at once, and JavaScript may read
+   * them after `done`. The next step overwrites them.
+   */
+  step(continuations: readonly Continuation[]): { logits: Matrix; done: Promise<unknown> } {
+    const tokens = new Int32Array(continuations.reduce((sum, next) => sum + next.tokens.length, 0));
+    const kept: number[] = [];
+    let end = 0;
+    const segments = continuations.map((next) => {
+      tokens.set(next.tokens, end);
+      end += next.tokens.length;
+      for (let row = end - next.outputs; row < end; row++) kept.push(row);
+      return { rows: next.tokens.length, firstPosition: next.position, pages: Int32Array.from(next.pages) };
+    });
+    const logits = this.#logitRows(Math.max(1, kept.length));
+    const done = this.engine.run('runPlan', {
+      plan: this.plan.handle,
+      rows: tokens.length,
+      ports: [logits],
+      tokens,
+      segments,
+      keptRows: Int32Array.from(kept),
+      cache: this.cache.memory,
+    });
+    return { logits, done };
+  }
+
+  release(): void {
+    this.scope.release();
+    this.#logitsScope.release();
+  }
+
+  #logitRows(rows: number): Matrix {
+    if (!this.#logits || this.#logits.rows < rows) {
+      this.#logits = undefined;
+      this.#logitsScope.release();
+      this.#logits = this.#logitsScope.spreadMatrix(
+        2 ** Math.ceil(Math.log2(rows)),
+        this.architecture.vocabulary,
+      );
+    }
+    return this.#logits.rowRange(0, rows);
+  }
+}

@@ -1,0 +1,140 @@
+// What an architecture file builds: operations on values, with parameters known only by name and shape.
+import type { ActivationFunction } from '../native/operations.js';
+
+/** Some columns of the output of a node, one row per token. */
+export interface Value {
+  node: Node;
+  offset: number;
+  width: number;
+}
+
+/** A matrix of weights, named as in the checkpoint without `.weight`. */
+export interface Layer {
+  name: string;
+  outputs: number;
+  inputs: number;
+  /** A tied embedding is its model's head. */
+  role: 'block' | 'head' | 'embedding' | 'positions';
+  /** Stored as [inputs, outputs]. */
+  transposed?: boolean;
+  bias?: boolean;
+}
+
+export interface Rotary {
+  frequencies: Float32Array;
+  scale: number;
+}
+
+export interface AttentionSettings {
+  headSize: number;
+  scale: number;
+  /** How many positions a query sees, itself included. */
+  window?: number;
+  rotary?: Rotary;
+}
+
+export type NodeKind =
+  | { kind: 'input' }
+  | { kind: 'embed'; layer: Layer }
+  | { kind: 'linear'; layer: Layer }
+  | { kind: 'norm'; name: string; size: number; epsilon: number; centered: boolean }
+  | { kind: 'activate'; function: ActivationFunction }
+  | ({ kind: 'attention' } & AttentionSettings)
+  | { kind: 'add' };
+
+export type Node = NodeKind & { operands: Value[]; width: number };
+
+export class Graph {
+  readonly nodes: Node[] = [];
+
+  input(width: number): Value {
+    return this.#append({ kind: 'input' }, [], width);
+  }
+
+  /** Looks rows up by token, or by position for a layer of that role. */
+  embed(layer: Layer): Value {
+    return this.#append({ kind: 'embed', layer }, [], layer.inputs);
+  }
+
+  linear(x: Value, layer: Layer): Value {
+    return this.#append({ kind: 'linear', layer }, [x], layer.outputs);
+  }
+
+  layerNorm(x: Value, name: string, epsilon: number): Value {
+    return this.#append({ kind: 'norm', name, size: x.width, epsilon, centered: true }, [x], x.width);
+  }
+
+  /** Normalises each run of `size` columns. */
+  rmsNorm(x: Value, name: string, epsilon: number, size: number = x.width): Value {
+    return this.#append({ kind: 'norm', name, size, epsilon, centered: false }, [x], x.width);
+  }
+
+  /** activation(x), times `factor` in a gated layer. */
+  activate(x: Value, activation: ActivationFunction, factor?: Value): Value {
+    return this.#append({ kind: 'activate', function: activation }, factor ? [x, factor] : [x], x.width);
+  }
+
+  /** Causal. With fewer keys than queries, neighbouring query heads share a key head. */
+  attention(queries: Value, keys: Value, values: Value, settings: AttentionSettings): Value {
+    return this.#append({ kind: 'attention', ...settings }, [queries, keys, values], queries.width);
+  }
+
+  add(x: Value, y: Value): Value {
+    return this.#append({ kind: 'add' }, [x, y], x.width);
+  }
+
+  columns(x: Value, first: number, width: number): Value {
+    return { node: x.node, offset: x.offset + first, width };
+  }
+
+  /** Each once, in order of first use. */
+  layers(): Layer[] {
+    return [...new Set(this.nodes.flatMap((node) => ('layer' in node ? [node.layer] : [])))];
+  }
+
+  /** The lengths of biases and norm weights, by tensor name. */
+  vectors(): Map<string, number> {
+    const lengths = new Map<string, number>();
+    for (const node of this.nodes) {
+      if (node.kind === 'linear' && node.layer.bias) lengths.set(`${node.layer.name}.bias`, node.width);
+      if (node.kind === 'norm') lengths.set(`${node.name}.weight`, node.size);
+      if (node.kind === 'norm' && node.centered) lengths.set(`${node.name}.bias`, node.size);
+    }
+    return lengths;
+  }
+
+  #append(kind: NodeKind, operands: Value[], width: number): Value {
+    const node = { ...kind, operands, width };
+    this.nodes.push(node);
+    return { node, offset: 0, width };
+  }
+}
+
+/** A decoder in the three kinds of stage that can be loaded and run one at a time. */
+export interface Architecture {
+  width: number;
+  blocks: number;
+  vocabulary: number;
+  context: number;
+  embed(graph: Graph): Value;
+  block(graph: Graph, hidden: Value, index: number): Value;
+  head(graph: Graph, hidden: Value): Value;
+}
+
+export function wholeGraph(architecture: Architecture): { graph: Graph; logits: Value } {
+  const graph = new Graph();
+  let hidden = architecture.embed(graph);
+  for (let index = 0; index < architecture.blocks; index++) hidden = architecture.block(graph, hidden, index);
+  return { graph, logits: architecture.head(graph, hidden) };
+}
+
+/** The part of a graph that `values` depend on. */
+export function prunedGraph(graph: Graph, values: readonly Value[]): Graph {
+  const needed = new Set(values.map((value) => value.node));
+  for (const node of graph.nodes.toReversed()) {
+    if (needed.has(node)) for (const operand of node.operands) needed.add(operand.node);
+  }
+  const pruned = new Graph();
+  pruned.nodes.push(...graph.nodes.filter((node) => needed.has(node)));
+  return pruned;
+}

@@ -1,0 +1,44 @@
+import type { Matrix, Scope } from '../native/memory.js';
+import type { Transform } from '../native/operations.js';
+import { Random } from '../random.js';
+
+/** x -> R (x / smoothing), where the rotation R is a Hadamard transform with seeded signs. */
+export interface InputTransform {
+  width: number;
+  smoothing?: Float32Array;
+  hadamard: boolean;
+  seed: number;
+}
+
+/**
+ * A width that is not a power of two takes two overlapping transforms of the largest power that fits: one
+ * on the first channels, then one on the last, each after its own signs. Both are orthogonal.
+ */
+function signedScales(width: number, seed: number): { first: Float32Array; second?: Float32Array } {
+  const order = 2 ** Math.floor(Math.log2(width));
+  const random = new Random(seed, width);
+  const signed = (size: number): number => (random.word() & 1 ? -size : size);
+  const first = Float32Array.from({ length: width }, (_, channel) =>
+    signed(channel < order ? order ** -0.5 : 1),
+  );
+  return {
+    first,
+    second: order < width ? Float32Array.from({ length: order }, () => signed(order ** -0.5)) : undefined,
+  };
+}
+
+/**
+ * The transform for activations, or its counterpart for weight rows, w -> R (w * smoothing), which keeps
+ * every product w . x. The activations' transform, run in reverse, undoes the weights'.
+ */
+export function uploadTransform(
+  scope: Scope,
+  { width, smoothing, hadamard, seed }: InputTransform,
+  side: 'activations' | 'weights',
+): Transform | undefined {
+  if (!smoothing && !hadamard) return undefined;
+  const { first, second } = hadamard ? signedScales(width, seed) : { first: new Float32Array(width).fill(1) };
+  smoothing?.forEach((factor, channel) => (first[channel]! *= side === 'weights' ? factor : 1 / factor));
+  const secondSigns: Matrix | undefined = second && scope.vector(second);
+  return { scales: scope.vector(first), hadamard, secondSigns };
+}

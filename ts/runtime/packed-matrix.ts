@@ -1,0 +1,35 @@
+// Loaded layers outside a model.
+import { addon } from '../native/addon.js';
+import { chooseInstructionSet } from '../native/engine.js';
+import type { Scope } from '../native/memory.js';
+import type { Operation } from '../native/operations.js';
+import type { Tensor } from '../tensor.js';
+import type { LoadedLayer } from './parameters.js';
+import type { Plan } from './plan.js';
+
+/** Multiplies the first port by each layer in turn, into the second. The layers have one shape. */
+export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
+  const { rows, columns } = layers[0]!.weights;
+  const operations = layers.map(({ weights, input }): Operation => ({
+    kind: 'linear',
+    input: { slot: 0, offset: 0, width: columns },
+    ...input,
+    projections: [{ weights, accumulate: false, output: { slot: 1, offset: 0, width: rows } }],
+  }));
+  const plan = addon().createPlan({
+    slotWidths: Int32Array.of(columns, rows),
+    ports: 2,
+    halfCache: false,
+    operations,
+  });
+  scope.adopt(plan.handle);
+  return plan;
+}
+
+/** Runs on the calling thread. */
+export function dequantize({ weights, input }: LoadedLayer): Tensor {
+  const data = new Float32Array(weights.rows * weights.columns);
+  const instructionSet = addon().instructionSets().indexOf(chooseInstructionSet());
+  addon().dequantize({ weights, inverse: input.transform, instructionSet }, data);
+  return { data, shape: [weights.rows, weights.columns] };
+}

@@ -1,0 +1,218 @@
+// Turns a graph and its loaded parameters into the flat list of operations that a back end runs.
+import { addon, type Handle } from '../native/addon.js';
+import type { Matrix, Scope } from '../native/memory.js';
+import type { Operation, PlanDescription, SlotRange } from '../native/operations.js';
+import type { Graph, Node, Rotary, Value } from './graph.js';
+import type { LoadedLayer, Parameters } from './parameters.js';
+
+export interface PlanSettings {
+  /** Whole values that live in the caller's matrices: the graph's inputs, and whatever it wants to see. */
+  ports: readonly Value[];
+  halfCache?: boolean;
+  /** After the last attention, go on with only a step's kept rows. */
+  keepRows?: boolean;
+}
+
+export interface Plan {
+  handle: Handle;
+  pageBytes: number;
+}
+
+export function compilePlan(
+  scope: Scope,
+  graph: Graph,
+  parameters: Parameters,
+  settings: PlanSettings,
+): Plan {
+  const plan = addon().createPlan(new Lowering(scope, graph.nodes, parameters, settings).describe());
+  scope.adopt(plan.handle);
+  return plan;
+}
+
+class Lowering {
+  readonly #operations: Operation[] = [];
+  readonly #slotWidths: number[] = [];
+  readonly #slots = new Map<Node, number>();
+  readonly #freeSlots = new Set<number>();
+  readonly #lastReader = new Map<Node, Node>();
+  readonly #live = new Set<Node>();
+  readonly #frequencies = new Map<Rotary, Matrix>();
+  /** What the last operation read, if more projections can join it. */
+  #openLinear: { input: Value; inputKey: string } | undefined;
+
+  constructor(
+    private readonly scope: Scope,
+    private readonly nodes: readonly Node[],
+    private readonly parameters: Parameters,
+    private readonly settings: PlanSettings,
+  ) {
+    for (const port of settings.ports) this.#slots.set(port.node, this.#slotWidths.push(port.width) - 1);
+    for (const node of nodes) for (const operand of node.operands) this.#lastReader.set(operand.node, node);
+  }
+
+  describe(): PlanDescription {
+    const lastAttention = this.nodes.findLast((node) => node.kind === 'attention');
+    for (let index = 0; index < this.nodes.length; index++) {
+      const node = this.nodes[index]!;
+      const sum = this.nodes[index + 1];
+      if (sum && this.#accumulatesInto(node, sum)) {
+        this.#emit(node, this.#startSum(sum), true);
+        this.#retire(sum);
+        index++;
+      } else {
+        this.#lower(node);
+      }
+      this.#retire(node);
+      if (node === lastAttention && this.settings.keepRows) {
+        this.#push({ kind: 'select', values: [...this.#live].map((live) => this.#whole(live)) });
+      }
+    }
+    const { ports, halfCache = false } = this.settings;
+    return {
+      slotWidths: Int32Array.from(this.#slotWidths),
+      ports: ports.length,
+      halfCache,
+      operations: this.#operations,
+    };
+  }
+
+  /** A product or a lookup can add itself to the residual stream, without a slot of its own. */
+  #accumulatesInto(node: Node, sum: Node): boolean {
+    if (sum.kind !== 'add' || (node.kind !== 'linear' && node.kind !== 'embed')) return false;
+    const [base, addend] = sum.operands as [Value, Value];
+    return (
+      addend.node === node &&
+      this.#canOverwrite(addend, sum) &&
+      ![node, node.operands[0]?.node].includes(base.node)
+    );
+  }
+
+  #isPort(node: Node): boolean {
+    return (this.#slots.get(node) ?? Infinity) < this.settings.ports.length;
+  }
+
+  #canOverwrite(value: Value, reader: Node): boolean {
+    return (
+      this.#lastReader.get(value.node) === reader &&
+      value.width === value.node.width &&
+      !this.#isPort(value.node)
+    );
+  }
+
+  #whole(node: Node): SlotRange {
+    return this.#range({ node, offset: 0, width: node.width });
+  }
+
+  #range({ node, offset, width }: Value): SlotRange {
+    return { slot: this.#slots.get(node)!, offset, width };
+  }
+
+  /** Gives `node` a slot: its port, that of an operand it may overwrite, or a free one. */
+  #place(node: Node, operand?: Value): SlotRange {
+    if (this.#isPort(node)) return this.#whole(node);
+    let slot = [...this.#freeSlots].find((free) => this.#slotWidths[free] === node.width);
+    if (operand && this.#canOverwrite(operand, node)) {
+      slot = this.#slots.get(operand.node);
+      this.#live.delete(operand.node);
+    }
+    slot ??= this.#slotWidths.push(node.width) - 1;
+    this.#freeSlots.delete(slot);
+    this.#slots.set(node, slot);
+    this.#live.add(node);
+    return this.#whole(node);
+  }
+
+  #retire(reader: Node): void {
+    for (const { node } of reader.operands) {
+      if (this.#lastReader.get(node) === reader && this.#live.delete(node))
+        this.#freeSlots.add(this.#slots.get(node)!);
+    }
+  }
+
+  #push(operation: Operation): void {
+    this.#operations.push(operation);
+    this.#openLinear = undefined;
+  }
+
+  /** Places a sum, holding its first operand. */
+  #startSum(sum: Node): SlotRange {
+    const input = this.#range(sum.operands[0]!);
+    const output = this.#place(sum, sum.operands[0]);
+    if (output.slot !== input.slot) this.#push({ kind: 'copy', input, output, accumulate: false });
+    return output;
+  }
+
+  #lower(node: Node): void {
+    if (node.kind === 'add') {
+      const output = this.#startSum(node);
+      this.#push({ kind: 'copy', input: this.#range(node.operands[1]!), output, accumulate: true });
+    } else {
+      const inPlace = node.kind === 'norm' || node.kind === 'activate';
+      this.#emit(node, this.#place(node, inPlace ? node.operands[0] : undefined), false);
+    }
+  }
+
+  #emit(node: Node, output: SlotRange, accumulate: boolean): void {
+    const [input, second, third] = node.operands.map((operand) => this.#range(operand)) as [
+      SlotRange,
+      SlotRange,
+      SlotRange,
+    ];
+    const { layers, vectors } = this.parameters;
+    if (node.kind === 'embed') {
+      const { weights, input: preparation } = layers.get(node.layer.name)!;
+      const byPosition = node.layer.role === 'positions';
+      this.#push({
+        kind: 'embed',
+        table: weights,
+        inverse: preparation.transform,
+        byPosition,
+        accumulate,
+        output,
+      });
+    } else if (node.kind === 'linear') {
+      const bias = vectors.get(`${node.layer.name}.bias`);
+      this.#emitProjection(node.operands[0]!, layers.get(node.layer.name)!, { bias, accumulate, output });
+    } else if (node.kind === 'norm') {
+      const { name, size, epsilon, centered } = node;
+      const [weight, bias] = [vectors.get(`${name}.weight`)!, vectors.get(`${name}.bias`)];
+      this.#push({ kind: 'norm', input, output, size, weight, bias, epsilon, centered });
+    } else if (node.kind === 'activate') {
+      this.#push({ kind: 'activate', function: node.function, input, factor: second, output });
+    } else if (node.kind === 'attention') {
+      const { headSize, scale, window, rotary } = node;
+      if (rotary && !this.#frequencies.has(rotary))
+        this.#frequencies.set(rotary, this.scope.vector(rotary.frequencies));
+      const positions = rotary && { frequencies: this.#frequencies.get(rotary), rotaryScale: rotary.scale };
+      this.#push({
+        kind: 'attention',
+        queries: input,
+        keys: second,
+        values: third,
+        output,
+        headSize,
+        scale,
+        window,
+        ...positions,
+      });
+    }
+  }
+
+  /** Neighbouring projections of one input become one operation, if they prepare it the same way. */
+  #emitProjection(
+    input: Value,
+    layer: LoadedLayer,
+    target: { bias?: Matrix; accumulate: boolean; output: SlotRange },
+  ): void {
+    const projection = { weights: layer.weights, ...target };
+    const last = this.#operations.at(-1);
+    const joins =
+      this.#openLinear?.input === input && this.#openLinear.inputKey === layer.inputKey && !target.accumulate;
+    if (joins && last?.kind === 'linear') {
+      last.projections.push(projection);
+    } else {
+      this.#push({ kind: 'linear', input: this.#range(input), ...layer.input, projections: [projection] });
+      this.#openLinear = { input, inputKey: layer.inputKey };
+    }
+  }
+}

@@ -1,0 +1,270 @@
+// Continuous batching: every forward pass serves all the sequences that have something to compute.
+import { LowbitError } from '../errors.js';
+import type { Sampler } from '../native/jobs.js';
+import type { Matrix } from '../native/memory.js';
+import type { Continuation, Decoder } from './decoder.js';
+import { pagesFor } from './kv-cache.js';
+
+interface BaseRequest {
+  /** The sequence so far. The scheduler appends what it samples. */
+  readonly tokens: number[];
+  fail(error: unknown): void;
+}
+
+export interface SamplingRequest extends BaseRequest {
+  sampler(): Sampler;
+  /** `pause` holds the request until it is resumed. */
+  onToken(token: number): 'continue' | 'pause' | 'done';
+}
+
+export interface LogitsRequest extends BaseRequest {
+  /** The rows are valid during the call. */
+  onLogits(logits: Matrix, firstPosition: number): void;
+}
+
+export type Request = SamplingRequest | LogitsRequest;
+
+export interface SchedulerLimits {
+  /** Sequences that share a forward pass. */
+  maxBatch: number;
+  /** Requests that may wait beyond those. */
+  maxQueue: number;
+}
+
+interface Sequence {
+  request: Request;
+  /** How many of the request's tokens the cache holds. */
+  cached: number;
+  pages: number[];
+}
+
+interface Part extends Continuation {
+  sequence: Sequence;
+}
+
+/** Prompt tokens in one pass: enough for the kernels' full speed, or few while other streams wait on it. */
+const PROMPT_CHUNK = 512;
+const SHARED_PROMPT_CHUNK = 64;
+/** Bounds the logits that the event loop copies at once. */
+const LOGIT_VALUES_PER_STEP = 2 ** 22;
+/** How long a paused sequence keeps its pages, and an idle cache its memory. */
+const LINGER_MS = 5000;
+
+/**
+ * A sequence that loses its pages is simply computed again. Its output does not change, because no
+ * kernel's result depends on how rows are batched.
+ */
+export class Scheduler {
+  /** Oldest first. When pages run out, the youngest give way. */
+  readonly #running: Sequence[] = [];
+  readonly #waiting: Sequence[] = [];
+  readonly #paused = new Map<Request, { sequence: Sequence; expiry: NodeJS.Timeout }>();
+  #loop: Promise<void> | undefined;
+  #idleTimer: NodeJS.Timeout | undefined;
+  #closed: unknown;
+
+  constructor(
+    private readonly decoder: Decoder,
+    private readonly limits: SchedulerLimits,
+  ) {}
+
+  get load(): { running: number; waiting: number } {
+    return { running: this.#running.length, waiting: this.#waiting.length };
+  }
+
+  /** Returns the function to call once the caller is done with the request, however it ended. */
+  submit(request: Request, signal?: AbortSignal): () => void {
+    if (this.#closed) throw this.#closed;
+    signal?.throwIfAborted();
+    const { maxBatch, maxQueue } = this.limits;
+    if (this.#running.length + this.#waiting.length >= maxBatch + maxQueue) {
+      throw new LowbitError(
+        'QUEUE_FULL',
+        `The model already has ${maxBatch + maxQueue} requests (maxBatch ${maxBatch} and maxQueue ${maxQueue}). Try again later.`,
+      );
+    }
+    this.#waiting.push({ request, cached: 0, pages: [] });
+    this.#wake();
+    const abort = (): void => this.#fail(request, signal!.reason);
+    signal?.addEventListener('abort', abort, { once: true });
+    return () => {
+      signal?.removeEventListener('abort', abort);
+      this.#cancel(request);
+    };
+  }
+
+  resume(request: Request): void {
+    if (this.#closed) return request.fail(this.#closed);
+    const sequence = this.#unpause(request) ?? { request, cached: 0, pages: [] };
+    this.#waiting.unshift(sequence);
+    this.#wake();
+  }
+
+  /** Frees the request's place and pages at once. Harmless if it has ended. */
+  #cancel(request: Request): void {
+    let sequence = this.#unpause(request);
+    for (const list of [this.#running, this.#waiting]) {
+      const index = list.findIndex((listed) => listed.request === request);
+      if (index >= 0) [sequence] = list.splice(index, 1);
+    }
+    if (!sequence) return;
+    this.#evict(sequence);
+    this.#wake();
+  }
+
+  /** Fails every request with `reason`, and resolves once no pass is under way. */
+  async close(reason: unknown): Promise<void> {
+    this.#closed = reason;
+    const requests = [...this.#running, ...this.#waiting].map((sequence) => sequence.request);
+    for (const request of [...requests, ...this.#paused.keys()]) this.#fail(request, reason);
+    await this.#loop;
+    clearTimeout(this.#idleTimer);
+  }
+
+  #fail(request: Request, error: unknown): void {
+    this.#cancel(request);
+    request.fail(error);
+  }
+
+  #evict(sequence: Sequence): void {
+    this.decoder.cache.release(sequence.pages);
+    sequence.cached = 0;
+  }
+
+  /** Once it expires, nothing here refers to the request, so an abandoned one can be collected. */
+  #pause(sequence: Sequence): void {
+    this.#running.splice(this.#running.indexOf(sequence), 1);
+    const expiry = setTimeout(() => this.#cancel(sequence.request), LINGER_MS).unref();
+    this.#paused.set(sequence.request, { sequence, expiry });
+  }
+
+  #unpause(request: Request): Sequence | undefined {
+    const paused = this.#paused.get(request);
+    clearTimeout(paused?.expiry);
+    this.#paused.delete(request);
+    return paused?.sequence;
+  }
+
+  #wake(): void {
+    if (!this.#closed) this.#loop ??= this.#run();
+  }
+
+  async #run(): Promise<void> {
+    clearTimeout(this.#idleTimer);
+    // Requests made in the same turn of the event loop start in the same pass.
+    await new Promise(setImmediate);
+    for (let parts = this.#nextParts(); parts.length > 0; parts = this.#nextParts()) {
+      try {
+        await this.#step(parts);
+      } catch (error) {
+        for (const { sequence } of parts) this.#fail(sequence.request, error);
+      }
+    }
+    this.#loop = undefined;
+    this.#idleTimer = setTimeout(
+      () => this.decoder.cache.shrink(this.decoder.engine).catch(() => {}),
+      LINGER_MS,
+    ).unref();
+  }
+
+  /** Takes pages for all of a sequence's tokens: free ones, or else those of sequences that are not running. */
+  #reserve(sequence: Sequence, spare: number): boolean {
+    const { cache } = this.decoder;
+    const lacking = (): boolean =>
+      pagesFor(sequence.request.tokens.length) - sequence.pages.length + spare > cache.freePages;
+    if (lacking()) {
+      const holders = [...[...this.#paused.values()].map((paused) => paused.sequence), ...this.#waiting];
+      for (const holder of holders) if (holder !== sequence && lacking()) this.#evict(holder);
+    }
+    return !lacking() && cache.grow(sequence.pages, sequence.request.tokens.length);
+  }
+
+  #admit(): void {
+    for (let index = 0; index < this.#running.length; index++) {
+      while (index < this.#running.length && !this.#reserve(this.#running[index]!, 0)) {
+        const youngest = this.#running.pop()!;
+        this.#evict(youngest);
+        this.#waiting.unshift(youngest);
+      }
+    }
+    // A spare page for each running sequence keeps a newcomer from being evicted right after its prompt.
+    while (this.#waiting.length > 0 && this.#running.length < this.limits.maxBatch) {
+      if (!this.#reserve(this.#waiting[0]!, this.#running.length)) break;
+      this.#running.push(this.#waiting.shift()!);
+    }
+  }
+
+  #nextParts(): Part[] {
+    this.#admit();
+    const unread = ({ request, cached }: Sequence): number => request.tokens.length - cached;
+    const streaming = this.#running.some((sequence) => sequence.cached > 0 && unread(sequence) === 1);
+    let budget = streaming ? SHARED_PROMPT_CHUNK : PROMPT_CHUNK;
+    let logitRows = Math.max(8, Math.floor(LOGIT_VALUES_PER_STEP / this.decoder.architecture.vocabulary));
+    const parts: Part[] = [];
+    // Short prompts go first, so that they do not wait for the whole of a long one.
+    for (const sequence of this.#running.toSorted((a, b) => unread(a) - unread(b))) {
+      const { request, cached, pages } = sequence;
+      const wantsLogits = 'onLogits' in request;
+      const decoding = unread(sequence) === 1;
+      const count = decoding ? 1 : Math.min(unread(sequence), budget, wantsLogits ? logitRows : Infinity);
+      if (count <= 0) continue;
+      if (!decoding) budget -= count;
+      if (wantsLogits) logitRows -= count;
+      const outputs = wantsLogits ? count : Number(count === unread(sequence));
+      parts.push({
+        sequence,
+        tokens: request.tokens.slice(cached, cached + count),
+        position: cached,
+        pages,
+        outputs,
+      });
+    }
+    // The rows to sample come first, so that one job covers them.
+    return parts.toSorted(
+      (a, b) => Number('onLogits' in a.sequence.request) - Number('onLogits' in b.sequence.request),
+    );
+  }
+
+  async #step(parts: readonly Part[]): Promise<void> {
+    const { logits, done } = this.decoder.step(parts);
+    const samplers = parts.flatMap(({ sequence: { request }, outputs }) =>
+      'sampler' in request && outputs > 0 ? [request.sampler()] : [],
+    );
+    const sampling =
+      samplers.length > 0
+        ? this.decoder.engine.run('sample', { logits: logits.rowRange(0, samplers.length), samplers })
+        : [];
+    const [sampled] = await Promise.all([sampling, done]);
+
+    let row = 0;
+    for (const { sequence, tokens, position, outputs } of parts) {
+      const { request } = sequence;
+      const first = row;
+      row += outputs;
+      if (!this.#running.includes(sequence)) continue;
+      sequence.cached += tokens.length;
+      try {
+        if ('onLogits' in request) {
+          request.onLogits(logits.rowRange(first, outputs), position);
+          if (sequence.cached === request.tokens.length) this.#cancel(request);
+        } else if (outputs > 0) {
+          this.#deliver(sequence, request, sampled[first]!);
+        }
+      } catch (error) {
+        this.#fail(request, error);
+      }
+    }
+  }
+
+  #deliver(sequence: Sequence, request: SamplingRequest, token: number): void {
+    if (token < 0)
+      throw new LowbitError(
+        'NOT_FINITE',
+        `The tensor "logits" holds NaN or infinity at position ${sequence.cached - 1}.`,
+      );
+    request.tokens.push(token);
+    const next = request.onToken(token);
+    if (next === 'done') this.#cancel(request);
+    if (next === 'pause') this.#pause(sequence);
+  }
+}

@@ -1,0 +1,162 @@
+// Reads a checkpoint's tensors into native memory.
+import { LowbitError } from '../errors.js';
+import type { Manifest } from '../formats/manifest.js';
+import { allocateLayer, type PackedLayer, type PackedLayout, storedParts } from '../formats/packed-layer.js';
+import { GROUP_UNIT } from '../formats/format.js';
+import type { Checkpoint, TensorInfo } from '../io/checkpoint.js';
+import type { Engine } from '../native/engine.js';
+import type { FloatType } from '../native/jobs.js';
+import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
+import { STRIP_ROWS } from '../native/operations.js';
+import type { Graph, Layer } from './graph.js';
+
+export interface ModelFiles {
+  checkpoint: Checkpoint;
+  manifest?: Manifest;
+}
+
+/** Float weights that are widened a piece at a time, so that a large table never exists whole in FP32. */
+export interface FloatRows {
+  outputs: number;
+  inputs: number;
+  /** Fills `output` with the rows from `first`. */
+  read(first: number, output: Matrix): Promise<void>;
+}
+
+const FLOAT_TYPES: readonly string[] = ['F32', 'F16', 'BF16'];
+
+export function pieceRows({ outputs, inputs }: { outputs: number; inputs: number }): number {
+  const strips = Math.max(4, Math.floor(2 ** 22 / inputs / STRIP_ROWS));
+  return Math.min(outputs, strips * STRIP_ROWS);
+}
+
+export function packedLayout(
+  { manifest }: ModelFiles,
+  { name, outputs, inputs }: Layer,
+): PackedLayout | undefined {
+  const encoding = manifest?.layers[name];
+  return encoding && { ...encoding, outputs, inputs };
+}
+
+function findTensor(
+  checkpoint: Checkpoint,
+  name: string,
+  shape: readonly number[],
+  dtypes: readonly string[],
+): TensorInfo {
+  const info = checkpoint.tensors.get(name);
+  if (!info)
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${checkpoint.folder} has no tensor "${name}", which its config.json calls for.`,
+    );
+  if (!dtypes.includes(info.dtype)) {
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${info.file}: expected "${name}" to be ${dtypes.join(' or ')}, but it is ${info.dtype}.`,
+    );
+  }
+  if (info.shape.join() !== shape.join()) {
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${info.file}: config.json calls for "${name}" of shape [${shape.join(', ')}], but it is [${info.shape.join(', ')}].`,
+    );
+  }
+  return info;
+}
+
+/** The tensors that hold a layer's weights, checked against the shapes they should have. */
+export function layerTensors(files: ModelFiles, layer: Layer): TensorInfo[] {
+  const { checkpoint } = files;
+  const layout = packedLayout(files, layer);
+  if (!layout) {
+    const shape = layer.transposed ? [layer.inputs, layer.outputs] : [layer.outputs, layer.inputs];
+    return [findTensor(checkpoint, `${layer.name}.weight`, shape, FLOAT_TYPES)];
+  }
+  if (layout.groupSize % GROUP_UNIT !== 0 && layout.groupSize < layout.inputs) {
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${checkpoint.folder}: the group size of "${layer.name}" is no multiple of ${GROUP_UNIT}.`,
+    );
+  }
+  return storedParts(layout).map(({ part, dtype, shape }) =>
+    findTensor(checkpoint, `${layer.name}.${part}`, shape, [dtype]),
+  );
+}
+
+export function vectorTensors({ checkpoint }: ModelFiles, graph: Graph): TensorInfo[] {
+  return [...graph.vectors()].map(([name, length]) => findTensor(checkpoint, name, [length], FLOAT_TYPES));
+}
+
+export async function readBytes(checkpoint: Checkpoint, name: string, bytes: Bytes): Promise<Bytes> {
+  await checkpoint.read(name, (chunk, offset) => bytes.write(chunk, offset));
+  return bytes;
+}
+
+async function decode(engine: Engine, info: TensorInfo, input: Bytes, output: Matrix): Promise<void> {
+  const decoding = engine.run('decode', { dtype: info.dtype as FloatType, input, output });
+  const [[faults]] = await Promise.all([engine.run('countFaults', { matrix: output }), decoding]);
+  if (faults)
+    throw new LowbitError('NOT_FINITE', `${info.file}: the tensor "${info.name}" holds NaN or infinity.`);
+}
+
+/** For a float tensor that is copied rather than loaded. */
+export function checkFinite(engine: Engine, info: TensorInfo, stored: Bytes): Promise<void> {
+  const elementBytes = info.dtype === 'F32' ? 4 : 2;
+  const piece = Math.min(stored.size, 2 ** 22);
+  return withScope(async (scope) => {
+    const widened = scope.matrix(1, piece / elementBytes);
+    for (let first = 0; first < stored.size; first += piece) {
+      const size = Math.min(piece, stored.size - first);
+      await decode(engine, info, stored.range(first, size), widened.columnRange(0, size / elementBytes));
+    }
+  });
+}
+
+export async function readVector(
+  engine: Engine,
+  scope: Scope,
+  checkpoint: Checkpoint,
+  info: TensorInfo,
+): Promise<Matrix> {
+  const stored = await readBytes(checkpoint, info.name, scope.bytes(info.bytes));
+  const length = info.shape[0]!;
+  const vector = info.dtype === 'F32' ? stored.asMatrix(1, length) : scope.matrix(1, length);
+  await decode(engine, info, stored, vector);
+  return vector;
+}
+
+export async function readFloatRows(
+  engine: Engine,
+  scope: Scope,
+  checkpoint: Checkpoint,
+  layer: Layer,
+): Promise<FloatRows> {
+  const { outputs, inputs } = layer;
+  const [info] = layerTensors({ checkpoint }, layer) as [TensorInfo];
+  const stored = await readBytes(checkpoint, info.name, scope.bytes(info.bytes));
+  if (layer.transposed) {
+    const columns = scope.spreadMatrix(inputs, outputs);
+    await decode(engine, info, stored, columns);
+    const read = async (first: number, output: Matrix): Promise<void> => {
+      await engine.run('transpose', { input: columns.columnRange(first, output.rows), output });
+    };
+    return { outputs, inputs, read };
+  }
+  const rowBytes = info.bytes / outputs;
+  const read = (first: number, output: Matrix): Promise<void> =>
+    decode(engine, info, stored.range(first * rowBytes, output.rows * rowBytes), output);
+  return { outputs, inputs, read };
+}
+
+export async function readPackedLayer(
+  scope: Scope,
+  files: ModelFiles,
+  layer: Layer,
+  layout: PackedLayout,
+): Promise<PackedLayer> {
+  const packed = allocateLayer(scope, layout, files.manifest!.seed);
+  for (const [part, bytes] of Object.entries(packed.parts))
+    await readBytes(files.checkpoint, `${layer.name}.${part}`, bytes);
+  return packed;
+}
