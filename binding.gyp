@@ -5,6 +5,7 @@
       '-std=c++20', '-O2', '-ftree-vectorize', '-fexceptions', '-ffp-contract=off', '-fno-math-errno',
       '-fvisibility=hidden', '-Wno-missing-field-initializers',
     ],
+    'neon_flags': ['-march=armv8.2-a+dotprod'],
     'avx2_flags': ['-mavx2', '-mfma', '-mf16c'],
     'avx512_flags': ['-mavx512f', '-mavx512bw', '-mavx512dq', '-mavx512vl', '-mavx512vnni', '-mfma', '-mf16c'],
   },
@@ -32,6 +33,7 @@
       ],
       'conditions': [
         ['target_arch=="x64"', {'dependencies': ['avx2', 'avx512']}],
+        ['target_arch=="arm64"', {'dependencies': ['neon']}],
         # A worker that ends unloads its addons, while another's threads may still be in this one.
         ['OS=="linux"', {'ldflags': ['-Wl,-z,nodelete']}],
       ],
@@ -54,6 +56,17 @@
           'sources': ['cpu/isa/avx512.cc'],
           'cflags_cc': ['<@(avx512_flags)'],
           'xcode_settings': {'OTHER_CPLUSPLUSFLAGS': ['<@(avx512_flags)']},
+        },
+      ],
+    }],
+    ['target_arch=="arm64"', {
+      'targets': [
+        {
+          'target_name': 'neon',
+          'type': 'static_library',
+          'sources': ['cpu/isa/neon.cc'],
+          'cflags_cc': ['<@(neon_flags)'],
+          'xcode_settings': {'OTHER_CPLUSPLUSFLAGS': ['<@(neon_flags)']},
         },
       ],
     }],

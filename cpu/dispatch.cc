@@ -2,6 +2,8 @@
 
 #ifdef __x86_64__
 #include <cpuid.h>
+#elif defined(__aarch64__) && defined(__linux__)
+#include <sys/auxv.h>
 #endif
 
 namespace lowbit {
@@ -19,6 +21,11 @@ std::vector<const Kernels*> supportedKernels() {
       __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512vnni")) {
     supported.push_back(&kAvx512Kernels);
   }
+#elif defined(__aarch64__) && defined(__linux__)
+  if ((getauxval(AT_HWCAP) & HWCAP_ASIMDDP) != 0) supported.push_back(&kNeonKernels);
+#elif defined(__aarch64__) && defined(__APPLE__)
+  // Every Mac with an Apple processor has the dot product.
+  supported.push_back(&kNeonKernels);
 #endif
   return supported;
 }

@@ -65,7 +65,7 @@ void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, In
                         const Matrix& output, float* scratch) {
   const Weights& weights = projection.weights;
   const bool packed = weights.format != Format::kFloat;
-  const Index piece = !packed ? weights.columns : input.rows <= 8 ? 4 * kChunkColumns : kExpandedColumns;
+  const Index piece = !packed ? weights.columns : input.rows <= 8 ? Index{4} * kChunkColumns : kExpandedColumns;
   for (Index first = 0; first < weights.columns; first += piece) {
     const Index depth = lesser(piece, weights.columns - first);
     if (packed)

@@ -112,7 +112,7 @@ Weights Arguments::asWeightLayout() const {
                  .columns = integer("columns", 1, kLongestRow)};
   if (layout.format == Format::kFloat) return layout;
   layout.bits = codeBits();
-  const Index groupSize = integer("groupSize", 1, kLongestRow);
+  const Index groupSize = integer("groupSize", 1, layout.format == Format::kInteger ? kLongestRow / 2 : kLongestRow);
   require(groupSize % kChunkColumns == 0 || groupSize >= layout.columns, "groups of whole chunks");
   layout.groupChunks = ceilDiv(groupSize, kChunkColumns);
   return layout;

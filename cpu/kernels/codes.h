@@ -45,7 +45,7 @@ LOWBIT_INLINE Words readQuad(const std::uint8_t* chunk) {
 
 template <int kBits>
 LOWBIT_INLINE void prefetchChunk(const std::uint8_t* chunk) {
-  unroll<kBits * kWordBytes / kCacheLine>(
+  unroll<kBits*(kWordBytes / kCacheLine)>(
       [&](auto line) LOWBIT_LAMBDA { __builtin_prefetch(chunk + kPrefetchBytes + line * kCacheLine); });
 }
 
