@@ -7,7 +7,14 @@ export {
 } from './eval/benchmark.js';
 export { type Diagnosis, doctor } from './eval/doctor.js';
 export { evaluate, type EvaluateOptions, type Evaluation } from './eval/evaluate.js';
-export { loadModel, type LoadOptions, type Model, type ModelStats, type TokenIds } from './model.js';
+export {
+  loadModel,
+  type LoadOptions,
+  type Model,
+  type ModelStats,
+  type Prompt,
+  type TokenIds,
+} from './model.js';
 export { inspect, type LayerReport, type ModelReport, type ModelSize } from './models/inspect.js';
 export type { Device, EngineOptions } from './native/engine.js';
 export {
@@ -25,6 +32,7 @@ export {
 } from './pipeline/quantize-tensor.js';
 export type { LayerChanges, LayerOverride, Recipe } from './pipeline/recipe-schema.js';
 export type { Progress } from './progress.js';
-export type { GeneratedToken, GenerateOptions } from './runtime/generation.js';
+export type { ChatMessage, ChatOptions } from './runtime/chat.js';
+export type { GeneratedToken, GenerateOptions, TokenStream } from './runtime/generation.js';
 export type { Tensor, TensorInput } from './tensor.js';
 export type { TextSource } from './text-source.js';

@@ -2,19 +2,21 @@
 import { totalmem } from 'node:os';
 import { checkInteger, checkOptions, invalidArgument } from './arguments.js';
 import { LowbitError } from './errors.js';
-import { Tokenizer } from './io/tokenizer.js';
+import { MAX_ENCODE_LENGTH, Tokenizer } from './io/tokenizer.js';
 import { LIMITS } from './limits.js';
 import { missingTokenizer, type OpenedModel, openModel, specialTokens } from './models/open.js';
 import { Engine, ENGINE_OPTIONS, type EngineOptions } from './native/engine.js';
 import type { Matrix } from './native/memory.js';
 import { PAGE_TOKENS } from './native/operations.js';
 import type { JobOptions } from './progress.js';
+import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './runtime/chat.js';
 import { Decoder } from './runtime/decoder.js';
 import {
   checkGenerateOptions,
-  type GeneratedToken,
   type GenerateOptions,
   Generation,
+  streamOf,
+  type TokenStream,
 } from './runtime/generation.js';
 import { pagesFor } from './runtime/kv-cache.js';
 import { Scheduler, type SchedulerLimits } from './runtime/scheduler.js';
@@ -30,6 +32,9 @@ export interface LoadOptions extends EngineOptions, JobOptions {
 
 export type TokenIds = readonly number[] | Int32Array | Uint32Array | Uint16Array;
 
+/** Text, token ids, or messages for the model's chat template. */
+export type Prompt = string | TokenIds | readonly ChatMessage[];
+
 export interface ModelStats {
   running: number;
   waiting: number;
@@ -43,14 +48,13 @@ export interface Model {
   readonly contextLength: number;
   readonly vocabularySize: number;
   /** Streams a continuation. Concurrent calls share forward passes. Work starts at the first `next()`. */
-  generate(
-    prompt: string | TokenIds,
-    options?: GenerateOptions,
-  ): AsyncGenerator<GeneratedToken, void, undefined>;
+  generate(prompt: Prompt, options?: GenerateOptions): TokenStream;
   /** One row of `vocabularySize` values for each token. */
   logits(ids: TokenIds, options?: { signal?: AbortSignal }): Promise<Float32Array>;
   /** With the special tokens that the tokenizer adds to a prompt. */
   encode(text: string): Promise<number[]>;
+  /** Through the model's chat template. The text of a special token inside a message stays text. */
+  encodeChat(messages: readonly ChatMessage[], options?: ChatOptions): Promise<number[]>;
   decode(ids: TokenIds): string;
   stats(): ModelStats;
   /** Fails the requests under way with `DISPOSED`, and frees memory and threads. Harmless twice. */
@@ -94,6 +98,9 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
 /** No token of a real vocabulary is longer, so a longer prompt is refused without tokenizing it. */
 const MOST_CHARACTERS_PER_TOKEN = 256;
 
+/** Memory and the engine's threads go with the last reference to a model, but a worker thread does not. */
+const undisposed = new FinalizationRegistry<Tokenizer>((tokenizer) => void tokenizer.dispose());
+
 class LoadedModel implements Model {
   readonly contextLength: number;
   readonly vocabularySize: number;
@@ -117,27 +124,21 @@ class LoadedModel implements Model {
     this.#scheduler = new Scheduler(decoder, limits);
     this.#tokenizer = tokenizer;
     this.#endTokens = specialTokens(opened, 'eos_token_id');
+    if (tokenizer) undisposed.register(this, tokenizer);
   }
 
-  async *generate(
-    prompt: string | TokenIds,
-    options: GenerateOptions = {},
-  ): AsyncGenerator<GeneratedToken, void, undefined> {
-    this.#checkOpen();
-    const settings = checkGenerateOptions(options);
-    if (settings.stops.length > 0) this.#requireTokenizer();
-    const tokens = this.#checkSequence(
-      typeof prompt === 'string' ? await this.#encodePrompt(prompt) : prompt,
-    );
-    // The last token is never fed back, so it needs no position.
-    settings.maxTokens = Math.min(settings.maxTokens, this.contextLength - tokens.length + 1);
-    if (settings.maxTokens === 0) return;
-    const generation = new Generation(tokens, settings, this.#endTokens, this.#tokenizer?.stream(tokens));
-    for await (const piece of generation.stream(this.#scheduler)) {
+  generate(prompt: Prompt, options: GenerateOptions = {}): TokenStream {
+    return streamOf(this.#scheduler, async () => {
       this.#checkOpen();
-      settings.signal?.throwIfAborted();
-      yield piece;
-    }
+      const settings = checkGenerateOptions(options);
+      if (settings.stops.length > 0) this.#requireTokenizer();
+      const tokens = this.#checkSequence(await this.#tokensOf(prompt));
+      // The last token is never fed back, so it needs no position.
+      settings.maxTokens = Math.min(settings.maxTokens, this.contextLength - tokens.length + 1);
+      return settings.maxTokens > 0
+        ? new Generation(tokens, settings, this.#endTokens, this.#tokenizer?.stream(tokens))
+        : undefined;
+    });
   }
 
   async logits(ids: TokenIds, options: { signal?: AbortSignal } = {}): Promise<Float32Array> {
@@ -151,11 +152,10 @@ class LoadedModel implements Model {
         `${tokens.length} rows of ${width} logits pass the limit of ${LIMITS.tensorValues} values.`,
       );
     }
-    let values: Float32Array | undefined;
+    const values = new Float32Array(tokens.length * width);
     let end: (() => void) | undefined;
     return new Promise<Float32Array>((resolve, fail) => {
       const onLogits = (rows: Matrix, position: number): void => {
-        values ??= new Float32Array(tokens.length * width);
         rows.read(values.subarray(position * width));
         if (position + rows.rows === tokens.length) resolve(values);
       };
@@ -167,6 +167,13 @@ class LoadedModel implements Model {
     this.#checkOpen();
     if (typeof text !== 'string') throw invalidArgument('text', 'a string', text);
     return Array.from(await this.#requireTokenizer().encode(text));
+  }
+
+  async encodeChat(messages: readonly ChatMessage[], options: ChatOptions = {}): Promise<number[]> {
+    this.#checkOpen();
+    const { conversation, length } = toConversation(messages, options);
+    this.#checkTextLength(length);
+    return Array.from(await this.#requireTokenizer().encodeChat(conversation));
   }
 
   decode(ids: TokenIds): string {
@@ -201,11 +208,17 @@ class LoadedModel implements Model {
     return this.#tokenizer ?? missingTokenizer(this.#folder);
   }
 
-  async #encodePrompt(text: string): Promise<Int32Array> {
-    if (text === '') throw invalidArgument('the prompt', 'not empty', text);
-    if (text.length > this.contextLength * MOST_CHARACTERS_PER_TOKEN)
-      throw this.#tooLong(`${text.length} characters`);
-    return this.#requireTokenizer().encode(text);
+  async #tokensOf(prompt: Prompt): Promise<TokenIds> {
+    if (isConversation(prompt)) return this.encodeChat(prompt);
+    if (typeof prompt !== 'string') return prompt;
+    if (prompt === '') throw invalidArgument('the prompt', 'not empty', prompt);
+    this.#checkTextLength(prompt.length);
+    return this.#requireTokenizer().encode(prompt);
+  }
+
+  #checkTextLength(characters: number): void {
+    const most = Math.min(this.contextLength * MOST_CHARACTERS_PER_TOKEN, MAX_ENCODE_LENGTH);
+    if (characters > most) throw this.#tooLong(`${characters} characters`);
   }
 
   #tooLong(size: string): LowbitError {

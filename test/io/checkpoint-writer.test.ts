@@ -13,7 +13,7 @@ import { expect, test } from 'vitest';
 import { CheckpointWriter } from '../../ts/io/checkpoint-writer.js';
 import { Checkpoint } from '../../ts/io/checkpoint.js';
 import { tempFolder } from '../support/temp.js';
-import { expectFailure } from './failure.js';
+import { expectFailure } from '../support/failure.js';
 import { fileOf, folderOf, readAll, safetensorsOf, vectorsOf } from './folders.js';
 
 const input = folderOf({

@@ -16,7 +16,7 @@ import { LowbitError } from '../../ts/errors.js';
 import { Checkpoint } from '../../ts/io/checkpoint.js';
 import { tempFolder } from '../support/temp.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
-import { expectFailure } from './failure.js';
+import { expectFailure } from '../support/failure.js';
 import { ENCODINGS, fileOf, folderOf, readAll, safetensorsOf, vectorsOf } from './folders.js';
 
 const FILE = 'model.safetensors';

@@ -4,7 +4,7 @@ import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { Checkpoint } from '../../ts/io/checkpoint.js';
 import { proxyFor, readHubSettings } from '../../ts/io/hub-settings.js';
 import { tempFolder } from '../support/temp.js';
-import { expectFailure } from './failure.js';
+import { expectFailure } from '../support/failure.js';
 import { readAll, vectorsOf } from './folders.js';
 import { etagOf, mockHub, mockProxy } from './mock-hub.js';
 

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { formatJson, parseJson, readJson } from '../../ts/io/json.js';
 import { tempFolder } from '../support/temp.js';
-import { expectFailure } from './failure.js';
+import { expectFailure } from '../support/failure.js';
 import { ENCODINGS, fileOf } from './folders.js';
 
 const read = (content) => readJson(fileOf('a.json', content), 'INVALID_RECIPE');

@@ -3,7 +3,7 @@ import { gzipSync } from 'node:zlib';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { readText } from '../../ts/io/text.js';
-import { expectFailure } from './failure.js';
+import { expectFailure } from '../support/failure.js';
 import { ENCODINGS, fileOf } from './folders.js';
 
 const PLAIN = ' \n = Café = \n\n\n😀 two  spaces \n';

@@ -6,7 +6,7 @@ import { Tokenizer } from '../../ts/io/tokenizer.js';
 import references from '../fixtures/tokenizers.json';
 import { tempFolder } from '../support/temp.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
-import { expectFailure } from './failure.js';
+import { expectFailure } from '../support/failure.js';
 import { folderOf } from './folders.js';
 
 const SAMPLE = readFileSync(new URL('../../examples/sample.txt', import.meta.url), 'utf8');

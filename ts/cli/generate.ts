@@ -4,6 +4,7 @@ import type { Invocation } from './command.js';
 
 export interface GenerateFlags extends GenerateOptions {
   prompt: string;
+  chat?: boolean;
 }
 
 export interface GenerateResult {
@@ -24,7 +25,8 @@ export async function runGenerate({
   json,
   endProgress,
 }: Invocation<GenerateFlags>): Promise<GenerateResult> {
-  const { prompt, ...options } = flags;
+  const { prompt: given, chat, ...options } = flags;
+  const prompt = chat ? [{ role: 'user', content: given }] : given;
   checkGenerateOptions(options);
   const model = await loadModel(source, { ...engine, ...job, maxBatch: 1 });
   endProgress();

@@ -53,6 +53,7 @@ finishCommand(
 finishCommand(
   modelCommand('generate', 'continue a prompt')
     .requiredOption('--prompt <text>', 'the text to continue')
+    .option('--chat', "send the prompt as a user's message, through the model's chat template")
     .option('--max-tokens <n>', 'the most tokens to generate (default: 256)', numeric)
     .option('--temperature <t>', '0, the default, takes the most likely token', numeric)
     .option('--top-k <n>', 'keep this many of the most likely tokens', numeric)

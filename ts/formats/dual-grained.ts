@@ -1,3 +1,4 @@
+import { LIMITS } from '../limits.js';
 import { bitRows, type Format, groupCount, type PackedShape, type StoredPart } from './format.js';
 
 /**
@@ -12,6 +13,7 @@ import { bitRows, type Format, groupCount, type PackedShape, type StoredPart } f
  */
 export const dualGrained: Format = {
   rowScaled: true,
+  longestGroup: LIMITS.inputs,
   parts(shape: PackedShape): StoredPart[] {
     const { outputs, inputs, bits } = shape;
     return [

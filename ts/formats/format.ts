@@ -15,6 +15,8 @@ export interface PackedShape {
 export interface Format {
   /** Whether a group's step is a whole multiple of one float scale per row. */
   rowScaled: boolean;
+  /** Longer groups could overflow a 32-bit sum. */
+  longestGroup: number;
   /** Each part has one row for each output channel. */
   parts(shape: PackedShape): StoredPart[];
 }

@@ -1,3 +1,4 @@
+import { LIMITS } from '../limits.js';
 import { bitRows, type Format, groupCount, type PackedShape, type StoredPart } from './format.js';
 
 /**
@@ -7,6 +8,8 @@ import { bitRows, type Format, groupCount, type PackedShape, type StoredPart } f
  */
 export const integer: Format = {
   rowScaled: false,
+  // code - zero reaches 255, twice what INT8 does.
+  longestGroup: LIMITS.inputs / 2,
   parts(shape: PackedShape): StoredPart[] {
     const { outputs, inputs, bits } = shape;
     return [

@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import { LowbitError } from '../errors.js';
 import { decodeText } from './encoding.js';
-import { MIB, readLimited } from './files.js';
+import { exists, MIB, readLimited } from './files.js';
 import { excerpt, isRecord, readJsonObject } from './json.js';
 import { CONFIG_FILE, listFolder, VOCABULARY_FILES } from './layout.js';
 
@@ -25,12 +25,22 @@ export interface TokenizerDefinition extends Json {
 
 const END_OF_TEXT = '<|endoftext|>';
 
+async function readIfPresent(folder: string, name: string): Promise<Json> {
+  return (await exists(join(folder, name))) ? readJsonObject(join(folder, name), MAX_TOKENIZER_BYTES) : {};
+}
+
+export async function readTokenizerSettings(folder: string): Promise<Json> {
+  return {
+    ...(await readIfPresent(folder, 'special_tokens_map.json')),
+    ...(await readIfPresent(folder, 'tokenizer_config.json')),
+  };
+}
+
 /** Reads tokenizer.json, or builds its like from GPT-2's two files, and adds the tokens that other files declare. */
 export async function readTokenizerDefinition(folder: string): Promise<TokenizerDefinition> {
   const names = await listFolder(folder);
-  const read = async (name: string): Promise<Json> =>
-    names.includes(name) ? readJsonObject(join(folder, name), MAX_TOKENIZER_BYTES) : {};
-  const settings = { ...(await read('special_tokens_map.json')), ...(await read('tokenizer_config.json')) };
+  const read = (name: string): Promise<Json> => readIfPresent(folder, name);
+  const settings = await readTokenizerSettings(folder);
 
   if (names.includes('tokenizer.json')) {
     const json = await read('tokenizer.json');
@@ -78,7 +88,7 @@ function gpt2Definition(vocab: Json, merges: string[], settings: Json): Tokenize
 }
 
 /** A token is declared as its text, or as an object that holds it. */
-function contentOf(token: unknown): unknown {
+export function contentOf(token: unknown): unknown {
   return isRecord(token) ? token.content : token;
 }
 

@@ -3,16 +3,21 @@
 import { parentPort, workerData } from 'node:worker_threads';
 import { Tokenizer } from '@huggingface/tokenizers';
 import { LowbitError, messageOf, type ErrorCode } from '../errors.js';
+import { ChatTemplate, type Conversation } from './chat-template.js';
 import type { DecoderConfig, Vocabulary } from './detokenizer.js';
 import { readTokenizerDefinition, type TokenizerDefinition } from './tokenizer-files.js';
 import { cutLongWords, patchPreTokenizer, replaceWordCache } from './tokenizer-patches.js';
 
-export type Request = { kind: 'vocabulary' } | { kind: 'encode'; text: string; specialTokens: boolean };
+export type Request =
+  | { kind: 'vocabulary' }
+  | { kind: 'encode'; text: string; specialTokens: boolean }
+  | { kind: 'chat'; conversation: Conversation };
 export type Reply = { value: Vocabulary | Int32Array } | { code: ErrorCode; message: string };
 
 interface Loaded {
   tokenizer: Tokenizer;
   definition: TokenizerDefinition;
+  template?: ChatTemplate;
 }
 
 const folder = workerData as string;
@@ -55,6 +60,17 @@ function encode({ tokenizer }: Loaded, text: string, specialTokens: boolean): In
   }
 }
 
+/** The template writes BOS and its like itself. */
+async function encodeChat(loaded: Loaded, conversation: Conversation): Promise<Int32Array<ArrayBuffer>> {
+  loaded.template ??= await ChatTemplate.load(
+    folder,
+    loaded.definition.added_tokens.flatMap(({ content, special }) => (special && content ? [content] : [])),
+  );
+  return Int32Array.from(
+    loaded.template.render(conversation).flatMap((piece) => [...encode(loaded, piece, false)]),
+  );
+}
+
 function failure(error: unknown): Reply {
   if (error instanceof LowbitError) return { code: error.code, message: error.message };
   return {
@@ -65,14 +81,20 @@ function failure(error: unknown): Reply {
 
 let loading: Promise<Loaded> | undefined;
 
-port.on('message', async (request: Request) => {
+async function answer(request: Request): Promise<void> {
   try {
     const loaded = await (loading ??= load());
     if (request.kind === 'vocabulary')
       return port.postMessage({ value: packVocabulary(loaded) } satisfies Reply);
-    const ids = encode(loaded, request.text, request.specialTokens);
+    const ids =
+      request.kind === 'chat'
+        ? await encodeChat(loaded, request.conversation)
+        : encode(loaded, request.text, request.specialTokens);
     port.postMessage({ value: ids } satisfies Reply, [ids.buffer]);
   } catch (error) {
     port.postMessage(failure(error));
   }
-});
+}
+
+let answered = Promise.resolve();
+port.on('message', (request: Request) => (answered = answered.then(() => answer(request))));

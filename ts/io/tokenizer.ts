@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { Worker } from 'node:worker_threads';
 import { LowbitError, messageOf } from '../errors.js';
+import type { Conversation } from './chat-template.js';
 import type { Detokenizer, TextStream, Vocabulary } from './detokenizer.js';
 import { listFolder, VOCABULARY_FILES } from './layout.js';
 import { MAX_TEXT_BYTES } from './text.js';
@@ -64,6 +65,12 @@ export class Tokenizer {
       );
     }
     return this.#ask({ kind: 'encode', text, specialTokens });
+  }
+
+  /** Through the checkpoint's chat template. */
+  async encodeChat(conversation: Conversation): Promise<Int32Array> {
+    this.#requireOpen();
+    return this.#ask({ kind: 'chat', conversation });
   }
 
   /** Skips special tokens and ids past the vocabulary. */

@@ -11,7 +11,7 @@ export interface ResolvedRecipe extends LayerSettings {
 }
 
 const rtn: LayerSettings = {
-  transforms: { smoothing: 'none', percentile: 99.5, alpha: 0.5, hadamard: false },
+  transforms: { smoothing: 'none', percentile: 99.5, alpha: 0.25, hadamard: false },
   weights: { format: 'integer', bits: 4, groupSize: 128, symmetric: false },
   scales: { rule: 'min-max' },
   rounding: { method: 'nearest', order: 'group-aware', damping: 0.01 },
@@ -32,7 +32,8 @@ const best: LayerSettings = {
   transforms: { ...rtn.transforms, smoothing: 'power', hadamard: true },
   weights: { ...dgq.weights, groupSize: 64 },
   scales: { rule: 'grid-search' },
-  rounding: gptq.rounding,
+  // Ten times GPTQ's damping measures better on text that calibration did not see.
+  rounding: { ...gptq.rounding, damping: 0.1 },
   activations: dgq.activations,
 };
 
@@ -48,7 +49,6 @@ const table: LayerSettings = {
   activations: rtn.activations,
 };
 
-// The papers leave the head and the embedding in floats, so every preset treats them alike.
 function preset(blocks: LayerSettings, head: LayerSettings): ResolvedRecipe {
   return {
     version: 1,
@@ -61,7 +61,7 @@ function preset(blocks: LayerSettings, head: LayerSettings): ResolvedRecipe {
   };
 }
 
-/** Needs no calibration. */
+/** The papers leave the head in floats. Their presets share this one, so they differ only in the blocks. */
 const plainHead: LayerSettings = withBits(rtn, 8);
 
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([

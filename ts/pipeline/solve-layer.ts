@@ -34,11 +34,12 @@ export function layoutFor(
 ): PackedLayout | undefined {
   const { format, bits } = weights;
   if (format === 'float') return undefined;
-  const wholeRow = weights.groupSize === 'row' || (FORMATS[format].rowScaled && bits === 8);
+  const { rowScaled, longestGroup } = FORMATS[format];
+  const wanted = weights.groupSize === 'row' || (rowScaled && bits === 8) ? inputs : weights.groupSize;
   return {
     format,
     bits,
-    groupSize: wholeRow ? inputs : Math.min(weights.groupSize as number, inputs),
+    groupSize: Math.min(wanted, inputs, longestGroup),
     smoothing: transforms.smoothing !== 'none',
     hadamard: transforms.hadamard,
     activations: activations.format === 'float' ? 'float' : activations.scale,

@@ -1,5 +1,6 @@
 // One streaming request: from sampled tokens to the pieces that a caller iterates over.
 import { checkInteger, checkOptions, invalidArgument } from '../arguments.js';
+import type { TextStream } from '../io/tokenizer.js';
 import type { Sampler } from '../native/jobs.js';
 import { SAMPLING_OPTIONS, type SamplingOptions, samplerFor } from './sampling.js';
 import type { SamplingRequest, Scheduler } from './scheduler.js';
@@ -23,17 +24,14 @@ export interface GeneratedToken {
   finishReason?: 'stop' | 'length';
 }
 
+export type TokenStream = AsyncGenerator<GeneratedToken, void, undefined>;
+
 export interface GenerationSettings {
   maxTokens: number;
   stops: readonly string[];
   ignoreEos: boolean;
   sampler: ReturnType<typeof samplerFor>;
   signal?: AbortSignal;
-}
-
-export interface TextStream {
-  push(token: number): string;
-  flush(): string;
 }
 
 const MOST_STOPS = 64;
@@ -72,6 +70,8 @@ export class Generation implements SamplingRequest {
   readonly #stops: StopStrings;
   readonly #unread: GeneratedToken[] = [];
   #paused = false;
+  #closed = false;
+  #end: (() => void) | undefined;
   #failure: { error: unknown } | undefined;
   #notify: (() => void) | undefined;
 
@@ -110,10 +110,17 @@ export class Generation implements SamplingRequest {
     this.#notify?.();
   }
 
-  async *stream(scheduler: Scheduler): AsyncGenerator<GeneratedToken, void, undefined> {
-    const end = scheduler.submit(this, this.settings.signal);
+  /** Frees the request at once, and ends its stream. */
+  close(): void {
+    this.#closed = true;
+    this.#end?.();
+    this.#notify?.();
+  }
+
+  async *stream(scheduler: Scheduler): TokenStream {
+    this.#end = scheduler.submit(this, this.settings.signal);
     try {
-      for (;;) {
+      while (!this.#closed) {
         if (this.#failure) throw this.#failure.error;
         const piece = this.#unread.shift();
         if (piece) {
@@ -127,7 +134,29 @@ export class Generation implements SamplingRequest {
         }
       }
     } finally {
-      end();
+      this.close();
     }
   }
+}
+
+/**
+ * The stream of the generation that `prepare` makes at the first `next()`. A generator runs `return()` only
+ * after a pending `next()`, which may wait on a long prompt or a queue, so closing acts first.
+ */
+export function streamOf(scheduler: Scheduler, prepare: () => Promise<Generation | undefined>): TokenStream {
+  let generation: Generation | undefined;
+  let closed = false;
+  const stream = (async function* (): TokenStream {
+    generation = await prepare();
+    if (generation && !closed) yield* generation.stream(scheduler);
+  })();
+  for (const method of ['return', 'throw'] as const) {
+    const original = stream[method].bind(stream);
+    stream[method] = (value) => {
+      closed = true;
+      generation?.close();
+      return original(value);
+    };
+  }
+  return stream;
 }

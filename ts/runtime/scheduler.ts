@@ -161,6 +161,7 @@ export class Scheduler {
       }
     }
     this.#loop = undefined;
+    if (this.#closed) return;
     this.#idleTimer = setTimeout(
       () => this.decoder.cache.shrink(this.decoder.engine).catch(() => {}),
       LINGER_MS,
@@ -226,45 +227,40 @@ export class Scheduler {
   }
 
   async #step(parts: readonly Part[]): Promise<void> {
+    const { engine } = this.decoder;
     const { logits, done } = this.decoder.step(parts);
-    const samplers = parts.flatMap(({ sequence: { request }, outputs }) =>
-      'sampler' in request && outputs > 0 ? [request.sampler()] : [],
-    );
+    const samplers: Sampler[] = [];
+    const checks: Promise<Float64Array>[] = [];
+    let nextRow = 0;
+    const firstRows = parts.map(({ sequence: { request }, outputs }) => {
+      if ('onLogits' in request)
+        checks.push(engine.run('countFaults', { matrix: logits.rowRange(nextRow, outputs) }));
+      else if (outputs > 0) samplers.push(request.sampler());
+      return (nextRow += outputs) - outputs;
+    });
     const sampling =
       samplers.length > 0
-        ? this.decoder.engine.run('sample', { logits: logits.rowRange(0, samplers.length), samplers })
+        ? engine.run('sample', { logits: logits.rowRange(0, samplers.length), samplers })
         : [];
-    const [sampled] = await Promise.all([sampling, done]);
+    const [sampled, faults] = await Promise.all([sampling, Promise.all(checks), done]);
 
-    let row = 0;
-    for (const { sequence, tokens, position, outputs } of parts) {
+    for (const [index, { sequence, tokens, position, outputs }] of parts.entries()) {
       const { request } = sequence;
-      const first = row;
-      row += outputs;
+      const row = firstRows[index]!;
+      const faulty = 'onLogits' in request ? faults.shift()![0]! > 0 : outputs > 0 && sampled[row]! < 0;
       if (!this.#running.includes(sequence)) continue;
       sequence.cached += tokens.length;
-      try {
-        if ('onLogits' in request) {
-          request.onLogits(logits.rowRange(first, outputs), position);
-          if (sequence.cached === request.tokens.length) this.#cancel(request);
-        } else if (outputs > 0) {
-          this.#deliver(sequence, request, sampled[first]!);
-        }
-      } catch (error) {
-        this.#fail(request, error);
+      if (faulty) {
+        this.#fail(request, new LowbitError('NOT_FINITE', 'The tensor "logits" holds NaN or infinity.'));
+      } else if ('onLogits' in request) {
+        request.onLogits(logits.rowRange(row, outputs), position);
+        if (sequence.cached === request.tokens.length) this.#cancel(request);
+      } else if (outputs > 0) {
+        request.tokens.push(sampled[row]!);
+        const next = request.onToken(sampled[row]!);
+        if (next === 'done') this.#cancel(request);
+        if (next === 'pause') this.#pause(sequence);
       }
     }
-  }
-
-  #deliver(sequence: Sequence, request: SamplingRequest, token: number): void {
-    if (token < 0)
-      throw new LowbitError(
-        'NOT_FINITE',
-        `The tensor "logits" holds NaN or infinity at position ${sequence.cached - 1}.`,
-      );
-    request.tokens.push(token);
-    const next = request.onToken(token);
-    if (next === 'done') this.#cancel(request);
-    if (next === 'pause') this.#pause(sequence);
   }
 }

@@ -19,7 +19,8 @@ function percentileFactors(largest: Float32Array, percentile: number): Float32Ar
 
 /**
  * (RMS / typical RMS)^alpha. After a rotation, the rounding noise of weights and of activations both grow
- * with |x / k|^2 |w k|^2, which alpha = 1/2 minimises when the weights' columns are alike.
+ * with |x / k|^2 |w k|^2, which alpha = 1/2 minimises when the weights' columns are alike. Error feedback
+ * already spares the loud channels, so with it a smaller alpha does better.
  */
 function powerFactors(meanSquares: Float32Array, alpha: number): Float32Array {
   const typical = meanSquares.toSorted()[meanSquares.length >> 1]!;

@@ -1,0 +1,137 @@
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { readdirSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { describe, expect, it } from 'vitest';
+import { newOutput, SAMPLE_TEXT, tinyModel } from './support/models.js';
+
+const MAIN = join(import.meta.dirname, '../dist/cli/main.js');
+
+function lowbit(args: string[], env = {}) {
+  return spawnSync(process.execPath, [MAIN, ...args], { encoding: 'utf8', env: { ...process.env, ...env } });
+}
+
+function json(args: string[], env = {}) {
+  const { status, stdout, stderr } = lowbit([...args, '--json', '--threads', '2', '--device', 'cpu'], env);
+  expect(status, stderr).toBe(0);
+  return JSON.parse(stdout);
+}
+
+describe('the command line', () => {
+  it('quantizes, inspects, evaluates and generates', () => {
+    const [model, output] = [tinyModel('llama'), newOutput()];
+    const made = json([
+      'quantize',
+      model,
+      '-o',
+      output,
+      '--recipe',
+      'gptq',
+      '--bits',
+      '8',
+      '--samples',
+      '4',
+      '--seq-len',
+      '64',
+      '--seed',
+      '1',
+    ]);
+    const report = json(['inspect', output]);
+    expect(report).toMatchObject({
+      bytes: made.bytes,
+      bitsPerWeight: made.bitsPerWeight,
+      recipe: { weights: { bits: 8 } },
+    });
+    expect(report.layers).toHaveLength(16);
+    expect(lowbit(['inspect', output]).stdout).toMatch(/lm_head +integer 8-bit/);
+
+    const quality = json([
+      'eval',
+      output,
+      '--text',
+      SAMPLE_TEXT,
+      '--reference',
+      model,
+      '--context',
+      '64',
+      '--windows',
+      '3',
+    ]);
+    expect(quality.tokens).toBe(189);
+    expect(quality.top1Agreement).toBeGreaterThan(0.8);
+
+    const generate = [
+      'generate',
+      output,
+      '--prompt',
+      'Hi',
+      '--max-tokens',
+      '9',
+      '--ignore-eos',
+      '--temperature',
+      '1',
+      '--seed',
+      '2',
+    ];
+    const { tokens, text } = json(generate);
+    expect(tokens).toHaveLength(9);
+    expect(lowbit(generate).stdout).toBe(`${text}\n`);
+  });
+
+  it('shows the instruction set under its cap', () => {
+    expect(json(['doctor'], { LOWBIT_ISA: 'scalar' })).toMatchObject({
+      isa: 'scalar',
+      threads: 2,
+      cuda: { available: false },
+    });
+    expect(lowbit(['doctor'], { LOWBIT_ISA: 'sse' }).stderr).toContain('one of scalar');
+  });
+
+  it('judges each benchmark row by a limit that it measured', () => {
+    const { limits, rows } = json(['bench', '--formats', 'w4a8', '--rounds', '1']);
+    expect(rows.map(({ format, m, n, k }) => [format, m, n, k])).toEqual(
+      [1, 8, 512].map((m) => ['w4a8', m, 4096, 4096]),
+    );
+    expect(rows[2].fractionOfPeak).toBeCloseTo(
+      (2 * 512 * 4096 ** 2) / rows[2].seconds / limits.int8OpsPerSecond,
+      9,
+    );
+    expect(rows[0].fractionOfBandwidth).toBeCloseTo(
+      (4096 * (2048 + 64 + 4)) / rows[0].seconds / limits.readBytesPerSecond,
+      9,
+    );
+  });
+
+  it.each([
+    [['inspect', './no-such-folder'], 'no-such-folder'],
+    [['quantize', './m', '-o', 'o', '--recipe', 'gtpq'], 'Did you mean "gptq"'],
+    [['quantize', './m'], '--output'],
+    [['generate', './m', '--prompt', 'a', '--max-tokens', 'many'], 'Expected a number'],
+    [['generate', './m', '--prompt', 'a', '--device', 'cuda'], 'no CUDA'],
+    [['doctor', '--threads', '0'], 'threads'],
+    [['quantise'], 'quantize'],
+  ])('fails on %j with the cause and no stack trace', (args, cause) => {
+    const { status, stdout, stderr } = lowbit([...args, '--json']);
+    expect([status, stdout]).toEqual([1, '']);
+    expect(stderr).toContain(cause);
+    expect(stderr).not.toMatch(/^\s+at /m);
+  });
+
+  it('shows the time remaining, and cleans up when interrupted', async () => {
+    const output = newOutput();
+    const child = spawn(process.execPath, [
+      MAIN,
+      'quantize',
+      tinyModel('llama'),
+      '-o',
+      output,
+      '--samples',
+      '20000',
+    ]);
+    const [progress] = await once(child.stderr, 'data');
+    child.kill('SIGINT');
+    expect(String(progress)).toMatch(/% +\d.* left/);
+    expect((await once(child, 'exit'))[0]).toBe(130);
+    expect(readdirSync(dirname(output))).toEqual([]);
+  });
+});

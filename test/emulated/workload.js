@@ -1,0 +1,82 @@
+// Runs under an emulator, or natively, and prints what each kind of kernel computed.
+// Usage: workload.js OUTPUT FLOAT_MODEL...
+import {
+  doctor,
+  evaluate,
+  hadamardTransform,
+  loadModel,
+  matmul,
+  quantize,
+  quantizeTensor,
+} from '../../dist/index.js';
+import { Random } from '../../dist/random.js';
+
+const [output, ...models] = process.argv.slice(2);
+const { prompt, text } = JSON.parse(process.env.WORKLOAD);
+const random = new Random(1);
+// Whole numbers over a power of two are the same on every processor.
+const tensor = (rows, columns) => ({
+  data: Float32Array.from({ length: rows * columns }, () => (random.below(2001) - 1000) / 512),
+  shape: [rows, columns],
+});
+const plain = ({ data, shape }) => ({ data: [...data], shape });
+const results = { isa: (await doctor()).isa, products: [], extremes: [], logits: [], rotations: [] };
+
+for (const format of ['dual-grained', 'integer']) {
+  for (const bits of [2, 3, 4, 5, 6, 8]) {
+    for (const activations of ['integer', 'float']) {
+      const recipe = {
+        weights: { format, bits },
+        scales: { rule: 'min-max' },
+        activations: { format: activations },
+      };
+      const [packed, x] = [await quantizeTensor(tensor(67, 172), recipe), tensor(55, 172)];
+      const outputs = [];
+      for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 13, 55]) {
+        outputs.push([
+          ...(await matmul({ data: x.data.subarray(0, tokens * 172), shape: [tokens, 172] }, packed)).data,
+        ]);
+      }
+      results.products.push({
+        name: `${format} ${bits} ${activations}`,
+        x: plain(x),
+        weights: plain(packed.dequantize()),
+        outputs,
+      });
+    }
+    const signs = { data: new Float32Array(2 * 131_072).fill(1).fill(-1, 131_072), shape: [2, 131_072] };
+    const longest = await quantizeTensor(signs, {
+      extends: 'rtn',
+      weights: { format, bits, groupSize: 'row' },
+      activations: { format: 'integer' },
+    });
+    const { data } = longest.dequantize();
+    results.extremes.push({
+      weights: [data[0], data.at(-1)],
+      output: [...(await matmul(signs, longest)).data],
+    });
+  }
+}
+for (const width of [1, 7, 32, 33, 172, 576, 4544])
+  results.rotations.push([...(await hadamardTransform(tensor(1, width))).data]);
+
+for (const folder of models) {
+  const model = await loadModel(folder);
+  results.logits.push([...(await model.logits(prompt))]);
+  await model.dispose();
+}
+
+results.divergences = [];
+for (const recipe of ['default', 'dgq']) {
+  const made = await quantize({
+    model: models[0],
+    output: `${output}-${recipe}`,
+    recipe,
+    samples: 8,
+    seqLen: 64,
+  });
+  results.divergences.push(
+    (await evaluate({ model: made.output, reference: models[0], text: { text } })).klDivergence,
+  );
+}
+process.stdout.write(JSON.stringify(results));

@@ -1,0 +1,67 @@
+import { expect, it, vi } from 'vitest';
+import { hadamardTransform } from '../../ts/index.js';
+import { describeOnEachIsa, scope, upload } from '../support/engines.js';
+import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
+
+function parity(bits: number) {
+  return bits === 0 ? 0 : (bits & 1) ^ parity(bits >> 1);
+}
+
+describeOnEachIsa('the Hadamard transform', (engine) => {
+  it.each([1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048])(
+    "of order %i is Sylvester's matrix",
+    async (order) => {
+      const x = gaussian(1, order);
+      const values = upload(x);
+      await engine.run('transformRows', {
+        values,
+        transform: { scales: scope.vector(new Float32Array(order).fill(1)), hadamard: true },
+      });
+      const matrix = Int8Array.from(
+        { length: order * order },
+        (_, at) => 1 - 2 * parity(Math.floor(at / order) & (at % order)),
+      );
+      expect(
+        relativeError(values.read(), plainProduct(x, { data: matrix, shape: [order, order] })),
+      ).toBeLessThan(1e-6);
+    },
+  );
+
+  it('keeps inner products, is undone by its inverse and equals the scalar kernel, at every width', async () => {
+    for (const width of [
+      ...Array.from({ length: 70 }, (_, index) => index + 1),
+      127,
+      129,
+      172,
+      576,
+      768,
+      4544,
+      8192,
+      11_008,
+    ]) {
+      const x = gaussian(3, width);
+      vi.stubEnv('LOWBIT_ISA', 'scalar');
+      const expected = await hadamardTransform(x, { seed: 5 });
+      vi.stubEnv('LOWBIT_ISA', engine.instructionSet);
+      const rotated = await hadamardTransform(x, { seed: 5 });
+      expect(largestGap(rotated.data, expected.data)).toBe(0);
+      expect(relativeError(plainProduct(rotated, rotated), plainProduct(x, x))).toBeLessThan(1e-5);
+      expect(
+        relativeError((await hadamardTransform(rotated, { seed: 5, inverse: true })).data, x.data),
+      ).toBeLessThan(1e-6);
+    }
+  });
+
+  it.each([172, 576, 768, 1023])('spreads an outlier in any channel of %i', async (width) => {
+    const identity = Float32Array.from({ length: width * width }, (_, at) => Number(at % (width + 1) === 0));
+    const { data } = await hadamardTransform({ data: identity, shape: [width, width] });
+    expect(largestGap(data, new Float32Array(data.length))).toBeLessThan(8 / Math.sqrt(width));
+  });
+
+  it('depends on the seed', async () => {
+    const [first, second] = await Promise.all(
+      [1, 2].map((seed) => hadamardTransform(gaussian(1, 256), { seed })),
+    );
+    expect(relativeError(first.data, second.data)).toBeGreaterThan(1);
+  });
+});

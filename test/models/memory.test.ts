@@ -1,0 +1,26 @@
+import { execFileSync } from 'node:child_process';
+import { join } from 'node:path';
+import { expect, it } from 'vitest';
+import { newOutput, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+
+const PROGRAM = `
+const { quantize } = await import(process.argv[1]);
+await quantize(JSON.parse(process.argv[2]));
+console.log(process.resourceUsage().maxRSS * 1024);
+`;
+
+function peakBytes(blocks: number) {
+  const model = tinyModel('llama', { hidden_size: 512, intermediate_size: 1408, num_hidden_layers: blocks });
+  const options = JSON.stringify({ model, output: newOutput(), calibration: SAMPLE_TEXT, samples: 8 });
+  const library = join(import.meta.dirname, '../../dist/index.js');
+  return Number(
+    execFileSync(process.execPath, ['--input-type=module', '-e', PROGRAM, library, options], {
+      encoding: 'utf8',
+    }),
+  );
+}
+
+it('quantizes sixteen times as many blocks in about the same memory', () => {
+  // The 30 extra blocks are 354 MB of floats.
+  expect(peakBytes(32) - peakBytes(2)).toBeLessThan(50e6);
+});

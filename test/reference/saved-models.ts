@@ -1,0 +1,61 @@
+// Records a tiny saved model for each weight format, as text, with the logits that it gave when it was saved.
+// A record is never rewritten: later releases must still open it. Usage: npx tsx test/reference/saved-models.ts
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { FORMAT_VERSION } from '../../ts/formats/manifest.js';
+import { loadModel, quantize } from '../../ts/index.js';
+import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
+
+const SMALL = { vocab_size: 9, bos_token_id: 0, eos_token_id: 0 };
+const CASES = {
+  'dual-grained': {
+    config: {
+      ...TINY_MODELS.llama.config,
+      ...SMALL,
+      hidden_size: 12,
+      num_attention_heads: 2,
+      num_key_value_heads: 1,
+      intermediate_size: 40,
+      num_hidden_layers: 1,
+    },
+    recipe: {
+      weights: { groupSize: 32 },
+      overrides: [{ layers: '*.o_proj', weights: { bits: 8 }, activations: { scale: 'static' } }],
+    },
+  },
+  integer: {
+    config: { ...TINY_MODELS.gpt2.config, ...SMALL, n_embd: 12, n_head: 2, n_layer: 1, n_positions: 16 },
+    recipe: { extends: 'gptq', weights: { groupSize: 32, bits: 3 } },
+  },
+};
+const IDS = [1, 5, 2, 8];
+
+const records = join(import.meta.dirname, '../fixtures/saved-models');
+mkdirSync(records, { recursive: true });
+for (const [name, { config, recipe }] of Object.entries(CASES)) {
+  const record = join(records, `${name}-v${FORMAT_VERSION}.json`);
+  if (existsSync(record)) continue;
+  const folder = mkdtempSync(join(tmpdir(), 'lowbit-'));
+  const source = writeTinyModel(folder, { config });
+  const { output } = await quantize({
+    model: source,
+    output: `${folder}-packed`,
+    recipe: recipe as any,
+    seed: 7,
+  });
+  const names = readdirSync(output).filter((file) => !file.startsWith('tokenizer'));
+  const files = Object.fromEntries(names.map((file) => [file, readFileSync(join(output, file), 'base64')]));
+  const model = await loadModel(output);
+  writeFileSync(record, `${JSON.stringify({ ids: IDS, logits: [...(await model.logits(IDS))], files })}\n`);
+  await model.dispose();
+  for (const made of [folder, output]) rmSync(made, { recursive: true });
+}

@@ -1,0 +1,47 @@
+import { afterAll, afterEach, beforeEach, describe, vi } from 'vitest';
+import { addon, type InstructionSet } from '../../ts/native/addon.js';
+import { Engine } from '../../ts/native/engine.js';
+import { Scope } from '../../ts/native/memory.js';
+
+const BUILT: InstructionSet[] = process.arch === 'x64' ? ['scalar', 'avx2', 'avx512'] : ['scalar', 'neon'];
+
+/** Native memory that lasts for one test. */
+export const scope = new Scope();
+afterEach(() => scope.release());
+
+export function upload({ data, shape: [rows, columns] }) {
+  return scope.matrix(rows, columns).write(Float32Array.from(data));
+}
+
+/** Runs the tests once for each instruction set, on `engine` and through `LOWBIT_ISA`. */
+export function describeOnEachIsa(name: string, tests: (engine: Engine) => void) {
+  describe.each(BUILT)(`${name} on %s`, (isa) => {
+    const supported = addon().instructionSets().includes(isa);
+    const engine = new Engine({ threads: 3 }, supported ? isa : 'scalar');
+    beforeEach((context) => {
+      context.skip(!supported, `this processor has no ${isa}`);
+      vi.stubEnv('LOWBIT_ISA', isa);
+      return () => vi.unstubAllEnvs();
+    });
+    afterAll(() => engine.close());
+    tests(engine);
+  });
+}
+
+/** Runs operations on the given matrices, which become slots 0, 1, ... */
+export function runOperations(engine: Engine, ports, operations, step = {}, halfCache = false) {
+  const slotWidths = Int32Array.from(ports, (port: any) => port.columns);
+  const plan = addon().createPlan({ slotWidths, ports: ports.length, halfCache, operations });
+  const cache = scope.bytes(plan.pageBytes * 64);
+  return engine.run('runPlan', {
+    plan: scope.adopt(plan.handle),
+    rows: ports[0].rows,
+    ports,
+    cache,
+    ...step,
+  });
+}
+
+export function slot(index: number, width: number) {
+  return { slot: index, offset: 0, width };
+}

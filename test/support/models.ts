@@ -1,0 +1,50 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { onTestFinished } from 'vitest';
+import { loadModel, quantize } from '../../ts/index.js';
+import { tempFolder } from './temp.js';
+import { TINY_MODELS, writeTinyModel } from './tiny-models.js';
+
+export const SAMPLE_TEXT = join(import.meta.dirname, '../../examples/sample.txt');
+
+export function tinyModel(name: string, config = {}, options = {}) {
+  const model = TINY_MODELS[name];
+  return writeTinyModel(tempFolder(), { ...model, config: { ...model.config, ...config } }, options);
+}
+
+export function newOutput() {
+  return join(tempFolder(), 'out');
+}
+
+export function quantizeTiny(model: string, options = {}) {
+  return quantize({
+    model,
+    output: newOutput(),
+    calibration: SAMPLE_TEXT,
+    samples: 8,
+    seqLen: 128,
+    ...options,
+  });
+}
+
+/** Disposed of when the test ends. */
+export async function load(folder: string, options = {}) {
+  const model = await loadModel(folder, options);
+  onTestFinished(() => model.dispose());
+  return model;
+}
+
+export async function collect(stream: AsyncIterable<any>) {
+  const pieces = [];
+  for await (const piece of stream) pieces.push(piece);
+  return {
+    tokens: pieces.map((piece) => piece.token),
+    text: pieces.map((piece) => piece.text).join(''),
+    finishReason: pieces.at(-1)?.finishReason,
+  };
+}
+
+export function withChatTemplate(folder: string, template: string) {
+  writeFileSync(join(folder, 'chat_template.jinja'), template);
+  return folder;
+}
