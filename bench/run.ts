@@ -1,0 +1,34 @@
+// npm run bench [-- PART... --threads N --rounds N --long]. docs/benchmarks.md gives the method.
+import { parseArgs } from 'node:util';
+import { doctor } from '../dist/index.js';
+import { compareKernels } from './kernels.js';
+import { compareModel } from './models.js';
+import { measureServing } from './serving.js';
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    threads: { type: 'string', default: '2' },
+    rounds: { type: 'string', default: '7' },
+    long: { type: 'boolean', default: false },
+  },
+});
+const [threads, rounds] = [Number(values.threads), Number(values.rounds)];
+
+// Memory is measured first, in a process that has held nothing else.
+const PARTS = new Map([
+  ['serving', () => measureServing(threads)],
+  ['kernels', () => compareKernels(threads, rounds)],
+  ['llama', () => compareModel('llama', threads, rounds, values.long)],
+  ['gpt2', () => compareModel('gpt2', threads, rounds, false)],
+]);
+
+if (!positionals.every((name) => PARTS.has(name)) || !Number.isInteger(rounds) || rounds < 1) {
+  console.error(`Expected parts among ${[...PARTS.keys()].join(', ')}, and a positive number of rounds.`);
+  process.exit(1);
+}
+const { cpu, isa } = await doctor({ threads });
+console.log(`${cpu}, ${isa}, ${threads} threads. Figures are medians, with the lowest and highest sample.`);
+for (const [name, run] of PARTS) {
+  if (positionals.length === 0 || positionals.includes(name)) console.log(`\n${await run()}`);
+}

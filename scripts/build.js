@@ -1,0 +1,53 @@
+// Installs what is missing and builds what is stale. It needs nothing but Node to start.
+//
+//   node scripts/build.js              dependencies, the addon in build/, and dist/
+//   node scripts/build.js --prebuild   dependencies, the addon in prebuilds/, and dist/
+import { execFileSync } from 'node:child_process';
+import { cpSync, existsSync, rmSync, statSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+process.chdir(fileURLToPath(new URL('..', import.meta.url)));
+
+// With Node's own headers at hand, node-gyp has nothing to download.
+const nodePrefix = dirname(dirname(process.execPath));
+const localHeaders = existsSync(join(nodePrefix, 'include/node/node_api.h')) && {
+  npm_config_nodedir: nodePrefix,
+};
+const env = {
+  JOBS: 'max',
+  ...localHeaders,
+  ...process.env,
+  PATH: `${join(process.cwd(), 'node_modules/.bin')}:${process.env.PATH}`,
+};
+
+// Output goes to standard error, so that `npm pack --json` and the like stay readable.
+function run(command, ...args) {
+  execFileSync(command, args, { env, stdio: ['ignore', 2, 2] });
+}
+
+function isStale(target, source) {
+  return !existsSync(target) || (existsSync(source) && statSync(target).mtimeMs < statSync(source).mtimeMs);
+}
+
+try {
+  // npm writes its record of node_modules after it has run this script as `prepare`.
+  const installing = process.env.npm_lifecycle_event === 'prepare' && existsSync('node_modules/typescript');
+  if (!installing && isStale('node_modules/.package-lock.json', 'package-lock.json')) {
+    run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-dry-run');
+  }
+  if (process.argv.includes('--prebuild')) {
+    run('prebuildify', '--napi', '--strip', '--target', process.versions.node);
+  } else if (process.env.npm_command !== 'pack' && process.env.npm_command !== 'publish') {
+    if (isStale('build/Makefile', 'binding.gyp')) run('node-gyp', 'configure', '--loglevel=error');
+    run('node-gyp', 'build', '--loglevel=error');
+    // An install from git packs this folder next, and then need not compile again.
+    if (installing)
+      cpSync('build/Release/lowbit.node', `prebuilds/${process.platform}-${process.arch}/lowbit.node`);
+  }
+  rmSync('dist', { recursive: true, force: true });
+  run('tsc');
+} catch (error) {
+  console.error(`The build failed: ${error.message}\nIt needs a C++20 compiler, make and Python 3.`);
+  process.exitCode = 1;
+}

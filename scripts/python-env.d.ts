@@ -1,0 +1,1 @@
+export function pythonEnv(name: string, ...pipArguments: string[]): string;
