@@ -43,7 +43,8 @@ class Attention {
       const Index queries = segment.rows * sharing_;
       for (Index head = 0; head < op_.cachedHeads(); head++) {
         for (Index first = 0; first < queries; first += kTileQueries) {
-          tasks.push_back({&segment, first, lesser(kTileQueries, queries - first), head});
+          const Task task{&segment, first, lesser(kTileQueries, queries - first), head};
+          if (!op_.keptOnly || hasKeptRow(task)) tasks.push_back(task);
         }
       }
     }
@@ -112,6 +113,12 @@ class Attention {
 
   Index tokenOf(const Task& task, Index query) const { return (task.firstQuery + query) / sharing_; }
   Index positionOf(const Task& task, Index query) const { return task.segment->firstPosition + tokenOf(task, query); }
+
+  bool hasKeptRow(const Task& task) const {
+    const auto kept =
+        std::lower_bound(step_.keptRows.begin(), step_.keptRows.end(), task.segment->firstRow + tokenOf(task, 0));
+    return kept != step_.keptRows.end() && *kept <= task.segment->firstRow + tokenOf(task, task.queries - 1);
+  }
 
   float* headOf(const Matrix& matrix, const Task& task, Index query) const {
     const Index head = task.cachedHead * sharing_ + (task.firstQuery + query) % sharing_;

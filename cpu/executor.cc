@@ -27,10 +27,8 @@ class Executor {
   }
 
   void run() {
-    for (const Operation& operation : plan_.operations) {
-      if (rows_ == 0 || backend_.abandoned) return;
-      std::visit(*this, operation);
-    }
+    while (next_ < plan_.operations.size() && rows_ > 0 && !backend_.abandoned)
+      std::visit(*this, plan_.operations[next_++]);
   }
 
   void operator()(const EmbedOp& op) {
@@ -50,7 +48,11 @@ class Executor {
   void operator()(const LinearOp& op) {
     outputs_.clear();
     for (const Projection& projection : op.projections) outputs_.push_back(at(projection.output));
-    runLinear(backend_, op, at(op.input), outputs_);
+    const LinearOp* following = nullptr;
+    for (std::size_t i = next_; i < plan_.operations.size() && following == nullptr; i++) {
+      following = std::get_if<LinearOp>(&plan_.operations[i]);
+    }
+    runLinear(backend_, op, at(op.input), outputs_, following);
   }
 
   void operator()(const ActivateOp& op) {
@@ -100,6 +102,7 @@ class Executor {
   const Plan& plan_;
   const Step& step_;
   Index rows_;
+  std::size_t next_ = 0;
   std::vector<Matrix> slots_;
   std::vector<Matrix> outputs_;
   RotaryTable rotary_;

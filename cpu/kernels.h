@@ -21,6 +21,9 @@ struct QuantizedRows {
   const std::int32_t* sumsOf(Index row) const { return sums + row * (groups + 1); }
 };
 
+// Room to unpack a strip.
+constexpr Index kScratchBytesPerChunk = Index{kStripRows} * kChunkColumns;
+
 // output[:, strip] (+)= input * weights[strip]' + bias, for the tokens [firstToken, endToken).
 struct IntegerProduct {
   const Weights* weights;
@@ -31,7 +34,6 @@ struct IntegerProduct {
   Matrix output;
   const float* bias;
   bool accumulate;
-  // kStripRows bytes per padded column.
   std::uint8_t* scratch;
 };
 

@@ -38,21 +38,45 @@ Matrix transformInput(Backend& backend, const LinearOp& op, const Matrix& input)
   return output;
 }
 
-// Calls body(projection, first row, first token, end token, thread) for all projections in one round.
-template <class Body>
-void forStrips(Backend& backend, const LinearOp& op, Index tokens, const Body& body) {
+Index stripCount(const LinearOp& op) {
   Index strips = 0;
   for (const Projection& projection : op.projections) strips += ceilDiv(projection.weights.rows, kStripRows);
+  return strips;
+}
+
+// The projection and the first row of a strip. Strips are numbered through all the projections.
+std::pair<std::size_t, Index> findStrip(const LinearOp& op, Index strip) {
+  Index row = strip * kStripRows;
+  std::size_t projection = 0;
+  for (; row >= op.projections[projection].weights.rows; projection++) {
+    row -= roundUp(op.projections[projection].weights.rows, kStripRows);
+  }
+  return {projection, row};
+}
+
+// With few tokens a pass takes as long as reading the weights, so the gaps between products should read too.
+void prefetchShares(ThreadPool& pool, const LinearOp& op) {
+  constexpr Index kWithinCache = Index{512} << 10;
+  const Index strips = stripCount(op);
+  for (int thread = 1; thread < pool.threads() && pool.firstTask(strips, thread) < strips; thread++) {
+    const auto [projection, row] = findStrip(op, pool.firstTask(strips, thread));
+    const Weights& weights = op.projections[projection].weights;
+    const Index shareBytes = ceilDiv(strips, pool.threads()) * (kStripRows / kPanelRows) * weights.panelBytes();
+    pool.prefetchWhenIdle(thread, weights.codesOf(row), lesser(shareBytes, kWithinCache));
+  }
+}
+
+// Calls body(projection, first row, first token, end token, thread) for all projections in one round.
+template <class Body>
+void forStrips(Backend& backend, const LinearOp& op, const LinearOp* next, Index tokens, const Body& body) {
+  const Index strips = stripCount(op);
   // Tokens are split too where strips alone would leave threads idle.
   const Index wanted = ceilDiv(Index{4} * backend.pool.threads(), strips);
   const Index blockTokens = greater(96, ceilDiv(tokens, wanted));
   const Index blocks = ceilDiv(tokens, blockTokens);
+  if (next != nullptr && tokens <= 8) prefetchShares(backend.pool, *next);
   backend.pool.forEach(strips * blocks, [&](Index task, int thread) {
-    Index row = task / blocks * kStripRows;
-    std::size_t projection = 0;
-    for (; row >= op.projections[projection].weights.rows; projection++) {
-      row -= roundUp(op.projections[projection].weights.rows, kStripRows);
-    }
+    const auto [projection, row] = findStrip(op, task / blocks);
     const Index firstToken = task % blocks * blockTokens;
     body(projection, row, firstToken, lesser(tokens, firstToken + blockTokens), thread);
   });
@@ -103,20 +127,23 @@ void expandRows(const Kernels& kernels, const Weights& table, const Transform& i
   }
 }
 
-void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs) {
+void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs,
+               const LinearOp* next) {
   if (op.integerInput) {
     const QuantizedRows rows = quantizeInput(backend, op, input);
-    const auto scratch = backend.threadScratch<std::uint8_t>(kStripRows * roundUp(input.columns, kChunkColumns));
-    forStrips(backend, op, input.rows, [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
-      const Projection& projection = op.projections[index];
-      backend.kernels.integerProduct({&projection.weights, row, &rows, firstToken, endToken, outputs[index],
-                                      projection.bias, projection.accumulate, scratch[thread]});
-    });
+    const auto scratch =
+        backend.threadScratch<std::uint8_t>(kScratchBytesPerChunk * ceilDiv(input.columns, kChunkColumns));
+    forStrips(backend, op, next, input.rows,
+              [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
+                const Projection& projection = op.projections[index];
+                backend.kernels.integerProduct({&projection.weights, row, &rows, firstToken, endToken, outputs[index],
+                                                projection.bias, projection.accumulate, scratch[thread]});
+              });
     return;
   }
   const Matrix rows = transformInput(backend, op, input);
   const auto scratch = backend.threadScratch<float>(kExpandedColumns * kPanelRows);
-  forStrips(backend, op, input.rows,
+  forStrips(backend, op, next, input.rows,
             [&](std::size_t index, Index firstRow, Index firstToken, Index endToken, int thread) {
               const Matrix output = outputs[index].rowRange(firstToken, endToken - firstToken);
               for (Index row = firstRow; row < lesser(firstRow + kStripRows, output.columns); row += kPanelRows) {

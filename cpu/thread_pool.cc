@@ -7,12 +7,12 @@ namespace {
 
 constexpr std::uint64_t kOpen = std::uint64_t{1} << 31;
 constexpr std::uint64_t kInside = kOpen - 1;
-// Long enough to bridge JavaScript's turn between two steps. An idle pool then sleeps.
+constexpr int kSpins = 256;
 constexpr std::chrono::microseconds kPatience{500};
 
 // Spins for a few microseconds, then lets any other thread that wants this core have it.
 void relax(int attempt) {
-  if (attempt >= 256) {
+  if (attempt >= kSpins) {
     std::this_thread::yield();
     return;
   }
@@ -24,6 +24,15 @@ void relax(int attempt) {
 }
 
 }  // namespace
+
+bool spinUntil(const std::function<bool()>& arrived) {
+  const auto deadline = std::chrono::steady_clock::now() + kPatience;
+  for (int attempt = 0; !arrived(); attempt++) {
+    relax(attempt);
+    if (attempt >= kSpins && std::chrono::steady_clock::now() > deadline) return false;
+  }
+  return true;
+}
 
 ThreadPool::ThreadPool(int threads) : shares_(threads) {
   try {
@@ -51,8 +60,8 @@ void ThreadPool::run(Index tasks, const void* body, Invoke invoke) {
   body_ = body;
   invoke_ = invoke;
   for (int thread = 0; thread < threads(); thread++) {
-    shares_[thread].next.store(ceilDiv(tasks * thread, threads()), std::memory_order_relaxed);
-    shares_[thread].end = ceilDiv(tasks * (thread + 1), threads());
+    shares_[thread].next.store(firstTask(tasks, thread), std::memory_order_relaxed);
+    shares_[thread].end = firstTask(tasks, thread + 1);
   }
   state_ += (std::uint64_t{1} << 32) | kOpen;
   if (sleepers_ > 0) {
@@ -78,21 +87,27 @@ void ThreadPool::takeTasks(int thread) {
 
 void ThreadPool::awaitRoundAfter(std::uint64_t round) {
   const auto arrived = [&] { return state_ >> 32 != round || stopping_; };
-  const auto deadline = std::chrono::steady_clock::now() + kPatience;
-  for (int attempt = 0; !arrived(); attempt++) {
-    relax(attempt);
-    if (attempt >= 256 && std::chrono::steady_clock::now() > deadline) {
-      std::unique_lock lock(mutex_);
-      sleepers_++;
-      wake_.wait(lock, arrived);
-      sleepers_--;
-    }
-  }
+  if (spinUntil(arrived)) return;
+  std::unique_lock lock(mutex_);
+  sleepers_++;
+  wake_.wait(lock, arrived);
+  sleepers_--;
 }
 
 void ThreadPool::work(int thread) {
   std::uint64_t round = 0;
+  const std::uint8_t* wanted = nullptr;
+  Index fetched = 0;
   while (!stopping_) {
+    const Share& share = shares_[thread];
+    if (const std::uint8_t* latest = share.wanted.load(std::memory_order_relaxed); latest != wanted) {
+      wanted = latest;
+      fetched = 0;
+    }
+    for (const Index bytes = share.wantedBytes.load(std::memory_order_relaxed);
+         fetched < bytes && state_ >> 32 == round;) {
+      for (int line = 0; line < 16; line++, fetched += 64) __builtin_prefetch(wanted + fetched, 0, 2);
+    }
     awaitRoundAfter(round);
     std::uint64_t state = state_;
     while ((state & kOpen) != 0 && !state_.compare_exchange_weak(state, state + 1)) {

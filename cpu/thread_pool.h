@@ -2,6 +2,7 @@
 
 #include <atomic>
 #include <condition_variable>
+#include <functional>
 #include <mutex>
 #include <thread>
 #include <vector>
@@ -9,6 +10,10 @@
 #include "lib/matrix.h"
 
 namespace lowbit {
+
+// Waits for `arrived` without sleeping, for long enough to bridge JavaScript's turn between two steps. Any other
+// thread that wants the core gets it. False if the wait ran out.
+bool spinUntil(const std::function<bool()>& arrived);
 
 // Persistent workers for one calling thread. Each thread starts on its own contiguous share of the tasks,
 // which keeps its reads sequential, and then takes from the others. The caller waits only for workers that
@@ -44,12 +49,24 @@ class ThreadPool {
     });
   }
 
+  // The first task of a thread's own share.
+  Index firstTask(Index tasks, int thread) const { return ceilDiv(tasks * thread, threads()); }
+
+  // Has a worker fetch these bytes into its cache while it waits, so that memory is busy while the caller works
+  // alone. They are only prefetched, and need not stay valid.
+  void prefetchWhenIdle(int thread, const std::uint8_t* data, Index bytes) {
+    shares_[thread].wantedBytes.store(bytes, std::memory_order_relaxed);
+    shares_[thread].wanted.store(data, std::memory_order_relaxed);
+  }
+
  private:
   using Invoke = void (*)(const void*, Index, int);
 
   struct alignas(128) Share {
     std::atomic<Index> next{0};
     Index end = 0;
+    std::atomic<const std::uint8_t*> wanted{nullptr};
+    std::atomic<Index> wantedBytes{0};
   };
 
   void run(Index tasks, const void* body, Invoke invoke);

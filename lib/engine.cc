@@ -36,6 +36,7 @@ void Engine::submit(napi_env env, Work work, Owners owners) {
     const std::scoped_lock lock(mutex_);
     jobs_.push_back({std::move(work), std::move(owners)});
   }
+  queued_++;
   if (unanswered_++ == 0) napi_ref_threadsafe_function(env, channel_);
   arrived_.notify_one();
 }
@@ -56,12 +57,15 @@ void Engine::stop() {
 void Engine::drive() {
   for (;;) {
     auto outcome = std::make_unique<Outcome>();
+    // Waking from sleep would add to every generated token. A lone thread leaves its core to JavaScript.
+    if (backend_->pool.threads() > 1) spinUntil([this] { return queued_ > 0; });
     {
       std::unique_lock lock(mutex_);
       arrived_.wait(lock, [this] { return stopping_ || !jobs_.empty(); });
       if (stopping_) return;
       const Job job = std::move(jobs_.front());
       jobs_.pop_front();
+      queued_--;
       lock.unlock();
       try {
         job.work(*backend_, outcome->results);

@@ -38,6 +38,7 @@ class Engine {
   std::mutex mutex_;
   std::condition_variable arrived_;
   std::deque<Job> jobs_;
+  std::atomic<Index> queued_{0};
   bool stopping_ = false;
   // These two belong to JavaScript's thread, but for the driver's calls through the channel.
   napi_threadsafe_function channel_ = nullptr;

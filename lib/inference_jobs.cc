@@ -1,3 +1,5 @@
+#include <algorithm>
+
 #include "cpu/executor.h"
 #include "cpu/sampling.h"
 #include "lib/jobs.h"
@@ -33,7 +35,8 @@ Work runJob(const Arguments& arguments) {
   step.rows = arguments.integer("rows", 1, kLongestStep);
   step.tokens = arguments.integers("tokens", 0, kLargestDimension);
   step.keptRows = arguments.integers("keptRows", 0, step.rows - 1);
-  require(std::ssize(step.keptRows) <= step.rows, "no more kept rows than rows");
+  require(std::is_sorted(step.keptRows.begin(), step.keptRows.end()) && std::ssize(step.keptRows) <= step.rows,
+          "kept rows in order");
   for (const Arguments& port : arguments.children("ports")) step.ports.push_back(port.asMatrix());
   require(std::ssize(step.ports) == plan->ports, "a matrix for each port");
   for (Index port = 0; port < plan->ports; port++) {

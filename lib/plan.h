@@ -96,6 +96,8 @@ struct AttentionOp {
   // headSize / 2 angles per position, or none.
   const float* frequencies = nullptr;
   float rotaryScale = 1;
+  // Rows that the step does not keep get no output, since a SelectOp follows.
+  bool keptOnly = false;
   // Where this block's heads start in a page, in elements.
   Index cacheOffset = 0;
 

@@ -108,6 +108,7 @@ class PlanReader {
                    .headSize = fields.integer("headSize", 1, kLargestHead),
                    .scale = fields.number("scale"),
                    .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension,
+                   .keptOnly = fields.flag("keptOnly"),
                    .cacheOffset = plan_.pageElements};
     op.values = value(fields, "values", op.keys.width);
     op.output = value(fields, "output", op.queries.width);

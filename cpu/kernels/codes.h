@@ -92,6 +92,17 @@ LOWBIT_INLINE void writeResult(const IntegerProduct& product, Index token, Index
   store(output, result, lanes);
 }
 
+// What writeDualTile will touch, so that a tile does not end by waiting for memory.
+LOWBIT_INLINE void prefetchResults(const IntegerProduct& product, Index firstToken, int tokens, Index row,
+                                   int vectors) {
+  for (Index first = row; first < row + Index{vectors} * kLanes; first += kCacheLine / 4) {
+    __builtin_prefetch(product.weights->rowScales() + first);
+    if (product.bias != nullptr) __builtin_prefetch(product.bias + first);
+    for (Index token = firstToken; token < firstToken + tokens; token++)
+      __builtin_prefetch(product.output.row(token) + first, 1);
+  }
+}
+
 // Writes a tile of dual-grained sums, each too large by `offset` times its token's total of activations.
 [[gnu::noinline]] inline void writeDualTile(const IntegerProduct& product, Index firstToken, int tokens, Index row,
                                             int vectors, const Words* sums, std::uint32_t offset) {

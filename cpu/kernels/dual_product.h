@@ -69,6 +69,7 @@ template <int kBits, int kTokens>
   constexpr int kSets = kTokens <= 2 ? 2 : 1;
   const Index stride = product.input->stride;
   const std::int8_t* input = product.input->codes + token * stride;
+  prefetchResults(product, token, kTokens, row, kVectors);
   Ints sums[kSets][kTokens][kVectors] = {};
   forWidenedQuads<kBits, kVectors>(
       *product.weights, row, [&](Index chunk, auto quad, const Words* widened) LOWBIT_LAMBDA {
@@ -106,6 +107,7 @@ template <int kTokens>
   const Index stride = product.input->stride;
   const std::int8_t* input = product.input->codes + token * stride;
   const std::int8_t* end = input + product.weights->chunks() * kChunkColumns;
+  prefetchResults(product, token, kTokens, row, kWideVectors);
   Ints sums[kTokens][kWideVectors];
   unroll<kTokens, kWideVectors>([&](auto t, auto v) LOWBIT_LAMBDA { sums[t][v] = Ints{}; });
   for (; input < end; input += 4, unpacked += kWideVectors) {

@@ -3,38 +3,21 @@
 // step applies the dual-grained multiplier at no cost.
 #pragma once
 
-#include "cpu/kernels/codes.h"
+#include "cpu/kernels/pair_wide_product.h"
 
 namespace lowbit::LOWBIT_ISA {
 
-// One chunk: sums += multipliers * (codes . activations). 8-bit codes go as two 4-bit halves.
 template <int kBits, int kTokens, int kVectors>
 LOWBIT_INLINE void addChunk(const std::uint8_t* codes, const std::int8_t* input, Index stride, const Pairs* multipliers,
                             Words (&sums)[kTokens][kVectors]) {
-  constexpr int kHalves = kBits == 8 ? 2 : 1;
-  // 2 * 127 * (2^bits - 1) * kRun stays below 2^15.
-  constexpr int kRun = kBits == 6 ? 2 : kBits == 5 ? 4 : kChunkQuads;
-  unroll<kHalves, kChunkQuads / kRun>([&](auto half, auto run) LOWBIT_LAMBDA {
-    Pairs narrow[kTokens][kVectors];
-    unroll<kRun>([&](auto step) LOWBIT_LAMBDA {
-      constexpr int kQuad = decltype(run)::value * kRun + decltype(step)::value;
-      Words quads[kVectors];
-      unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
-        quads[v] = readQuad<kBits, kQuad>(codes + v * kVectorBytes);
-        if constexpr (kBits == 8) quads[v] = (quads[v] >> (4 * half)) & 0x0f0f0f0fU;
-      });
-      unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
-        const Words activations = broadcastQuad(input + t * stride + Index{kQuad} * 4);
-        unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
-          const Pairs products = dotBytePairs(quads[v], activations);
-          narrow[t][v] = step == 0 ? products : narrow[t][v] + products;
-          // Left alone, the compiler turns the running sums into trees, and spills them.
-          conceal(narrow[t][v]);
-        });
-      });
-    });
-    unroll<kTokens, kVectors>(
-        [&](auto t, auto v) LOWBIT_LAMBDA { sums[t][v] += dotShortPairs(narrow[t][v], multipliers[v] << (4 * half)); });
+  constexpr int kRun = runQuads(kBits);
+  unroll<codeHalves(kBits), kChunkQuads / kRun>([&](auto half, auto run) LOWBIT_LAMBDA {
+    Pairs shifted[kVectors];
+    unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { shifted[v] = multipliers[v] << (4 * half); });
+    const auto read = [&](auto quad, auto v) LOWBIT_LAMBDA {
+      return readHalf<kBits, decltype(run)::value * kRun + decltype(quad)::value>(codes + v * kVectorBytes, half);
+    };
+    addRun<kRun>(read, input + run * kRun * 4, stride, shifted, sums);
   });
 }
 
@@ -51,6 +34,7 @@ template <Format kFormat, int kBits, int kTokens, int kVectors>
   const std::int8_t* input = product.input->codes + token * stride;
   const std::uint8_t* codes = weights.codesOf(row);
   const std::uint8_t* group = weights.groupsOf(row);
+  if constexpr (kFormat == Format::kDualGrained) prefetchResults(product, token, kTokens, row, kVectors);
   Words sums[kTokens][kVectors] = {};
   Floats totals[kTokens][kVectors] = {};
   for (Index chunk = 0; chunk < chunks; group += groupBytes, groupSums++) {
@@ -106,10 +90,13 @@ void pairProduct(const IntegerProduct& product) {
 }
 
 inline void integerProduct(const IntegerProduct& product) {
-  if (product.weights->format == Format::kDualGrained) {
+  constexpr Index kUnpackFromTokens = 16;
+  if (product.weights->format == Format::kInteger) {
+    pairProduct<Format::kInteger>(product);
+  } else if (product.endToken - product.firstToken < kUnpackFromTokens) {
     pairProduct<Format::kDualGrained>(product);
   } else {
-    pairProduct<Format::kInteger>(product);
+    widePairProduct(product);
   }
 }
 

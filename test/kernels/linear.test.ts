@@ -110,7 +110,7 @@ describeOnEachIsa('linear layers', (engine) => {
           extreme,
         });
         const layer = await loadLayer(engine, packed);
-        const total = weights.data[0] * inputs;
+        const total = weights.data.reduce((a, b) => a + b);
         for (const tokens of [2, 100]) {
           const data = new Float32Array(tokens * inputs).fill(1).fill(-1, 0, inputs);
           const expected = Array.from({ length: tokens }, (_, token) => (token === 0 ? -total : total));

@@ -82,6 +82,7 @@ export type Operation =
       window?: number;
       frequencies?: Matrix;
       rotaryScale?: number;
+      keptOnly?: boolean;
     }
   | { kind: 'select'; values: SlotRange[] };
 

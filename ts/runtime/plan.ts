@@ -64,6 +64,7 @@ class Lowering {
       }
       this.#retire(node);
       if (node === lastAttention && this.settings.keepRows) {
+        Object.assign(this.#operations.at(-1)!, { keptOnly: true });
         this.#push({ kind: 'select', values: [...this.#live].map((live) => this.#whole(live)) });
       }
     }
