@@ -30,7 +30,8 @@ export async function tune(
       tries,
       settings.map((setting) => () => rate(setting)),
     );
-    const rates = samples.map(median);
+    // Disturbances only ever slow a run down, so the best sample says most about a setting.
+    const rates = samples.map((own) => Math.max(...own));
     best = settings[rates.indexOf(Math.max(...rates))]!;
   }
   console.error(`Best for ${key}: ${showSetting(best)}`);

@@ -129,7 +129,7 @@ export async function compareModel(
       const key = `${peer.name}, ${name}, ${column.name}, ${threads} threads`;
       peer.best.set(
         column.name,
-        await tune(key, start, axes, (setting) => timePeer(peer, setting), column.like ? 1 : 3),
+        await tune(key, start, axes, (setting) => timePeer(peer, setting), column.like ? 1 : 2),
       );
     }
     const contenders = [
