@@ -1,4 +1,4 @@
-// Causal attention over a paged cache, with the softmax carried across tiles of keys.
+// Attention over a paged cache, with the softmax carried across tiles of keys.
 // Tiles start at fixed positions, so a query gets the same bits however its sequence was cut into steps.
 #include "cpu/attention.h"
 
@@ -13,6 +13,8 @@ constexpr Index kTileKeys = Index{8} * kPageTokens;
 constexpr Index kScoreStride = spreadStride(kTileKeys, sizeof(float));
 // Queries that go through the keys together. The heads that share a key head count separately.
 constexpr Index kTileQueries = 32;
+
+constexpr Index kRowsAhead = 6;
 
 struct Task {
   const Segment* segment;
@@ -96,6 +98,11 @@ class Attention {
       for (Index token = 0; token < segment.rows; token++) {
         const Index row = segment.firstRow + token;
         const Index position = segment.firstPosition + token;
+        // A head is a few lines of each row, too sparse for the hardware to foresee.
+        for (Index i = head * size; i < (head + 1) * size && token + kRowsAhead < segment.rows; i += 16) {
+          __builtin_prefetch(operands_.keys.row(row + kRowsAhead) + i);
+          __builtin_prefetch(operands_.values.row(row + kRowsAhead) + i);
+        }
         float* key = operands_.keys.row(row) + head * size;
         rotate(rotary, row, key);
         const Element* from = encode(key, scratch[thread]);
@@ -141,7 +148,7 @@ class Attention {
     }
 
     const Index firstKey = greater(0, positionOf(task, 0) + 1 - op_.window) / kPageTokens * kPageTokens;
-    const Index endKey = positionOf(task, task.queries - 1) + 1;
+    const Index endKey = op_.bidirectional ? segment.firstPosition + segment.rows : positions[task.queries - 1] + 1;
     for (Index tile = firstKey / kTileKeys * kTileKeys; tile < endKey; tile += kTileKeys) {
       const Index first = greater(tile, firstKey);
       const Index end = lesser(tile + kTileKeys, endKey);
@@ -151,7 +158,7 @@ class Attention {
       }
       for (Index query = 0; query < task.queries; query++) {
         const Index seenFrom = greater(tile, positions[query] + 1 - op_.window) - tile;
-        const Index seenTo = lesser(end, positions[query] + 1) - tile;
+        const Index seenTo = (op_.bidirectional ? end : lesser(end, positions[query] + 1)) - tile;
         const float shrink =
             kernels_.softmaxTile(scores.row(query), seenFrom, seenTo, end - tile, op_.scale, states[query]);
         if (shrink != 1 && tile > firstKey)

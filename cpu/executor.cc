@@ -32,7 +32,11 @@ class Executor {
   }
 
   void operator()(const EmbedOp& op) {
-    runEmbed(backend_, op, op.byPosition ? step_.positions : step_.tokens, at(op.output));
+    if (op.index == EmbedIndex::kZero) {
+      runEmbed(backend_, op, std::vector<std::int32_t>(rows_), at(op.output));
+    } else {
+      runEmbed(backend_, op, op.index == EmbedIndex::kPosition ? step_.positions : step_.tokens, at(op.output));
+    }
   }
 
   void operator()(const NormOp& op) {

@@ -4,6 +4,7 @@
 
 #include "lib/grid.h"
 #include "lib/half.h"
+#include "lib/minifloat.h"
 #include "lib/plan.h"
 
 namespace lowbit {
@@ -100,6 +101,9 @@ struct Kernels {
   void (*searchGrid)(const GridSearch&, Index first, Index end);
   void (*snapSteps)(const Matrix& steps, const Grid& snapped, Index first, Index end);
   void (*roundToGrid)(const GridRounding&, Index first, Index end);
+
+  void (*encodeMinifloats)(const Minifloat&, bool saturate, const float* values, std::uint8_t* codes, Index count);
+  void (*decodeMinifloats)(const Minifloat&, const std::uint8_t* codes, float* values, Index count);
 
   // Probes of the machine's limits. The last two return how many operations they did.
   std::uint32_t (*readMemory)(const std::uint8_t* data, Index bytes, int streams, Index prefetchBytes);

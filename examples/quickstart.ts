@@ -61,7 +61,7 @@ try {
     [
       `perplexity on ${quality.tokens} tokens`,
       quality.referencePerplexity!.toFixed(2),
-      quality.perplexity.toFixed(2),
+      quality.perplexity!.toFixed(2),
     ],
     ['KL divergence from float', '', quality.klDivergence!.toFixed(3)],
     ['tokens a second', before.tokensPerSecond.toFixed(0), after.tokensPerSecond.toFixed(0)],

@@ -1,8 +1,10 @@
 // The addon's entry points, typed in ts/native/addon.ts.
 #include <algorithm>
+#include <cmath>
 
 #include "cpu/dispatch.h"
 #include "cpu/linear.h"
+#include "cpu/optimal_scale.h"
 #include "lib/engine.h"
 
 namespace lowbit {
@@ -71,6 +73,25 @@ Napi::Value dequantize(const Napi::CallbackInfo& call) {
   return call.Env().Undefined();
 }
 
+std::span<const double> finiteDoubles(const Napi::Value& value, const std::string& name) {
+  require(value.IsTypedArray() && value.As<Napi::TypedArray>().TypedArrayType() == napi_float64_array,
+          "a Float64Array");
+  const auto array = value.As<Napi::Float64Array>();
+  const std::span<const double> numbers(array.Data(), array.ElementLength());
+  if (std::all_of(numbers.begin(), numbers.end(), [](double number) { return std::isfinite(number); })) return numbers;
+  throw Failure("NOT_FINITE", "The tensor \"" + name + "\" holds NaN or infinity.");
+}
+
+Napi::Value optimalScaleEntry(const Napi::CallbackInfo& call) {
+  const auto codebook = finiteDoubles(call[1], "codebook");
+  require(!codebook.empty(), "a codebook that is not empty");
+  const ScaleFit fit = optimalScale(finiteDoubles(call[0], "values"), codebook);
+  auto result = Napi::Object::New(call.Env());
+  result.Set("scale", fit.scale);
+  result.Set("loss", fit.loss);
+  return result;
+}
+
 Napi::Value createPlan(const Napi::CallbackInfo& call) {
   auto owning = std::make_shared<OwningPlan>();
   owning->plan = readPlan(Arguments(call[0], owning->owners));
@@ -92,7 +113,7 @@ Napi::Value createEngine(const Napi::CallbackInfo& call) {
 Napi::Value submit(const Napi::CallbackInfo& call) {
   static const JobTable kJobs = [] {
     JobTable all;
-    for (const auto& table : {matrixJobs, weightJobs, inferenceJobs, probeJobs}) all.merge(table());
+    for (const auto& table : {matrixJobs, weightJobs, inferenceJobs, minifloatJobs, probeJobs}) all.merge(table());
     return all;
   }();
   const auto engine = unwrapHandle<Engine>(call[0], HandleKind::kEngine);
@@ -132,6 +153,7 @@ Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("read", Napi::Function::New<guarded<copyBytes<false>>>(env));
   exports.Set("weightBytes", Napi::Function::New<guarded<weightBytes>>(env));
   exports.Set("dequantize", Napi::Function::New<guarded<dequantize>>(env));
+  exports.Set("optimalScale", Napi::Function::New<guarded<optimalScaleEntry>>(env));
   exports.Set("createPlan", Napi::Function::New<guarded<createPlan>>(env));
   exports.Set("createEngine", Napi::Function::New<guarded<createEngine>>(env));
   exports.Set("submit", Napi::Function::New<guarded<submit>>(env));

@@ -16,6 +16,7 @@ using JobTable = std::map<std::string, Work (*)(const Arguments&)>;
 JobTable matrixJobs();
 JobTable weightJobs();
 JobTable inferenceJobs();
+JobTable minifloatJobs();
 JobTable probeJobs();
 
 struct OwningPlan {

@@ -30,11 +30,13 @@ constexpr Index hadamardOrder(Index width) {
   return order;
 }
 
-// Looks rows up by token or by position. `inverse` is applied in reverse order.
+enum class EmbedIndex : std::uint8_t { kToken, kPosition, kZero };
+
+// Looks a row up for each token. `inverse` is applied in reverse order.
 struct EmbedOp {
   Weights table;
   Transform inverse;
-  bool byPosition = false;
+  EmbedIndex index = EmbedIndex::kToken;
   bool accumulate = false;
   Value output;
 };
@@ -83,7 +85,7 @@ struct CopyOp {
   bool accumulate = false;
 };
 
-// Caches the step's keys and values, then attends causally. Rotary positions change the keys in place.
+// Caches the step's keys and values, then attends. Rotary positions change the keys in place.
 struct AttentionOp {
   Value queries;
   Value keys;
@@ -96,6 +98,8 @@ struct AttentionOp {
   // headSize / 2 angles per position, or none.
   const float* frequencies = nullptr;
   float rotaryScale = 1;
+  // Queries see their whole segment, and nothing stays in the cache for a later step.
+  bool bidirectional = false;
   // Rows that the step does not keep get no output, since a SelectOp follows.
   bool keptOnly = false;
   // Where this block's heads start in a page, in elements.

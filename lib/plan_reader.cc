@@ -53,7 +53,8 @@ class PlanReader {
 
   EmbedOp embed(const Arguments& fields) const {
     const Weights table = fields.weights("table");
-    return {table, fields.transform("inverse", table.columns), fields.flag("byPosition"), fields.flag("accumulate"),
+    return {table, fields.transform("inverse", table.columns),
+            static_cast<EmbedIndex>(fields.choice("index", {"token", "position", "zero"})), fields.flag("accumulate"),
             value(fields, "output", table.columns)};
   }
 
@@ -108,8 +109,9 @@ class PlanReader {
                    .headSize = fields.integer("headSize", 1, kLargestHead),
                    .scale = fields.number("scale"),
                    .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension,
+                   .bidirectional = fields.flag("bidirectional"),
                    .keptOnly = fields.flag("keptOnly"),
-                   .cacheOffset = plan_.pageElements};
+                   .cacheOffset = keptElements_};
     op.values = value(fields, "values", op.keys.width);
     op.output = value(fields, "output", op.queries.width);
     require(op.keys.width % op.headSize == 0 && op.queries.width % op.keys.width == 0,
@@ -119,7 +121,9 @@ class PlanReader {
       op.frequencies = fields.vector("frequencies", op.headSize / 2);
       op.rotaryScale = fields.number("rotaryScale");
     }
-    plan_.pageElements += op.cachedHeads() * cachedHeadElements(op.headSize);
+    const Index end = op.cacheOffset + op.cachedHeads() * cachedHeadElements(op.headSize);
+    plan_.pageElements = greater(plan_.pageElements, end);
+    if (!op.bidirectional) keptElements_ = end;
     return op;
   }
 
@@ -130,6 +134,8 @@ class PlanReader {
   }
 
   Plan plan_;
+  // The part of a page that holds keys and values for later steps.
+  Index keptElements_ = 0;
 };
 
 }  // namespace

@@ -34,5 +34,18 @@ export type { LayerChanges, LayerOverride, Recipe } from './pipeline/recipe-sche
 export type { Progress } from './progress.js';
 export type { ChatMessage, ChatOptions } from './runtime/chat.js';
 export type { GeneratedToken, GenerateOptions, TokenStream } from './runtime/generation.js';
-export type { Tensor, TensorInput } from './tensor.js';
+export {
+  decodeMinifloat,
+  encodeMinifloat,
+  type MinifloatName,
+  type MinifloatOptions,
+} from './formats/minifloat.js';
+export {
+  type GaussianGrid,
+  type GaussianQuantizer,
+  gaussianQuantizer,
+  gaussianSignalToNoise,
+} from './quantizers/gaussian.js';
+export { optimalScale } from './quantizers/optimal-scale.js';
+export type { Numbers, Tensor, TensorInput } from './tensor.js';
 export type { TextSource } from './text-source.js';

@@ -3,14 +3,13 @@ import { totalmem } from 'node:os';
 import { checkInteger, checkOptions, invalidArgument } from './arguments.js';
 import { LowbitError } from './errors.js';
 import { MAX_ENCODE_LENGTH, Tokenizer } from './io/tokenizer.js';
-import { LIMITS } from './limits.js';
 import { missingTokenizer, type OpenedModel, openModel, specialTokens } from './models/open.js';
+import type { SentenceSettings } from './models/sentence-settings.js';
 import { Engine, ENGINE_OPTIONS, type EngineOptions } from './native/engine.js';
-import type { Matrix } from './native/memory.js';
 import { PAGE_TOKENS } from './native/operations.js';
 import type { JobOptions } from './progress.js';
 import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './runtime/chat.js';
-import { Decoder } from './runtime/decoder.js';
+import { Network } from './runtime/network.js';
 import {
   checkGenerateOptions,
   type GenerateOptions,
@@ -18,6 +17,8 @@ import {
   streamOf,
   type TokenStream,
 } from './runtime/generation.js';
+import { embedTexts } from './runtime/embedding.js';
+import type { Architecture } from './runtime/graph.js';
 import { pagesFor } from './runtime/kv-cache.js';
 import { Scheduler, type SchedulerLimits } from './runtime/scheduler.js';
 
@@ -51,6 +52,8 @@ export interface Model {
   generate(prompt: Prompt, options?: GenerateOptions): TokenStream;
   /** One row of `vocabularySize` values for each token. */
   logits(ids: TokenIds, options?: { signal?: AbortSignal }): Promise<Float32Array>;
+  /** Encoders only: a vector for each text, pooled and normalised as the checkpoint says. Longer texts are cut. */
+  embed(texts: readonly string[], options?: { signal?: AbortSignal }): Promise<Float32Array[]>;
   /** With the special tokens that the tokenizer adds to a prompt. */
   encode(text: string): Promise<number[]>;
   /** Through the model's chat template. The text of a special token inside a message stays text. */
@@ -87,8 +90,8 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
         (pagesFor(opened.architecture.context) + 1) * limits.maxBatch,
       );
     };
-    const decoder = await Decoder.load(engine, opened, opened.architecture, { ...options, cachePages });
-    return new LoadedModel(opened, decoder, tokenizer, limits);
+    const network = await Network.load(engine, opened, opened.architecture, { ...options, cachePages });
+    return new LoadedModel(opened, network, tokenizer, limits);
   } catch (error) {
     await Promise.all([engine.close(), tokenizer?.dispose()]);
     throw error;
@@ -105,7 +108,9 @@ class LoadedModel implements Model {
   readonly contextLength: number;
   readonly vocabularySize: number;
   readonly #folder: string;
-  readonly #decoder: Decoder;
+  readonly #sentences: SentenceSettings | undefined;
+  readonly #textsAtOnce: number;
+  readonly #network: Network;
   readonly #scheduler: Scheduler;
   readonly #tokenizer: Tokenizer | undefined;
   readonly #endTokens: readonly number[];
@@ -113,15 +118,21 @@ class LoadedModel implements Model {
 
   constructor(
     opened: OpenedModel,
-    decoder: Decoder,
+    network: Network,
     tokenizer: Tokenizer | undefined,
     limits: SchedulerLimits,
   ) {
-    this.contextLength = Math.min(opened.architecture.context, decoder.cache.capacity * PAGE_TOKENS);
+    this.contextLength = Math.min(
+      opened.sentences?.maxTokens ?? opened.architecture.context,
+      network.cache.capacity * PAGE_TOKENS,
+    );
     this.vocabularySize = opened.architecture.vocabulary;
+    this.#sentences = opened.sentences;
+    // Twice a batch, so that the next texts are tokenized while these are computed.
+    this.#textsAtOnce = limits.maxBatch + Math.min(limits.maxBatch, limits.maxQueue);
     this.#folder = opened.checkpoint.folder;
-    this.#decoder = decoder;
-    this.#scheduler = new Scheduler(decoder, limits);
+    this.#network = network;
+    this.#scheduler = new Scheduler(network, limits);
     this.#tokenizer = tokenizer;
     this.#endTokens = specialTokens(opened, 'eos_token_id');
     if (tokenizer) undisposed.register(this, tokenizer);
@@ -129,7 +140,7 @@ class LoadedModel implements Model {
 
   generate(prompt: Prompt, options: GenerateOptions = {}): TokenStream {
     return streamOf(this.#scheduler, async () => {
-      this.#checkOpen();
+      this.#checkOpen('decoder');
       const settings = checkGenerateOptions(options);
       if (settings.stops.length > 0) this.#requireTokenizer();
       const tokens = this.#checkSequence(await this.#tokensOf(prompt));
@@ -142,25 +153,16 @@ class LoadedModel implements Model {
   }
 
   async logits(ids: TokenIds, options: { signal?: AbortSignal } = {}): Promise<Float32Array> {
-    this.#checkOpen();
+    this.#checkOpen('decoder');
     checkOptions(options, ['signal']);
-    const tokens = this.#checkSequence(ids);
-    const width = this.vocabularySize;
-    if (tokens.length * width > LIMITS.tensorValues) {
-      throw new LowbitError(
-        'LIMIT_EXCEEDED',
-        `${tokens.length} rows of ${width} logits pass the limit of ${LIMITS.tensorValues} values.`,
-      );
-    }
-    const values = new Float32Array(tokens.length * width);
-    let end: (() => void) | undefined;
-    return new Promise<Float32Array>((resolve, fail) => {
-      const onLogits = (rows: Matrix, position: number): void => {
-        rows.read(values.subarray(position * width));
-        if (position + rows.rows === tokens.length) resolve(values);
-      };
-      end = this.#scheduler.submit({ tokens, onLogits, fail }, options.signal);
-    }).finally(() => end?.());
+    return this.#scheduler.outputsOf(this.#checkSequence(ids), options.signal);
+  }
+
+  async embed(texts: readonly string[], options: { signal?: AbortSignal } = {}): Promise<Float32Array[]> {
+    this.#checkOpen('encoder');
+    checkOptions(options, ['signal']);
+    const settings = { ...this.#sentences!, maxTokens: this.contextLength, atOnce: this.#textsAtOnce };
+    return embedTexts(this.#scheduler, this.#requireTokenizer(), texts, settings, options.signal);
   }
 
   async encode(text: string): Promise<number[]> {
@@ -182,7 +184,7 @@ class LoadedModel implements Model {
   }
 
   stats(): ModelStats {
-    const { usedPages, capacity, pageBytes } = this.#decoder.cache;
+    const { usedPages, capacity, pageBytes } = this.#network.cache;
     return {
       ...this.#scheduler.load,
       cacheBytes: usedPages * pageBytes,
@@ -196,12 +198,16 @@ class LoadedModel implements Model {
 
   async #release(): Promise<void> {
     await Promise.all([this.#scheduler.close(disposed()), this.#tokenizer?.dispose()]);
-    await this.#decoder.engine.close();
-    this.#decoder.release();
+    await this.#network.engine.close();
+    this.#network.release();
   }
 
-  #checkOpen(): void {
+  #checkOpen(kind?: Architecture['kind']): void {
     if (this.#disposal) throw disposed();
+    if (kind === undefined || kind === this.#network.architecture.kind) return;
+    const use =
+      kind === 'decoder' ? 'an encoder, so it has embed()' : 'a decoder, so it has generate() and logits()';
+    throw new LowbitError('UNSUPPORTED_MODEL', `${this.#folder} is ${use} instead.`);
   }
 
   #requireTokenizer(): Tokenizer {
@@ -222,7 +228,10 @@ class LoadedModel implements Model {
   }
 
   #tooLong(size: string): LowbitError {
-    const cause = this.contextLength < this.#decoder.architecture.context ? ' that maxCacheBytes allows' : '';
+    const cause =
+      !this.#sentences && this.contextLength < this.#network.architecture.context
+        ? ' that maxCacheBytes allows'
+        : '';
     return new LowbitError(
       'LIMIT_EXCEEDED',
       `The prompt has ${size}, more than the context of ${this.contextLength} tokens${cause}.`,

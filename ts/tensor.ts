@@ -12,9 +12,28 @@ export interface Tensor {
   shape: [rows: number, columns: number];
 }
 
+export type Numbers = Float32Array | Float64Array | readonly number[];
+
 export interface TensorInput {
-  data: Float32Array | Float64Array | readonly number[];
+  data: Numbers;
   shape: readonly number[];
+}
+
+export function checkLength(name: string, length: number): number {
+  if (length <= LIMITS.tensorValues) return length;
+  throw new LowbitError(
+    'LIMIT_EXCEEDED',
+    `The ${length} values of ${name} pass the limit of ${LIMITS.tensorValues}.`,
+  );
+}
+
+export function checkNumbers(name: string, numbers: Numbers): Numbers {
+  const isList = Array.isArray(numbers) && numbers.every((number) => typeof number === 'number');
+  if (!isList && !types.isFloat32Array(numbers) && !types.isFloat64Array(numbers)) {
+    throw invalidArgument(name, 'a Float32Array, a Float64Array or an array of numbers', numbers);
+  }
+  checkLength(name, numbers.length);
+  return numbers;
 }
 
 /** Copies a tensor into native memory at once, so the caller may change or transfer its buffer. */
@@ -36,9 +55,7 @@ export function uploadTensor(scope: Scope, name: string, tensor: TensorInput, co
   }
   if (columns !== undefined && width !== columns)
     throw invalidArgument(`the shape of ${name}`, `[any, ${columns}]`, shape);
-  if (!types.isFloat32Array(data) && !types.isFloat64Array(data) && !Array.isArray(data)) {
-    throw invalidArgument(`the data of ${name}`, 'a Float32Array', data);
-  }
+  checkNumbers(`the data of ${name}`, data);
   if (data.length !== height * width)
     throw invalidArgument(`the length of ${name}`, `${height} x ${width}`, data.length);
   return scope.matrix(height, width).write(types.isFloat32Array(data) ? data : Float32Array.from(data));

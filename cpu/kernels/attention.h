@@ -32,8 +32,13 @@ inline float softmaxTile(float* scores, Index first, Index end, Index count, flo
   }
   const Index from = first / kLanes * kLanes;
   const Index to = roundUp(end, kLanes);
-  for (Index i = from; i < first; i++) scores[i] = -kInfinity;
-  for (Index i = end; i < to; i++) scores[i] = -kInfinity;
+  const auto hide = [&](Index at) LOWBIT_LAMBDA {
+    const Ints keys = laneIndices() + static_cast<int>(at);
+    store(scores + at,
+          ((keys >= static_cast<int>(first)) & (keys < static_cast<int>(end))) ? load(scores + at) : splat(-kInfinity));
+  };
+  hide(from);
+  hide(to - kLanes);
   const float tileLargest = largest(scores + from, to - from);
   const float newLargest = tileLargest > state.largest ? tileLargest : state.largest;
   const float shrink = exp(splat((state.largest - newLargest) * scale))[0];

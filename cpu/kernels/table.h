@@ -6,6 +6,7 @@
 #include "cpu/kernels/float_product.h"
 #include "cpu/kernels/grid.h"
 #include "cpu/kernels/hadamard.h"
+#include "cpu/kernels/minifloat.h"
 #include "cpu/kernels/probes.h"
 #include "cpu/kernels/quantize_row.h"
 #include "cpu/kernels/triangular.h"
@@ -39,6 +40,8 @@ constexpr Kernels kTable = {
     .searchGrid = searchGrid,
     .snapSteps = snapSteps,
     .roundToGrid = roundToGrid,
+    .encodeMinifloats = encodeMinifloats,
+    .decodeMinifloats = decodeMinifloats,
     .readMemory = readMemory,
     .spinIntegers = spinIntegers,
     .spinFloats = spinFloats,

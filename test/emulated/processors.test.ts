@@ -68,6 +68,8 @@ describe('under qemu', { concurrent: true }, () => {
     }
     expect(largestGap(results.rotations.flat(), native.rotations.flat())).toBe(0);
 
+    expect(results.minifloats).toEqual(native.minifloats);
+
     MODELS.forEach((name, index) => {
       const rows = fixtures[name].positions.flatMap((position) =>
         results.logits[index].slice(position * 263, (position + 1) * 263),

@@ -1,7 +1,9 @@
 // Runs under an emulator, or natively, and prints what each kind of kernel computed.
 // Usage: workload.js OUTPUT FLOAT_MODEL...
 import {
+  decodeMinifloat,
   doctor,
+  encodeMinifloat,
   evaluate,
   hadamardTransform,
   loadModel,
@@ -59,6 +61,15 @@ for (const format of ['dual-grained', 'integer']) {
 }
 for (const width of [1, 7, 32, 33, 172, 576, 4544])
   results.rotations.push([...(await hadamardTransform(tensor(1, width))).data]);
+
+results.minifloats = [];
+for (const name of ['e2m1', 'e4m3', 'e5m2']) {
+  const codes = await encodeMinifloat(
+    tensor(1, 301).data.map((value) => value * value * value),
+    name,
+  );
+  results.minifloats.push(...codes, ...(await decodeMinifloat(codes, name)));
+}
 
 for (const folder of models) {
   const model = await loadModel(folder);

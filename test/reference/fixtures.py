@@ -1,6 +1,7 @@
 """What the reference scripts share: loading in float32, and the forms of the fixtures."""
 
 import json
+import subprocess
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -15,6 +16,12 @@ def write_fixture(name, value):
     """One line for each top-level key keeps diffs readable."""
     lines = [f"{json.dumps(key)}:{json.dumps(item, separators=(',', ':'))}" for key, item in value.items()]
     (ROOT / "test" / "fixtures" / name).write_text("{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def write_tiny_models(folder):
+    """Returns the names of the cases, and their inputs."""
+    command = ["npx", "tsx", "test/reference/write-tiny-models.ts", folder]
+    return json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def significant(values, digits=5):

@@ -7,13 +7,12 @@ Usage: python test/reference/tiny_logits.py
 """
 
 import json
-import subprocess
 import tempfile
 from pathlib import Path
 
 from transformers.utils import logging
 
-from fixtures import ROOT, load_model, logits_of, significant, write_fixture
+from fixtures import load_model, logits_of, significant, write_fixture, write_tiny_models
 
 SMALLEST_EFFECT = 0.01  # of the logits' range
 
@@ -85,7 +84,6 @@ if __name__ == "__main__":
     logging.set_verbosity_error()
     logging.disable_progress_bar()
     with tempfile.TemporaryDirectory() as temp:
-        writer = ROOT / "test" / "reference" / "write-tiny-models.mjs"
-        written = json.loads(subprocess.check_output(["node", writer, temp]))
+        written = write_tiny_models(temp)
         cases = {name: record(Path(temp) / name, written["prompt"]) for name in written["cases"]}
     write_fixture("tiny-logits.json", cases)

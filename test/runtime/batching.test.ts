@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Random } from '../../ts/random.js';
-import { Decoder } from '../../ts/runtime/decoder.js';
+import { Network } from '../../ts/runtime/network.js';
 import { describeOnEachIsa } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import { collect, load, quantizeTiny, tinyModel } from '../support/models.js';
@@ -25,7 +25,7 @@ function promptOf(length: number) {
 
 /** The lengths of the sequences' parts in each forward pass from now on. */
 function watchSteps() {
-  const spy = vi.spyOn(Decoder.prototype, 'step');
+  const spy = vi.spyOn(Network.prototype, 'step');
   onTestFinished(() => spy.mockRestore());
   return () => spy.mock.calls.map(([parts]) => parts.map((part) => part.tokens.length));
 }
@@ -87,6 +87,16 @@ describe('continuous batching', () => {
     await stream.return();
     const withPrompt = steps().filter((parts) => parts.some((length) => length > 1));
     expect(withPrompt).toEqual([...Array(15).fill([1, 64]), [1, 40]]);
+  });
+
+  it('lets short prompts pass a long one without starving it', async () => {
+    const [model, steps] = [await load(folders.default), watchSteps()];
+    const ask = (length: number) => collect(model.generate(promptOf(length), { maxTokens: 1 }));
+    await Promise.all([1000, 200, 200, 200, 200].map(ask));
+    expect(steps().slice(0, 2)).toEqual([
+      [200, 200, 112, 32],
+      [88, 200, 224],
+    ]);
   });
 
   it('evicts the youngest when sequences outgrow the cache, and stays within it', async () => {

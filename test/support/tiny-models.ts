@@ -13,7 +13,7 @@ export interface TinyModel {
   dtype?: Dtype;
   /** More than one brings an index. */
   shards?: number;
-  /** GPT-2 only: put before every name but the head's. */
+  /** Put before every name but the head's. */
   prefix?: string;
   /** GPT-2 only: the causal masks that old versions of transformers saved. */
   maskBuffers?: boolean;
@@ -227,12 +227,31 @@ function addLlama(weights: Weights, { config }: TinyModel): void {
   weights.norm('model.norm', width);
 }
 
+function addBert(weights: Weights, { config }: TinyModel): void {
+  const { hidden_size: width, intermediate_size: inner } = config;
+  const tables = { word: config.vocab_size, position: config.max_position_embeddings, token_type: 2 };
+  for (const [name, rows] of Object.entries(tables))
+    weights.add(`embeddings.${name}_embeddings.weight`, [rows, width], EMBEDDING_DEVIATION);
+  weights.norm('embeddings.LayerNorm', width, { bias: true });
+  for (let block = 0; block < config.num_hidden_layers; block++) {
+    const name = `encoder.layer.${block}`;
+    for (const part of ['self.query', 'self.key', 'self.value', 'output.dense']) {
+      weights.linear(`${name}.attention.${part}`, width, width, { bias: true });
+    }
+    weights.linear(`${name}.intermediate.dense`, width, inner, { bias: true });
+    weights.linear(`${name}.output.dense`, inner, width, { bias: true });
+    for (const part of ['attention.output', 'output'])
+      weights.norm(`${name}.${part}.LayerNorm`, width, { bias: true });
+  }
+}
+
 function tinyTensors(model: TinyModel): Map<string, TinyTensor> {
   const weights = new Weights(model.seed ?? 0);
   const isGpt2 = 'n_embd' in model.config;
-  (isGpt2 ? addGpt2 : addLlama)(weights, model);
+  const isBert = model.config.model_type === 'bert';
+  (isGpt2 ? addGpt2 : isBert ? addBert : addLlama)(weights, model);
   const embedding = weights.tensors.get(isGpt2 ? 'wte.weight' : 'model.embed_tokens.weight')!;
-  if (!(model.config.tie_word_embeddings ?? isGpt2)) {
+  if (!isBert && !(model.config.tie_word_embeddings ?? isGpt2)) {
     weights.add('lm_head.weight', embedding.shape, EMBEDDING_DEVIATION);
   } else if (model.storeTiedHead) {
     weights.tensors.set('lm_head.weight', structuredClone(embedding));

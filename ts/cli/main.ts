@@ -31,8 +31,8 @@ finishCommand(
     .option('--recipe <preset|file>', `${[...PRESETS.keys()].join(', ')}, or a JSON file`)
     .option('--bits <n>', 'the bits of a code in the blocks: 2 to 6, or 8', numeric)
     .option('--calibration <file>', 'plain text or JSON Lines (default: the model writes its own)')
-    .option('--samples <n>', 'calibration windows (default: 64)', numeric)
-    .option('--seq-len <n>', 'tokens in a window (default: 512)', numeric)
+    .option('--samples <n>', 'calibration windows (default: 64; encoders 512)', numeric)
+    .option('--seq-len <n>', 'tokens in a window (default: 512; encoders 64)', numeric)
     .option('--seed <n>', 'for Hadamard signs and calibration (default: 0)', numeric),
   ({ model, flags, engine, job }: Invocation<QuantizeOptions>) =>
     quantize({ ...flags, model, ...engine, ...job }),

@@ -34,13 +34,18 @@ export function showQuantization(result: QuantizeResult): string {
 
 export function showEvaluation({
   perplexity,
+  cosineSimilarity,
   tokens,
   windows,
   klDivergence,
   top1Agreement,
   referencePerplexity,
 }: Evaluation): string {
-  const rows = [['perplexity', perplexity.toFixed(3)]];
+  const rows = [
+    perplexity === null
+      ? ['cosine similarity', cosineSimilarity!.toFixed(5)]
+      : ['perplexity', perplexity.toFixed(3)],
+  ];
   if (referencePerplexity !== null) {
     rows.push(['reference perplexity', referencePerplexity.toFixed(3)]);
     rows.push(['KL divergence', klDivergence!.toFixed(5)], ['top-1 agreement', percent(top1Agreement!)]);

@@ -4,8 +4,9 @@ import { type OpenedModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import type { JobOptions } from '../progress.js';
 import { evenSpans } from '../quantizers/ordering.js';
-import { Decoder } from '../runtime/decoder.js';
+import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/kv-cache.js';
+import { compareEmbeddings } from './compare-embeddings.js';
 import { loadText, type TextSource } from '../text-source.js';
 
 export interface EvaluateOptions extends EngineOptions, JobOptions {
@@ -15,13 +16,16 @@ export interface EvaluateOptions extends EngineOptions, JobOptions {
   reference?: string;
   /** Tokens in a window. Defaults to 1024, or the model's context if that is shorter. */
   context?: number;
-  /** Use only the first so many windows. */
+  /** Use only the first so many windows. For an encoder, each line is a window. */
   windows?: number;
 }
 
 export interface Evaluation {
-  perplexity: number;
-  /** How many were predicted: all but the first of each window. */
+  /** Null for an encoder. */
+  perplexity: number | null;
+  /** For an encoder: the mean cosine between its vector for a line and the reference's. */
+  cosineSimilarity: number | null;
+  /** How many a decoder predicted, all but the first of each window, or an encoder read. */
   tokens: number;
   windows: number;
   /** The mean KL divergence from the reference, in nats. These three are null without a reference. */
@@ -55,7 +59,7 @@ async function windowsOf(
 
 async function scoreWindows(
   engine: Engine,
-  decoders: readonly Decoder[],
+  networks: readonly Network[],
   windows: readonly Int32Array[],
   { onProgress, signal }: JobOptions,
 ): Promise<Evaluation> {
@@ -67,7 +71,7 @@ async function scoreWindows(
     for (const { first, count } of evenSpans(window.length - 1, STEP_TOKENS)) {
       signal?.throwIfAborted();
       const next = { tokens: window.subarray(first, first + count), position: first, pages, outputs: count };
-      const steps = decoders.map((decoder) => decoder.step([next]));
+      const steps = networks.map((network) => network.step([next]));
       const [logits, reference] = steps.map((step) => step.logits);
       const targets = window.subarray(first + 1, first + count + 1);
       const [own, referenceOwn] = await Promise.all([
@@ -85,9 +89,10 @@ async function scoreWindows(
       onProgress?.({ stage: 'evaluate', done: sums.tokens, total: tokens });
     }
   }
-  const compared = decoders.length > 1;
+  const compared = networks.length > 1;
   return {
     perplexity: Math.exp(sums.loss / tokens),
+    cosineSimilarity: null,
     tokens,
     windows: windows.length,
     klDivergence: compared ? Math.max(0, sums.divergence / tokens) : null,
@@ -113,6 +118,22 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
     const text = await loadText('text', options.text);
     const models = [await openModel(options.model, options)];
     if (options.reference !== undefined) models.push(await openModel(options.reference, options));
+    if (models.some((model) => model.architecture.kind === 'encoder')) {
+      if (models[1]?.architecture.kind !== models[0]!.architecture.kind || options.context !== undefined) {
+        throw new LowbitError(
+          'INVALID_ARGUMENT',
+          'An encoder is evaluated against another encoder as its reference, and takes no context.',
+        );
+      }
+      const compared = await compareEmbeddings([options.model, options.reference!], text, most, options);
+      return {
+        perplexity: null,
+        ...compared,
+        klDivergence: null,
+        top1Agreement: null,
+        referencePerplexity: null,
+      };
+    }
     const vocabularies = models.map((model) => model.architecture.vocabulary);
     if (new Set(vocabularies).size > 1) {
       throw new LowbitError(
@@ -123,19 +144,19 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
     const longest = Math.min(...models.map((model) => model.architecture.context));
     const length = checkInteger('context', options.context ?? Math.min(1024, longest), 2, longest);
     const windows = await windowsOf(models[0]!, text, length, most);
-    const decoders: Decoder[] = [];
+    const networks: Network[] = [];
     try {
       for (const model of models) {
-        decoders.push(
-          await Decoder.load(engine, model, model.architecture, {
+        networks.push(
+          await Network.load(engine, model, model.architecture, {
             ...options,
             cachePages: () => pagesFor(length),
           }),
         );
       }
-      return await scoreWindows(engine, decoders, windows, options);
+      return await scoreWindows(engine, networks, windows, options);
     } finally {
-      for (const decoder of decoders) decoder.release();
+      for (const network of networks) network.release();
     }
   });
 }

@@ -1,5 +1,5 @@
-import { readFile, rename, rm, writeFile } from 'node:fs/promises';
-import { join, resolve } from 'node:path';
+import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
 import { LowbitError } from '../errors.js';
 import type { Checkpoint } from './checkpoint.js';
 import { exists, fileError } from './files.js';
@@ -67,7 +67,9 @@ export class CheckpointWriter {
       }
       for (const name of COMPANION_FILES) {
         const path = join(this.#sourceFolder, name);
-        if (await exists(path)) await this.#addFile(name, await readFile(path));
+        if (!(await exists(path))) continue;
+        await mkdir(dirname(join(this.#staging, name)), { recursive: true });
+        await this.#addFile(name, await readFile(path));
       }
       const weightMap = [...this.#shardOfTensor].map(([name, shard]) => [name, this.#shardName(shard)]);
       const index = {

@@ -18,6 +18,12 @@ export const VOCABULARY_FILES = [
   'vocab.txt',
 ];
 
+export const SENTENCE_FILES = {
+  modules: 'modules.json',
+  pooling: '1_Pooling/config.json',
+  text: 'sentence_bert_config.json',
+};
+
 /** What travels with the weights: downloaded beside them, and copied into a quantized model. */
 export const COMPANION_FILES = [
   GENERATION_CONFIG_FILE,
@@ -27,6 +33,8 @@ export const COMPANION_FILES = [
   'added_tokens.json',
   'chat_template.jinja',
   'chat_template.json',
+  ...Object.values(SENTENCE_FILES),
+  'config_sentence_transformers.json',
 ];
 
 export interface WeightFiles {

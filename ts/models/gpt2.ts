@@ -67,11 +67,12 @@ export function gpt2(source: common.ModelSource): Architecture {
   }
 
   return {
+    kind: 'decoder',
     width,
     blocks: config.n_layer,
     vocabulary: config.vocab_size,
     context: config.n_positions,
-    embed: (graph) => graph.add(graph.embed(embedding), graph.embed(positions)),
+    embed: (graph) => graph.add(graph.embed(embedding), graph.embed(positions, 'position')),
     block(graph: Graph, x: Value, index: number): Value {
       const name = `${root}h.${index}`;
       const attended = graph.add(

@@ -101,6 +101,7 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
   }
 
   return {
+    kind: 'decoder',
     width,
     blocks: config.num_hidden_layers,
     vocabulary: config.vocab_size,

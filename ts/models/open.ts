@@ -7,12 +7,15 @@ import { Tokenizer } from '../io/tokenizer.js';
 import type { JobOptions } from '../progress.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
+import { bert } from './bert.js';
 import { type ModelSource, unsupported } from './config.js';
 import { gpt2 } from './gpt2.js';
 import { llama } from './llama.js';
+import { readSentenceSettings, type SentenceSettings } from './sentence-settings.js';
 
 /** By config.json's `model_type`. */
 const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
+  ['bert', bert],
   ['gpt2', gpt2],
   ...(['llama', 'mistral', 'qwen2', 'qwen3'] as const).map(
     (variant) => [variant, (source: ModelSource) => llama(source, variant)] as const,
@@ -21,6 +24,8 @@ const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
 
 export interface OpenedModel extends ModelFiles {
   architecture: Architecture;
+  /** For encoders. */
+  sentences?: SentenceSettings;
 }
 
 function describeArchitecture(source: ModelSource): Architecture {
@@ -28,9 +33,9 @@ function describeArchitecture(source: ModelSource): Architecture {
   const build = ARCHITECTURES.get(type as string);
   if (!build) throw unsupported(source, 'architecture', type ?? architectures, [...ARCHITECTURES.keys()]);
   const task = Array.isArray(architectures)
-    ? architectures.find((name) => /For(?!CausalLM$)[A-Z]/.test(String(name)))
+    ? architectures.find((name) => /For(?!(CausalLM|MaskedLM|PreTraining)$)[A-Z]/.test(String(name)))
     : undefined;
-  if (task) throw unsupported(source, 'architecture', task, ['causal language models']);
+  if (task) throw unsupported(source, 'architecture', task, ['language models and plain encoders']);
   return build(source);
 }
 
@@ -56,7 +61,8 @@ export async function openModel(
   const { graph } = wholeGraph(architecture);
   for (const layer of graph.layers()) layerTensors(opened, layer);
   vectorTensors(opened, graph);
-  return opened;
+  if (architecture.kind === 'decoder') return opened;
+  return { ...opened, sentences: await readSentenceSettings(checkpoint.folder, architecture.context) };
 }
 
 /** The ids under a key such as `eos_token_id`, from generation_config.json and then config.json. */

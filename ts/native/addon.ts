@@ -29,6 +29,8 @@ export interface Addon {
     request: { weights: Weights; inverse?: Transform; instructionSet: number },
     to: Float32Array,
   ): void;
+  /** The codebook rises strictly. */
+  optimalScale(values: Float64Array, codebook: Float64Array): { scale: number; loss: number };
   createPlan(description: PlanDescription): { handle: Handle; pageBytes: number };
   createEngine(
     settings: { instructionSet: number; threads: number },

@@ -105,17 +105,17 @@ export async function withEngine<Result>(
   }
 }
 
-let shared: Engine | undefined;
+const shared = new Map<string, Engine>();
 let defaultThreads: number | undefined;
 
-/** The engine of calls too short to start threads for. One that is replaced stops once it is collected. */
+/** An engine for calls too short to start threads for. Its threads sleep between calls. */
 export function sharedEngine(options: EngineOptions): Engine {
   const instructionSet = chooseInstructionSet();
   const threads = chooseThreads({
     ...options,
     threads: options.threads ?? (defaultThreads ??= chooseThreads({})),
   });
-  if (shared?.threads !== threads || shared.instructionSet !== instructionSet)
-    shared = new Engine({ threads }, instructionSet);
-  return shared;
+  const key = `${threads} ${instructionSet}`;
+  if (!shared.has(key)) shared.set(key, new Engine({ threads }, instructionSet));
+  return shared.get(key)!;
 }

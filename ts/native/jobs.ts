@@ -20,6 +20,12 @@ export interface GridCandidate {
   zeroShift: number;
 }
 
+export interface Minifloat {
+  exponentBits: number;
+  mantissaBits: number;
+  specials: 'none' | 'nan' | 'ieee';
+}
+
 export interface Segment {
   rows: number;
   firstPosition: number;
@@ -91,6 +97,10 @@ export interface Jobs {
   /** `codes` has a row for each output channel. */
   storeWeights: { codes: Matrix; grid: Grid; stored: Record<string, Bytes> };
   loadWeights: { weights: Weights; stored?: Record<string, Bytes>; values?: Matrix };
+
+  /** Returns 1 if any value is NaN. */
+  encodeMinifloats: { format: Minifloat; saturate: boolean; values: Matrix; codes: Bytes };
+  decodeMinifloats: { format: Minifloat; codes: Bytes; values: Matrix };
 
   runPlan: {
     plan: Handle;

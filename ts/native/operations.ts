@@ -29,6 +29,9 @@ export interface SlotRange {
 
 export type ActivationFunction = 'gelu' | 'gelu-tanh' | 'relu' | 'silu';
 
+/** Which row a lookup takes. */
+export type EmbedIndex = 'token' | 'position' | 'zero';
+
 export interface Projection {
   weights: Weights;
   bias?: Matrix;
@@ -48,7 +51,7 @@ export type Operation =
       kind: 'embed';
       table: Weights;
       inverse?: Transform;
-      byPosition: boolean;
+      index: EmbedIndex;
       accumulate: boolean;
       output: SlotRange;
     }
@@ -82,6 +85,7 @@ export type Operation =
       window?: number;
       frequencies?: Matrix;
       rotaryScale?: number;
+      bidirectional?: boolean;
       keptOnly?: boolean;
     }
   | { kind: 'select'; values: SlotRange[] };

@@ -5,7 +5,7 @@ import { withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
 import { evenSpans } from '../quantizers/ordering.js';
 import { Random } from '../random.js';
-import { Decoder } from '../runtime/decoder.js';
+import { Network } from '../runtime/network.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { pagesFor } from '../runtime/kv-cache.js';
 import type { LayerSource } from '../runtime/parameters.js';
@@ -22,6 +22,30 @@ export interface CalibrationSize {
 
 /** More than any ordinary text needs for a token. */
 const CHARACTERS_PER_TOKEN = 12;
+
+function enclosed(tokens: readonly number[], marks: Int32Array, length: number): Int32Array {
+  return Int32Array.from([
+    ...marks.slice(0, 1),
+    ...tokens.slice(0, Math.max(0, length - marks.length)),
+    ...marks.slice(1),
+  ]).slice(0, length);
+}
+
+/** An encoder cannot write text. Random tokens still show which channels are loud, and which move together. */
+export function randomWindows(
+  model: OpenedModel,
+  { samples, length }: CalibrationSize,
+  context: SolveContext,
+): Promise<Int32Array[]> {
+  const random = new Random(context.seed, 3);
+  context.warn('This encoder was calibrated on random tokens. Calibration text gives a better model.');
+  return withEncoder(model, async (encode) => {
+    const marks = await encode('');
+    const draw = (): number[] =>
+      Array.from({ length: 1 + random.below(length) }, () => random.below(model.architecture.vocabulary));
+    return Array.from({ length: samples }, () => enclosed(draw(), marks, length));
+  });
+}
 
 /** One window from each of `samples` equal stretches of the text. A short text gives fewer, and all its tokens. */
 export function windowsOfText(
@@ -60,7 +84,16 @@ export function windowsOfText(
     }
     windows = windows.filter((window) => window.length > 0);
     if (windows.length === 0) throw new LowbitError('INVALID_TEXT', 'The calibration text is empty.');
-    return windows;
+    if (!model.sentences) return windows;
+    // An encoder never sees text without the tokens that open and close it.
+    const marks = await encode('');
+    return windows.map((window) =>
+      enclosed(
+        [...window].filter((token) => !marks.includes(token)),
+        marks,
+        length,
+      ),
+    );
   });
 }
 
@@ -114,7 +147,7 @@ export async function sampledWindows(
   }));
   const together = (pageBytes: number): number =>
     Math.min(samples, 64, Math.max(8, Math.floor(DRAFT_CACHE_BYTES / pageBytes / pagesFor(length))));
-  const decoder = await Decoder.load(engine, model, model.architecture, {
+  const network = await Network.load(engine, model, model.architecture, {
     source: draftLayers(model, context),
     halfCache: true,
     cachePages: (pageBytes) => together(pageBytes) * pagesFor(length),
@@ -124,12 +157,12 @@ export async function sampledWindows(
   try {
     const report = (done: number): void => onProgress?.({ stage: 'sample', done, total: samples * length });
     report(0);
-    for (const { first, count } of evenSpans(samples, together(decoder.cache.pageBytes))) {
+    for (const { first, count } of evenSpans(samples, together(network.cache.pageBytes))) {
       const batch = sequences.slice(first, first + count);
       for (let position = 0; position < length - 1; position++) {
         signal?.throwIfAborted();
-        for (const { pages } of batch) decoder.cache.grow(pages, position + 1);
-        const { logits, done } = decoder.step(
+        for (const { pages } of batch) network.cache.grow(pages, position + 1);
+        const { logits, done } = network.step(
           batch.map(({ tokens, pages }) => ({ tokens: tokens.slice(-1), position, pages, outputs: 1 })),
         );
         const samplers = batch.map(({ sampler, tokens }) => sampler(tokens, 1));
@@ -142,10 +175,10 @@ export async function sampledWindows(
         batch.forEach(({ tokens }, row) => tokens.push(sampled[row]!));
         report(first * length + count * (position + 2));
       }
-      for (const { pages } of batch) decoder.cache.release(pages);
+      for (const { pages } of batch) network.cache.release(pages);
     }
     return sequences.map(({ tokens }) => Int32Array.from(tokens));
   } finally {
-    decoder.release();
+    network.release();
   }
 }

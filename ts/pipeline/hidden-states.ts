@@ -26,7 +26,10 @@ export class HiddenStates {
     width: number,
     private readonly signal?: AbortSignal,
   ) {
-    const perBatch = Math.max(1, Math.floor(BATCH_TOKENS / windows[0]!.length));
+    const perBatch = Math.max(
+      1,
+      Math.floor(BATCH_TOKENS / windows.reduce((longest, { length }) => Math.max(longest, length), 0)),
+    );
     for (let first = 0; first < windows.length; first += perBatch) {
       const batch = windows.slice(first, first + perBatch);
       this.#batches.push({

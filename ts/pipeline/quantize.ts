@@ -11,7 +11,7 @@ import { withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
 import { wholeGraph } from '../runtime/graph.js';
 import { loadText, type TextSource } from '../text-source.js';
-import { type CalibrationSize, sampledWindows, windowsOfText } from './calibration-text.js';
+import { type CalibrationSize, randomWindows, sampledWindows, windowsOfText } from './calibration-text.js';
 import { HiddenStates } from './hidden-states.js';
 import { needsCalibration, resolveRecipe, settingsByLayer } from './recipe.js';
 import type { Recipe } from './recipe-schema.js';
@@ -27,11 +27,11 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   recipe?: string | Recipe;
   /** The bits of a code in the blocks. */
   bits?: number;
-  /** Without it, the model writes its own. */
+  /** Without it, a decoder writes its own, and an encoder reads random tokens. */
   calibration?: TextSource;
-  /** Calibration windows. Defaults to 64. */
+  /** Calibration windows. Defaults to 64, or 512 for an encoder. */
   samples?: number;
-  /** Tokens in a window. Defaults to 512, or the model's context if that is shorter. */
+  /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
   seqLen?: number;
   /** For the Hadamard signs and the calibration windows. Defaults to 0. */
   seed?: number;
@@ -43,10 +43,17 @@ export interface QuantizeResult extends ModelSize {
   warnings: string[];
 }
 
-function calibrationSize({ samples = 64, seqLen }: QuantizeOptions, context: number): CalibrationSize {
+function calibrationSize(
+  options: QuantizeOptions,
+  { architecture: { kind, context } }: OpenedModel,
+): CalibrationSize {
+  const {
+    samples = kind === 'encoder' ? 512 : 64,
+    seqLen = Math.min(kind === 'encoder' ? 64 : 512, context),
+  } = options;
   const size = {
     samples: checkInteger('samples', samples, 1, 65_536),
-    length: checkInteger('seqLen', seqLen ?? Math.min(512, context), 1, context),
+    length: checkInteger('seqLen', seqLen, 1, context),
   };
   if (size.samples * size.length <= LIMITS.calibrationTokens) return size;
   throw new LowbitError(
@@ -91,7 +98,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
       options.calibration === undefined ? undefined : await loadText('calibration', options.calibration);
     const model = await openFloatModel(options);
     const { architecture, checkpoint } = model;
-    const size = calibrationSize(options, architecture.context);
+    const size = calibrationSize(options, model);
     const settings = settingsByLayer(recipe, wholeGraph(architecture).graph.layers());
     const context: SolveContext = { engine, seed, signal, warn: (message) => warnings.add(message) };
     const writer = await CheckpointWriter.create(output, checkpoint);
@@ -100,7 +107,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
         let states: HiddenStates | undefined;
         if ([...settings.values()].some(needsCalibration)) {
           const windows = await (text === undefined
-            ? sampledWindows(model, size, context, options)
+            ? (model.sentences ? randomWindows : sampledWindows)(model, size, context, options)
             : windowsOfText(model, text, size, context));
           states = new HiddenStates(engine, scope, windows, architecture.width, signal);
         }

@@ -1,5 +1,5 @@
 // What an architecture file builds: operations on values, with parameters known only by name and shape.
-import type { ActivationFunction } from '../native/operations.js';
+import type { ActivationFunction, EmbedIndex } from '../native/operations.js';
 
 /** Some columns of the output of a node, one row per token. */
 export interface Value {
@@ -31,13 +31,15 @@ export interface AttentionSettings {
   /** How many positions a query sees, itself included. */
   window?: number;
   rotary?: Rotary;
+  /** Otherwise causal. */
+  bidirectional?: boolean;
 }
 
 export type NodeKind =
   | { kind: 'input' }
-  | { kind: 'embed'; layer: Layer }
+  | { kind: 'embed'; layer: Layer; index: EmbedIndex }
   | { kind: 'linear'; layer: Layer }
-  | { kind: 'norm'; name: string; size: number; epsilon: number; centered: boolean }
+  | { kind: 'norm'; weight: string; bias?: string; size: number; epsilon: number; centered: boolean }
   | { kind: 'activate'; function: ActivationFunction }
   | ({ kind: 'attention' } & AttentionSettings)
   | { kind: 'add' };
@@ -51,22 +53,31 @@ export class Graph {
     return this.#append({ kind: 'input' }, [], width);
   }
 
-  /** Looks rows up by token, or by position for a layer of that role. */
-  embed(layer: Layer): Value {
-    return this.#append({ kind: 'embed', layer }, [], layer.inputs);
+  embed(layer: Layer, index: EmbedIndex = 'token'): Value {
+    return this.#append({ kind: 'embed', layer, index }, [], layer.inputs);
   }
 
   linear(x: Value, layer: Layer): Value {
     return this.#append({ kind: 'linear', layer }, [x], layer.outputs);
   }
 
-  layerNorm(x: Value, name: string, epsilon: number): Value {
-    return this.#append({ kind: 'norm', name, size: x.width, epsilon, centered: true }, [x], x.width);
+  layerNorm(
+    x: Value,
+    name: string,
+    epsilon: number,
+    parts: readonly [string, string] = ['weight', 'bias'],
+  ): Value {
+    const [weight, bias] = [`${name}.${parts[0]}`, `${name}.${parts[1]}`];
+    return this.#append({ kind: 'norm', weight, bias, size: x.width, epsilon, centered: true }, [x], x.width);
   }
 
   /** Normalises each run of `size` columns. */
   rmsNorm(x: Value, name: string, epsilon: number, size: number = x.width): Value {
-    return this.#append({ kind: 'norm', name, size, epsilon, centered: false }, [x], x.width);
+    return this.#append(
+      { kind: 'norm', weight: `${name}.weight`, size, epsilon, centered: false },
+      [x],
+      x.width,
+    );
   }
 
   /** activation(x), times `factor` in a gated layer. */
@@ -74,7 +85,7 @@ export class Graph {
     return this.#append({ kind: 'activate', function: activation }, factor ? [x, factor] : [x], x.width);
   }
 
-  /** Causal. With fewer keys than queries, neighbouring query heads share a key head. */
+  /** With fewer keys than queries, neighbouring query heads share a key head. */
   attention(queries: Value, keys: Value, values: Value, settings: AttentionSettings): Value {
     return this.#append({ kind: 'attention', ...settings }, [queries, keys, values], queries.width);
   }
@@ -97,8 +108,8 @@ export class Graph {
     const lengths = new Map<string, number>();
     for (const node of this.nodes) {
       if (node.kind === 'linear' && node.layer.bias) lengths.set(`${node.layer.name}.bias`, node.width);
-      if (node.kind === 'norm') lengths.set(`${node.name}.weight`, node.size);
-      if (node.kind === 'norm' && node.centered) lengths.set(`${node.name}.bias`, node.size);
+      if (node.kind === 'norm') lengths.set(node.weight, node.size);
+      if (node.kind === 'norm' && node.bias) lengths.set(node.bias, node.size);
     }
     return lengths;
   }
@@ -110,8 +121,10 @@ export class Graph {
   }
 }
 
-/** A decoder in the three kinds of stage that can be loaded and run one at a time. */
+/** A model in the three kinds of stage that can be loaded and run one at a time. */
 export interface Architecture {
+  /** A decoder's head gives logits. An encoder's gives a vector for each token, and it reads a text in one pass. */
+  kind: 'decoder' | 'encoder';
   width: number;
   blocks: number;
   vocabulary: number;
@@ -121,11 +134,11 @@ export interface Architecture {
   head(graph: Graph, hidden: Value): Value;
 }
 
-export function wholeGraph(architecture: Architecture): { graph: Graph; logits: Value } {
+export function wholeGraph(architecture: Architecture): { graph: Graph; output: Value } {
   const graph = new Graph();
   let hidden = architecture.embed(graph);
   for (let index = 0; index < architecture.blocks; index++) hidden = architecture.block(graph, hidden, index);
-  return { graph, logits: architecture.head(graph, hidden) };
+  return { graph, output: architecture.head(graph, hidden) };
 }
 
 /** The part of a graph that `values` depend on. */

@@ -162,12 +162,11 @@ class Lowering {
     const { layers, vectors } = this.parameters;
     if (node.kind === 'embed') {
       const { weights, input: preparation } = layers.get(node.layer.name)!;
-      const byPosition = node.layer.role === 'positions';
       this.#push({
         kind: 'embed',
         table: weights,
         inverse: preparation.transform,
-        byPosition,
+        index: node.index,
         accumulate,
         output,
       });
@@ -175,13 +174,16 @@ class Lowering {
       const bias = vectors.get(`${node.layer.name}.bias`);
       this.#emitProjection(node.operands[0]!, layers.get(node.layer.name)!, { bias, accumulate, output });
     } else if (node.kind === 'norm') {
-      const { name, size, epsilon, centered } = node;
-      const [weight, bias] = [vectors.get(`${name}.weight`)!, vectors.get(`${name}.bias`)];
+      const { size, epsilon, centered } = node;
+      const [weight, bias] = [
+        vectors.get(node.weight)!,
+        node.bias === undefined ? undefined : vectors.get(node.bias),
+      ];
       this.#push({ kind: 'norm', input, output, size, weight, bias, epsilon, centered });
     } else if (node.kind === 'activate') {
       this.#push({ kind: 'activate', function: node.function, input, factor: second, output });
     } else if (node.kind === 'attention') {
-      const { headSize, scale, window, rotary } = node;
+      const { headSize, scale, window, rotary, bidirectional } = node;
       if (rotary && !this.#frequencies.has(rotary))
         this.#frequencies.set(rotary, this.scope.vector(rotary.frequencies));
       const positions = rotary && { frequencies: this.#frequencies.get(rotary), rotaryScale: rotary.scale };
@@ -194,6 +196,7 @@ class Lowering {
         headSize,
         scale,
         window,
+        bidirectional,
         ...positions,
       });
     }

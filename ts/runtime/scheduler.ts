@@ -2,7 +2,8 @@
 import { LowbitError } from '../errors.js';
 import type { Sampler } from '../native/jobs.js';
 import type { Matrix } from '../native/memory.js';
-import type { Continuation, Decoder } from './decoder.js';
+import { checkLength } from '../tensor.js';
+import type { Continuation, Network } from './network.js';
 import { pagesFor } from './kv-cache.js';
 
 interface BaseRequest {
@@ -17,7 +18,7 @@ export interface SamplingRequest extends BaseRequest {
   onToken(token: number): 'continue' | 'pause' | 'done';
 }
 
-export interface LogitsRequest extends BaseRequest {
+interface LogitsRequest extends BaseRequest {
   /** The rows are valid during the call. */
   onLogits(logits: Matrix, firstPosition: number): void;
 }
@@ -45,6 +46,8 @@ interface Part extends Continuation {
 /** Prompt tokens in one pass: enough for the kernels' full speed, or few while other streams wait on it. */
 const PROMPT_CHUNK = 512;
 const SHARED_PROMPT_CHUNK = 64;
+/** What the oldest prompt gets even so, or a stream of short ones would starve it. */
+const OLDEST_PROMPT_SHARE = 32;
 /** Bounds the logits that the event loop copies at once. */
 const LOGIT_VALUES_PER_STEP = 2 ** 22;
 /** How long a paused sequence keeps its pages, and an idle cache its memory. */
@@ -64,7 +67,7 @@ export class Scheduler {
   #closed: unknown;
 
   constructor(
-    private readonly decoder: Decoder,
+    private readonly network: Network,
     private readonly limits: SchedulerLimits,
   ) {}
 
@@ -91,6 +94,20 @@ export class Scheduler {
       signal?.removeEventListener('abort', abort);
       this.#cancel(request);
     };
+  }
+
+  /** A row of logits for each token. */
+  async outputsOf(tokens: number[], signal?: AbortSignal): Promise<Float32Array> {
+    const width = this.network.outputWidth;
+    const values = new Float32Array(checkLength(`${tokens.length} rows of logits`, tokens.length * width));
+    let end: (() => void) | undefined;
+    return new Promise<Float32Array>((resolve, fail) => {
+      const onLogits = (rows: Matrix, position: number): void => {
+        rows.read(values.subarray(position * width));
+        if (position + rows.rows === tokens.length) resolve(values);
+      };
+      end = this.submit({ tokens, onLogits, fail }, signal);
+    }).finally(() => end?.());
   }
 
   resume(request: Request): void {
@@ -127,7 +144,7 @@ export class Scheduler {
   }
 
   #evict(sequence: Sequence): void {
-    this.decoder.cache.release(sequence.pages);
+    this.network.cache.release(sequence.pages);
     sequence.cached = 0;
   }
 
@@ -163,14 +180,14 @@ export class Scheduler {
     this.#loop = undefined;
     if (this.#closed) return;
     this.#idleTimer = setTimeout(
-      () => this.decoder.cache.shrink(this.decoder.engine).catch(() => {}),
+      () => this.network.cache.shrink(this.network.engine).catch(() => {}),
       LINGER_MS,
     ).unref();
   }
 
   /** Takes pages for all of a sequence's tokens: free ones, or else those of sequences that are not running. */
   #reserve(sequence: Sequence, spare: number): boolean {
-    const { cache } = this.decoder;
+    const { cache } = this.network;
     const lacking = (): boolean =>
       pagesFor(sequence.request.tokens.length) - sequence.pages.length + spare > cache.freePages;
     if (lacking()) {
@@ -200,14 +217,23 @@ export class Scheduler {
     const unread = ({ request, cached }: Sequence): number => request.tokens.length - cached;
     const streaming = this.#running.some((sequence) => sequence.cached > 0 && unread(sequence) === 1);
     let budget = streaming ? SHARED_PROMPT_CHUNK : PROMPT_CHUNK;
-    let logitRows = Math.max(8, Math.floor(LOGIT_VALUES_PER_STEP / this.decoder.architecture.vocabulary));
+    let logitRows = Math.max(8, Math.floor(LOGIT_VALUES_PER_STEP / this.network.outputWidth));
+    const wholeTexts = this.network.architecture.kind === 'encoder';
+    const oldestPrompt = this.#running.find((sequence) => unread(sequence) > 1);
     const parts: Part[] = [];
     // Short prompts go first, so that they do not wait for the whole of a long one.
-    for (const sequence of this.#running.toSorted((a, b) => unread(a) - unread(b))) {
+    for (const sequence of wholeTexts
+      ? this.#running
+      : this.#running.toSorted((a, b) => unread(a) - unread(b))) {
       const { request, cached, pages } = sequence;
       const wantsLogits = 'onLogits' in request;
       const decoding = unread(sequence) === 1;
-      const count = decoding ? 1 : Math.min(unread(sequence), budget, wantsLogits ? logitRows : Infinity);
+      const room = Math.min(budget, wantsLogits ? logitRows : Infinity);
+      const fits = Math.min(
+        unread(sequence),
+        Math.max(room, sequence === oldestPrompt ? OLDEST_PROMPT_SHARE : 0),
+      );
+      const count = decoding || (wholeTexts && fits > 0) ? unread(sequence) : fits;
       if (count <= 0) continue;
       if (!decoding) budget -= count;
       if (wantsLogits) logitRows -= count;
@@ -227,8 +253,8 @@ export class Scheduler {
   }
 
   async #step(parts: readonly Part[]): Promise<void> {
-    const { engine } = this.decoder;
-    const { logits, done } = this.decoder.step(parts);
+    const { engine } = this.network;
+    const { logits, done } = this.network.step(parts);
     const samplers: Sampler[] = [];
     const checks: Promise<Float64Array>[] = [];
     let nextRow = 0;

@@ -16,7 +16,7 @@ export interface Continuation {
   outputs: number;
 }
 
-export interface DecoderSettings extends JobOptions {
+export interface NetworkSettings extends JobOptions {
   source?: LayerSource;
   /** Defaults to what the checkpoint says; a float model's cache is FP32. */
   halfCache?: boolean;
@@ -25,13 +25,15 @@ export interface DecoderSettings extends JobOptions {
 }
 
 /** A whole model in memory, run a step at a time. */
-export class Decoder {
+export class Network {
   #logits: Matrix | undefined;
   readonly #logitsScope = new Scope();
 
   private constructor(
     readonly engine: Engine,
     readonly architecture: Architecture,
+    /** Of a row of logits. An encoder's "logits" are its last hidden states. */
+    readonly outputWidth: number,
     readonly cache: KvCache,
     private readonly plan: Plan,
     private readonly scope: Scope,
@@ -41,16 +43,16 @@ export class Decoder {
     engine: Engine,
     files: ModelFiles,
     architecture: Architecture,
-    settings: DecoderSettings,
-  ): Promise<Decoder> {
+    settings: NetworkSettings,
+  ): Promise<Network> {
     const scope = new Scope();
     try {
-      const { graph, logits } = wholeGraph(architecture);
+      const { graph, output } = wholeGraph(architecture);
       const parameters = await loadParameters(engine, scope, files, graph, settings);
       const halfCache = settings.halfCache ?? files.manifest?.kv_cache === 'float16';
-      const plan = compilePlan(scope, graph, parameters, { ports: [logits], halfCache, keepRows: true });
+      const plan = compilePlan(scope, graph, parameters, { ports: [output], halfCache, keepRows: true });
       const cache = new KvCache(scope, plan.pageBytes, settings.cachePages(plan.pageBytes));
-      return new Decoder(engine, architecture, cache, plan, scope);
+      return new Network(engine, architecture, output.width, cache, plan, scope);
     } catch (error) {
       scope.release();
       throw error;
@@ -93,10 +95,7 @@ export class Decoder {
     if (!this.#logits || this.#logits.rows < rows) {
       this.#logits = undefined;
       this.#logitsScope.release();
-      this.#logits = this.#logitsScope.spreadMatrix(
-        2 ** Math.ceil(Math.log2(rows)),
-        this.architecture.vocabulary,
-      );
+      this.#logits = this.#logitsScope.spreadMatrix(2 ** Math.ceil(Math.log2(rows)), this.outputWidth);
     }
     return this.#logits.rowRange(0, rows);
   }

@@ -1,0 +1,30 @@
+// Floats of up to 8 bits: a sign, then the exponent, then the mantissa. The bias is 2^(exponentBits - 1) - 1,
+// and an exponent of zero is subnormal. Below the sign, codes order as their values do.
+#pragma once
+
+#include <cstdint>
+
+namespace lowbit {
+
+enum class Specials : std::uint8_t {
+  kNone,  // every code is a number
+  kNan,   // the last code is NaN
+  kIeee,  // the last exponent holds infinity and the NaNs
+};
+
+struct Minifloat {
+  int exponentBits = 4;
+  int mantissaBits = 3;
+  Specials specials = Specials::kNan;
+
+  constexpr int bias() const { return (1 << (exponentBits - 1)) - 1; }
+  constexpr int signBit() const { return 1 << (exponentBits + mantissaBits); }
+  constexpr int largestCode() const {
+    return signBit() - 1 - (specials == Specials::kIeee ? 1 << mantissaBits : specials == Specials::kNan ? 1 : 0);
+  }
+  constexpr int nanCode() const {
+    return specials == Specials::kIeee ? largestCode() + 1 + (1 << mantissaBits) / 2 : signBit() - 1;
+  }
+};
+
+}  // namespace lowbit

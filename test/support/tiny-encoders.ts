@@ -1,0 +1,111 @@
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { TINY_END_TOKEN, writeTinyModel } from './tiny-models.js';
+
+const BERT = {
+  model_type: 'bert',
+  architectures: ['BertModel'],
+  vocab_size: 263,
+  hidden_size: 36,
+  intermediate_size: 172,
+  num_attention_heads: 3,
+  num_hidden_layers: 2,
+  max_position_embeddings: 300,
+};
+
+export function modules(...kinds: string[]) {
+  return kinds.map((kind, idx) => ({
+    idx,
+    name: String(idx),
+    path: idx ? `${idx}_${kind}` : '',
+    type: `sentence_transformers.models.${kind}`,
+  }));
+}
+
+function pooling(...on: string[]) {
+  const flags = [
+    'cls_token',
+    'max_tokens',
+    'mean_tokens',
+    'mean_sqrt_len_tokens',
+    'weightedmean_tokens',
+    'lasttoken',
+  ];
+  return {
+    word_embedding_dimension: 36,
+    ...Object.fromEntries(
+      flags.map((flag) => [`pooling_mode_${flag}`, on.length === 0 || on.includes(flag)]),
+    ),
+  };
+}
+
+export const TINY_ENCODERS = {
+  bert: {},
+  'bert-first-names': {
+    config: { architectures: ['BertForMaskedLM'], hidden_act: 'relu' },
+    prefix: 'bert.',
+    gammaAndBeta: true,
+  },
+  'bert-cls-normalized': {
+    files: {
+      'modules.json': modules('Transformer', 'Pooling', 'Normalize'),
+      '1_Pooling/config.json': pooling('cls_token'),
+      'sentence_bert_config.json': { max_seq_length: 40, do_lower_case: true },
+    },
+  },
+  'bert-every-pooling': {
+    files: { 'modules.json': modules('Transformer', 'Pooling'), '1_Pooling/config.json': pooling() },
+  },
+};
+
+/** The last is longer than the context. */
+export const TINY_TEXTS = [
+  '',
+  'A',
+  'Five quick Zebras & a naïve fox.',
+  'A word, and then another word. '.repeat(11).trim(),
+];
+
+export function writeTinyEncoder(
+  folder: string,
+  { config = {}, files = {}, prefix = '', gammaAndBeta = false }: any,
+) {
+  const edit = (tensors) => {
+    for (const [name, tensor] of Array.from<any>(gammaAndBeta ? tensors : [])) {
+      tensors.delete(name);
+      tensors.set(
+        name.replace('LayerNorm.weight', 'LayerNorm.gamma').replace('LayerNorm.bias', 'LayerNorm.beta'),
+        tensor,
+      );
+    }
+  };
+  writeTinyModel(folder, { config: { ...BERT, ...config }, prefix }, { edit });
+
+  // The end token opens and closes a text, as [CLS] and [SEP] do.
+  const id = '<|endoftext|>';
+  const single = [
+    { SpecialToken: { id, type_id: 0 } },
+    { Sequence: { id: 'A', type_id: 0 } },
+    { SpecialToken: { id, type_id: 0 } },
+  ];
+  const pair = [...single, { Sequence: { id: 'B', type_id: 1 } }];
+  const template = {
+    type: 'TemplateProcessing',
+    single,
+    pair,
+    special_tokens: { [id]: { id, ids: [TINY_END_TOKEN], tokens: [id] } },
+  };
+  const all = {
+    'tokenizer.json': {
+      ...JSON.parse(readFileSync(join(folder, 'tokenizer.json'), 'utf8')),
+      post_processor: template,
+    },
+    'tokenizer_config.json': { tokenizer_class: 'PreTrainedTokenizerFast', pad_token: id },
+    ...files,
+  };
+  for (const [name, content] of Object.entries(all)) {
+    mkdirSync(dirname(join(folder, name)), { recursive: true });
+    writeFileSync(join(folder, name), JSON.stringify(content));
+  }
+  return folder;
+}

@@ -1,0 +1,55 @@
+import { LowbitError } from '../errors.js';
+import { loadModel } from '../model.js';
+import type { EngineOptions } from '../native/engine.js';
+import type { JobOptions } from '../progress.js';
+import { evenSpans } from '../quantizers/ordering.js';
+import { dot } from '../runtime/pooling.js';
+
+const TEXTS_PER_CALL = 64;
+
+/** The mean cosine between two encoders' vectors for each of the first `most` lines that are not blank. */
+export async function compareEmbeddings(
+  sources: readonly [string, string],
+  text: string,
+  most: number,
+  { threads, device, onProgress, signal }: EngineOptions & JobOptions,
+): Promise<{ cosineSimilarity: number; tokens: number; windows: number }> {
+  const lines = text
+    .split('\n')
+    .filter((line) => line.trim() !== '')
+    .slice(0, most);
+  if (lines.length === 0) throw new LowbitError('INVALID_TEXT', 'The text has only blank lines.');
+  const model = await loadModel(sources[0], { threads, device, onProgress, signal });
+  const reference = await loadModel(sources[1], { threads, device, onProgress, signal }).catch(
+    async (error: unknown) => {
+      await model.dispose();
+      throw error;
+    },
+  );
+  try {
+    let [sum, tokens] = [0, 0];
+    onProgress?.({ stage: 'evaluate', done: 0, total: lines.length });
+    for (const { first, count } of evenSpans(lines.length, TEXTS_PER_CALL)) {
+      const texts = lines.slice(first, first + count);
+      const [actual, expected] = [
+        await model.embed(texts, { signal }),
+        await reference.embed(texts, { signal }),
+      ];
+      for (const [index, a] of actual.entries()) {
+        const b = expected[index]!;
+        if (a.length !== b.length) {
+          throw new LowbitError(
+            'INVALID_ARGUMENT',
+            `The model and its reference give vectors of ${a.length} and ${b.length} values.`,
+          );
+        }
+        sum += dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b)) || 0;
+        tokens += Math.min((await model.encode(texts[index]!)).length, model.contextLength);
+      }
+      onProgress?.({ stage: 'evaluate', done: first + count, total: lines.length });
+    }
+    return { cosineSimilarity: sum / lines.length, tokens, windows: lines.length };
+  } finally {
+    await Promise.all([model.dispose(), reference.dispose()]);
+  }
+}

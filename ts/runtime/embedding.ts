@@ -1,0 +1,58 @@
+import { setMaxListeners } from 'node:events';
+import { invalidArgument } from '../arguments.js';
+import type { Tokenizer } from '../io/tokenizer.js';
+import { pool, type Pooling } from './pooling.js';
+import type { Scheduler } from './scheduler.js';
+
+export interface EmbeddingSettings extends Pooling {
+  maxTokens: number;
+  lowerCase: boolean;
+  /** How many of a call's texts are in the scheduler's queue at a time. */
+  atOnce: number;
+}
+
+/** So much text holds more than a token, so the rest of a long one need not be tokenized. */
+const CHARACTERS_PER_TOKEN = 256;
+
+/** Each text is a request of its own, so texts of any length, and of other calls, share passes without padding. */
+export async function embedTexts(
+  scheduler: Scheduler,
+  tokenizer: Tokenizer,
+  texts: readonly string[],
+  settings: EmbeddingSettings,
+  signal?: AbortSignal,
+): Promise<Float32Array[]> {
+  if (!Array.isArray(texts)) throw invalidArgument('the texts', 'an array of strings', texts);
+  const own = Array.from(texts, (text, index) => {
+    if (typeof text !== 'string') throw invalidArgument(`text ${index}`, 'a string', text);
+    return text.trim().slice(0, settings.maxTokens * CHARACTERS_PER_TOKEN);
+  });
+  // The first failure withdraws the call's other requests.
+  const failure = new AbortController();
+  const abort = (): void => failure.abort(signal!.reason);
+  setMaxListeners(0, failure.signal);
+  signal?.throwIfAborted();
+  signal?.addEventListener('abort', abort);
+
+  const vectors = Array.from<Float32Array>({ length: own.length });
+  let next = 0;
+  const work = async (): Promise<void> => {
+    for (let index = next++; index < own.length; index = next++) {
+      const ids = Array.from(
+        await tokenizer.encode(settings.lowerCase ? own[index]!.toLowerCase() : own[index]!),
+      );
+      if (ids.length === 0) throw invalidArgument(`text ${index}`, 'at least one token long', texts[index]);
+      // The last token closes the text, and stays.
+      ids.splice(settings.maxTokens - 1, ids.length - settings.maxTokens);
+      const rows = await scheduler.outputsOf(ids, failure.signal);
+      vectors[index] = pool(rows, rows.length / ids.length, settings);
+    }
+  };
+  try {
+    await Promise.all(Array.from({ length: Math.min(own.length, settings.atOnce) }, work));
+    return vectors;
+  } finally {
+    failure.abort();
+    signal?.removeEventListener('abort', abort);
+  }
+}
