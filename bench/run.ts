@@ -1,8 +1,10 @@
 // npm run bench [-- PART... --threads N --rounds N --long]. docs/benchmarks.md gives the method.
 import { parseArgs } from 'node:util';
 import { doctor } from '../dist/index.js';
+import { compareEmbeddings } from './embeddings.js';
 import { compareKernels } from './kernels.js';
 import { compareModel } from './models.js';
+import { timeOptimalScale } from './optimal-scale.js';
 import { measureServing } from './serving.js';
 
 const { values, positionals } = parseArgs({
@@ -21,6 +23,8 @@ const PARTS = new Map([
   ['kernels', () => compareKernels(threads, rounds)],
   ['llama', () => compareModel('llama', threads, rounds, values.long)],
   ['gpt2', () => compareModel('gpt2', threads, rounds, false)],
+  ['embeddings', () => compareEmbeddings(threads, rounds)],
+  ['optimal-scale', () => timeOptimalScale(rounds)],
 ]);
 
 if (!positionals.every((name) => PARTS.has(name)) || !Number.isInteger(rounds) || rounds < 1) {

@@ -53,6 +53,12 @@ export async function lowbitModel(name: ModelName): Promise<string> {
   return made(`${name}-lowbit`, (output) => quantize({ model, output, samples: 8, seqLen: 128 }));
 }
 
+export function lowbitEncoder(): Promise<string> {
+  return made('minilm-lowbit', (output) =>
+    quantize({ model: 'sentence-transformers/all-MiniLM-L6-v2', output }),
+  );
+}
+
 /** A folder with a file for each of GGUF_FORMATS. */
 export async function ggufModels(name: ModelName): Promise<string> {
   const model = await floatModel(name);
