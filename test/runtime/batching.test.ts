@@ -160,7 +160,7 @@ describe('continuous batching', () => {
     const model = await load(folders.default);
     const stream = model.generate(promptOf(2000), ENDLESS);
     const pending = stream.next();
-    await vi.waitUntil(() => model.stats().running === 1, { interval: 0 });
+    while (model.stats().running === 0) await new Promise(setImmediate);
     const closing = stream.return();
     expect(model.stats()).toMatchObject({ running: 0, cacheBytes: 0 });
     expect([(await pending).done, (await closing).done]).toEqual([true, true]);

@@ -82,19 +82,31 @@ describe('inside a server', () => {
   });
 
   it('keeps the event loop turning while it quantizes, loads and reads a long prompt', () => {
-    const busyShares = run(`
-      async function busyShare(work) {
-        const before = performance.eventLoopUtilization();
-        await work();
-        return performance.eventLoopUtilization(before).utilization;
+    // A job that ran on JavaScript's thread would be over before the loop's next turn.
+    const overlaps = run(`
+      const { Engine } = await import(${JSON.stringify(join(dirname(LIBRARY), 'native/engine.js'))});
+      const submit = Engine.prototype.run;
+      let [underWay, turns] = [0, 0];
+      Engine.prototype.run = function (...job) {
+        underWay++;
+        return submit.apply(this, job).finally(() => underWay--);
+      };
+      async function turnsBesideJobs(work) {
+        let done = false;
+        const working = work().finally(() => (done = true));
+        for (turns = 0; !done; turns += Math.min(underWay, 1)) await new Promise(setImmediate);
+        await working;
+        return turns;
       }
       const model = await loadModel(PACKED, { threads: 1 });
       print([
-        await busyShare(() => quantize({ model: FLOAT, output: OUTPUT, calibration: { text: 'many words '.repeat(4000) }, threads: 1 })),
-        await busyShare(() => loadModel(FLOAT, { threads: 1 })),
-        await busyShare(() => model.generate(LONG, { maxTokens: 1 }).next()),
+        await turnsBesideJobs(() => quantize({ model: FLOAT, output: OUTPUT, samples: 4, threads: 1 })),
+        await turnsBesideJobs(() => loadModel(FLOAT, { threads: 1 })),
+        await turnsBesideJobs(() => model.generate(LONG, { maxTokens: 1 }).next()),
       ]);`);
-    expect(Math.max(...busyShares)).toBeLessThan(0.6);
+    expect(Math.min(...overlaps)).toBeGreaterThan(0);
+    // The prompt is 16 passes, so the loop turned many times within each.
+    expect(overlaps[2]).toBeGreaterThan(16 * 20);
   });
 
   it('does not spin when idle, even with more threads than cores', () => {

@@ -222,9 +222,8 @@ export class Scheduler {
     const oldestPrompt = this.#running.find((sequence) => unread(sequence) > 1);
     const parts: Part[] = [];
     // Short prompts go first, so that they do not wait for the whole of a long one.
-    for (const sequence of wholeTexts
-      ? this.#running
-      : this.#running.toSorted((a, b) => unread(a) - unread(b))) {
+    const inTurn = wholeTexts ? this.#running : this.#running.toSorted((a, b) => unread(a) - unread(b));
+    for (const sequence of inTurn) {
       const { request, cached, pages } = sequence;
       const wantsLogits = 'onLogits' in request;
       const decoding = unread(sequence) === 1;
