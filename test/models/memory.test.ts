@@ -3,10 +3,12 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { newOutput, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 
+// maxRSS would include the memory of the process that this one was forked from.
 const PROGRAM = `
+import { readFileSync } from 'node:fs';
 const { quantize } = await import(process.argv[1]);
 await quantize(JSON.parse(process.argv[2]));
-console.log(process.resourceUsage().maxRSS * 1024);
+console.log(parseInt(readFileSync('/proc/self/status', 'utf8').split('VmHWM:')[1]) * 1024);
 `;
 
 function peakBytes(blocks: number) {
@@ -20,7 +22,8 @@ function peakBytes(blocks: number) {
   );
 }
 
-it('quantizes sixteen times as many blocks in about the same memory', () => {
+it('quantizes sixteen times as many blocks in about the same memory', ({ skip }) => {
+  skip(process.platform !== 'linux', 'peak memory is read from /proc');
   // The 30 extra blocks are 354 MB of floats.
   expect(peakBytes(32) - peakBytes(2)).toBeLessThan(50e6);
 });
