@@ -3,6 +3,7 @@ import { totalmem } from 'node:os';
 import { checkInteger, checkOptions, invalidArgument } from './arguments.js';
 import { LowbitError } from './errors.js';
 import { MAX_ENCODE_LENGTH, Tokenizer } from './io/tokenizer.js';
+import { LIMITS } from './limits.js';
 import { missingTokenizer, type OpenedModel, openModel, specialTokens } from './models/open.js';
 import type { SentenceSettings } from './models/sentence-settings.js';
 import { Engine, ENGINE_OPTIONS, type EngineOptions } from './native/engine.js';
@@ -97,9 +98,6 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     throw error;
   }
 }
-
-/** No token of a real vocabulary is longer, so a longer prompt is refused without tokenizing it. */
-const MOST_CHARACTERS_PER_TOKEN = 256;
 
 /** Memory and the engine's threads go with the last reference to a model, but a worker thread does not. */
 const undisposed = new FinalizationRegistry<Tokenizer>((tokenizer) => void tokenizer.dispose());
@@ -223,7 +221,7 @@ class LoadedModel implements Model {
   }
 
   #checkTextLength(characters: number): void {
-    const most = Math.min(this.contextLength * MOST_CHARACTERS_PER_TOKEN, MAX_ENCODE_LENGTH);
+    const most = Math.min(this.contextLength * LIMITS.charactersPerToken, MAX_ENCODE_LENGTH);
     if (characters > most) throw this.#tooLong(`${characters} characters`);
   }
 

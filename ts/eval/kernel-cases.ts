@@ -8,6 +8,7 @@ import { layoutFor } from '../pipeline/solve-layer.js';
 import { Random } from '../random.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { rowsOfMatrix } from '../runtime/tensors.js';
 import { secondsOf } from './machine-limits.js';
 
 export interface KernelFormat {
@@ -72,13 +73,10 @@ export class KernelCase {
     totalBytes: number,
   ): Promise<KernelCase> {
     const settings = { ...(await resolveRecipe(format.recipe)), scales: { rule: 'min-max' as const } };
-    const shape = { outputs: weights.rows, inputs: weights.columns };
-    const layout = layoutFor(settings, shape);
-    const size = residentBytes(layout ?? shape);
+    const rows = rowsOfMatrix(engine, weights);
+    const layout = layoutFor(settings, rows);
+    const size = residentBytes(layout ?? rows);
     const memory = scope.bytes(Math.ceil(totalBytes / size) * size);
-    const read = async (first: number, output: Matrix): Promise<void> => {
-      await engine.run('combine', { a: 1, x: weights.rowRange(first, output.rows), output });
-    };
     const copies = await withScope(async (temporary) => {
       const packed =
         layout && (await solveMatrix({ engine, seed: 0, warn: () => {} }, temporary, weights, settings));
@@ -88,7 +86,7 @@ export class KernelCase {
         loaded.push(
           await (packed
             ? loadPackedLayer(engine, scope, packed, place)
-            : loadFloatLayer(engine, { ...shape, read }, place)),
+            : loadFloatLayer(engine, rows, place)),
         );
       }
       return loaded;

@@ -2,13 +2,20 @@
 import { checkOptions, checkSeed, invalidArgument } from '../arguments.js';
 import { LowbitError } from '../errors.js';
 import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
-import { LIMITS } from '../limits.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { dequantize, linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
 import type { Plan } from '../runtime/plan.js';
-import { downloadTensor, requireFinite, type Tensor, type TensorInput, uploadTensor } from '../tensor.js';
+import { rowsOfMatrix } from '../runtime/tensors.js';
+import {
+  checkLength,
+  downloadTensor,
+  requireFinite,
+  type Tensor,
+  type TensorInput,
+  uploadTensor,
+} from '../tensor.js';
 import { InputStatistics } from './input-statistics.js';
 import { needsCalibration, resolveRecipe } from './recipe.js';
 import type { LayerSettings, Recipe } from './recipe-schema.js';
@@ -44,9 +51,6 @@ export async function solveMatrix(
   inputs?: Matrix,
 ): Promise<PackedLayer> {
   const { engine } = context;
-  const read = async (first: number, output: Matrix): Promise<void> => {
-    await engine.run('combine', { a: 1, x: weights.rowRange(first, output.rows), output });
-  };
   const replay = async function* (): AsyncGenerator<Matrix> {
     yield inputs!;
   };
@@ -56,13 +60,7 @@ export async function solveMatrix(
       : undefined;
   try {
     await statistics?.add(inputs!);
-    return await solveLayer(
-      context,
-      scope,
-      { outputs: weights.rows, inputs: weights.columns, read },
-      settings,
-      statistics,
-    );
+    return await solveLayer(context, scope, rowsOfMatrix(engine, weights), settings, statistics);
   } finally {
     statistics?.release();
   }
@@ -132,12 +130,7 @@ export function matmul(
     if (!loaded) throw invalidArgument('the weights', 'a result of quantizeTensor', packed);
     const { rows: outputs, columns } = loaded.layer.weights;
     const x = uploadTensor(scope, 'input', input, columns);
-    if (x.rows * outputs > LIMITS.tensorValues) {
-      throw new LowbitError(
-        'LIMIT_EXCEEDED',
-        `A product of ${x.rows} x ${outputs} passes the limit of ${LIMITS.tensorValues} values.`,
-      );
-    }
+    checkLength(`a product of ${x.rows} x ${outputs}`, x.rows * outputs);
     const y = scope.matrix(x.rows, outputs);
     const engine = sharedEngine(options);
     await Promise.all([

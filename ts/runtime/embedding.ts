@@ -1,6 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import { invalidArgument } from '../arguments.js';
 import type { Tokenizer } from '../io/tokenizer.js';
+import { LIMITS } from '../limits.js';
 import { pool, type Pooling } from './pooling.js';
 import type { Scheduler } from './scheduler.js';
 
@@ -10,9 +11,6 @@ export interface EmbeddingSettings extends Pooling {
   /** How many of a call's texts are in the scheduler's queue at a time. */
   atOnce: number;
 }
-
-/** So much text holds more than a token, so the rest of a long one need not be tokenized. */
-const CHARACTERS_PER_TOKEN = 256;
 
 /** Each text is a request of its own, so texts of any length, and of other calls, share passes without padding. */
 export async function embedTexts(
@@ -25,7 +23,7 @@ export async function embedTexts(
   if (!Array.isArray(texts)) throw invalidArgument('the texts', 'an array of strings', texts);
   const own = Array.from(texts, (text, index) => {
     if (typeof text !== 'string') throw invalidArgument(`text ${index}`, 'a string', text);
-    return text.trim().slice(0, settings.maxTokens * CHARACTERS_PER_TOKEN);
+    return text.trim().slice(0, settings.maxTokens * LIMITS.charactersPerToken);
   });
   // The first failure withdraws the call's other requests.
   const failure = new AbortController();

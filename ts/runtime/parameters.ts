@@ -94,7 +94,7 @@ export interface LayerSource {
   packed(scope: Scope, layer: Layer, layout: PackedLayout): Promise<PackedLayer>;
 }
 
-export function storedLayers(files: ModelFiles): LayerSource {
+function storedLayers(files: ModelFiles): LayerSource {
   return {
     layout: (layer) => packedLayout(files, layer),
     packed: (scope, layer, layout) => readPackedLayer(scope, files, layer, layout),

@@ -126,6 +126,13 @@ export async function readVector(
   return vector;
 }
 
+export function rowsOfMatrix(engine: Engine, weights: Matrix): FloatRows {
+  const read = async (first: number, output: Matrix): Promise<void> => {
+    await engine.run('combine', { a: 1, x: weights.rowRange(first, output.rows), output });
+  };
+  return { outputs: weights.rows, inputs: weights.columns, read };
+}
+
 export async function readFloatRows(
   engine: Engine,
   scope: Scope,
