@@ -1,10 +1,15 @@
-// The standard evaluation of recipes on GPT-2. Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [RECIPE...]
+// The standard evaluation on GPT-2 of presets, recipe files or ablations.
+// Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...]
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { megabytes, table } from '../dist/cli/reports.js';
-import { evaluate, quantize } from '../dist/index.js';
+import { evaluateDecoders } from '../dist/eval/evaluate.js';
+import { quantize, type QuantizeResult, type Recipe } from '../dist/index.js';
+import { openModel } from '../dist/models/open.js';
 import { PRESETS } from '../dist/pipeline/presets.js';
+import { loadText } from '../dist/text-source.js';
+import { ABLATIONS } from './ablations.js';
 
 const MODEL = 'openai-community/gpt2';
 const [text, calibration, ...named] = process.argv.slice(2);
@@ -13,8 +18,37 @@ if (text === undefined || calibration === undefined) {
   process.exit(1);
 }
 
-const rows = [
-  [
+const recipes = (named.length > 0 ? named : [...PRESETS.keys()]).flatMap((name) =>
+  Object.entries<Recipe | string>(ABLATIONS[name] ?? { [name]: name }),
+);
+const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
+try {
+  const made: (QuantizeResult & { seconds: number })[] = [];
+  for (const [index, [name, recipe]] of recipes.entries()) {
+    console.error(`Quantizing: ${name}`);
+    const start = performance.now();
+    const result = await quantize({ model: MODEL, output: join(folder, String(index)), recipe, calibration });
+    made.push({ ...result, seconds: (performance.now() - start) / 1000 });
+  }
+  const models = await Promise.all(made.map(({ output }) => openModel(output)));
+  const options = { context: 1024, windows: 32 };
+  const qualities = await evaluateDecoders(
+    models,
+    await openModel(MODEL),
+    await loadText('text', text),
+    options,
+  );
+  const rows = qualities.map((quality, index) => [
+    recipes[index]![0],
+    megabytes(made[index]!.bytes),
+    made[index]!.blockBitsPerWeight.toFixed(3),
+    quality.perplexity!.toFixed(2),
+    `${(100 * (quality.perplexity! / quality.referencePerplexity! - 1)).toFixed(1)}%`,
+    quality.klDivergence!.toFixed(4),
+    `${(100 * quality.top1Agreement!).toFixed(1)}%`,
+    made[index]!.seconds.toFixed(0),
+  ]);
+  const heads = [
     'recipe',
     'file',
     'block bits',
@@ -22,29 +56,9 @@ const rows = [
     'over float',
     'KL divergence',
     'top-1 agreement',
-    'seconds to quantize',
-  ],
-];
-for (const recipe of named.length > 0 ? named : PRESETS.keys()) {
-  const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
-  try {
-    const start = performance.now();
-    const made = await quantize({ model: MODEL, output: folder, recipe, calibration });
-    const seconds = (performance.now() - start) / 1000;
-    const quality = await evaluate({ model: folder, reference: MODEL, text, context: 1024, windows: 32 });
-    rows.push([
-      recipe,
-      megabytes(made.bytes),
-      made.blockBitsPerWeight.toFixed(2),
-      quality.perplexity!.toFixed(2),
-      `${(100 * (quality.perplexity! / quality.referencePerplexity! - 1)).toFixed(1)}%`,
-      quality.klDivergence!.toFixed(4),
-      `${(100 * quality.top1Agreement!).toFixed(1)}%`,
-      seconds.toFixed(0),
-    ]);
-    console.error(rows.at(-1)!.join('  '));
-  } finally {
-    await rm(folder, { recursive: true, force: true });
-  }
+    'seconds',
+  ];
+  console.log(table([heads, ...rows]));
+} finally {
+  await rm(folder, { recursive: true, force: true });
 }
-console.log(table(rows));

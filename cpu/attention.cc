@@ -24,6 +24,23 @@ struct Task {
   Index cachedHead;
 };
 
+// A rounded operand is held as its levels times a power of two, which keeps them exact in a float16 cache.
+struct Operand {
+  explicit Operand(const Quantizer& given)
+      : quantizer(given),
+        unit(given.grid ? std::ldexp(1.0F, 15 - std::ilogb(given.grid.largest)) : 1),
+        scale(given.grid ? given.scale / unit : 1) {}
+
+  void round(const Kernels& kernels, float* values, Index count, float factor = 1) const {
+    if (quantizer.grid) kernels.roundValues(values, count, quantizer.grid, factor / quantizer.scale, unit);
+  }
+
+  Quantizer quantizer;
+  float unit;
+  // From what is held to what it stands for.
+  float scale;
+};
+
 template <class Element>
 class Attention {
  public:
@@ -36,7 +53,11 @@ class Attention {
         operands_(operands),
         pageElements_(plan.pageElements),
         sharing_(op.heads() / op.cachedHeads()),
-        paddedSize_(roundUp(op.headSize, kPanelRows)) {}
+        paddedSize_(roundUp(op.headSize, kPanelRows)),
+        queries_(op.quantizers.queries),
+        keys_(op.quantizers.keys),
+        probabilities_(op.quantizers.probabilities),
+        values_(op.quantizers.values) {}
 
   void run(const RotaryTable& rotary) {
     appendToCache(rotary);
@@ -105,11 +126,14 @@ class Attention {
         }
         float* key = operands_.keys.row(row) + head * size;
         rotate(rotary, row, key);
+        keys_.round(kernels_, key, size);
         const Element* from = encode(key, scratch[thread]);
         Element* keys = keysAt(segment, position, head) + position % kPageTokens;
         for (Index i = 0; i < size; i++) keys[i * kPageTokens] = from[i];
 
-        from = encode(operands_.values.row(row) + head * size, scratch[thread]);
+        float* value = operands_.values.row(row) + head * size;
+        values_.round(kernels_, value, size);
+        from = encode(value, scratch[thread]);
         Element* values = valuesAt(segment, position, head) + position % kPageTokens * kPanelRows;
         for (Index i = 0; i < size; i += kPanelRows) {
           std::copy_n(from + i, lesser(kPanelRows, size - i), values + i * kPageTokens);
@@ -142,6 +166,7 @@ class Attention {
     for (Index query = 0; query < task.queries; query++) {
       std::copy_n(headOf(operands_.queries, task, query), op_.headSize, queries.row(query));
       rotate(rotary, segment.firstRow + tokenOf(task, query), queries.row(query));
+      queries_.round(kernels_, queries.row(query), op_.headSize);
       std::fill_n(sums.row(query), paddedSize_, 0.0F);
       states[query] = {-std::numeric_limits<float>::infinity(), 0};
       positions[query] = positionOf(task, query);
@@ -149,9 +174,10 @@ class Attention {
 
     const Index firstKey = greater(0, positionOf(task, 0) + 1 - op_.window) / kPageTokens * kPageTokens;
     const Index endKey = op_.bidirectional ? segment.firstPosition + segment.rows : positions[task.queries - 1] + 1;
-    for (Index tile = firstKey / kTileKeys * kTileKeys; tile < endKey; tile += kTileKeys) {
-      const Index first = greater(tile, firstKey);
-      const Index end = lesser(tile + kTileKeys, endKey);
+    const Index firstTile = firstKey / kTileKeys * kTileKeys;
+    const float scale = op_.scale * queries_.scale * keys_.scale;
+    // Leaves the tile's softmax weights in `scores`.
+    const auto weigh = [&](Index tile, Index first, Index end) {
       for (Index page = first; page < end; page += kPageTokens) {
         multiply({queries.data, queries.stride, 1, keysAt(segment, page, task.cachedHead), op_.headSize,
                   scores.columnRange(page - tile, kPageTokens), false});
@@ -160,9 +186,26 @@ class Attention {
         const Index seenFrom = greater(tile, positions[query] + 1 - op_.window) - tile;
         const Index seenTo = (op_.bidirectional ? end : lesser(end, positions[query] + 1)) - tile;
         const float shrink =
-            kernels_.softmaxTile(scores.row(query), seenFrom, seenTo, end - tile, op_.scale, states[query]);
+            kernels_.softmaxTile(scores.row(query), seenFrom, seenTo, end - tile, scale, states[query]);
         if (shrink != 1 && tile > firstKey)
           kernels_.combine(shrink, sums.row(query), 0, nullptr, sums.row(query), paddedSize_);
+      }
+    };
+
+    // Probabilities can be rounded only once their sum is known, which takes a pass of its own.
+    const bool twoPasses = static_cast<bool>(probabilities_.quantizer.grid);
+    float masses[kTileQueries];
+    for (Index tile = firstTile; twoPasses && tile < endKey; tile += kTileKeys) {
+      weigh(tile, greater(tile, firstKey), lesser(tile + kTileKeys, endKey));
+    }
+    for (Index query = 0; query < task.queries; query++) masses[query] = states[query].sum;
+
+    for (Index tile = firstTile; tile < endKey; tile += kTileKeys) {
+      const Index first = greater(tile, firstKey);
+      const Index end = lesser(tile + kTileKeys, endKey);
+      weigh(tile, first, end);
+      for (Index query = 0; twoPasses && query < task.queries; query++) {
+        probabilities_.round(kernels_, scores.row(query), end - tile, 1 / masses[query]);
       }
       for (Index page = first; page < end; page += kPageTokens) {
         const Element* values = valuesAt(segment, page, task.cachedHead);
@@ -173,7 +216,8 @@ class Attention {
       }
     }
     for (Index query = 0; query < task.queries; query++) {
-      kernels_.combine(1 / states[query].sum, sums.row(query), 0, nullptr, headOf(operands_.output, task, query),
+      const float share = twoPasses ? probabilities_.scale : 1 / states[query].sum;
+      kernels_.combine(share * values_.scale, sums.row(query), 0, nullptr, headOf(operands_.output, task, query),
                        op_.headSize);
     }
   }
@@ -186,6 +230,10 @@ class Attention {
   Index pageElements_;
   Index sharing_;
   Index paddedSize_;
+  Operand queries_;
+  Operand keys_;
+  Operand probabilities_;
+  Operand values_;
 };
 
 }  // namespace

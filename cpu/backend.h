@@ -1,5 +1,8 @@
 #pragma once
 
+#include <exception>
+#include <memory>
+
 #include "cpu/kernels.h"
 #include "cpu/memory.h"
 #include "cpu/thread_pool.h"
@@ -24,6 +27,27 @@ struct Backend {
     return {perThread.reserve<Element>(stride * pool.threads()), stride};
   }
 
+  // As pool.forEach, for a body that may throw. The caller gets one of the exceptions.
+  template <class Body>
+  void forEachThatMayThrow(Index tasks, const Body& body) {
+    std::atomic<bool> failed{false};
+    std::exception_ptr failure;
+    pool.forEach(tasks, [&](Index task, int thread) {
+      try {
+        if (!failed && !abandoned) body(task, thread);
+      } catch (...) {
+        if (!failed.exchange(true)) failure = std::current_exception();
+      }
+    });
+    if (failure) std::rethrow_exception(failure);
+  }
+
+  // A back end of one thread, for each of this one's threads to work alone on.
+  std::vector<std::unique_ptr<Backend>>& soloists() {
+    while (std::ssize(soloists_) < pool.threads()) soloists_.push_back(std::make_unique<Backend>(kernels, 1));
+    return soloists_;
+  }
+
   const Kernels& kernels;
   ThreadPool pool;
   Memory slots;
@@ -32,6 +56,9 @@ struct Backend {
   Memory perThread;
   // Set when nobody is left to receive a result.
   std::atomic<bool> abandoned{false};
+
+ private:
+  std::vector<std::unique_ptr<Backend>> soloists_;
 };
 
 // A row stride, in elements of `elementBytes`, that does not map every row to the same cache sets.

@@ -1,5 +1,6 @@
 #include "cpu/executor.h"
 
+#include <algorithm>
 #include <cstring>
 
 #include "cpu/attention.h"
@@ -112,8 +113,58 @@ class Executor {
   RotaryTable rotary_;
 };
 
+bool isEncoder(const Plan& plan) {
+  return std::any_of(plan.operations.begin(), plan.operations.end(), [](const Operation& operation) {
+    const auto* attention = std::get_if<AttentionOp>(&operation);
+    return attention != nullptr && attention->bidirectional;
+  });
+}
+
+Step partOf(const Step& step, const Segment* first, const Segment* end) {
+  const Index firstRow = first->firstRow;
+  Step part{.rows = end[-1].firstRow + end[-1].rows - firstRow, .segments = {first, end}, .cache = step.cache};
+  const auto own = [&](const std::vector<std::int32_t>& ofRows) {
+    return ofRows.empty() ? ofRows : std::vector(ofRows.begin() + firstRow, ofRows.begin() + firstRow + part.rows);
+  };
+  part.tokens = own(step.tokens);
+  part.positions = own(step.positions);
+  part.keptRows = own(step.keptRows);
+  for (std::int32_t& row : part.keptRows) row -= static_cast<std::int32_t>(firstRow);
+  for (Segment& segment : part.segments) segment.firstRow -= firstRow;
+  for (const Matrix& port : step.ports) part.ports.push_back(port.rowRange(firstRow, part.rows));
+  return part;
+}
+
+// An encoder's texts are short and independent. A thread that takes a few through the whole plan keeps their
+// activations in its own cache, and never waits for another. Empty where the threads would not share evenly.
+std::vector<Step> independentParts(const Plan& plan, const Step& step, Index threads) {
+  constexpr Index kPartRows = 96;
+  const Index count = step.rows / kPartRows / threads * threads;
+  const auto isWhole = [&](const auto& list) { return list.empty() || std::ssize(list) == step.rows; };
+  const bool fits =
+      std::all_of(step.ports.begin(), step.ports.end(), [&](Matrix port) { return port.rows >= step.rows; });
+  const bool even = std::all_of(step.segments.begin(), step.segments.end(),
+                                [&](const Segment& segment) { return 4 * threads * segment.rows <= step.rows; });
+  if (count < 2 || !fits || !even || !isWhole(step.keptRows) || !isWhole(step.tokens) || !isEncoder(plan)) return {};
+  std::vector<Step> parts;
+  const Segment* first = step.segments.data();
+  for (const Segment& segment : step.segments) {
+    const Index end = segment.firstRow + segment.rows;
+    if (end * count < (std::ssize(parts) + 1) * step.rows) continue;
+    parts.push_back(partOf(step, first, &segment + 1));
+    first = &segment + 1;
+  }
+  return parts;
+}
+
 }  // namespace
 
-void runPlan(Backend& backend, const Plan& plan, const Step& step) { Executor(backend, plan, step).run(); }
+void runPlan(Backend& backend, const Plan& plan, const Step& step) {
+  const std::vector<Step> parts = independentParts(plan, step, backend.pool.threads());
+  if (parts.empty()) return Executor(backend, plan, step).run();
+  const auto& soloists = backend.soloists();
+  backend.forEachThatMayThrow(std::ssize(parts),
+                              [&](Index part, int thread) { Executor(*soloists[thread], plan, parts[part]).run(); });
+}
 
 }  // namespace lowbit

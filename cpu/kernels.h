@@ -9,12 +9,15 @@
 
 namespace lowbit {
 
-// INT8 activations. Rows are padded with zeros to whole chunks.
-struct QuantizedRows {
+// The input of packed weights, as INT8 codes or as floats. Rows are padded with zeros to whole chunks.
+struct PreparedRows {
   std::int8_t* codes = nullptr;
+  float* floats = nullptr;
   Index stride = 0;
+  // What each row is multiplied by, and the sum of its codes or floats.
   float* scales = nullptr;
-  // For each row, the sum of the codes of each weight group and then their total.
+  float* totals = nullptr;
+  // For codes: the sum of each weight group and then the total, for each row.
   std::int32_t* sums = nullptr;
   Index groups = 0;
   Index groupChunks = 0;
@@ -22,14 +25,19 @@ struct QuantizedRows {
   const std::int32_t* sumsOf(Index row) const { return sums + row * (groups + 1); }
 };
 
+// Packed weights are expanded to floats a piece at a time, which never leaves the cache.
+constexpr Index kExpandedColumns = 1024;
+
 // Room to unpack a strip.
-constexpr Index kScratchBytesPerChunk = Index{kStripRows} * kChunkColumns;
+constexpr Index integerScratchBytes(Index columns) { return roundUp(columns, kChunkColumns) * kStripRows; }
+// Room for an expanded piece of a panel, and for its sums.
+constexpr Index floatScratchBytes(Index tokens) { return (kExpandedColumns + tokens) * kWordBytes; }
 
 // output[:, strip] (+)= input * weights[strip]' + bias, for the tokens [firstToken, endToken).
-struct IntegerProduct {
+struct PackedProduct {
   const Weights* weights;
   Index firstRow;
-  const QuantizedRows* input;
+  const PreparedRows* input;
   Index firstToken;
   Index endToken;
   Matrix output;
@@ -64,16 +72,21 @@ struct Tally {
 
 struct Kernels {
   const char* name;
+  // Whether integerProduct reads the sums of each group for dual-grained weights too.
+  bool needsGroupSums;
 
-  void (*integerProduct)(const IntegerProduct&);
+  void (*integerProduct)(const PackedProduct&);
+  void (*expandedProduct)(const PackedProduct&);
   void (*floatProduct)(const PanelProduct<float>&);
   void (*halfProduct)(const PanelProduct<Half>&);
-  // Writes the chunks [firstChunk, endChunk) of the panel that starts at `row` as a float panel.
+  // Writes the chunks [firstChunk, endChunk) of the panel that starts at `row` as a float panel of levels.
   void (*expandPanel)(const Weights&, Index row, Index firstChunk, Index endChunk, float* panel);
 
   void (*transform)(const Transform&, const float* input, float* output, Index width);
   void (*transformInReverse)(const Transform&, float* values, Index width);
-  void (*quantizeRow)(const float* input, Index width, float staticScale, const QuantizedRows&, Index row);
+  void (*prepareRow)(const float* input, Index width, const Quantizer&, const PreparedRows&, Index row);
+  // values = unit * nearest(values * reciprocal)
+  void (*roundValues)(float* values, Index count, const ScalarGrid&, float reciprocal, float unit);
 
   void (*normalize)(const NormOp&, const float* input, float* output);
   void (*activate)(Activation, const float* input, const float* factor, float* output, Index count);

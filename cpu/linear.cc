@@ -1,21 +1,28 @@
 #include "cpu/linear.h"
 
 #include <algorithm>
+#include <numeric>
 
 #include "lib/failure.h"
 
 namespace lowbit {
 namespace {
 
-QuantizedRows quantizeInput(Backend& backend, const LinearOp& op, const Matrix& input) {
+PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& input) {
   const Weights& weights = op.projections.front().weights;
-  QuantizedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), 1),
-                     .groups = weights.groups(),
-                     .groupChunks = weights.groupChunks};
-  const Index codeBytes = input.rows * rows.stride;
-  rows.codes = backend.operands.reserve<std::int8_t>(codeBytes + input.rows * (rows.groups + 2) * 4);
-  rows.scales = reinterpret_cast<float*>(rows.codes + codeBytes);
-  rows.sums = reinterpret_cast<std::int32_t*>(rows.scales + input.rows);
+  const Index elementBytes = op.integerInput ? 1 : sizeof(float);
+  // Only float steps, and the zero points of AVX2, need a sum for each group.
+  const bool grouped = weights.format != Format::kDualGrained || backend.kernels.needsGroupSums;
+  PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
+                    .groups = grouped ? weights.groups() : 1,
+                    .groupChunks = grouped ? weights.groupChunks : weights.chunks()};
+  const Index bytes = input.rows * rows.stride * elementBytes;
+  auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * (rows.groups + 3) * 4);
+  rows.codes = op.integerInput ? memory : nullptr;
+  rows.floats = op.integerInput ? nullptr : reinterpret_cast<float*>(memory);
+  rows.scales = reinterpret_cast<float*>(memory + bytes);
+  rows.totals = rows.scales + input.rows;
+  rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
   const auto scratch = backend.threadScratch<float>(input.columns);
   backend.pool.forRows(input.rows, input.columns, [&](Index row, int thread) {
     const float* values = input.row(row);
@@ -23,19 +30,9 @@ QuantizedRows quantizeInput(Backend& backend, const LinearOp& op, const Matrix& 
       backend.kernels.transform(op.transform, values, scratch[thread], input.columns);
       values = scratch[thread];
     }
-    backend.kernels.quantizeRow(values, input.columns, op.staticScale, rows, row);
+    backend.kernels.prepareRow(values, input.columns, op.quantizer, rows, row);
   });
   return rows;
-}
-
-Matrix transformInput(Backend& backend, const LinearOp& op, const Matrix& input) {
-  if (op.transform.scales == nullptr) return input;
-  const Index stride = spreadStride(input.columns, sizeof(float));
-  const Matrix output{backend.operands.reserve<float>(input.rows * stride), input.rows, input.columns, stride};
-  backend.pool.forRows(input.rows, input.columns, [&](Index row, int /*thread*/) {
-    backend.kernels.transform(op.transform, input.row(row), output.row(row), input.columns);
-  });
-  return output;
 }
 
 Index stripCount(const LinearOp& op) {
@@ -82,22 +79,10 @@ void forStrips(Backend& backend, const LinearOp& op, const LinearOp* next, Index
   });
 }
 
-constexpr Index kExpandedColumns = 1024;
-
-// Packed weights are expanded a piece at a time, which never leaves the cache.
 void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, Index row, const Matrix& input,
-                        const Matrix& output, float* scratch) {
-  const Weights& weights = projection.weights;
-  const bool packed = weights.format != Format::kFloat;
-  const Index piece = !packed ? weights.columns : input.rows <= 8 ? Index{4} * kChunkColumns : kExpandedColumns;
-  for (Index first = 0; first < weights.columns; first += piece) {
-    const Index depth = lesser(piece, weights.columns - first);
-    if (packed)
-      kernels.expandPanel(weights, row, first / kChunkColumns, ceilDiv(first + depth, kChunkColumns), scratch);
-    const float* panel = packed ? scratch : reinterpret_cast<const float*>(weights.codesOf(row));
-    kernels.floatProduct(
-        {input.data + first, input.stride, 1, panel, depth, output, first > 0 || projection.accumulate});
-  }
+                        const Matrix& output) {
+  const auto* panel = reinterpret_cast<const float*>(projection.weights.codesOf(row));
+  kernels.floatProduct({input.data, input.stride, 1, panel, input.columns, output, projection.accumulate});
   if (projection.bias == nullptr) return;
   for (Index token = 0; token < output.rows; token++) {
     kernels.combine(1, output.row(token), 1, projection.bias + row, output.row(token), output.columns);
@@ -119,7 +104,9 @@ void expandRows(const Kernels& kernels, const Weights& table, const Transform& i
     }
     const Index count = lesser(kChunkColumns, table.columns - column);
     for (Index row = 0; row < rows.rows; row++) {
-      for (Index i = 0; i < count; i++) rows.row(row)[column + i] = from[i * kPanelRows + row];
+      const float scale = table.format == Format::kFloat ? 1 : table.rowScales()[first + row];
+      const float zero = table.shifted ? table.rowZeros()[first + row] : 0;
+      for (Index i = 0; i < count; i++) rows.row(row)[column + i] = (from[i * kPanelRows + row] - zero) * scale;
     }
   }
   for (Index row = 0; row < rows.rows && inverse.scales != nullptr; row++) {
@@ -129,27 +116,27 @@ void expandRows(const Kernels& kernels, const Weights& table, const Transform& i
 
 void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs,
                const LinearOp* next) {
-  if (op.integerInput) {
-    const QuantizedRows rows = quantizeInput(backend, op, input);
-    const auto scratch =
-        backend.threadScratch<std::uint8_t>(kScratchBytesPerChunk * ceilDiv(input.columns, kChunkColumns));
+  if (op.projections.front().weights.format == Format::kFloat) {
     forStrips(backend, op, next, input.rows,
-              [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
-                const Projection& projection = op.projections[index];
-                backend.kernels.integerProduct({&projection.weights, row, &rows, firstToken, endToken, outputs[index],
-                                                projection.bias, projection.accumulate, scratch[thread]});
+              [&](std::size_t index, Index firstRow, Index firstToken, Index endToken, int /*thread*/) {
+                const Matrix output = outputs[index].rowRange(firstToken, endToken - firstToken);
+                for (Index row = firstRow; row < lesser(firstRow + kStripRows, output.columns); row += kPanelRows) {
+                  multiplyFloatPanel(backend.kernels, op.projections[index], row,
+                                     input.rowRange(firstToken, output.rows),
+                                     output.columnRange(row, lesser(kPanelRows, output.columns - row)));
+                }
               });
     return;
   }
-  const Matrix rows = transformInput(backend, op, input);
-  const auto scratch = backend.threadScratch<float>(kExpandedColumns * kPanelRows);
+  const PreparedRows rows = prepareInput(backend, op, input);
+  const auto multiply = op.integerInput ? backend.kernels.integerProduct : backend.kernels.expandedProduct;
+  const auto scratch = backend.threadScratch<std::uint8_t>(op.integerInput ? integerScratchBytes(input.columns)
+                                                                           : floatScratchBytes(input.rows));
   forStrips(backend, op, next, input.rows,
-            [&](std::size_t index, Index firstRow, Index firstToken, Index endToken, int thread) {
-              const Matrix output = outputs[index].rowRange(firstToken, endToken - firstToken);
-              for (Index row = firstRow; row < lesser(firstRow + kStripRows, output.columns); row += kPanelRows) {
-                multiplyFloatPanel(backend.kernels, op.projections[index], row, rows.rowRange(firstToken, output.rows),
-                                   output.columnRange(row, lesser(kPanelRows, output.columns - row)), scratch[thread]);
-              }
+            [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
+              const Projection& projection = op.projections[index];
+              multiply({&projection.weights, row, &rows, firstToken, endToken, outputs[index], projection.bias,
+                        projection.accumulate, scratch[thread]});
             });
 }
 
@@ -158,11 +145,19 @@ void runEmbed(Backend& backend, const EmbedOp& op, const std::vector<std::int32_
       std::ssize(indices) == output.rows &&
           std::all_of(indices.begin(), indices.end(), [&](Index index) { return index >= 0 && index < op.table.rows; }),
       "one index inside the embedding table for each row");
+  // Positions and common tokens repeat. In the order of their indices, rows can share an expansion.
+  std::vector<Index> rows(output.rows);
+  std::iota(rows.begin(), rows.end(), 0);
+  std::sort(rows.begin(), rows.end(), [&](Index a, Index b) { return indices[a] < indices[b]; });
   const auto scratch = backend.threadScratch<float>(output.columns);
-  backend.pool.forRows(output.rows, output.columns * kPanelRows, [&](Index row, int thread) {
+  backend.pool.forRanges(output.rows, 32, [&](Index first, Index end, int thread) {
     float* values = scratch[thread];
-    expandRows(backend.kernels, op.table, op.inverse, indices[row], {values, 1, output.columns, output.columns});
-    backend.kernels.combine(1, values, 1, op.accumulate ? output.row(row) : nullptr, output.row(row), output.columns);
+    for (Index place = first; place < end; place++) {
+      const Index row = rows[place];
+      if (place == first || indices[row] != indices[rows[place - 1]])
+        expandRows(backend.kernels, op.table, op.inverse, indices[row], {values, 1, output.columns, output.columns});
+      backend.kernels.combine(1, values, 1, op.accumulate ? output.row(row) : nullptr, output.row(row), output.columns);
+    }
   });
 }
 

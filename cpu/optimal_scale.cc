@@ -23,8 +23,8 @@ namespace {
 struct Cursor {
   // The scale at which the next magnitude crosses.
   double crossing;
-  const double* next;
-  const double* end;
+  const Sample* next;
+  const Sample* end;
   double perMidpoint;
   // What a crossing adds to |c| and to c c.
   double step;
@@ -51,11 +51,13 @@ int exponentOf(std::span<const double> numbers) {
   return largest > 0 ? std::ilogb(largest) : 0;
 }
 
-double bestScale(const std::vector<double>& sorted, const std::vector<double>& entries) {
-  std::vector<double> positives(sorted.rbegin(),
-                                std::find_if(sorted.rbegin(), sorted.rend(), [](double w) { return w <= 0; }));
-  std::vector<double> negatives;
-  for (auto w = sorted.begin(); w != sorted.end() && *w < 0; w++) negatives.push_back(-*w);
+}  // namespace
+
+double bestScale(std::span<const Sample> sorted, std::span<const double> entries) {
+  std::vector<Sample> positives(sorted.rbegin(),
+                                std::find_if(sorted.rbegin(), sorted.rend(), [](Sample w) { return w.value <= 0; }));
+  std::vector<Sample> negatives;
+  for (auto w = sorted.begin(); w != sorted.end() && w->value < 0; w++) negatives.push_back({-w->value, w->count});
 
   std::vector<Cursor> cursors;
   // The entries at an infinite scale. They differ where a midpoint is zero.
@@ -66,19 +68,19 @@ double bestScale(const std::vector<double>& sorted, const std::vector<double>& e
     const double midpoint = (entries[k] + entries[k - 1]) / 2;
     if (midpoint < 0) forNegatives = entries[k];
     if (midpoint <= 0) forOthers = entries[k];
-    const std::vector<double>& side = midpoint > 0 ? positives : negatives;
+    const std::vector<Sample>& side = midpoint > 0 ? positives : negatives;
     if (midpoint == 0 || side.empty()) continue;
     const double reach = std::abs(midpoint);
     cursors.push_back(
-        {side[0] * (1 / reach), side.data(), side.data() + side.size(), 1 / reach, step, 2 * reach * step});
+        {side[0].value * (1 / reach), side.data(), side.data() + side.size(), 1 / reach, step, 2 * reach * step});
   }
 
   double products = 0;
   double squares = 0;
-  for (const double w : sorted) {
-    const double entry = w < 0 ? forNegatives : forOthers;
-    products += w * entry;
-    squares += entry * entry;
+  for (const Sample& w : sorted) {
+    const double entry = w.value < 0 ? forNegatives : forOthers;
+    products += w.count * w.value * entry;
+    squares += w.count * entry * entry;
   }
   std::vector<Cursor*> heap;
   heap.reserve(cursors.size());
@@ -94,32 +96,29 @@ double bestScale(const std::vector<double>& sorted, const std::vector<double>& e
     }
     if (heap.empty() || heap[0]->crossing < 0) return scale;
     Cursor& top = *heap[0];
-    products += *top.next * top.step;
-    squares += top.squareStep;
-    top.crossing = ++top.next == top.end ? -1 : *top.next * top.perMidpoint;
+    products += top.next->count * top.next->value * top.step;
+    squares += top.next->count * top.squareStep;
+    top.crossing = ++top.next == top.end ? -1 : top.next->value * top.perMidpoint;
     sinkTop(heap);
   }
 }
 
-}  // namespace
-
 ScaleFit optimalScale(std::span<const double> values, std::span<const double> codebook) {
-  const auto scaled = [](std::span<const double> numbers, int exponent) {
-    std::vector<double> result(numbers.size());
-    std::transform(numbers.begin(), numbers.end(), result.begin(), [=](double x) { return std::ldexp(x, -exponent); });
-    return result;
-  };
   const int valueExponent = exponentOf(values);
   const int entryExponent = exponentOf(codebook);
-  std::vector<double> sorted = scaled(values, valueExponent);
+  std::vector<Sample> sorted(values.size());
+  std::transform(values.begin(), values.end(), sorted.begin(),
+                 [=](double w) { return Sample{std::ldexp(w, -valueExponent), 1}; });
   std::sort(sorted.begin(), sorted.end());
-  const std::vector<double> entries = scaled(codebook, entryExponent);
+  std::vector<double> entries(codebook.size());
+  std::transform(codebook.begin(), codebook.end(), entries.begin(),
+                 [=](double c) { return std::ldexp(c, -entryExponent); });
   const double scale = bestScale(sorted, entries);
 
   // Summed afresh, since the difference of two large sums would lose a small loss.
   double loss = 0;
   std::size_t k = 0;
-  for (const double w : sorted) {
+  for (const auto [w, count] : sorted) {
     while (k + 1 < entries.size() && 2 * w > scale * (entries[k] + entries[k + 1])) k++;
     loss += (w - scale * entries[k]) * (w - scale * entries[k]);
   }

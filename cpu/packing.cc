@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <optional>
 
 #include "lib/failure.h"
 
@@ -32,11 +33,12 @@ std::uint32_t readBits(const std::uint8_t* bytes, Index index, int bits) {
   return (pair >> first % 8) & ((1U << bits) - 1);
 }
 
-// The codes that a group may use, and the one that stands for zero.
+// The codes that a group may use, judged by the bits of `mask`, and the one that stands for zero.
 struct CodeRange {
-  int zero;
-  int lowest;
-  int highest;
+  int zero = 0;
+  int lowest = 0;
+  int highest = 255;
+  int mask = 255;
 };
 
 // Moves one chunk of one row to its lane. `count` codes are real, and the rest become zero weights.
@@ -71,40 +73,54 @@ bool loadChunk(const std::uint8_t* stored, Index count, CodeRange range, std::ui
   for (Index word = 0; word < kBits; word++) std::memcpy(lane + word * kWordBytes, &words[word], 4);
   if (range.lowest <= 0 && range.highest >= static_cast<int>(kTop)) return true;
   return std::all_of(codes, codes + kChunkColumns,
-                     [&](int code) { return code >= range.lowest && code <= range.highest; });
+                     [&](int code) { return code >= range.lowest && (code & range.mask) <= range.highest; });
+}
+
+// Copies a group's data to its lane. Nothing if it is not valid.
+std::optional<CodeRange> loadGroup(const StoredWeights& stored, const Weights& weights, Index row, Index group) {
+  const Index groups = weights.groups();
+  const Index lane = row % kPanelRows;
+  const int bits = weights.bits;
+  std::uint8_t* groupData = weights.groupsOf(row) + group * weights.groupBytes();
+  if (stored.groups != nullptr) {
+    groupData[lane] = stored.groups[row * groups + group];
+    const int multiplier = (groupData[lane] >> bits) + 1;
+    const int zero = groupData[lane] & ((1 << bits) - 1);
+    return CodeRange{zero, zero - 128 / multiplier, zero + 127 / multiplier};
+  }
+  float step = 1;
+  if (stored.steps != nullptr) {
+    std::uint16_t half = 0;
+    std::memcpy(&half, stored.steps + (row * groups + group) * 2, 2);
+    std::memcpy(groupData + lane * 2, &half, 2);
+    step = fromBfloat(half);
+    if (!std::isfinite(step)) return std::nullopt;
+  }
+  if (weights.format == Format::kMinifloat) return CodeRange{0, 0, stored.largestCode, (1 << (bits - 1)) - 1};
+  if (stored.zeros == nullptr) return CodeRange{weights.format == Format::kDualGrained ? 128 : 0};
+  const auto zero = static_cast<int>(readBits(stored.zeros + row * packedRowBytes(groups, bits), group, bits));
+  groupData[Index{2} * kPanelRows + lane] = zero;
+  if (weights.format == Format::kInteger) return CodeRange{zero};
+  if (step < kSmallestNormalE4m3 || step >= stored.overflow) return std::nullopt;
+  const int reach = static_cast<int>(std::min(256.0, std::ceil(double{stored.overflow} / step))) - 1;
+  return CodeRange{zero, zero - reach, zero + reach};
 }
 
 template <int kBits>
 bool loadRow(const StoredWeights& stored, const Weights& weights, Index row) {
-  const Index groups = weights.groups();
-  const Index lane = row % kPanelRows;
   const std::uint8_t* codes = stored.codes + row * packedRowBytes(weights.columns, kBits);
-  bool valid = true;
-  if (weights.format == Format::kDualGrained) {
-    std::memcpy(weights.rowScales() + row, stored.rowScales + row * 4, 4);
-    valid = std::isfinite(weights.rowScales()[row]);
-  }
-  for (Index group = 0; group < groups; group++) {
-    std::uint8_t* groupData = weights.groupsOf(row) + group * weights.groupBytes();
-    CodeRange range{128, 0, 255};
-    if (weights.format == Format::kInteger) {
-      std::uint16_t step = 0;
-      std::memcpy(&step, stored.steps + (row * groups + group) * 2, 2);
-      std::memcpy(groupData + lane * 2, &step, 2);
-      valid &= std::isfinite(fromBfloat(step));
-      range.zero = static_cast<int>(readBits(stored.zeros + row * packedRowBytes(groups, kBits), group, kBits));
-      groupData[Index{2} * kPanelRows + lane] = range.zero;
-    } else if (kBits < 8) {
-      groupData[lane] = stored.groups[row * groups + group];
-      const int multiplier = (groupData[lane] >> kBits) + 1;
-      const int zero = groupData[lane] & ((1 << kBits) - 1);
-      range = {zero, zero - 128 / multiplier, zero + 127 / multiplier};
-    }
+  std::memcpy(weights.rowScales() + row, stored.rowScales + row * 4, 4);
+  if (weights.format == Format::kDualPrecision) weights.rowScales()[row] /= kDualPrecisionUnit;
+  if (weights.shifted) std::memcpy(weights.rowZeros() + row, stored.rowZeros + row * 4, 4);
+  bool valid = std::isfinite(weights.rowScales()[row]) && (!weights.shifted || std::isfinite(weights.rowZeros()[row]));
+  for (Index group = 0; group < weights.groups(); group++) {
+    const std::optional<CodeRange> range = loadGroup(stored, weights, row, group);
+    if (!range) return false;
     const Index endChunk = lesser((group + 1) * weights.groupChunks, weights.chunks());
     for (Index chunk = group * weights.groupChunks; chunk < endChunk; chunk++) {
       valid &=
           loadChunk<kBits>(codes + chunk * kBits * 4, lesser(kChunkColumns, weights.columns - chunk * kChunkColumns),
-                           range, weights.codesOf(row) + chunk * kBits * kWordBytes);
+                           *range, weights.codesOf(row) + chunk * kBits * kWordBytes);
     }
   }
   return valid;
@@ -117,17 +133,18 @@ void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const
   const int bits = grid.bits;
   backend.pool.forRows(codes.rows, codes.columns, [&](Index row, int /*thread*/) {
     writeBits(codes.row(row), 1, codes.columns, bits, stored.codes + row * packedRowBytes(codes.columns, bits));
-    if (grid.rowScales == nullptr) {
+    if (stored.zeros != nullptr) {
       writeBits(grid.zeros.data + row, grid.zeros.stride, groups, bits,
                 stored.zeros + row * packedRowBytes(groups, bits));
-      for (Index group = 0; group < groups; group++) {
-        const auto step = static_cast<std::uint16_t>(bitCast<std::uint32_t>(grid.steps.row(group)[row]) >> 16);
-        std::memcpy(stored.steps + (row * groups + group) * 2, &step, 2);
-      }
-      return;
     }
-    std::memcpy(stored.rowScales + row * 4, grid.rowScales + row, 4);
-    for (Index group = 0; group < groups && bits < 8; group++) {
+    for (Index group = 0; stored.steps != nullptr && group < groups; group++) {
+      const auto step = static_cast<std::uint16_t>(bitCast<std::uint32_t>(grid.steps.row(group)[row]) >> 16);
+      std::memcpy(stored.steps + (row * groups + group) * 2, &step, 2);
+    }
+    const float* rowScales = grid.rowScales == nullptr ? grid.steps.data : grid.rowScales;
+    if (stored.rowScales != nullptr) std::memcpy(stored.rowScales + row * 4, rowScales + row, 4);
+    if (stored.rowZeros != nullptr) std::memcpy(stored.rowZeros + row * 4, grid.zeros.data + row, 4);
+    for (Index group = 0; stored.groups != nullptr && group < groups; group++) {
       const float multiplier = std::nearbyint(grid.steps.row(group)[row] / grid.rowScales[row]);
       const float byte = (multiplier - 1) * static_cast<float>(1 << bits) + grid.zeros.row(group)[row];
       writeBits(&byte, 1, 1, 8, stored.groups + row * groups + group);
@@ -144,7 +161,10 @@ void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& w
       if (!kLoaders[weights.bits - 2](stored, weights, row)) valid = false;
     }
   });
-  if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code times its multiplier leaves INT8.");
+  if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code leaves INT8 or its minifloat.");
+  for (int code = 0; stored.levels != nullptr && code < 1 << weights.bits; code++) {
+    weights.book()[code] = stored.levels[code] ^ 128;
+  }
 }
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {

@@ -9,9 +9,15 @@ namespace lowbit {
 struct StoredWeights {
   std::uint8_t* codes = nullptr;
   std::uint8_t* groups = nullptr;
-  std::uint8_t* rowScales = nullptr;
   std::uint8_t* steps = nullptr;
   std::uint8_t* zeros = nullptr;
+  std::uint8_t* rowScales = nullptr;
+  std::uint8_t* rowZeros = nullptr;
+  std::uint8_t* levels = nullptr;
+  // The least magnitude that a dual-precision level may not have.
+  float overflow = 0;
+  // Minifloat codes with a larger magnitude are not numbers.
+  int largestCode = 0;
 };
 
 constexpr Index packedRowBytes(Index values, int bits) { return ceilDiv(values * bits, 8); }
@@ -19,7 +25,7 @@ constexpr Index packedRowBytes(Index values, int bits) { return ceilDiv(values *
 // `codes` has a row for each output channel; the grid has a column for each.
 void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const StoredWeights& stored);
 
-// Throws INVALID_CHECKPOINT for scales that are not finite and for codes that leave INT8.
+// Throws INVALID_CHECKPOINT for scales that are not finite and for codes that their arithmetic cannot hold.
 void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& weights);
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights);

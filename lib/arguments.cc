@@ -106,8 +106,23 @@ int Arguments::codeBits() const {
   return static_cast<int>(bits);
 }
 
+ScalarGrid Arguments::scalarGrid(const char* name) const {
+  const Arguments fields = child(name);
+  return {static_cast<int>(fields.integer("mantissaBits", 0, 7)),
+          static_cast<float>(fields.integer("largest", 1, Index{1} << 40))};
+}
+
+Quantizer Arguments::quantizer(const char* name) const {
+  if (!has(name)) return {};
+  const Arguments fields = child(name);
+  const Quantizer read{fields.scalarGrid("grid"), fields.has("scale") ? fields.number("scale") : 0};
+  require(read.scale >= 0, "a scale that is not negative");
+  return read;
+}
+
 Weights Arguments::asWeightLayout() const {
-  Weights layout{.format = static_cast<Format>(choice("format", {"float", "dual-grained", "integer"})),
+  Weights layout{.format = static_cast<Format>(
+                     choice("format", {"float", "dual-grained", "integer", "dual-precision", "minifloat", "codebook"})),
                  .rows = integer("rows", 1, kLargestDimension),
                  .columns = integer("columns", 1, kLongestRow)};
   if (layout.format == Format::kFloat) return layout;
@@ -115,6 +130,14 @@ Weights Arguments::asWeightLayout() const {
   const Index groupSize = integer("groupSize", 1, layout.format == Format::kInteger ? kLongestRow / 2 : kLongestRow);
   require(groupSize % kChunkColumns == 0 || groupSize >= layout.columns, "groups of whole chunks");
   layout.groupChunks = ceilDiv(groupSize, kChunkColumns);
+  require(layout.format != Format::kDualPrecision || layout.bits < 8, "dual-precision codes of at most 6 bits");
+  if (layout.format != Format::kMinifloat && layout.format != Format::kCodebook) return layout;
+  layout.stepped = layout.groups() > 1;
+  layout.shifted = flag("shifted");
+  require(!layout.stepped || !layout.shifted, "either steps or shifts");
+  require(layout.format == Format::kMinifloat || layout.bits <= 6, "a book of at most 64 levels");
+  if (layout.format == Format::kMinifloat)
+    layout.mantissaBits = static_cast<int>(integer("mantissaBits", greater(0, layout.bits - 6), layout.bits - 2));
   return layout;
 }
 

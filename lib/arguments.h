@@ -52,7 +52,11 @@ class Arguments {
   float* optionalVector(const char* name, Index length) const { return optionalMatrix(name, 1, length).data; }
 
   int codeBits() const;
-  // { format, bits, rows, columns, groupSize }
+  // { mantissaBits, largest }
+  ScalarGrid scalarGrid(const char* name) const;
+  // { grid, scale }, or nothing.
+  Quantizer quantizer(const char* name) const;
+  // { format, bits, rows, columns, groupSize, shifted, mantissaBits }
   Weights asWeightLayout() const;
   // The same with { handle, offset }.
   Weights weights(const char* name) const;

@@ -1,21 +1,37 @@
-// Uniform integer grids, as the scale searches and the solver see them. Weights are transposed here:
-// a matrix row is an input channel, so that vectors run across independent output channels.
+// Scalar grids, as the scale searches and the solver see them. Weights are transposed here: a matrix row is
+// an input channel, so that vectors run across independent output channels.
 #pragma once
 
 #include "lib/matrix.h"
+#include "lib/minifloat.h"
 
 namespace lowbit {
 
 // The longest run of channels that is rounded with feedback, or judged by a block of the Hessian.
 constexpr Index kLongestSpan = 256;
 
-// weight = step * (code - zero), with one row of steps and zeros per group.
+enum class GridKind : std::uint8_t {
+  kUniform,        // level = code, and zeros are codes too
+  kDualPrecision,  // the same, and the weight is then rounded to E4M3
+  kMinifloat,      // level = the code's value on `floats`
+  kTable,          // level = table[code]
+};
+
+// weight = step * (level - zero), with one row of steps and zeros per group.
 struct Grid {
+  GridKind kind = GridKind::kUniform;
   int bits = 4;
   Matrix steps;
   Matrix zeros;
   // Present for dual-grained weights, whose steps are whole multiples of it.
   const float* rowScales = nullptr;
+  // Steps are stored as FP32 if so, and else as bfloat16.
+  bool fullSteps = false;
+  // Positive where weights must be E4M3 values up to it.
+  float ceiling = 0;
+  ScalarGrid floats;
+  // 2^bits levels that never fall.
+  const float* table = nullptr;
 };
 
 enum class GridMetric : std::uint8_t {

@@ -35,7 +35,7 @@ Work runJob(const Arguments& arguments) {
   step.rows = arguments.integer("rows", 1, kLongestStep);
   step.tokens = arguments.integers("tokens", 0, kLargestDimension);
   step.keptRows = arguments.integers("keptRows", 0, step.rows - 1);
-  require(std::is_sorted(step.keptRows.begin(), step.keptRows.end()) && std::ssize(step.keptRows) <= step.rows,
+  require(std::adjacent_find(step.keptRows.begin(), step.keptRows.end(), std::greater_equal()) == step.keptRows.end(),
           "kept rows in order");
   for (const Arguments& port : arguments.children("ports")) step.ports.push_back(port.asMatrix());
   require(std::ssize(step.ports) == plan->ports, "a matrix for each port");

@@ -14,9 +14,17 @@
 //   5 bits:  the same four words, then word 4 = the top bits of quads 7 ... 0
 //
 // Group data:      [panel][group], then
-//   dual-grained:  32 bytes, each (multiplier - 1) << bits | zero; none at 8 bits, where zero is 128.
-//                  weight = rowScale * multiplier * (code - zero), and the integer part fits INT8.
-//   integer:       32 bfloat16 steps and 32 zero bytes.  weight = step * (code - zero).
+//   dual-grained:    32 bytes, each (multiplier - 1) << bits | zero; none at 8 bits, where zero is 128.
+//                    level = multiplier * (code - zero), which fits INT8.
+//   integer:         32 bfloat16 steps and 32 zero bytes.  level = step * (code - zero).
+//   dual-precision:  the same, and the level is rounded to E4M3. Codes have at most 6 bits.
+//   minifloat:       32 bfloat16 steps, if stepped.  level = step * the code's value on its ScalarGrid.
+//   codebook:        the same.  level = step * (book[code] - 128).
+//
+// Row data:        a float scale for each row, then a float zero for each if shifted.
+//                  weight = rowScale * (level - rowZero).
+//
+// Book:            64 bytes.
 #pragma once
 
 #include "lib/matrix.h"
@@ -32,7 +40,12 @@ constexpr int kWordBytes = kPanelRows * 4;
 // 128 * 127 * kLongestRow stays below 2^31, so a whole row accumulates in 32 bits.
 constexpr Index kLongestRow = 131072;
 
-enum class Format : std::uint8_t { kFloat, kDualGrained, kInteger };
+enum class Format : std::uint8_t { kFloat, kDualGrained, kInteger, kDualPrecision, kMinifloat, kCodebook };
+
+// Kernels hold dual-precision levels times this, and the row scales in memory make up for it.
+constexpr float kDualPrecisionUnit = 0x1p-35F;
+
+constexpr int kBookBytes = 64;
 
 constexpr int lowSliceBits(int bits) { return bits == 8 ? 8 : bits >= 4 ? 4 : 2; }
 
@@ -51,7 +64,15 @@ struct Weights {
   Index rows = 0;
   Index columns = 0;
   Index groupChunks = 1;
+  bool stepped = false;
+  bool shifted = false;
+  int mantissaBits = 0;
   std::uint8_t* data = nullptr;
+
+  bool hasGroupZeros() const { return format == Format::kInteger || format == Format::kDualPrecision; }
+  bool takesIntegers() const {
+    return format == Format::kDualGrained || format == Format::kInteger || format == Format::kCodebook;
+  }
 
   Index panels() const { return roundUp(rows, kStripRows) / kPanelRows; }
   Index chunks() const { return ceilDiv(columns, kChunkColumns); }
@@ -59,18 +80,23 @@ struct Weights {
 
   Index panelBytes() const { return format == Format::kFloat ? columns * kWordBytes : chunks() * bits * kWordBytes; }
   Index groupBytes() const {
-    if (format == Format::kInteger) return Index{3} * kPanelRows;
+    if (hasGroupZeros()) return Index{3} * kPanelRows;
+    if (stepped) return Index{2} * kPanelRows;
     return format == Format::kDualGrained && bits < 8 ? kPanelRows : 0;
   }
   Index groupOffset() const { return panels() * panelBytes(); }
   Index rowScaleOffset() const { return groupOffset() + panels() * groups() * groupBytes(); }
-  Index bytes() const { return rowScaleOffset() + (format == Format::kDualGrained ? panels() * kWordBytes : 0); }
+  Index rowVectors() const { return format == Format::kFloat ? 0 : shifted ? 2 : 1; }
+  Index bookOffset() const { return rowScaleOffset() + rowVectors() * panels() * kWordBytes; }
+  Index bytes() const { return bookOffset() + (format == Format::kCodebook ? kBookBytes : 0); }
 
   // Where `row`'s lane starts in the first word, or the first column, of its panel.
   std::uint8_t* codesOf(Index row) const { return data + row / kPanelRows * panelBytes() + row % kPanelRows * 4; }
   // The first group of `row`'s panel.
   std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
   float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }
+  float* rowZeros() const { return rowScales() + panels() * kPanelRows; }
+  std::uint8_t* book() const { return data + bookOffset(); }
 };
 
 // The KV cache is a pool of pages of 32 positions. A page holds, for each block and key-value head,

@@ -50,8 +50,26 @@ Work decode(const Arguments& arguments) {
   };
 }
 
+// Replaces values by what they stand for once rounded.
+Work roundRows(const Arguments& arguments) {
+  const Matrix values = arguments.matrix("values");
+  const Quantizer quantizer = arguments.quantizer("quantizer");
+  require(static_cast<bool>(quantizer.grid), "a quantizer");
+  return [=](Backend& backend, Results& /*results*/) {
+    backend.pool.forRows(values.rows, values.columns, [&](Index index, int /*thread*/) {
+      float* row = values.row(index);
+      const float scale = quantizer.scale > 0
+                              ? quantizer.scale
+                              : backend.kernels.largestMagnitude(row, values.columns) / quantizer.grid.largest;
+      if (scale > 0) backend.kernels.roundValues(row, values.columns, quantizer.grid, 1 / scale, scale);
+    });
+  };
+}
+
 }  // namespace
 
-JobTable minifloatJobs() { return {{"encodeMinifloats", encode}, {"decodeMinifloats", decode}}; }
+JobTable minifloatJobs() {
+  return {{"encodeMinifloats", encode}, {"decodeMinifloats", decode}, {"roundRows", roundRows}};
+}
 
 }  // namespace lowbit

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "lib/layout.h"
+#include "lib/minifloat.h"
 
 namespace lowbit {
 
@@ -59,13 +60,20 @@ struct Projection {
   Value output;
 };
 
+// Rounds values to scale * grid.
+struct Quantizer {
+  ScalarGrid grid;
+  // Zero chooses a scale for each token.
+  float scale = 0;
+};
+
 // Projections of one input share its transform and its quantization.
 struct LinearOp {
   Value input;
   Transform transform;
+  Quantizer quantizer;
+  // Whether the rounded input is multiplied as INT8, or as floats.
   bool integerInput = false;
-  // Zero chooses a scale for each token.
-  float staticScale = 0;
   std::vector<Projection> projections;
 };
 
@@ -85,7 +93,15 @@ struct CopyOp {
   bool accumulate = false;
 };
 
-// Caches the step's keys and values, then attends. Rotary positions change the keys in place.
+// Static quantizers for the operands of attention's two products. Each may be absent.
+struct AttentionQuantizers {
+  Quantizer queries;
+  Quantizer keys;
+  Quantizer probabilities;
+  Quantizer values;
+};
+
+// Caches the step's keys and values, then attends. Rotary positions and quantizers change keys and values in place.
 struct AttentionOp {
   Value queries;
   Value keys;
@@ -104,6 +120,7 @@ struct AttentionOp {
   bool keptOnly = false;
   // Where this block's heads start in a page, in elements.
   Index cacheOffset = 0;
+  AttentionQuantizers quantizers;
 
   Index heads() const { return queries.width / headSize; }
   Index cachedHeads() const { return keys.width / headSize; }

@@ -6,6 +6,15 @@ namespace {
 
 constexpr Index kLargestHead = 1024;
 
+AttentionQuantizers readAttentionQuantizers(const Arguments& fields) {
+  const auto read = [&](const char* name) {
+    const Quantizer quantizer = fields.quantizer(name);
+    require(!quantizer.grid || quantizer.scale > 0, "static scales in attention");
+    return quantizer;
+  };
+  return {read("queries"), read("keys"), read("probabilities"), read("values")};
+}
+
 class PlanReader {
  public:
   Plan read(const Arguments& arguments) {
@@ -75,17 +84,22 @@ class PlanReader {
     const Value input = value(fields, "input");
     LinearOp op{input,
                 fields.transform("transform", input.width),
+                fields.quantizer("quantizer"),
                 fields.flag("integerInput"),
-                fields.has("staticScale") ? fields.number("staticScale") : 0,
                 {}};
+    require(!op.integerInput || (op.quantizer.grid && op.quantizer.grid.largest <= 127),
+            "integer inputs that fit INT8");
     for (const Arguments& projection : fields.children("projections")) {
       const Weights weights = projection.weights("weights");
       op.projections.push_back({weights, projection.optionalVector("bias", weights.rows), projection.flag("accumulate"),
                                 value(projection, "output", weights.rows)});
       require(weights.columns == input.width, "weights as wide as their input");
-      require(!op.integerInput ||
-                  (weights.format != Format::kFloat && weights.groupChunks == op.projections[0].weights.groupChunks),
-              "integer weights with equal groups for integer inputs");
+      const Weights& first = op.projections[0].weights;
+      require(weights.format == first.format && weights.groupChunks == first.groupChunks,
+              "one format and group size for the projections of an input");
+      require(!op.integerInput || weights.takesIntegers(), "integer weights for integer inputs");
+      require(weights.format != Format::kFloat || (!op.quantizer.grid && op.transform.scales == nullptr),
+              "a plain input for float weights");
     }
     require(!op.projections.empty(), "at least one projection");
     return op;
@@ -117,6 +131,7 @@ class PlanReader {
     require(op.keys.width % op.headSize == 0 && op.queries.width % op.keys.width == 0,
             "whole heads that share key heads evenly");
     require(op.scale > 0, "a positive scale for attention");
+    if (fields.has("quantizers")) op.quantizers = readAttentionQuantizers(fields.child("quantizers"));
     if (fields.has("frequencies")) {
       op.frequencies = fields.vector("frequencies", op.headSize / 2);
       op.rotaryScale = fields.number("rotaryScale");

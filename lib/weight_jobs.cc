@@ -1,4 +1,5 @@
 #include "cpu/packing.h"
+#include "cpu/scale_rules.h"
 #include "lib/jobs.h"
 
 namespace lowbit {
@@ -8,9 +9,14 @@ constexpr Index kChannelGrain = 64;
 
 Grid readGrid(const Arguments& arguments, Index outputs) {
   const Arguments fields = arguments.child("grid");
-  Grid grid{.bits = fields.codeBits(),
+  Grid grid{.kind = static_cast<GridKind>(fields.choice("kind", {"uniform", "dual-precision", "minifloat", "table"})),
+            .bits = fields.codeBits(),
             .steps = fields.matrix("steps"),
-            .rowScales = fields.optionalVector("rowScales", outputs)};
+            .rowScales = fields.optionalVector("rowScales", outputs),
+            .fullSteps = fields.flag("fullSteps"),
+            .ceiling = fields.has("ceiling") ? fields.number("ceiling") : 0};
+  if (grid.kind == GridKind::kMinifloat) grid.floats = fields.scalarGrid("floats");
+  if (grid.kind == GridKind::kTable) grid.table = fields.vector("table", Index{1} << grid.bits);
   require(grid.steps.columns == outputs, "a step for each output channel");
   grid.zeros = fields.matrix("zeros", grid.steps.rows, outputs);
   return grid;
@@ -42,6 +48,38 @@ Work searchGrid(const Arguments& arguments) {
   };
 }
 
+Work fitGridsJob(const Arguments& arguments) {
+  ScaleProblem problem{.values = arguments.matrix("values"),
+                       .groupSize = arguments.integer("groupSize", 1, kLargestDimension),
+                       .rule = static_cast<FitRule>(
+                           arguments.choice("rule", {"min-max", "grid-search", "analytic", "iterative", "optimal"})),
+                       .zeroRule = static_cast<ZeroRule>(arguments.choice("zeroRule", {"fixed", "whole", "free"})),
+                       .zero = arguments.number("zero"),
+                       .gaussianStep = arguments.number("gaussianStep")};
+  problem.counts = arguments.optionalVector("counts", problem.values.rows);
+  problem.steps = arguments.matrix("steps", ceilDiv(problem.values.rows, problem.groupSize), problem.values.columns);
+  problem.zeros = arguments.matrix("zeros", problem.steps.rows, problem.steps.columns);
+  const Matrix levels = arguments.matrix("levels");
+  return [=](Backend& backend, Results& /*results*/) mutable {
+    problem.levels.assign(levels.data, levels.data + levels.columns);
+    fitGrids(backend, problem);
+  };
+}
+
+Work countValuesJob(const Arguments& arguments) {
+  const Matrix values = arguments.matrix("values");
+  auto* counts = reinterpret_cast<double*>(arguments.matrix("counts", 1, 2 * kHistogramBins).data);
+  require(reinterpret_cast<std::uintptr_t>(counts) % alignof(double) == 0, "aligned counts");
+  Matrix steps;
+  Matrix zeros;
+  const Index groupSize = arguments.has("steps") ? arguments.integer("groupSize", 1, kLargestDimension) : values.rows;
+  if (arguments.has("steps")) {
+    steps = arguments.matrix("steps", ceilDiv(values.rows, groupSize), values.columns);
+    zeros = arguments.matrix("zeros", steps.rows, steps.columns);
+  }
+  return [=](Backend& /*backend*/, Results& /*results*/) { countValues(values, groupSize, steps, zeros, counts); };
+}
+
 Work snapSteps(const Arguments& arguments) {
   const Matrix steps = arguments.matrix("steps");
   const Grid grid = readGrid(arguments, steps.columns);
@@ -71,24 +109,24 @@ Work roundToGrid(const Arguments& arguments) {
   };
 }
 
-StoredWeights readStored(const Arguments& arguments, bool dual, int bits, Index rows, Index columns, Index groups) {
+// Each part that is given has its size.
+StoredWeights readStored(const Arguments& arguments, int bits, Index rows, Index columns, Index groups) {
   const Arguments fields = arguments.child("stored");
-  StoredWeights stored{.codes = fields.bytes("codes", rows * packedRowBytes(columns, bits))};
-  if (dual) {
-    stored.rowScales = fields.bytes("row_scales", rows * 4);
-    if (bits < 8) stored.groups = fields.bytes("groups", rows * groups);
-  } else {
-    stored.steps = fields.bytes("steps", rows * groups * 2);
-    stored.zeros = fields.bytes("zeros", rows * packedRowBytes(groups, bits));
-  }
-  return stored;
+  const auto part = [&](const char* name, Index size) { return fields.has(name) ? fields.bytes(name, size) : nullptr; };
+  return {.codes = fields.bytes("codes", rows * packedRowBytes(columns, bits)),
+          .groups = part("groups", rows * groups),
+          .steps = part("steps", rows * groups * 2),
+          .zeros = part("zeros", rows * packedRowBytes(groups, bits)),
+          .rowScales = part("row_scales", rows * 4),
+          .rowZeros = part("row_zeros", rows * 4),
+          .levels = part("levels", Index{1} << bits)};
 }
 
 Work storeJob(const Arguments& arguments) {
   const Matrix codes = arguments.matrix("codes");
   const Grid grid = readGrid(arguments, codes.rows);
-  const StoredWeights stored =
-      readStored(arguments, grid.rowScales != nullptr, grid.bits, codes.rows, codes.columns, grid.steps.rows);
+  const StoredWeights stored = readStored(arguments, grid.bits, codes.rows, codes.columns, grid.steps.rows);
+  require(stored.groups == nullptr || grid.rowScales != nullptr, "row scales for dual-grained groups");
   return [=](Backend& backend, Results& /*results*/) { storeWeights(backend, codes, grid, stored); };
 }
 
@@ -98,18 +136,24 @@ Work loadJob(const Arguments& arguments) {
     const Matrix values = arguments.matrix("values", weights.rows, weights.columns);
     return [=](Backend& backend, Results& /*results*/) { loadFloatWeights(backend, values, weights); };
   }
-  const StoredWeights stored = readStored(arguments, weights.format == Format::kDualGrained, weights.bits, weights.rows,
-                                          weights.columns, weights.groups());
+  StoredWeights stored = readStored(arguments, weights.bits, weights.rows, weights.columns, weights.groups());
+  if (weights.format == Format::kDualPrecision) stored.overflow = arguments.number("overflow");
+  if (weights.format == Format::kMinifloat)
+    stored.largestCode = static_cast<int>(arguments.integer("largestCode", 1, 127));
+  require(stored.rowScales != nullptr &&
+              (stored.groups != nullptr) == (weights.format == Format::kDualGrained && weights.bits < 8) &&
+              (stored.steps != nullptr) == (weights.hasGroupZeros() || weights.stepped) &&
+              (stored.zeros != nullptr) == weights.hasGroupZeros() && (stored.rowZeros != nullptr) == weights.shifted &&
+              (stored.levels != nullptr) == (weights.format == Format::kCodebook),
+          "the parts of the weights' format");
   return [=](Backend& backend, Results& /*results*/) { loadWeights(backend, stored, weights); };
 }
 
 }  // namespace
 
 JobTable weightJobs() {
-  return {{"searchGrid", searchGrid},
-          {"snapSteps", snapSteps},
-          {"roundToGrid", roundToGrid},
-          {"storeWeights", storeJob},
+  return {{"searchGrid", searchGrid}, {"fitGrids", fitGridsJob},    {"countValues", countValuesJob},
+          {"snapSteps", snapSteps},   {"roundToGrid", roundToGrid}, {"storeWeights", storeJob},
           {"loadWeights", loadJob}};
 }
 

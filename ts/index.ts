@@ -46,6 +46,7 @@ export {
   gaussianQuantizer,
   gaussianSignalToNoise,
 } from './quantizers/gaussian.js';
+export { type FitOptions, fitQuantizer, type FittedQuantizer } from './quantizers/statistical.js';
 export { optimalScale } from './quantizers/optimal-scale.js';
 export type { Numbers, Tensor, TensorInput } from './tensor.js';
 export type { TextSource } from './text-source.js';

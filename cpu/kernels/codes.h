@@ -1,4 +1,4 @@
-// What the kernels on packed weights share: reading the layout of lib/layout.h, and writing results.
+// Reading the layout of lib/layout.h.
 #pragma once
 
 #include "cpu/simd/common.h"
@@ -8,9 +8,9 @@ namespace lowbit::LOWBIT_ISA {
 // Far enough to cover the latency of DRAM, and to cross the page edges where hardware prefetch stops.
 constexpr Index kPrefetchBytes = 4096;
 
-template <class Body>
+template <int kMost = 8, class Body>
 LOWBIT_INLINE void withBits(int bits, Body body) {
-  unroll<7>([&](auto index) LOWBIT_LAMBDA {
+  unroll<kMost - 1>([&](auto index) LOWBIT_LAMBDA {
     constexpr int kBits = decltype(index)::value + 2;
     if constexpr (kBits != 7) {
       if (bits == kBits) body(Constant<kBits>{});
@@ -67,53 +67,21 @@ LOWBIT_INLINE DualGroup readDualGroup(const std::uint8_t* group, Index lane) {
   }
 }
 
+LOWBIT_INLINE Floats readSteps(const std::uint8_t* group, Index lane) {
+  return bitCast<Floats>(loadPairs(reinterpret_cast<const std::uint16_t*>(group) + lane) << 16);
+}
+
 struct IntegerGroup {
   Floats steps;
   Words zeros;
 };
 
 LOWBIT_INLINE IntegerGroup readIntegerGroup(const std::uint8_t* group, Index lane) {
-  return {bitCast<Floats>(loadPairs(reinterpret_cast<const std::uint16_t*>(group) + lane) << 16),
-          loadBytes(group + Index{2} * kPanelRows + lane)};
+  return {readSteps(group, lane), loadBytes(group + Index{2} * kPanelRows + lane)};
 }
 
 LOWBIT_INLINE Words broadcastQuad(const std::int8_t* activations) {
   return splatWord(loadAs<std::uint32_t>(activations));
-}
-
-// Nothing here is fused, so every instruction set gives the same bits.
-LOWBIT_INLINE void writeResult(const IntegerProduct& product, Index token, Index row, Floats sums) {
-  const Index lanes = product.output.columns - row;
-  if (lanes <= 0) return;
-  float* output = product.output.row(token) + row;
-  Floats result = sums * product.input->scales[token];
-  if (product.bias != nullptr) result += load(product.bias + row, lanes);
-  if (product.accumulate) result += load(output, lanes);
-  store(output, result, lanes);
-}
-
-// What writeDualTile will touch, so that a tile does not end by waiting for memory.
-LOWBIT_INLINE void prefetchResults(const IntegerProduct& product, Index firstToken, int tokens, Index row,
-                                   int vectors) {
-  for (Index first = row; first < row + Index{vectors} * kLanes; first += kCacheLine / 4) {
-    __builtin_prefetch(product.weights->rowScales() + first);
-    if (product.bias != nullptr) __builtin_prefetch(product.bias + first);
-    for (Index token = firstToken; token < firstToken + tokens; token++)
-      __builtin_prefetch(product.output.row(token) + first, 1);
-  }
-}
-
-// Writes a tile of dual-grained sums, each too large by `offset` times its token's total of activations.
-[[gnu::noinline]] inline void writeDualTile(const IntegerProduct& product, Index firstToken, int tokens, Index row,
-                                            int vectors, const Words* sums, std::uint32_t offset) {
-  const float* rowScales = product.weights->rowScales() + row;
-  for (Index token = firstToken; token < firstToken + tokens; token++) {
-    const std::uint32_t excess =
-        offset * static_cast<std::uint32_t>(product.input->sumsOf(token)[product.input->groups]);
-    for (Index lane = 0; lane < Index{vectors} * kLanes; lane += kLanes) {
-      writeResult(product, token, row + lane, toFloats(*sums++ - excess) * load(rowScales + lane));
-    }
-  }
 }
 
 }  // namespace lowbit::LOWBIT_ISA

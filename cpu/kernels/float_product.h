@@ -59,39 +59,4 @@ void panelProduct(const PanelProduct<Element>& product) {
   });
 }
 
-template <int kBits>
-void expandChunk(const std::uint8_t* codes, Floats steps, Floats zeros, float* panel) {
-  unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {
-    const Words quads = readQuad<kBits, decltype(quad)::value>(codes);
-    unroll<4>([&](auto column) LOWBIT_LAMBDA {
-      store(panel + (quad * 4 + column) * kPanelRows, (toFloats((quads >> (8 * column)) & 255U) - zeros) * steps);
-    });
-  });
-}
-
-inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
-  const std::uint8_t* groups = weights.groupsOf(row);
-  withBits(weights.bits, [&](auto bits) {
-    constexpr int kBits = decltype(bits)::value;
-    const std::uint8_t* codes = weights.codesOf(row) + firstChunk * kBits * kWordBytes;
-    for (Index chunk = firstChunk; chunk < endChunk; chunk++) {
-      const std::uint8_t* group = groups + chunk / weights.groupChunks * weights.groupBytes();
-      prefetchChunk<kBits>(codes);
-      prefetchGroups(group);
-      for (Index lane = 0; lane < kPanelRows; lane += kLanes) {
-        IntegerGroup grid{};
-        if (weights.format == Format::kInteger) {
-          grid = readIntegerGroup(group, lane);
-        } else {
-          const DualGroup dual = readDualGroup<kBits>(group, lane);
-          grid = {toFloats(dual.multipliers) * load(weights.rowScales() + row + lane), dual.zeros};
-        }
-        expandChunk<kBits>(codes + lane * 4, grid.steps, toFloats(grid.zeros), panel + lane);
-      }
-      codes += Index{kBits} * kWordBytes;
-      panel += Index{kChunkColumns} * kPanelRows;
-    }
-  });
-}
-
 }  // namespace lowbit::LOWBIT_ISA

@@ -2,12 +2,12 @@
 // product. Each group accumulates exactly, and joins a float sum.
 #pragma once
 
-#include "cpu/kernels/codes.h"
+#include "cpu/kernels/results.h"
 
 namespace lowbit::LOWBIT_ISA {
 
 template <int kBits, int kTokens>
-[[gnu::noinline]] void groupTile(const IntegerProduct& product, Index token, Index row) {
+[[gnu::noinline]] void groupTile(const PackedProduct& product, Index token, Index row) {
   constexpr int kVectors = 2;
   const Weights& weights = *product.weights;
   const Index stride = product.input->stride;
@@ -39,12 +39,10 @@ template <int kBits, int kTokens>
       totals[t][v] += scales.steps * toFloats(bitCast<Words>(sums[t][v]) - (scales.zeros - kDotOffset) * groupSum);
     });
   }
-  for (Index t = 0; t < kTokens; t++) {
-    for (Index v = 0; v < kVectors; v++) writeResult(product, token + t, row + v * kLanes, totals[t][v]);
-  }
+  writeFloatTile(product, token, kTokens, row, kVectors, totals[0]);
 }
 
-inline void groupProduct(const IntegerProduct& product) {
+inline void groupProduct(const PackedProduct& product) {
   const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
   withBits(product.weights->bits, [&](auto bits) {
     for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {

@@ -35,6 +35,27 @@ LOWBIT_INLINE Floats fromMinifloat(const Minifloat& format, Ints codes) {
   return bitCast<Floats>(bitCast<Words>(bits) | (bitCast<Words>(codes != magnitude) << 31));
 }
 
+// The nearest value of a grid. Floats near 1.5 * 2^23 steps are one step apart, so the addition rounds.
+LOWBIT_INLINE Floats nearestOn(const ScalarGrid& grid, Floats values) {
+  const Floats bounded = clamp(values, splat(-grid.largest), splat(grid.largest));
+  const auto binade = bitCast<Floats>(bitCast<Ints>(bounded) & 0x7f800000);
+  const Floats anchor = max(binade * (1.5F * powerOfTwo(23 - grid.mantissaBits)), splat(0x1.8p23F));
+  return (bounded + anchor) - anchor;
+}
+
+// Between the values of a ScalarGrid and the codes of its minifloat.
+LOWBIT_INLINE Ints codeOfLevel(int bits, int mantissaBits, Floats levels) {
+  const Ints normal = (magnitudeBits(levels) >> (23 - mantissaBits)) - ((126 + mantissaBits) << mantissaBits);
+  return (abs(levels) < powerOfTwo(mantissaBits) ? toInts(abs(levels)) : normal) | ((levels < 0) & (1 << (bits - 1)));
+}
+
+LOWBIT_INLINE Floats levelOfCode(int bits, int mantissaBits, Words codes) {
+  const auto magnitude = bitCast<Ints>(codes & ((1U << (bits - 1)) - 1));
+  const auto normal = bitCast<Floats>((magnitude << (23 - mantissaBits)) + ((126 + mantissaBits) << 23));
+  const Floats level = magnitude < (1 << mantissaBits) ? toFloats(magnitude) : normal;
+  return bitCast<Floats>(bitCast<Words>(level) | (codes >> (bits - 1) << 31));
+}
+
 inline void encodeMinifloats(const Minifloat& format, bool saturate, const float* values, std::uint8_t* codes,
                              Index count) {
   const Minifloat held = format;

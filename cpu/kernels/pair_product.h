@@ -4,6 +4,7 @@
 #pragma once
 
 #include "cpu/kernels/pair_wide_product.h"
+#include "cpu/kernels/row_product.h"
 
 namespace lowbit::LOWBIT_ISA {
 
@@ -22,7 +23,7 @@ LOWBIT_INLINE void addChunk(const std::uint8_t* codes, const std::int8_t* input,
 }
 
 template <Format kFormat, int kBits, int kTokens, int kVectors>
-[[gnu::noinline]] void pairTile(const IntegerProduct& product, Index token, Index row) {
+[[gnu::noinline]] void pairTile(const PackedProduct& product, Index token, Index row) {
   const Weights& weights = *product.weights;
   const Index stride = product.input->stride;
   const Index chunks = weights.chunks();
@@ -65,16 +66,14 @@ template <Format kFormat, int kBits, int kTokens, int kVectors>
     }
   }
   if constexpr (kFormat == Format::kDualGrained) {
-    writeDualTile(product, token, kTokens, row, kVectors, sums[0], 0);
+    writeIntegerTile(product, token, kTokens, row, kVectors, sums[0], 0);
   } else {
-    for (Index t = 0; t < kTokens; t++) {
-      for (Index v = 0; v < kVectors; v++) writeResult(product, token + t, row + v * kLanes, totals[t][v]);
-    }
+    writeFloatTile(product, token, kTokens, row, kVectors, totals[0]);
   }
 }
 
 template <Format kFormat>
-void pairProduct(const IntegerProduct& product) {
+void pairProduct(const PackedProduct& product) {
   const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
   withBits(product.weights->bits, [&](auto bits) {
     for (Index panel = product.firstRow; panel < endRow; panel += kPanelRows) {
@@ -89,11 +88,21 @@ void pairProduct(const IntegerProduct& product) {
   });
 }
 
-inline void integerProduct(const IntegerProduct& product) {
+constexpr bool kNeedsGroupSums = true;
+
+inline void integerProduct(const PackedProduct& product) {
   constexpr Index kUnpackFromTokens = 16;
-  if (product.weights->format == Format::kInteger) {
+  const Weights& weights = *product.weights;
+  const Index tokens = product.endToken - product.firstToken;
+  if (weights.format == Format::kInteger) {
     pairProduct<Format::kInteger>(product);
-  } else if (product.endToken - product.firstToken < kUnpackFromTokens) {
+  } else if (weights.format == Format::kCodebook) {
+    if (tokens > 4 && hasNarrowLevels(weights)) {
+      narrowLevelProduct(product);
+    } else {
+      codebookProduct(product);
+    }
+  } else if (tokens < kUnpackFromTokens) {
     pairProduct<Format::kDualGrained>(product);
   } else {
     widePairProduct(product);

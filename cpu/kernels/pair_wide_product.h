@@ -1,8 +1,9 @@
-// Dual-grained weights times many tokens on AVX2. Sixteen rows are unpacked to a byte for each code once,
+// Narrow codes or levels times many tokens on AVX2. Sixteen rows are unpacked to a byte for each weight once,
 // so that the tile's arithmetic is all products and sums.
 #pragma once
 
-#include "cpu/kernels/codes.h"
+#include "cpu/kernels/results.h"
+#include "cpu/kernels/unpack.h"
 
 namespace lowbit::LOWBIT_ISA {
 
@@ -67,7 +68,7 @@ template <int kBits>
 }
 
 template <int kRun, int kTokens>
-[[gnu::noinline]] void widePairTile(const IntegerProduct& product, Index token, Index row, const Words* unpacked) {
+[[gnu::noinline]] void widePairTile(const PackedProduct& product, Index token, Index row, const Words* unpacked) {
   const Index stride = product.input->stride;
   const Index groups = product.input->groups;
   const std::int32_t* groupSums = product.input->sumsOf(token);
@@ -91,10 +92,10 @@ template <int kRun, int kTokens>
       asm volatile("" : "+m"(sums));
     }
   }
-  writeDualTile(product, token, kTokens, row, 2, sums[0], 0);
+  writeIntegerTile(product, token, kTokens, row, 2, sums[0], 0);
 }
 
-inline void widePairProduct(const IntegerProduct& product) {
+inline void widePairProduct(const PackedProduct& product) {
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
   const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
   withBits(product.weights->bits, [&](auto bits) {
@@ -106,6 +107,40 @@ inline void widePairProduct(const IntegerProduct& product) {
       });
     }
   });
+}
+
+// Levels from -16 to 15, such as E2M1's, can pass for 5-bit codes whose zero is 16.
+constexpr int kNarrowZero = 16;
+
+inline bool hasNarrowLevels(const Weights& weights) {
+  bool narrow = !weights.stepped && weights.bits <= 4;
+  for (int code = 0; narrow && code < 1 << weights.bits; code++) {
+    narrow = weights.book()[code] >= 128 - kNarrowZero && weights.book()[code] < 128 + kNarrowZero;
+  }
+  return narrow;
+}
+
+inline void narrowLevelProduct(const PackedProduct& product) {
+  constexpr int kRun = runQuads(5);
+  const Weights& weights = *product.weights;
+  auto* unpacked = reinterpret_cast<Words*>(product.scratch);
+  unpacked[0] = unpacked[1] = splatWord(kNarrowZero);
+  for (Index row = product.firstRow; row < lesser(product.firstRow + kStripRows, weights.rows);
+       row += Index{2} * kLanes) {
+    withBits<4>(weights.bits, [&](auto bits) {
+      forWidenedQuads<Lookup<decltype(bits)::value>, 2>(
+          weights, row, [&](Index chunk, auto quad, const Words* widened) LOWBIT_LAMBDA {
+            Words* run = unpacked + 2 + (chunk * kChunkQuads + quad) / kRun * 2 * (kRun + 1);
+            unroll<2>([&](auto v) LOWBIT_LAMBDA {
+              run[2 * (quad % kRun) + v] = widened[v] - (128 - kNarrowZero) * 0x01010101U;
+              if constexpr (quad % kRun == 0) run[2 * kRun + v] = splatWord(0x00010001U);
+            });
+          });
+    });
+    forTiles<5>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
+      widePairTile<kRun, decltype(tokens)::value>(product, token, row, unpacked);
+    });
+  }
 }
 
 }  // namespace lowbit::LOWBIT_ISA

@@ -1,14 +1,18 @@
-// The integer product of the instruction sets that have dotQuads.
+// The integer product of the instruction sets whose dotQuads is their best.
 #pragma once
 
-#include "cpu/kernels/dual_product.h"
 #include "cpu/kernels/group_product.h"
+#include "cpu/kernels/row_product.h"
 
 namespace lowbit::LOWBIT_ISA {
 
-inline void integerProduct(const IntegerProduct& product) {
+constexpr bool kNeedsGroupSums = false;
+
+inline void integerProduct(const PackedProduct& product) {
   if (product.weights->format == Format::kDualGrained) {
-    dualProduct(product);
+    withBits(product.weights->bits, [&](auto bits) { rowProduct<Widener<decltype(bits)::value>>(product); });
+  } else if (product.weights->format == Format::kCodebook) {
+    codebookProduct(product);
   } else {
     groupProduct(product);
   }

@@ -3,12 +3,12 @@
 
 #include "cpu/kernels/attention.h"
 #include "cpu/kernels/elementwise.h"
-#include "cpu/kernels/float_product.h"
+#include "cpu/kernels/expanded_product.h"
 #include "cpu/kernels/grid.h"
 #include "cpu/kernels/hadamard.h"
 #include "cpu/kernels/minifloat.h"
+#include "cpu/kernels/prepare_row.h"
 #include "cpu/kernels/probes.h"
-#include "cpu/kernels/quantize_row.h"
 #include "cpu/kernels/triangular.h"
 
 namespace lowbit::LOWBIT_ISA {
@@ -16,13 +16,16 @@ namespace lowbit::LOWBIT_ISA {
 // A constant, so that no code of this instruction set runs before the processor has been checked.
 constexpr Kernels kTable = {
     .name = kName,
+    .needsGroupSums = kNeedsGroupSums,
     .integerProduct = integerProduct,
+    .expandedProduct = expandedProduct,
     .floatProduct = panelProduct<float>,
     .halfProduct = panelProduct<Half>,
     .expandPanel = expandPanel,
     .transform = transform,
     .transformInReverse = transformInReverse,
-    .quantizeRow = quantizeRow,
+    .prepareRow = prepareRow,
+    .roundValues = roundValues,
     .normalize = normalize,
     .activate = activate,
     .rotate = rotate,

@@ -1,4 +1,4 @@
-// AVX2, FMA and F16C. There is no exact 4-way byte product, so the integer kernels are its own.
+// AVX2, FMA and F16C. An exact 4-way byte product takes four instructions, so narrow codes have kernels of their own.
 #pragma once
 
 #include <immintrin.h>
@@ -12,7 +12,9 @@
 namespace lowbit::avx2 {
 
 constexpr const char* kName = "avx2";
+constexpr bool kTuned = true;
 constexpr int kRegisters = 16;
+constexpr int kDotOffset = 128;
 
 LOWBIT_INLINE Floats multiplyAdd(Floats a, Floats b, Floats c) { return _mm256_fmadd_ps(a, b, c); }
 
@@ -24,6 +26,25 @@ LOWBIT_INLINE Pairs dotBytePairs(Words codes, Words activations) {
 // Each 32-bit lane: two products of signed 16-bit values.
 LOWBIT_INLINE Words dotShortPairs(Pairs a, Pairs b) {
   return bitCast<Words>(_mm256_madd_epi16(bitCast<__m256i>(a), bitCast<__m256i>(b)));
+}
+
+// With the weights' signs moved to the activations, two products are at most 2 * 128 * 127 and cannot saturate.
+LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
+  const auto weights = bitCast<__m256i>(codes ^ 0x80808080U);
+  const Pairs products = dotBytePairs(bitCast<Words>(_mm256_abs_epi8(weights)),
+                                      bitCast<Words>(_mm256_sign_epi8(bitCast<__m256i>(activations), weights)));
+  sums = bitCast<Ints>(bitCast<Words>(sums) + dotShortPairs(products, 1 + Pairs{}));
+  // Left alone, the compiler turns the running sums into trees, and spills them.
+  asm("" : "+x"(sums));
+  return sums;
+}
+
+LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
+  return bitCast<Words>(_mm256_shuffle_epi8(bitCast<__m256i>(table), bitCast<__m256i>(indices)));
+}
+
+LOWBIT_INLINE Words loadTable(const std::uint8_t* from) {
+  return bitCast<Words>(_mm256_broadcastsi128_si256(_mm_loadu_si128(reinterpret_cast<const __m128i*>(from))));
 }
 
 LOWBIT_INLINE Words loadBytes(const std::uint8_t* from) {

@@ -16,6 +16,7 @@
 namespace lowbit::avx512 {
 
 constexpr const char* kName = "avx512";
+constexpr bool kTuned = true;
 constexpr int kRegisters = 32;
 constexpr int kDotOffset = 0;
 
@@ -25,6 +26,15 @@ LOWBIT_INLINE Floats multiplyAdd(Floats a, Floats b, Floats c) { return _mm512_f
 LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   asm("vpdpbusd %2, %1, %0" : "+v"(sums) : "v"(codes), "v"(activations));
   return sums;
+}
+
+LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
+  return bitCast<Words>(_mm512_shuffle_epi8(bitCast<__m512i>(table), bitCast<__m512i>(indices)));
+}
+
+// The same 16 bytes in every 16-byte lane.
+LOWBIT_INLINE Words loadTable(const std::uint8_t* from) {
+  return bitCast<Words>(_mm512_broadcast_i32x4(_mm_loadu_epi8(from)));
 }
 
 LOWBIT_INLINE Words loadBytes(const std::uint8_t* from) {

@@ -12,6 +12,7 @@
 namespace lowbit::neon {
 
 constexpr const char* kName = "neon";
+constexpr bool kTuned = true;
 constexpr int kRegisters = 32;
 // SDOT takes two signed operands. Flipping a code's top bit subtracts 128, once for all tokens.
 constexpr int kDotOffset = 128;
@@ -21,6 +22,12 @@ LOWBIT_INLINE Floats multiplyAdd(Floats a, Floats b, Floats c) { return vfmaq_f3
 LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   return vdotq_s32(sums, bitCast<int8x16_t>(codes ^ 0x80808080U), bitCast<int8x16_t>(activations));
 }
+
+LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
+  return bitCast<Words>(vqtbl1q_u8(bitCast<uint8x16_t>(table), bitCast<uint8x16_t>(indices)));
+}
+
+LOWBIT_INLINE Words loadTable(const std::uint8_t* from) { return bitCast<Words>(vld1q_u8(from)); }
 
 LOWBIT_INLINE Words loadBytes(const std::uint8_t* from) {
   std::uint32_t four = 0;

@@ -10,6 +10,8 @@
 namespace lowbit::scalar {
 
 constexpr const char* kName = "scalar";
+// Whether more kernels for speed are worth the time they take to compile.
+constexpr bool kTuned = false;
 constexpr int kRegisters = 16;
 constexpr int kDotOffset = 0;
 
@@ -24,6 +26,21 @@ LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   const Ints total = (bitCast<Ints>(even << 16) >> 16) + (bitCast<Ints>(even) >> 16) +
                      (bitCast<Ints>(odd << 16) >> 16) + (bitCast<Ints>(odd) >> 16);
   return bitCast<Ints>(bitCast<Words>(sums) + bitCast<Words>(total));
+}
+
+[[gnu::noinline]] inline Words lookUpBytes(Words table, Words indices) {
+  Bytes found{};
+  for (int i = 0; i < kVectorBytes; i++) {
+    const std::uint8_t index = bitCast<Bytes>(indices)[i];
+    found[i] = index < 128 ? bitCast<Bytes>(table)[index & 15] : 0;
+  }
+  return bitCast<Words>(found);
+}
+
+LOWBIT_INLINE Words loadTable(const std::uint8_t* from) {
+  Words table;
+  std::memcpy(&table, from, sizeof(table));
+  return table;
 }
 
 LOWBIT_INLINE Words loadBytes(const std::uint8_t* from) { return Words{from[0], from[1], from[2], from[3]}; }

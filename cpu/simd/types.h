@@ -3,7 +3,11 @@
 //
 //   dotQuads(sums, codes, activations)
 //
-// adds to each lane the four products (unsigned code - kDotOffset) * signed activation, modulo 2^32.
+// adds to each lane the four products (unsigned code - kDotOffset) * signed activation, modulo 2^32, and
+//
+//   lookUpBytes(table, indices)
+//
+// gives for each index below 16 that byte of the table's 16-byte lane, and zero for each from 128.
 #pragma once
 
 #include <cstdint>
@@ -19,6 +23,7 @@ constexpr int kVectorBytes = kLanes * 4;
 using Floats = float __attribute__((vector_size(kVectorBytes)));
 using Ints = std::int32_t __attribute__((vector_size(kVectorBytes)));
 using Words = std::uint32_t __attribute__((vector_size(kVectorBytes)));
+using Bytes = std::uint8_t __attribute__((vector_size(kVectorBytes)));
 using Pairs = std::uint16_t __attribute__((vector_size(kVectorBytes)));
 
 }  // namespace lowbit::LOWBIT_ISA

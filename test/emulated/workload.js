@@ -24,28 +24,21 @@ const tensor = (rows, columns) => ({
 const plain = ({ data, shape }) => ({ data: [...data], shape });
 const results = { isa: (await doctor()).isa, products: [], extremes: [], logits: [], rotations: [] };
 
+async function multiply(weights, activations) {
+  const recipe = { weights, scales: { rule: 'min-max' }, activations: { format: activations } };
+  const [packed, x] = [await quantizeTensor(tensor(67, 172), recipe), tensor(55, 172)];
+  const outputs = [];
+  for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 13, 55]) {
+    const some = { data: x.data.subarray(0, tokens * 172), shape: [tokens, 172] };
+    outputs.push([...(await matmul(some, packed)).data]);
+  }
+  const name = `${JSON.stringify(weights)} ${activations}`;
+  results.products.push({ name, x: plain(x), weights: plain(packed.dequantize()), outputs });
+}
+
 for (const format of ['dual-grained', 'integer']) {
   for (const bits of [2, 3, 4, 5, 6, 8]) {
-    for (const activations of ['integer', 'float']) {
-      const recipe = {
-        weights: { format, bits },
-        scales: { rule: 'min-max' },
-        activations: { format: activations },
-      };
-      const [packed, x] = [await quantizeTensor(tensor(67, 172), recipe), tensor(55, 172)];
-      const outputs = [];
-      for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 13, 55]) {
-        outputs.push([
-          ...(await matmul({ data: x.data.subarray(0, tokens * 172), shape: [tokens, 172] }, packed)).data,
-        ]);
-      }
-      results.products.push({
-        name: `${format} ${bits} ${activations}`,
-        x: plain(x),
-        weights: plain(packed.dequantize()),
-        outputs,
-      });
-    }
+    for (const activations of ['integer', 'float']) await multiply({ format, bits }, activations);
     const signs = { data: new Float32Array(2 * 131_072).fill(1).fill(-1, 131_072), shape: [2, 131_072] };
     const longest = await quantizeTensor(signs, {
       extends: 'rtn',
@@ -57,6 +50,17 @@ for (const format of ['dual-grained', 'integer']) {
       weights: [data[0], data.at(-1)],
       output: [...(await matmul(signs, longest)).data],
     });
+  }
+}
+for (const weights of [
+  { format: 'minifloat', groupSize: 'row' },
+  { format: 'minifloat', bits: 8 },
+  { format: 'levels', bits: 6, groupSize: 32 },
+  { format: 'dual-precision' },
+]) {
+  for (const activations of ['integer', 'float']) {
+    const isExact = activations === 'integer' && weights.bits !== 8 && weights.format !== 'dual-precision';
+    if (isExact || activations === 'float') await multiply(weights, activations);
   }
 }
 for (const width of [1, 7, 32, 33, 172, 576, 4544])

@@ -1,5 +1,7 @@
 import { expect, it } from 'vitest';
+import { attentionQuantizers } from '../../ts/formats/attention.js';
 import { describeOnEachIsa, runOperations, scope, slot, upload } from '../support/engines.js';
+import { levelsOf, nearestMagnitude } from '../support/grids.js';
 import { gaussian, largestGap, softmax } from '../support/numbers.js';
 
 const CASES = [
@@ -20,7 +22,14 @@ function operandsOf({ tokens, heads, keyHeads, headSize, rotary }: any) {
   };
 }
 
+function rounder(quantizer) {
+  const levels = quantizer && levelsOf(quantizer.grid);
+  return (value: number) =>
+    levels ? quantizer.scale * nearestMagnitude(levels, value / quantizer.scale) : value;
+}
+
 function plainAttention(shape) {
+  const { rounding = {} } = shape;
   const { tokens, heads, keyHeads, headSize, window = Infinity } = shape;
   const { frequencies, tensors } = operandsOf(shape);
   const [queries, keys, values] = tensors.map(({ data, shape: [, width] }, which) =>
@@ -32,8 +41,9 @@ function plainAttention(shape) {
         const angle = Math.fround(Math.floor((index * headSize) / width) * frequencies[i % half]);
         return value * Math.cos(angle) + (i < half ? -head[i + half] : head[i - half]) * Math.sin(angle);
       });
-    }),
+    }).map((head) => head.map(rounder(rounding[['queries', 'keys', 'values'][which]]))),
   );
+  const roundProbability = rounder(rounding.probabilities);
   return Array.from({ length: tokens * heads }, (_, index) => {
     const [position, keyHead] = [Math.floor(index / heads), Math.floor((index % heads) / (heads / keyHeads))];
     const seen = Array.from(
@@ -42,7 +52,7 @@ function plainAttention(shape) {
     );
     const weights = softmax(
       seen.map((key) => 0.4 * keys[key].reduce((sum, value, i) => sum + value * queries[index][i], 0)),
-    );
+    ).map(roundProbability);
     return queries[index].map((_unused, i) =>
       seen.reduce((sum, key, at) => sum + weights[at] * values[key][i], 0),
     );
@@ -64,6 +74,7 @@ async function attend(engine, shape, halfCache: boolean, chunk: number) {
     headSize: shape.headSize,
     scale: 0.4,
     window: shape.window,
+    quantizers: attentionQuantizers(shape.rounding ?? {}),
     ...rotary,
   };
   const cache = scope.bytes(2 ** 20);
@@ -98,6 +109,19 @@ describeOnEachIsa('attention', (engine) => {
   it.each(CASES)('gives the same bits however the sequence is cut, for %j', async (shape) => {
     const whole = await attend(engine, shape, true, Infinity);
     for (const chunk of [1, 45]) expect(largestGap(await attend(engine, shape, true, chunk), whole)).toBe(0);
+  });
+
+  it('rounds each operand of its products to its grid, in any steps and either cache', async () => {
+    const rounding = {
+      queries: { grid: 'e2m1', scale: 0.3 },
+      keys: { grid: 'e5m2', scale: 1e-9 },
+      probabilities: { grid: 'e3m0', scale: 0.004 },
+      values: { grid: 'int4', scale: 0.35 },
+    };
+    const shape = { tokens: 300, heads: 2, keyHeads: 1, headSize: 6, rotary: true, window: 280, rounding };
+    const actual = await attend(engine, shape, true, Infinity);
+    expect(largestGap(actual, plainAttention(shape))).toBeLessThan(2e-5);
+    expect(largestGap(actual, await attend(engine, shape, false, 45))).toBe(0);
   });
 
   it('rounds cached values to the nearest half, and saturates past the largest', async () => {

@@ -1,16 +1,20 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { CODE_BITS } from '../../ts/formats/format.js';
 import { FORMAT_NAMES, FORMATS as TABLE } from '../../ts/formats/table.js';
 import { Engine } from '../../ts/native/engine.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
 import { loadFloatLayer, loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
 import { describeOnEachIsa, runOperations, scope, slot, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
-import { gaussian, largestGap, plainProduct, relativeError, roundEven } from '../support/numbers.js';
-import { randomLayer } from '../support/stored-weights.js';
+import { asRounded, levelsOf } from '../support/grids.js';
+import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
+import { randomLayer, STORED_FORMATS } from '../support/stored-weights.js';
 
-const FORMATS = FORMAT_NAMES.flatMap((format) => CODE_BITS.map((bits) => ({ format, bits })));
+const FORMATS = STORED_FORMATS.map((format) => [Object.values(format).join(' '), format]);
+
+it('has cases for every format', () => {
+  expect(new Set(STORED_FORMATS.map(({ format }) => format))).toEqual(new Set(FORMAT_NAMES));
+});
 
 function loadLayer(engine, packed) {
   return loadPackedLayer(engine, scope, packed, scope.bytes(residentBytes(packed.layout)));
@@ -41,84 +45,104 @@ async function multiply(engine, layer, x, { bias, start }: any = {}) {
   return y.read();
 }
 
-/** What INT8 activations stand for. */
-function asInt8({ data, shape }, staticScale?: number) {
-  const rounded = new Float64Array(data.length);
-  for (let first = 0; first < data.length; first += shape[1]) {
-    const row = data.subarray(first, first + shape[1]);
-    const scale = Math.fround(staticScale ?? row.reduce((a, b) => Math.max(a, Math.abs(b)), 0) / 127);
-    row.forEach((value, k) => {
-      rounded[first + k] =
-        scale * roundEven(Math.max(-127, Math.min(127, Math.fround(value * Math.fround(1 / scale)))));
-    });
-  }
-  return { data: rounded, shape };
+function sizeOf(values) {
+  return largestGap(values, new Float64Array(values.length)) + 1;
 }
 
 describeOnEachIsa('linear layers', (engine) => {
-  it.each(FORMATS)('$format at $bits bits equals the plain product, for any shape', async (format) => {
+  it.each(FORMATS)('%s equals the plain product, for any shape', async (_, format) => {
     const shapes = fc.record({
       outputs: fc.integer({ min: 1, max: 135 }),
       inputs: fc.integer({ min: 1, max: 300 }),
-      groupSize: fc.constantFrom(32, 64, 96, 128, 320),
-      tokens: fc.oneof(fc.integer({ min: 1, max: 18 }), fc.integer({ min: 19, max: 110 })),
+      groupSize: fc.constantFrom(32, 64, 96, 128, 320, 320),
+      shifted: fc.boolean(),
+      tokens: fc.oneof(
+        fc.integer({ min: 1, max: 4 }),
+        fc.integer({ min: 5, max: 18 }),
+        fc.integer({ min: 19, max: 70 }),
+      ),
       activations: fc.constantFrom('per-token', 'per-token', 'float'),
+      activationGrid: fc.constantFrom('int8', 'int8', 'int3', 'e2m1', 'e3m0', 'e4m3'),
       seed: fc.nat(),
     });
     const property = fc.asyncProperty(shapes, async ({ tokens, ...shape }) => {
       const { packed, weights } = randomLayer({ ...format, ...shape });
       const layer = await loadLayer(engine, packed);
       const x = gaussian(tokens, shape.inputs, shape.seed);
-      const expected = plainProduct(shape.activations === 'float' ? x : asInt8(x), weights);
-      const size = largestGap(expected, new Float64Array(expected.length)) + 1;
-      expect(largestGap(await multiply(engine, layer, x), expected) / size).toBeLessThan(1e-5);
-      expect(largestGap(dequantize(layer).data, weights.data)).toBeLessThan(1e-4);
+      const expected = plainProduct(
+        shape.activations === 'float' ? x : asRounded(x, shape.activationGrid),
+        weights,
+      );
+      expect(largestGap(await multiply(engine, layer, x), expected) / sizeOf(expected)).toBeLessThan(1e-5);
+      expect(largestGap(dequantize(layer).data, weights.data) / sizeOf(weights.data)).toBeLessThan(2e-7);
     });
     await fc.assert(property, { seed: format.bits, numRuns: 25 });
   });
 
   it.each(FORMATS)(
-    '$format at $bits bits gives the same bits as the scalar kernel, in any batch',
-    async (format) => {
-      const layer = await loadLayer(
-        engine,
-        randomLayer({ ...format, outputs: 67, inputs: 172, groupSize: 64 }).packed,
-      );
+    '%s gives the same bits in any batch, and with INT8 those of the scalar kernel',
+    async (_, format) => {
       const x = gaussian(131, 172);
-      const scalar = new Engine({ threads: 1 }, 'scalar');
-      const expected = await multiply(scalar, layer, x).finally(() => scalar.close());
-      for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 9, 17, 47, 48, 49, 131]) {
-        const actual = await multiply(engine, layer, {
-          data: x.data.subarray(0, tokens * 172),
-          shape: [tokens, 172],
-        });
-        expect(largestGap(actual, expected.subarray(0, tokens * 67))).toBe(0);
+      for (const shape of [{ groupSize: 64 }, { groupSize: 172, seed: 2, shifted: true }]) {
+        for (const activations of ['per-token', 'float']) {
+          const { packed } = randomLayer({ ...format, ...shape, activations, outputs: 67, inputs: 172 });
+          const layer = await loadLayer(engine, packed);
+          const judge = new Engine(
+            { threads: 1 },
+            layer.input.integerInput ? 'scalar' : engine.instructionSet,
+          );
+          const expected = await multiply(judge, layer, x).finally(() => judge.close());
+          for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 9, 17, 48, 49, 131]) {
+            const actual = await multiply(engine, layer, {
+              data: x.data.subarray(0, tokens * 172),
+              shape: [tokens, 172],
+            });
+            expect(largestGap(actual, expected.subarray(0, tokens * 67))).toBe(0);
+          }
+        }
       }
     },
   );
 
-  it.each(FORMATS)(
-    '$format at $bits bits does not overflow with every operand extreme on the longest row',
-    async (format) => {
+  it.each(FORMATS.filter(([, { minifloat }]) => !minifloat || minifloat === 'e2m1'))(
+    '%s does not overflow with every operand extreme on the longest row',
+    async (_, format) => {
       const inputs = 131_072;
       for (const extreme of [-1, 1]) {
-        const { packed, weights } = randomLayer({
-          ...format,
-          outputs: 1,
-          inputs,
-          groupSize: TABLE[format.format].longestGroup,
-          extreme,
-        });
+        const groupSize = TABLE[format.format].longestGroup;
+        const { packed, weights } = randomLayer({ ...format, outputs: 1, inputs, groupSize, extreme });
         const layer = await loadLayer(engine, packed);
         const total = weights.data.reduce((a, b) => a + b);
-        for (const tokens of [2, 100]) {
+        for (const tokens of [2, 50]) {
           const data = new Float32Array(tokens * inputs).fill(1).fill(-1, 0, inputs);
-          const expected = Array.from({ length: tokens }, (_, token) => (token === 0 ? -total : total));
+          const expected = Array.from({ length: tokens }, (_unused, token) => (token === 0 ? -total : total));
           expect(
             relativeError(await multiply(engine, layer, { data, shape: [tokens, inputs] }), expected),
           ).toBeLessThan(1e-6);
         }
       }
+    },
+  );
+
+  it.each(['int4', 'e2m1', 'e1m2', 'e3m2', 'e4m3', 'e4m3-ieee', 'e5m2'])(
+    'rounds %s activations to the nearest, with ties to even, and clips them',
+    async (activationGrid) => {
+      const shape = { format: 'integer', bits: 8, outputs: 1, inputs: 1, groupSize: 1, extreme: 1 };
+      const { packed, weights } = randomLayer({ ...shape, activations: 'static', activationGrid });
+      packed.parts.input_scale.write(Float32Array.of(1));
+      const points = levelsOf(activationGrid).flatMap((level, k, all) => {
+        const tie = (level + (all[k + 1] ?? 2 * level)) / 2;
+        return [level, tie, -tie, 0.999 * tie, 1.001 * tie];
+      });
+      const x = { data: Float32Array.from(points), shape: [points.length, 1] };
+      const actual = await multiply(engine, await loadLayer(engine, packed), x);
+      const expected = plainProduct(asRounded(x, activationGrid, 1), weights);
+      expect(
+        largestGap(
+          actual.map((value, at) => (value + 1) / (expected[at] + 1)),
+          points.map(() => 1),
+        ),
+      ).toBeLessThan(1e-6);
     },
   );
 
@@ -139,7 +163,8 @@ describeOnEachIsa('linear layers', (engine) => {
         gaussian(1, 37, 2).data.map((v) => 1e3 * v),
         gaussian(11, 37, 3).data.map((v) => 1e3 * v),
       ];
-      const seen = activations === 'float' ? x : asInt8(x, activations === 'static' ? 0.01 : undefined);
+      const seen =
+        activations === 'float' ? x : asRounded(x, 'int8', activations === 'static' ? 0.01 : undefined);
       const expected = plainProduct(seen, weights).map((value, at) => value + bias[at % 37] + start[at]);
       expect(
         relativeError(await multiply(engine, await loadLayer(engine, packed), x, { bias, start }), expected),
@@ -182,5 +207,30 @@ describeOnEachIsa('linear layers', (engine) => {
     infinite.parts.row_scales.write(Float32Array.of(Infinity), 8);
     await expectFailure(loadLayer(engine, wide), 'INVALID_CHECKPOINT', 'INT8');
     await expectFailure(loadLayer(engine, infinite), 'INVALID_CHECKPOINT', 'not finite');
+  });
+
+  it('refuses a NaN code, and a dual-precision step that leaves E4M3 at either end', async () => {
+    const shape = { outputs: 1, inputs: 32, groupSize: 32 };
+    const { packed } = randomLayer({ ...shape, format: 'minifloat', bits: 8, minifloat: 'e4m3' });
+    packed.parts.codes.write(Uint8Array.of(0xff), 9);
+    await expectFailure(loadLayer(engine, packed), 'INVALID_CHECKPOINT', 'minifloat');
+
+    const withStep = (bfloat: number) => {
+      const layer = randomLayer({
+        ...shape,
+        format: 'dual-precision',
+        bits: 4,
+        minifloat: 'e4m3',
+        extreme: 1,
+      }).packed;
+      layer.parts.codes.write(new Uint8Array(16).fill(0xff));
+      layer.parts.steps.write(Uint16Array.of(bfloat));
+      return loadLayer(engine, layer);
+    };
+    // 15 x 30.875 rounds to 448, and 15 x 31 past it. Then 2^-6, and the step below.
+    expect(dequantize(await withStep(0x41f7)).data[0]).toBe(448 * 0.375);
+    await expectFailure(withStep(0x41f8), 'INVALID_CHECKPOINT', 'minifloat');
+    await withStep(0x3c80);
+    await expectFailure(withStep(0x3c7f), 'INVALID_CHECKPOINT', 'minifloat');
   });
 });

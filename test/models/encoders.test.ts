@@ -26,8 +26,8 @@ describe('real encoders', () => {
   );
 
   it.each([
-    [4, 0.97],
-    [5, 0.99],
+    [4, 0.99],
+    [5, 0.997],
   ])(
     'MiniLM at %i bits keeps a mean cosine of %f on sentences that calibration did not see',
     async (bits, cosine) => {

@@ -46,6 +46,59 @@ describe('quantize', () => {
   );
 
   it.each([
+    ['dpq', 0.7],
+    ['fp4', 1],
+    ['optimal-scale', 0.7],
+    ['statqat', 0.7],
+  ] as const)(
+    'saves and runs %s on both families, the same on any number of threads',
+    async (recipe, bound) => {
+      for (const model of [tinyModel('gpt2'), tinyModel('llama')]) {
+        const [one, three] = await Promise.all(
+          [1, 3].map((threads) => quantizeTiny(model, { recipe, threads })),
+        );
+        expect(contents(one.output)).toEqual(contents(three.output));
+        expect((await inspect(one.output)).layers.filter((layer) => layer.format === 'float')).toEqual([]);
+        expect(await logitError(one.output, model)).toBeLessThan(bound);
+      }
+    },
+  );
+
+  it('runs minifloats of 6 and 8 bits, in attention too, with less error for more bits', async () => {
+    const model = tinyModel('llama');
+    const errorOf = async (changes: object, bits: number) => {
+      const { output } = await quantizeTiny(model, {
+        recipe: { extends: 'fp4', ...changes },
+        bits,
+        samples: 2,
+      });
+      return logitError(output, model);
+    };
+    const [four, six, eight] = await Promise.all(
+      [4, 6, 8].map((bits) => errorOf({ activations: { bits } }, bits)),
+    );
+    expect(six).toBeLessThan(four / 2);
+    expect(eight).toBeLessThan(six);
+    const attending = (bits: number) =>
+      errorOf(
+        { activations: { format: 'float' }, attention: { format: 'minifloat', bits, minifloat: 'search' } },
+        8,
+      );
+    expect(await attending(8)).toBeLessThan((await attending(4)) / 2);
+  });
+
+  it('calibrates a block on the float blocks before it in parallel mode, and else on the quantized ones', async () => {
+    const model = tinyModel('llama');
+    const secondBlock = async (mode: string, bits: number) => {
+      const recipe = { calibration: { mode }, overrides: [{ layers: '*.layers.0.*', weights: { bits } }] };
+      const files = contents((await quantizeTiny(model, { recipe })).output);
+      return Object.entries(files).filter(([name]) => name.endsWith('.safetensors'))[2][1];
+    };
+    expect(await secondBlock('parallel', 2)).toBe(await secondBlock('parallel', 8));
+    expect(await secondBlock('sequential', 2)).not.toBe(await secondBlock('sequential', 8));
+  });
+
+  it.each([
     'gpt2-prefixed',
     'llama-tied',
     'llama-biases',

@@ -28,10 +28,20 @@ describe('recipes', () => {
       { extends: 'gptq', weights: { groupSize: 32 }, embedding: { weights: { bits: 2 } } },
       3,
     );
-    expect(recipe.weights).toEqual({ format: 'integer', bits: 3, groupSize: 32, symmetric: false });
+    expect(recipe.weights).toMatchObject({ format: 'integer', bits: 3, groupSize: 32, symmetric: false });
     expect(recipe.rounding.method).toBe('error-feedback');
     expect([recipe.head.weights.bits, recipe.embedding.weights.bits]).toEqual([8, 2]);
     expect((await resolveRecipe('default', 8)).head.weights.bits).toBe(8);
+  });
+
+  it("take a minifloat's bits from its name, and drop a static rule with the static scale", async () => {
+    const recipe = await resolveRecipe({
+      extends: 'fp4',
+      weights: { minifloat: 'e3m2' },
+      activations: { format: 'float' },
+    });
+    expect(recipe.weights.bits).toBe(6);
+    expect(recipe.activations).toMatchObject({ scale: 'per-token', rule: 'min-max' });
   });
 
   it('override layers by name, later ones last', async () => {
@@ -75,7 +85,16 @@ describe('recipes', () => {
     [{ weights: { groupSize: 2 ** 40 } }, 'up to 131072'],
     [{ weights: { bits: 7 } }, 'weights.bits'],
     [{ weights: { format: 'float' }, rounding: { method: 'error-feedback' } }, 'float weights'],
-    [{ extends: 'rtn', activations: { scale: 'static' } }, 'integer activations'],
+    [{ extends: 'rtn', activations: { scale: 'static' } }, 'integer or minifloat activations'],
+    [{ activations: { rule: 'optimal' } }, 'static scale'],
+    [{ weights: { groupSize: 'tensor' } }, 'for each row'],
+    [{ extends: 'fp4', weights: { groupSize: 'tensor' } }, 'or rows'],
+    [{ extends: 'statqat', weights: { bits: 8 } }, 'at most 6 bits'],
+    [{ extends: 'fp4', weights: { minifloat: 'e4m3', bits: 4 } }, 'e4m3 has 8 bits'],
+    [{ extends: 'fp4', weights: { minifloat: 'e6m1' } }, '5 exponent bits'],
+    [{ extends: 'dpq', weights: { minifloat: 'e5m2' } }, 'e4m3 or e4m3-ieee'],
+    [{ attention: { format: 'minifloat', minifloat: 'e3m3' } }, 'no codes of 7 bits'],
+    [{ transforms: { maxShift: 1.5 } }, 'whole number'],
     [{ extends: 'dgq', weights: { groupSize: 'row' } }, 'at most 256'],
     [{ embedding: { rounding: { method: 'error-feedback' } } }, 'looked up'],
     [[], 'object'],

@@ -104,8 +104,21 @@ describe('smoothing', () => {
     const factors = smoothingFactors(
       { smoothing: 'percentile', percentile: 99.5, alpha: 0 },
       { largest, meanSquares: largest },
+      { ratio: 1 },
     );
     expect(largestGap(factors, [...Array(398).fill(1), 399 / 398, 10])).toBeLessThan(1e-6);
+  });
+
+  it.each([
+    ['half', 1, [0, 1, 2, 2, 0]],
+    ['full', 1, [0, 1, 2, 3, 0]],
+    [9, 1, [0, 1, 2, 6, 0]],
+    [9, 0.25, [0, 0, 0, 4, 0]],
+  ])('shifts channels by whole octaves up to %s, under the clipping ratio %d', (maxShift, ratio, shifts) => {
+    const largest = Float32Array.of(64, 40, 14, 1, 0);
+    const settings: any = { smoothing: 'power-of-two', maxShift };
+    const factors = smoothingFactors(settings, { largest, meanSquares: largest }, { grid: 'e2m1', ratio });
+    expect([...factors!]).toEqual(shifts.map((shift) => 2 ** -shift));
   });
 
   it.each([{ smoothing: 'percentile' }, { smoothing: 'power' }, { hadamard: true }] as const)(

@@ -16,6 +16,14 @@ import { loadModel, quantize } from '../../ts/index.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
 
 const SMALL = { vocab_size: 9, bos_token_id: 0, eos_token_id: 0 };
+const SMALL_GPT2 = {
+  ...TINY_MODELS.gpt2.config,
+  ...SMALL,
+  n_embd: 12,
+  n_head: 2,
+  n_layer: 1,
+  n_positions: 16,
+};
 const CASES = {
   'dual-grained': {
     config: {
@@ -33,8 +41,25 @@ const CASES = {
     },
   },
   integer: {
-    config: { ...TINY_MODELS.gpt2.config, ...SMALL, n_embd: 12, n_head: 2, n_layer: 1, n_positions: 16 },
+    config: SMALL_GPT2,
     recipe: { extends: 'gptq', weights: { groupSize: 32, bits: 3 } },
+  },
+  'dual-precision': { config: SMALL_GPT2, recipe: { extends: 'dpq', afterwards: { correction: 'channel' } } },
+  minifloat: {
+    config: SMALL_GPT2,
+    recipe: {
+      extends: 'fp4',
+      attention: { format: 'minifloat', bits: 8 },
+      overrides: [{ layers: '*.mlp.c_proj', weights: { minifloat: 'e3m2', groupSize: 32 } }],
+    },
+  },
+  levels: {
+    config: SMALL_GPT2,
+    recipe: {
+      extends: 'statqat',
+      weights: { levels: 'lloyd', groupSize: 32 },
+      afterwards: { correction: 'layer' },
+    },
   },
 };
 const IDS = [1, 5, 2, 8];

@@ -2,6 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { evaluate, inspect } from '../../ts/index.js';
 import expected from '../fixtures/embeddings.json';
 import { describeOnEachIsa } from '../support/engines.js';
+import { Checkpoint } from '../../ts/io/checkpoint.js';
 import { expectFailure } from '../support/failure.js';
 import { load, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { relativeError } from '../support/numbers.js';
@@ -68,6 +69,23 @@ describe('an encoder', () => {
     expect(result.cosineSimilarity).toBeCloseTo((cosines[0] + cosines[1]) / 2, 6);
     expect(result.cosineSimilarity).toBeLessThan(0.9999);
     await expectFailure(evaluate({ model: output, text: SAMPLE_TEXT }), 'INVALID_ARGUMENT', 'reference');
+  });
+
+  it("calibrates the layers that read a block's own input", async () => {
+    const firstQuery = async (text: string) => {
+      const { output } = await quantizeTiny(normalized, { calibration: { text }, seqLen: 16 });
+      const checkpoint = await Checkpoint.open(output);
+      const name = [...checkpoint.tensors.keys()].find((tensor) => tensor.endsWith('.query.codes'))!;
+      const chunks: number[] = [];
+      await checkpoint.read(name, (chunk) => chunks.push(...chunk));
+      return chunks;
+    };
+    expect(await firstQuery('One line.\nAnd another.')).toEqual(
+      await firstQuery('One line.\r\n\r\nAnd another.'),
+    );
+    expect(await firstQuery('One line.\nAnd another.')).not.toEqual(
+      await firstQuery('Quite different words.'),
+    );
   });
 
   it('withdraws its requests when cancelled', async () => {

@@ -56,8 +56,13 @@ export function showEvaluation({
 export function showModel(report: ModelReport): string {
   const rows = report.layers.map((layer) => [
     layer.name,
-    layer.format === 'float' ? 'float' : `${layer.format} ${layer.bits}-bit`,
-    [layer.smoothing && 'smoothing', layer.hadamard && 'hadamard', layer.activations ?? 'float']
+    layer.format === 'float' ? 'float' : `${layer.format} ${layer.bits}-bit ${layer.minifloat ?? ''}`.trim(),
+    [
+      layer.smoothing && 'smoothing',
+      layer.hadamard && 'hadamard',
+      layer.activations ?? 'float',
+      layer.activationGrid,
+    ]
       .filter(Boolean)
       .join(', '),
     layer.shape.join(' x '),

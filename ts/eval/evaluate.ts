@@ -35,6 +35,7 @@ export interface Evaluation {
 }
 
 const STEP_TOKENS = 256;
+const MOST_WINDOWS = 2 ** 31;
 
 /** Whole windows without overlap. A text shorter than one is a window by itself. */
 async function windowsOf(
@@ -60,45 +61,84 @@ async function windowsOf(
 async function scoreWindows(
   engine: Engine,
   networks: readonly Network[],
+  reference: Network | undefined,
   windows: readonly Int32Array[],
   { onProgress, signal }: JobOptions,
-): Promise<Evaluation> {
+): Promise<Evaluation[]> {
   const tokens = windows.length * (windows[0]!.length - 1);
   const pages = Array.from({ length: pagesFor(windows[0]!.length) }, (_, page) => page);
-  const sums = { loss: 0, divergence: 0, agreement: 0, referenceLoss: 0, tokens: 0 };
-  onProgress?.({ stage: 'evaluate', done: 0, total: tokens });
+  const all = reference ? [reference, ...networks] : networks;
+  // For each network: the loss, the divergence and the agreement.
+  const sums = all.map(() => [0, 0, 0]);
+  let done = 0;
+  onProgress?.({ stage: 'evaluate', done, total: tokens });
   for (const window of windows) {
     for (const { first, count } of evenSpans(window.length - 1, STEP_TOKENS)) {
       signal?.throwIfAborted();
       const next = { tokens: window.subarray(first, first + count), position: first, pages, outputs: count };
-      const steps = networks.map((network) => network.step([next]));
-      const [logits, reference] = steps.map((step) => step.logits);
       const targets = window.subarray(first + 1, first + count + 1);
-      const [own, referenceOwn] = await Promise.all([
-        engine.run('score', { logits: logits!, reference, targets }),
-        reference && engine.run('score', { logits: reference, targets }),
-        ...steps.map((step) => step.done),
-      ]);
-      if (!own.every(Number.isFinite))
+      const steps = all.map((network) => network.step([next]));
+      const scoring = steps.map(({ logits }, index) =>
+        engine.run('score', {
+          logits,
+          reference: reference && index > 0 ? steps[0]!.logits : undefined,
+          targets,
+        }),
+      );
+      const [scores] = await Promise.all([Promise.all(scoring), ...steps.map((step) => step.done)]);
+      if (!scores.every((own) => own.every(Number.isFinite)))
         throw new LowbitError('NOT_FINITE', 'The tensor "logits" holds NaN or infinity.');
-      sums.loss += own[0]!;
-      sums.divergence += own[1]!;
-      sums.agreement += own[2]!;
-      sums.referenceLoss += referenceOwn?.[0] ?? 0;
-      sums.tokens += count;
-      onProgress?.({ stage: 'evaluate', done: sums.tokens, total: tokens });
+      scores.forEach((own, index) => own.forEach((score, kind) => (sums[index]![kind]! += score)));
+      done += count;
+      onProgress?.({ stage: 'evaluate', done, total: tokens });
     }
   }
-  const compared = networks.length > 1;
-  return {
-    perplexity: Math.exp(sums.loss / tokens),
+  const referencePerplexity = reference ? Math.exp(sums.shift()![0]! / tokens) : null;
+  return sums.map(([loss, divergence, agreement]) => ({
+    perplexity: Math.exp(loss! / tokens),
     cosineSimilarity: null,
     tokens,
     windows: windows.length,
-    klDivergence: compared ? Math.max(0, sums.divergence / tokens) : null,
-    top1Agreement: compared ? sums.agreement / tokens : null,
-    referencePerplexity: compared ? Math.exp(sums.referenceLoss / tokens) : null,
-  };
+    klDivergence: reference ? Math.max(0, divergence! / tokens) : null,
+    top1Agreement: reference ? agreement! / tokens : null,
+    referencePerplexity,
+  }));
+}
+
+/** All the decoders are in memory at once, so that the reference runs once for all. */
+export function evaluateDecoders(
+  models: readonly OpenedModel[],
+  reference: OpenedModel | undefined,
+  text: string,
+  options: Omit<EvaluateOptions, 'model' | 'text' | 'reference'>,
+): Promise<Evaluation[]> {
+  const all = reference ? [...models, reference] : models;
+  const vocabularies = new Set(all.map((model) => model.architecture.vocabulary));
+  if (vocabularies.size > 1) {
+    throw new LowbitError(
+      'INVALID_ARGUMENT',
+      `The model and its reference have vocabularies of ${[...vocabularies].join(' and ')} tokens.`,
+    );
+  }
+  const longest = Math.min(...all.map((model) => model.architecture.context));
+  const length = checkInteger('context', options.context ?? Math.min(1024, longest), 2, longest);
+  return withEngine(options, async (engine) => {
+    const windows = await windowsOf(models[0]!, text, length, options.windows ?? MOST_WINDOWS);
+    const settings = { ...options, cachePages: () => pagesFor(length) };
+    const networks: Network[] = [];
+    try {
+      for (const model of all) networks.push(await Network.load(engine, model, model.architecture, settings));
+      return await scoreWindows(
+        engine,
+        networks.slice(0, models.length),
+        networks[models.length],
+        windows,
+        options,
+      );
+    } finally {
+      for (const network of networks) network.release();
+    }
+  });
 }
 
 /** Perplexity on a text, and the distance from a reference model. */
@@ -113,50 +153,24 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
     'onProgress',
     'signal',
   ]);
-  const most = checkInteger('windows', options.windows ?? 2 ** 31, 1, 2 ** 31);
-  return withEngine(options, async (engine) => {
-    const text = await loadText('text', options.text);
-    const models = [await openModel(options.model, options)];
-    if (options.reference !== undefined) models.push(await openModel(options.reference, options));
-    if (models.some((model) => model.architecture.kind === 'encoder')) {
-      if (models[1]?.architecture.kind !== models[0]!.architecture.kind || options.context !== undefined) {
-        throw new LowbitError(
-          'INVALID_ARGUMENT',
-          'An encoder is evaluated against another encoder as its reference, and takes no context.',
-        );
-      }
-      const compared = await compareEmbeddings([options.model, options.reference!], text, most, options);
-      return {
-        perplexity: null,
-        ...compared,
-        klDivergence: null,
-        top1Agreement: null,
-        referencePerplexity: null,
-      };
-    }
-    const vocabularies = models.map((model) => model.architecture.vocabulary);
-    if (new Set(vocabularies).size > 1) {
-      throw new LowbitError(
-        'INVALID_ARGUMENT',
-        `The model and its reference have vocabularies of ${vocabularies.join(' and ')} tokens.`,
-      );
-    }
-    const longest = Math.min(...models.map((model) => model.architecture.context));
-    const length = checkInteger('context', options.context ?? Math.min(1024, longest), 2, longest);
-    const windows = await windowsOf(models[0]!, text, length, most);
-    const networks: Network[] = [];
-    try {
-      for (const model of models) {
-        networks.push(
-          await Network.load(engine, model, model.architecture, {
-            ...options,
-            cachePages: () => pagesFor(length),
-          }),
-        );
-      }
-      return await scoreWindows(engine, networks, windows, options);
-    } finally {
-      for (const network of networks) network.release();
-    }
-  });
+  const most = checkInteger('windows', options.windows ?? MOST_WINDOWS, 1, MOST_WINDOWS);
+  const text = await loadText('text', options.text);
+  const model = await openModel(options.model, options);
+  const reference = options.reference === undefined ? undefined : await openModel(options.reference, options);
+  const kinds = [model.architecture.kind, reference?.architecture.kind];
+  if (!kinds.includes('encoder')) return (await evaluateDecoders([model], reference, text, options))[0]!;
+  if (kinds[0] !== kinds[1] || options.context !== undefined) {
+    throw new LowbitError(
+      'INVALID_ARGUMENT',
+      'An encoder is evaluated against another encoder as its reference, and takes no context.',
+    );
+  }
+  const compared = await compareEmbeddings([options.model, options.reference!], text, most, options);
+  return {
+    perplexity: null,
+    ...compared,
+    klDivergence: null,
+    top1Agreement: null,
+    referencePerplexity: null,
+  };
 }

@@ -4,7 +4,7 @@ import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory
 import { solveMatrix } from '../pipeline/quantize-tensor.js';
 import { resolveRecipe } from '../pipeline/recipe.js';
 import type { Recipe } from '../pipeline/recipe-schema.js';
-import { layoutFor } from '../pipeline/solve-layer.js';
+import { layoutFor } from '../pipeline/layer-layout.js';
 import { Random } from '../random.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
@@ -30,6 +30,8 @@ export const KERNEL_FORMATS: readonly KernelFormat[] = [
     recipe: { weights: { format: 'integer', groupSize: 128 } },
     arithmetic: 'int8',
   },
+  { name: 'fp4', recipe: { extends: 'fp4' }, arithmetic: 'int8' },
+  { name: 'dpq', recipe: { extends: 'dpq' }, arithmetic: 'fp32' },
   { name: 'w4a32', recipe: { extends: 'rtn' }, arithmetic: 'fp32' },
   { name: 'fp32', recipe: { weights: { format: 'float' } }, arithmetic: 'fp32' },
 ];
@@ -72,7 +74,7 @@ export class KernelCase {
     weights: Matrix,
     totalBytes: number,
   ): Promise<KernelCase> {
-    const settings = { ...(await resolveRecipe(format.recipe)), scales: { rule: 'min-max' as const } };
+    const settings = await resolveRecipe({ ...format.recipe, scales: { rule: 'min-max' } });
     const rows = rowsOfMatrix(engine, weights);
     const layout = layoutFor(settings, rows);
     const size = residentBytes(layout ?? rows);

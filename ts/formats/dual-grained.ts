@@ -22,4 +22,5 @@ export const dualGrained: Format = {
       { part: 'row_scales', dtype: 'F32', shape: [outputs] },
     ];
   },
+  kernelForm: () => ({ format: 'dual-grained' }),
 };

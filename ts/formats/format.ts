@@ -1,8 +1,13 @@
+import type { WeightLayout } from '../native/operations.js';
+import type { MinifloatName } from './minifloat.js';
+
 /** One tensor of a packed layer. Its name in a file is the layer's, a dot, and `part`. */
 export interface StoredPart {
   part: string;
-  dtype: 'U8' | 'BF16' | 'F32';
+  dtype: 'U8' | 'I8' | 'BF16' | 'F32';
   shape: readonly number[];
+  /** Otherwise it has a row for each output channel. */
+  shared?: boolean;
 }
 
 export interface PackedShape {
@@ -10,6 +15,18 @@ export interface PackedShape {
   inputs: number;
   bits: number;
   groupSize: number;
+  /** Of the codes, or of a dual-precision layer's arithmetic. */
+  minifloat?: MinifloatName;
+  /** Whether each row has a float zero point. */
+  shifted?: boolean;
+}
+
+/** How the kernels hold a format. lib/layout.h and cpu/packing.h describe the fields. */
+export interface KernelForm extends Pick<WeightLayout, 'format' | 'shifted' | 'mantissaBits'> {
+  /** For a codebook that the file does not hold. */
+  levels?: Int8Array;
+  overflow?: number;
+  largestCode?: number;
 }
 
 export interface Format {
@@ -17,8 +34,10 @@ export interface Format {
   rowScaled: boolean;
   /** Longer groups could overflow a 32-bit sum. */
   longestGroup: number;
-  /** Each part has one row for each output channel. */
   parts(shape: PackedShape): StoredPart[];
+  kernelForm(shape: PackedShape): KernelForm;
+  /** Why a file cannot hold such a layer, if it cannot. */
+  fault?(shape: PackedShape): string | undefined;
 }
 
 export const CODE_BITS = [2, 3, 4, 5, 6, 8] as const;
@@ -36,5 +55,5 @@ export function bitRows(part: string, rows: number, values: number, bits: number
 }
 
 export function partBytes({ dtype, shape }: StoredPart): number {
-  return shape.reduce((product, size) => product * size, { U8: 1, BF16: 2, F32: 4 }[dtype]);
+  return shape.reduce((product, size) => product * size, { U8: 1, I8: 1, BF16: 2, F32: 4 }[dtype]);
 }

@@ -4,8 +4,11 @@ import { describe } from '../arguments.js';
 import { LowbitError } from '../errors.js';
 import { LIMITS } from '../limits.js';
 import { parseWith } from '../schema.js';
+import { type AttentionEncoding, ATTENTION_OPERANDS } from './attention.js';
 import { CODE_BITS } from './format.js';
+import type { MinifloatName } from './minifloat.js';
 import type { Encoding } from './packed-layer.js';
+import { type GridName, isGridName, isLayerMinifloat } from './scalar-grid.js';
 import { FORMAT_NAMES } from './table.js';
 
 export const FORMAT_VERSION = 1;
@@ -19,7 +22,11 @@ export interface Manifest {
   kv_cache: 'float16' | 'float32';
   /** Layers that are not listed are stored as floats. */
   layers: Record<string, Encoding>;
+  /** By the attention module's name. */
+  attention?: Record<string, AttentionEncoding>;
 }
+
+const gridName = z.custom<GridName>(isGridName, 'expected an integer or minifloat format');
 
 const manifestSchema: z.ZodType<Manifest> = z.object({
   quant_method: z.literal('lowbit'),
@@ -33,11 +40,24 @@ const manifestSchema: z.ZodType<Manifest> = z.object({
       format: z.enum(FORMAT_NAMES),
       bits: z.literal(CODE_BITS),
       groupSize: z.int().min(1).max(LIMITS.inputs),
+      minifloat: z.custom<MinifloatName>(isLayerMinifloat, 'expected a minifloat').optional(),
+      shifted: z.boolean().optional(),
       smoothing: z.boolean(),
       hadamard: z.boolean(),
       activations: z.enum(['float', 'per-token', 'static']),
+      activationGrid: gridName.optional(),
+      correction: z.enum(['layer', 'channel']).optional(),
     }),
   ),
+  attention: z
+    .record(
+      z.string(),
+      z.partialRecord(
+        z.enum(ATTENTION_OPERANDS),
+        z.strictObject({ grid: gridName, scale: z.number().min(1e-36).max(1e36) }),
+      ),
+    )
+    .optional(),
 });
 
 /** Nothing for a float checkpoint. */

@@ -1,17 +1,20 @@
 import type { Bytes, Scope } from '../native/memory.js';
 import { type PackedShape, partBytes, type StoredPart } from './format.js';
+import type { GridName } from './scalar-grid.js';
 import { type FormatName, FORMATS } from './table.js';
 
 /** All that is needed to read and run a layer's stored tensors. How they were found is the recipe's matter. */
-export interface Encoding {
+export interface Encoding extends Omit<PackedShape, 'outputs' | 'inputs'> {
   format: FormatName;
-  bits: number;
-  groupSize: number;
   /** Inputs are divided by the part `smoothing`; the weights were multiplied by it. */
   smoothing: boolean;
   hadamard: boolean;
   /** A static scale is the part `input_scale`. */
   activations: 'float' | 'per-token' | 'static';
+  /** What activations that are not floats are rounded to; `int8` if absent. */
+  activationGrid?: GridName;
+  /** Outputs are multiplied by 1 + `scale_correction`, and `bias_correction` is added. */
+  correction?: 'layer' | 'channel';
 }
 
 export type PackedLayout = Encoding & PackedShape;
@@ -25,8 +28,17 @@ export interface PackedLayer {
 
 export function storedParts(layout: PackedLayout): StoredPart[] {
   const parts = FORMATS[layout.format].parts(layout);
-  if (layout.smoothing) parts.push({ part: 'smoothing', dtype: 'BF16', shape: [layout.inputs] });
-  if (layout.activations === 'static') parts.push({ part: 'input_scale', dtype: 'F32', shape: [1] });
+  const { inputs, outputs, correction } = layout;
+  if (layout.smoothing) parts.push({ part: 'smoothing', dtype: 'BF16', shape: [inputs], shared: true });
+  if (layout.activations === 'static')
+    parts.push({ part: 'input_scale', dtype: 'F32', shape: [1], shared: true });
+  if (correction) {
+    const shared = correction === 'layer';
+    parts.push(
+      { part: 'scale_correction', dtype: 'BF16', shape: [shared ? 1 : outputs], shared },
+      { part: 'bias_correction', dtype: 'BF16', shape: [outputs] },
+    );
+  }
   return parts;
 }
 
@@ -39,25 +51,11 @@ export function allocateLayer(scope: Scope, layout: PackedLayout, seed: number):
   return { layout, seed, parts: Object.fromEntries(parts) };
 }
 
-/** The format's own parts, for some output channels. */
-export function partRows(
-  { layout, parts }: PackedLayer,
-  first: number,
-  count: number,
-): Record<string, Bytes> {
-  const ranges = FORMATS[layout.format].parts(layout).map(({ part }) => {
+/** Some output channels, in the same memory. */
+export function sliceLayer({ layout, seed, parts }: PackedLayer, first: number, count: number): PackedLayer {
+  const ranges = storedParts(layout).map(({ part, shared }) => {
     const rowBytes = parts[part]!.size / layout.outputs;
-    return [part, parts[part]!.range(first * rowBytes, count * rowBytes)];
+    return [part, shared ? parts[part]! : parts[part]!.range(first * rowBytes, count * rowBytes)];
   });
-  return Object.fromEntries(ranges);
-}
-
-export function readSmoothing({ layout, parts }: PackedLayer): Float32Array | undefined {
-  const halves = parts.smoothing?.read(new Uint16Array(layout.inputs));
-  return halves && new Float32Array(Uint32Array.from(halves, (bits) => bits << 16).buffer);
-}
-
-/** Drops the low 16 bits. Whoever applies the factors reads them back first. */
-export function writeSmoothing({ parts }: PackedLayer, factors: Float32Array): void {
-  parts.smoothing!.write(Uint16Array.from(new Uint32Array(factors.buffer), (bits) => bits >>> 16));
+  return { layout: { ...layout, outputs: count }, seed, parts: Object.fromEntries(ranges) };
 }

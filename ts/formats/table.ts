@@ -1,9 +1,17 @@
 import { dualGrained } from './dual-grained.js';
+import { dualPrecision } from './dual-precision.js';
 import type { Format } from './format.js';
 import { integer } from './integer.js';
+import { levels, minifloatLevels } from './levels.js';
 
-export type FormatName = 'dual-grained' | 'integer';
+export type FormatName = 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'levels';
 
-export const FORMATS: Readonly<Record<FormatName, Format>> = { 'dual-grained': dualGrained, integer };
+export const FORMATS: Readonly<Record<FormatName, Format>> = {
+  'dual-grained': dualGrained,
+  integer,
+  'dual-precision': dualPrecision,
+  minifloat: minifloatLevels,
+  levels,
+};
 
 export const FORMAT_NAMES = Object.keys(FORMATS) as FormatName[];

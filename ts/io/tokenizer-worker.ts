@@ -11,8 +11,9 @@ import { cutLongWords, patchPreTokenizer, replaceWordCache } from './tokenizer-p
 export type Request =
   | { kind: 'vocabulary' }
   | { kind: 'encode'; text: string; specialTokens: boolean }
+  | { kind: 'each'; texts: readonly string[] }
   | { kind: 'chat'; conversation: Conversation };
-export type Reply = { value: Vocabulary | Int32Array } | { code: ErrorCode; message: string };
+export type Reply = { value: Vocabulary | Int32Array | number[][] } | { code: ErrorCode; message: string };
 
 interface Loaded {
   tokenizer: Tokenizer;
@@ -86,6 +87,10 @@ async function answer(request: Request): Promise<void> {
     const loaded = await (loading ??= load());
     if (request.kind === 'vocabulary')
       return port.postMessage({ value: packVocabulary(loaded) } satisfies Reply);
+    if (request.kind === 'each')
+      return port.postMessage({
+        value: request.texts.map((text) => [...encode(loaded, text, true)]),
+      } satisfies Reply);
     const ids =
       request.kind === 'chat'
         ? await encodeChat(loaded, request.conversation)

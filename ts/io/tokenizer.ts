@@ -67,6 +67,12 @@ export class Tokenizer {
     return this.#ask({ kind: 'encode', text, specialTokens });
   }
 
+  /** Many short texts in one trip to the worker, each with its special tokens. */
+  async encodeEach(texts: readonly string[]): Promise<number[][]> {
+    this.#requireOpen();
+    return this.#ask({ kind: 'each', texts });
+  }
+
   /** Through the checkpoint's chat template. */
   async encodeChat(conversation: Conversation): Promise<Int32Array> {
     this.#requireOpen();

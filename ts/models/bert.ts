@@ -53,6 +53,7 @@ export function bert(source: common.ModelSource): Architecture {
   function attention(graph: Graph, x: Value, name: string): Value {
     const part = (which: string): Value => project(graph, x, `${name}.self.${which}`, width);
     const mixed = graph.attention(part('query'), part('key'), part('value'), {
+      name,
       headSize,
       scale: headSize ** -0.5,
       bidirectional: true,

@@ -51,7 +51,7 @@ export function gpt2(source: common.ModelSource): Architecture {
       (config.scale_attn_by_inverse_layer_idx ? index + 1 : 1);
     return project(
       graph,
-      graph.attention(part(0), part(1), part(2), { headSize, scale }),
+      graph.attention(part(0), part(1), part(2), { name, headSize, scale }),
       `${name}.c_proj`,
       width,
     );

@@ -84,7 +84,7 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
       queries = graph.rmsNorm(queries, `${name}.q_norm`, epsilon, headSize);
       keys = graph.rmsNorm(keys, `${name}.k_norm`, epsilon, headSize);
     }
-    const settings = { headSize, scale: headSize ** -0.5, window: windows[index], rotary };
+    const settings = { name, headSize, scale: headSize ** -0.5, window: windows[index], rotary };
     return project(
       graph,
       graph.attention(queries, keys, values, settings),

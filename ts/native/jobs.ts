@@ -1,13 +1,22 @@
 // The jobs of lib/*_jobs.cc, by name, with their arguments.
 import type { Handle } from './addon.js';
 import type { Bytes, Matrix } from './memory.js';
-import type { Transform, Weights } from './operations.js';
+import type { Quantizer, ScalarGrid, Transform, Weights } from './operations.js';
 
 export type FloatType = 'F32' | 'F16' | 'BF16';
 
-/** weight = step * (code - zero), with a row for each group and a column for each output channel. */
-export interface Grid {
+/** What the grids of a layer share. lib/grid.h describes it. */
+export interface GridForm {
+  kind: 'uniform' | 'dual-precision' | 'minifloat' | 'table';
   bits: number;
+  fullSteps?: boolean;
+  ceiling?: number;
+  floats?: ScalarGrid;
+  table?: Matrix;
+}
+
+/** weight = step * (level - zero), with a row for each group and a column for each output channel. */
+export interface Grid extends GridForm {
   steps: Matrix;
   zeros: Matrix;
   /** For dual-grained weights, whose steps are whole multiples of it. */
@@ -19,6 +28,10 @@ export interface GridCandidate {
   shrink: number;
   zeroShift: number;
 }
+
+export type FitRule = 'min-max' | 'grid-search' | 'analytic' | 'iterative' | 'optimal';
+
+export type ZeroRule = 'fixed' | 'whole' | 'free';
 
 export interface Minifloat {
   exponentBits: number;
@@ -84,6 +97,20 @@ export interface Jobs {
     metric: 'weight-error' | 'hessian' | 'feedback';
     curvature?: Matrix;
   };
+  /** As cpu/scale_rules.h describes. */
+  fitGrids: {
+    values: Matrix;
+    counts?: Matrix;
+    groupSize: number;
+    rule: FitRule;
+    levels: Matrix;
+    zeroRule: ZeroRule;
+    zero: number;
+    gaussianStep: number;
+    steps: Matrix;
+    zeros: Matrix;
+  };
+  countValues: { values: Matrix; counts: Matrix; groupSize?: number; steps?: Matrix; zeros?: Matrix };
   /** Sets the grid's steps to the nearest ones to `steps` that its format can store. */
   snapSteps: { steps: Matrix; grid: Grid };
   roundToGrid: {
@@ -96,11 +123,18 @@ export interface Jobs {
   };
   /** `codes` has a row for each output channel. */
   storeWeights: { codes: Matrix; grid: Grid; stored: Record<string, Bytes> };
-  loadWeights: { weights: Weights; stored?: Record<string, Bytes>; values?: Matrix };
+  loadWeights: {
+    weights: Weights;
+    stored?: Record<string, Bytes>;
+    values?: Matrix;
+    overflow?: number;
+    largestCode?: number;
+  };
 
   /** Returns 1 if any value is NaN. */
   encodeMinifloats: { format: Minifloat; saturate: boolean; values: Matrix; codes: Bytes };
   decodeMinifloats: { format: Minifloat; codes: Bytes; values: Matrix };
+  roundRows: { values: Matrix; quantizer: Quantizer };
 
   runPlan: {
     plan: Handle;

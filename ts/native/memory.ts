@@ -98,6 +98,12 @@ export class Scope {
     return new Bytes(this.adopt(addon().allocate({ size, sparse, collected: this.#collected })), 0, size);
   }
 
+  copyOf(values: ArrayBufferView): Bytes {
+    const bytes = this.bytes(values.byteLength);
+    bytes.write(values);
+    return bytes;
+  }
+
   matrix(rows: number, columns: number): Matrix {
     return this.bytes(rows * columns * 4).asMatrix(rows, columns);
   }

@@ -3,12 +3,17 @@ import type { Handle } from './addon.js';
 import type { Matrix } from './memory.js';
 
 export interface WeightLayout {
-  format: 'float' | 'dual-grained' | 'integer';
+  format: 'float' | 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'codebook';
   rows: number;
   columns: number;
   bits?: number;
   groupSize?: number;
+  shifted?: boolean;
+  mantissaBits?: number;
 }
+
+/** Those that have a kernel for INT8 inputs. */
+export const INTEGER_FORMATS: readonly WeightLayout['format'][] = ['dual-grained', 'integer', 'codebook'];
 
 export interface Weights extends WeightLayout {
   handle: Handle;
@@ -39,11 +44,25 @@ export interface Projection {
   output: SlotRange;
 }
 
+/** The whole numbers up to `largest` that need at most mantissaBits + 1 bits, and their negatives. */
+export interface ScalarGrid {
+  mantissaBits: number;
+  largest: number;
+}
+
+/** Rounds to scale * grid. Without a scale, each token gets its own. */
+export interface Quantizer {
+  grid: ScalarGrid;
+  scale?: number;
+}
+
+export type AttentionQuantizers = Partial<Record<'queries' | 'keys' | 'probabilities' | 'values', Quantizer>>;
+
 /** How a linear layer prepares its input. */
 export interface InputPreparation {
   transform?: Transform;
+  quantizer?: Quantizer;
   integerInput: boolean;
-  staticScale?: number;
 }
 
 export type Operation =
@@ -87,6 +106,7 @@ export type Operation =
       rotaryScale?: number;
       bidirectional?: boolean;
       keptOnly?: boolean;
+      quantizers?: AttentionQuantizers;
     }
   | { kind: 'select'; values: SlotRange[] };
 

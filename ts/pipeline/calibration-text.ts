@@ -13,7 +13,8 @@ import { samplerFor } from '../runtime/sampling.js';
 import { readFloatRows } from '../runtime/tensors.js';
 import { PRESETS } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
-import { layoutFor, type SolveContext, solveLayer } from './solve-layer.js';
+import { layoutFor } from './layer-layout.js';
+import { type SolveContext, solveLayer } from './solve-layer.js';
 
 export interface CalibrationSize {
   samples: number;
@@ -31,6 +32,10 @@ function enclosed(tokens: readonly number[], marks: Int32Array, length: number):
   ]).slice(0, length);
 }
 
+/** Half of any English text is words like these. */
+const COMMON_WORDS =
+  'the the the of of and and a a to to in in is it that was for on with as he she they you at by not are be from but this , , , ,';
+
 /** An encoder cannot write text. Random tokens still show which channels are loud, and which move together. */
 export function randomWindows(
   model: OpenedModel,
@@ -41,9 +46,59 @@ export function randomWindows(
   context.warn('This encoder was calibrated on random tokens. Calibration text gives a better model.');
   return withEncoder(model, async (encode) => {
     const marks = await encode('');
-    const draw = (): number[] =>
-      Array.from({ length: 1 + random.below(length) }, () => random.below(model.architecture.vocabulary));
+    const tokensOf = async (text: string): Promise<number[]> =>
+      [...(await encode(text))].filter((token) => !marks.includes(token));
+    const [common, stop] = [await tokensOf(COMMON_WORDS), await tokensOf('.')];
+    const token = (): number =>
+      common[random.below(2 * common.length + 1)] ?? random.below(model.architecture.vocabulary);
+    const draw = (): number[] => [
+      ...Array.from({ length: Math.ceil(length ** random.uniform()) }, token),
+      ...stop,
+    ];
     return Array.from({ length: samples }, () => enclosed(draw(), marks, length));
+  });
+}
+
+function nonEmpty(windows: readonly Int32Array[]): Int32Array[] {
+  const kept = windows.filter((window) => window.length > 0);
+  if (kept.length === 0) throw new LowbitError('INVALID_TEXT', 'The calibration text is empty.');
+  return kept;
+}
+
+/** The end of a line, or of a sentence. */
+const SENTENCE_END = /[.!?]["')\]]?\s+|[。！？]|[\r\n]\s*/;
+
+/**
+ * An encoder reads short texts, in which its opening and closing tokens weigh much. So it calibrates on sentences:
+ * the first that starts in each of `samples` equal stretches of the text, or all that a short text has.
+ */
+export function sentencesOfText(
+  model: OpenedModel,
+  text: string,
+  { samples, length }: CalibrationSize,
+  context: SolveContext,
+): Promise<Int32Array[]> {
+  const endFrom = (first: number): number => {
+    const ahead = text.slice(first, first + (length * CHARACTERS_PER_TOKEN) / 2);
+    const found = SENTENCE_END.exec(ahead);
+    return first + (found ? found.index + found[0].length : ahead.length);
+  };
+  return withEncoder(model, async (encode) => {
+    const marks = await encode('');
+    const windows: Int32Array[] = [];
+    for (let next = 0; next < text.length && windows.length < samples;) {
+      context.signal?.throwIfAborted();
+      const stretch = Math.floor((windows.length * text.length) / samples);
+      const first = next < stretch ? endFrom(stretch) : next;
+      next = endFrom(first);
+      const tokens = [...(await encode(text.slice(first, next).trim()))].filter((token) => !marks.includes(token));
+      if (tokens.length > 0) windows.push(enclosed(tokens, marks, length));
+    }
+    if (windows.length < 0.9 * samples)
+      context.warn(
+        `The calibration text has ${windows.length} sentences, fewer than the ${samples} asked for.`,
+      );
+    return nonEmpty(windows);
   });
 }
 
@@ -82,18 +137,7 @@ export function windowsOfText(
           `The calibration text has ${tokens.length} tokens, fewer than the ${samples * length} asked for.`,
         );
     }
-    windows = windows.filter((window) => window.length > 0);
-    if (windows.length === 0) throw new LowbitError('INVALID_TEXT', 'The calibration text is empty.');
-    if (!model.sentences) return windows;
-    // An encoder never sees text without the tokens that open and close it.
-    const marks = await encode('');
-    return windows.map((window) =>
-      enclosed(
-        [...window].filter((token) => !marks.includes(token)),
-        marks,
-        length,
-      ),
-    );
+    return nonEmpty(windows);
   });
 }
 
@@ -112,7 +156,7 @@ function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
   const settingsOf = ({ role }: Layer): LayerSettings => ({
     ...rotated,
     weights: { ...rotated.weights, bits: role === 'block' && weights > LARGEST_8_BIT_DRAFT ? 4 : 8 },
-    scales: { rule: 'min-max' },
+    scales: { ...rotated.scales, rule: 'min-max' },
     // A head's input can have outliers that INT8 does not survive without calibrated smoothing.
     activations: role === 'block' ? activations : rotated.activations,
   });

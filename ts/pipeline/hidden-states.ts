@@ -26,12 +26,17 @@ export class HiddenStates {
     width: number,
     private readonly signal?: AbortSignal,
   ) {
-    const perBatch = Math.max(
-      1,
-      Math.floor(BATCH_TOKENS / windows.reduce((longest, { length }) => Math.max(longest, length), 0)),
-    );
-    for (let first = 0; first < windows.length; first += perBatch) {
-      const batch = windows.slice(first, first + perBatch);
+    const batches: Int32Array[][] = [];
+    let room = 0;
+    for (const window of windows) {
+      if (window.length > room) {
+        batches.push([]);
+        room = BATCH_TOKENS;
+      }
+      batches.at(-1)!.push(window);
+      room -= window.length;
+    }
+    for (const batch of batches) {
       this.#batches.push({
         windows: batch,
         hidden: scope.spreadMatrix(
@@ -46,11 +51,16 @@ export class HiddenStates {
     return this.#batches.length;
   }
 
-  /** Runs as much of a stage as `values` need, and yields them for each batch in reused matrices. */
+  get tokens(): number {
+    return this.#batches.reduce((sum, { hidden }) => sum + hidden.rows, 0);
+  }
+
+  /** Runs as much of a stage as `values` need, and yields them for each of the first `batches` in reused matrices. */
   async *observe(
     { graph, input }: Stage,
     parameters: Parameters,
     values: readonly Value[],
+    batches: number = this.batches,
   ): AsyncGenerator<Matrix[]> {
     const scope = new Scope();
     try {
@@ -63,7 +73,7 @@ export class HiddenStates {
         plan.pageBytes * most((windows) => windows.reduce((sum, window) => sum + pagesFor(window.length), 0)),
       );
       const outputs = values.map((value) => scope.spreadMatrix(rows, value.width));
-      for (const { windows, hidden } of this.#batches) {
+      for (const { windows, hidden } of this.#batches.slice(0, batches)) {
         this.signal?.throwIfAborted();
         let page = 0;
         const segments = windows.map(({ length }) => ({
@@ -81,6 +91,9 @@ export class HiddenStates {
           segments,
           cache,
         });
+        // No operation writes the stage's own input.
+        const own = observed[values.findIndex((value) => value.node === input?.node)];
+        if (own) await this.engine.run('combine', { a: 1, x: hidden, output: own });
         yield observed;
       }
     } finally {

@@ -3,53 +3,78 @@ import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { LONGEST_SPAN } from '../native/operations.js';
 import { dampedFactor, readDiagonal } from '../quantizers/cholesky.js';
+import { type Distribution, Histogram } from '../quantizers/distribution.js';
 import { type Order, orderChannels } from '../quantizers/ordering.js';
-import type { Feedback } from '../quantizers/uniform.js';
-import { type InputTransform, uploadTransform } from '../runtime/input-transform.js';
+import type { Feedback } from '../quantizers/scalar.js';
+import { type InputTransform, transformKey, uploadTransform } from '../runtime/input-transform.js';
 import type { ChannelStatistics } from '../transforms/smoothing.js';
+import type { Needs } from './needs.js';
 
 /** With fewer tokens than channels the Hessian is singular, and feedback would trust directions it never saw. */
 const SCARCE_DAMPING = 0.1;
 
+/** The most tokens that are kept, for the steps that run the layer. */
+const SAMPLE_TOKENS = 2048;
+
+export interface InputSource {
+  name: string;
+  width: number;
+  /** How many will be added. */
+  tokens: number;
+  /** Gives the same inputs again, in matrices that may be overwritten. */
+  replay(): AsyncIterable<Matrix>;
+}
+
 /** What calibration learns of one input. The layers that read it share this, and what is derived from it. */
 export class InputStatistics {
-  tokens = 0;
+  readonly name: string;
+  readonly width: number;
+  readonly tokens: number;
   readonly #scope = new Scope();
   /** The lower half of the sum of x x'. */
-  readonly #products: Matrix;
+  readonly #products?: Matrix;
   readonly #largest: Matrix;
+  /** The sums of squares so far, and those of one batch. */
+  readonly #squares: Matrix;
+  readonly #sample?: Matrix;
+  #sampled = 0;
+  #batches = 0;
   readonly #derived = new Map<string, Promise<unknown>>();
 
-  /** `replay` gives the same inputs again, in matrices that may be overwritten. */
   constructor(
     private readonly engine: Engine,
-    readonly name: string,
-    readonly width: number,
-    private readonly replay: () => AsyncIterable<Matrix>,
+    private readonly source: InputSource,
+    needs: Needs,
   ) {
-    this.#products = this.#scope.spreadMatrix(width, width);
-    this.#largest = this.#scope.matrix(1, width);
+    ({ name: this.name, width: this.width, tokens: this.tokens } = source);
+    if (needs.hessian) this.#products = this.#scope.spreadMatrix(this.width, this.width);
+    if (needs.sample)
+      this.#sample = this.#scope.spreadMatrix(Math.min(this.tokens, SAMPLE_TOKENS), this.width);
+    this.#largest = this.#scope.matrix(1, this.width);
+    this.#squares = this.#scope.matrix(2, this.width);
   }
 
   async add(inputs: Matrix): Promise<void> {
-    this.tokens += inputs.rows;
-    const product = {
-      left: inputs,
-      right: inputs,
-      output: this.#products,
-      transposeLeft: true,
-      accumulate: true,
-      lowerOnly: true,
-    };
+    const { engine } = this;
+    const [total, dots] = [this.#squares.rowRange(0, 1), this.#squares.rowRange(1, 1)];
+    const product = { left: inputs, right: inputs, transposeLeft: true, accumulate: true, lowerOnly: true };
     await Promise.all([
-      this.engine.run('multiply', product),
-      this.engine.run('columnMagnitudes', { input: inputs, largest: this.#largest }),
+      this.#products && engine.run('multiply', { ...product, output: this.#products }),
+      engine.run('columnMagnitudes', { input: inputs, largest: this.#largest }),
+      engine.run('columnDots', { x: inputs, y: inputs, dots }),
+      engine.run('combine', { a: 1, x: total, b: 1, y: dots, output: total }),
+      this.#sample && this.#keepSome(inputs, this.#sample),
     ]);
+  }
+
+  /** Some of the inputs, untransformed. */
+  sample(most: number = SAMPLE_TOKENS): Matrix {
+    return this.#sample!.rowRange(0, Math.min(this.#sampled, most));
   }
 
   channels(): Promise<ChannelStatistics> {
     return this.#once('channels', async () => {
-      const sums = await readDiagonal(this.engine, this.#scope, this.#products);
+      const sums = this.#squares.rowRange(0, 1).read();
       if (!sums.every(Number.isFinite)) {
         throw new LowbitError(
           'NOT_FINITE',
@@ -60,9 +85,9 @@ export class InputStatistics {
     });
   }
 
-  /** The Hessian of the transformed input, scaled so that its entries are near 1. `key` identifies the transform. */
-  hessian(key: string, transform: InputTransform): Promise<Matrix> {
-    return this.#once(`hessian ${key}`, async () => {
+  /** The Hessian of the transformed input, scaled so that its entries are near 1. */
+  hessian(transform: InputTransform): Promise<Matrix> {
+    return this.#once(`hessian ${transformKey(transform)}`, async () => {
       const { engine, width } = this;
       const { meanSquares } = await this.channels();
       const trace = meanSquares.reduce(
@@ -72,7 +97,7 @@ export class InputStatistics {
       const hessian = this.#scope.spreadMatrix(width, width);
       await engine.run('combine', {
         a: Math.min(width / (trace * this.tokens), 1e30),
-        x: this.#products,
+        x: this.#products!,
         output: hessian,
       });
       await engine.run('mirrorLower', { matrix: hessian });
@@ -89,13 +114,12 @@ export class InputStatistics {
   }
 
   feedback(
-    key: string,
     transform: InputTransform,
     { order, groupSize, damping }: { order: Order; groupSize: number; damping: number },
     { warn, signal }: { warn(message: string): void; signal?: AbortSignal },
   ): Promise<Feedback> {
-    return this.#once(`feedback ${key} ${order} ${groupSize} ${damping}`, async () => {
-      const hessian = await this.hessian(key, transform);
+    return this.#once(`feedback ${transformKey(transform)} ${order} ${groupSize} ${damping}`, async () => {
+      const hessian = await this.hessian(transform);
       const ordering = orderChannels(
         await readDiagonal(this.engine, this.#scope, hessian),
         order,
@@ -121,29 +145,46 @@ export class InputStatistics {
   }
 
   /** The largest magnitude in the transformed input. */
-  largestAfter(key: string, transform: InputTransform): Promise<number> {
-    return this.#once(`largest ${key}`, async () => {
-      const { largest } = await this.channels();
-      const magnitudes = transform.hadamard
-        ? await this.#largestRotated(transform)
-        : largest.map((magnitude, channel) => magnitude / (transform.smoothing?.[channel] ?? 1));
-      return magnitudes.reduce((a, b) => Math.max(a, b));
-    });
+  async largestAfter(transform: InputTransform): Promise<number> {
+    const { largest } = await this.channels();
+    const magnitudes = transform.hadamard
+      ? (await this.distribution(transform)).values.map(Math.abs)
+      : largest.map((magnitude, channel) => magnitude / (transform.smoothing?.[channel] ?? 1));
+    return magnitudes.reduce((a, b) => Math.max(a, b));
+  }
+
+  /** Of all the transformed input. */
+  distribution(transform: InputTransform): Promise<Distribution> {
+    return this.#once(`distribution ${transformKey(transform)}`, () =>
+      withScope(async (scope) => {
+        await this.channels();
+        const steps = uploadTransform(scope, transform, 'activations');
+        const histogram = new Histogram(this.engine, scope);
+        for await (const values of this.source.replay()) {
+          if (steps) await this.engine.run('transformRows', { values, transform: steps });
+          await histogram.add(values);
+        }
+        return histogram.read();
+      }),
+    );
   }
 
   release(): void {
     this.#scope.release();
   }
 
-  #largestRotated(transform: InputTransform): Promise<Float32Array> {
-    return withScope(async (scope) => {
-      const steps = uploadTransform(scope, transform, 'activations')!;
-      const largest = scope.matrix(1, this.width);
-      for await (const values of this.replay()) {
-        await this.engine.run('transformRows', { values, transform: steps });
-        await this.engine.run('columnMagnitudes', { input: values, largest });
-      }
-      return largest.read();
+  /** Each batch starts a row later, so that every position in a window is kept equally often. The first is unusual. */
+  async #keepSome(input: Matrix, sample: Matrix): Promise<void> {
+    const stride = Math.ceil(this.tokens / sample.rows);
+    const start = this.#batches++ % stride;
+    const length = Math.min(Math.ceil((input.rows - start) / stride), sample.rows - this.#sampled);
+    if (length <= 0) return;
+    const output = sample.rowRange(this.#sampled, length);
+    this.#sampled += length;
+    await this.engine.run('gather', {
+      input,
+      rows: Int32Array.from({ length }, (_, at) => start + at * stride),
+      output,
     });
   }
 

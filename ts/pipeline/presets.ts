@@ -1,4 +1,4 @@
-import type { LayerOverride, LayerSettings } from './recipe-schema.js';
+import type { LayerOverride, LayerSettings, OperandSettings } from './recipe-schema.js';
 
 /** A recipe with nothing left to inherit. The settings at the top are those of the blocks. */
 export interface ResolvedRecipe extends LayerSettings {
@@ -7,15 +7,27 @@ export interface ResolvedRecipe extends LayerSettings {
   embedding: LayerSettings;
   positions: LayerSettings;
   overrides: LayerOverride[];
+  attention: OperandSettings;
+  calibration: { mode: 'sequential' | 'parallel' };
   kvCache: { format: 'float16' | 'float32' };
 }
 
+const unrounded: OperandSettings = { format: 'float', bits: 8, minifloat: 'standard' };
+
 const rtn: LayerSettings = {
-  transforms: { smoothing: 'none', percentile: 99.5, alpha: 0.25, hadamard: false },
-  weights: { format: 'integer', bits: 4, groupSize: 128, symmetric: false },
-  scales: { rule: 'min-max' },
-  rounding: { method: 'nearest', order: 'group-aware', damping: 0.01 },
-  activations: { format: 'float', bits: 8, scale: 'per-token' },
+  transforms: { smoothing: 'none', percentile: 99.5, alpha: 0.25, maxShift: 'half', hadamard: false },
+  weights: {
+    format: 'integer',
+    bits: 4,
+    groupSize: 128,
+    symmetric: false,
+    minifloat: 'standard',
+    levels: 'uniform',
+  },
+  scales: { rule: 'min-max', clipping: 'exact', powerOfTwo: false },
+  rounding: { method: 'nearest', order: 'group-aware', damping: 0.01, seesMinifloat: true },
+  activations: { ...unrounded, scale: 'per-token', rule: 'min-max' },
+  afterwards: { correction: 'none' },
 };
 
 const gptq: LayerSettings = { ...rtn, rounding: { ...rtn.rounding, method: 'error-feedback' } };
@@ -24,14 +36,49 @@ const dgq: LayerSettings = {
   ...rtn,
   transforms: { ...rtn.transforms, smoothing: 'percentile' },
   weights: { ...rtn.weights, format: 'dual-grained' },
-  scales: { rule: 'output-error' },
+  scales: { ...rtn.scales, rule: 'output-error' },
   activations: { ...rtn.activations, format: 'integer' },
 };
 
+const optimalScale: LayerSettings = {
+  ...rtn,
+  scales: { ...rtn.scales, rule: 'optimal' },
+  activations: { ...dgq.activations, scale: 'static', rule: 'optimal' },
+  afterwards: { correction: 'channel' },
+};
+
+const statqat: LayerSettings = {
+  ...rtn,
+  weights: { ...rtn.weights, format: 'levels', groupSize: 'row' },
+  scales: { ...rtn.scales, rule: 'iterative' },
+};
+
+const fp4: LayerSettings = {
+  ...rtn,
+  transforms: { ...rtn.transforms, smoothing: 'power-of-two' },
+  weights: { ...rtn.weights, format: 'minifloat', groupSize: 'row', symmetric: true, minifloat: 'search' },
+  scales: dgq.scales,
+  activations: { format: 'minifloat', bits: 4, minifloat: 'search', scale: 'static', rule: 'output-error' },
+};
+
+const fp4Table: LayerSettings = {
+  ...rtn,
+  weights: { ...fp4.weights, minifloat: 'standard' },
+  scales: optimalScale.scales,
+};
+
+const dpq: LayerSettings = {
+  ...gptq,
+  weights: { ...rtn.weights, format: 'dual-precision' },
+  scales: { ...rtn.scales, rule: 'grid-search', powerOfTwo: true },
+  activations: { ...rtn.activations, format: 'minifloat', scale: 'static' },
+};
+
 const best: LayerSettings = {
+  ...rtn,
   transforms: { ...rtn.transforms, smoothing: 'power', hadamard: true },
   weights: { ...dgq.weights, groupSize: 64 },
-  scales: { rule: 'grid-search' },
+  scales: { ...rtn.scales, rule: 'grid-search' },
   // Ten times GPTQ's damping measures better on text that calibration did not see.
   rounding: { ...gptq.rounding, damping: 0.1 },
   activations: dgq.activations,
@@ -57,6 +104,8 @@ function preset(blocks: LayerSettings, head: LayerSettings): ResolvedRecipe {
     embedding: withBits(table, 5),
     positions: withBits(table, 8),
     overrides: [],
+    attention: unrounded,
+    calibration: { mode: 'sequential' },
     kvCache: { format: 'float16' },
   };
 }
@@ -69,4 +118,8 @@ export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['rtn', preset(rtn, plainHead)],
   ['gptq', preset(gptq, plainHead)],
   ['dgq', preset(dgq, plainHead)],
+  ['dpq', preset(dpq, plainHead)],
+  ['fp4', { ...preset(fp4, plainHead), embedding: fp4Table, calibration: { mode: 'parallel' } }],
+  ['optimal-scale', preset(optimalScale, plainHead)],
+  ['statqat', preset(statqat, plainHead)],
 ]);

@@ -17,13 +17,14 @@ import {
   uploadTensor,
 } from '../tensor.js';
 import { InputStatistics } from './input-statistics.js';
-import { needsCalibration, resolveRecipe } from './recipe.js';
+import { needsCalibration, needsOf } from './needs.js';
+import { resolveRecipe } from './recipe.js';
 import type { LayerSettings, Recipe } from './recipe-schema.js';
 import { type SolveContext, solveLayer } from './solve-layer.js';
 
 export interface QuantizeTensorOptions extends EngineOptions {
   bits?: number;
-  /** Sample inputs, [tokens, inputs]. Without them there is no smoothing and no error feedback. */
+  /** Sample inputs, [tokens, inputs]. Without them, the options that need calibration are left out. */
   activations?: TensorInput;
   seed?: number;
   signal?: AbortSignal;
@@ -56,7 +57,11 @@ export async function solveMatrix(
   };
   const statistics =
     inputs && needsCalibration(settings)
-      ? new InputStatistics(engine, 'weights', inputs.columns, replay)
+      ? new InputStatistics(
+          engine,
+          { name: 'weights', width: inputs.columns, tokens: inputs.rows, replay },
+          needsOf([settings]),
+        )
       : undefined;
   try {
     await statistics?.add(inputs!);

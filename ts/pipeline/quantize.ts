@@ -11,9 +11,16 @@ import { withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
 import { wholeGraph } from '../runtime/graph.js';
 import { loadText, type TextSource } from '../text-source.js';
-import { type CalibrationSize, randomWindows, sampledWindows, windowsOfText } from './calibration-text.js';
+import {
+  type CalibrationSize,
+  randomWindows,
+  sampledWindows,
+  sentencesOfText,
+  windowsOfText,
+} from './calibration-text.js';
 import { HiddenStates } from './hidden-states.js';
-import { needsCalibration, resolveRecipe, settingsByLayer } from './recipe.js';
+import { needsCalibration } from './needs.js';
+import { resolveRecipe, settingsByLayer } from './recipe.js';
 import type { Recipe } from './recipe-schema.js';
 import type { SolveContext } from './solve-layer.js';
 import { quantizeStages } from './stages.js';
@@ -29,7 +36,7 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   bits?: number;
   /** Without it, a decoder writes its own, and an encoder reads random tokens. */
   calibration?: TextSource;
-  /** Calibration windows. Defaults to 64, or 512 for an encoder. */
+  /** Calibration windows. Defaults to 64, or 1024 sentences for an encoder. */
   samples?: number;
   /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
   seqLen?: number;
@@ -48,7 +55,7 @@ function calibrationSize(
   { architecture: { kind, context } }: OpenedModel,
 ): CalibrationSize {
   const {
-    samples = kind === 'encoder' ? 512 : 64,
+    samples = kind === 'encoder' ? 1024 : 64,
     seqLen = Math.min(kind === 'encoder' ? 64 : 512, context),
   } = options;
   const size = {
@@ -103,15 +110,15 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     const context: SolveContext = { engine, seed, signal, warn: (message) => warnings.add(message) };
     const writer = await CheckpointWriter.create(output, checkpoint);
     try {
-      const layers = await withScope(async (scope) => {
+      const encodings = await withScope(async (scope) => {
         let states: HiddenStates | undefined;
-        if ([...settings.values()].some(needsCalibration)) {
+        if ([...settings.values()].some(needsCalibration) || recipe.attention.format !== 'float') {
           const windows = await (text === undefined
             ? (model.sentences ? randomWindows : sampledWindows)(model, size, context, options)
-            : windowsOfText(model, text, size, context));
+            : (model.sentences ? sentencesOfText : windowsOfText)(model, text, size, context));
           states = new HiddenStates(engine, scope, windows, architecture.width, signal);
         }
-        return quantizeStages({ ...context, model, settings, writer, states, onProgress });
+        return quantizeStages({ ...context, model, recipe, settings, writer, states, onProgress });
       });
       signal?.throwIfAborted();
       const manifest: Manifest = {
@@ -120,7 +127,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
         recipe: { ...recipe },
         seed,
         kv_cache: recipe.kvCache.format,
-        layers,
+        ...encodings,
       };
       await writer.finish({ ...checkpoint.config, quantization_config: manifest });
     } finally {

@@ -1,31 +1,47 @@
 // The JSON form of a recipe. docs/recipes.md describes each key.
 import { z } from 'zod';
 import { CODE_BITS, GROUP_UNIT } from '../formats/format.js';
+import type { MinifloatName } from '../formats/minifloat.js';
+import { isLayerMinifloat } from '../formats/scalar-grid.js';
 import { FORMAT_NAMES, type FormatName } from '../formats/table.js';
 import { LIMITS } from '../limits.js';
+import { type Clipping, CLIPPINGS } from '../quantizers/gaussian.js';
 import { type Order, ORDERS } from '../quantizers/ordering.js';
 import { SCALE_RULES, type ScaleRule } from '../quantizers/scale-search.js';
 import { exactObject } from '../schema.js';
+import { MOST_SHIFT, SMOOTHINGS, type SmoothingSettings } from '../transforms/smoothing.js';
 
 export const RECIPE_VERSION = 1;
 
+export type Bits = (typeof CODE_BITS)[number];
+
+/** A name also sets the bits. `standard` is the usual format of the bits, and `search` tries them all. */
+export type MinifloatChoice = MinifloatName | 'standard' | 'search';
+
+/** What the input of a product is rounded to. */
+export interface OperandSettings {
+  format: 'float' | 'integer' | 'minifloat';
+  bits: Bits;
+  minifloat: MinifloatChoice;
+}
+
+const LEVEL_TABLES = ['uniform', 'gaussian', 'lloyd', 'quantile'] as const;
+
 /** One option on each axis. */
 export interface LayerSettings {
-  transforms: {
-    smoothing: 'none' | 'percentile' | 'power';
-    percentile: number;
-    alpha: number;
-    hadamard: boolean;
-  };
+  transforms: SmoothingSettings & { hadamard: boolean };
   weights: {
     format: FormatName | 'float';
-    bits: (typeof CODE_BITS)[number];
-    groupSize: number | 'row';
+    bits: Bits;
+    groupSize: number | 'row' | 'tensor';
     symmetric: boolean;
+    minifloat: MinifloatChoice;
+    levels: (typeof LEVEL_TABLES)[number];
   };
-  scales: { rule: ScaleRule };
-  rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number };
-  activations: { format: 'float' | 'integer'; bits: 8; scale: 'per-token' | 'static' };
+  scales: { rule: ScaleRule; clipping: Clipping; powerOfTwo: boolean };
+  rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number; seesMinifloat: boolean };
+  activations: OperandSettings & { scale: 'per-token' | 'static'; rule: ScaleRule };
+  afterwards: { correction: 'none' | 'layer' | 'channel' };
 }
 
 /** Any keys of any axes. The others are inherited. */
@@ -44,6 +60,8 @@ export interface Recipe extends LayerChanges {
   embedding?: LayerChanges;
   positions?: LayerChanges;
   overrides?: LayerOverride[];
+  attention?: Partial<OperandSettings>;
+  calibration?: { mode: 'sequential' | 'parallel' };
   kvCache?: { format: 'float16' | 'float32' };
 }
 
@@ -56,18 +74,31 @@ function axis<Shape extends z.ZodRawShape>(
   return exactObject(optional).optional() as never;
 }
 
-const groupSize = z.custom<number | 'row'>(
+const groupSize = z.custom<LayerSettings['weights']['groupSize']>(
   (size) =>
     size === 'row' ||
+    size === 'tensor' ||
     (typeof size === 'number' && size > 0 && size <= LIMITS.inputs && size % GROUP_UNIT === 0),
-  `expected "row" or a multiple of ${GROUP_UNIT} up to ${LIMITS.inputs}`,
+  `expected "row", "tensor" or a multiple of ${GROUP_UNIT} up to ${LIMITS.inputs}`,
 );
+
+const minifloat = z.custom<MinifloatChoice>(
+  (name) => name === 'standard' || name === 'search' || isLayerMinifloat(name),
+  'expected "standard", "search" or a minifloat of up to 8 bits and 5 exponent bits, such as "e2m1"',
+);
+
+const operand = { format: z.enum(['float', 'integer', 'minifloat']), bits: z.literal(CODE_BITS), minifloat };
 
 const axes = {
   transforms: axis({
-    smoothing: z.enum(['none', 'percentile', 'power']),
+    smoothing: z.enum(SMOOTHINGS),
     percentile: z.number().min(50).max(100),
     alpha: z.number().min(0).max(1),
+    maxShift: z.custom<SmoothingSettings['maxShift']>(
+      (shift) =>
+        shift === 'half' || shift === 'full' || z.int().min(0).max(MOST_SHIFT).safeParse(shift).success,
+      `expected "half", "full" or a whole number from 0 to ${MOST_SHIFT}`,
+    ),
     hadamard: z.boolean(),
   }),
   weights: axis({
@@ -75,18 +106,18 @@ const axes = {
     bits: z.literal(CODE_BITS),
     groupSize,
     symmetric: z.boolean(),
+    minifloat,
+    levels: z.enum(LEVEL_TABLES),
   }),
-  scales: axis({ rule: z.enum(SCALE_RULES) }),
+  scales: axis({ rule: z.enum(SCALE_RULES), clipping: z.enum(CLIPPINGS), powerOfTwo: z.boolean() }),
   rounding: axis({
     method: z.enum(['nearest', 'error-feedback']),
     order: z.enum(ORDERS),
     damping: z.number().min(0).max(100),
+    seesMinifloat: z.boolean(),
   }),
-  activations: axis({
-    format: z.enum(['float', 'integer']),
-    bits: z.literal(8),
-    scale: z.enum(['per-token', 'static']),
-  }),
+  activations: axis({ ...operand, scale: z.enum(['per-token', 'static']), rule: z.enum(SCALE_RULES) }),
+  afterwards: axis({ correction: z.enum(['none', 'layer', 'channel']) }),
 };
 
 export const recipeSchema: z.ZodType<Recipe> = exactObject({
@@ -100,5 +131,7 @@ export const recipeSchema: z.ZodType<Recipe> = exactObject({
     .array(exactObject({ layers: z.string().min(1).max(256), ...axes }))
     .max(8192)
     .optional(),
+  attention: axis(operand),
+  calibration: exactObject({ mode: z.enum(['sequential', 'parallel']) }).optional(),
   kvCache: exactObject({ format: z.enum(['float16', 'float32']) }).optional(),
 });

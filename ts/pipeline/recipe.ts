@@ -2,20 +2,23 @@ import { existsSync } from 'node:fs';
 import { describe, invalidArgument } from '../arguments.js';
 import { LowbitError, suggestion } from '../errors.js';
 import { CODE_BITS } from '../formats/format.js';
+import { minifloatBits } from '../formats/scalar-grid.js';
 import { readJson } from '../io/json.js';
-import { LONGEST_SPAN } from '../native/operations.js';
 import type { Layer } from '../runtime/graph.js';
 import { parseWith } from '../schema.js';
+import { findConflict, operandConflict } from './conflicts.js';
 import { PRESETS, type ResolvedRecipe } from './presets.js';
 import {
+  type Bits,
   type LayerChanges,
   type LayerSettings,
+  type MinifloatChoice,
   type Recipe,
   RECIPE_VERSION,
   recipeSchema,
 } from './recipe-schema.js';
 
-const AXES = ['transforms', 'weights', 'scales', 'rounding', 'activations'] as const;
+const AXES = ['transforms', 'weights', 'scales', 'rounding', 'activations', 'afterwards'] as const;
 const ROLES = ['head', 'embedding', 'positions'] as const;
 
 /** Asking for float weights drops the inherited options that only packed weights can have. */
@@ -23,50 +26,43 @@ const FLOAT_LAYER: LayerChanges = {
   transforms: { smoothing: 'none', hadamard: false },
   scales: { rule: 'min-max' },
   rounding: { method: 'nearest' },
-  activations: { format: 'float', scale: 'per-token' },
+  activations: { format: 'float' },
+  afterwards: { correction: 'none' },
 };
+
+/** Keys that are not given follow from those that are: a minifloat's bits, and what a static scale alone needs. */
+function merged<Axis extends { format?: string; bits?: Bits; minifloat?: MinifloatChoice }>(
+  inherited: Axis,
+  changes: Partial<Axis & LayerSettings['activations']> = {},
+): Axis {
+  const given = Object.fromEntries(Object.entries(changes).filter(([, value]) => value !== undefined));
+  const { format = inherited.format, minifloat = 'standard' } = changes;
+  const isNamed = format === 'minifloat' && minifloat !== 'standard' && minifloat !== 'search';
+  const dropsScale = 'scale' in inherited && (changes.format === 'float' || changes.scale === 'per-token');
+  return {
+    ...inherited,
+    ...(isNamed && { bits: minifloatBits(minifloat) }),
+    ...(dropsScale && { scale: 'per-token', rule: 'min-max' }),
+    ...given,
+  };
+}
 
 function applyChanges(settings: LayerSettings, changes: LayerChanges = {}): LayerSettings {
   const implied = changes.weights?.format === 'float' ? FLOAT_LAYER : {};
-  const axes = AXES.map((axis) => {
-    const given = Object.entries(changes[axis] ?? {}).filter(([, value]) => value !== undefined);
-    return [axis, { ...settings[axis], ...implied[axis], ...Object.fromEntries(given) }];
-  });
+  const axes = AXES.map((axis) => [
+    axis,
+    merged(merged<object>(settings[axis], implied[axis] as object), changes[axis] as object),
+  ]);
   return Object.fromEntries(axes) as LayerSettings;
 }
 
-export function needsCalibration({ transforms, scales, rounding, activations }: LayerSettings): boolean {
-  return (
-    transforms.smoothing !== 'none' ||
-    scales.rule === 'output-error' ||
-    rounding.method === 'error-feedback' ||
-    activations.scale === 'static'
-  );
-}
-
-function findConflict(settings: LayerSettings, lookedUp: boolean): string | undefined {
-  const { transforms, weights, scales, activations } = settings;
-  if (
-    weights.format === 'float' &&
-    (needsCalibration(settings) || transforms.hadamard || activations.format !== 'float')
-  ) {
-    return 'float weights take no transform, scale search, error feedback or integer activations';
-  }
-  if (activations.format === 'float' && activations.scale === 'static')
-    return 'a static scale needs integer activations';
-  if (scales.rule === 'output-error' && (weights.groupSize === 'row' || weights.groupSize > LONGEST_SPAN)) {
-    return `the output-error rule needs groups of at most ${LONGEST_SPAN}`;
-  }
-  if (lookedUp && (needsCalibration(settings) || activations.format !== 'float')) {
-    return 'a table that is only looked up has no input for smoothing, the output-error rule, error feedback or integer activations';
-  }
-  return undefined;
+function refuse(subject: string, conflict: string | undefined): void {
+  if (conflict)
+    throw new LowbitError('INVALID_RECIPE', `The recipe cannot work for ${subject}: ${conflict}.`);
 }
 
 function checked(settings: LayerSettings, subject: string, role: Layer['role']): LayerSettings {
-  const conflict = findConflict(settings, role === 'embedding' || role === 'positions');
-  if (conflict)
-    throw new LowbitError('INVALID_RECIPE', `The recipe cannot work for ${subject}: ${conflict}.`);
+  refuse(subject, findConflict(settings, role === 'embedding' || role === 'positions'));
   return settings;
 }
 
@@ -111,8 +107,11 @@ export async function resolveRecipe(
     ...base,
     ...checked(blocks, 'the blocks', 'block'),
     overrides: recipe.overrides ?? base.overrides,
+    attention: merged(base.attention, recipe.attention),
+    calibration: recipe.calibration ?? base.calibration,
     kvCache: recipe.kvCache ?? base.kvCache,
   };
+  refuse('attention', operandConflict(resolved.attention));
   for (const role of ROLES) {
     const inherited = applyChanges(base[role], {
       weights: { bits: codeBits! > base[role].weights.bits ? codeBits : undefined },

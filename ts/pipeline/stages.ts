@@ -1,4 +1,5 @@
 // The block-by-block loop. Only one stage's weights and statistics are in memory at a time.
+import type { Manifest } from '../formats/manifest.js';
 import { type Encoding, type PackedLayer, storedParts } from '../formats/packed-layer.js';
 import type { CheckpointWriter, TensorSource } from '../io/checkpoint-writer.js';
 import type { OpenedModel } from '../models/open.js';
@@ -7,14 +8,17 @@ import type { JobOptions } from '../progress.js';
 import { type Architecture, Graph, type Layer, prunedGraph, type Value } from '../runtime/graph.js';
 import { loadParameters } from '../runtime/parameters.js';
 import { checkFinite, layerTensors, readBytes, readFloatRows, vectorTensors } from '../runtime/tensors.js';
+import { searchAttention } from './attention-search.js';
 import type { HiddenStates, Stage } from './hidden-states.js';
 import { InputStatistics } from './input-statistics.js';
-import { needsCalibration } from './recipe.js';
+import { needsCalibration, needsOf } from './needs.js';
+import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 import { type SolveContext, solveLayer } from './solve-layer.js';
 
 export interface StageJob extends SolveContext, JobOptions {
   model: OpenedModel;
+  recipe: ResolvedRecipe;
   settings: ReadonlyMap<string, LayerSettings>;
   writer: CheckpointWriter;
   /** Absent when no layer needs calibration. */
@@ -60,6 +64,7 @@ function tensorSource(
 
 class StageRunner {
   readonly encodings: Record<string, Encoding> = {};
+  readonly attention: NonNullable<Manifest['attention']> = {};
   readonly #total: number;
   #done = 0;
 
@@ -77,16 +82,18 @@ class StageRunner {
     return withScope(async (scope) => {
       const packed = await this.#solve(scope, stage);
       await this.#write(stage, packed);
-      const { engine, model, states, signal } = this.job;
+      const { engine, model, recipe, states, signal } = this.job;
       if (!states || isLast) return;
-      // The next stage calibrates on what this one computes once it is quantized, as in GPTQ.
+      await this.#searchAttention(stage);
+      // In sequence, the next stage calibrates on what this one computes once it is quantized, as in GPTQ.
       const source = {
         layout: (layer: Layer) => packed.get(layer)?.layout,
         packed: async (_: Scope, layer: Layer) => packed.get(layer)!,
       };
+      const quantized = recipe.calibration.mode === 'sequential' && { source, attention: this.attention };
       await states.advance(
         stage,
-        await loadParameters(engine, scope, model, stage.graph, { source, signal }),
+        await loadParameters(engine, scope, model, stage.graph, { ...quantized, signal }),
       );
     });
   }
@@ -134,6 +141,23 @@ class StageRunner {
     return packed;
   }
 
+  async #searchAttention(stage: Stage): Promise<void> {
+    const { engine, model, recipe, states, signal } = this.job;
+    for (const node of stage.graph.nodes) {
+      if (node.kind !== 'attention' || recipe.attention.format === 'float') continue;
+      this.attention[node.name] = await withScope(async (scope) => {
+        const parameters = await loadParameters(
+          engine,
+          scope,
+          model,
+          prunedGraph(stage.graph, node.operands),
+          { signal },
+        );
+        return searchAttention({ engine, states: states!, stage, parameters, node }, recipe.attention);
+      });
+    }
+  }
+
   /** Runs the stage in floats, and adds what each calibrated layer reads to `statistics`. */
   async #gather(
     scope: Scope,
@@ -148,11 +172,13 @@ class StageRunner {
       signal,
     });
     for (const input of inputs) {
-      const { name } = layers.find((layer) => inputOf(stage, layer) === input)!;
+      const readers = layers.filter((layer) => inputOf(stage, layer) === input);
       const replay = async function* (): AsyncGenerator<Matrix> {
         for await (const [values] of states.observe(stage, parameters, [input])) yield values!;
       };
-      statistics.set(input, new InputStatistics(engine, name, input.width, replay));
+      const source = { name: readers[0]!.name, width: input.width, tokens: states.tokens, replay };
+      const needs = needsOf(readers.map((layer) => this.#settings(layer)));
+      statistics.set(input, new InputStatistics(engine, source, needs));
     }
     const effort = layers.reduce((sum, layer) => sum + this.#effort(layer, 'gather'), 0) / states.batches;
     for await (const observed of states.observe(stage, parameters, inputs)) {
@@ -189,9 +215,10 @@ class StageRunner {
 }
 
 /** Writes a shard for each stage, and returns how each packed layer is encoded. */
-export async function quantizeStages(job: StageJob): Promise<Record<string, Encoding>> {
+export async function quantizeStages(job: StageJob): Promise<Pick<Manifest, 'layers' | 'attention'>> {
   const stages = stagesOf(job.model.architecture);
   const runner = new StageRunner(job, stages);
   for (const stage of stages) await runner.run(stage, stage === stages.at(-1));
-  return runner.encodings;
+  const { encodings: layers, attention } = runner;
+  return job.recipe.attention.format === 'float' ? { layers } : { layers, attention };
 }

@@ -2,6 +2,7 @@
 // shift them by a mean to use them.
 import { checkChoice, checkInteger, checkNumber, checkOptions, invalidArgument } from '../arguments.js';
 import { minifloatMagnitudes, type MinifloatName, parseMinifloat } from '../formats/minifloat.js';
+import { mirrored } from '../formats/scalar-grid.js';
 
 function density(x: number): number {
   return Math.exp((-x * x) / 2) / Math.sqrt(2 * Math.PI);
@@ -88,6 +89,46 @@ function lloydMax(bits: number): number[] {
   return levels;
 }
 
+function memoised<Result>(results: Map<string, Result>, key: string, make: () => Result): Result {
+  // Fitted tables differ from layer to layer.
+  if (results.size > 64) results.clear();
+  if (!results.has(key)) results.set(key, make());
+  return results.get(key)!;
+}
+
+const lloydMaxLevels = new Map<string, number[]>();
+const steps = new Map<string, number>();
+
+/** Lloyd and Max's 2^bits levels. */
+export function gaussianLevels(bits: number): readonly number[] {
+  return memoised(lloydMaxLevels, String(bits), () => mirrored(lloydMax(bits)));
+}
+
+export const CLIPPINGS = ['exact', 'model'] as const;
+export type Clipping = (typeof CLIPPINGS)[number];
+
+/** What rising levels around zero are best multiplied by. Their two sides need not be alike. */
+export function gaussianStep(levels: readonly number[], clipping: Clipping): number {
+  return memoised(steps, `${clipping} ${levels.join()}`, () => {
+    const spacing = levels[1]! - levels[0]!;
+    const reach = Math.max(-levels[0]!, levels.at(-1)!);
+    const sides = [levels, levels.map((level) => -level).toReversed()]
+      .map((side) => side.filter((level) => level >= 0))
+      .filter((side) => side.at(-1));
+    const sum = (error: (side: number[]) => number): number =>
+      sides.reduce((total, side) => total + error(side), 0);
+    if (clipping === 'exact')
+      return (
+        bestClip((clip) => sum((side) => exactError(side.map((level) => (level * clip) / reach)))) / reach
+      );
+    if (levels.every((level, k) => level === levels[0]! + k * spacing))
+      return (2 * bestClip(uniformGrid(Math.log2(levels.length)).modelledError)) / (levels.length * spacing);
+    return (
+      bestClip((clip) => sum((side) => floatGrid(side).modelledError((clip * side.at(-1)!) / reach))) / reach
+    );
+  });
+}
+
 export interface GaussianGrid {
   grid: 'uniform' | 'non-uniform' | MinifloatName;
   /** 1 to 8 for a uniform grid, and 1 to 6 for a non-uniform one. A minifloat has its own. */
@@ -111,18 +152,15 @@ export interface GaussianQuantizer {
 }
 
 /** `clipping` is `exact`, the default, for the least true error, or `model` for the paper's clipping point. */
-export function gaussianQuantizer(
-  options: GaussianGrid & { clipping?: 'exact' | 'model' },
-): GaussianQuantizer {
+export function gaussianQuantizer(options: GaussianGrid & { clipping?: Clipping }): GaussianQuantizer {
   checkOptions(options, ['grid', 'bits', 'clipping']);
-  const exact = checkChoice('clipping', options.clipping ?? 'exact', ['exact', 'model']) === 'exact';
+  const exact = checkChoice('clipping', options.clipping ?? 'exact', CLIPPINGS) === 'exact';
   const scaled = options.grid === 'non-uniform' ? undefined : scaledGrid(options);
   const clip = scaled
     ? bestClip(exact ? (tried) => exactError(scaled.levels(tried)) : scaled.modelledError)
     : null;
   const half = scaled ? scaled.levels(clip!) : lloydMax(checkInteger('bits', options.bits, 1, 6));
-  const negatives = half.flatMap((level) => (level > 0 ? [-level] : [])).toReversed();
-  return { levels: [...negatives, ...half], clip, meanSquaredError: exactError(half) };
+  return { levels: mirrored(half), clip, meanSquaredError: exactError(half) };
 }
 
 /** One point of a grid's signal-to-noise curve, in decibels: by the paper's error model, and exactly. */

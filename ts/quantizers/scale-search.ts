@@ -1,17 +1,49 @@
-// Scale rules for uniform grids. Weights have a row for each input channel and a column for each output.
+// Chooses the grids of a layer. Weights have a row for each input channel and a column for each output.
 import type { Engine } from '../native/engine.js';
-import type { Grid, GridCandidate } from '../native/jobs.js';
+import type { Grid, GridCandidate, GridForm, Jobs } from '../native/jobs.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import type { Clipping } from './gaussian.js';
+import { fitGrids, type Fitting } from './scale-rules.js';
 
-export const SCALE_RULES = ['min-max', 'grid-search', 'output-error'] as const;
+const FITTED_RULES = ['optimal', 'iterative', 'analytic'] as const;
+export const SCALE_RULES = ['min-max', 'grid-search', 'output-error', ...FITTED_RULES] as const;
 export type ScaleRule = (typeof SCALE_RULES)[number];
 
 export interface GridSettings {
-  bits: number;
+  form: GridForm;
+  /** The form's levels, rising. */
+  levels: readonly number[];
   groupSize: number;
   symmetric: boolean;
   rowScaled: boolean;
   rule: ScaleRule;
+  clipping?: Clipping;
+}
+
+export interface ScaleProblem {
+  weights: Matrix;
+  settings: GridSettings;
+  /** With it, the output-error rule judges groups by the output. */
+  hessian?: Matrix;
+  /** In place of the rule: one grid for all, or each output channel's part of its min-max steps. */
+  shared?: { step: number; zero: number };
+  shrinks?: Float32Array;
+  signal?: AbortSignal;
+}
+
+function isFitted(rule: ScaleRule): boolean {
+  return FITTED_RULES.some((fitted) => fitted === rule);
+}
+
+export function fittingOf({ form, levels, symmetric, rule, clipping }: GridSettings): Fitting {
+  const hasCodeZero = form.kind === 'uniform' || form.kind === 'dual-precision';
+  return {
+    rule: rule === 'output-error' ? 'grid-search' : rule,
+    levels,
+    zeroRule: symmetric ? 'fixed' : hasCodeZero ? 'whole' : 'free',
+    zero: hasCodeZero ? levels.length / 2 : 0,
+    clipping,
+  };
 }
 
 function spaced(from: number, to: number, count: number): number[] {
@@ -23,7 +55,7 @@ function hardestClip(bits: number): number {
   return 1 - 0.6 * 0.7 ** (bits - 2);
 }
 
-export function groupCandidates({ bits, symmetric, rule, rowScaled }: GridSettings): GridCandidate[] {
+function groupCandidates({ form: { bits }, symmetric, rule, rowScaled }: GridSettings): GridCandidate[] {
   if (rule === 'min-max') return [{ shrink: 1, zeroShift: 0 }];
   if (rule === 'output-error')
     return spaced(1, Math.min(0.5, hardestClip(bits)), 20).map((shrink) => ({ shrink, zeroShift: 0 }));
@@ -38,59 +70,115 @@ export function groupOfEach(channels: Int32Array, groupSize: number): Int32Array
   return channels.map((channel) => Math.floor(channel / groupSize));
 }
 
-/** Chooses the grids of one piece of a layer. With `hessian`, candidates are judged by the output error. */
+/** Fills `grid` by the settings' rule. A search judges its candidates as `judge` says. */
+export async function chooseGrids(
+  engine: Engine,
+  settings: GridSettings,
+  weights: Matrix,
+  grid: Grid,
+  judge: Pick<Jobs['searchGrid'], 'metric' | 'curvature'> = { metric: 'weight-error' },
+): Promise<void> {
+  const { groupSize, symmetric } = settings;
+  if (isFitted(settings.rule)) {
+    await fitGrids(engine, fittingOf(settings), {
+      values: weights,
+      groupSize,
+      steps: grid.steps,
+      zeros: grid.zeros,
+    });
+    await engine.run('snapSteps', { steps: grid.steps, grid });
+  } else {
+    const candidates = groupCandidates(settings);
+    await engine.run('searchGrid', { weights, grid, groupSize, symmetric, candidates, ...judge });
+  }
+}
+
+/** Chooses the grids of one piece of a layer. */
 export class ScaleSearch {
   constructor(
     private readonly engine: Engine,
-    private readonly settings: GridSettings,
-    private readonly weights: Matrix,
-    private readonly hessian: Matrix | undefined,
-    private readonly signal: AbortSignal | undefined,
+    private readonly problem: ScaleProblem,
   ) {}
 
   /** With `groupsLater`, only the row scales are final: the solver picks each group's grid in its turn. */
   async choose(scope: Scope, groupsLater: boolean): Promise<Grid> {
-    const { bits, groupSize, rowScaled, rule } = this.settings;
-    const [groups, outputs] = [Math.ceil(this.weights.rows / groupSize), this.weights.columns];
-    const grid: Grid = { bits, steps: scope.matrix(groups, outputs), zeros: scope.matrix(groups, outputs) };
+    const { weights, settings, shared, shrinks } = this.problem;
+    const { form, groupSize, rowScaled, rule } = settings;
+    const [groups, outputs] = [Math.ceil(weights.rows / groupSize), weights.columns];
+    const grid: Grid = {
+      ...form,
+      steps: scope.matrix(groups, outputs),
+      zeros: scope.matrix(groups, outputs),
+    };
+    if (shared || shrinks) return this.#takeGiven(scope, grid);
     if (!rowScaled) {
       if (!groupsLater) await this.#searchGroups(grid);
       return grid;
     }
 
     const dual = { ...grid, rowScales: scope.matrix(1, outputs) };
-    await this.engine.run('columnMagnitudes', { input: this.weights, largest: dual.rowScales });
+    await this.engine.run('columnMagnitudes', { input: weights, largest: dual.rowScales });
     const fullScales = dual.rowScales.read().map((largest) => Math.max(largest / 127, 2 ** -120));
     dual.rowScales.write(fullScales);
+    if (form.bits === 8 && isFitted(rule)) {
+      // A row has one grid, whose step is the row scale.
+      await this.#searchGroups({ ...grid, steps: dual.rowScales, fullSteps: true });
+      await this.engine.run('snapSteps', { steps: dual.rowScales, grid: dual });
+      return dual;
+    }
     if (rule !== 'min-max') {
       // DGQ's two phases: float steps for each group, then the row scale under which they round best.
       const floatGrid = { ...grid, steps: scope.matrix(groups, outputs) };
       await this.#searchGroups(floatGrid);
       await this.#searchRowScales(floatGrid.steps, dual, fullScales);
     }
-    if (rule !== 'output-error' && !groupsLater) await this.#searchGroups(dual);
+    if ((rule === 'min-max' || rule === 'grid-search') && !groupsLater) await this.#searchGroups(dual);
     return dual;
   }
 
-  async #searchGroups(grid: Grid): Promise<void> {
-    const { weights, hessian, settings } = this;
-    // At 8 bits a dual-grained row has one grid, which the row scale alone decides.
-    const fixed = settings.rowScaled && settings.bits === 8;
-    await this.engine.run('searchGrid', {
-      weights,
-      grid,
-      groupSize: settings.groupSize,
-      symmetric: settings.symmetric,
-      candidates: groupCandidates(fixed ? { ...settings, rule: 'min-max' } : settings),
-      ...(hessian && !fixed ? { metric: 'hessian', curvature: hessian } : { metric: 'weight-error' }),
-    });
+  async #takeGiven(scope: Scope, grid: Grid): Promise<Grid> {
+    const { engine } = this;
+    const { weights, settings, shared, shrinks } = this.problem;
+    if (shared) {
+      const filled = (value: number): Float32Array =>
+        new Float32Array(grid.steps.rows * weights.columns).fill(value);
+      grid.steps.write(filled(shared.step));
+      grid.zeros.write(filled(shared.zero));
+    } else {
+      await chooseGrids(engine, { ...settings, rule: 'min-max' }, weights, grid);
+      await engine.run('transformRows', {
+        values: grid.steps,
+        transform: { scales: scope.vector(shrinks!), hadamard: false },
+      });
+    }
+    await engine.run('snapSteps', { steps: grid.steps, grid });
+    return grid;
   }
 
-  #searchRowScales(floatSteps: Matrix, grid: Required<Grid>, fullScales: Float32Array): Promise<void> {
-    const { engine, weights, hessian } = this;
+  #searchGroups(grid: Grid): Promise<void> {
+    const { weights, hessian, settings } = this.problem;
+    // At 8 bits a dual-grained row has one grid, which the row scale alone decides.
+    if (settings.rowScaled && grid.bits === 8 && !isFitted(settings.rule))
+      return chooseGrids(this.engine, { ...settings, rule: 'min-max' }, weights, grid);
+    return chooseGrids(
+      this.engine,
+      settings,
+      weights,
+      grid,
+      hessian && { metric: 'hessian', curvature: hessian },
+    );
+  }
+
+  #searchRowScales(
+    floatSteps: Matrix,
+    grid: Grid & { rowScales: Matrix },
+    fullScales: Float32Array,
+  ): Promise<void> {
+    const { engine } = this;
+    const { weights, hessian, settings, signal } = this.problem;
     const groups = groupOfEach(
       Int32Array.from({ length: weights.rows }, (_, channel) => channel),
-      this.settings.groupSize,
+      settings.groupSize,
     );
     const snapTo = (scales: Float32Array): Promise<unknown> => {
       grid.rowScales.write(scales);
@@ -103,7 +191,7 @@ export class ScaleSearch {
       const bestScales = fullScales.slice();
       const bestLosses = new Float32Array(weights.columns).fill(Infinity);
       for (const shrink of hessian ? spaced(1.08, 0.7, 20) : spaced(1.04, 0.8, 7)) {
-        this.signal?.throwIfAborted();
+        signal?.throwIfAborted();
         const scales = fullScales.map((scale) => scale * shrink);
         await Promise.all([
           snapTo(scales),

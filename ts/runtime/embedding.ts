@@ -12,6 +12,8 @@ export interface EmbeddingSettings extends Pooling {
   atOnce: number;
 }
 
+const TEXTS_PER_TRIP = 64;
+
 /** Each text is a request of its own, so texts of any length, and of other calls, share passes without padding. */
 export async function embedTexts(
   scheduler: Scheduler,
@@ -23,7 +25,8 @@ export async function embedTexts(
   if (!Array.isArray(texts)) throw invalidArgument('the texts', 'an array of strings', texts);
   const own = Array.from(texts, (text, index) => {
     if (typeof text !== 'string') throw invalidArgument(`text ${index}`, 'a string', text);
-    return text.trim().slice(0, settings.maxTokens * LIMITS.charactersPerToken);
+    const kept = text.trim().slice(0, settings.maxTokens * LIMITS.charactersPerToken);
+    return settings.lowerCase ? kept.toLowerCase() : kept;
   });
   // The first failure withdraws the call's other requests.
   const failure = new AbortController();
@@ -33,17 +36,25 @@ export async function embedTexts(
   signal?.addEventListener('abort', abort);
 
   const vectors = Array.from<Float32Array>({ length: own.length });
+  let buffer = new Float32Array(0);
   let next = 0;
+  let encoded: Promise<number[][]>;
   const work = async (): Promise<void> => {
     for (let index = next++; index < own.length; index = next++) {
-      const ids = Array.from(
-        await tokenizer.encode(settings.lowerCase ? own[index]!.toLowerCase() : own[index]!),
-      );
+      if (index % TEXTS_PER_TRIP === 0)
+        encoded = tokenizer.encodeEach(own.slice(index, index + TEXTS_PER_TRIP));
+      const ids = (await encoded)[index % TEXTS_PER_TRIP]!;
       if (ids.length === 0) throw invalidArgument(`text ${index}`, 'at least one token long', texts[index]);
       // The last token closes the text, and stays.
       ids.splice(settings.maxTokens - 1, ids.length - settings.maxTokens);
-      const rows = await scheduler.outputsOf(ids, failure.signal);
-      vectors[index] = pool(rows, rows.length / ids.length, settings);
+      await scheduler.readOutputs(ids, failure.signal, (rows) => {
+        if (buffer.length < rows.rows * rows.columns) buffer = new Float32Array(rows.rows * rows.columns);
+        vectors[index] = pool(
+          rows.read(buffer.subarray(0, rows.rows * rows.columns)),
+          rows.columns,
+          settings,
+        );
+      });
     }
   };
   try {

@@ -26,6 +26,8 @@ export interface Rotary {
 }
 
 export interface AttentionSettings {
+  /** Of the module in the checkpoint. */
+  name: string;
   headSize: number;
   scale: number;
   /** How many positions a query sees, itself included. */
@@ -45,6 +47,8 @@ export type NodeKind =
   | { kind: 'add' };
 
 export type Node = NodeKind & { operands: Value[]; width: number };
+
+export type AttentionNode = Extract<Node, { kind: 'attention' }>;
 
 export class Graph {
   readonly nodes: Node[] = [];

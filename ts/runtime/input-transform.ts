@@ -1,3 +1,4 @@
+import { createHash } from 'node:crypto';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { Transform } from '../native/operations.js';
 import { Random } from '../random.js';
@@ -8,6 +9,11 @@ export interface InputTransform {
   smoothing?: Float32Array;
   hadamard: boolean;
   seed: number;
+}
+
+/** Equal for equal transforms of one width. */
+export function transformKey({ smoothing, hadamard, seed }: InputTransform): string {
+  return `${hadamard && seed} ${smoothing && createHash('sha256').update(smoothing).digest('hex')}`;
 }
 
 /**

@@ -95,7 +95,9 @@ export class Network {
     if (!this.#logits || this.#logits.rows < rows) {
       this.#logits = undefined;
       this.#logitsScope.release();
-      this.#logits = this.#logitsScope.spreadMatrix(2 ** Math.ceil(Math.log2(rows)), this.outputWidth);
+      // JavaScript reads all of an encoder's rows, and rows without gaps take one call.
+      const allocate = this.architecture.kind === 'encoder' ? 'matrix' : 'spreadMatrix';
+      this.#logits = this.#logitsScope[allocate](2 ** Math.ceil(Math.log2(rows)), this.outputWidth);
     }
     return this.#logits.rowRange(0, rows);
   }

@@ -10,11 +10,18 @@ import type { Plan } from './plan.js';
 /** Multiplies the first port by each layer in turn, into the second. The layers have one shape. */
 export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
   const { rows, columns } = layers[0]!.weights;
-  const operations = layers.map(({ weights, input }): Operation => ({
+  const operations = layers.map(({ weights, input, biasCorrection }): Operation => ({
     kind: 'linear',
     input: { slot: 0, offset: 0, width: columns },
     ...input,
-    projections: [{ weights, accumulate: false, output: { slot: 1, offset: 0, width: rows } }],
+    projections: [
+      {
+        weights,
+        bias: biasCorrection && scope.vector(biasCorrection),
+        accumulate: false,
+        output: { slot: 1, offset: 0, width: rows },
+      },
+    ],
   }));
   const plan = addon().createPlan({
     slotWidths: Int32Array.of(columns, rows),

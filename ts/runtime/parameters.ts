@@ -1,14 +1,22 @@
 // Weights in the layout that kernels read.
-import { createHash } from 'node:crypto';
 import { LowbitError } from '../errors.js';
-import { type PackedLayer, type PackedLayout, readSmoothing } from '../formats/packed-layer.js';
+import type { AttentionEncoding } from '../formats/attention.js';
+import { readBfloats } from '../formats/bfloat.js';
+import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
+import { fitsInt8, scalarGrid } from '../formats/scalar-grid.js';
+import { FORMATS } from '../formats/table.js';
 import { addon } from '../native/addon.js';
 import type { Engine } from '../native/engine.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
-import type { InputPreparation, WeightLayout, Weights } from '../native/operations.js';
+import {
+  type InputPreparation,
+  INTEGER_FORMATS,
+  type WeightLayout,
+  type Weights,
+} from '../native/operations.js';
 import type { JobOptions } from '../progress.js';
 import type { Graph, Layer } from './graph.js';
-import { uploadTransform } from './input-transform.js';
+import { transformKey, uploadTransform } from './input-transform.js';
 import {
   type FloatRows,
   type ModelFiles,
@@ -25,18 +33,21 @@ export interface LoadedLayer {
   input: InputPreparation;
   /** Equal for layers that can share one prepared input. */
   inputKey: string;
+  /** To be added to the outputs. */
+  biasCorrection?: Float32Array;
 }
 
 export interface Parameters {
   layers: Map<string, LoadedLayer>;
   vectors: Map<string, Matrix>;
+  attention?: Record<string, AttentionEncoding>;
 }
 
 function weightLayout(layer: { outputs: number; inputs: number } | PackedLayout): WeightLayout {
   const shape = { rows: layer.outputs, columns: layer.inputs };
-  return 'format' in layer
-    ? { ...shape, format: layer.format, bits: layer.bits, groupSize: layer.groupSize }
-    : { ...shape, format: 'float' };
+  if (!('format' in layer)) return { ...shape, format: 'float' };
+  const { format, shifted, mantissaBits } = FORMATS[layer.format].kernelForm(layer);
+  return { ...shape, format, bits: layer.bits, groupSize: layer.groupSize, shifted, mantissaBits };
 }
 
 /** The memory that a layer's weights take once loaded: packed, or as floats for a bare shape. */
@@ -58,6 +69,26 @@ export async function loadFloatLayer(engine: Engine, rows: FloatRows, memory: By
   return { weights, input: { integerInput: false }, inputKey: 'float' };
 }
 
+/** Kernels give every row one scale, so all that multiplies a whole row is folded into it. */
+function rowScales({ layout, parts }: PackedLayer): Float32Array {
+  const scales = new Float32Array(layout.outputs).fill(parts.weight_scale?.read(new Float32Array(1))[0] ?? 1);
+  parts.row_scales?.read(scales);
+  const changes = parts.scale_correction && readBfloats(parts.scale_correction);
+  return changes ? scales.map((scale, row) => scale * (1 + changes[row % changes.length]!)) : scales;
+}
+
+function loadWeights(engine: Engine, packed: PackedLayer, weights: Weights): Promise<unknown> {
+  const { levels, overflow, largestCode } = FORMATS[packed.layout.format].kernelForm(packed.layout);
+  return withScope((scope) => {
+    const stored = {
+      ...packed.parts,
+      row_scales: scope.copyOf(rowScales(packed)),
+      ...(levels && { levels: scope.copyOf(levels) }),
+    };
+    return engine.run('loadWeights', { weights, stored, overflow, largestCode });
+  });
+}
+
 export async function loadPackedLayer(
   engine: Engine,
   scope: Scope,
@@ -65,25 +96,32 @@ export async function loadPackedLayer(
   memory: Bytes,
 ): Promise<LoadedLayer> {
   const { layout, seed, parts } = packed;
-  const smoothing = readSmoothing(packed);
-  const staticScale = parts.input_scale?.read(new Float32Array(1))[0];
+  const smoothing = parts.smoothing && readBfloats(parts.smoothing);
+  const scale = parts.input_scale?.read(new Float32Array(1))[0];
+  const biasCorrection = parts.bias_correction && readBfloats(parts.bias_correction);
   const isScale = (value: number): boolean => value > 0 && value < Infinity;
-  if (!isScale(staticScale ?? 1) || smoothing?.every(isScale) === false) {
+  if (
+    !isScale(scale ?? 1) ||
+    smoothing?.every(isScale) === false ||
+    biasCorrection?.every(Number.isFinite) === false
+  ) {
     throw new LowbitError(
       'INVALID_CHECKPOINT',
-      'A smoothing factor or the input scale is not a positive number.',
+      'A smoothing factor or the input scale is not a positive number, or a correction is not finite.',
     );
   }
   const weights: Weights = { ...weightLayout(layout), handle: memory.handle, offset: memory.offset };
-  await engine.run('loadWeights', { weights, stored: parts });
+  await loadWeights(engine, packed, weights);
 
-  const { hadamard, activations, groupSize, inputs } = layout;
-  const transform = uploadTransform(scope, { width: inputs, smoothing, hadamard, seed }, 'activations');
-  const smoothingDigest = smoothing && createHash('sha256').update(smoothing).digest('hex');
+  const { hadamard, activations, activationGrid = 'int8', groupSize, inputs } = layout;
+  const steps = { width: inputs, smoothing, hadamard, seed };
+  const quantizer = activations === 'float' ? undefined : { grid: scalarGrid(activationGrid), scale };
+  const integerInput = !!quantizer && fitsInt8(activationGrid) && INTEGER_FORMATS.includes(weights.format);
   return {
     weights,
-    input: { transform, integerInput: activations !== 'float', staticScale },
-    inputKey: JSON.stringify([hadamard, seed, smoothingDigest, activations, staticScale, groupSize]),
+    input: { transform: uploadTransform(scope, steps, 'activations'), quantizer, integerInput },
+    inputKey: JSON.stringify([transformKey(steps), quantizer, weights.format, groupSize]),
+    biasCorrection,
   };
 }
 
@@ -107,9 +145,14 @@ export async function loadParameters(
   scope: Scope,
   files: ModelFiles,
   graph: Graph,
-  { source = storedLayers(files), onProgress, signal }: JobOptions & { source?: LayerSource } = {},
+  {
+    source = storedLayers(files),
+    attention = files.manifest?.attention,
+    onProgress,
+    signal,
+  }: JobOptions & { source?: LayerSource; attention?: Parameters['attention'] } = {},
 ): Promise<Parameters> {
-  const parameters: Parameters = { layers: new Map(), vectors: new Map() };
+  const parameters: Parameters = { layers: new Map(), vectors: new Map(), attention };
   const sizeOf = (layer: Layer): number => residentBytes(source.layout(layer) ?? layer);
   const memory = scope.bytes(graph.layers().reduce((sum, layer) => sum + sizeOf(layer), 0));
   let used = 0;
@@ -135,6 +178,11 @@ export async function loadParameters(
   }
   for (const info of vectorTensors(files, graph)) {
     parameters.vectors.set(info.name, await readVector(engine, scope, files.checkpoint, info));
+  }
+  for (const [name, { biasCorrection }] of parameters.layers) {
+    const bias = parameters.vectors.get(`${name}.bias`)?.read();
+    const corrected = biasCorrection?.map((change, output) => change + (bias?.[output] ?? 0));
+    if (corrected) parameters.vectors.set(`${name}.bias`, scope.vector(corrected));
   }
   return parameters;
 }

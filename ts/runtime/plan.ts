@@ -1,4 +1,5 @@
 // Turns a graph and its loaded parameters into the flat list of operations that a back end runs.
+import { attentionQuantizers } from '../formats/attention.js';
 import { addon, type Handle } from '../native/addon.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { Operation, PlanDescription, SlotRange } from '../native/operations.js';
@@ -197,6 +198,7 @@ class Lowering {
         scale,
         window,
         bidirectional,
+        quantizers: attentionQuantizers(this.parameters.attention?.[node.name] ?? {}),
         ...positions,
       });
     }

@@ -46,6 +46,8 @@ interface Part extends Continuation {
 /** Prompt tokens in one pass: enough for the kernels' full speed, or few while other streams wait on it. */
 const PROMPT_CHUNK = 512;
 const SHARED_PROMPT_CHUNK = 64;
+/** An encoder's threads take separate texts, and need more of them to share evenly. */
+const TEXT_CHUNK = 2048;
 /** What the oldest prompt gets even so, or a stream of short ones would starve it. */
 const OLDEST_PROMPT_SHARE = 32;
 /** Bounds the logits that the event loop copies at once. */
@@ -100,11 +102,21 @@ export class Scheduler {
   async outputsOf(tokens: number[], signal?: AbortSignal): Promise<Float32Array> {
     const width = this.network.outputWidth;
     const values = new Float32Array(checkLength(`${tokens.length} rows of logits`, tokens.length * width));
+    await this.readOutputs(tokens, signal, (rows, position) => rows.read(values.subarray(position * width)));
+    return values;
+  }
+
+  /** Hands the same rows to `read` as they come. An encoder's come all at once. */
+  readOutputs(
+    tokens: number[],
+    signal: AbortSignal | undefined,
+    read: LogitsRequest['onLogits'],
+  ): Promise<void> {
     let end: (() => void) | undefined;
-    return new Promise<Float32Array>((resolve, fail) => {
+    return new Promise<void>((resolve, fail) => {
       const onLogits = (rows: Matrix, position: number): void => {
-        rows.read(values.subarray(position * width));
-        if (position + rows.rows === tokens.length) resolve(values);
+        read(rows, position);
+        if (position + rows.rows === tokens.length) resolve();
       };
       end = this.submit({ tokens, onLogits, fail }, signal);
     }).finally(() => end?.());
@@ -216,9 +228,9 @@ export class Scheduler {
     this.#admit();
     const unread = ({ request, cached }: Sequence): number => request.tokens.length - cached;
     const streaming = this.#running.some((sequence) => sequence.cached > 0 && unread(sequence) === 1);
-    let budget = streaming ? SHARED_PROMPT_CHUNK : PROMPT_CHUNK;
-    let logitRows = Math.max(8, Math.floor(LOGIT_VALUES_PER_STEP / this.network.outputWidth));
     const wholeTexts = this.network.architecture.kind === 'encoder';
+    let budget = wholeTexts ? TEXT_CHUNK : streaming ? SHARED_PROMPT_CHUNK : PROMPT_CHUNK;
+    let logitRows = Math.max(8, Math.floor(LOGIT_VALUES_PER_STEP / this.network.outputWidth));
     const oldestPrompt = this.#running.find((sequence) => unread(sequence) > 1);
     const parts: Part[] = [];
     // Short prompts go first, so that they do not wait for the whole of a long one.
@@ -255,24 +267,30 @@ export class Scheduler {
     const { engine } = this.network;
     const { logits, done } = this.network.step(parts);
     const samplers: Sampler[] = [];
-    const checks: Promise<Float64Array>[] = [];
     let nextRow = 0;
     const firstRows = parts.map(({ sequence: { request }, outputs }) => {
-      if ('onLogits' in request)
-        checks.push(engine.run('countFaults', { matrix: logits.rowRange(nextRow, outputs) }));
-      else if (outputs > 0) samplers.push(request.sampler());
+      if ('sampler' in request && outputs > 0) samplers.push(request.sampler());
       return (nextRow += outputs) - outputs;
     });
+    const countFaults = async (first: number, rows: number): Promise<number> =>
+      rows > 0 ? (await engine.run('countFaults', { matrix: logits.rowRange(first, rows) }))[0]! : 0;
     const sampling =
       samplers.length > 0
         ? engine.run('sample', { logits: logits.rowRange(0, samplers.length), samplers })
         : [];
-    const [sampled, faults] = await Promise.all([sampling, Promise.all(checks), done]);
+    const [sampled, anyFaults] = await Promise.all([
+      sampling,
+      countFaults(samplers.length, nextRow - samplers.length),
+      done,
+    ]);
+    const faults = anyFaults
+      ? await Promise.all(parts.map(({ outputs }, index) => countFaults(firstRows[index]!, outputs)))
+      : [];
 
     for (const [index, { sequence, tokens, position, outputs }] of parts.entries()) {
       const { request } = sequence;
       const row = firstRows[index]!;
-      const faulty = 'onLogits' in request ? faults.shift()![0]! > 0 : outputs > 0 && sampled[row]! < 0;
+      const faulty = 'onLogits' in request ? (faults[index] ?? 0) > 0 : outputs > 0 && sampled[row]! < 0;
       if (!this.#running.includes(sequence)) continue;
       sequence.cached += tokens.length;
       if (faulty) {

@@ -3,6 +3,7 @@ import { LowbitError } from '../errors.js';
 import type { Manifest } from '../formats/manifest.js';
 import { allocateLayer, type PackedLayer, type PackedLayout, storedParts } from '../formats/packed-layer.js';
 import { GROUP_UNIT } from '../formats/format.js';
+import { FORMATS } from '../formats/table.js';
 import type { Checkpoint, TensorInfo } from '../io/checkpoint.js';
 import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
@@ -73,12 +74,15 @@ export function layerTensors(files: ModelFiles, layer: Layer): TensorInfo[] {
     const shape = layer.transposed ? [layer.inputs, layer.outputs] : [layer.outputs, layer.inputs];
     return [findTensor(checkpoint, `${layer.name}.weight`, shape, FLOAT_TYPES)];
   }
-  if (layout.groupSize % GROUP_UNIT !== 0 && layout.groupSize < layout.inputs) {
+  const fault =
+    layout.groupSize % GROUP_UNIT !== 0 && layout.groupSize < layout.inputs
+      ? `its group size is no multiple of ${GROUP_UNIT}`
+      : FORMATS[layout.format].fault?.(layout);
+  if (fault)
     throw new LowbitError(
       'INVALID_CHECKPOINT',
-      `${checkpoint.folder}: the group size of "${layer.name}" is no multiple of ${GROUP_UNIT}.`,
+      `${checkpoint.folder}: cannot read "${layer.name}", as ${fault}.`,
     );
-  }
   return storedParts(layout).map(({ part, dtype, shape }) =>
     findTensor(checkpoint, `${layer.name}.${part}`, shape, [dtype]),
   );

@@ -1,9 +1,23 @@
 // Smoothing divides each input channel by a factor, and multiplies the channel's weights by it.
+import { parseMinifloat } from '../formats/minifloat.js';
+import type { GridName } from '../formats/scalar-grid.js';
+
+export const SMOOTHINGS = ['none', 'percentile', 'power', 'power-of-two'] as const;
+
+export const MOST_SHIFT = 15;
 
 export interface SmoothingSettings {
-  smoothing: 'none' | 'percentile' | 'power';
+  smoothing: (typeof SMOOTHINGS)[number];
   percentile: number;
   alpha: number;
+  /** In octaves. With e exponent bits in the activations, `half` is 2^(e-1) and `full` is 2^e - 1. */
+  maxShift: number | 'half' | 'full';
+}
+
+/** The activations' grid, and their clipping point over their largest magnitude. */
+export interface ActivationClip {
+  grid?: GridName;
+  ratio: number;
 }
 
 export interface ChannelStatistics {
@@ -29,15 +43,34 @@ function powerFactors(meanSquares: Float32Array, alpha: number): Float32Array {
   return meanSquares.map((square) => (typical > 0 ? Math.max(quietest, square / typical) ** (alpha / 2) : 1));
 }
 
+/** LLM-FP4's pre-shifted exponent bias: each channel is raised by the octaves that it lies under the clipping point. */
+function shiftFactors(
+  largest: Float32Array,
+  maxShift: SmoothingSettings['maxShift'],
+  { grid, ratio }: ActivationClip,
+): Float32Array {
+  // Other activations count as E2M1.
+  const exponents = 2 ** (grid?.startsWith('e') ? parseMinifloat(grid).exponentBits : 2);
+  const most = Math.min(
+    maxShift === 'half' ? exponents / 2 : maxShift === 'full' ? exponents - 1 : maxShift,
+    MOST_SHIFT,
+  );
+  const clip = ratio * largest.reduce((a, b) => Math.max(a, b));
+  return largest.map((magnitude) =>
+    magnitude > 0 ? 2 ** -Math.min(Math.max(Math.round(Math.log2(clip / magnitude)), 0), most) : 1,
+  );
+}
+
 const LARGEST_FACTOR = 2 ** 16;
 
 export function smoothingFactors(
-  settings: SmoothingSettings,
+  { smoothing, percentile, alpha, maxShift }: SmoothingSettings,
   { largest, meanSquares }: ChannelStatistics,
-): Float32Array {
+  clip: ActivationClip,
+): Float32Array | undefined {
+  if (smoothing === 'none') return undefined;
+  if (smoothing === 'power-of-two') return shiftFactors(largest, maxShift, clip);
   const factors =
-    settings.smoothing === 'percentile'
-      ? percentileFactors(largest, settings.percentile)
-      : powerFactors(meanSquares, settings.alpha);
+    smoothing === 'percentile' ? percentileFactors(largest, percentile) : powerFactors(meanSquares, alpha);
   return factors.map((factor) => Math.min(factor, LARGEST_FACTOR));
 }

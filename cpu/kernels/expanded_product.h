@@ -1,0 +1,239 @@
+// Packed weights times float activations. Levels become floats in registers for a few tokens, and in the cache
+// for more. Both ways add the same products in the same order.
+#pragma once
+
+#include "cpu/kernels/float_product.h"
+#include "cpu/kernels/minifloat.h"
+#include "cpu/kernels/results.h"
+#include "cpu/kernels/unpack.h"
+
+namespace lowbit::LOWBIT_ISA {
+
+// In the float 2^15, the second byte counts ones. So a byte put there needs no conversion.
+constexpr float kByteBase = 0x1p15F;
+
+template <int kColumn>
+LOWBIT_INLINE Floats basePlusByte(Words quads) {
+  const auto base = bitCast<Words>(splat(kByteBase));
+#ifdef __AVX512BW__
+  const auto sources = bitCast<__m512i>((bitCast<Words>(laneIndices() & 3) * 4 + kColumn) << 8);
+  return bitCast<Floats>(
+      _mm512_mask_shuffle_epi8(bitCast<__m512i>(base), 0x2222222222222222, bitCast<__m512i>(quads), sources));
+#else
+  return bitCast<Floats>(((kColumn == 0 ? quads << 8 : quads >> ((8 * kColumn - 8) & 31)) & 0xff00U) | base);
+#endif
+}
+
+// Each lane's byte kColumn, alone in its third byte.
+template <int kColumn>
+LOWBIT_INLINE Words thirdByteFrom(Words quads) {
+  if constexpr (kTuned) {
+    return lookUpBytes(quads, ((bitCast<Words>(laneIndices() & 3) * 4 + kColumn) << 16) | 0x80008080U);
+  } else {
+    return ((quads >> (8 * kColumn)) & 255U) << 16;
+  }
+}
+
+// level = step * (byte - zero). Steps have at most 8 significant bits, so every product here is exact.
+struct AffineLevels {
+  Floats steps;
+  Floats offsets;
+
+  LOWBIT_INLINE void enter(const Weights& weights, const std::uint8_t* group, Index lane) {
+    IntegerGroup grid{splat(1), splatWord(128)};
+    if (weights.hasGroupZeros()) {
+      grid = readIntegerGroup(group, lane);
+    } else if (weights.stepped) {
+      grid.steps = readSteps(group, lane);
+    } else if (weights.format == Format::kDualGrained && weights.bits < 8) {
+      const Words bytes = loadBytes(group + lane);
+      grid = {toFloats((bytes >> weights.bits) + 1), bytes & ((1U << weights.bits) - 1)};
+    }
+    steps = grid.steps;
+    offsets = -(kByteBase + toFloats(grid.zeros)) * steps;
+  }
+
+  template <int kColumn>
+  LOWBIT_INLINE Floats level(Words quads) const {
+    return multiplyAdd(basePlusByte<kColumn>(quads), steps, offsets);
+  }
+};
+
+// level = kDualPrecisionUnit * E4M3(step * (code - zero)), in three operations after a byte shuffle.
+//
+// A code with its top bit set, as the third byte of a float, reads 2^-133 (128 + code). One exact multiply-add
+// makes that 2^20 x, where x is the level before rounding. Beside 2^20 x, a float has room for only the first four
+// bits of x. So adding x rounds it, with ties to even, and subtracting 2^20 x again leaves the result.
+struct E4m3Levels {
+  static constexpr float kLift = 1 << (23 - kE4m3MantissaBits);
+  Floats steps;
+  Floats offsets;
+
+  LOWBIT_INLINE void enter(const Weights& /*weights*/, const std::uint8_t* group, Index lane) {
+    const IntegerGroup grid = readIntegerGroup(group, lane);
+    steps = grid.steps * (kDualPrecisionUnit * kLift * 0x1p100F * 0x1p33F);
+    offsets = -(128 + toFloats(grid.zeros)) * grid.steps * (kDualPrecisionUnit * kLift);
+  }
+
+  template <int kColumn>
+  LOWBIT_INLINE Floats level(Words quads) const {
+    const Floats lifted = multiplyAdd(bitCast<Floats>(thirdByteFrom<kColumn>(quads | 0x80808080U)), steps, offsets);
+    return lifted * (1 + 1 / kLift) - lifted;
+  }
+};
+
+struct MinifloatLevels {
+  Floats steps;
+  int bits;
+  int mantissaBits;
+
+  LOWBIT_INLINE void enter(const Weights& weights, const std::uint8_t* group, Index lane) {
+    *this = {weights.stepped ? readSteps(group, lane) : splat(1), weights.bits, weights.mantissaBits};
+  }
+
+  template <int kColumn>
+  LOWBIT_INLINE Floats level(Words quads) const {
+    return levelOfCode(bits, mantissaBits, (quads >> (8 * kColumn)) & 255U) * steps;
+  }
+};
+
+// Calls consume(column, vector, levels) for the chunks [chunk, endChunk) of the rows that start at `row`.
+template <class Unpacker, class Levels, int kVectors, class Consume>
+LOWBIT_INLINE void forLevels(const Weights& weights, Index row, Index chunk, Index endChunk, Consume consume) {
+  constexpr Index kChunkBytes = Index{Unpacker::kChunkWords} * kWordBytes;
+  const Index groupBytes = weights.groupBytes();
+  const std::uint8_t* codes[kVectors];
+  const std::uint8_t* groups[kVectors];
+  Spans spans[kVectors];
+  unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+    codes[v] = weights.codesOf(row + v * kLanes);
+    groups[v] = weights.groupsOf(row + v * kLanes);
+    spans[v] = Unpacker::spansOf(weights, row + v * kLanes);
+  });
+  Unpacker unpackers[kVectors];
+  Levels levels[kVectors];
+  Index group = chunk / weights.groupChunks;
+  Index span = chunk / spans[0].chunks;
+  while (chunk < endChunk) {
+    unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+      const Index lane = (row + v * kLanes) % kPanelRows;
+      levels[v].enter(weights, groups[v] + group * groupBytes, lane);
+      unpackers[v].enter(spans[v].data + span * spans[v].bytes, lane);
+      prefetchGroups(groups[v] + group * groupBytes);
+    });
+    const Index groupEnd = (group + 1) * weights.groupChunks;
+    const Index spanEnd = (span + 1) * spans[0].chunks;
+    for (const Index end = lesser(lesser(groupEnd, spanEnd), endChunk); chunk < end; chunk++) {
+      unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+        if constexpr (v % kPanelVectors == 0) prefetchChunk<Unpacker::kChunkWords>(codes[v] + chunk * kChunkBytes);
+      });
+      unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {
+        Words quads[kVectors];
+        unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+          quads[v] = unpackers[v].template widen<decltype(quad)::value>(codes[v] + chunk * kChunkBytes);
+        });
+        unroll<4, kVectors>([&](auto column, auto v) LOWBIT_LAMBDA {
+          consume(chunk * kChunkColumns + quad * 4 + column, v,
+                  levels[v].template level<decltype(column)::value>(quads[v]));
+        });
+      });
+    }
+    group += chunk == groupEnd ? 1 : 0;
+    span += chunk == spanEnd ? 1 : 0;
+  }
+}
+
+template <class Unpacker, class Levels>
+[[gnu::noinline]] void expandLevels(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
+  for (Index lane = 0; lane < kPanelRows; lane += kLanes) {
+    forLevels<Unpacker, Levels, 1>(weights, row + lane, firstChunk, endChunk,
+                                   [&](Index column, auto /*vector*/, Floats levels) LOWBIT_LAMBDA {
+                                     store(panel + (column - firstChunk * kChunkColumns) * kPanelRows + lane, levels);
+                                   });
+  }
+}
+
+inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
+  if (weights.format == Format::kCodebook) {
+    withLookup(weights, [&](auto unpacker) {
+      expandLevels<typename decltype(unpacker)::type, AffineLevels>(weights, row, firstChunk, endChunk, panel);
+    });
+    return;
+  }
+  withBits(weights.bits, [&](auto bits) {
+    using Codes = PlainCodes<decltype(bits)::value>;
+    const auto expand = weights.format == Format::kDualPrecision ? expandLevels<Codes, E4m3Levels>
+                        : weights.format == Format::kMinifloat   ? expandLevels<Codes, MinifloatLevels>
+                                                                 : expandLevels<Codes, AffineLevels>;
+    expand(weights, row, firstChunk, endChunk, panel);
+  });
+}
+
+// Each output is one running sum, so it takes four vectors of rows to hide the latency.
+constexpr int kStreamedVectors = 4;
+constexpr int kStreamedTokens = 2;
+
+template <class Unpacker, class Levels, int kTokens>
+[[gnu::noinline]] void streamedTile(const PackedProduct& product, Index token, Index row) {
+  const Index stride = product.input->stride;
+  const float* input = product.input->floats + token * stride;
+  prefetchResults(product, token, kTokens, row, kStreamedVectors);
+  Floats sums[kTokens][kStreamedVectors] = {};
+  forLevels<Unpacker, Levels, kStreamedVectors>(
+      *product.weights, row, 0, product.weights->chunks(), [&](Index column, auto v, Floats levels) LOWBIT_LAMBDA {
+        unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
+          sums[t][v] = multiplyAdd(splat(input[t * stride + column]), levels, sums[t][v]);
+          // Left alone, the compiler expands a whole chunk first, and spills it.
+          conceal(sums[t][v]);
+        });
+      });
+  Floats totals[kTokens][kStreamedVectors];
+  unroll<kTokens, kStreamedVectors>([&](auto t, auto v) LOWBIT_LAMBDA { totals[t][v] = sums[t][v]; });
+  writeFloatTile(product, token, kTokens, row, kStreamedVectors, totals[0]);
+}
+
+template <class Unpacker, class Levels>
+void streamedProduct(const PackedProduct& product) {
+  const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
+  for (Index row = product.firstRow; row < endRow; row += Index{kStreamedVectors} * kLanes) {
+    forTiles<kStreamedTokens>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
+      streamedTile<Unpacker, Levels, decltype(tokens)::value>(product, token, row);
+    });
+  }
+}
+
+// The presets' blocks and heads have such a kernel. Null for other weights.
+inline auto streamedKernel(const Weights& weights) -> void (*)(const PackedProduct&) {
+  if constexpr (kTuned) {
+    const bool affine = weights.format == Format::kInteger || weights.format == Format::kDualGrained;
+    if (affine && weights.bits == 8) return streamedProduct<PlainCodes<8>, AffineLevels>;
+    if (weights.bits != 4) return nullptr;
+    if (affine) return streamedProduct<PlainCodes<4>, AffineLevels>;
+    if (weights.format == Format::kDualPrecision) return streamedProduct<PlainCodes<4>, E4m3Levels>;
+    if (weights.format == Format::kCodebook) return streamedProduct<Lookup<4>, AffineLevels>;
+  }
+  return nullptr;
+}
+
+inline void expandedProduct(const PackedProduct& product) {
+  const Weights& weights = *product.weights;
+  const Index tokens = product.endToken - product.firstToken;
+  const auto streamed = streamedKernel(weights);
+  if (streamed != nullptr && tokens <= Index{2} * kStreamedTokens) return streamed(product);
+
+  const Index stride = product.input->stride;
+  const float* input = product.input->floats + product.firstToken * stride;
+  auto* panel = reinterpret_cast<float*>(product.scratch);
+  const Matrix sums{panel + kExpandedColumns * kPanelRows, tokens, kPanelRows, kPanelRows};
+  const Index piece = tokens <= 8 ? Index{4} * kChunkColumns : kExpandedColumns;
+  for (Index row = product.firstRow; row < lesser(product.firstRow + kStripRows, weights.rows); row += kPanelRows) {
+    for (Index first = 0; first < weights.columns; first += piece) {
+      const Index depth = lesser(piece, weights.columns - first);
+      expandPanel(weights, row, first / kChunkColumns, ceilDiv(first + depth, kChunkColumns), panel);
+      panelProduct<float>({input + first, stride, 1, panel, depth, sums, first > 0});
+    }
+    writeFloatTile(product, product.firstToken, tokens, row, kPanelVectors, reinterpret_cast<const Floats*>(sums.data));
+  }
+}
+
+}  // namespace lowbit::LOWBIT_ISA

@@ -1,0 +1,116 @@
+// The levels of one group's grid, one output channel to a lane, and rounding to them.
+#pragma once
+
+#include "cpu/kernels/minifloat.h"
+
+namespace lowbit::LOWBIT_ISA {
+
+// Keeps quotients defined where a group is all zeros.
+constexpr float kSmallestStep = 0x1p-120F;
+
+struct Levels {
+  Floats step;
+  Floats zero;
+  // Of code - zero, on a uniform grid.
+  Floats lowest;
+  Floats highest;
+};
+
+struct Rounded {
+  Floats code;
+  Floats value;
+};
+
+LOWBIT_INLINE Floats nearestE4m3(Floats values) {
+  const Floats anchor = bitCast<Floats>(bitCast<Ints>(values) & 0x7f800000) * (1.5F * (1 << (23 - kE4m3MantissaBits)));
+  return (values + anchor) - anchor;
+}
+
+template <GridKind kKind>
+LOWBIT_INLINE Rounded nearest(const Grid& grid, const Levels& levels, Floats values) {
+  const Floats steps = values / levels.step;
+  if constexpr (kKind == GridKind::kUniform) {
+    const Floats n = roundEven(clamp(steps, levels.lowest, levels.highest));
+    return {n + levels.zero, n * levels.step};
+  } else if constexpr (kKind == GridKind::kDualPrecision) {
+    // The second rounding moves the levels, so the nearer whole number may have the farther one.
+    const Floats below = max(roundEven(clamp(steps, levels.lowest, levels.highest) - 0.5F), levels.lowest);
+    const Floats above = min(below + 1, levels.highest);
+    const Floats low = nearestE4m3(below * levels.step);
+    const Floats high = nearestE4m3(above * levels.step);
+    const Ints up = high - values < values - low;
+    return {(up ? above : below) + levels.zero, up ? high : low};
+  } else if constexpr (kKind == GridKind::kMinifloat) {
+    const Floats level = nearestOn(grid.floats, steps + levels.zero);
+    return {toFloats(codeOfLevel(grid.bits, grid.floats.mantissaBits, level)), (level - levels.zero) * levels.step};
+  } else {
+    const Floats twice = 2 * (steps + levels.zero);
+    Ints code{};
+    Floats level = splat(grid.table[0]);
+    for (int next = 1; next < 1 << grid.bits; next++) {
+      const Ints past = twice > grid.table[next - 1] + grid.table[next];
+      code -= past;
+      level = past ? splat(grid.table[next]) : level;
+    }
+    return {toFloats(code), (level - levels.zero) * levels.step};
+  }
+}
+
+template <class Body>
+LOWBIT_INLINE void withKind(const Grid& grid, Body body) {
+  unroll<4>([&](auto index) LOWBIT_LAMBDA {
+    constexpr auto kKind = static_cast<GridKind>(decltype(index)::value);
+    if (grid.kind == kKind) body(std::integral_constant<GridKind, kKind>{});
+  });
+}
+
+LOWBIT_INLINE Floats loadRowScales(const Grid& grid, Index column, Index lanes) {
+  return grid.rowScales == nullptr ? Floats{} : load(grid.rowScales + column, lanes, 1);
+}
+
+LOWBIT_INLINE Levels levelsOf(const Grid& grid, Floats rowScales, Floats step, Floats zero) {
+  Levels levels{step, zero, -zero, static_cast<float>((1 << grid.bits) - 1) - zero};
+  // A level must fit its arithmetic, so both bounds round toward zero.
+  const auto bound = [&](Floats below, Floats above) LOWBIT_LAMBDA {
+    levels.lowest = max(levels.lowest, toFloats(toInts(below)));
+    levels.highest = min(levels.highest, toFloats(toInts(above)));
+  };
+  if (grid.rowScales != nullptr) {
+    const Floats multiplier = clamp(roundEven(step / rowScales), splat(1), splat(128));
+    bound(-128.0F / multiplier, 127.0F / multiplier);
+  }
+  // What passes the largest E4M3 value by 3% still rounds to it.
+  if (grid.ceiling > 0) bound(-1.03F * grid.ceiling / step, 1.03F * grid.ceiling / step);
+  return levels;
+}
+
+// The nearest step that the format can store, or with `upward` the nearest that clips nothing more.
+LOWBIT_INLINE Floats storableStep(const Grid& grid, Floats rowScales, Floats step, bool upward) {
+  if (grid.rowScales != nullptr) {
+    const Floats ratio = step / rowScales + (upward ? 0.499F : 0.0F);
+    return rowScales * roundEven(clamp(ratio, splat(1), splat(static_cast<float>(256 >> grid.bits))));
+  }
+  const Floats positive =
+      grid.ceiling > 0 ? clamp(step, splat(kSmallestNormalE4m3), splat(grid.ceiling)) : max(step, splat(kSmallestStep));
+  if (grid.fullSteps) return positive;
+  return bitCast<Floats>((bitCast<Words>(positive) + (upward ? 0xffffU : 0x8000U)) & 0xffff0000U);
+}
+
+// The grid that covers `shrink` of the range from `low` to `high`, which includes zero.
+LOWBIT_INLINE Levels candidateLevels(const Grid& grid, bool symmetric, Floats rowScales, Floats low, Floats high,
+                                     GridCandidate candidate) {
+  const auto topCode = static_cast<float>((1 << grid.bits) - 1);
+  const bool uniform = grid.kind == GridKind::kUniform || grid.kind == GridKind::kDualPrecision;
+  const bool tabled = grid.kind == GridKind::kTable;
+  const float bottom = uniform ? 0 : tabled ? grid.table[0] : -grid.floats.largest;
+  const float top = uniform ? topCode : tabled ? grid.table[(1 << grid.bits) - 1] : grid.floats.largest;
+  const float reach = uniform ? (topCode - 1) / 2 : top > -bottom ? top : -bottom;
+  const Floats full = symmetric ? max(high, -low) / reach : high / (top - bottom) - low / (top - bottom);
+  const Floats step = storableStep(grid, rowScales, full * candidate.shrink, candidate.shrink >= 1);
+  if (symmetric) return levelsOf(grid, rowScales, step, splat(uniform ? (topCode + 1) / 2 : 0));
+  const Floats centred = (bottom + top) / 2 - candidate.shrink * (0.5F * low + 0.5F * high) / step;
+  const Floats zero = uniform ? roundEven(clamp(centred + candidate.zeroShift, Floats{}, splat(topCode))) : centred;
+  return levelsOf(grid, rowScales, step, zero);
+}
+
+}  // namespace lowbit::LOWBIT_ISA

@@ -1,0 +1,129 @@
+import { describe, expect, it } from 'vitest';
+import { matmul, quantizeTensor } from '../../ts/index.js';
+import { ClipSearch, SEARCH_ROUNDS, WEIGHT_RANGE } from '../../ts/quantizers/clip-search.js';
+import { levelsOf, magnitudesOf } from '../support/grids.js';
+import { correlated, gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
+
+async function outputError(w, x, recipe) {
+  const packed = await quantizeTensor(w, recipe, { activations: x });
+  return relativeError((await matmul(x, packed)).data, plainProduct(x, w));
+}
+
+function mapped(tensor, change) {
+  return { ...tensor, data: tensor.data.map(change) };
+}
+
+describe('bias and scale correction', () => {
+  const [w, x] = [gaussian(7, 64), mapped(correlated(500, 64), (value) => value + 2)];
+  const recipe = (correction) => ({
+    extends: 'optimal-scale',
+    weights: { bits: 2 as const },
+    activations: { bits: 3 as const },
+    afterwards: { correction },
+  });
+  const outputs = async (correction) =>
+    (await matmul(x, await quantizeTensor(w, recipe(correction), { activations: x }))).data;
+
+  it.each(['layer', 'channel'])('is the least-squares fit for each %s', async (correction) => {
+    const [y, z] = [plainProduct(x, w), await outputs('none')];
+    const meansOf = (values) =>
+      Array.from({ length: 7 }, (_, channel) =>
+        values.reduce((sum, v, at) => sum + (at % 7 === channel ? v / 500 : 0), 0),
+      );
+    const [meanY, meanZ] = [meansOf(y), meansOf(z)];
+    const [covariances, variances] = [new Float64Array(7), new Float64Array(7)];
+    const setOf = (at: number) => (correction === 'layer' ? 0 : at % 7);
+    z.forEach((value, at) => {
+      covariances[setOf(at)] += (y[at] - meanY[at % 7]) * (value - meanZ[at % 7]);
+      variances[setOf(at)] += (value - meanZ[at % 7]) ** 2;
+    });
+    const expected = z.map(
+      (value, at) =>
+        meanY[at % 7] + (covariances[setOf(at)] / variances[setOf(at)]) * (value - meanZ[at % 7]),
+    );
+    expect(relativeError(await outputs(correction), expected)).toBeLessThan(1e-3);
+    expect(relativeError(z, expected)).toBeGreaterThan(0.1);
+  });
+
+  it('is not led by one massive token', async () => {
+    const massive = mapped(x, (value, at) => (at < 64 ? 100 * value : value));
+    const errorOf = async (correction) => {
+      const changes = { extends: 'rtn', weights: { bits: 2 as const }, afterwards: { correction } };
+      const packed = await quantizeTensor(w, changes, { activations: massive });
+      return relativeError((await matmul(x, packed)).data, plainProduct(x, w));
+    };
+    expect(await errorOf('channel')).toBeLessThan(0.7 * (await errorOf('none')));
+  });
+});
+
+describe("LLM-FP4's search", () => {
+  const MIN_MAX = {
+    extends: 'fp4',
+    transforms: { smoothing: 'none' },
+    weights: { minifloat: 'standard' },
+    scales: { rule: 'min-max' },
+    activations: { minifloat: 'standard', rule: 'min-max' },
+  };
+  const [w, x] = [
+    gaussian(24, 96),
+    mapped(gaussian(600, 96, 2), (value, at) => (at % 32 === 5 ? 8 * value : value)),
+  ];
+
+  it("narrows in on each row's best ratio, and takes the format with the least total", async () => {
+    const search = new ClipSearch(['a', 'b'], 2, WEIGHT_RANGE);
+    const lossesOf = ({ grid, ratios }) =>
+      [0.37, 0.9].map((best, row) => Math.log2(ratios[row] / best) ** 2 + Number(grid === 'a'));
+    for (let round = 0; round < SEARCH_ROUNDS; round++)
+      await search.runRound(async (clips) => clips.map(lossesOf));
+    expect(search.best.grid).toBe('b');
+    expect(Math.max(...lossesOf(search.best))).toBeLessThanOrEqual(0.05 ** 2);
+  });
+
+  it('beats min-max, and the pre-shifted bias beats both where channels differ', async () => {
+    const searched = await outputError(w, x, { extends: 'fp4', transforms: { smoothing: 'none' } });
+    expect(searched).toBeLessThan(0.9 * (await outputError(w, x, MIN_MAX)));
+    expect(await outputError(w, x, 'fp4')).toBeLessThan(0.9 * searched);
+  });
+
+  it.each(['e1m2', 'e2m1', 'e3m0'])('finds the format of weights that are %s already', async (name) => {
+    const levels = levelsOf(name);
+    const exact = mapped(w, (value, at) => Math.sign(value) * levels[(at * 5) % 8]);
+    const recipe = {
+      extends: 'fp4',
+      transforms: { smoothing: 'none' },
+      scales: { rule: 'min-max' },
+      activations: { format: 'float' },
+    };
+    expect(await outputError(exact, x, recipe)).toBeLessThan(1e-6);
+  });
+
+  it('does not depend on the unit of the inputs or the weights', async () => {
+    const scaled = await outputError(
+      mapped(w, (value) => value * 2 ** 9),
+      mapped(x, (value) => value * 2 ** -20),
+      'fp4',
+    );
+    expect(scaled).toBeCloseTo(await outputError(w, x, 'fp4'), 6);
+  });
+});
+
+describe('DPQ', () => {
+  const [w, x] = [gaussian(64, 256), correlated(1000, 256)];
+
+  it.each(['e4m3', 'e4m3-ieee'] as const)('multiplies %s values under a power of two', async (minifloat) => {
+    const { data } = (
+      await quantizeTensor(w, { extends: 'dpq', weights: { minifloat } }, { activations: x })
+    ).dequantize();
+    const magnitudes = magnitudesOf(minifloat);
+    const scale =
+      2 ** Math.ceil(Math.log2(largestGap(w.data, new Float32Array(w.data.length)) / magnitudes.at(-1)!));
+    expect(data.filter((value) => !magnitudes.includes(Math.abs(value) / scale))).toHaveLength(0);
+    expect(relativeError(data, w.data)).toBeLessThan(0.3);
+  });
+
+  it('gains from feeding back the error of the FP8 rounding too', async () => {
+    const errorOf = (seesMinifloat) =>
+      outputError(w, x, { extends: 'dpq', rounding: { seesMinifloat }, activations: { format: 'float' } });
+    expect(await errorOf(true)).toBeLessThan(0.9 * (await errorOf(false)));
+  });
+});

@@ -1,0 +1,54 @@
+// Combinations of options that make no sense. Each function gives the reason, or nothing.
+import { E4M3_VARIANTS } from '../formats/dual-precision.js';
+import { CODE_BITS } from '../formats/format.js';
+import { MOST_LEVEL_BITS } from '../formats/levels.js';
+import { minifloatBits } from '../formats/scalar-grid.js';
+import { LONGEST_SPAN } from '../native/operations.js';
+import { needsCalibration } from './needs.js';
+import type { LayerSettings, OperandSettings } from './recipe-schema.js';
+
+export function operandConflict({
+  format,
+  bits,
+  minifloat,
+}: OperandSettings | LayerSettings['weights']): string | undefined {
+  if (format !== 'minifloat' || minifloat === 'standard' || minifloat === 'search') return undefined;
+  const own = minifloatBits(minifloat);
+  if (!CODE_BITS.some((valid) => valid === own))
+    return `there are no codes of ${own} bits, as ${minifloat} has`;
+  return own === bits ? undefined : `${minifloat} has ${own} bits, not ${bits}`;
+}
+
+function weightConflict({ weights, scales }: LayerSettings): string | undefined {
+  const { format, bits, groupSize, minifloat } = weights;
+  if (format === 'levels' && bits > MOST_LEVEL_BITS)
+    return `a table of levels takes at most ${MOST_LEVEL_BITS} bits`;
+  if (format === 'dual-precision' && bits === 8)
+    return 'dual-precision codes are narrower than FP8; use the minifloat format';
+  if (format === 'dual-precision' && ![...E4M3_VARIANTS, 'standard', 'search'].includes(minifloat))
+    return `dual-precision weights are multiplied as ${E4M3_VARIANTS.join(' or ')}`;
+  if (format === 'dual-grained' && groupSize === 'tensor')
+    return 'dual-grained weights have a scale for each row';
+  const takesRows = format !== 'dual-grained' && format !== 'dual-precision';
+  const canSearch = groupSize === 'row' ? takesRows : groupSize !== 'tensor' && groupSize <= LONGEST_SPAN;
+  if (scales.rule === 'output-error' && !canSearch)
+    return `the output-error rule needs groups of at most ${LONGEST_SPAN}${takesRows ? ', or rows' : ''}`;
+  return operandConflict(weights);
+}
+
+function activationConflict(activations: LayerSettings['activations']): string | undefined {
+  if (activations.format === 'float' && activations.scale === 'static')
+    return 'a static scale needs integer or minifloat activations';
+  if (activations.scale !== 'static' && activations.rule !== 'min-max')
+    return `the activations' rule "${activations.rule}" needs a static scale`;
+  return operandConflict(activations);
+}
+
+export function findConflict(settings: LayerSettings, lookedUp: boolean): string | undefined {
+  const usesInput = needsCalibration(settings) || settings.activations.format !== 'float';
+  if (settings.weights.format === 'float' && (usesInput || settings.transforms.hadamard))
+    return 'float weights take no transform, scale search, error feedback, correction or rounded activations';
+  if (lookedUp && usesInput)
+    return 'a table that is only looked up has no input for smoothing, searches on the output, error feedback, correction or rounded activations';
+  return weightConflict(settings) ?? activationConflict(settings.activations);
+}

@@ -1,0 +1,43 @@
+// What a layer's settings need to know of its input.
+import type { LayerSettings } from './recipe-schema.js';
+
+/** Groups are judged by their block of the Hessian, and whole rows on sample inputs. */
+export function searchesGroups({ scales, weights }: LayerSettings): boolean {
+  return scales.rule === 'output-error' && weights.groupSize !== 'row';
+}
+
+export function searchesWeights({ scales, weights }: LayerSettings): boolean {
+  return (
+    (scales.rule === 'output-error' && weights.groupSize === 'row') ||
+    (weights.format === 'minifloat' && weights.minifloat === 'search')
+  );
+}
+
+export function searchesActivations({ activations: { format, rule, minifloat } }: LayerSettings): boolean {
+  return (
+    format !== 'float' && (rule === 'output-error' || (format === 'minifloat' && minifloat === 'search'))
+  );
+}
+
+export interface Needs {
+  hessian: boolean;
+  sample: boolean;
+}
+
+/** Of the layers that read one input. */
+export function needsOf(layers: readonly LayerSettings[]): Needs {
+  return {
+    hessian: layers.some((layer) => layer.rounding.method === 'error-feedback' || searchesGroups(layer)),
+    sample: layers.some(
+      (layer) =>
+        searchesWeights(layer) || searchesActivations(layer) || layer.afterwards.correction !== 'none',
+    ),
+  };
+}
+
+export function needsCalibration(settings: LayerSettings): boolean {
+  const { hessian, sample } = needsOf([settings]);
+  return (
+    hessian || sample || settings.transforms.smoothing !== 'none' || settings.activations.scale === 'static'
+  );
+}

@@ -1,0 +1,52 @@
+import type { Engine } from '../native/engine.js';
+import type { Matrix, Scope } from '../native/memory.js';
+import type { Transform } from '../native/operations.js';
+import { evenSpans } from '../quantizers/ordering.js';
+import { type FloatRows, pieceRows } from '../runtime/tensors.js';
+
+/** Some output channels, both ways round. The next piece overwrites them, and so may its user. */
+export interface WeightPiece {
+  first: number;
+  count: number;
+  /** A row for each output channel. */
+  values: Matrix;
+  /** A row for each input channel. */
+  weights: Matrix;
+}
+
+/** Output channels are independent, so a large layer is handled a piece at a time. */
+export class WeightPieces {
+  /** The most output channels in a piece. */
+  readonly size: number;
+  readonly #byOutput: Matrix;
+  readonly #byInput: Matrix;
+
+  /** With `tokens`, a piece's outputs for that many are no larger than a piece either. */
+  constructor(
+    private readonly context: { engine: Engine; signal?: AbortSignal },
+    scope: Scope,
+    readonly rows: FloatRows,
+    tokens: number = 0,
+  ) {
+    this.size = pieceRows({ outputs: rows.outputs, inputs: Math.max(rows.inputs, tokens) });
+    this.#byOutput = scope.spreadMatrix(this.size, rows.inputs);
+    this.#byInput = scope.spreadMatrix(rows.inputs, this.size);
+  }
+
+  /** Reads one piece, transformed and then multiplied by `factor`. */
+  async read(first: number, count: number, transform?: Transform, factor: number = 1): Promise<WeightPiece> {
+    const { engine, signal } = this.context;
+    signal?.throwIfAborted();
+    const [values, weights] = [this.#byOutput.rowRange(0, count), this.#byInput.columnRange(0, count)];
+    await this.rows.read(first, values);
+    if (transform) await engine.run('transformRows', { values, transform });
+    if (factor !== 1) await engine.run('combine', { a: factor, x: values, output: values });
+    await engine.run('transpose', { input: values, output: weights });
+    return { first, count, values, weights };
+  }
+
+  async *all(transform?: Transform, factor?: number): AsyncGenerator<WeightPiece> {
+    for (const { first, count } of evenSpans(this.rows.outputs, this.size))
+      yield await this.read(first, count, transform, factor);
+  }
+}
