@@ -27,10 +27,11 @@
       'defines': ['NAPI_VERSION=8', 'NAPI_CPP_EXCEPTIONS', 'NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS'],
       'sources': [
         'lib/addon.cc', 'lib/arguments.cc', 'lib/engine.cc', 'lib/inference_jobs.cc', 'lib/matrix_jobs.cc',
-        'lib/minifloat_jobs.cc', 'lib/plan_reader.cc', 'lib/probe_jobs.cc', 'lib/weight_jobs.cc',
-        'cpu/attention.cc', 'cpu/dispatch.cc', 'cpu/executor.cc', 'cpu/linear.cc', 'cpu/linear_algebra.cc',
-        'cpu/memory.cc', 'cpu/optimal_scale.cc', 'cpu/packing.cc', 'cpu/sampling.cc', 'cpu/scale_rules.cc',
-        'cpu/thread_pool.cc', 'cpu/isa/scalar.cc',
+        'lib/minifloat_jobs.cc', 'lib/plan_reader.cc', 'lib/probe_jobs.cc', 'lib/pyramid_entries.cc',
+        'lib/vector_jobs.cc', 'lib/weight_jobs.cc',
+        'cpu/isa/scalar.cc', 'cpu/attention.cc', 'cpu/codebooks.cc', 'cpu/dispatch.cc', 'cpu/executor.cc',
+        'cpu/linear.cc', 'cpu/linear_algebra.cc', 'cpu/memory.cc', 'cpu/optimal_scale.cc', 'cpu/packing.cc',
+        'cpu/pyramids.cc', 'cpu/sampling.cc', 'cpu/scale_rules.cc', 'cpu/thread_pool.cc',
       ],
       'conditions': [
         ['target_arch=="x64"', {'dependencies': ['avx2', 'avx512']}],

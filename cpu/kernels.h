@@ -2,6 +2,7 @@
 // A row's result never depends on which other rows share the call.
 #pragma once
 
+#include "lib/codebook.h"
 #include "lib/grid.h"
 #include "lib/half.h"
 #include "lib/minifloat.h"
@@ -20,7 +21,7 @@ struct PreparedRows {
   // For codes: the sum of each weight group and then the total, for each row.
   std::int32_t* sums = nullptr;
   Index groups = 0;
-  Index groupChunks = 0;
+  Index groupColumns = 0;
 
   const std::int32_t* sumsOf(Index row) const { return sums + row * (groups + 1); }
 };
@@ -110,10 +111,14 @@ struct Kernels {
   void (*columnDots)(const Matrix& x, const Matrix& y, float* dots);
   void (*solveTriangular)(const Matrix& lower, bool transposed, const Matrix& values);
 
-  // These three work on the output channels [first, end).
+  // These five work on the output channels [first, end).
   void (*searchGrid)(const GridSearch&, Index first, Index end);
   void (*snapSteps)(const Matrix& steps, const Grid& snapped, Index first, Index end);
   void (*roundToGrid)(const GridRounding&, Index first, Index end);
+  void (*roundToCodebooks)(const CodebookSpan&, Index first, Index end);
+  void (*searchPulses)(const PulseSearch&, Index first, Index end);
+  // Each point's nearest entry of a book of [entry][dimension], and its weighted squared distance.
+  void (*labelPoints)(const WeightedPoints&, const float* book, int entries, std::int32_t* labels, float* distances);
 
   void (*encodeMinifloats)(const Minifloat&, bool saturate, const float* values, std::uint8_t* codes, Index count);
   void (*decodeMinifloats)(const Minifloat&, const std::uint8_t* codes, float* values, Index count);

@@ -1,8 +1,10 @@
 #include "cpu/linear.h"
 
 #include <algorithm>
+#include <cstring>
 #include <numeric>
 
+#include "cpu/pyramids.h"
 #include "lib/failure.h"
 
 namespace lowbit {
@@ -15,7 +17,7 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   const bool grouped = weights.format != Format::kDualGrained || backend.kernels.needsGroupSums;
   PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
                     .groups = grouped ? weights.groups() : 1,
-                    .groupChunks = grouped ? weights.groupChunks : weights.chunks()};
+                    .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns};
   const Index bytes = input.rows * rows.stride * elementBytes;
   auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * (rows.groups + 3) * 4);
   rows.codes = op.integerInput ? memory : nullptr;
@@ -23,11 +25,16 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   rows.scales = reinterpret_cast<float*>(memory + bytes);
   rows.totals = rows.scales + input.rows;
   rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
-  const auto scratch = backend.threadScratch<float>(input.columns);
+  const auto scratch = backend.threadScratch<float>(input.columns * (op.pyramids.size > 0 ? 4 : 1));
   backend.pool.forRows(input.rows, input.columns, [&](Index row, int thread) {
     const float* values = input.row(row);
     if (op.transform.scales != nullptr) {
       backend.kernels.transform(op.transform, values, scratch[thread], input.columns);
+      values = scratch[thread];
+    }
+    if (op.pyramids.size > 0) {
+      std::memmove(scratch[thread], values, input.columns * sizeof(float));
+      roundRowToPyramids(backend.kernels, op.pyramids, scratch[thread], input.columns, scratch[thread] + input.columns);
       values = scratch[thread];
     }
     backend.kernels.prepareRow(values, input.columns, op.quantizer, rows, row);

@@ -9,22 +9,9 @@
 namespace lowbit {
 namespace {
 
-// Value i takes the bits from i * bits up, counting from the lowest bit of the first byte.
 void writeBits(const float* values, Index step, Index count, int bits, std::uint8_t* bytes) {
   const auto top = static_cast<float>((1 << bits) - 1);
-  std::uint32_t pending = 0;
-  int filled = 0;
-  for (Index i = 0; i < count; i++) {
-    const float value = values[i * step];
-    pending |= static_cast<std::uint32_t>(value > 0 ? std::min(value, top) : 0) << filled;
-    filled += bits;
-    if (filled >= 8) {
-      *bytes++ = static_cast<std::uint8_t>(pending);
-      pending >>= 8;
-      filled -= 8;
-    }
-  }
-  if (filled > 0) *bytes = static_cast<std::uint8_t>(pending);
+  writeBitRow(count, bits, bytes, [&](Index i) { return values[i * step] > 0 ? std::min(values[i * step], top) : 0; });
 }
 
 std::uint32_t readBits(const std::uint8_t* bytes, Index index, int bits) {
@@ -42,43 +29,45 @@ struct CodeRange {
 };
 
 // Moves one chunk of one row to its lane. `count` codes are real, and the rest become zero weights.
-template <int kBits>
+template <int kBits, int kQuads>
 bool loadChunk(const std::uint8_t* stored, Index count, CodeRange range, std::uint8_t* lane) {
   constexpr int kLow = lowSliceBits(kBits);
   constexpr std::uint32_t kTop = (1U << kBits) - 1;
-  std::uint8_t codes[kChunkColumns];
-  if (count == kChunkColumns) {
-    for (Index octet = 0; octet < kChunkColumns / 8; octet++) {
+  constexpr int kCodes = 4 * kQuads;
+  constexpr int kWords = kBits * kQuads / kChunkQuads;
+  std::uint8_t codes[kCodes];
+  if (count == kCodes) {
+    for (Index octet = 0; octet < kCodes / 8; octet++) {
       std::uint64_t packed = 0;
       std::memcpy(&packed, stored + octet * kBits, kBits);
 #pragma GCC unroll 8
       for (int i = 0; i < 8; i++) codes[octet * 8 + i] = (packed >> (i * kBits)) & kTop;
     }
   } else {
-    for (Index i = 0; i < kChunkColumns; i++) codes[i] = i < count ? readBits(stored, i, kBits) : range.zero;
+    for (Index i = 0; i < kCodes; i++) codes[i] = i < count ? readBits(stored, i, kBits) : range.zero;
   }
 
-  std::uint32_t words[kBits] = {};
+  std::uint32_t words[kWords] = {};
 #pragma GCC unroll 8
-  for (int quad = 0; quad < kChunkQuads; quad++) {
+  for (int quad = 0; quad < kQuads; quad++) {
     std::uint32_t four = 0;
     std::memcpy(&four, codes + Index{quad} * 4, 4);
     const SlicePlace low = slicePlace(0, kLow, quad);
     words[low.word] |= (four & (((1U << kLow) - 1) * 0x01010101U)) << low.shift;
     if constexpr (kLow < kBits) {
-      const SlicePlace high = slicePlace(kLow, kBits - kLow, quad);
+      const SlicePlace high = slicePlace(kLow * kQuads / kChunkQuads, kBits - kLow, quad);
       words[high.word] |= ((four >> kLow) & ((kTop >> kLow) * 0x01010101U)) << high.shift;
     }
   }
-  for (Index word = 0; word < kBits; word++) std::memcpy(lane + word * kWordBytes, &words[word], 4);
+  for (Index word = 0; word < kWords; word++) std::memcpy(lane + word * kWordBytes, &words[word], 4);
   if (range.lowest <= 0 && range.highest >= static_cast<int>(kTop)) return true;
-  return std::all_of(codes, codes + kChunkColumns,
+  return std::all_of(codes, codes + kCodes,
                      [&](int code) { return code >= range.lowest && (code & range.mask) <= range.highest; });
 }
 
 // Copies a group's data to its lane. Nothing if it is not valid.
 std::optional<CodeRange> loadGroup(const StoredWeights& stored, const Weights& weights, Index row, Index group) {
-  const Index groups = weights.groups();
+  const Index groups = weights.storedGroups();
   const Index lane = row % kPanelRows;
   const int bits = weights.bits;
   std::uint8_t* groupData = weights.groupsOf(row) + group * weights.groupBytes();
@@ -106,27 +95,59 @@ std::optional<CodeRange> loadGroup(const StoredWeights& stored, const Weights& w
   return CodeRange{zero, zero - reach, zero + reach};
 }
 
-template <int kBits>
+// kBits are those of a weight.
+template <int kBits, int kDimensions = 1>
 bool loadRow(const StoredWeights& stored, const Weights& weights, Index row) {
-  const std::uint8_t* codes = stored.codes + row * packedRowBytes(weights.columns, kBits);
+  constexpr Index kChunkCodes = kChunkColumns / kDimensions;
+  const Index count = storedCodes(weights);
+  const std::uint8_t* codes = stored.codes + row * packedRowBytes(count, kBits * kDimensions);
   std::memcpy(weights.rowScales() + row, stored.rowScales + row * 4, 4);
   if (weights.format == Format::kDualPrecision) weights.rowScales()[row] /= kDualPrecisionUnit;
   if (weights.shifted) std::memcpy(weights.rowZeros() + row, stored.rowZeros + row * 4, 4);
   bool valid = std::isfinite(weights.rowScales()[row]) && (!weights.shifted || std::isfinite(weights.rowZeros()[row]));
-  for (Index group = 0; group < weights.groups(); group++) {
+  for (Index group = 0, chunk = 0; group < weights.storedGroups(); group++) {
     const std::optional<CodeRange> range = loadGroup(stored, weights, row, group);
     if (!range) return false;
-    const Index endChunk = lesser((group + 1) * weights.groupChunks, weights.chunks());
-    for (Index chunk = group * weights.groupChunks; chunk < endChunk; chunk++) {
-      valid &=
-          loadChunk<kBits>(codes + chunk * kBits * 4, lesser(kChunkColumns, weights.columns - chunk * kChunkColumns),
-                           *range, weights.codesOf(row) + chunk * kBits * kWordBytes);
+    for (; chunk < lesser((group + 1) * weights.groupChunks, weights.chunks()); chunk++) {
+      valid &= loadChunk<kBits * kDimensions, kChunkQuads / kDimensions>(
+          codes + chunk * kBits * 4, lesser(kChunkCodes, count - chunk * kChunkCodes), *range,
+          weights.codesOf(row) + chunk * kBits * kWordBytes);
     }
   }
   return valid;
 }
 
+// Writes a book's tables. `quad` says which four rows of a panel, for narrow codes.
+void loadBook(const std::uint8_t* stored, const Weights& weights, Index quad, std::uint8_t* book) {
+  const Index entries = Index{1} << weights.codeBits();
+  for (Index component = 0; component < weights.dimensions; component++) {
+    std::uint8_t* table = book + component * weights.bookBytes() / weights.dimensions + quad * 16;
+    for (Index entry = 0; entry < entries; entry++) {
+      const std::uint8_t before = entry % 128 < 16 ? 128 : stored[(entry - 16) * weights.dimensions + component];
+      table[entry] = stored[entry * weights.dimensions + component] ^ before;
+    }
+  }
+}
+
+void loadBooks(const std::uint8_t* stored, const Weights& weights) {
+  const bool narrow = weights.codeBits() <= 4;
+  const Index rows = weights.bookRows > 0 ? weights.rows : narrow ? kPanelRows : 1;
+  for (Index row = 0; row < rows; row += narrow ? 4 : greater(weights.bookRows, 1)) {
+    const Index first = weights.bookRows > 0 ? row / weights.bookRows * weights.booksInRow() : 0;
+    for (Index book = 0; book < weights.booksInRow(); book++) {
+      loadBook(stored + (first + book) * storedBookBytes(weights), weights, narrow ? row % kPanelRows / 4 : 0,
+               weights.booksOf(row) + book * weights.bookBytes());
+    }
+  }
+}
+
 }  // namespace
+
+void packRows(Backend& backend, const Matrix& values, int bits, std::uint8_t* bytes) {
+  backend.pool.forRows(values.rows, values.columns, [&](Index row, int /*thread*/) {
+    writeBits(values.row(row), 1, values.columns, bits, bytes + row * packedRowBytes(values.columns, bits));
+  });
+}
 
 void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const StoredWeights& stored) {
   const Index groups = grid.steps.rows;
@@ -155,16 +176,16 @@ void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const
 void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& weights) {
   constexpr decltype(&loadRow<2>) kLoaders[] = {loadRow<2>, loadRow<3>, loadRow<4>, loadRow<5>,
                                                 loadRow<6>, nullptr,    loadRow<8>};
+  constexpr decltype(&loadRow<2>) kPairLoaders[] = {loadRow<2, 2>, loadRow<3, 2>, loadRow<4, 2>};
+  const auto loader = weights.dimensions == 4 ? loadRow<2, 4> : (weights.dimensions == 2 ? kPairLoaders : kLoaders)[weights.bits - 2];
   std::atomic<bool> valid{true};
   backend.pool.forRanges(weights.rows, kPanelRows, [&](Index first, Index end, int /*thread*/) {
     for (Index row = first; row < end; row++) {
-      if (!kLoaders[weights.bits - 2](stored, weights, row)) valid = false;
+      if (!loader(stored, weights, row)) valid = false;
     }
   });
   if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code leaves INT8 or its minifloat.");
-  for (int code = 0; stored.levels != nullptr && code < 1 << weights.bits; code++) {
-    weights.book()[code] = stored.levels[code] ^ 128;
-  }
+  if (stored.levels != nullptr) loadBooks(stored.levels, weights);
 }
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {

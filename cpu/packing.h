@@ -22,6 +22,34 @@ struct StoredWeights {
 
 constexpr Index packedRowBytes(Index values, int bits) { return ceilDiv(values * bits, 8); }
 
+// Value i takes the bits from i * bits up, counting from the lowest bit of the first byte.
+template <class ValueAt>
+void writeBitRow(Index count, int bits, std::uint8_t* bytes, const ValueAt& valueAt) {
+  std::uint32_t pending = 0;
+  int filled = 0;
+  for (Index i = 0; i < count; i++) {
+    pending |= static_cast<std::uint32_t>(valueAt(i)) << filled;
+    filled += bits;
+    if (filled >= 8) {
+      *bytes++ = static_cast<std::uint8_t>(pending);
+      pending >>= 8;
+      filled -= 8;
+    }
+  }
+  if (filled > 0) *bytes = static_cast<std::uint8_t>(pending);
+}
+
+// Of a row.
+inline Index storedCodes(const Weights& weights) {
+  return weights.dimensions == 1 ? weights.columns : vectorCount(weights.columns, weights.dimensions);
+}
+
+// A stored book is [entry][component].
+inline Index storedBookBytes(const Weights& weights) { return Index{weights.dimensions} << weights.codeBits(); }
+
+// Writes each row of whole numbers as a row of bits.
+void packRows(Backend& backend, const Matrix& values, int bits, std::uint8_t* bytes);
+
 // `codes` has a row for each output channel; the grid has a column for each.
 void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const StoredWeights& stored);
 

@@ -6,6 +6,7 @@
 #include "cpu/linear.h"
 #include "cpu/optimal_scale.h"
 #include "lib/engine.h"
+#include "lib/pyramid_entries.h"
 
 namespace lowbit {
 namespace {
@@ -113,7 +114,7 @@ Napi::Value createEngine(const Napi::CallbackInfo& call) {
 Napi::Value submit(const Napi::CallbackInfo& call) {
   static const JobTable kJobs = [] {
     JobTable all;
-    for (const auto& table : {matrixJobs, weightJobs, inferenceJobs, minifloatJobs, probeJobs}) all.merge(table());
+    for (const auto& table : {matrixJobs, weightJobs, vectorJobs, inferenceJobs, minifloatJobs, probeJobs}) all.merge(table());
     return all;
   }();
   const auto engine = unwrapHandle<Engine>(call[0], HandleKind::kEngine);
@@ -154,6 +155,8 @@ Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("weightBytes", Napi::Function::New<guarded<weightBytes>>(env));
   exports.Set("dequantize", Napi::Function::New<guarded<dequantize>>(env));
   exports.Set("optimalScale", Napi::Function::New<guarded<optimalScaleEntry>>(env));
+  exports.Set("encodePyramid", Napi::Function::New<guarded<encodePyramidEntry>>(env));
+  exports.Set("decodePyramid", Napi::Function::New<guarded<decodePyramidEntry>>(env));
   exports.Set("createPlan", Napi::Function::New<guarded<createPlan>>(env));
   exports.Set("createEngine", Napi::Function::New<guarded<createEngine>>(env));
   exports.Set("submit", Napi::Function::New<guarded<submit>>(env));

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "cpu/memory.h"
+#include "lib/grid.h"
 
 namespace lowbit {
 namespace {
@@ -120,6 +121,13 @@ Quantizer Arguments::quantizer(const char* name) const {
   return read;
 }
 
+PyramidGroups Arguments::pyramidGroups(const char* name) const {
+  if (!has(name)) return {};
+  const Arguments fields = child(name);
+  return {fields.integer("groupSize", 1, kLongestSpan), static_cast<int>(fields.integer("pulses", 1, kMostPulses)),
+          static_cast<int>(fields.integer("lastPulses", 1, kMostPulses))};
+}
+
 Weights Arguments::asWeightLayout() const {
   Weights layout{.format = static_cast<Format>(
                      choice("format", {"float", "dual-grained", "integer", "dual-precision", "minifloat", "codebook"})),
@@ -128,16 +136,26 @@ Weights Arguments::asWeightLayout() const {
   if (layout.format == Format::kFloat) return layout;
   layout.bits = codeBits();
   const Index groupSize = integer("groupSize", 1, layout.format == Format::kInteger ? kLongestRow / 2 : kLongestRow);
-  require(groupSize % kChunkColumns == 0 || groupSize >= layout.columns, "groups of whole chunks");
-  layout.groupChunks = ceilDiv(groupSize, kChunkColumns);
+  const bool hasLevels = layout.format == Format::kMinifloat || layout.format == Format::kCodebook;
+  require(groupSize % (hasLevels ? 8 : kChunkColumns) == 0 || groupSize >= layout.columns, "groups of whole chunks");
+  layout.groupChunks = hasLevels ? layout.chunks() : ceilDiv(groupSize, kChunkColumns);
   require(layout.format != Format::kDualPrecision || layout.bits < 8, "dual-precision codes of at most 6 bits");
-  if (layout.format != Format::kMinifloat && layout.format != Format::kCodebook) return layout;
-  layout.stepped = layout.groups() > 1;
+  if (!hasLevels) return layout;
+  layout.stepColumns = groupSize < layout.columns ? groupSize : 0;
   layout.shifted = flag("shifted");
-  require(!layout.stepped || !layout.shifted, "either steps or shifts");
-  require(layout.format == Format::kMinifloat || layout.bits <= 6, "a book of at most 64 levels");
-  if (layout.format == Format::kMinifloat)
+  require(layout.stepColumns == 0 || !layout.shifted, "either steps or shifts");
+  if (layout.format == Format::kMinifloat) {
     layout.mantissaBits = static_cast<int>(integer("mantissaBits", greater(0, layout.bits - 6), layout.bits - 2));
+  } else if (has("bookRows")) {
+    layout.dimensions = static_cast<int>(integer("dimensions", 1, 4));
+    layout.bookRows = integer("bookRows", 4, kLargestDimension);
+    const Index bookColumns = integer("bookColumns", kChunkColumns, kLongestRow);
+    layout.bookChunks = bookColumns / kChunkColumns;
+    require(layout.dimensions != 3 && layout.codeBits() <= 8 && bookColumns % kChunkColumns == 0 &&
+                layout.bookRows % (layout.codeBits() <= 4 ? 4 : kPanelRows) == 0,
+            "books of whole tables and chunks, for codes of at most 8 bits");
+  }
+  require(layout.format == Format::kMinifloat || layout.bits <= 6, "a book of at most 64 levels");
   return layout;
 }
 

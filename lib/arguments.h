@@ -56,7 +56,9 @@ class Arguments {
   ScalarGrid scalarGrid(const char* name) const;
   // { grid, scale }, or nothing.
   Quantizer quantizer(const char* name) const;
-  // { format, bits, rows, columns, groupSize, shifted, mantissaBits }
+  // { groupSize, pulses, lastPulses }, or nothing.
+  PyramidGroups pyramidGroups(const char* name) const;
+  // { format, bits, rows, columns, groupSize, shifted, mantissaBits, dimensions, bookRows, bookColumns }
   Weights asWeightLayout() const;
   // The same with { handle, offset }.
   Weights weights(const char* name) const;

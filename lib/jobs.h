@@ -15,6 +15,7 @@ using JobTable = std::map<std::string, Work (*)(const Arguments&)>;
 
 JobTable matrixJobs();
 JobTable weightJobs();
+JobTable vectorJobs();
 JobTable inferenceJobs();
 JobTable minifloatJobs();
 JobTable probeJobs();

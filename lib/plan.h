@@ -6,6 +6,7 @@
 
 #include "lib/layout.h"
 #include "lib/minifloat.h"
+#include "lib/pyramid.h"
 
 namespace lowbit {
 
@@ -71,6 +72,8 @@ struct Quantizer {
 struct LinearOp {
   Value input;
   Transform transform;
+  // If it has a size, the input is rounded to pyramids before anything else rounds it.
+  PyramidGroups pyramids;
   Quantizer quantizer;
   // Whether the rounded input is multiplied as INT8, or as floats.
   bool integerInput = false;

@@ -84,7 +84,7 @@ class PlanReader {
     const Value input = value(fields, "input");
     LinearOp op{input,
                 fields.transform("transform", input.width),
-                fields.quantizer("quantizer"),
+                fields.pyramidGroups("pyramids"), fields.quantizer("quantizer"),
                 fields.flag("integerInput"),
                 {}};
     require(!op.integerInput || (op.quantizer.grid && op.quantizer.grid.largest <= 127),
@@ -95,10 +95,10 @@ class PlanReader {
                                 value(projection, "output", weights.rows)});
       require(weights.columns == input.width, "weights as wide as their input");
       const Weights& first = op.projections[0].weights;
-      require(weights.format == first.format && weights.groupChunks == first.groupChunks,
+      require(weights.format == first.format && weights.groupColumns() == first.groupColumns(),
               "one format and group size for the projections of an input");
       require(!op.integerInput || weights.takesIntegers(), "integer weights for integer inputs");
-      require(weights.format != Format::kFloat || (!op.quantizer.grid && op.transform.scales == nullptr),
+      require(weights.format != Format::kFloat || (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr),
               "a plain input for float weights");
     }
     require(!op.projections.empty(), "at least one projection");

@@ -110,24 +110,31 @@ Work roundToGrid(const Arguments& arguments) {
 }
 
 // Each part that is given has its size.
-StoredWeights readStored(const Arguments& arguments, int bits, Index rows, Index columns, Index groups) {
+StoredWeights readStored(const Arguments& arguments, int bits, Index rows, Index codes, Index groups, Index levels) {
   const Arguments fields = arguments.child("stored");
   const auto part = [&](const char* name, Index size) { return fields.has(name) ? fields.bytes(name, size) : nullptr; };
-  return {.codes = fields.bytes("codes", rows * packedRowBytes(columns, bits)),
+  return {.codes = fields.bytes("codes", rows * packedRowBytes(codes, bits)),
           .groups = part("groups", rows * groups),
           .steps = part("steps", rows * groups * 2),
           .zeros = part("zeros", rows * packedRowBytes(groups, bits)),
           .rowScales = part("row_scales", rows * 4),
           .rowZeros = part("row_zeros", rows * 4),
-          .levels = part("levels", Index{1} << bits)};
+          .levels = part("levels", levels)};
 }
 
 Work storeJob(const Arguments& arguments) {
   const Matrix codes = arguments.matrix("codes");
   const Grid grid = readGrid(arguments, codes.rows);
-  const StoredWeights stored = readStored(arguments, grid.bits, codes.rows, codes.columns, grid.steps.rows);
+  const StoredWeights stored = readStored(arguments, grid.bits, codes.rows, codes.columns, grid.steps.rows, Index{1} << grid.bits);
   require(stored.groups == nullptr || grid.rowScales != nullptr, "row scales for dual-grained groups");
   return [=](Backend& backend, Results& /*results*/) { storeWeights(backend, codes, grid, stored); };
+}
+
+Work packRowsJob(const Arguments& arguments) {
+  const Matrix values = arguments.matrix("values");
+  const auto bits = static_cast<int>(arguments.integer("bits", 1, 8));
+  std::uint8_t* bytes = arguments.bytes("bytes", values.rows * packedRowBytes(values.columns, bits));
+  return [=](Backend& backend, Results& /*results*/) { packRows(backend, values, bits, bytes); };
 }
 
 Work loadJob(const Arguments& arguments) {
@@ -136,13 +143,14 @@ Work loadJob(const Arguments& arguments) {
     const Matrix values = arguments.matrix("values", weights.rows, weights.columns);
     return [=](Backend& backend, Results& /*results*/) { loadFloatWeights(backend, values, weights); };
   }
-  StoredWeights stored = readStored(arguments, weights.bits, weights.rows, weights.columns, weights.groups());
+  StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows, storedCodes(weights), weights.storedGroups(),
+                 (weights.bookRows > 0 ? ceilDiv(weights.rows, weights.bookRows) : 1) * weights.booksInRow() * storedBookBytes(weights));
   if (weights.format == Format::kDualPrecision) stored.overflow = arguments.number("overflow");
   if (weights.format == Format::kMinifloat)
     stored.largestCode = static_cast<int>(arguments.integer("largestCode", 1, 127));
   require(stored.rowScales != nullptr &&
               (stored.groups != nullptr) == (weights.format == Format::kDualGrained && weights.bits < 8) &&
-              (stored.steps != nullptr) == (weights.hasGroupZeros() || weights.stepped) &&
+              (stored.steps != nullptr) == (weights.hasGroupZeros() || weights.stepColumns > 0) &&
               (stored.zeros != nullptr) == weights.hasGroupZeros() && (stored.rowZeros != nullptr) == weights.shifted &&
               (stored.levels != nullptr) == (weights.format == Format::kCodebook),
           "the parts of the weights' format");
@@ -154,7 +162,8 @@ Work loadJob(const Arguments& arguments) {
 JobTable weightJobs() {
   return {{"searchGrid", searchGrid}, {"fitGrids", fitGridsJob},    {"countValues", countValuesJob},
           {"snapSteps", snapSteps},   {"roundToGrid", roundToGrid}, {"storeWeights", storeJob},
-          {"loadWeights", loadJob}};
+          {"packRows", packRowsJob},
+{"loadWeights", loadJob}};
 }
 
 }  // namespace lowbit

@@ -47,6 +47,7 @@ export {
   gaussianSignalToNoise,
 } from './quantizers/gaussian.js';
 export { type FitOptions, fitQuantizer, type FittedQuantizer } from './quantizers/statistical.js';
+export { pvqCount, pvqDecode, pvqEncode } from './formats/pyramid-code.js';
 export { optimalScale } from './quantizers/optimal-scale.js';
 export type { Numbers, Tensor, TensorInput } from './tensor.js';
 export type { TextSource } from './text-source.js';

@@ -32,14 +32,14 @@ LOWBIT_INLINE Words readSlice(const std::uint8_t* chunk) {
 }
 
 // The codes of one quad, a byte each, for the kLanes rows whose lanes start at `chunk`.
-template <int kBits, int kQuad>
+template <int kBits, int kQuad, int kQuads = kChunkQuads>
 LOWBIT_INLINE Words readQuad(const std::uint8_t* chunk) {
   constexpr int kLow = lowSliceBits(kBits);
   const Words low = readSlice<0, kLow, kQuad, 0>(chunk);
   if constexpr (kLow == kBits) {
     return low;
   } else {
-    return low | readSlice<kLow, kBits - kLow, kQuad, kLow>(chunk);
+    return low | readSlice<kLow * kQuads / kChunkQuads, kBits - kLow, kQuad, kLow>(chunk);
   }
 }
 

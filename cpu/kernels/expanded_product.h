@@ -43,8 +43,6 @@ struct AffineLevels {
     IntegerGroup grid{splat(1), splatWord(128)};
     if (weights.hasGroupZeros()) {
       grid = readIntegerGroup(group, lane);
-    } else if (weights.stepped) {
-      grid.steps = readSteps(group, lane);
     } else if (weights.format == Format::kDualGrained && weights.bits < 8) {
       const Words bytes = loadBytes(group + lane);
       grid = {toFloats((bytes >> weights.bits) + 1), bytes & ((1U << weights.bits) - 1)};
@@ -83,17 +81,16 @@ struct E4m3Levels {
 };
 
 struct MinifloatLevels {
-  Floats steps;
   int bits;
   int mantissaBits;
 
-  LOWBIT_INLINE void enter(const Weights& weights, const std::uint8_t* group, Index lane) {
-    *this = {weights.stepped ? readSteps(group, lane) : splat(1), weights.bits, weights.mantissaBits};
+  LOWBIT_INLINE void enter(const Weights& weights, const std::uint8_t* /*group*/, Index /*lane*/) {
+    *this = {weights.bits, weights.mantissaBits};
   }
 
   template <int kColumn>
   LOWBIT_INLINE Floats level(Words quads) const {
-    return levelOfCode(bits, mantissaBits, (quads >> (8 * kColumn)) & 255U) * steps;
+    return levelOfCode(bits, mantissaBits, (quads >> (8 * kColumn)) & 255U);
   }
 };
 
@@ -153,7 +150,8 @@ template <class Unpacker, class Levels>
   }
 }
 
-inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
+// The levels of a minifloat or a codebook come without their steps.
+inline void expandUnstepped(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
   if (weights.format == Format::kCodebook) {
     withLookup(weights, [&](auto unpacker) {
       expandLevels<typename decltype(unpacker)::type, AffineLevels>(weights, row, firstChunk, endChunk, panel);
@@ -167,6 +165,19 @@ inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Ind
                                                                  : expandLevels<Codes, AffineLevels>;
     expand(weights, row, firstChunk, endChunk, panel);
   });
+}
+
+inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
+  expandUnstepped(weights, row, firstChunk, endChunk, panel);
+  if (weights.stepColumns == 0) return;
+  for (Index column = firstChunk * kChunkColumns; column < endChunk * kChunkColumns; column += 8) {
+    const std::uint8_t* group = weights.groupsOf(row) + column / weights.stepColumns * weights.groupBytes();
+    for (Index lane = 0; lane < kPanelRows; lane += kLanes) {
+      const Floats steps = readSteps(group, lane);
+      for (Index i = lane; i < Index{8} * kPanelRows; i += kPanelRows) store(panel + i, load(panel + i) * steps);
+    }
+    panel += Index{8} * kPanelRows;
+  }
 }
 
 // Each output is one running sum, so it takes four vectors of rows to hide the latency.
@@ -207,7 +218,7 @@ inline auto streamedKernel(const Weights& weights) -> void (*)(const PackedProdu
   if constexpr (kTuned) {
     const bool affine = weights.format == Format::kInteger || weights.format == Format::kDualGrained;
     if (affine && weights.bits == 8) return streamedProduct<PlainCodes<8>, AffineLevels>;
-    if (weights.bits != 4) return nullptr;
+    if (weights.bits != 4 || weights.dimensions > 1 || weights.stepColumns > 0) return nullptr;
     if (affine) return streamedProduct<PlainCodes<4>, AffineLevels>;
     if (weights.format == Format::kDualPrecision) return streamedProduct<PlainCodes<4>, E4m3Levels>;
     if (weights.format == Format::kCodebook) return streamedProduct<Lookup<4>, AffineLevels>;

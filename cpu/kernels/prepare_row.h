@@ -21,7 +21,8 @@ LOWBIT_INLINE void writeCodes(const float* input, Index width, const PreparedRow
   std::int8_t* codes = rows.codes + row * rows.stride;
   std::int32_t* sums = rows.sums + row * (rows.groups + 1);
   const Index padded = roundUp(width, kChunkColumns);
-  const Index groupSize = rows.groupChunks * kChunkColumns;
+  const bool splitsVectors = rows.groupColumns % kLanes != 0;
+  const Index groupSize = splitsVectors ? padded : rows.groupColumns;
   std::int32_t total = 0;
   for (Index i = 0; i < padded;) {
     Ints groupSum{};
@@ -36,7 +37,13 @@ LOWBIT_INLINE void writeCodes(const float* input, Index width, const PreparedRow
     *sums = sumOf(groupSum);
     total += *sums++;
   }
-  *sums = total;
+  sums = rows.sums + row * (rows.groups + 1);
+  for (Index group = 0; splitsVectors && group < rows.groups; group++) {
+    std::int32_t sum = 0;
+    for (Index i = group * rows.groupColumns; i < lesser((group + 1) * rows.groupColumns, padded); i++) sum += codes[i];
+    sums[group] = sum;
+  }
+  sums[rows.groups] = total;
   rows.totals[row] = static_cast<float>(total);
 }
 

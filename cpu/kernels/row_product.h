@@ -87,7 +87,7 @@ template <int kTokens>
 [[gnu::noinline]] void steppedTile(const PackedProduct& product, Index token, Index row, const Words* unpacked) {
   const Weights& weights = *product.weights;
   const Index columns = weights.chunks() * kChunkColumns;
-  const Index groupSize = weights.groupChunks * kChunkColumns;
+  const Index groupSize = weights.stepColumns;
   const std::uint8_t* groups[kWideVectors];
   for (Index v = 0; v < kWideVectors; v++) groups[v] = weights.groupsOf(row + v * kLanes);
   Floats totals[kTokens][kWideVectors] = {};
@@ -113,7 +113,7 @@ inline void unpackedProduct(const PackedProduct& product, void (*unpack)(const W
     unpack(weights, row, unpacked);
     forTiles<kWideTokens>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
       constexpr int kTokens = decltype(tokens)::value;
-      (weights.stepped ? steppedTile<kTokens> : wideTile<kTokens>)(product, token, row, unpacked);
+      (weights.stepColumns > 0 ? steppedTile<kTokens> : wideTile<kTokens>)(product, token, row, unpacked);
     });
   }
 }
@@ -123,7 +123,7 @@ void rowProduct(const PackedProduct& product) {
   constexpr Index kFused = Unpacker::kFusedTokens;
   if constexpr (kFused > 0) {
     const Index mostTokens = kFused * lesser(kFused, kMostFusedTiles);
-    if (product.endToken - product.firstToken <= mostTokens && !product.weights->stepped) {
+    if (product.endToken - product.firstToken <= mostTokens && product.weights->stepColumns == 0) {
       const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
       for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {
         forTiles<kFused>(product.firstToken, product.endToken, [&](Index token, auto tokens) {

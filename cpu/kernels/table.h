@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/kernels/attention.h"
+#include "cpu/kernels/codebook.h"
 #include "cpu/kernels/elementwise.h"
 #include "cpu/kernels/expanded_product.h"
 #include "cpu/kernels/grid.h"
@@ -9,6 +10,7 @@
 #include "cpu/kernels/minifloat.h"
 #include "cpu/kernels/prepare_row.h"
 #include "cpu/kernels/probes.h"
+#include "cpu/kernels/pulses.h"
 #include "cpu/kernels/triangular.h"
 
 namespace lowbit::LOWBIT_ISA {
@@ -43,6 +45,9 @@ constexpr Kernels kTable = {
     .searchGrid = searchGrid,
     .snapSteps = snapSteps,
     .roundToGrid = roundToGrid,
+    .roundToCodebooks = roundToCodebooks,
+    .searchPulses = searchPulses,
+    .labelPoints = labelPoints,
     .encodeMinifloats = encodeMinifloats,
     .decodeMinifloats = decodeMinifloats,
     .readMemory = readMemory,

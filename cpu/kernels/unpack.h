@@ -58,45 +58,68 @@ struct Widener {
   }
 };
 
-// tables[indices / 16][indices % 16], for indices below 16 * kTables.
-template <int kTables>
-LOWBIT_INLINE Words lookUpAcross(const Words* tables, Words indices) {
-  if constexpr (kTables == 1) {
-    return lookUpBytes(tables[0], indices);
-  } else {
-    constexpr std::uint8_t kHalf = 8 * kTables;
-    const Words within = indices & ((kHalf - 1) * 0x01010101U);
-    const auto low = bitCast<Bytes>(lookUpAcross<kTables / 2>(tables, within));
-    const auto high = bitCast<Bytes>(lookUpAcross<kTables / 2>(tables + kTables / 2, within));
-    return bitCast<Words>(bitCast<Bytes>(indices) == bitCast<Bytes>(within) ? low : high);
-  }
-}
-
-// byte = book[code]
-template <int kBits>
+// byte = book[component][code]. Four codes give a quad of weights for each component.
+template <int kBits, int kDimensions = 1>
 struct Lookup {
   static constexpr int kChunkWords = kBits;
-  static constexpr int kFusedTokens = !kTuned ? 0 : kBits == 4 ? kRegisters / 4 : 2;
-  static constexpr int kTables = kBits <= 4 ? 1 : 1 << (kBits - 4);
-  Words tables[kTables];
+  static constexpr int kCodeBits = kBits * kDimensions;
+  static constexpr int kFusedTokens = !kTuned ? 0 : kCodeBits == 8 ? kRegisters / 32
+                                      : kCodeBits == 4          ? kRegisters / 4
+                                      : kDimensions == 2        ? kRegisters / 8
+                                                                : 2;
+  // Narrow codes have a table for each four rows, which stays in a register. Others have one in many pieces.
+  Words tables[kDimensions];
+  const std::uint8_t* pieces;
 
-  static Spans spansOf(const Weights& weights, Index /*row*/) { return {weights.book(), 0, weights.chunks()}; }
+  static Spans spansOf(const Weights& weights, Index row) {
+    return {weights.booksOf(row), weights.bookBytes(), weights.bookChunks > 0 ? weights.bookChunks : weights.chunks()};
+  }
 
-  LOWBIT_INLINE void enter(const std::uint8_t* book, Index /*lane*/) {
-    unroll<kTables>([&](auto table) LOWBIT_LAMBDA { tables[table] = loadTable(book + 16 * table); });
+  LOWBIT_INLINE void enter(const std::uint8_t* book, Index lane) {
+    pieces = book;
+    if constexpr (kCodeBits <= 4) {
+      unroll<kDimensions>([&](auto j) LOWBIT_LAMBDA { tables[j] = loadAs<Words>(book + j * kWordBytes + lane * 4); });
+    }
+  }
+
+  // A shuffle gives zero for a negative index. So the pieces up to an index's own all answer, and their
+  // differences cancel to its entry.
+  template <int kPieces>
+  LOWBIT_INLINE static Words lookUpInPieces(const std::uint8_t* first, Words indices) {
+    Words found{};
+    unroll<kPieces>([&](auto piece) LOWBIT_LAMBDA {
+      const auto within = bitCast<Words>(bitCast<Bytes>(indices) - static_cast<std::uint8_t>(16 * piece));
+      found ^= lookUpBytes(loadTable(first + 16 * piece), within);
+    });
+    return found;
   }
 
   template <int kQuad>
   LOWBIT_INLINE Words widen(const std::uint8_t* chunk) const {
-    return lookUpAcross<kTables>(tables, readQuad<kBits, kQuad>(chunk));
+    const Words codes = readQuad<kCodeBits, kQuad / kDimensions, kChunkQuads / kDimensions>(chunk);
+    const std::uint8_t* own = pieces + (kQuad % kDimensions << kCodeBits);
+    if constexpr (kCodeBits <= 4) {
+      return lookUpBytes(tables[kQuad % kDimensions], codes);
+    } else if constexpr (kCodeBits < 8) {
+      return lookUpInPieces<1 << (kCodeBits - 4)>(own, codes);
+    } else {
+      const Words low = codes & 0x7f7f7f7fU;
+      return bitCast<Words>(bitCast<Bytes>(codes) < 128 ? bitCast<Bytes>(lookUpInPieces<8>(own, low))
+                                                        : bitCast<Bytes>(lookUpInPieces<8>(own + 128, low)));
+    }
   }
 };
 
 // Calls body(std::type_identity<Unpacker>) with the unpacker of a codebook.
 template <class Body>
 LOWBIT_INLINE void withLookup(const Weights& weights, Body body) {
-  withBits<6>(weights.bits,
-              [&](auto bits) LOWBIT_LAMBDA { body(std::type_identity<Lookup<decltype(bits)::value>>{}); });
+  if (weights.dimensions == 4) {
+    body(std::type_identity<Lookup<2, 4>>{});
+  } else if (weights.dimensions == 2) {
+    withBits<4>(weights.bits, [&](auto bits) LOWBIT_LAMBDA { body(std::type_identity<Lookup<decltype(bits)::value, 2>>{}); });
+  } else {
+    withBits<6>(weights.bits, [&](auto bits) LOWBIT_LAMBDA { body(std::type_identity<Lookup<decltype(bits)::value>>{}); });
+  }
 }
 
 // Calls consume(chunk, quad, bytes[kVectors]) along the rows that start at `row`, all in one panel.
@@ -110,6 +133,7 @@ LOWBIT_INLINE void forWidenedQuads(const Weights& weights, Index row, Consume co
     Unpacker unpackers[kVectors];
     unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { unpackers[v].enter(spans.data, lane + v * kLanes); });
     prefetchGroups(spans.data);
+    for (Index line = kCacheLine; line < spans.bytes; line += kCacheLine) prefetchGroups(spans.data + line);
     for (const Index end = lesser(chunk + spans.chunks, chunks); chunk < end; chunk++) {
       prefetchChunk<Unpacker::kChunkWords>(codes);
       unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {

@@ -24,7 +24,7 @@ LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
 }
 
 LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
-  return bitCast<Words>(vqtbl1q_u8(bitCast<uint8x16_t>(table), bitCast<uint8x16_t>(indices)));
+  return bitCast<Words>(vqtbl1q_u8(bitCast<uint8x16_t>(table), bitCast<uint8x16_t>(indices & 0x8f8f8f8fU)));
 }
 
 LOWBIT_INLINE Words loadTable(const std::uint8_t* from) { return bitCast<Words>(vld1q_u8(from)); }

@@ -7,7 +7,7 @@
 //
 //   lookUpBytes(table, indices)
 //
-// gives for each index below 16 that byte of the table's 16-byte lane, and zero for each from 128.
+// gives for each index below 128 the byte index % 16 of the table's 16-byte lane, and zero for the others.
 #pragma once
 
 #include <cstdint>

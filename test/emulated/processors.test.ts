@@ -49,14 +49,15 @@ describe('under qemu', { concurrent: true }, () => {
       : await runWorkload(['qemu-x86_64', '-cpu', cpu, process.execPath]);
     expect(results.isa).toBe(isa);
 
-    results.products.forEach(({ name, x, weights, outputs }, index) => {
+    results.products.forEach(({ name, sameCodes, x, weights, outputs }, index) => {
       const integers = name.endsWith('integer');
       const expected = plainProduct(x, weights);
       for (const output of outputs)
         expect(relativeError(output, expected.subarray(0, output.length)), name).toBeLessThan(
           integers ? 0.012 : 1e-5,
         );
-      if (integers) expect(largestGap(outputs.flat(), native.products[index].outputs.flat()), name).toBe(0);
+      expect(relativeError(weights.data, native.products[index].weights.data), name).toBeLessThan(sameCodes ? 1e-3 : 0.3);
+      if (integers && sameCodes) expect(largestGap(outputs.flat(), native.products[index].outputs.flat()), name).toBe(0);
     });
     for (const { weights, output } of results.extremes) {
       expect(

@@ -25,7 +25,7 @@ const plain = ({ data, shape }) => ({ data: [...data], shape });
 const results = { isa: (await doctor()).isa, products: [], extremes: [], logits: [], rotations: [] };
 
 async function multiply(weights, activations) {
-  const recipe = { weights, scales: { rule: 'min-max' }, activations: { format: activations } };
+  const recipe = { weights, scales: { rule: 'min-max' }, codebooks: { iterations: 2 }, activations: { format: activations } };
   const [packed, x] = [await quantizeTensor(tensor(67, 172), recipe), tensor(55, 172)];
   const outputs = [];
   for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 13, 55]) {
@@ -33,7 +33,7 @@ async function multiply(weights, activations) {
     outputs.push([...(await matmul(some, packed)).data]);
   }
   const name = `${JSON.stringify(weights)} ${activations}`;
-  results.products.push({ name, x: plain(x), weights: plain(packed.dequantize()), outputs });
+  results.products.push({ name, sameCodes: !['codebook', 'pyramid'].includes(weights.format), x: plain(x), weights: plain(packed.dequantize()), outputs });
 }
 
 for (const format of ['dual-grained', 'integer']) {
@@ -62,6 +62,15 @@ for (const weights of [
     const isExact = activations === 'integer' && weights.bits !== 8 && weights.format !== 'dual-precision';
     if (isExact || activations === 'float') await multiply(weights, activations);
   }
+}
+// Their searches sum floats, so the codes may differ between processors.
+for (const weights of [
+  { format: 'codebook', bits: 2, groupSize: 'row' },
+  { format: 'codebook', bits: 3, groupSize: 16 },
+  { format: 'codebook', bits: 4, groupSize: 'row' },
+  { format: 'pyramid', bits: 3, groupSize: 8 },
+]) {
+  await multiply(weights, 'integer');
 }
 for (const width of [1, 7, 32, 33, 172, 576, 4544])
   results.rotations.push([...(await hadamardTransform(tensor(1, width))).data]);

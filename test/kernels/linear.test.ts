@@ -8,13 +8,19 @@ import { describeOnEachIsa, runOperations, scope, slot, upload } from '../suppor
 import { expectFailure } from '../support/failure.js';
 import { asRounded, levelsOf } from '../support/grids.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
-import { randomLayer, STORED_FORMATS } from '../support/stored-weights.js';
+import { randomScalarLayer, SCALAR_FORMATS } from '../support/stored-weights.js';
+import { randomVectorLayer, VECTOR_FORMATS } from '../support/stored-vectors.js';
 
+const STORED_FORMATS = [...SCALAR_FORMATS, ...VECTOR_FORMATS];
 const FORMATS = STORED_FORMATS.map((format) => [Object.values(format).join(' '), format]);
 
 it('has cases for every format', () => {
   expect(new Set(STORED_FORMATS.map(({ format }) => format))).toEqual(new Set(FORMAT_NAMES));
 });
+
+function randomLayer(layout) {
+  return (['codebook', 'pyramid'].includes(layout.format) ? randomVectorLayer : randomScalarLayer)(layout);
+}
 
 function loadLayer(engine, packed) {
   return loadPackedLayer(engine, scope, packed, scope.bytes(residentBytes(packed.layout)));
@@ -35,7 +41,7 @@ async function multiply(engine, layer, x, { bias, start }: any = {}) {
   await runOperations(
     engine,
     [upload(x), y],
-    [{ kind: 'linear', input: slot(0, columns), ...layer.input, projections: [projection] }],
+    [projection, ...(layer.remainder ? [{ ...projection, weights: layer.remainder, accumulate: true }] : [])].map((own) => ({ kind: 'linear', input: slot(0, columns), ...layer.input, projections: [own] })),
   );
   expect(
     [...framed.columnRange(0, 1).read(), ...framed.columnRange(outputs + 1, 1).read()].every(
@@ -104,7 +110,7 @@ describeOnEachIsa('linear layers', (engine) => {
     },
   );
 
-  it.each(FORMATS.filter(([, { minifloat }]) => !minifloat || minifloat === 'e2m1'))(
+  it.each(FORMATS.filter(([, format]) => SCALAR_FORMATS.includes(format) && (format.minifloat ?? 'e2m1') === 'e2m1'))(
     '%s does not overflow with every operand extreme on the longest row',
     async (_, format) => {
       const inputs = 131_072;

@@ -50,6 +50,8 @@ describe('quantize', () => {
     ['fp4', 1],
     ['optimal-scale', 0.7],
     ['statqat', 0.7],
+    ['gptvq', 0.9],
+    ['pvq', 0.9],
   ] as const)(
     'saves and runs %s on both families, the same on any number of threads',
     async (recipe, bound) => {
@@ -85,6 +87,15 @@ describe('quantize', () => {
         8,
       );
     expect(await attending(8)).toBeLessThan((await attending(4)) / 2);
+  });
+
+  it('runs pulses too wide for INT8, in the tables too, and reports both sizes', async () => {
+    const model = tinyModel('llama');
+    const table = { weights: { format: 'pyramid', groupSize: 16 } };
+    const { output } = await quantizeTiny(model, { recipe: { extends: 'pvq', embedding: table }, bits: 8 });
+    const layers = (await inspect(output)).layers.filter((layer) => layer.format === 'pyramid');
+    expect(layers.map((layer) => [layer.pulseBits, layer.residentBytes > layer.bytes])).toEqual(layers.map(() => [10, true]));
+    expect(await logitError(output, model)).toBeLessThan(0.1);
   });
 
   it('calibrates a block on the float blocks before it in parallel mode, and else on the quantized ones', async () => {

@@ -53,6 +53,22 @@ const CASES = {
       overrides: [{ layers: '*.mlp.c_proj', weights: { minifloat: 'e3m2', groupSize: 32 } }],
     },
   },
+  codebook: {
+    config: SMALL_GPT2,
+    recipe: {
+      extends: 'gptvq',
+      weights: { bits: 2 },
+      overrides: [{ layers: '*.mlp.c_proj', weights: { groupSize: 16 }, codebooks: { dimensions: 1, rank: 'half' } }],
+    },
+  },
+  pyramid: {
+    config: SMALL_GPT2,
+    recipe: {
+      extends: 'pvq',
+      weights: { bits: 3.3 },
+      overrides: [{ layers: '*.mlp.c_proj', weights: { groupSize: 8, gainBits: 4 }, activations: { format: 'pyramid' } }],
+    },
+  },
   levels: {
     config: SMALL_GPT2,
     recipe: {

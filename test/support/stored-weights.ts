@@ -5,7 +5,7 @@ import { Random } from '../../ts/random.js';
 import { scope } from './engines.js';
 import { levelsOf, magnitudesOf, nearestMagnitude } from './grids.js';
 
-function bitRows(values: number[], perRow: number, bits: number) {
+export function bitRows(values: number[], perRow: number, bits: number) {
   const rowBytes = Math.ceil((perRow * bits) / 8);
   const bytes = new Uint8Array((values.length / perRow) * rowBytes);
   values.forEach((value, at) => {
@@ -17,12 +17,12 @@ function bitRows(values: number[], perRow: number, bits: number) {
   return bytes;
 }
 
-function bfloats(values: number[]) {
+export function bfloats(values: number[]) {
   return Uint16Array.from(new Uint32Array(Float32Array.from(values).buffer), (bits) => bits >>> 16);
 }
 
-/** Every way to store a layer that takes a kernel of its own. */
-export const STORED_FORMATS: any[] = [
+/** Every way to store scalars that takes a kernel of its own. */
+export const SCALAR_FORMATS: any[] = [
   ...['dual-grained', 'integer'].flatMap((format) => CODE_BITS.map((bits) => ({ format, bits }))),
   ...[2, 3, 4, 5, 6].map((bits) => ({ format: 'levels', bits })),
   ...[3, 4, 6].map((bits) => ({
@@ -73,7 +73,7 @@ function randomGroup(
  * A layer of random codes and scales, and the weights that it stands for.
  * With `extreme`, every level is the lowest that the format holds (-1) or the highest (1).
  */
-export function randomLayer({ activations = 'per-token', seed = 1, extreme = 0, ...given }: any) {
+export function randomScalarLayer({ activations = 'per-token', seed = 1, extreme = 0, ...given }: any) {
   const random = new Random(seed);
   const { format, bits, outputs, inputs } = given;
   const groupSize = format === 'dual-grained' && bits === 8 ? inputs : given.groupSize;

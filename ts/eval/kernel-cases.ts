@@ -4,7 +4,6 @@ import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory
 import { solveMatrix } from '../pipeline/quantize-tensor.js';
 import { resolveRecipe } from '../pipeline/recipe.js';
 import type { Recipe } from '../pipeline/recipe-schema.js';
-import { layoutFor } from '../pipeline/layer-layout.js';
 import { Random } from '../random.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
@@ -32,6 +31,11 @@ export const KERNEL_FORMATS: readonly KernelFormat[] = [
   },
   { name: 'fp4', recipe: { extends: 'fp4' }, arithmetic: 'int8' },
   { name: 'dpq', recipe: { extends: 'dpq' }, arithmetic: 'fp32' },
+  { name: 'gptvq2', recipe: { extends: 'gptvq', weights: { bits: 2 } }, arithmetic: 'int8' },
+  { name: 'gptvq3', recipe: { extends: 'gptvq' }, arithmetic: 'int8' },
+  { name: 'gptvq2-4d', recipe: { extends: 'gptvq', weights: { bits: 2 }, codebooks: { dimensions: 4 } }, arithmetic: 'int8' },
+  { name: 'pvq3', recipe: { extends: 'pvq' }, arithmetic: 'int8' },
+  { name: 'pvq3-groups-of-16', recipe: { extends: 'pvq', weights: { groupSize: 16 } }, arithmetic: 'int8' },
   { name: 'w4a32', recipe: { extends: 'rtn' }, arithmetic: 'fp32' },
   { name: 'fp32', recipe: { weights: { format: 'float' } }, arithmetic: 'fp32' },
 ];
@@ -74,26 +78,21 @@ export class KernelCase {
     weights: Matrix,
     totalBytes: number,
   ): Promise<KernelCase> {
-    const settings = await resolveRecipe({ ...format.recipe, scales: { rule: 'min-max' } });
+    const settings = await resolveRecipe({ ...format.recipe, scales: { rule: 'min-max' }, codebooks: { ...format.recipe.codebooks, iterations: 1 } });
     const rows = rowsOfMatrix(engine, weights);
-    const layout = layoutFor(settings, rows);
-    const size = residentBytes(layout ?? rows);
-    const memory = scope.bytes(Math.ceil(totalBytes / size) * size);
-    const copies = await withScope(async (temporary) => {
-      const packed =
-        layout && (await solveMatrix({ engine, seed: 0, warn: () => {} }, temporary, weights, settings));
-      const loaded: LoadedLayer[] = [];
-      for (let offset = 0; offset < memory.size; offset += size) {
-        const place = memory.range(offset, size);
-        loaded.push(
-          await (packed
-            ? loadPackedLayer(engine, scope, packed, place)
-            : loadFloatLayer(engine, rows, place)),
-        );
-      }
-      return loaded;
+    return withScope(async (temporary) => {
+      const context = { engine, seed: 0, warn: (): void => {} };
+      const packed = settings.weights.format === 'float' ? undefined : await solveMatrix(context, temporary, weights, settings);
+      const size = residentBytes(packed?.layout ?? rows);
+      const memory = scope.bytes(Math.ceil(totalBytes / size) * size);
+      const first = await (packed ? loadPackedLayer(engine, scope, packed, memory) : loadFloatLayer(engine, rows, memory));
+      const bytes = memory.range(0, size).read(new Uint8Array(size));
+      const copies = Array.from({ length: memory.size / size }, (_, copy) => {
+        memory.write(bytes, copy * size);
+        return { ...first, weights: { ...first.weights, offset: first.weights.offset + copy * size } };
+      });
+      return new KernelCase(engine, copies, memory);
     });
-    return new KernelCase(engine, copies, memory);
   }
 
   get weightBytes(): number {

@@ -22,5 +22,5 @@ export const dualGrained: Format = {
       { part: 'row_scales', dtype: 'F32', shape: [outputs] },
     ];
   },
-  kernelForm: () => ({ format: 'dual-grained' }),
+  kernelForms: () => [{ format: 'dual-grained' }],
 };

@@ -14,9 +14,9 @@ export const dualPrecision: Format = {
   parts(shape: PackedShape): StoredPart[] {
     return [...integer.parts(shape), { part: 'weight_scale', dtype: 'F32', shape: [1], shared: true }];
   },
-  kernelForm({ minifloat }: PackedShape): KernelForm {
+  kernelForms({ minifloat }: PackedShape): KernelForm[] {
     const [below, largest] = minifloatMagnitudes(parseMinifloat(minifloat)).slice(-2) as [number, number];
-    return { format: 'dual-precision', overflow: largest + (largest - below) / 2 };
+    return [{ format: 'dual-precision', overflow: largest + (largest - below) / 2 }];
   },
   fault({ bits, minifloat }: PackedShape): string | undefined {
     if (bits === 8) return 'its codes are as wide as its arithmetic';

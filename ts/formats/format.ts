@@ -1,3 +1,5 @@
+import type { Engine } from '../native/engine.js';
+import type { Bytes, Scope } from '../native/memory.js';
 import type { WeightLayout } from '../native/operations.js';
 import type { MinifloatName } from './minifloat.js';
 
@@ -6,9 +8,12 @@ export interface StoredPart {
   part: string;
   dtype: 'U8' | 'I8' | 'BF16' | 'F32';
   shape: readonly number[];
-  /** Otherwise it has a row for each output channel. */
+  /** Otherwise it has a row for each output channel, or for each `outputsEach` of them. */
   shared?: boolean;
+  outputsEach?: number;
 }
+
+export type Parts = Record<string, Bytes>;
 
 export interface PackedShape {
   outputs: number;
@@ -19,10 +24,20 @@ export interface PackedShape {
   minifloat?: MinifloatName;
   /** Whether each row has a float zero point. */
   shifted?: boolean;
+  /** Of a codebook's entries. A book serves bookRows by bookColumns weights, and may be stored as coefficients. */
+  dimensions?: number;
+  bookRows?: number;
+  bookColumns?: number;
+  bookRank?: number;
+  /** Of a pyramid's gains in the file, and of its signed pulses in memory. */
+  gainBits?: number;
+  pulseBits?: number;
 }
 
 /** How the kernels hold a format. lib/layout.h and cpu/packing.h describe the fields. */
-export interface KernelForm extends Pick<WeightLayout, 'format' | 'shifted' | 'mantissaBits'> {
+export interface KernelForm extends Omit<WeightLayout, 'rows' | 'columns'> {
+  /** Multiplies every row's scale. */
+  rowFactor?: number;
   /** For a codebook that the file does not hold. */
   levels?: Int8Array;
   overflow?: number;
@@ -34,13 +49,22 @@ export interface Format {
   rowScaled: boolean;
   /** Longer groups could overflow a 32-bit sum. */
   longestGroup: number;
+  /** Groups are multiples of this; GROUP_UNIT if absent. */
+  groupUnit?: number;
   parts(shape: PackedShape): StoredPart[];
-  kernelForm(shape: PackedShape): KernelForm;
+  /** One, or two whose weights add up. */
+  kernelForms(shape: PackedShape): KernelForm[];
+  /** The parts of each of those, if they are not the stored ones. */
+  kernelParts?(engine: Engine, scope: Scope, shape: PackedShape, parts: Parts): Promise<Parts[]>;
   /** Why a file cannot hold such a layer, if it cannot. */
   fault?(shape: PackedShape): string | undefined;
 }
 
 export const CODE_BITS = [2, 3, 4, 5, 6, 8] as const;
+
+export function isCodeWidth(bits: unknown): bits is (typeof CODE_BITS)[number] {
+  return CODE_BITS.some((valid) => valid === bits);
+}
 
 /** Groups are multiples of this many columns. A row's last group may be short. */
 export const GROUP_UNIT = 32;
@@ -52,6 +76,20 @@ export function groupCount({ inputs, groupSize }: PackedShape): number {
 /** Value i of a row takes the bits from i * bits up, counting from the lowest bit of the row's first byte. */
 export function bitRows(part: string, rows: number, values: number, bits: number): StoredPart {
   return { part, dtype: 'U8', shape: [rows, Math.ceil((values * bits) / 8)] };
+}
+
+/** All the values, row after row. */
+export function readBitRows(stored: Bytes, values: number, bits: number): Uint8Array {
+  const bytes = stored.read(new Uint8Array(stored.size));
+  const rowBytes = Math.ceil((values * bits) / 8);
+  const read = new Uint8Array((bytes.length / rowBytes) * values);
+  for (let first = 0, at = 0; first < bytes.length; first += rowBytes) {
+    for (let bit = 0; bit < values * bits; bit += bits) {
+      const pair = bytes[first + (bit >> 3)]! | (bytes[first + ((bit + bits - 1) >> 3)]! << 8);
+      read[at++] = (pair >> (bit & 7)) & ((1 << bits) - 1);
+    }
+  }
+  return read;
 }
 
 export function partBytes({ dtype, shape }: StoredPart): number {

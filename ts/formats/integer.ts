@@ -18,5 +18,5 @@ export const integer: Format = {
       bitRows('zeros', outputs, groupCount(shape), bits),
     ];
   },
-  kernelForm: () => ({ format: 'integer' }),
+  kernelForms: () => [{ format: 'integer' }],
 };

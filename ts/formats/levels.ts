@@ -38,7 +38,7 @@ export const levels: Format = {
   parts(shape: PackedShape): StoredPart[] {
     return [...scaledCodes(shape), { part: 'levels', dtype: 'I8', shape: [2 ** shape.bits], shared: true }];
   },
-  kernelForm: ({ shifted }) => ({ format: 'codebook', shifted }),
+  kernelForms: ({ shifted }) => [{ format: 'codebook', shifted }],
   fault: (shape) => (shape.bits > MOST_LEVEL_BITS ? 'it has too many levels' : shiftFault(shape)),
 };
 
@@ -47,15 +47,15 @@ export const minifloatLevels: Format = {
   rowScaled: false,
   longestGroup: LIMITS.inputs,
   parts: scaledCodes,
-  kernelForm({ bits, shifted, minifloat }: PackedShape): KernelForm {
+  kernelForms({ bits, shifted, minifloat }: PackedShape): KernelForm[] {
     const magnitudes = gridMagnitudes(minifloat!);
     const allNumbers = magnitudes.length === 2 ** (bits - 1);
     if (bits <= MOST_LEVEL_BITS && allNumbers && fitsInt8(minifloat!)) {
       const book = Int8Array.from([...magnitudes, ...magnitudes.map((level) => -level)]);
-      return { format: 'codebook', shifted, levels: book };
+      return [{ format: 'codebook', shifted, levels: book }];
     }
     const { mantissaBits } = scalarGrid(minifloat!);
-    return { format: 'minifloat', shifted, mantissaBits, largestCode: magnitudes.length - 1 };
+    return [{ format: 'minifloat', shifted, mantissaBits, largestCode: magnitudes.length - 1 }];
   },
   fault: (shape) =>
     shape.minifloat && minifloatBits(shape.minifloat) === shape.bits

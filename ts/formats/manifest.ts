@@ -3,11 +3,14 @@ import { z } from 'zod';
 import { describe } from '../arguments.js';
 import { LowbitError } from '../errors.js';
 import { LIMITS } from '../limits.js';
+import { LONGEST_SPAN } from '../native/operations.js';
 import { parseWith } from '../schema.js';
 import { type AttentionEncoding, ATTENTION_OPERANDS } from './attention.js';
+import { DIMENSIONS } from './codebook.js';
 import { CODE_BITS } from './format.js';
 import type { MinifloatName } from './minifloat.js';
 import type { Encoding } from './packed-layer.js';
+import { GAIN_BITS, PULSE_BITS } from './pyramid.js';
 import { type GridName, isGridName, isLayerMinifloat } from './scalar-grid.js';
 import { FORMAT_NAMES } from './table.js';
 
@@ -38,14 +41,21 @@ const manifestSchema: z.ZodType<Manifest> = z.object({
     z.string(),
     z.strictObject({
       format: z.enum(FORMAT_NAMES),
-      bits: z.literal(CODE_BITS),
+      bits: z.number().min(1).max(8),
       groupSize: z.int().min(1).max(LIMITS.inputs),
       minifloat: z.custom<MinifloatName>(isLayerMinifloat, 'expected a minifloat').optional(),
       shifted: z.boolean().optional(),
+      dimensions: z.literal(DIMENSIONS).optional(),
+      bookRows: z.int().min(1).max(LIMITS.outputs).optional(),
+      bookColumns: z.int().min(1).max(LIMITS.inputs).optional(),
+      bookRank: z.int().min(1).optional(),
+      gainBits: z.literal(GAIN_BITS).optional(),
+      pulseBits: z.literal(PULSE_BITS).optional(),
       smoothing: z.boolean(),
       hadamard: z.boolean(),
       activations: z.enum(['float', 'per-token', 'static']),
       activationGrid: gridName.optional(),
+      activationPyramids: z.strictObject({ bits: z.literal(CODE_BITS), groupSize: z.int().min(1).max(LONGEST_SPAN) }).optional(),
       correction: z.enum(['layer', 'channel']).optional(),
     }),
   ),

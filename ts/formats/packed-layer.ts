@@ -1,5 +1,5 @@
-import type { Bytes, Scope } from '../native/memory.js';
-import { type PackedShape, partBytes, type StoredPart } from './format.js';
+import type { Scope } from '../native/memory.js';
+import { GROUP_UNIT, isCodeWidth, type PackedShape, partBytes, type Parts, type StoredPart } from './format.js';
 import type { GridName } from './scalar-grid.js';
 import { type FormatName, FORMATS } from './table.js';
 
@@ -13,6 +13,8 @@ export interface Encoding extends Omit<PackedShape, 'outputs' | 'inputs'> {
   activations: 'float' | 'per-token' | 'static';
   /** What activations that are not floats are rounded to; `int8` if absent. */
   activationGrid?: GridName;
+  /** In place of a grid: the pyramids that each token's groups are rounded to. */
+  activationPyramids?: { bits: number; groupSize: number };
   /** Outputs are multiplied by 1 + `scale_correction`, and `bias_correction` is added. */
   correction?: 'layer' | 'channel';
 }
@@ -23,7 +25,15 @@ export interface PackedLayer {
   layout: PackedLayout;
   /** Of the Hadamard signs. */
   seed: number;
-  parts: Record<string, Bytes>;
+  parts: Parts;
+}
+
+/** Why a file cannot hold such a layer, if it cannot. */
+export function layoutFault(layout: PackedLayout): string | undefined {
+  const { groupUnit = GROUP_UNIT, fault } = FORMATS[layout.format];
+  if (layout.format !== 'pyramid' && !isCodeWidth(layout.bits)) return `there are no codes of ${layout.bits} bits`;
+  if (layout.groupSize % groupUnit !== 0 && layout.groupSize < layout.inputs) return `its group size is no multiple of ${groupUnit}`;
+  return fault?.(layout);
 }
 
 export function storedParts(layout: PackedLayout): StoredPart[] {
@@ -51,11 +61,12 @@ export function allocateLayer(scope: Scope, layout: PackedLayout, seed: number):
   return { layout, seed, parts: Object.fromEntries(parts) };
 }
 
-/** Some output channels, in the same memory. */
+/** Some output channels, in the same memory. `first` starts a row of every part. */
 export function sliceLayer({ layout, seed, parts }: PackedLayer, first: number, count: number): PackedLayer {
-  const ranges = storedParts(layout).map(({ part, shared }) => {
-    const rowBytes = parts[part]!.size / layout.outputs;
-    return [part, shared ? parts[part]! : parts[part]!.range(first * rowBytes, count * rowBytes)];
+  const ranges = storedParts(layout).map(({ part, shape, shared, outputsEach = 1 }) => {
+    const rowBytes = parts[part]!.size / shape[0]!;
+    if (shared) return [part, parts[part]!];
+    return [part, parts[part]!.range((first / outputsEach) * rowBytes, Math.ceil(count / outputsEach) * rowBytes)];
   });
   return { layout: { ...layout, outputs: count }, seed, parts: Object.fromEntries(ranges) };
 }

@@ -1,10 +1,12 @@
+import { codebook } from './codebook.js';
 import { dualGrained } from './dual-grained.js';
 import { dualPrecision } from './dual-precision.js';
 import type { Format } from './format.js';
 import { integer } from './integer.js';
 import { levels, minifloatLevels } from './levels.js';
+import { pyramid } from './pyramid.js';
 
-export type FormatName = 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'levels';
+export type FormatName = 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'levels' | 'codebook' | 'pyramid';
 
 export const FORMATS: Readonly<Record<FormatName, Format>> = {
   'dual-grained': dualGrained,
@@ -12,6 +14,8 @@ export const FORMATS: Readonly<Record<FormatName, Format>> = {
   'dual-precision': dualPrecision,
   minifloat: minifloatLevels,
   levels,
+  codebook,
+  pyramid,
 };
 
 export const FORMAT_NAMES = Object.keys(FORMATS) as FormatName[];

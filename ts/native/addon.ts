@@ -31,6 +31,8 @@ export interface Addon {
   ): void;
   /** The codebook rises strictly. */
   optimalScale(values: Float64Array, codebook: Float64Array): { scale: number; loss: number };
+  encodePyramid(request: { vector: Int32Array }): bigint;
+  decodePyramid(pyramid: { dimensions: number; pulses: number }, code: bigint): Int32Array;
   createPlan(description: PlanDescription): { handle: Handle; pageBytes: number };
   createEngine(
     settings: { instructionSet: number; threads: number },

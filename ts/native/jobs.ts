@@ -1,7 +1,7 @@
 // The jobs of lib/*_jobs.cc, by name, with their arguments.
 import type { Handle } from './addon.js';
 import type { Bytes, Matrix } from './memory.js';
-import type { Quantizer, ScalarGrid, Transform, Weights } from './operations.js';
+import type { PyramidGroups, Quantizer, ScalarGrid, Transform, Weights } from './operations.js';
 
 export type FloatType = 'F32' | 'F16' | 'BF16';
 
@@ -32,6 +32,42 @@ export interface GridCandidate {
 export type FitRule = 'min-max' | 'grid-search' | 'analytic' | 'iterative' | 'optimal';
 
 export type ZeroRule = 'fixed' | 'whole' | 'free';
+
+export const SEEDINGS = ['mahalanobis', 'k-means++'] as const;
+export type Seeding = (typeof SEEDINGS)[number];
+
+/** lib/codebook.h describes these two. */
+export interface Codebooks {
+  inputs: number;
+  dimensions: number;
+  entries: number;
+  bookRows: number;
+  groupSize: number;
+  scales: Matrix;
+  codes: Matrix;
+}
+
+interface CodebookSpan {
+  codebooks: Codebooks;
+  books: Matrix;
+  targets: Matrix;
+  channels: Int32Array;
+  factor?: Matrix;
+}
+
+interface CodebookMap {
+  codebooks: Codebooks;
+  books: Matrix;
+  bookColumns: number;
+  values: Matrix;
+}
+
+interface PyramidCodes {
+  rows: number;
+  columns: number;
+  pyramids: PyramidGroups & { codeBits: number; lastCodeBits: number };
+  codes: Bytes;
+}
 
 export interface Minifloat {
   exponentBits: number;
@@ -130,6 +166,30 @@ export interface Jobs {
     overflow?: number;
     largestCode?: number;
   };
+
+  /** Writes each row of whole numbers as a row of bits. */
+  packRows: { values: Matrix; bits: number; bytes: Bytes };
+
+  /** cpu/codebooks.h describes these four. */
+  fitCodebooks: CodebookSpan & { seeding: Seeding; iterations: number; seed: number };
+  roundToCodebooks: CodebookSpan & { rounded: Matrix };
+  expandCodebooks: CodebookMap;
+  sumByCode: CodebookMap & { channelFactors?: Matrix };
+
+  /** cpu/pyramids.h describes these three. */
+  roundToPyramids: {
+    targets: Matrix;
+    factor?: Matrix;
+    count: number;
+    cap: number;
+    pulses: Matrix;
+    gains: Matrix;
+    levels?: Matrix;
+    norms?: Matrix;
+    rounded: Matrix;
+  };
+  encodePyramids: PyramidCodes & { pulses: Matrix };
+  decodePyramids: PyramidCodes & { planes: readonly { bits: number; codes: Bytes }[]; amplitudes?: Matrix; steps?: Bytes };
 
   /** Returns 1 if any value is NaN. */
   encodeMinifloats: { format: Minifloat; saturate: boolean; values: Matrix; codes: Bytes };

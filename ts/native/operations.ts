@@ -10,6 +10,9 @@ export interface WeightLayout {
   groupSize?: number;
   shifted?: boolean;
   mantissaBits?: number;
+  dimensions?: number;
+  bookRows?: number;
+  bookColumns?: number;
 }
 
 /** Those that have a kernel for INT8 inputs. */
@@ -58,9 +61,17 @@ export interface Quantizer {
 
 export type AttentionQuantizers = Partial<Record<'queries' | 'keys' | 'probabilities' | 'values', Quantizer>>;
 
+/** How a row is cut into pyramids. The last group may be short. */
+export interface PyramidGroups {
+  groupSize: number;
+  pulses: number;
+  lastPulses: number;
+}
+
 /** How a linear layer prepares its input. */
 export interface InputPreparation {
   transform?: Transform;
+  pyramids?: PyramidGroups;
   quantizer?: Quantizer;
   integerInput: boolean;
 }

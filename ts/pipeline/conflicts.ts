@@ -1,8 +1,10 @@
 // Combinations of options that make no sense. Each function gives the reason, or nothing.
+import { isCodebookWidth } from '../formats/codebook.js';
 import { E4M3_VARIANTS } from '../formats/dual-precision.js';
-import { CODE_BITS } from '../formats/format.js';
+import { CODE_BITS, GROUP_UNIT, isCodeWidth } from '../formats/format.js';
 import { MOST_LEVEL_BITS } from '../formats/levels.js';
 import { minifloatBits } from '../formats/scalar-grid.js';
+import { FORMATS } from '../formats/table.js';
 import { LONGEST_SPAN } from '../native/operations.js';
 import { needsCalibration } from './needs.js';
 import type { LayerSettings, OperandSettings } from './recipe-schema.js';
@@ -11,16 +13,36 @@ export function operandConflict({
   format,
   bits,
   minifloat,
-}: OperandSettings | LayerSettings['weights']): string | undefined {
+}: OperandSettings | LayerSettings['weights' | 'activations']): string | undefined {
   if (format !== 'minifloat' || minifloat === 'standard' || minifloat === 'search') return undefined;
   const own = minifloatBits(minifloat);
-  if (!CODE_BITS.some((valid) => valid === own))
+  if (!isCodeWidth(own))
     return `there are no codes of ${own} bits, as ${minifloat} has`;
   return own === bits ? undefined : `${minifloat} has ${own} bits, not ${bits}`;
 }
 
-function weightConflict({ weights, scales }: LayerSettings): string | undefined {
+function vectorConflict({ weights, codebooks, scales, rounding }: LayerSettings): string | undefined {
+  const { format, bits, groupSize } = weights;
+  if (scales.rule === 'output-error' || groupSize === 'tensor')
+    return 'vectors take neither the output-error rule nor one scale for the tensor';
+  if (rounding.method === 'error-feedback' && rounding.order === 'activation')
+    return 'activation order would tear vectors apart; use group-aware order';
+  if (format === 'pyramid')
+    return groupSize === 'row' || groupSize > LONGEST_SPAN ? `a pyramid has at most ${LONGEST_SPAN} weights` : undefined;
+  if (!isCodebookWidth(bits, codebooks.dimensions))
+    return `codebooks have 2, 3 or 4 bits for a weight, and only 2 in 4 dimensions, not ${bits} in ${codebooks.dimensions}`;
+  return codebooks.rank === 'half' && codebooks.dimensions > 1 ? 'only books of one dimension can have half rank' : undefined;
+}
+
+function weightConflict(settings: LayerSettings): string | undefined {
+  const { weights, scales } = settings;
   const { format, bits, groupSize, minifloat } = weights;
+  if (format === 'float') return undefined;
+  const { groupUnit = GROUP_UNIT } = FORMATS[format];
+  if (typeof groupSize === 'number' && groupSize % groupUnit !== 0)
+    return `weights.groupSize must be a multiple of ${groupUnit} for ${format} weights, not ${groupSize}`;
+  if (format === 'codebook' || format === 'pyramid') return vectorConflict(settings);
+  if (!isCodeWidth(bits)) return `weights.bits must be one of ${CODE_BITS.join(', ')} for ${format} weights, not ${bits}`;
   if (format === 'levels' && bits > MOST_LEVEL_BITS)
     return `a table of levels takes at most ${MOST_LEVEL_BITS} bits`;
   if (format === 'dual-precision' && bits === 8)
@@ -37,7 +59,7 @@ function weightConflict({ weights, scales }: LayerSettings): string | undefined 
 }
 
 function activationConflict(activations: LayerSettings['activations']): string | undefined {
-  if (activations.format === 'float' && activations.scale === 'static')
+  if (['float', 'pyramid'].includes(activations.format) && activations.scale === 'static')
     return 'a static scale needs integer or minifloat activations';
   if (activations.scale !== 'static' && activations.rule !== 'min-max')
     return `the activations' rule "${activations.rule}" needs a static scale`;

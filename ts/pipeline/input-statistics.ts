@@ -1,13 +1,13 @@
 import { LowbitError } from '../errors.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
-import { LONGEST_SPAN } from '../native/operations.js';
 import { dampedFactor, readDiagonal } from '../quantizers/cholesky.js';
 import { type Distribution, Histogram } from '../quantizers/distribution.js';
-import { type Order, orderChannels } from '../quantizers/ordering.js';
-import type { Feedback } from '../quantizers/scalar.js';
+import type { Order } from '../quantizers/ordering.js';
+import type { Feedback } from '../quantizers/error-feedback.js';
 import { type InputTransform, transformKey, uploadTransform } from '../runtime/input-transform.js';
 import type { ChannelStatistics } from '../transforms/smoothing.js';
+import { orderFor, type SolvingUnits } from './layer-layout.js';
 import type { Needs } from './needs.js';
 
 /** With fewer tokens than channels the Hessian is singular, and feedback would trust directions it never saw. */
@@ -115,17 +115,13 @@ export class InputStatistics {
 
   feedback(
     transform: InputTransform,
-    { order, groupSize, damping }: { order: Order; groupSize: number; damping: number },
+    { order, damping }: { order: Order; damping: number },
+    units: SolvingUnits,
     { warn, signal }: { warn(message: string): void; signal?: AbortSignal },
   ): Promise<Feedback> {
-    return this.#once(`feedback ${transformKey(transform)} ${order} ${groupSize} ${damping}`, async () => {
+    return this.#once(`feedback ${transformKey(transform)} ${order} ${JSON.stringify(units)} ${damping}`, async () => {
       const hessian = await this.hessian(transform);
-      const ordering = orderChannels(
-        await readDiagonal(this.engine, this.#scope, hessian),
-        order,
-        groupSize,
-        LONGEST_SPAN,
-      );
+      const ordering = orderFor(units, order, await readDiagonal(this.engine, this.#scope, hessian));
       const scarce = this.tokens < this.width;
       const first = scarce ? Math.max(damping, SCARCE_DAMPING) : damping;
       const result = await dampedFactor(this.engine, this.#scope, hessian, {

@@ -19,7 +19,7 @@ import { type ChosenGrids, gridCandidates, layoutFor, minifloatCandidates } from
 import { searchesActivations, searchesWeights } from './needs.js';
 import type { LayerSettings } from './recipe-schema.js';
 import type { SolveContext } from './solve-layer.js';
-import { gridSettings } from './solve-weights.js';
+import { gridSettings } from './solve-scalars.js';
 import { type WeightPiece, WeightPieces } from './weight-pieces.js';
 
 export interface JointChoice extends ChosenGrids {

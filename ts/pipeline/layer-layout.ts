@@ -1,9 +1,13 @@
 // From a layer's settings to how it is stored.
+import { leastBookRows, vectorOf } from '../formats/codebook.js';
 import { E4M3_VARIANTS } from '../formats/dual-precision.js';
+import type { PackedShape } from '../formats/format.js';
 import type { MinifloatName } from '../formats/minifloat.js';
 import type { PackedLayout } from '../formats/packed-layer.js';
 import { type GridName, minifloatsOf, standardMinifloat } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
+import { LONGEST_SPAN } from '../native/operations.js';
+import { type Order, orderChannels, type Ordering } from '../quantizers/ordering.js';
 import type { LayerSettings, MinifloatChoice, OperandSettings } from './recipe-schema.js';
 
 /** The first stands where nothing can be searched. */
@@ -12,9 +16,9 @@ export function minifloatCandidates(choice: MinifloatChoice, bits: number): Mini
   return [...new Set([standardMinifloat(bits), ...(choice === 'search' ? minifloatsOf(bits) : [])])];
 }
 
-/** None for floats. */
-export function gridCandidates({ format, bits, minifloat }: OperandSettings): GridName[] {
-  if (format === 'float') return [];
+/** None for floats and pyramids. */
+export function gridCandidates({ format, bits, minifloat }: OperandSettings | LayerSettings['activations']): GridName[] {
+  if (format === 'float' || format === 'pyramid') return [];
   return format === 'integer' ? [`int${bits}`] : minifloatCandidates(minifloat, bits);
 }
 
@@ -29,9 +33,17 @@ function minifloatOf({ format, bits, minifloat }: LayerSettings['weights']): Min
   return format === 'minifloat' ? minifloatCandidates(minifloat, bits)[0] : undefined;
 }
 
+/** From GPTVQ's bits = log2(k) / d + k d 8 / l: a book of k INT8 vectors costs `cost` bits for each of l weights. */
+function bookShape(bits: number, { dimensions, cost, rank }: LayerSettings['codebooks']): Partial<PackedShape> {
+  const entries = 2 ** (bits * dimensions);
+  const served = (8 * entries * dimensions) / cost;
+  const bookRows = Math.max(leastBookRows(bits * dimensions), served / LONGEST_SPAN);
+  return { dimensions, bookRows, bookColumns: served / bookRows, ...(rank === 'half' && { bookRank: entries / 2 }) };
+}
+
 /** Nothing for float weights. */
 export function layoutFor(
-  { transforms, weights, activations }: LayerSettings,
+  { transforms, weights, codebooks, activations }: LayerSettings,
   { outputs, inputs }: { outputs: number; inputs: number },
   chosen: ChosenGrids = {},
 ): PackedLayout | undefined {
@@ -51,11 +63,29 @@ export function layoutFor(
     groupSize,
     ...(minifloat && { minifloat }),
     ...(shifted && { shifted }),
+    ...(format === 'codebook' && bookShape(bits, codebooks)),
+    // Until the pulses are known, the widest.
+    ...(format === 'pyramid' && { gainBits: weights.gainBits, pulseBits: 10 }),
     smoothing: transforms.smoothing !== 'none',
     hadamard: transforms.hadamard,
     activations: activations.format === 'float' ? 'float' : activations.scale,
     ...(activationGrid !== 'int8' && { activationGrid }),
+    ...(activations.format === 'pyramid' && { activationPyramids: { bits: activations.bits, groupSize: activations.groupSize } }),
     outputs,
     inputs,
   };
+}
+
+/** What the solver must keep together: the channels of a group, and within it those of a vector. */
+export interface SolvingUnits {
+  groupSize: number;
+  dimensions: number;
+}
+
+export function solvingUnits({ groupSize, bookColumns = groupSize, dimensions = 1 }: PackedShape): SolvingUnits {
+  return { groupSize: bookColumns, dimensions };
+}
+
+export function orderFor({ groupSize, dimensions }: SolvingUnits, order: Order, importance: Float32Array): Ordering {
+  return orderChannels(importance, order, groupSize, LONGEST_SPAN, (channel) => vectorOf(channel, dimensions));
 }

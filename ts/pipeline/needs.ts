@@ -1,8 +1,9 @@
 // What a layer's settings need to know of its input.
 import type { LayerSettings } from './recipe-schema.js';
 
-/** Groups are judged by their block of the Hessian, and whole rows on sample inputs. */
-export function searchesGroups({ scales, weights }: LayerSettings): boolean {
+/** Groups and codebooks are judged by the Hessian, and whole rows on sample inputs. */
+export function judgesByHessian({ scales, weights, afterwards }: LayerSettings): boolean {
+  if (weights.format === 'codebook') return afterwards.codebookUpdate > 0;
   return scales.rule === 'output-error' && weights.groupSize !== 'row';
 }
 
@@ -27,7 +28,7 @@ export interface Needs {
 /** Of the layers that read one input. */
 export function needsOf(layers: readonly LayerSettings[]): Needs {
   return {
-    hessian: layers.some((layer) => layer.rounding.method === 'error-feedback' || searchesGroups(layer)),
+    hessian: layers.some((layer) => layer.rounding.method === 'error-feedback' || judgesByHessian(layer)),
     sample: layers.some(
       (layer) =>
         searchesWeights(layer) || searchesActivations(layer) || layer.afterwards.correction !== 'none',

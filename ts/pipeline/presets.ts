@@ -23,11 +23,13 @@ const rtn: LayerSettings = {
     symmetric: false,
     minifloat: 'standard',
     levels: 'uniform',
+    gainBits: 16,
   },
+  codebooks: { dimensions: 2, cost: 0.125, rank: 'full', seeding: 'mahalanobis', iterations: 50 },
   scales: { rule: 'min-max', clipping: 'exact', powerOfTwo: false },
   rounding: { method: 'nearest', order: 'group-aware', damping: 0.01, seesMinifloat: true },
-  activations: { ...unrounded, scale: 'per-token', rule: 'min-max' },
-  afterwards: { correction: 'none' },
+  activations: { ...unrounded, scale: 'per-token', rule: 'min-max', groupSize: 128 },
+  afterwards: { correction: 'none', codebookUpdate: 0 },
 };
 
 const gptq: LayerSettings = { ...rtn, rounding: { ...rtn.rounding, method: 'error-feedback' } };
@@ -44,7 +46,7 @@ const optimalScale: LayerSettings = {
   ...rtn,
   scales: { ...rtn.scales, rule: 'optimal' },
   activations: { ...dgq.activations, scale: 'static', rule: 'optimal' },
-  afterwards: { correction: 'channel' },
+  afterwards: { ...rtn.afterwards, correction: 'channel' },
 };
 
 const statqat: LayerSettings = {
@@ -58,7 +60,7 @@ const fp4: LayerSettings = {
   transforms: { ...rtn.transforms, smoothing: 'power-of-two' },
   weights: { ...rtn.weights, format: 'minifloat', groupSize: 'row', symmetric: true, minifloat: 'search' },
   scales: dgq.scales,
-  activations: { format: 'minifloat', bits: 4, minifloat: 'search', scale: 'static', rule: 'output-error' },
+  activations: { ...rtn.activations, format: 'minifloat', bits: 4, minifloat: 'search', scale: 'static', rule: 'output-error' },
 };
 
 const fp4Table: LayerSettings = {
@@ -72,6 +74,20 @@ const dpq: LayerSettings = {
   weights: { ...rtn.weights, format: 'dual-precision' },
   scales: { ...rtn.scales, rule: 'grid-search', powerOfTwo: true },
   activations: { ...rtn.activations, format: 'minifloat', scale: 'static' },
+};
+
+const gptvq: LayerSettings = {
+  ...gptq,
+  weights: { ...rtn.weights, format: 'codebook', bits: 3, groupSize: 'row' },
+  activations: dgq.activations,
+  afterwards: { ...rtn.afterwards, codebookUpdate: 8 },
+};
+
+const pvq: LayerSettings = {
+  ...gptq,
+  transforms: { ...rtn.transforms, hadamard: true },
+  weights: { ...rtn.weights, format: 'pyramid', bits: 3 },
+  activations: dgq.activations,
 };
 
 const best: LayerSettings = {
@@ -122,4 +138,6 @@ export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['fp4', { ...preset(fp4, plainHead), embedding: fp4Table, calibration: { mode: 'parallel' } }],
   ['optimal-scale', preset(optimalScale, plainHead)],
   ['statqat', preset(statqat, plainHead)],
+  ['gptvq', preset(gptvq, plainHead)],
+  ['pvq', preset(pvq, plainHead)],
 ]);

@@ -1,10 +1,14 @@
 // The JSON form of a recipe. docs/recipes.md describes each key.
 import { z } from 'zod';
-import { CODE_BITS, GROUP_UNIT } from '../formats/format.js';
+import { DIMENSIONS } from '../formats/codebook.js';
+import { CODE_BITS } from '../formats/format.js';
 import type { MinifloatName } from '../formats/minifloat.js';
+import { GAIN_BITS, PYRAMID_UNIT } from '../formats/pyramid.js';
 import { isLayerMinifloat } from '../formats/scalar-grid.js';
 import { FORMAT_NAMES, type FormatName } from '../formats/table.js';
 import { LIMITS } from '../limits.js';
+import { type Seeding, SEEDINGS } from '../native/jobs.js';
+import { LONGEST_SPAN } from '../native/operations.js';
 import { type Clipping, CLIPPINGS } from '../quantizers/gaussian.js';
 import { type Order, ORDERS } from '../quantizers/ordering.js';
 import { SCALE_RULES, type ScaleRule } from '../quantizers/scale-search.js';
@@ -32,16 +36,29 @@ export interface LayerSettings {
   transforms: SmoothingSettings & { hadamard: boolean };
   weights: {
     format: FormatName | 'float';
-    bits: Bits;
+    /** Only pyramids take fractions. */
+    bits: number;
     groupSize: number | 'row' | 'tensor';
     symmetric: boolean;
     minifloat: MinifloatChoice;
     levels: (typeof LEVEL_TABLES)[number];
+    gainBits: (typeof GAIN_BITS)[number];
+  };
+  codebooks: {
+    dimensions: (typeof DIMENSIONS)[number];
+    /** In bits per weight, at full rank. */
+    cost: 0.125 | 0.25;
+    rank: 'full' | 'half';
+    seeding: Seeding;
+    iterations: number;
   };
   scales: { rule: ScaleRule; clipping: Clipping; powerOfTwo: boolean };
   rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number; seesMinifloat: boolean };
-  activations: OperandSettings & { scale: 'per-token' | 'static'; rule: ScaleRule };
-  afterwards: { correction: 'none' | 'layer' | 'channel' };
+  activations: Omit<OperandSettings, 'format'> & {
+ format: OperandSettings['format'] | 'pyramid'; scale: 'per-token' | 'static'; rule: ScaleRule;
+/** Of a pyramid. */
+groupSize: number };
+  afterwards: { correction: 'none' | 'layer' | 'channel'; codebookUpdate: number };
 }
 
 /** Any keys of any axes. The others are inherited. */
@@ -78,8 +95,8 @@ const groupSize = z.custom<LayerSettings['weights']['groupSize']>(
   (size) =>
     size === 'row' ||
     size === 'tensor' ||
-    (typeof size === 'number' && size > 0 && size <= LIMITS.inputs && size % GROUP_UNIT === 0),
-  `expected "row", "tensor" or a multiple of ${GROUP_UNIT} up to ${LIMITS.inputs}`,
+    (typeof size === 'number' && size > 0 && size <= LIMITS.inputs && Number.isInteger(size)),
+  `expected "row", "tensor" or a whole number up to ${LIMITS.inputs}`,
 );
 
 const minifloat = z.custom<MinifloatChoice>(
@@ -103,11 +120,19 @@ const axes = {
   }),
   weights: axis({
     format: z.enum([...FORMAT_NAMES, 'float']),
-    bits: z.literal(CODE_BITS),
+    bits: z.number().min(1).max(8),
     groupSize,
     symmetric: z.boolean(),
     minifloat,
     levels: z.enum(LEVEL_TABLES),
+    gainBits: z.literal(GAIN_BITS),
+  }),
+  codebooks: axis({
+    dimensions: z.literal(DIMENSIONS),
+    cost: z.literal([0.125, 0.25]),
+    rank: z.enum(['full', 'half']),
+    seeding: z.enum(SEEDINGS),
+    iterations: z.int().min(0).max(1000),
   }),
   scales: axis({ rule: z.enum(SCALE_RULES), clipping: z.enum(CLIPPINGS), powerOfTwo: z.boolean() }),
   rounding: axis({
@@ -116,8 +141,8 @@ const axes = {
     damping: z.number().min(0).max(100),
     seesMinifloat: z.boolean(),
   }),
-  activations: axis({ ...operand, scale: z.enum(['per-token', 'static']), rule: z.enum(SCALE_RULES) }),
-  afterwards: axis({ correction: z.enum(['none', 'layer', 'channel']) }),
+  activations: axis({ ...operand, format: z.enum([...operand.format.options, 'pyramid']), groupSize: z.int().min(PYRAMID_UNIT).max(LONGEST_SPAN), scale: z.enum(['per-token', 'static']), rule: z.enum(SCALE_RULES) }),
+  afterwards: axis({ correction: z.enum(['none', 'layer', 'channel']), codebookUpdate: z.int().min(0).max(1000) }),
 };
 
 export const recipeSchema: z.ZodType<Recipe> = exactObject({

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
-import { describe, invalidArgument } from '../arguments.js';
+import { checkNumber, describe, invalidArgument } from '../arguments.js';
 import { LowbitError, suggestion } from '../errors.js';
-import { CODE_BITS } from '../formats/format.js';
+import { CODE_BITS, isCodeWidth } from '../formats/format.js';
 import { minifloatBits } from '../formats/scalar-grid.js';
 import { readJson } from '../io/json.js';
 import type { Layer } from '../runtime/graph.js';
@@ -9,7 +9,6 @@ import { parseWith } from '../schema.js';
 import { findConflict, operandConflict } from './conflicts.js';
 import { PRESETS, type ResolvedRecipe } from './presets.js';
 import {
-  type Bits,
   type LayerChanges,
   type LayerSettings,
   type MinifloatChoice,
@@ -18,7 +17,7 @@ import {
   recipeSchema,
 } from './recipe-schema.js';
 
-const AXES = ['transforms', 'weights', 'scales', 'rounding', 'activations', 'afterwards'] as const;
+const AXES = ['transforms', 'weights', 'codebooks', 'scales', 'rounding', 'activations', 'afterwards'] as const;
 const ROLES = ['head', 'embedding', 'positions'] as const;
 
 /** Asking for float weights drops the inherited options that only packed weights can have. */
@@ -31,14 +30,14 @@ const FLOAT_LAYER: LayerChanges = {
 };
 
 /** Keys that are not given follow from those that are: a minifloat's bits, and what a static scale alone needs. */
-function merged<Axis extends { format?: string; bits?: Bits; minifloat?: MinifloatChoice }>(
+function merged<Axis extends { format?: string; bits?: number; minifloat?: MinifloatChoice }>(
   inherited: Axis,
   changes: Partial<Axis & LayerSettings['activations']> = {},
 ): Axis {
   const given = Object.fromEntries(Object.entries(changes).filter(([, value]) => value !== undefined));
   const { format = inherited.format, minifloat = 'standard' } = changes;
   const isNamed = format === 'minifloat' && minifloat !== 'standard' && minifloat !== 'search';
-  const dropsScale = 'scale' in inherited && (changes.format === 'float' || changes.scale === 'per-token');
+  const dropsScale = 'scale' in inherited && (changes.format === 'float' || changes.format === 'pyramid' || changes.scale === 'per-token');
   return {
     ...inherited,
     ...(isNamed && { bits: minifloatBits(minifloat) }),
@@ -98,11 +97,12 @@ export async function resolveRecipe(
 ): Promise<ResolvedRecipe> {
   const recipe = await readRecipe(given);
   const base = presetNamed(recipe.extends ?? 'default');
-  const codeBits = CODE_BITS.find((valid) => valid === bits);
-  if (bits !== undefined && codeBits === undefined)
-    throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
+  const asWritten = applyChanges(base, recipe);
+  if (bits !== undefined && asWritten.weights.format === 'pyramid') checkNumber('bits', bits, 1, 8);
+  else if (bits !== undefined && !isCodeWidth(bits)) throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
+  const codeBits = CODE_BITS.find((valid) => valid >= bits!);
 
-  const blocks = applyChanges(applyChanges(base, recipe), { weights: { bits: codeBits } });
+  const blocks = applyChanges(asWritten, { weights: { bits } });
   const resolved: ResolvedRecipe = {
     ...base,
     ...checked(blocks, 'the blocks', 'block'),

@@ -11,10 +11,12 @@ import { smoothingFactors } from '../transforms/smoothing.js';
 import { correctLayer } from './correction.js';
 import type { InputStatistics } from './input-statistics.js';
 import { type JointChoice, searchJointly } from './joint-search.js';
-import { layoutFor } from './layer-layout.js';
-import { searchesActivations, searchesGroups, searchesWeights } from './needs.js';
+import { layoutFor, orderFor, solvingUnits } from './layer-layout.js';
+import { judgesByHessian, searchesActivations, searchesWeights } from './needs.js';
 import type { LayerSettings } from './recipe-schema.js';
-import { solveWeights } from './solve-weights.js';
+import { solveCodebooks } from './solve-codebooks.js';
+import { solvePyramids } from './solve-pyramids.js';
+import { solveScalars } from './solve-scalars.js';
 import { WeightPieces } from './weight-pieces.js';
 
 export interface SolveContext {
@@ -59,7 +61,7 @@ export async function solveLayer(
 
   const packed = allocateLayer(scope, layout, seed);
   const { parts } = packed;
-  const { activationGrid: grid = 'int8', groupSize } = layout;
+  const { activationGrid: grid = 'int8' } = layout;
   const transform: InputTransform = { width: rows.inputs, hadamard: layout.hadamard, seed };
   if (parts.smoothing) {
     const factors =
@@ -76,12 +78,18 @@ export async function solveLayer(
   await withScope(async (temporary) => {
     const pieces = new WeightPieces(context, temporary, rows);
     const steps = uploadTransform(temporary, transform, 'weights');
-    const withFeedback = settings.rounding.method === 'error-feedback';
-    await solveWeights(engine, (factor) => pieces.all(steps, factor), packed, settings, {
-      hessian: searchesGroups(settings) ? await statistics?.hessian(transform) : undefined,
+    const units = solvingUnits(layout);
+    const withFeedback = statistics && settings.rounding.method === 'error-feedback';
+    const solve = layout.format === 'codebook' ? solveCodebooks : layout.format === 'pyramid' ? solvePyramids : solveScalars;
+    await solve({
+      engine,
+      pieces: (factor) => pieces.all(steps, factor),
+      packed,
+      settings,
+      hessian: judgesByHessian(settings) ? await statistics?.hessian(transform) : undefined,
       feedback: withFeedback
-        ? await statistics?.feedback(transform, { ...settings.rounding, groupSize }, context)
-        : undefined,
+        ? await statistics.feedback(transform, settings.rounding, units, context)
+        : { ordering: orderFor(units, 'natural', new Float32Array(rows.inputs)) },
       shrinks: chosen.shrinks,
       signal,
     });

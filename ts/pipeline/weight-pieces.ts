@@ -1,8 +1,11 @@
+import type { PackedLayer } from '../formats/packed-layer.js';
 import type { Engine } from '../native/engine.js';
-import type { Matrix, Scope } from '../native/memory.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { Transform } from '../native/operations.js';
+import type { Feedback } from '../quantizers/error-feedback.js';
 import { evenSpans } from '../quantizers/ordering.js';
 import { type FloatRows, pieceRows } from '../runtime/tensors.js';
+import type { LayerSettings } from './recipe-schema.js';
 
 /** Some output channels, both ways round. The next piece overwrites them, and so may its user. */
 export interface WeightPiece {
@@ -49,4 +52,41 @@ export class WeightPieces {
     for (const { first, count } of evenSpans(this.rows.outputs, this.size))
       yield await this.read(first, count, transform, factor);
   }
+}
+
+/** What a format's solver is given, once a layer's layout and transform are settled. */
+export interface WeightProblem {
+  engine: Engine;
+  /** Reads the transformed weights again, times a factor. */
+  pieces(factor?: number): AsyncIterable<WeightPiece>;
+  /** Its parts are to be filled. */
+  packed: PackedLayer;
+  settings: LayerSettings;
+  hessian?: Matrix;
+  feedback: Feedback;
+  /** The clipping ratios that a search has chosen for the rows. */
+  shrinks?: Float32Array;
+  signal?: AbortSignal;
+}
+
+/** The largest magnitude of each column. */
+export function largestOf(engine: Engine, input: Matrix): Promise<Float32Array> {
+  return withScope(async (scope) => {
+    const largest = scope.matrix(1, input.columns);
+    await engine.run('columnMagnitudes', { input, largest });
+    return largest.read();
+  });
+}
+
+/** The Euclidean norm of each column. Columns are first brought near 1, so that no square overflows or vanishes. */
+export function normsOf(engine: Engine, input: Matrix): Promise<Float32Array> {
+  return withScope(async (scope) => {
+    const largest = (await largestOf(engine, input)).map((magnitude) => Math.max(magnitude, 2 ** -120));
+    const [values, dots] = [scope.spreadMatrix(input.rows, input.columns), scope.matrix(1, input.columns)];
+    const scales = scope.vector(largest.map((magnitude) => 1 / magnitude));
+    await engine.run('combine', { a: 1, x: input, output: values });
+    await engine.run('transformRows', { values, transform: { scales, hadamard: false } });
+    await engine.run('columnDots', { x: values, y: values, dots });
+    return dots.read().map((square, column) => Math.sqrt(square) * largest[column]!);
+  });
 }

@@ -12,11 +12,17 @@
 // so each span is a small problem of its own. These are GPTQ's updated weights exactly, from one
 // factorisation where it uses an inverse and two.
 import type { Engine } from '../native/engine.js';
-import { type Matrix, withScope } from '../native/memory.js';
-import type { Span } from './ordering.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import { invertOrder, type Ordering, type Span } from './ordering.js';
 
 /** Fills `rounded` with values of a format that make |factor (targets - rounded)| small, column by column. */
-export type Rounder = (span: Span, targets: Matrix, factor: Matrix, rounded: Matrix) => Promise<unknown>;
+export type Rounder = (span: Span, targets: Matrix, factor: Matrix | undefined, rounded: Matrix) => Promise<unknown>;
+
+export interface Feedback {
+  ordering: Ordering;
+  /** L with H = L' L, in that order. Without it, each span is rounded by itself. */
+  factor?: Matrix;
+}
 
 /** Spans are gathered into blocks, so that most of the work is one large product for each. */
 const BLOCK = 256;
@@ -73,4 +79,32 @@ export function solveWithFeedback(
       }
     }
   });
+}
+
+/**
+ * Solves a copy of the weights in the feedback's order. `restore` takes a matrix with a row for each place in that
+ * order, and returns one with a row for each channel.
+ */
+export async function roundInOrder(
+  engine: Engine,
+  scope: Scope,
+  { weights, feedback: { ordering, factor }, signal }: { weights: Matrix; feedback: Feedback; signal?: AbortSignal },
+  round: Rounder,
+): Promise<{ restore(byPlace: Matrix): Promise<Matrix> }> {
+  const ordered = scope.spreadMatrix(weights.rows, weights.columns);
+  await engine.run('gather', { input: weights, rows: ordering.channels, output: ordered });
+  if (factor) {
+    await solveWithFeedback(engine, { weights: ordered, factor, spans: ordering.spans, signal }, round);
+  } else {
+    const rounded = scope.spreadMatrix(BLOCK, weights.columns);
+    for (const span of ordering.spans) {
+      signal?.throwIfAborted();
+      await round(span, ordered.rowRange(span.first, span.count), undefined, rounded.rowRange(0, span.count));
+    }
+  }
+  const restore = async (input: Matrix): Promise<Matrix> => {
+    await engine.run('gather', { input, rows: invertOrder(ordering.channels), output: ordered });
+    return ordered;
+  };
+  return { restore };
 }

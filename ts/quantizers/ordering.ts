@@ -26,13 +26,15 @@ export function evenSpans(total: number, size: number): Span[] {
 
 /**
  * `importance` is the Hessian's diagonal. Group-aware order (DPQ) sorts channels within each group, and
- * groups by their largest, so that a group stays together both in the solver and in memory.
+ * groups by their largest, so that a group stays together both in the solver and in memory. Unless the
+ * order is `activation`, the channels of one vector are neighbours too.
  */
 export function orderChannels(
   importance: Float32Array,
   order: Order,
   groupSize: number,
   longestSpan: number,
+  vectorOf: (channel: number) => number = (channel) => channel,
 ): Ordering {
   const byImportance = (a: number, b: number): number => importance[b]! - importance[a]! || a - b;
   const channels = Int32Array.from(importance.keys());
@@ -47,7 +49,10 @@ export function orderChannels(
 
   let placed = 0;
   const groupSpans = groups.map((group) => {
-    if (order === 'group-aware') channels.set(group, placed);
+    // A vector takes the place of its first channel.
+    const vectors = new Map<number, number[]>();
+    for (const channel of group) vectors.set(vectorOf(channel), [...(vectors.get(vectorOf(channel)) ?? []), channel]);
+    if (order !== 'activation') channels.set([...vectors.values()].flat(), placed);
     placed += group.length;
     return { first: placed - group.length, count: group.length };
   });

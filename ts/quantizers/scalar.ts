@@ -2,8 +2,7 @@
 import type { Engine } from '../native/engine.js';
 import type { Grid } from '../native/jobs.js';
 import type { Matrix, Scope } from '../native/memory.js';
-import { type Rounder, solveWithFeedback } from './error-feedback.js';
-import { invertOrder, type Ordering } from './ordering.js';
+import { type Feedback, type Rounder, roundInOrder } from './error-feedback.js';
 import {
   chooseGrids,
   type GridSettings,
@@ -12,15 +11,9 @@ import {
   ScaleSearch,
 } from './scale-search.js';
 
-export interface Feedback {
-  ordering: Ordering;
-  /** L with H = L' L, in that order. */
-  factor: Matrix;
-}
-
 /** The weights are overwritten. */
 export interface ScalarProblem extends ScaleProblem {
-  feedback?: Feedback;
+  feedback: Feedback;
 }
 
 function scalarRounder(
@@ -58,20 +51,15 @@ export async function quantizeScalar(
   problem: ScalarProblem,
 ): Promise<{ grid: Grid; codes: Matrix }> {
   const { weights, settings, feedback, signal } = problem;
-  const refit = !!feedback?.ordering.spansAreGroups && !problem.shared && !problem.shrinks;
+  const { ordering, factor } = feedback;
+  const refit = !!factor && ordering.spansAreGroups && !problem.shared && !problem.shrinks;
   const grid = await new ScaleSearch(engine, problem).choose(scope, refit);
-  const channels =
-    feedback?.ordering.channels ?? Int32Array.from({ length: weights.rows }, (_, channel) => channel);
-  const groups = groupOfEach(channels, settings.groupSize);
-  if (!feedback) {
+  const groups = groupOfEach(ordering.channels, settings.groupSize);
+  if (!factor) {
     await engine.run('roundToGrid', { weights, grid, groups, codes: weights });
     return { grid, codes: weights };
   }
-
-  const ordered = scope.spreadMatrix(weights.rows, weights.columns);
-  await engine.run('gather', { input: weights, rows: channels, output: ordered });
-  const inOrder = { weights: ordered, factor: feedback.factor, spans: feedback.ordering.spans, signal };
-  await solveWithFeedback(engine, inOrder, scalarRounder(engine, settings, grid, groups, weights, refit));
-  await engine.run('gather', { input: weights, rows: invertOrder(channels), output: ordered });
-  return { grid, codes: ordered };
+  const round = scalarRounder(engine, settings, grid, groups, weights, refit);
+  const { restore } = await roundInOrder(engine, scope, { weights, feedback, signal }, round);
+  return { grid, codes: await restore(weights) };
 }

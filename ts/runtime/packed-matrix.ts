@@ -10,19 +10,19 @@ import type { Plan } from './plan.js';
 /** Multiplies the first port by each layer in turn, into the second. The layers have one shape. */
 export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
   const { rows, columns } = layers[0]!.weights;
-  const operations = layers.map(({ weights, input, biasCorrection }): Operation => ({
-    kind: 'linear',
-    input: { slot: 0, offset: 0, width: columns },
-    ...input,
-    projections: [
-      {
-        weights,
-        bias: biasCorrection && scope.vector(biasCorrection),
-        accumulate: false,
-        output: { slot: 1, offset: 0, width: rows },
-      },
-    ],
-  }));
+  const operations = layers.flatMap(({ weights, remainder, input, biasCorrection }) => {
+    const output = { slot: 1, offset: 0, width: rows };
+    const projections = [
+      { weights, bias: biasCorrection && scope.vector(biasCorrection), accumulate: false, output },
+      ...(remainder ? [{ weights: remainder, accumulate: true, output }] : []),
+    ];
+    return projections.map((projection): Operation => ({
+      kind: 'linear',
+      input: { slot: 0, offset: 0, width: columns },
+      ...input,
+      projections: [projection],
+    }));
+  });
   const plan = addon().createPlan({
     slotWidths: Int32Array.of(columns, rows),
     ports: 2,
@@ -34,9 +34,10 @@ export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
 }
 
 /** Runs on the calling thread. */
-export function dequantize({ weights, input }: LoadedLayer): Tensor {
+export function dequantize({ weights, remainder, input }: Omit<LoadedLayer, 'inputKey'>): Tensor {
   const data = new Float32Array(weights.rows * weights.columns);
   const instructionSet = addon().instructionSets().indexOf(chooseInstructionSet());
   addon().dequantize({ weights, inverse: input.transform, instructionSet }, data);
+  if (remainder) dequantize({ weights: remainder, input }).data.forEach((value, at) => (data[at]! += value));
   return { data, shape: [weights.rows, weights.columns] };
 }

@@ -2,7 +2,9 @@
 import { LowbitError } from '../errors.js';
 import type { AttentionEncoding } from '../formats/attention.js';
 import { readBfloats } from '../formats/bfloat.js';
+import type { KernelForm, Parts } from '../formats/format.js';
 import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
+import { pyramidsOf } from '../formats/pyramid-code.js';
 import { fitsInt8, scalarGrid } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
 import { addon } from '../native/addon.js';
@@ -30,6 +32,8 @@ import {
 
 export interface LoadedLayer {
   weights: Weights;
+  /** Added to the weights, where their levels are too wide for one kernel. */
+  remainder?: Weights;
   input: InputPreparation;
   /** Equal for layers that can share one prepared input. */
   inputKey: string;
@@ -43,20 +47,20 @@ export interface Parameters {
   attention?: Record<string, AttentionEncoding>;
 }
 
-function weightLayout(layer: { outputs: number; inputs: number } | PackedLayout): WeightLayout {
+function weightLayouts(layer: { outputs: number; inputs: number } | PackedLayout): (WeightLayout & KernelForm)[] {
   const shape = { rows: layer.outputs, columns: layer.inputs };
-  if (!('format' in layer)) return { ...shape, format: 'float' };
-  const { format, shifted, mantissaBits } = FORMATS[layer.format].kernelForm(layer);
-  return { ...shape, format, bits: layer.bits, groupSize: layer.groupSize, shifted, mantissaBits };
+  if (!('format' in layer)) return [{ ...shape, format: 'float' }];
+  const { bits, groupSize } = layer;
+  return FORMATS[layer.format].kernelForms(layer).map((form) => ({ ...shape, bits, groupSize, ...form }));
 }
 
 /** The memory that a layer's weights take once loaded: packed, or as floats for a bare shape. */
 export function residentBytes(layer: { outputs: number; inputs: number } | PackedLayout): number {
-  return addon().weightBytes(weightLayout(layer));
+  return weightLayouts(layer).reduce((sum, layout) => sum + addon().weightBytes(layout), 0);
 }
 
 export async function loadFloatLayer(engine: Engine, rows: FloatRows, memory: Bytes): Promise<LoadedLayer> {
-  const weights: Weights = { ...weightLayout(rows), handle: memory.handle, offset: memory.offset };
+  const weights: Weights = { ...weightLayouts(rows)[0]!, handle: memory.handle, offset: memory.offset };
   await withScope(async (scope) => {
     const piece = scope.spreadMatrix(pieceRows(rows), rows.inputs);
     for (let first = 0; first < rows.outputs; first += piece.rows) {
@@ -70,22 +74,28 @@ export async function loadFloatLayer(engine: Engine, rows: FloatRows, memory: By
 }
 
 /** Kernels give every row one scale, so all that multiplies a whole row is folded into it. */
-function rowScales({ layout, parts }: PackedLayer): Float32Array {
-  const scales = new Float32Array(layout.outputs).fill(parts.weight_scale?.read(new Float32Array(1))[0] ?? 1);
-  parts.row_scales?.read(scales);
-  const changes = parts.scale_correction && readBfloats(parts.scale_correction);
-  return changes ? scales.map((scale, row) => scale * (1 + changes[row % changes.length]!)) : scales;
+function rowScales(packed: PackedLayer, own: Parts, factor: number): Float32Array {
+  const scales = new Float32Array(packed.layout.outputs).fill(own.weight_scale?.read(new Float32Array(1))[0] ?? 1);
+  own.row_scales?.read(scales);
+  const changes = packed.parts.scale_correction ? readBfloats(packed.parts.scale_correction) : [0];
+  return scales.map((scale, row) => scale * factor * (1 + changes[row % changes.length]!));
 }
 
-function loadWeights(engine: Engine, packed: PackedLayer, weights: Weights): Promise<unknown> {
-  const { levels, overflow, largestCode } = FORMATS[packed.layout.format].kernelForm(packed.layout);
-  return withScope((scope) => {
-    const stored = {
-      ...packed.parts,
-      row_scales: scope.copyOf(rowScales(packed)),
-      ...(levels && { levels: scope.copyOf(levels) }),
-    };
-    return engine.run('loadWeights', { weights, stored, overflow, largestCode });
+function loadWeights(engine: Engine, packed: PackedLayer, memory: Bytes): Promise<Weights[]> {
+  const { layout, parts } = packed;
+  return withScope(async (scope) => {
+    const partsOfEach = (await FORMATS[layout.format].kernelParts?.(engine, scope, layout, parts)) ?? [parts];
+    const loaded: Weights[] = [];
+    let { offset } = memory;
+    for (const [index, { levels, overflow, largestCode, rowFactor = 1, ...form }] of weightLayouts(layout).entries()) {
+      const own = partsOfEach[index]!;
+      const stored: Parts = { ...own, row_scales: scope.copyOf(rowScales(packed, own, rowFactor)) };
+      if (levels) stored.levels = scope.copyOf(levels);
+      loaded.push({ ...form, handle: memory.handle, offset });
+      await engine.run('loadWeights', { weights: loaded[index]!, stored, overflow, largestCode });
+      offset += addon().weightBytes(form);
+    }
+    return loaded;
   });
 }
 
@@ -110,17 +120,18 @@ export async function loadPackedLayer(
       'A smoothing factor or the input scale is not a positive number, or a correction is not finite.',
     );
   }
-  const weights: Weights = { ...weightLayout(layout), handle: memory.handle, offset: memory.offset };
-  await loadWeights(engine, packed, weights);
+  const [weights, remainder] = (await loadWeights(engine, packed, memory)) as [Weights, Weights?];
 
-  const { hadamard, activations, activationGrid = 'int8', groupSize, inputs } = layout;
+  const { hadamard, activations, activationGrid = 'int8', activationPyramids: groups, groupSize, inputs } = layout;
   const steps = { width: inputs, smoothing, hadamard, seed };
-  const quantizer = activations === 'float' ? undefined : { grid: scalarGrid(activationGrid), scale };
+  const pyramids = groups && pyramidsOf(inputs, groups.groupSize, groups.bits);
+  const quantizer = activations === 'float' || pyramids ? undefined : { grid: scalarGrid(activationGrid), scale };
   const integerInput = !!quantizer && fitsInt8(activationGrid) && INTEGER_FORMATS.includes(weights.format);
   return {
     weights,
-    input: { transform: uploadTransform(scope, steps, 'activations'), quantizer, integerInput },
-    inputKey: JSON.stringify([transformKey(steps), quantizer, weights.format, groupSize]),
+    remainder,
+    input: { transform: uploadTransform(scope, steps, 'activations'), pyramids, quantizer, integerInput },
+    inputKey: JSON.stringify([transformKey(steps), pyramids, quantizer, weights.format, groupSize]),
     biasCorrection,
   };
 }

@@ -162,15 +162,10 @@ class Lowering {
     ];
     const { layers, vectors } = this.parameters;
     if (node.kind === 'embed') {
-      const { weights, input: preparation } = layers.get(node.layer.name)!;
-      this.#push({
-        kind: 'embed',
-        table: weights,
-        inverse: preparation.transform,
-        index: node.index,
-        accumulate,
-        output,
-      });
+      const { weights, remainder, input: preparation } = layers.get(node.layer.name)!;
+      const lookup = { kind: 'embed', inverse: preparation.transform, index: node.index, output } as const;
+      this.#push({ ...lookup, table: weights, accumulate });
+      if (remainder) this.#push({ ...lookup, table: remainder, accumulate: true });
     } else if (node.kind === 'linear') {
       const bias = vectors.get(`${node.layer.name}.bias`);
       this.#emitProjection(node.operands[0]!, layers.get(node.layer.name)!, { bias, accumulate, output });
@@ -220,5 +215,8 @@ class Lowering {
       this.#push({ kind: 'linear', input: this.#range(input), ...layer.input, projections: [projection] });
       this.#openLinear = { input, inputKey: layer.inputKey };
     }
+    if (!layer.remainder) return;
+    const rest = { weights: layer.remainder, accumulate: true, output: target.output };
+    this.#push({ kind: 'linear', input: this.#range(input), ...layer.input, projections: [rest] });
   }
 }

@@ -1,9 +1,7 @@
 // Reads a checkpoint's tensors into native memory.
 import { LowbitError } from '../errors.js';
 import type { Manifest } from '../formats/manifest.js';
-import { allocateLayer, type PackedLayer, type PackedLayout, storedParts } from '../formats/packed-layer.js';
-import { GROUP_UNIT } from '../formats/format.js';
-import { FORMATS } from '../formats/table.js';
+import { allocateLayer, layoutFault, type PackedLayer, type PackedLayout, storedParts } from '../formats/packed-layer.js';
 import type { Checkpoint, TensorInfo } from '../io/checkpoint.js';
 import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
@@ -27,8 +25,9 @@ export interface FloatRows {
 const FLOAT_TYPES: readonly string[] = ['F32', 'F16', 'BF16'];
 
 export function pieceRows({ outputs, inputs }: { outputs: number; inputs: number }): number {
-  const strips = Math.max(4, Math.floor(2 ** 22 / inputs / STRIP_ROWS));
-  return Math.min(outputs, strips * STRIP_ROWS);
+  // Whole strips, and whole runs of the rows that share a codebook.
+  const unit = 4 * STRIP_ROWS;
+  return Math.min(outputs, unit * Math.max(1, Math.floor(2 ** 22 / inputs / unit)));
 }
 
 export function packedLayout(
@@ -74,10 +73,7 @@ export function layerTensors(files: ModelFiles, layer: Layer): TensorInfo[] {
     const shape = layer.transposed ? [layer.inputs, layer.outputs] : [layer.outputs, layer.inputs];
     return [findTensor(checkpoint, `${layer.name}.weight`, shape, FLOAT_TYPES)];
   }
-  const fault =
-    layout.groupSize % GROUP_UNIT !== 0 && layout.groupSize < layout.inputs
-      ? `its group size is no multiple of ${GROUP_UNIT}`
-      : FORMATS[layout.format].fault?.(layout);
+  const fault = layoutFault(layout);
   if (fault)
     throw new LowbitError(
       'INVALID_CHECKPOINT',

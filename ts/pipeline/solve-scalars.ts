@@ -1,21 +1,20 @@
-// A layer's codes and scales, once its layout and its transform are settled.
+// The codes and scales of a layer whose weights are rounded one at a time.
 import { minifloatMagnitudes, parseMinifloat } from '../formats/minifloat.js';
-import { type PackedLayer, type PackedLayout, sliceLayer } from '../formats/packed-layer.js';
+import { type PackedLayout, sliceLayer } from '../formats/packed-layer.js';
 import { gridLevels, scalarGrid } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
 import type { Engine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
 import { type Distribution, Histogram, lloydLevels, quantileLevels } from '../quantizers/distribution.js';
 import { gaussianLevels } from '../quantizers/gaussian.js';
-import { quantizeScalar, type ScalarProblem } from '../quantizers/scalar.js';
+import { quantizeScalar } from '../quantizers/scalar.js';
 import { fitDistribution, fitGrids, powerOfTwoFrom } from '../quantizers/scale-rules.js';
 import { fittingOf, type GridSettings } from '../quantizers/scale-search.js';
 import { oddLevels } from '../quantizers/statistical.js';
 import type { LayerSettings } from './recipe-schema.js';
-import type { WeightPiece } from './weight-pieces.js';
+import type { WeightPiece, WeightProblem } from './weight-pieces.js';
 
-/** Reads the transformed weights again, times a factor. */
-export type Pieces = (factor?: number) => AsyncIterable<WeightPiece>;
+type Pieces = WeightProblem['pieces'];
 
 /** `table` holds the levels of the `levels` format. */
 export function gridSettings(
@@ -113,14 +112,7 @@ async function tensorScale(
   return Math.fround(powerOfTwo ? powerOfTwoFrom(scale) : scale);
 }
 
-/** `shrinks` are the clipping ratios that a search has chosen for the rows. */
-export function solveWeights(
-  engine: Engine,
-  pieces: Pieces,
-  packed: PackedLayer,
-  settings: LayerSettings,
-  { shrinks, ...problem }: Pick<ScalarProblem, 'hessian' | 'feedback' | 'signal' | 'shrinks'>,
-): Promise<void> {
+export function solveScalars({ engine, pieces, packed, settings, shrinks, ...problem }: WeightProblem): Promise<void> {
   return withScope(async (scope) => {
     const { layout, parts } = packed;
     const table = parts.levels && (await levelTable(engine, pieces, layout, settings.weights.levels));

@@ -1,0 +1,71 @@
+// Pyramid vector quantization on the CPU: rounding to pyramids, and their codes in files.
+#pragma once
+
+#include <vector>
+
+#include "cpu/backend.h"
+
+namespace lowbit {
+
+// The rows of lib/pyramid.h. They serve every smaller pyramid too.
+class PyramidTable {
+ public:
+  // Throws LIMIT_EXCEEDED past 1 GiB.
+  PyramidTable(Index dimensions, int pulses);
+
+  const PyramidRow* rows() const { return rows_.data(); }
+  int codeWidth(Index dimensions) const { return rows_[dimensions - 1].width; }
+
+ private:
+  std::vector<std::vector<Word>> words_;
+  std::vector<PyramidRow> rows_;
+};
+
+// Each row holds its groups' codes without gaps, lowest bit first, and is padded to whole bytes.
+struct PyramidCodes {
+  Index rows = 0;
+  Index columns = 0;
+  PyramidGroups groups;
+  Index codeBits = 0;
+  Index lastCodeBits = 0;
+  std::uint8_t* data = nullptr;
+
+  Index groupCount() const { return ceilDiv(columns, groups.size); }
+  Index rowBytes() const { return ceilDiv((groupCount() - 1) * codeBits + lastCodeBits, 8); }
+};
+
+// Some bits of each pulse plus half its range, as a row of plain codes.
+struct PulsePlane {
+  int bits = 0;
+  std::uint8_t* codes = nullptr;
+};
+
+struct PyramidDecoding {
+  // The highest bits come first.
+  std::vector<PulsePlane> planes;
+  // If given, each group's length in weights. `steps` then get that over the length of its pulses, as bfloat16.
+  Matrix amplitudes;
+  std::uint8_t* steps = nullptr;
+};
+
+struct PyramidRounding {
+  PulseSearch search;
+  // If given, a group's length is norms[column] times one of these, and its gain becomes that level's index.
+  // Otherwise gains are rounded to bfloat16.
+  Matrix levels;
+  const float* norms = nullptr;
+  Matrix rounded;
+};
+
+// Returns the largest magnitude of a pulse.
+float roundToPyramids(Backend& backend, const PyramidRounding& rounding);
+
+// Replaces each group of a row by its gain times its pulses. `scratch` has room for three rows.
+void roundRowToPyramids(const Kernels& kernels, const PyramidGroups& groups, float* values, Index width, float* scratch);
+
+void encodePyramids(Backend& backend, const Matrix& pulses, const PyramidCodes& codes);
+
+// Throws INVALID_CHECKPOINT for a code out of range, or a pulse that the planes cannot hold.
+void decodePyramids(Backend& backend, const PyramidCodes& codes, const PyramidDecoding& decoding);
+
+}  // namespace lowbit

@@ -1,0 +1,138 @@
+import { LIMITS } from '../limits.js';
+import type { Engine } from '../native/engine.js';
+import type { Scope } from '../native/memory.js';
+import { roundToBfloats, writeBfloats } from './bfloat.js';
+import {
+  bitRows,
+  type Format,
+  GROUP_UNIT,
+  groupCount,
+  type PackedShape,
+  type Parts,
+  readBitRows,
+  type StoredPart,
+} from './format.js';
+
+export const DIMENSIONS = [1, 2, 4] as const;
+
+/** The columns of a block are a multiple of this. */
+export const BLOCK_UNIT = 16;
+
+/** A row's scale is weight_scale * 2^(-code / 8), and a block's step bfloat16(2^(-code / 4)). */
+export const ROW_CODES_PER_OCTAVE = 8;
+export const BLOCK_CODES_PER_OCTAVE = 4;
+export const BLOCK_STEPS: Float32Array = roundToBfloats(
+  Float32Array.from({ length: 16 }, (_, code) => 2 ** (-code / BLOCK_CODES_PER_OCTAVE)),
+);
+
+/** Counts that follow from a shape. */
+export interface Books {
+  dimensions: number;
+  entries: number;
+  bookRows: number;
+  bookColumns: number;
+  /** How many books lie down the layer, and across it. */
+  down: number;
+  across: number;
+  /** The bytes that the file holds for a book. */
+  stored: number;
+  /** In a row, padded to whole quads. */
+  vectors: number;
+}
+
+export function booksOf(shape: PackedShape): Books {
+  const { dimensions, bookRows, bookColumns } = shape as Required<PackedShape>;
+  const entries = 2 ** (shape.bits * dimensions);
+  return {
+    dimensions,
+    entries,
+    bookRows,
+    bookColumns,
+    down: Math.ceil(shape.outputs / bookRows),
+    across: Math.ceil(shape.inputs / bookColumns),
+    stored: shape.bookRank ?? entries * dimensions,
+    vectors: dimensions === 1 ? shape.inputs : 4 * Math.ceil(shape.inputs / (4 * dimensions)),
+  };
+}
+
+/** A vector's weights lie four columns apart, as lib/codebook.h explains. */
+export function vectorOf(column: number, dimensions: number): number {
+  return 4 * Math.floor(column / (4 * dimensions)) + (column % 4);
+}
+
+/** The fewest rows that the kernels can give a table of their own. */
+export function leastBookRows(codeBits: number): number {
+  return codeBits <= 4 ? 4 : 32;
+}
+
+export function isCodebookWidth(bits: number, dimensions: number): boolean {
+  return [2, 3, 4].includes(bits) && bits * dimensions <= 8;
+}
+
+export function roundToInt8(values: Float32Array): Float32Array {
+  return values.map((value) => Math.min(Math.max(Math.round(value), -127), 127));
+}
+
+/** Each run of `rank` coefficients times the [rank, entries] basis. */
+export function booksFromBasis(coefficients: ArrayLike<number>, basis: Float32Array, rank: number): Float32Array {
+  const entries = basis.length / rank;
+  return Float32Array.from({ length: (coefficients.length / rank) * entries }, (_, at) => {
+    const first = Math.floor(at / entries) * rank;
+    let sum = 0;
+    for (let r = 0; r < rank; r++) sum += coefficients[first + r]! * basis[r * entries + (at % entries)]!;
+    return sum;
+  });
+}
+
+export function rowScalesOf(weightScale: number, codes: Uint8Array): Float32Array {
+  return Float32Array.from(codes, (code) => weightScale * 2 ** (-code / ROW_CODES_PER_OCTAVE));
+}
+
+/**
+ * weight = row scale * block step * book[code][component], with a book of INT8 vectors for each tile of bookRows
+ * by bookColumns weights. With one group in a row, there are no block steps.
+ */
+export const codebook: Format = {
+  rowScaled: false,
+  longestGroup: LIMITS.inputs,
+  groupUnit: BLOCK_UNIT,
+  parts(shape: PackedShape): StoredPart[] {
+    const { outputs, bits, bookRank } = shape;
+    const { dimensions, entries, bookRows, down, across, stored, vectors } = booksOf(shape);
+    const parts: StoredPart[] = [
+      bitRows('codes', outputs, vectors, bits * dimensions),
+      { part: 'codebooks', dtype: 'I8', shape: [down, across, stored], outputsEach: bookRows },
+      { part: 'row_codes', dtype: 'U8', shape: [outputs] },
+      { part: 'weight_scale', dtype: 'F32', shape: [1], shared: true },
+    ];
+    if (bookRank) parts.push({ part: 'basis', dtype: 'F32', shape: [bookRank, entries], shared: true });
+    if (groupCount(shape) > 1) parts.push(bitRows('block_codes', outputs, groupCount(shape), 4));
+    return parts;
+  },
+  kernelForms: ({ dimensions, bookRows, bookColumns }) => [{ format: 'codebook', dimensions, bookRows, bookColumns }],
+  async kernelParts(_: Engine, scope: Scope, shape: PackedShape, parts: Parts): Promise<Parts[]> {
+    const weightScale = parts.weight_scale!.read(new Float32Array(1))[0]!;
+    const rowScales = rowScalesOf(weightScale, parts.row_codes!.read(new Uint8Array(shape.outputs)));
+    const made: Parts = { codes: parts.codes!, levels: parts.codebooks!, row_scales: scope.copyOf(rowScales) };
+    if (parts.basis) {
+      const coefficients = parts.codebooks!.read(new Int8Array(parts.codebooks!.size));
+      const books = booksFromBasis(coefficients, parts.basis.read(new Float32Array(parts.basis.size / 4)), shape.bookRank!);
+      // NaN in the basis must not pass for zero.
+      if (!books.every(Number.isFinite)) made.row_scales!.write(Float32Array.of(NaN));
+      made.levels = scope.copyOf(Int8Array.from(roundToInt8(books)));
+    }
+    if (parts.block_codes) {
+      const codes = readBitRows(parts.block_codes, groupCount(shape), 4);
+      made.steps = scope.bytes(2 * codes.length);
+      writeBfloats(made.steps, new Float32Array(codes).map((code) => BLOCK_STEPS[code]!));
+    }
+    return [made];
+  },
+  fault({ bits, dimensions, bookRows, bookColumns, bookRank }: PackedShape): string | undefined {
+    if (!dimensions || !bookRows || !bookColumns) return 'it lacks dimensions, bookRows or bookColumns';
+    if (!isCodebookWidth(bits, dimensions)) return `there are no codebooks of ${bits} bits in ${dimensions} dimensions`;
+    if (bookRank && (dimensions > 1 || bookRank > 2 ** bits)) return 'its books cannot have that rank';
+    const fits = bookRows % leastBookRows(bits * dimensions) === 0 && bookColumns % GROUP_UNIT === 0;
+    return fits ? undefined : 'its books serve tiles that no kernel has';
+  },
+};
