@@ -15,6 +15,10 @@ function dpq(seesMinifloat: boolean): Ablation {
   return Object.fromEntries(rows);
 }
 
+function gptvq(bits: number, { codebooks, ...changes }: Recipe = {}): Recipe {
+  return { extends: 'gptvq', weights: { bits }, codebooks: { cost: 0.25, ...codebooks }, ...changes };
+}
+
 export const ABLATIONS: Record<string, Ablation> = {
   scales: {
     'min-max': optimalScale('min-max', 'none'),
@@ -43,4 +47,23 @@ export const ABLATIONS: Record<string, Ablation> = {
     'search, shifts up to 2^e - 1': { extends: 'fp4', transforms: { maxShift: 'full' } },
   },
   'dual-precision': { ...dpq(false), ...dpq(true) },
+  'two-bits': {
+    'gptq, groups of 64': { extends: 'gptq', weights: { bits: 2, groupSize: 64 } },
+    'gptvq, 1 dimension': gptvq(2, { codebooks: { dimensions: 1 } }),
+    'gptvq, 2 dimensions': gptvq(2),
+    'gptvq, 4 dimensions': gptvq(2, { codebooks: { dimensions: 4 } }),
+    'gptvq, 2 dimensions, no update': gptvq(2, { afterwards: { codebookUpdate: 0 } }),
+    'gptvq, 2 dimensions, no rotation': gptvq(2, { transforms: { hadamard: false } }),
+    'pvq, groups of 128': { extends: 'pvq', weights: { bits: 2.125 } },
+  },
+  'three-bits': {
+    'gptq, groups of 64': { extends: 'gptq', weights: { bits: 3, groupSize: 64 } },
+    'gptvq, 2 dimensions': gptvq(3),
+    ...Object.fromEntries(
+      ([2, 4, 16] as const).map((gainBits) => [
+        `pvq, groups of 16, ${gainBits}-bit gains`,
+        { extends: 'pvq', weights: { groupSize: 16, gainBits } },
+      ]),
+    ),
+  },
 };

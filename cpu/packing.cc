@@ -99,7 +99,7 @@ std::optional<CodeRange> loadGroup(const StoredWeights& stored, const Weights& w
 template <int kBits, int kDimensions = 1>
 bool loadRow(const StoredWeights& stored, const Weights& weights, Index row) {
   constexpr Index kChunkCodes = kChunkColumns / kDimensions;
-  const Index count = storedCodes(weights);
+  const Index count = vectorCount(weights.columns, weights.dimensions);
   const std::uint8_t* codes = stored.codes + row * packedRowBytes(count, kBits * kDimensions);
   std::memcpy(weights.rowScales() + row, stored.rowScales + row * 4, 4);
   if (weights.format == Format::kDualPrecision) weights.rowScales()[row] /= kDualPrecisionUnit;

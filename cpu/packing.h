@@ -39,11 +39,6 @@ void writeBitRow(Index count, int bits, std::uint8_t* bytes, const ValueAt& valu
   if (filled > 0) *bytes = static_cast<std::uint8_t>(pending);
 }
 
-// Of a row.
-inline Index storedCodes(const Weights& weights) {
-  return weights.dimensions == 1 ? weights.columns : vectorCount(weights.columns, weights.dimensions);
-}
-
 // A stored book is [entry][component].
 inline Index storedBookBytes(const Weights& weights) { return Index{weights.dimensions} << weights.codeBits(); }
 

@@ -12,7 +12,9 @@ constexpr int kMostDimensions = 4;
 // no kernel has to interleave them. With two dimensions, the columns 0 to 7 belong to the vectors 0 1 2 3 0 1 2 3.
 constexpr Index vectorOf(Index column, int dimensions) { return column / 4 / dimensions * 4 + column % 4; }
 constexpr int componentOf(Index column, int dimensions) { return static_cast<int>(column / 4 % dimensions); }
-constexpr Index vectorCount(Index columns, int dimensions) { return ceilDiv(columns, Index{4} * dimensions) * 4; }
+constexpr Index vectorCount(Index columns, int dimensions) {
+  return dimensions == 1 ? columns : ceilDiv(columns, Index{4} * dimensions) * 4;
+}
 
 // weight = scale * book[code][component]
 struct Codebooks {

@@ -71,33 +71,49 @@ constexpr void encodePyramid(const PyramidRow* rows, int dimensions, int pulses,
   reverseOrder(last, pulses, code);
 }
 
-// The least k' with rank < 2 V(d, k'), which `pulses` satisfies. It is usually about `stride` below.
-constexpr int pulsesLeft(const PyramidRow& row, const Word* rank, int width, int pulses, int stride) {
+// The rank shrinks as entries are decoded. From this width down, each has a loop of its own.
+constexpr int kMostUnrolledWords = 8;
+
+// The least k' with rank < 2 V(d, k'), which `pulses` satisfies. It is usually within a few strides, a power of two.
+[[gnu::always_inline]] constexpr int pulsesLeft(const PyramidRow& row, const Word* rank, int width, int pulses, int stride) {
+  const auto isAbove = [&](int left) { return isLess<1>(rank, row.sum(left < 0 ? -1 : left), width); };
+  // Counting several probes at once saves the branches that no processor could predict.
+  constexpr int kProbes = 4;
   int high = pulses;
-  int low = high - stride;
-  for (; low >= 0 && isLessThanTwice(rank, row.sum(low), width); low -= stride) high = low;
-  for (low = low < 0 ? -1 : low; high - low > 1;) {
-    const int middle = (low + high) / 2;
-    (isLessThanTwice(rank, row.sum(middle), width) ? high : low) = middle;
+  for (int passed = kProbes; passed == kProbes; high -= passed * stride) {
+    passed = 0;
+#pragma GCC unroll 4
+    for (int probe = 1; probe <= kProbes; probe++) passed += isAbove(high - probe * stride) ? 1 : 0;
   }
+  for (int step = stride / 2; step > 0; step /= 2) high -= isAbove(high - step) ? step : 0;
   return high;
+}
+
+// Decodes the last `entries` before `end`: while the rank has kWidth words, or more than are unrolled if that is 0,
+// and then with the next width.
+template <int kWidth>
+constexpr void decodeEntries(const PyramidRow* rows, int entries, int stride, int& pulses, Word* rank, std::int32_t* end) {
+  for (; entries > 0; entries--) {
+    const PyramidRow row = rows[entries - 1];
+    const int needed = widthOfTwice(row.sum(pulses), kWidth > 0 && kWidth < row.width ? kWidth : row.width);
+    if (kWidth > 0 ? needed < kWidth : needed <= kMostUnrolledWords) break;
+    const int width = kWidth > 0 ? kWidth : needed;
+    const int left = pulsesLeft(row, rank, width, pulses, stride);
+    subtractWide(rank, row.sum(left - 1), width);
+    const int positive = isLess(rank, row.sum(left), width) ? 0 : 1;
+    subtractWide(rank, row.sum(left - 1 + positive), width);
+    end[-entries] = (pulses - left) * (2 * positive - 1);
+    pulses = left;
+  }
+  if constexpr (kWidth != 1) decodeEntries<kWidth == 0 ? kMostUnrolledWords : kWidth - 1>(rows, entries, stride, pulses, rank, end);
 }
 
 // Uses the code up. False if it is out of range.
 constexpr bool decodePyramid(const PyramidRow* rows, int dimensions, int pulses, Word* code, std::int32_t* vector) {
   if (!reverseOrder(rows[dimensions - 1], pulses, code)) return false;
-  Word* rank = code;
-  const int stride = 1 + pulses / dimensions / 2;
-  for (int i = 0; i < dimensions; i++) {
-    const PyramidRow& row = rows[dimensions - 1 - i];
-    const int width = widthOfTwice(row.sum(pulses), row.width);
-    const int left = pulsesLeft(row, rank, width, pulses, stride);
-    subtractWide(rank, rank, row.sum(left - 1), width);
-    const int positive = isLess(rank, row.sum(left), width) ? 0 : 1;
-    subtractWide(rank, rank, row.sum(left - 1 + positive), width);
-    vector[i] = (pulses - left) * (2 * positive - 1);
-    pulses = left;
-  }
+  int stride = 1;
+  while (2 * stride * dimensions <= pulses) stride *= 2;
+  decodeEntries<0>(rows, dimensions, stride, pulses, code, vector + dimensions);
   return true;
 }
 

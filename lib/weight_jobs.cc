@@ -143,7 +143,7 @@ Work loadJob(const Arguments& arguments) {
     const Matrix values = arguments.matrix("values", weights.rows, weights.columns);
     return [=](Backend& backend, Results& /*results*/) { loadFloatWeights(backend, values, weights); };
   }
-  StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows, storedCodes(weights), weights.storedGroups(),
+  StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows, vectorCount(weights.columns, weights.dimensions), weights.storedGroups(),
                  (weights.bookRows > 0 ? ceilDiv(weights.rows, weights.bookRows) : 1) * weights.booksInRow() * storedBookBytes(weights));
   if (weights.format == Format::kDualPrecision) stored.overflow = arguments.number("overflow");
   if (weights.format == Format::kMinifloat)

@@ -6,6 +6,7 @@
 namespace lowbit {
 
 using Word = std::uint64_t;
+using DoubleWord = unsigned __int128;
 
 // sum += addend, which has no more words. The sum must have room.
 constexpr void addWide(Word* sum, int width, const Word* addend, int addendWidth) {
@@ -17,31 +18,30 @@ constexpr void addWide(Word* sum, int width, const Word* addend, int addendWidth
   }
 }
 
-// difference = minuend - subtrahend, modulo the width. Returns the borrow: whether the subtrahend was larger.
-constexpr bool subtractWide(Word* difference, const Word* minuend, const Word* subtrahend, int width) {
+// difference -= subtrahend, which is no larger.
+[[gnu::always_inline]] constexpr void subtractWide(Word* difference, const Word* subtrahend, int width) {
   Word borrow = 0;
+#pragma GCC unroll 8
   for (int i = 0; i < width; i++) {
-    const Word partial = minuend[i] - subtrahend[i];
-    const Word next = static_cast<Word>(minuend[i] < subtrahend[i]) + static_cast<Word>(partial < borrow);
-    difference[i] = partial - borrow;
-    borrow = next;
+    const DoubleWord result = DoubleWord{difference[i]} - subtrahend[i] - borrow;
+    difference[i] = static_cast<Word>(result);
+    borrow = static_cast<Word>(result >> 127);
   }
-  return borrow != 0;
 }
 
-constexpr bool isLess(const Word* a, const Word* b, int width) {
-  int i = width - 1;
-  while (i > 0 && a[i] == b[i]) i--;
-  return a[i] < b[i];
-}
-
-// a < 2 b, where 2 b fits the width.
-constexpr bool isLessThanTwice(const Word* a, const Word* b, int width) {
-  for (int i = width - 1; i > 0; i--) {
-    const Word twice = b[i] << 1 | b[i - 1] >> 63;
-    if (a[i] != twice) return a[i] < twice;
+// a >> kShift < b, for a shift of 0 or 1. The top two words nearly always decide, and do so without a branch.
+template <int kShift = 0>
+[[gnu::always_inline]] constexpr bool isLess(const Word* a, const Word* b, int width) {
+  if (width == 1) return a[0] >> kShift < b[0];
+  const DoubleWord top = (DoubleWord{a[width - 1]} << 64 | a[width - 2]) >> kShift;
+  const DoubleWord other = DoubleWord{b[width - 1]} << 64 | b[width - 2];
+  if (top != other) [[likely]]
+    return top < other;
+  for (int i = width - 3; i >= 0; i--) {
+    const auto word = static_cast<Word>((DoubleWord{a[i + 1]} << 64 | a[i]) >> kShift);
+    if (word != b[i]) return word < b[i];
   }
-  return a[0] < b[0] << 1;
+  return false;
 }
 
 // The words that twice the number needs, or `width` if that is fewer.

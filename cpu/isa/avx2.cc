@@ -4,4 +4,4 @@
 #include "cpu/kernels/pair_product.h"
 #include "cpu/kernels/table.h"
 
-const lowbit::Kernels lowbit::kAvx2Kernels = lowbit::avx2::kTable;
+constinit const lowbit::Kernels lowbit::kAvx2Kernels = lowbit::avx2::tableWith(lowbit::avx2::integerProduct);

@@ -4,4 +4,4 @@
 #include "cpu/kernels/quad_product.h"
 #include "cpu/kernels/table.h"
 
-const lowbit::Kernels lowbit::kNeonKernels = lowbit::neon::kTable;
+constinit const lowbit::Kernels lowbit::kNeonKernels = lowbit::neon::tableWith(lowbit::neon::integerProduct);

@@ -4,4 +4,4 @@
 #include "cpu/kernels/quad_product.h"
 #include "cpu/kernels/table.h"
 
-const lowbit::Kernels lowbit::kScalarKernels = lowbit::scalar::kTable;
+constinit const lowbit::Kernels lowbit::kScalarKernels = lowbit::scalar::tableWith(lowbit::scalar::integerProduct);

@@ -14,14 +14,8 @@ constexpr float kByteBase = 0x1p15F;
 
 template <int kColumn>
 LOWBIT_INLINE Floats basePlusByte(Words quads) {
-  const auto base = bitCast<Words>(splat(kByteBase));
-#ifdef __AVX512BW__
-  const auto sources = bitCast<__m512i>((bitCast<Words>(laneIndices() & 3) * 4 + kColumn) << 8);
-  return bitCast<Floats>(
-      _mm512_mask_shuffle_epi8(bitCast<__m512i>(base), 0x2222222222222222, bitCast<__m512i>(quads), sources));
-#else
-  return bitCast<Floats>(((kColumn == 0 ? quads << 8 : quads >> ((8 * kColumn - 8) & 31)) & 0xff00U) | base);
-#endif
+  const Words moved = kColumn == 0 ? quads << 8 : quads >> ((8 * kColumn - 8) & 31);
+  return bitCast<Floats>((moved & 0xff00U) | bitCast<Words>(splat(kByteBase)));
 }
 
 // Each lane's byte kColumn, alone in its third byte.

@@ -119,7 +119,7 @@ inline void unpackedProduct(const PackedProduct& product, void (*unpack)(const W
 }
 
 template <class Unpacker>
-void rowProduct(const PackedProduct& product) {
+[[gnu::noinline]] void rowProduct(const PackedProduct& product) {
   constexpr Index kFused = Unpacker::kFusedTokens;
   if constexpr (kFused > 0) {
     const Index mostTokens = kFused * lesser(kFused, kMostFusedTiles);

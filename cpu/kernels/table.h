@@ -15,11 +15,12 @@
 
 namespace lowbit::LOWBIT_ISA {
 
-// A constant, so that no code of this instruction set runs before the processor has been checked.
-constexpr Kernels kTable = {
+// Evaluated by the compiler, so that no code of this instruction set runs before the processor has been checked.
+constexpr Kernels tableWith(void (*product)(const PackedProduct&)) {
+  return {
     .name = kName,
     .needsGroupSums = kNeedsGroupSums,
-    .integerProduct = integerProduct,
+    .integerProduct = product,
     .expandedProduct = expandedProduct,
     .floatProduct = panelProduct<float>,
     .halfProduct = panelProduct<Half>,
@@ -54,5 +55,6 @@ constexpr Kernels kTable = {
     .spinIntegers = spinIntegers,
     .spinFloats = spinFloats,
 };
+}
 
 }  // namespace lowbit::LOWBIT_ISA

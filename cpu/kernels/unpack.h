@@ -62,11 +62,9 @@ struct Widener {
 template <int kBits, int kDimensions = 1>
 struct Lookup {
   static constexpr int kChunkWords = kBits;
+  static constexpr int kComponents = kDimensions;
   static constexpr int kCodeBits = kBits * kDimensions;
-  static constexpr int kFusedTokens = !kTuned ? 0 : kCodeBits == 8 ? kRegisters / 32
-                                      : kCodeBits == 4          ? kRegisters / 4
-                                      : kDimensions == 2        ? kRegisters / 8
-                                                                : 2;
+  static constexpr int kFusedTokens = !kTuned || kCodeBits == 8 ? 0 : kCodeBits == 4 ? kRegisters / 4 : 2;
   // Narrow codes have a table for each four rows, which stays in a register. Others have one in many pieces.
   Words tables[kDimensions];
   const std::uint8_t* pieces;

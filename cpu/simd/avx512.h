@@ -32,6 +32,20 @@ LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
   return bitCast<Words>(_mm512_shuffle_epi8(bitCast<__m512i>(table), bitCast<__m512i>(indices)));
 }
 
+// These two need VBMI, which the first processors with VNNI lack. As assembly, they leave the rest compiled without it.
+LOWBIT_INLINE bool hasBytePermutes() { return __builtin_cpu_supports("avx512vbmi") != 0; }
+
+LOWBIT_INLINE Words permuteBytes(Words table, Words indices) {
+  Words found;
+  asm("vpermb %2, %1, %0" : "=v"(found) : "v"(indices), "v"(table));
+  return found;
+}
+
+LOWBIT_INLINE Words permuteBytes(Words low, Words high, Words indices) {
+  asm("vpermi2b %2, %1, %0" : "+v"(indices) : "v"(low), "v"(high));
+  return indices;
+}
+
 // The same 16 bytes in every 16-byte lane.
 LOWBIT_INLINE Words loadTable(const std::uint8_t* from) {
   return bitCast<Words>(_mm512_broadcast_i32x4(_mm_loadu_epi8(from)));

@@ -60,7 +60,7 @@ describeOnEachIsa('codebooks', (engine) => {
     const channels = Int32Array.of(0, 1, 2, 3, 4, 5, 6).toSorted((a, b) => vectorOf(b) - vectorOf(a));
     const [targets, books, lower] = [gaussian(7, 19), gaussian(5, 16 * dimensions, 2), gaussian(7, 7, 3).data];
     const scales = gaussian(1, 19, 4).data.map(Math.exp);
-    const [codes, rounded] = [scope.matrix(dimensions === 1 ? 8 : 4, 19), scope.matrix(7, 19)];
+    const [codes, rounded] = [scope.matrix(dimensions === 1 ? 7 : 4, 19), scope.matrix(7, 19)];
     const codebooks = { inputs: 7, dimensions, entries: 16, bookRows: 4, groupSize: 7, scales: scope.vector(scales), codes };
     const factor = upload({ data: lower, shape: [7, 7] });
     await engine.run('roundToCodebooks', { codebooks, books: upload(books), targets: upload(targets), channels, factor, rounded });

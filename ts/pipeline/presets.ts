@@ -78,6 +78,8 @@ const dpq: LayerSettings = {
 
 const gptvq: LayerSettings = {
   ...gptq,
+  // The paper has no rotation. A book of few entries cannot also cover outliers, so it pays well here.
+  transforms: { ...rtn.transforms, hadamard: true },
   weights: { ...rtn.weights, format: 'codebook', bits: 3, groupSize: 'row' },
   activations: dgq.activations,
   afterwards: { ...rtn.afterwards, codebookUpdate: 8 },

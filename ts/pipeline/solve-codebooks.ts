@@ -79,7 +79,7 @@ export async function solveCodebooks(given: WeightProblem): Promise<void> {
       piece.parts.codebooks!.write(new Int8Array(stored));
 
       const values = scope.spreadMatrix(count, books.vectors);
-      await engine.run('transpose', { input: solution.codebooks.codes.rowRange(0, books.vectors), output: values });
+      await engine.run('transpose', { input: solution.codebooks.codes, output: values });
       await engine.run('packRows', { values, bits: bits * books.dimensions, bytes: piece.parts.codes! });
     });
   }

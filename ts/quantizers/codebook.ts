@@ -64,7 +64,7 @@ export async function quantizeCodebooks(
   { weights, books: shape, storage, scales, groupSize, fitting, feedback, signal }: CodebookProblem,
 ): Promise<CodebookSolution> {
   const { dimensions, entries, bookRows, bookColumns, down, across, stored: size } = shape;
-  const codes = scope.spreadMatrix(4 * Math.ceil(shape.vectors / 4), weights.columns);
+  const codes = scope.spreadMatrix(shape.vectors, weights.columns);
   const codebooks: Codebooks = { inputs: weights.rows, dimensions, entries, bookRows, groupSize, scales, codes };
   const books = scope.matrix(down, entries * dimensions);
   const stored = new Float32Array(down * across * size);
