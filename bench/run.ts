@@ -3,6 +3,7 @@ import { parseArgs } from 'node:util';
 import { doctor } from '../dist/index.js';
 import { compareEmbeddings } from './embeddings.js';
 import { compareKernels } from './kernels.js';
+import { timeLoading } from './loading.js';
 import { compareModel } from './models.js';
 import { timeOptimalScale } from './optimal-scale.js';
 import { measureServing } from './serving.js';
@@ -25,6 +26,7 @@ const PARTS = new Map([
   ['gpt2', () => compareModel('gpt2', threads, rounds, false)],
   ['embeddings', () => compareEmbeddings(threads, rounds)],
   ['optimal-scale', () => timeOptimalScale(rounds)],
+  ['loading', () => timeLoading(threads, rounds)],
 ]);
 
 if (!positionals.every((name) => PARTS.has(name)) || !Number.isInteger(rounds) || rounds < 1) {

@@ -40,7 +40,8 @@ class BookFitter {
       }
     }
     std::sort(order.begin(), order.end());
-    for (int entry = 0; entry < entries_; entry++) takePoint(entry, order[entry * (count_ - 1) / (entries_ - 1)].second);
+    for (int entry = 0; entry < entries_; entry++)
+      takePoint(entry, order[entry * (count_ - 1) / (entries_ - 1)].second);
   }
 
   // Each entry is a point, drawn in proportion to its distance from the entries before it.
@@ -163,11 +164,13 @@ void fitCodebooks(Backend& backend, const CodebookSpan& span, const CodebookFitt
 }
 
 void expandCodebooks(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& weights) {
-  forEntries(backend, of, bookColumns, weights,
-             [&](Index channel, Index output, float scale, float& entry) { weights.row(channel)[output] = scale * entry; });
+  forEntries(backend, of, bookColumns, weights, [&](Index channel, Index output, float scale, float& entry) {
+    weights.row(channel)[output] = scale * entry;
+  });
 }
 
-void sumByCode(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& values, const float* channelFactors) {
+void sumByCode(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& values,
+               const float* channelFactors) {
   for (Index block = 0; block < of.books.rows; block++) std::fill_n(of.books.row(block), of.books.columns, 0.0F);
   forEntries(backend, of, bookColumns, values, [&](Index channel, Index output, float scale, float& entry) {
     entry += scale * values.row(channel)[output] * (channelFactors == nullptr ? 1 : channelFactors[channel]);

@@ -21,6 +21,7 @@ void expandCodebooks(Backend& backend, const Codebooks& of, Index bookColumns, c
 
 // The transpose: sets each entry to the sum of scale * value over the weights that use it. `channelFactors`, if
 // given, multiply the rows of `values`.
-void sumByCode(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& values, const float* channelFactors);
+void sumByCode(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& values,
+               const float* channelFactors);
 
 }  // namespace lowbit

@@ -177,7 +177,8 @@ void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& w
   constexpr decltype(&loadRow<2>) kLoaders[] = {loadRow<2>, loadRow<3>, loadRow<4>, loadRow<5>,
                                                 loadRow<6>, nullptr,    loadRow<8>};
   constexpr decltype(&loadRow<2>) kPairLoaders[] = {loadRow<2, 2>, loadRow<3, 2>, loadRow<4, 2>};
-  const auto loader = weights.dimensions == 4 ? loadRow<2, 4> : (weights.dimensions == 2 ? kPairLoaders : kLoaders)[weights.bits - 2];
+  const auto loader =
+      weights.dimensions == 4 ? loadRow<2, 4> : (weights.dimensions == 2 ? kPairLoaders : kLoaders)[weights.bits - 2];
   std::atomic<bool> valid{true};
   backend.pool.forRanges(weights.rows, kPanelRows, [&](Index first, Index end, int /*thread*/) {
     for (Index row = first; row < end; row++) {

@@ -132,7 +132,8 @@ float roundToPyramids(Backend& backend, const PyramidRounding& rounding) {
   return *std::max_element(largest.begin(), largest.end());
 }
 
-void roundRowToPyramids(const Kernels& kernels, const PyramidGroups& groups, float* values, Index width, float* scratch) {
+void roundRowToPyramids(const Kernels& kernels, const PyramidGroups& groups, float* values, Index width,
+                        float* scratch) {
   // The groups of a run become the columns of a matrix, and so the lanes of the search.
   const auto roundRun = [&](float* run, Index count, Index size, int pulses) {
     const Matrix targets{scratch, size, count, count};
@@ -184,7 +185,8 @@ void decodePyramids(Backend& backend, const PyramidCodes& codes, const PyramidDe
       if (!decoding.amplitudes) return;
       const Index group = first / codes.groups.size;
       float squares = 0;
-      for (Index i = first; i < first + size; i++) squares += static_cast<float>(pulses[i]) * static_cast<float>(pulses[i]);
+      for (Index i = first; i < first + size; i++)
+        squares += static_cast<float>(pulses[i]) * static_cast<float>(pulses[i]);
       const float step = nearestBfloat(decoding.amplitudes.row(row)[group] / std::sqrt(squares));
       const auto half = static_cast<std::uint16_t>(bitCast<std::uint32_t>(step) >> 16);
       std::memcpy(decoding.steps + (row * codes.groupCount() + group) * 2, &half, 2);

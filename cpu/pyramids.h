@@ -61,7 +61,8 @@ struct PyramidRounding {
 float roundToPyramids(Backend& backend, const PyramidRounding& rounding);
 
 // Replaces each group of a row by its gain times its pulses. `scratch` has room for three rows.
-void roundRowToPyramids(const Kernels& kernels, const PyramidGroups& groups, float* values, Index width, float* scratch);
+void roundRowToPyramids(const Kernels& kernels, const PyramidGroups& groups, float* values, Index width,
+                        float* scratch);
 
 void encodePyramids(Backend& backend, const Matrix& pulses, const PyramidCodes& codes);
 

@@ -114,7 +114,8 @@ Napi::Value createEngine(const Napi::CallbackInfo& call) {
 Napi::Value submit(const Napi::CallbackInfo& call) {
   static const JobTable kJobs = [] {
     JobTable all;
-    for (const auto& table : {matrixJobs, weightJobs, vectorJobs, inferenceJobs, minifloatJobs, probeJobs}) all.merge(table());
+    for (const auto& table : {matrixJobs, weightJobs, vectorJobs, inferenceJobs, minifloatJobs, probeJobs})
+      all.merge(table());
     return all;
   }();
   const auto engine = unwrapHandle<Engine>(call[0], HandleKind::kEngine);

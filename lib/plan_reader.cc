@@ -84,7 +84,8 @@ class PlanReader {
     const Value input = value(fields, "input");
     LinearOp op{input,
                 fields.transform("transform", input.width),
-                fields.pyramidGroups("pyramids"), fields.quantizer("quantizer"),
+                fields.pyramidGroups("pyramids"),
+                fields.quantizer("quantizer"),
                 fields.flag("integerInput"),
                 {}};
     require(!op.integerInput || (op.quantizer.grid && op.quantizer.grid.largest <= 127),
@@ -98,7 +99,8 @@ class PlanReader {
       require(weights.format == first.format && weights.groupColumns() == first.groupColumns(),
               "one format and group size for the projections of an input");
       require(!op.integerInput || weights.takesIntegers(), "integer weights for integer inputs");
-      require(weights.format != Format::kFloat || (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr),
+      require(weights.format != Format::kFloat ||
+                  (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr),
               "a plain input for float weights");
     }
     require(!op.projections.empty(), "at least one projection");

@@ -75,7 +75,8 @@ constexpr void encodePyramid(const PyramidRow* rows, int dimensions, int pulses,
 constexpr int kMostUnrolledWords = 8;
 
 // The least k' with rank < 2 V(d, k'), which `pulses` satisfies. It is usually within a few strides, a power of two.
-[[gnu::always_inline]] constexpr int pulsesLeft(const PyramidRow& row, const Word* rank, int width, int pulses, int stride) {
+[[gnu::always_inline]] constexpr int pulsesLeft(const PyramidRow& row, const Word* rank, int width, int pulses,
+                                                int stride) {
   const auto isAbove = [&](int left) { return isLess<1>(rank, row.sum(left < 0 ? -1 : left), width); };
   // Counting several probes at once saves the branches that no processor could predict.
   constexpr int kProbes = 4;
@@ -92,7 +93,8 @@ constexpr int kMostUnrolledWords = 8;
 // Decodes the last `entries` before `end`: while the rank has kWidth words, or more than are unrolled if that is 0,
 // and then with the next width.
 template <int kWidth>
-constexpr void decodeEntries(const PyramidRow* rows, int entries, int stride, int& pulses, Word* rank, std::int32_t* end) {
+constexpr void decodeEntries(const PyramidRow* rows, int entries, int stride, int& pulses, Word* rank,
+                             std::int32_t* end) {
   for (; entries > 0; entries--) {
     const PyramidRow row = rows[entries - 1];
     const int needed = widthOfTwice(row.sum(pulses), kWidth > 0 && kWidth < row.width ? kWidth : row.width);
@@ -105,7 +107,8 @@ constexpr void decodeEntries(const PyramidRow* rows, int entries, int stride, in
     end[-entries] = (pulses - left) * (2 * positive - 1);
     pulses = left;
   }
-  if constexpr (kWidth != 1) decodeEntries<kWidth == 0 ? kMostUnrolledWords : kWidth - 1>(rows, entries, stride, pulses, rank, end);
+  if constexpr (kWidth != 1)
+    decodeEntries<kWidth == 0 ? kMostUnrolledWords : kWidth - 1>(rows, entries, stride, pulses, rank, end);
 }
 
 // Uses the code up. False if it is out of range.

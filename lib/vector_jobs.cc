@@ -27,7 +27,8 @@ Work onSpan(const Arguments& arguments, bool rounds, Body body) {
   const Index inputs = arguments.child("codebooks").integer("inputs", 1, kLongestRow);
   const Matrix targets = arguments.matrix("targets");
   const auto channels = arguments.integers("channels", 0, inputs - 1);
-  require(std::ssize(channels) == targets.rows && targets.rows <= kLongestSpan, "a channel for each of at most 256 targets");
+  require(std::ssize(channels) == targets.rows && targets.rows <= kLongestSpan,
+          "a channel for each of at most 256 targets");
   CodebookSpan span{.of = readCodebooks(arguments, inputs, targets.columns, 1),
                     .targets = targets,
                     .factor = arguments.optionalMatrix("factor", targets.rows, targets.rows),
@@ -42,13 +43,15 @@ Work fitCodebooksJob(const Arguments& arguments) {
   const CodebookFitting fitting{static_cast<Seeding>(arguments.choice("seeding", {"mahalanobis", "k-means++"})),
                                 arguments.integer("iterations", 0, 10000),
                                 static_cast<std::uint64_t>(arguments.integer("seed", 0, Index{1} << 53))};
-  return onSpan(arguments, false, [=](Backend& backend, const CodebookSpan& span) { fitCodebooks(backend, span, fitting); });
+  return onSpan(arguments, false,
+                [=](Backend& backend, const CodebookSpan& span) { fitCodebooks(backend, span, fitting); });
 }
 
 Work roundToCodebooksJob(const Arguments& arguments) {
   return onSpan(arguments, true, [](Backend& backend, const CodebookSpan& span) {
-    backend.pool.forRanges(span.targets.columns, 64,
-                           [&](Index first, Index end, int /*thread*/) { backend.kernels.roundToCodebooks(span, first, end); });
+    backend.pool.forRanges(span.targets.columns, 64, [&](Index first, Index end, int /*thread*/) {
+      backend.kernels.roundToCodebooks(span, first, end);
+    });
   });
 }
 
@@ -115,9 +118,9 @@ Work decodePyramidsJob(const Arguments& arguments) {
 }  // namespace
 
 JobTable vectorJobs() {
-  return {{"fitCodebooks", fitCodebooksJob},       {"roundToCodebooks", roundToCodebooksJob},
+  return {{"fitCodebooks", fitCodebooksJob},           {"roundToCodebooks", roundToCodebooksJob},
           {"expandCodebooks", mapCodebooksJob<false>}, {"sumByCode", mapCodebooksJob<true>},
-          {"roundToPyramids", roundToPyramidsJob}, {"encodePyramids", encodePyramidsJob},
+          {"roundToPyramids", roundToPyramidsJob},     {"encodePyramids", encodePyramidsJob},
           {"decodePyramids", decodePyramidsJob}};
 }
 

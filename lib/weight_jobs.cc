@@ -125,7 +125,8 @@ StoredWeights readStored(const Arguments& arguments, int bits, Index rows, Index
 Work storeJob(const Arguments& arguments) {
   const Matrix codes = arguments.matrix("codes");
   const Grid grid = readGrid(arguments, codes.rows);
-  const StoredWeights stored = readStored(arguments, grid.bits, codes.rows, codes.columns, grid.steps.rows, Index{1} << grid.bits);
+  const StoredWeights stored =
+      readStored(arguments, grid.bits, codes.rows, codes.columns, grid.steps.rows, Index{1} << grid.bits);
   require(stored.groups == nullptr || grid.rowScales != nullptr, "row scales for dual-grained groups");
   return [=](Backend& backend, Results& /*results*/) { storeWeights(backend, codes, grid, stored); };
 }
@@ -143,8 +144,10 @@ Work loadJob(const Arguments& arguments) {
     const Matrix values = arguments.matrix("values", weights.rows, weights.columns);
     return [=](Backend& backend, Results& /*results*/) { loadFloatWeights(backend, values, weights); };
   }
-  StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows, vectorCount(weights.columns, weights.dimensions), weights.storedGroups(),
-                 (weights.bookRows > 0 ? ceilDiv(weights.rows, weights.bookRows) : 1) * weights.booksInRow() * storedBookBytes(weights));
+  StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows,
+                                    vectorCount(weights.columns, weights.dimensions), weights.storedGroups(),
+                                    (weights.bookRows > 0 ? ceilDiv(weights.rows, weights.bookRows) : 1) *
+                                        weights.booksInRow() * storedBookBytes(weights));
   if (weights.format == Format::kDualPrecision) stored.overflow = arguments.number("overflow");
   if (weights.format == Format::kMinifloat)
     stored.largestCode = static_cast<int>(arguments.integer("largestCode", 1, 127));
@@ -162,8 +165,7 @@ Work loadJob(const Arguments& arguments) {
 JobTable weightJobs() {
   return {{"searchGrid", searchGrid}, {"fitGrids", fitGridsJob},    {"countValues", countValuesJob},
           {"snapSteps", snapSteps},   {"roundToGrid", roundToGrid}, {"storeWeights", storeJob},
-          {"packRows", packRowsJob},
-{"loadWeights", loadJob}};
+          {"packRows", packRowsJob},  {"loadWeights", loadJob}};
 }
 
 }  // namespace lowbit

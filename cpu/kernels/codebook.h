@@ -61,13 +61,16 @@ void roundVectors(const CodebookSpan& span, Index column, Index lanes) {
     const float* own = of.books.row((column + lesser(lane, lanes - 1)) / of.bookRows);
     for (int i = 0; i < of.entries * kDimensions; i++) book[i][lane] = own[i];
   }
-  const auto factorAt = [&](Index row, Index j) { return span.factor ? span.factor.row(row)[j] : row == j ? 1.0F : 0.0F; };
+  const auto factorAt = [&](Index row, Index j) {
+    return span.factor ? span.factor.row(row)[j] : row == j ? 1.0F : 0.0F;
+  };
 
   Floats errors[kLongestSpan];
   for (Index first = 0, end = 0; first < span.targets.rows; first = end) {
     const Index vector = vectorOf(span.channels[first], kDimensions);
     end = first + 1;
-    while (end < lesser(first + kDimensions, span.targets.rows) && vectorOf(span.channels[end], kDimensions) == vector) end++;
+    while (end < lesser(first + kDimensions, span.targets.rows) && vectorOf(span.channels[end], kDimensions) == vector)
+      end++;
 
     // residual[i] = base[i] - slopes[i] . entry. A vector at a ragged edge leaves some of them zero.
     Floats scales[kDimensions];
@@ -81,7 +84,8 @@ void roundVectors(const CodebookSpan& span, Index column, Index lanes) {
       // In units of the first scale, so that no square leaves the range of a float.
       base[k - first] = sum / scales[0];
       for (Index j = first; j <= k; j++) {
-        slopes[k - first][componentOf(span.channels[j], kDimensions)] = factorAt(k, j) * (scales[j - first] / scales[0]);
+        slopes[k - first][componentOf(span.channels[j], kDimensions)] =
+            factorAt(k, j) * (scales[j - first] / scales[0]);
       }
     }
 

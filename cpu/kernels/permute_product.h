@@ -41,10 +41,12 @@ struct WideLookup : Lookup<kBits, kDimensions> {
 
 inline void permuteProduct(const PackedProduct& product) {
   const Weights& weights = *product.weights;
-  if (weights.format != Format::kCodebook || weights.codeBits() <= 4 || !hasBytePermutes()) return integerProduct(product);
+  if (weights.format != Format::kCodebook || weights.codeBits() <= 4 || !hasBytePermutes())
+    return integerProduct(product);
   withLookup(weights, [&](auto identity) {
     using Unpacker = typename decltype(identity)::type;
-    if constexpr (Unpacker::kCodeBits > 4) rowProduct<WideLookup<Unpacker::kChunkWords, Unpacker::kComponents>>(product);
+    if constexpr (Unpacker::kCodeBits > 4)
+      rowProduct<WideLookup<Unpacker::kChunkWords, Unpacker::kComponents>>(product);
   });
 }
 

@@ -12,7 +12,11 @@ namespace lowbit::LOWBIT_ISA {
 class PulseSearcher {
  public:
   PulseSearcher(const PulseSearch& search, Index column, Index lanes)
-      : search_(search), size_(search.targets.rows), count_(static_cast<float>(search.count)), column_(column), lanes_(lanes) {}
+      : search_(search),
+        size_(search.targets.rows),
+        count_(static_cast<float>(search.count)),
+        column_(column),
+        lanes_(lanes) {}
 
   void run() {
     const Floats unit = normalise();
@@ -78,7 +82,8 @@ class PulseSearcher {
       Floats earlier[kStretches] = {};
       const float* factor = search_.factor ? search_.factor.row(k) : nullptr;
       for (Index j = 0; factor != nullptr && j < k; j++) {
-        unroll<kStretches>([&](auto c) LOWBIT_LAMBDA { earlier[c] = multiplyAdd(splat(factor[j]), errors[j][c], earlier[c]); });
+        unroll<kStretches>([&](auto c)
+                               LOWBIT_LAMBDA { earlier[c] = multiplyAdd(splat(factor[j]), errors[j][c], earlier[c]); });
       }
       const float own = diagonal(k);
       unroll<kStretches>([&](auto c) LOWBIT_LAMBDA {
@@ -92,7 +97,8 @@ class PulseSearcher {
     }
     Floats next{};
     for (int c = 0; c < kStretches; c++) {
-      const Floats loss = (losses[c] + kMendingCost * meanCurvature_ * abs(totals[c] - count_)) / (stretches[c] * stretches[c]);
+      const Floats loss =
+          (losses[c] + kMendingCost * meanCurvature_ * abs(totals[c] - count_)) / (stretches[c] * stretches[c]);
       const Ints better = loss < bestLoss_;
       bestLoss_ = better ? loss : bestLoss_;
       stretch_ = better ? stretches[c] : stretch_;
@@ -119,7 +125,8 @@ class PulseSearcher {
         const Floats residual = timesFactor(k, errors);
         slopes[k] = diagonal(k) * residual;
         const float* factor = search_.factor ? search_.factor.row(k) : nullptr;
-        for (Index j = 0; factor != nullptr && j < k; j++) slopes[j] = multiplyAdd(splat(factor[j]), residual, slopes[j]);
+        for (Index j = 0; factor != nullptr && j < k; j++)
+          slopes[j] = multiplyAdd(splat(factor[j]), residual, slopes[j]);
       }
       const Ints adds = missing_ > 0;
       Floats least = splat(kInfinity);

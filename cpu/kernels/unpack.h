@@ -114,9 +114,11 @@ LOWBIT_INLINE void withLookup(const Weights& weights, Body body) {
   if (weights.dimensions == 4) {
     body(std::type_identity<Lookup<2, 4>>{});
   } else if (weights.dimensions == 2) {
-    withBits<4>(weights.bits, [&](auto bits) LOWBIT_LAMBDA { body(std::type_identity<Lookup<decltype(bits)::value, 2>>{}); });
+    withBits<4>(weights.bits,
+                [&](auto bits) LOWBIT_LAMBDA { body(std::type_identity<Lookup<decltype(bits)::value, 2>>{}); });
   } else {
-    withBits<6>(weights.bits, [&](auto bits) LOWBIT_LAMBDA { body(std::type_identity<Lookup<decltype(bits)::value>>{}); });
+    withBits<6>(weights.bits,
+                [&](auto bits) LOWBIT_LAMBDA { body(std::type_identity<Lookup<decltype(bits)::value>>{}); });
   }
 }
 

@@ -56,8 +56,11 @@ describe('under qemu', { concurrent: true }, () => {
         expect(relativeError(output, expected.subarray(0, output.length)), name).toBeLessThan(
           integers ? 0.012 : 1e-5,
         );
-      expect(relativeError(weights.data, native.products[index].weights.data), name).toBeLessThan(sameCodes ? 1e-3 : 0.3);
-      if (integers && sameCodes) expect(largestGap(outputs.flat(), native.products[index].outputs.flat()), name).toBe(0);
+      expect(relativeError(weights.data, native.products[index].weights.data), name).toBeLessThan(
+        sameCodes ? 1e-3 : 0.3,
+      );
+      if (integers && sameCodes)
+        expect(largestGap(outputs.flat(), native.products[index].outputs.flat()), name).toBe(0);
     });
     for (const { weights, output } of results.extremes) {
       expect(

@@ -25,7 +25,12 @@ const plain = ({ data, shape }) => ({ data: [...data], shape });
 const results = { isa: (await doctor()).isa, products: [], extremes: [], logits: [], rotations: [] };
 
 async function multiply(weights, activations) {
-  const recipe = { weights, scales: { rule: 'min-max' }, codebooks: { iterations: 2 }, activations: { format: activations } };
+  const recipe = {
+    weights,
+    scales: { rule: 'min-max' },
+    codebooks: { iterations: 2 },
+    activations: { format: activations },
+  };
   const [packed, x] = [await quantizeTensor(tensor(67, 172), recipe), tensor(55, 172)];
   const outputs = [];
   for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 13, 55]) {
@@ -33,7 +38,13 @@ async function multiply(weights, activations) {
     outputs.push([...(await matmul(some, packed)).data]);
   }
   const name = `${JSON.stringify(weights)} ${activations}`;
-  results.products.push({ name, sameCodes: !['codebook', 'pyramid'].includes(weights.format), x: plain(x), weights: plain(packed.dequantize()), outputs });
+  results.products.push({
+    name,
+    sameCodes: !['codebook', 'pyramid'].includes(weights.format),
+    x: plain(x),
+    weights: plain(packed.dequantize()),
+    outputs,
+  });
 }
 
 for (const format of ['dual-grained', 'integer']) {

@@ -41,7 +41,10 @@ async function multiply(engine, layer, x, { bias, start }: any = {}) {
   await runOperations(
     engine,
     [upload(x), y],
-    [projection, ...(layer.remainder ? [{ ...projection, weights: layer.remainder, accumulate: true }] : [])].map((own) => ({ kind: 'linear', input: slot(0, columns), ...layer.input, projections: [own] })),
+    [
+      projection,
+      ...(layer.remainder ? [{ ...projection, weights: layer.remainder, accumulate: true }] : []),
+    ].map((own) => ({ kind: 'linear', input: slot(0, columns), ...layer.input, projections: [own] })),
   );
   expect(
     [...framed.columnRange(0, 1).read(), ...framed.columnRange(outputs + 1, 1).read()].every(
@@ -110,25 +113,26 @@ describeOnEachIsa('linear layers', (engine) => {
     },
   );
 
-  it.each(FORMATS.filter(([, format]) => SCALAR_FORMATS.includes(format) && (format.minifloat ?? 'e2m1') === 'e2m1'))(
-    '%s does not overflow with every operand extreme on the longest row',
-    async (_, format) => {
-      const inputs = 131_072;
-      for (const extreme of [-1, 1]) {
-        const groupSize = TABLE[format.format].longestGroup;
-        const { packed, weights } = randomLayer({ ...format, outputs: 1, inputs, groupSize, extreme });
-        const layer = await loadLayer(engine, packed);
-        const total = weights.data.reduce((a, b) => a + b);
-        for (const tokens of [2, 50]) {
-          const data = new Float32Array(tokens * inputs).fill(1).fill(-1, 0, inputs);
-          const expected = Array.from({ length: tokens }, (_unused, token) => (token === 0 ? -total : total));
-          expect(
-            relativeError(await multiply(engine, layer, { data, shape: [tokens, inputs] }), expected),
-          ).toBeLessThan(1e-6);
-        }
+  it.each(
+    FORMATS.filter(
+      ([, format]) => SCALAR_FORMATS.includes(format) && (format.minifloat ?? 'e2m1') === 'e2m1',
+    ),
+  )('%s does not overflow with every operand extreme on the longest row', async (_, format) => {
+    const inputs = 131_072;
+    for (const extreme of [-1, 1]) {
+      const groupSize = TABLE[format.format].longestGroup;
+      const { packed, weights } = randomLayer({ ...format, outputs: 1, inputs, groupSize, extreme });
+      const layer = await loadLayer(engine, packed);
+      const total = weights.data.reduce((a, b) => a + b);
+      for (const tokens of [2, 50]) {
+        const data = new Float32Array(tokens * inputs).fill(1).fill(-1, 0, inputs);
+        const expected = Array.from({ length: tokens }, (_unused, token) => (token === 0 ? -total : total));
+        expect(
+          relativeError(await multiply(engine, layer, { data, shape: [tokens, inputs] }), expected),
+        ).toBeLessThan(1e-6);
       }
-    },
-  );
+    }
+  });
 
   it.each(['int4', 'e2m1', 'e1m2', 'e3m2', 'e4m3', 'e4m3-ieee', 'e5m2'])(
     'rounds %s activations to the nearest, with ties to even, and clips them',

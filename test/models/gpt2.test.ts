@@ -39,4 +39,21 @@ describe('GPT-2', () => {
     const { text } = await collect(model.generate('Monday, Tuesday, Wednesday,', { maxTokens: 3 }));
     expect(text).toBe(' Thursday, Friday');
   });
+
+  it('loses less under pvq at 3 bits than under rtn at 3.3', async () => {
+    const divergenceOf = async (recipe) => {
+      const options = { model: GPT2, output: newOutput(), calibration: SAMPLE_TEXT, recipe, bits: 3 };
+      const { output } = await quantize(options);
+      return (
+        await evaluate({
+          model: output,
+          reference: GPT2,
+          text: { text: 'The bridge was closed for repairs in the spring, and the ferry ran again.' },
+        })
+      ).klDivergence!;
+    };
+    expect(await divergenceOf('pvq')).toBeLessThan(
+      (await divergenceOf({ extends: 'rtn', weights: { groupSize: 64 } })) / 2,
+    );
+  });
 });

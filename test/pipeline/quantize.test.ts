@@ -94,7 +94,9 @@ describe('quantize', () => {
     const table = { weights: { format: 'pyramid', groupSize: 16 } };
     const { output } = await quantizeTiny(model, { recipe: { extends: 'pvq', embedding: table }, bits: 8 });
     const layers = (await inspect(output)).layers.filter((layer) => layer.format === 'pyramid');
-    expect(layers.map((layer) => [layer.pulseBits, layer.residentBytes > layer.bytes])).toEqual(layers.map(() => [10, true]));
+    expect(layers.map((layer) => [layer.pulseBits, layer.residentBytes > layer.bytes])).toEqual(
+      layers.map(() => [10, true]),
+    );
     expect(await logitError(output, model)).toBeLessThan(0.1);
   });
 

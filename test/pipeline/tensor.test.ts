@@ -13,7 +13,12 @@ describe('quantizeTensor and matmul', () => {
         const packed = await quantizeTensor(w, preset, { activations });
         const product = await matmul(x, packed);
         expect(product.shape).toEqual([9, 45]);
-        const [ofInputs, ofBoth] = { fp4: [0.2, 0.25], dpq: [0.04, 0.16], gptvq: [0.03, 0.25], pvq: [0.03, 0.25] }[preset] ?? [0.03, 0.16];
+        const [ofInputs, ofBoth] = {
+          fp4: [0.2, 0.25],
+          dpq: [0.04, 0.16],
+          gptvq: [0.03, 0.25],
+          pvq: [0.03, 0.25],
+        }[preset] ?? [0.03, 0.16];
         expect(relativeError(product.data, plainProduct(x, packed.dequantize()))).toBeLessThan(ofInputs);
         expect(relativeError(product.data, plainProduct(x, w))).toBeLessThan(ofBoth);
       }

@@ -7,7 +7,15 @@ import { Random } from '../../ts/random.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
-import { correlated, decibels, gaussian, largestGap, plainProduct, relativeError, transposed } from '../support/numbers.js';
+import {
+  correlated,
+  decibels,
+  gaussian,
+  largestGap,
+  plainProduct,
+  relativeError,
+  transposed,
+} from '../support/numbers.js';
 import { countVectors, encodeVector, listVectors, randomVector } from '../support/pyramid.js';
 import { randomVectorLayer } from '../support/stored-vectors.js';
 
@@ -15,7 +23,11 @@ describe('pyramid codes', () => {
   it('meet the check figures', () => {
     expect([pvqCount(2, 7), pvqCount(8, 4), pvqCount(16, 27)]).toEqual([28n, 2816n, 212_749_286_539_872n]);
     expect(pvqCount(128, 187).toString(2)).toHaveLength(384);
-    expect([pvqEncode([0, 0, 0, 4]), pvqEncode([1, -2, 0, 1]), pvqEncode([-4, 0, 0, 0])]).toEqual([0n, 98n, 191n]);
+    expect([pvqEncode([0, 0, 0, 4]), pvqEncode([1, -2, 0, 1]), pvqEncode([-4, 0, 0, 0])]).toEqual([
+      0n,
+      98n,
+      191n,
+    ]);
     expect([2.5, 3, 3.5, 4].map((bits) => pyramidsOf(16, 16, bits).pulses)).toEqual([18, 27, 40, 58]);
     expect([2, 3, 4].map((bits) => pyramidsOf(128, 128, bits).pulses)).toEqual([84, 187, 386]);
   });
@@ -59,8 +71,10 @@ describe('pyramid codes', () => {
 
   it('say what is wrong with their arguments', async () => {
     const refuses = (call, code, cause) => expectFailure(Promise.resolve().then(call), code, cause);
-    for (const code of [28n, -1n, 3 as any]) await refuses(() => pvqDecode(code, 2, 7), 'INVALID_ARGUMENT', 'the code');
-    for (const vector of [[], [0.5], [NaN], 'ab' as any]) await refuses(() => pvqEncode(vector), 'INVALID_ARGUMENT', 'the vector');
+    for (const code of [28n, -1n, 3 as any])
+      await refuses(() => pvqDecode(code, 2, 7), 'INVALID_ARGUMENT', 'the code');
+    for (const vector of [[], [0.5], [NaN], 'ab' as any])
+      await refuses(() => pvqEncode(vector), 'INVALID_ARGUMENT', 'the vector');
     await refuses(() => pvqCount(2, -1), 'INVALID_ARGUMENT', 'pulses');
     await refuses(() => pvqDecode(0n, 1024, 60_000), 'LIMIT_EXCEEDED', '1 GiB');
   });
@@ -75,7 +89,12 @@ it('takes Beta quantiles for the gains', () => {
 
 describeOnEachIsa('pyramid weights', (engine) => {
   const w = gaussian(96, 1024);
-  const plain = (weights, rest = {}) => ({ extends: 'pvq', transforms: { hadamard: false }, weights, ...rest });
+  const plain = (weights, rest = {}) => ({
+    extends: 'pvq',
+    transforms: { hadamard: false },
+    weights,
+    ...rest,
+  });
 
   it.each([
     [16, 2.5, 13.75],
@@ -85,13 +104,16 @@ describeOnEachIsa('pyramid weights', (engine) => {
     [128, 2, 9.86],
     [128, 3, 16.18],
     [128, 4, 22.34],
-  ])('in groups of %i at %d bits beat plain rounding, within the limit of their size', async (groupSize, bits, rounding) => {
-    const packed = await quantizeTensor(w, { extends: 'pvq', weights: { groupSize } }, { bits });
-    expect(packed.bitsPerWeight).toBe(bits + 16 / groupSize);
-    const quality = decibels(packed.dequantize().data, w.data);
-    expect(quality).toBeGreaterThan(rounding - 0.05);
-    expect(quality).toBeLessThan(6.02 * packed.bitsPerWeight);
-  });
+  ])(
+    'in groups of %i at %d bits beat plain rounding, within the limit of their size',
+    async (groupSize, bits, rounding) => {
+      const packed = await quantizeTensor(w, { extends: 'pvq', weights: { groupSize } }, { bits });
+      expect(packed.bitsPerWeight).toBe(bits + 16 / groupSize);
+      const quality = decibels(packed.dequantize().data, w.data);
+      expect(quality).toBeGreaterThan(rounding - 0.05);
+      expect(quality).toBeLessThan(6.02 * packed.bitsPerWeight);
+    },
+  );
 
   it('come within a tenth of a decibel of trying every vector', async () => {
     const targets = gaussian(6, 45);
@@ -99,10 +121,14 @@ describeOnEachIsa('pyramid weights', (engine) => {
     const search = { count: 7, cap: 7, pulses, rounded, gains: scope.matrix(1, 45) };
     await engine.run('roundToPyramids', { targets: upload(targets), ...search });
     const all = listVectors(6, 7);
-    const units = { data: all.flatMap((vector) => vector.map((pulse) => pulse / Math.hypot(...vector))), shape: [all.length, 6] };
+    const units = {
+      data: all.flatMap((vector) => vector.map((pulse) => pulse / Math.hypot(...vector))),
+      shape: [all.length, 6],
+    };
     const products = plainProduct(transposed(targets), units);
     let [signal, explained] = [0, 0];
-    for (let at = 0; at < 45; at++) explained += Math.max(...products.subarray(at * all.length, (at + 1) * all.length)) ** 2;
+    for (let at = 0; at < 45; at++)
+      explained += Math.max(...products.subarray(at * all.length, (at + 1) * all.length)) ** 2;
     for (const value of targets.data) signal += value * value;
     const gap = -10 * Math.log10(1 - explained / signal) - decibels(rounded.read(), targets.data);
     expect(gap).toBeGreaterThan(-1e-3);
@@ -120,21 +146,29 @@ describeOnEachIsa('pyramid weights', (engine) => {
     expect(qualities[3] - qualities[2]).toBeLessThan(0.3);
   });
 
-  it.each([8, 24, 128, 256])('in groups of %i gain from error feedback, and keep odd rows', async (groupSize) => {
-    const [odd, x] = [gaussian(19, 301), correlated(900, 301)];
-    odd.data.fill(0, 0, 602).fill(5, 400, 401);
-    const errorOf = async (method) => {
-      const packed = await quantizeTensor(odd, plain({ groupSize }, { rounding: { method } }), { activations: x });
-      const actual = packed.dequantize();
-      expect(largestGap(actual.data.subarray(0, 602), odd.data.subarray(0, 602))).toBeLessThan(0.05);
-      return relativeError(plainProduct(x, actual), plainProduct(x, odd));
-    };
-    expect(await errorOf('error-feedback')).toBeLessThan(0.6 * (await errorOf('nearest')));
-  });
+  it.each([8, 24, 128, 256])(
+    'in groups of %i gain from error feedback, and keep odd rows',
+    async (groupSize) => {
+      const [odd, x] = [gaussian(19, 301), correlated(900, 301)];
+      odd.data.fill(0, 0, 602).fill(5, 400, 401);
+      const errorOf = async (method) => {
+        const packed = await quantizeTensor(odd, plain({ groupSize }, { rounding: { method } }), {
+          activations: x,
+        });
+        const actual = packed.dequantize();
+        expect(largestGap(actual.data.subarray(0, 602), odd.data.subarray(0, 602))).toBeLessThan(0.05);
+        return relativeError(plainProduct(x, actual), plainProduct(x, odd));
+      };
+      expect(await errorOf('error-feedback')).toBeLessThan(0.6 * (await errorOf('nearest')));
+    },
+  );
 
   it('round activations as they round weights, whatever shares the batch', async () => {
     const x = gaussian(5, 100, 3);
-    const identity = { data: Float32Array.from({ length: 10_000 }, (_, at) => Number(at % 101 === 0)), shape: [100, 100] };
+    const identity = {
+      data: Float32Array.from({ length: 10_000 }, (_, at) => Number(at % 101 === 0)),
+      shape: [100, 100],
+    };
     const recipe: any = {
       extends: 'rtn',
       weights: { format: 'minifloat', groupSize: 'row', symmetric: true },
@@ -145,11 +179,21 @@ describeOnEachIsa('pyramid weights', (engine) => {
     const asWeights = (await quantizeTensor(x, plain({ bits: 4, groupSize: 16 }))).dequantize();
     // Only the weights' gains are rounded to bfloat16.
     expect(relativeError(data, asWeights.data)).toBeLessThan(2 ** -8);
-    expect((await matmul({ data: x.data.subarray(400), shape: [1, 100] }, packed)).data).toEqual(data.subarray(400));
+    expect((await matmul({ data: x.data.subarray(400), shape: [1, 100] }, packed)).data).toEqual(
+      data.subarray(400),
+    );
   });
 
   it('are refused with a code out of range, or a pulse wider than the manifest says', async () => {
-    const layout = { format: 'pyramid', bits: 3, gainBits: 16, pulseBits: 4, outputs: 2, inputs: 16, groupSize: 16 };
+    const layout = {
+      format: 'pyramid',
+      bits: 3,
+      gainBits: 16,
+      pulseBits: 4,
+      outputs: 2,
+      inputs: 16,
+      groupSize: 16,
+    };
     const loadWith = (code: bigint) => {
       const { packed } = randomVectorLayer(layout);
       packed.parts.codes.write(new Uint8Array(BigUint64Array.of(code).buffer, 0, 6), 6);

@@ -58,7 +58,9 @@ const CASES = {
     recipe: {
       extends: 'gptvq',
       weights: { bits: 2 },
-      overrides: [{ layers: '*.mlp.c_proj', weights: { groupSize: 16 }, codebooks: { dimensions: 1, rank: 'half' } }],
+      overrides: [
+        { layers: '*.mlp.c_proj', weights: { groupSize: 16 }, codebooks: { dimensions: 1, rank: 'half' } },
+      ],
     },
   },
   pyramid: {
@@ -66,7 +68,13 @@ const CASES = {
     recipe: {
       extends: 'pvq',
       weights: { bits: 3.3 },
-      overrides: [{ layers: '*.mlp.c_proj', weights: { groupSize: 8, gainBits: 4 }, activations: { format: 'pyramid' } }],
+      overrides: [
+        {
+          layers: '*.mlp.c_proj',
+          weights: { groupSize: 8, gainBits: 4 },
+          activations: { format: 'pyramid' },
+        },
+      ],
     },
   },
   levels: {

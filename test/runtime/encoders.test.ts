@@ -88,6 +88,14 @@ describe('an encoder', () => {
     );
   });
 
+  it.each([1, 3])('gives a text the same bits alone as among many, on %i threads', async (threads) => {
+    const model = await load((await quantizeTiny(normalized)).output, { threads, maxBatch: 100 });
+    const texts = Array.from({ length: 150 }, (_, index) => `${index} ${'ab'.repeat(index % 11)}`);
+    const alone: Float32Array[] = [];
+    for (const text of texts) alone.push(...(await model.embed([text])));
+    expect(await model.embed(texts)).toEqual(alone);
+  });
+
   it('withdraws its requests when cancelled', async () => {
     const [model, controller] = [await load(normalized), new AbortController()];
     const running = model.embed(Array(100_000).fill('text'), { signal: controller.signal });

@@ -5,7 +5,8 @@ const rows: bigint[][] = [];
 export function countVectors(dimensions: number, pulses: number): bigint {
   for (let d = 0; d <= dimensions; d++) {
     const row = (rows[d] ??= [1n]);
-    for (let k = row.length; k <= pulses; k++) row.push(d === 0 ? 0n : rows[d - 1][k] + row[k - 1] + rows[d - 1][k - 1]);
+    for (let k = row.length; k <= pulses; k++)
+      row.push(d === 0 ? 0n : rows[d - 1][k] + row[k - 1] + rows[d - 1][k - 1]);
   }
   return rows[dimensions][pulses];
 }
@@ -35,7 +36,7 @@ export function listVectors(dimensions: number, pulses: number): number[][] {
 /** Pulses fall on random entries, none of which gets more than `cap`. */
 export function randomVector(random, dimensions: number, pulses: number, cap = pulses) {
   const vector = Array<number>(dimensions).fill(0);
-  for (let left = pulses; left > 0; ) {
+  for (let left = pulses; left > 0;) {
     const at = random.below(dimensions);
     const more = Math.min(1 + random.below(Math.ceil((2 * pulses) / dimensions)), left, cap - vector[at]);
     vector[at] += more;

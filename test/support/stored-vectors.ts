@@ -31,7 +31,11 @@ function fillCodebook({ layout, parts }, random: Random) {
   const entries = 2 ** (bits * dimensions);
   const vectors = dimensions === 1 ? inputs : 4 * Math.ceil(inputs / (4 * dimensions));
   const [across, blocks] = [Math.ceil(inputs / bookColumns), Math.ceil(inputs / groupSize)];
-  const [codes, rowCodes, blockCodes] = [draw(outputs * vectors, entries), draw(outputs, 20), draw(outputs * blocks, 16)];
+  const [codes, rowCodes, blockCodes] = [
+    draw(outputs * vectors, entries),
+    draw(outputs, 20),
+    draw(outputs * blocks, 16),
+  ];
   const stored = Int8Array.from(draw(parts.codebooks.size, 256));
   const basis = Float32Array.from({ length: (bookRank ?? 0) * entries }, () => random.normal());
   parts.codes.write(bitRows(codes, vectors, bits * dimensions));
@@ -45,10 +49,14 @@ function fillCodebook({ layout, parts }, random: Random) {
     const [row, column] = [Math.floor(at / inputs), at % inputs];
     const code = codes[row * vectors + 4 * Math.floor(column / (4 * dimensions)) + (column % 4)];
     const book = Math.floor(row / bookRows) * across + Math.floor(column / bookColumns);
-    let level = bookRank ? 0 : stored[(book * entries + code) * dimensions + (Math.floor(column / 4) % dimensions)];
-    for (let r = 0; r < (bookRank ?? 0); r++) level += stored[book * bookRank + r] * basis[r * entries + code];
+    let level = bookRank
+      ? 0
+      : stored[(book * entries + code) * dimensions + (Math.floor(column / 4) % dimensions)];
+    for (let r = 0; r < (bookRank ?? 0); r++)
+      level += stored[book * bookRank + r] * basis[r * entries + code];
     if (bookRank) level = Math.max(-127, Math.min(127, Math.round(level)));
-    const step = blocks > 1 ? toBfloat(2 ** (-blockCodes[row * blocks + Math.floor(column / groupSize)] / 4)) : 1;
+    const step =
+      blocks > 1 ? toBfloat(2 ** (-blockCodes[row * blocks + Math.floor(column / groupSize)] / 4)) : 1;
     return Math.fround(0.3) * 2 ** (-rowCodes[row] / 8) * step * level;
   });
 }
@@ -71,7 +79,9 @@ function fillPyramid({ layout, parts }, random: Random) {
       const vector = randomVector(random, size, pulses, 2 ** (pulseBits - 1) - 1);
       codeBits.push(...[...encodeVector(vector).toString(2).padStart(length, '0')].toReversed().map(Number));
       gains.push(gainBits === 16 ? toBfloat(random.normal()) : random.below(levels.length));
-      const amplitude = Math.fround(Math.fround(norms[row] * Math.sqrt(size / groupSize)) * levels[gains.at(-1)!]);
+      const amplitude = Math.fround(
+        Math.fround(norms[row] * Math.sqrt(size / groupSize)) * levels[gains.at(-1)!],
+      );
       const norm = Math.fround(Math.sqrt(vector.reduce((sum, pulse) => sum + pulse * pulse, 0)));
       const gain = gainBits === 16 ? gains.at(-1)! : toBfloat(amplitude / norm);
       data.push(...vector.map((pulse) => gain * pulse));
@@ -85,9 +95,13 @@ function fillPyramid({ layout, parts }, random: Random) {
 }
 
 /** A layer of random codes, and the weights that it stands for. */
-export function randomVectorLayer({ activations = 'per-token', seed = 1, shifted: _, size, ...given }: any) {
+export function randomVectorLayer({ activations = 'per-token', seed = 1, size, ...given }: any) {
   const groupSize = Math.min(size ?? given.groupSize, given.inputs);
-  const packed = allocateLayer(scope, { ...given, groupSize, activations, smoothing: false, hadamard: false }, 0);
+  const packed = allocateLayer(
+    scope,
+    { ...given, groupSize, activations, smoothing: false, hadamard: false },
+    0,
+  );
   const data = (given.format === 'codebook' ? fillCodebook : fillPyramid)(packed, new Random(seed));
   return { packed, weights: { data, shape: [given.outputs, given.inputs] } };
 }

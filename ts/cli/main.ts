@@ -29,7 +29,11 @@ finishCommand(
   modelCommand('quantize', 'quantize a checkpoint into a new folder')
     .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
     .option('--recipe <preset|file>', `${[...PRESETS.keys()].join(', ')}, or a JSON file`)
-    .option('--bits <n>', 'the bits of a code in the blocks: 2 to 6, or 8; for pvq, any number from 1 to 8', numeric)
+    .option(
+      '--bits <n>',
+      'the bits of a code in the blocks: 2 to 6, or 8; for pvq, any number from 1 to 8',
+      numeric,
+    )
     .option('--calibration <file>', 'plain text or JSON Lines (default: the model writes its own)')
     .option('--samples <n>', 'calibration windows (default: 64; encoders 512)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512; encoders 64)', numeric)

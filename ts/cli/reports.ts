@@ -71,7 +71,10 @@ export function showModel(report: ModelReport): string {
     megabytes(layer.residentBytes),
     layer.bitsPerWeight.toFixed(2),
   ]);
-  const layers = table([['layer', 'format', 'input', 'shape', 'group', 'on disk', 'in memory', 'bits'], ...rows], 3);
+  const layers = table(
+    [['layer', 'format', 'input', 'shape', 'group', 'on disk', 'in memory', 'bits'], ...rows],
+    3,
+  );
   return `${layers}\n\n${report.architecture}, ${(report.parameters / 1e6).toFixed(1)} M parameters: ${sizeLine(report)}`;
 }
 

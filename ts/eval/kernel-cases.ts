@@ -33,7 +33,11 @@ export const KERNEL_FORMATS: readonly KernelFormat[] = [
   { name: 'dpq', recipe: { extends: 'dpq' }, arithmetic: 'fp32' },
   { name: 'gptvq2', recipe: { extends: 'gptvq', weights: { bits: 2 } }, arithmetic: 'int8' },
   { name: 'gptvq3', recipe: { extends: 'gptvq' }, arithmetic: 'int8' },
-  { name: 'gptvq2-4d', recipe: { extends: 'gptvq', weights: { bits: 2 }, codebooks: { dimensions: 4 } }, arithmetic: 'int8' },
+  {
+    name: 'gptvq2-4d',
+    recipe: { extends: 'gptvq', weights: { bits: 2 }, codebooks: { dimensions: 4 } },
+    arithmetic: 'int8',
+  },
   { name: 'pvq3', recipe: { extends: 'pvq' }, arithmetic: 'int8' },
   { name: 'pvq3-groups-of-16', recipe: { extends: 'pvq', weights: { groupSize: 16 } }, arithmetic: 'int8' },
   { name: 'w4a32', recipe: { extends: 'rtn' }, arithmetic: 'fp32' },
@@ -78,14 +82,23 @@ export class KernelCase {
     weights: Matrix,
     totalBytes: number,
   ): Promise<KernelCase> {
-    const settings = await resolveRecipe({ ...format.recipe, scales: { rule: 'min-max' }, codebooks: { ...format.recipe.codebooks, iterations: 1 } });
+    const settings = await resolveRecipe({
+      ...format.recipe,
+      scales: { rule: 'min-max' },
+      codebooks: { ...format.recipe.codebooks, iterations: 1 },
+    });
     const rows = rowsOfMatrix(engine, weights);
     return withScope(async (temporary) => {
       const context = { engine, seed: 0, warn: (): void => {} };
-      const packed = settings.weights.format === 'float' ? undefined : await solveMatrix(context, temporary, weights, settings);
+      const packed =
+        settings.weights.format === 'float'
+          ? undefined
+          : await solveMatrix(context, temporary, weights, settings);
       const size = residentBytes(packed?.layout ?? rows);
       const memory = scope.bytes(Math.ceil(totalBytes / size) * size);
-      const first = await (packed ? loadPackedLayer(engine, scope, packed, memory) : loadFloatLayer(engine, rows, memory));
+      const first = await (packed
+        ? loadPackedLayer(engine, scope, packed, memory)
+        : loadFloatLayer(engine, rows, memory));
       const bytes = memory.range(0, size).read(new Uint8Array(size));
       const copies = Array.from({ length: memory.size / size }, (_, copy) => {
         memory.write(bytes, copy * size);

@@ -74,7 +74,11 @@ export function roundToInt8(values: Float32Array): Float32Array {
 }
 
 /** Each run of `rank` coefficients times the [rank, entries] basis. */
-export function booksFromBasis(coefficients: ArrayLike<number>, basis: Float32Array, rank: number): Float32Array {
+export function booksFromBasis(
+  coefficients: ArrayLike<number>,
+  basis: Float32Array,
+  rank: number,
+): Float32Array {
   const entries = basis.length / rank;
   return Float32Array.from({ length: (coefficients.length / rank) * entries }, (_, at) => {
     const first = Math.floor(at / entries) * rank;
@@ -109,14 +113,24 @@ export const codebook: Format = {
     if (groupCount(shape) > 1) parts.push(bitRows('block_codes', outputs, groupCount(shape), 4));
     return parts;
   },
-  kernelForms: ({ dimensions, bookRows, bookColumns }) => [{ format: 'codebook', dimensions, bookRows, bookColumns }],
+  kernelForms: ({ dimensions, bookRows, bookColumns }) => [
+    { format: 'codebook', dimensions, bookRows, bookColumns },
+  ],
   async kernelParts(_: Engine, scope: Scope, shape: PackedShape, parts: Parts): Promise<Parts[]> {
     const weightScale = parts.weight_scale!.read(new Float32Array(1))[0]!;
     const rowScales = rowScalesOf(weightScale, parts.row_codes!.read(new Uint8Array(shape.outputs)));
-    const made: Parts = { codes: parts.codes!, levels: parts.codebooks!, row_scales: scope.copyOf(rowScales) };
+    const made: Parts = {
+      codes: parts.codes!,
+      levels: parts.codebooks!,
+      row_scales: scope.copyOf(rowScales),
+    };
     if (parts.basis) {
       const coefficients = parts.codebooks!.read(new Int8Array(parts.codebooks!.size));
-      const books = booksFromBasis(coefficients, parts.basis.read(new Float32Array(parts.basis.size / 4)), shape.bookRank!);
+      const books = booksFromBasis(
+        coefficients,
+        parts.basis.read(new Float32Array(parts.basis.size / 4)),
+        shape.bookRank!,
+      );
       // NaN in the basis must not pass for zero.
       if (!books.every(Number.isFinite)) made.row_scales!.write(Float32Array.of(NaN));
       made.levels = scope.copyOf(Int8Array.from(roundToInt8(books)));
@@ -124,13 +138,17 @@ export const codebook: Format = {
     if (parts.block_codes) {
       const codes = readBitRows(parts.block_codes, groupCount(shape), 4);
       made.steps = scope.bytes(2 * codes.length);
-      writeBfloats(made.steps, new Float32Array(codes).map((code) => BLOCK_STEPS[code]!));
+      writeBfloats(
+        made.steps,
+        new Float32Array(codes).map((code) => BLOCK_STEPS[code]!),
+      );
     }
     return [made];
   },
   fault({ bits, dimensions, bookRows, bookColumns, bookRank }: PackedShape): string | undefined {
     if (!dimensions || !bookRows || !bookColumns) return 'it lacks dimensions, bookRows or bookColumns';
-    if (!isCodebookWidth(bits, dimensions)) return `there are no codebooks of ${bits} bits in ${dimensions} dimensions`;
+    if (!isCodebookWidth(bits, dimensions))
+      return `there are no codebooks of ${bits} bits in ${dimensions} dimensions`;
     if (bookRank && (dimensions > 1 || bookRank > 2 ** bits)) return 'its books cannot have that rank';
     const fits = bookRows % leastBookRows(bits * dimensions) === 0 && bookColumns % GROUP_UNIT === 0;
     return fits ? undefined : 'its books serve tiles that no kernel has';

@@ -55,7 +55,9 @@ const manifestSchema: z.ZodType<Manifest> = z.object({
       hadamard: z.boolean(),
       activations: z.enum(['float', 'per-token', 'static']),
       activationGrid: gridName.optional(),
-      activationPyramids: z.strictObject({ bits: z.literal(CODE_BITS), groupSize: z.int().min(1).max(LONGEST_SPAN) }).optional(),
+      activationPyramids: z
+        .strictObject({ bits: z.literal(CODE_BITS), groupSize: z.int().min(1).max(LONGEST_SPAN) })
+        .optional(),
       correction: z.enum(['layer', 'channel']).optional(),
     }),
   ),

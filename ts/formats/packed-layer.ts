@@ -1,5 +1,12 @@
 import type { Scope } from '../native/memory.js';
-import { GROUP_UNIT, isCodeWidth, type PackedShape, partBytes, type Parts, type StoredPart } from './format.js';
+import {
+  GROUP_UNIT,
+  isCodeWidth,
+  type PackedShape,
+  partBytes,
+  type Parts,
+  type StoredPart,
+} from './format.js';
 import type { GridName } from './scalar-grid.js';
 import { type FormatName, FORMATS } from './table.js';
 
@@ -31,8 +38,10 @@ export interface PackedLayer {
 /** Why a file cannot hold such a layer, if it cannot. */
 export function layoutFault(layout: PackedLayout): string | undefined {
   const { groupUnit = GROUP_UNIT, fault } = FORMATS[layout.format];
-  if (layout.format !== 'pyramid' && !isCodeWidth(layout.bits)) return `there are no codes of ${layout.bits} bits`;
-  if (layout.groupSize % groupUnit !== 0 && layout.groupSize < layout.inputs) return `its group size is no multiple of ${groupUnit}`;
+  if (layout.format !== 'pyramid' && !isCodeWidth(layout.bits))
+    return `there are no codes of ${layout.bits} bits`;
+  if (layout.groupSize % groupUnit !== 0 && layout.groupSize < layout.inputs)
+    return `its group size is no multiple of ${groupUnit}`;
   return fault?.(layout);
 }
 
@@ -66,7 +75,10 @@ export function sliceLayer({ layout, seed, parts }: PackedLayer, first: number, 
   const ranges = storedParts(layout).map(({ part, shape, shared, outputsEach = 1 }) => {
     const rowBytes = parts[part]!.size / shape[0]!;
     if (shared) return [part, parts[part]!];
-    return [part, parts[part]!.range((first / outputsEach) * rowBytes, Math.ceil(count / outputsEach) * rowBytes)];
+    return [
+      part,
+      parts[part]!.range((first / outputsEach) * rowBytes, Math.ceil(count / outputsEach) * rowBytes),
+    ];
   });
   return { layout: { ...layout, outputs: count }, seed, parts: Object.fromEntries(ranges) };
 }

@@ -40,11 +40,18 @@ function planesOf({ groupSize, inputs, pulseBits }: PackedShape): Plane[] {
   const inChunks = groupSize % GROUP_UNIT === 0 || groupSize >= inputs;
   const high = Math.min(pulseBits!, inChunks ? 8 : MOST_LEVEL_BITS);
   const low = pulseBits! - high;
-  const planes = [{ bits: high, zero: 2 ** (high - 1), rowFactor: 2 ** low }, ...(low > 0 ? [{ bits: low, zero: 0 }] : [])];
+  const planes = [
+    { bits: high, zero: 2 ** (high - 1), rowFactor: 2 ** low },
+    ...(low > 0 ? [{ bits: low, zero: 0 }] : []),
+  ];
   return planes.map((plane) =>
     inChunks
       ? { ...plane, format: 'integer' }
-      : { ...plane, format: 'codebook', levels: Int8Array.from({ length: 2 ** plane.bits }, (_, code) => code - plane.zero) },
+      : {
+          ...plane,
+          format: 'codebook',
+          levels: Int8Array.from({ length: 2 ** plane.bits }, (_, code) => code - plane.zero),
+        },
   );
 }
 
@@ -62,7 +69,12 @@ function amplitudesOf(scope: Scope, shape: PackedShape, parts: Parts): Matrix {
   return scope.matrix(shape.outputs, groups).write(amplitudes);
 }
 
-async function constantBitRows(engine: Engine, scope: Scope, shape: PackedShape, { bits, zero }: Plane): Promise<Bytes> {
+async function constantBitRows(
+  engine: Engine,
+  scope: Scope,
+  shape: PackedShape,
+  { bits, zero }: Plane,
+): Promise<Bytes> {
   const [rows, groups] = [shape.outputs, groupCount(shape)];
   const bytes = scope.bytes(partBytes(bitRows('', rows, groups, bits)));
   const values = scope.matrix(rows, groups).write(new Float32Array(rows * groups).fill(zero));

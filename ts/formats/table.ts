@@ -6,7 +6,8 @@ import { integer } from './integer.js';
 import { levels, minifloatLevels } from './levels.js';
 import { pyramid } from './pyramid.js';
 
-export type FormatName = 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'levels' | 'codebook' | 'pyramid';
+export type FormatName =
+  'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'levels' | 'codebook' | 'pyramid';
 
 export const FORMATS: Readonly<Record<FormatName, Format>> = {
   'dual-grained': dualGrained,

@@ -189,7 +189,11 @@ export interface Jobs {
     rounded: Matrix;
   };
   encodePyramids: PyramidCodes & { pulses: Matrix };
-  decodePyramids: PyramidCodes & { planes: readonly { bits: number; codes: Bytes }[]; amplitudes?: Matrix; steps?: Bytes };
+  decodePyramids: PyramidCodes & {
+    planes: readonly { bits: number; codes: Bytes }[];
+    amplitudes?: Matrix;
+    steps?: Bytes;
+  };
 
   /** Returns 1 if any value is NaN. */
   encodeMinifloats: { format: Minifloat; saturate: boolean; values: Matrix; codes: Bytes };

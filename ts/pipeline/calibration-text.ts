@@ -91,7 +91,9 @@ export function sentencesOfText(
       const stretch = Math.floor((windows.length * text.length) / samples);
       const first = next < stretch ? endFrom(stretch) : next;
       next = endFrom(first);
-      const tokens = [...(await encode(text.slice(first, next).trim()))].filter((token) => !marks.includes(token));
+      const tokens = [...(await encode(text.slice(first, next).trim()))].filter(
+        (token) => !marks.includes(token),
+      );
       if (tokens.length > 0) windows.push(enclosed(tokens, marks, length));
     }
     if (windows.length < 0.9 * samples)

@@ -16,8 +16,7 @@ export function operandConflict({
 }: OperandSettings | LayerSettings['weights' | 'activations']): string | undefined {
   if (format !== 'minifloat' || minifloat === 'standard' || minifloat === 'search') return undefined;
   const own = minifloatBits(minifloat);
-  if (!isCodeWidth(own))
-    return `there are no codes of ${own} bits, as ${minifloat} has`;
+  if (!isCodeWidth(own)) return `there are no codes of ${own} bits, as ${minifloat} has`;
   return own === bits ? undefined : `${minifloat} has ${own} bits, not ${bits}`;
 }
 
@@ -28,10 +27,14 @@ function vectorConflict({ weights, codebooks, scales, rounding }: LayerSettings)
   if (rounding.method === 'error-feedback' && rounding.order === 'activation')
     return 'activation order would tear vectors apart; use group-aware order';
   if (format === 'pyramid')
-    return groupSize === 'row' || groupSize > LONGEST_SPAN ? `a pyramid has at most ${LONGEST_SPAN} weights` : undefined;
+    return groupSize === 'row' || groupSize > LONGEST_SPAN
+      ? `a pyramid has at most ${LONGEST_SPAN} weights`
+      : undefined;
   if (!isCodebookWidth(bits, codebooks.dimensions))
     return `codebooks have 2, 3 or 4 bits for a weight, and only 2 in 4 dimensions, not ${bits} in ${codebooks.dimensions}`;
-  return codebooks.rank === 'half' && codebooks.dimensions > 1 ? 'only books of one dimension can have half rank' : undefined;
+  return codebooks.rank === 'half' && codebooks.dimensions > 1
+    ? 'only books of one dimension can have half rank'
+    : undefined;
 }
 
 function weightConflict(settings: LayerSettings): string | undefined {
@@ -42,7 +45,8 @@ function weightConflict(settings: LayerSettings): string | undefined {
   if (typeof groupSize === 'number' && groupSize % groupUnit !== 0)
     return `weights.groupSize must be a multiple of ${groupUnit} for ${format} weights, not ${groupSize}`;
   if (format === 'codebook' || format === 'pyramid') return vectorConflict(settings);
-  if (!isCodeWidth(bits)) return `weights.bits must be one of ${CODE_BITS.join(', ')} for ${format} weights, not ${bits}`;
+  if (!isCodeWidth(bits))
+    return `weights.bits must be one of ${CODE_BITS.join(', ')} for ${format} weights, not ${bits}`;
   if (format === 'levels' && bits > MOST_LEVEL_BITS)
     return `a table of levels takes at most ${MOST_LEVEL_BITS} bits`;
   if (format === 'dual-precision' && bits === 8)

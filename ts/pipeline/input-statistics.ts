@@ -119,25 +119,28 @@ export class InputStatistics {
     units: SolvingUnits,
     { warn, signal }: { warn(message: string): void; signal?: AbortSignal },
   ): Promise<Feedback> {
-    return this.#once(`feedback ${transformKey(transform)} ${order} ${JSON.stringify(units)} ${damping}`, async () => {
-      const hessian = await this.hessian(transform);
-      const ordering = orderFor(units, order, await readDiagonal(this.engine, this.#scope, hessian));
-      const scarce = this.tokens < this.width;
-      const first = scarce ? Math.max(damping, SCARCE_DAMPING) : damping;
-      const result = await dampedFactor(this.engine, this.#scope, hessian, {
-        channels: ordering.channels,
-        damping: first,
-        signal,
-      });
-      if (scarce) {
-        warn(
-          `Only ${this.tokens} calibration tokens for ${this.width} channels, so the damping is ${result.damping}. More text gives a better model.`,
-        );
-      } else if (result.damping > damping) {
-        warn(`The Hessian of "${this.name}" is singular, so its damping was raised to ${result.damping}.`);
-      }
-      return { ordering, factor: result.factor };
-    });
+    return this.#once(
+      `feedback ${transformKey(transform)} ${order} ${JSON.stringify(units)} ${damping}`,
+      async () => {
+        const hessian = await this.hessian(transform);
+        const ordering = orderFor(units, order, await readDiagonal(this.engine, this.#scope, hessian));
+        const scarce = this.tokens < this.width;
+        const first = scarce ? Math.max(damping, SCARCE_DAMPING) : damping;
+        const result = await dampedFactor(this.engine, this.#scope, hessian, {
+          channels: ordering.channels,
+          damping: first,
+          signal,
+        });
+        if (scarce) {
+          warn(
+            `Only ${this.tokens} calibration tokens for ${this.width} channels, so the damping is ${result.damping}. More text gives a better model.`,
+          );
+        } else if (result.damping > damping) {
+          warn(`The Hessian of "${this.name}" is singular, so its damping was raised to ${result.damping}.`);
+        }
+        return { ordering, factor: result.factor };
+      },
+    );
   }
 
   /** The largest magnitude in the transformed input. */

@@ -17,7 +17,11 @@ export function minifloatCandidates(choice: MinifloatChoice, bits: number): Mini
 }
 
 /** None for floats and pyramids. */
-export function gridCandidates({ format, bits, minifloat }: OperandSettings | LayerSettings['activations']): GridName[] {
+export function gridCandidates({
+  format,
+  bits,
+  minifloat,
+}: OperandSettings | LayerSettings['activations']): GridName[] {
   if (format === 'float' || format === 'pyramid') return [];
   return format === 'integer' ? [`int${bits}`] : minifloatCandidates(minifloat, bits);
 }
@@ -34,11 +38,19 @@ function minifloatOf({ format, bits, minifloat }: LayerSettings['weights']): Min
 }
 
 /** From GPTVQ's bits = log2(k) / d + k d 8 / l: a book of k INT8 vectors costs `cost` bits for each of l weights. */
-function bookShape(bits: number, { dimensions, cost, rank }: LayerSettings['codebooks']): Partial<PackedShape> {
+function bookShape(
+  bits: number,
+  { dimensions, cost, rank }: LayerSettings['codebooks'],
+): Partial<PackedShape> {
   const entries = 2 ** (bits * dimensions);
   const served = (8 * entries * dimensions) / cost;
   const bookRows = Math.max(leastBookRows(bits * dimensions), served / LONGEST_SPAN);
-  return { dimensions, bookRows, bookColumns: served / bookRows, ...(rank === 'half' && { bookRank: entries / 2 }) };
+  return {
+    dimensions,
+    bookRows,
+    bookColumns: served / bookRows,
+    ...(rank === 'half' && { bookRank: entries / 2 }),
+  };
 }
 
 /** Nothing for float weights. */
@@ -70,7 +82,9 @@ export function layoutFor(
     hadamard: transforms.hadamard,
     activations: activations.format === 'float' ? 'float' : activations.scale,
     ...(activationGrid !== 'int8' && { activationGrid }),
-    ...(activations.format === 'pyramid' && { activationPyramids: { bits: activations.bits, groupSize: activations.groupSize } }),
+    ...(activations.format === 'pyramid' && {
+      activationPyramids: { bits: activations.bits, groupSize: activations.groupSize },
+    }),
     outputs,
     inputs,
   };
@@ -82,10 +96,20 @@ export interface SolvingUnits {
   dimensions: number;
 }
 
-export function solvingUnits({ groupSize, bookColumns = groupSize, dimensions = 1 }: PackedShape): SolvingUnits {
+export function solvingUnits({
+  groupSize,
+  bookColumns = groupSize,
+  dimensions = 1,
+}: PackedShape): SolvingUnits {
   return { groupSize: bookColumns, dimensions };
 }
 
-export function orderFor({ groupSize, dimensions }: SolvingUnits, order: Order, importance: Float32Array): Ordering {
-  return orderChannels(importance, order, groupSize, LONGEST_SPAN, (channel) => vectorOf(channel, dimensions));
+export function orderFor(
+  { groupSize, dimensions }: SolvingUnits,
+  order: Order,
+  importance: Float32Array,
+): Ordering {
+  return orderChannels(importance, order, groupSize, LONGEST_SPAN, (channel) =>
+    vectorOf(channel, dimensions),
+  );
 }

@@ -60,7 +60,14 @@ const fp4: LayerSettings = {
   transforms: { ...rtn.transforms, smoothing: 'power-of-two' },
   weights: { ...rtn.weights, format: 'minifloat', groupSize: 'row', symmetric: true, minifloat: 'search' },
   scales: dgq.scales,
-  activations: { ...rtn.activations, format: 'minifloat', bits: 4, minifloat: 'search', scale: 'static', rule: 'output-error' },
+  activations: {
+    ...rtn.activations,
+    format: 'minifloat',
+    bits: 4,
+    minifloat: 'search',
+    scale: 'static',
+    rule: 'output-error',
+  },
 };
 
 const fp4Table: LayerSettings = {

@@ -55,9 +55,12 @@ export interface LayerSettings {
   scales: { rule: ScaleRule; clipping: Clipping; powerOfTwo: boolean };
   rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number; seesMinifloat: boolean };
   activations: Omit<OperandSettings, 'format'> & {
- format: OperandSettings['format'] | 'pyramid'; scale: 'per-token' | 'static'; rule: ScaleRule;
-/** Of a pyramid. */
-groupSize: number };
+    format: OperandSettings['format'] | 'pyramid';
+    scale: 'per-token' | 'static';
+    rule: ScaleRule;
+    /** Of a pyramid. */
+    groupSize: number;
+  };
   afterwards: { correction: 'none' | 'layer' | 'channel'; codebookUpdate: number };
 }
 
@@ -141,8 +144,17 @@ const axes = {
     damping: z.number().min(0).max(100),
     seesMinifloat: z.boolean(),
   }),
-  activations: axis({ ...operand, format: z.enum([...operand.format.options, 'pyramid']), groupSize: z.int().min(PYRAMID_UNIT).max(LONGEST_SPAN), scale: z.enum(['per-token', 'static']), rule: z.enum(SCALE_RULES) }),
-  afterwards: axis({ correction: z.enum(['none', 'layer', 'channel']), codebookUpdate: z.int().min(0).max(1000) }),
+  activations: axis({
+    ...operand,
+    format: z.enum([...operand.format.options, 'pyramid']),
+    groupSize: z.int().min(PYRAMID_UNIT).max(LONGEST_SPAN),
+    scale: z.enum(['per-token', 'static']),
+    rule: z.enum(SCALE_RULES),
+  }),
+  afterwards: axis({
+    correction: z.enum(['none', 'layer', 'channel']),
+    codebookUpdate: z.int().min(0).max(1000),
+  }),
 };
 
 export const recipeSchema: z.ZodType<Recipe> = exactObject({

@@ -17,7 +17,15 @@ import {
   recipeSchema,
 } from './recipe-schema.js';
 
-const AXES = ['transforms', 'weights', 'codebooks', 'scales', 'rounding', 'activations', 'afterwards'] as const;
+const AXES = [
+  'transforms',
+  'weights',
+  'codebooks',
+  'scales',
+  'rounding',
+  'activations',
+  'afterwards',
+] as const;
 const ROLES = ['head', 'embedding', 'positions'] as const;
 
 /** Asking for float weights drops the inherited options that only packed weights can have. */
@@ -37,7 +45,9 @@ function merged<Axis extends { format?: string; bits?: number; minifloat?: Minif
   const given = Object.fromEntries(Object.entries(changes).filter(([, value]) => value !== undefined));
   const { format = inherited.format, minifloat = 'standard' } = changes;
   const isNamed = format === 'minifloat' && minifloat !== 'standard' && minifloat !== 'search';
-  const dropsScale = 'scale' in inherited && (changes.format === 'float' || changes.format === 'pyramid' || changes.scale === 'per-token');
+  const dropsScale =
+    'scale' in inherited &&
+    (changes.format === 'float' || changes.format === 'pyramid' || changes.scale === 'per-token');
   return {
     ...inherited,
     ...(isNamed && { bits: minifloatBits(minifloat) }),
@@ -99,7 +109,8 @@ export async function resolveRecipe(
   const base = presetNamed(recipe.extends ?? 'default');
   const asWritten = applyChanges(base, recipe);
   if (bits !== undefined && asWritten.weights.format === 'pyramid') checkNumber('bits', bits, 1, 8);
-  else if (bits !== undefined && !isCodeWidth(bits)) throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
+  else if (bits !== undefined && !isCodeWidth(bits))
+    throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
   const codeBits = CODE_BITS.find((valid) => valid >= bits!);
 
   const blocks = applyChanges(asWritten, { weights: { bits } });

@@ -51,6 +51,8 @@ export async function solveLayer(
   statistics?: InputStatistics,
 ): Promise<PackedLayer> {
   const { engine, seed, signal } = context;
+  // This refuses inputs that are not finite.
+  await statistics?.channels();
   const searches = statistics && (searchesWeights(settings) || searchesActivations(settings));
   const chosen: JointChoice = searches ? await searchJointly(context, rows, settings, statistics) : {};
   const layout = layoutFor(settings, rows, chosen)!;
@@ -80,7 +82,12 @@ export async function solveLayer(
     const steps = uploadTransform(temporary, transform, 'weights');
     const units = solvingUnits(layout);
     const withFeedback = statistics && settings.rounding.method === 'error-feedback';
-    const solve = layout.format === 'codebook' ? solveCodebooks : layout.format === 'pyramid' ? solvePyramids : solveScalars;
+    const solve =
+      layout.format === 'codebook'
+        ? solveCodebooks
+        : layout.format === 'pyramid'
+          ? solvePyramids
+          : solveScalars;
     await solve({
       engine,
       pieces: (factor) => pieces.all(steps, factor),

@@ -7,7 +7,13 @@ import { pulseBitsFor, quantizePyramids } from '../quantizers/pyramid.js';
 import { normsOf, type WeightProblem } from './weight-pieces.js';
 
 /** Also settles the layout's `pulseBits`. */
-export async function solvePyramids({ engine, pieces, packed, feedback, signal }: WeightProblem): Promise<void> {
+export async function solvePyramids({
+  engine,
+  pieces,
+  packed,
+  feedback,
+  signal,
+}: WeightProblem): Promise<void> {
   const { layout } = packed;
   const { inputs: columns, groupSize, bits } = layout;
   const gainBits = layout.gainBits!;
@@ -32,7 +38,8 @@ export async function solvePyramids({ engine, pieces, packed, feedback, signal }
         engine.run('encodePyramids', { rows: count, columns, pyramids, pulses: values, codes: parts.codes! }),
         engine.run('transpose', { input: gains, output: gainsByRow }),
       ]);
-      if (quantiles) await engine.run('packRows', { values: gainsByRow, bits: gainBits, bytes: parts.gains! });
+      if (quantiles)
+        await engine.run('packRows', { values: gainsByRow, bits: gainBits, bytes: parts.gains! });
       else writeBfloats(parts.gains!, gainsByRow.read());
     });
   }

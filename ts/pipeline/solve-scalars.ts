@@ -112,7 +112,14 @@ async function tensorScale(
   return Math.fround(powerOfTwo ? powerOfTwoFrom(scale) : scale);
 }
 
-export function solveScalars({ engine, pieces, packed, settings, shrinks, ...problem }: WeightProblem): Promise<void> {
+export function solveScalars({
+  engine,
+  pieces,
+  packed,
+  settings,
+  shrinks,
+  ...problem
+}: WeightProblem): Promise<void> {
   return withScope(async (scope) => {
     const { layout, parts } = packed;
     const table = parts.levels && (await levelTable(engine, pieces, layout, settings.weights.levels));

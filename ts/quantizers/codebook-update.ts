@@ -31,7 +31,8 @@ class Systems {
     const [sum, size] = [a.slice(), a.length / this.systems];
     for (let system = 0; system < this.systems; system++) {
       const factor = factorOf(system);
-      for (let at = system * size; Number.isFinite(factor) && at < (system + 1) * size; at++) sum[at]! += factor * b[at]!;
+      for (let at = system * size; Number.isFinite(factor) && at < (system + 1) * size; at++)
+        sum[at]! += factor * b[at]!;
     }
     return sum;
   }
@@ -46,7 +47,10 @@ export function updateCodebooks(
 ): Promise<Float32Array> {
   return withScope(async (scope) => {
     const books = scope.matrix(shape.down, shape.across * shape.entries * shape.dimensions);
-    const [values, weighted] = [0, 1].map(() => scope.spreadMatrix(weights.rows, weights.columns)) as [Matrix, Matrix];
+    const [values, weighted] = [0, 1].map(() => scope.spreadMatrix(weights.rows, weights.columns)) as [
+      Matrix,
+      Matrix,
+    ];
     const map = { codebooks, books, bookColumns: shape.bookColumns };
     const expand = (entries: Float32Array): Promise<unknown> => {
       books.write(entries);
@@ -65,7 +69,8 @@ export function updateCodebooks(
     const channelFactors = scope.vector(await readDiagonal(engine, scope, hessian));
     await engine.run('sumByCode', { ...map, values, channelFactors });
     const diagonal = storage.collect(books.read(), true);
-    const precondition = (vector: Float32Array): Float32Array => vector.map((value, at) => (diagonal[at]! > 0 ? value / diagonal[at]! : 0));
+    const precondition = (vector: Float32Array): Float32Array =>
+      vector.map((value, at) => (diagonal[at]! > 0 ? value / diagonal[at]! : 0));
 
     await expand(before);
     await engine.run('combine', { a: 1, x: weights, b: -1, y: values, output: values });
@@ -93,6 +98,8 @@ export function updateCodebooks(
     const change = storage.read(updated).map((entry, at) => entry - before[at]!);
     const [gains, costs] = [systems.dots(change, slope), systems.dots(change, await curve(change))];
     const size = stored.length / shape.down;
-    return stored.map((value, at) => (2 * gains[Math.floor(at / size)]! > costs[Math.floor(at / size)]! ? updated[at]! : value));
+    return stored.map((value, at) =>
+      2 * gains[Math.floor(at / size)]! > costs[Math.floor(at / size)]! ? updated[at]! : value,
+    );
   });
 }

@@ -65,19 +65,33 @@ export async function quantizeCodebooks(
 ): Promise<CodebookSolution> {
   const { dimensions, entries, bookRows, bookColumns, down, across, stored: size } = shape;
   const codes = scope.spreadMatrix(shape.vectors, weights.columns);
-  const codebooks: Codebooks = { inputs: weights.rows, dimensions, entries, bookRows, groupSize, scales, codes };
+  const codebooks: Codebooks = {
+    inputs: weights.rows,
+    dimensions,
+    entries,
+    bookRows,
+    groupSize,
+    scales,
+    codes,
+  };
   const books = scope.matrix(down, entries * dimensions);
   const stored = new Float32Array(down * across * size);
-  await roundInOrder(engine, scope, { weights, feedback, signal }, async ({ first, count }, targets, factor, rounded) => {
-    const channels = feedback.ordering.channels.subarray(first, first + count);
-    const span = { codebooks, books, targets, channels, factor };
-    await engine.run('fitCodebooks', { ...span, ...fitting });
-    // Codes are chosen for the books as they will be read, so that feedback makes up for their rounding too.
-    const own = storage.store(books.read());
-    books.write(storage.read(own));
-    const column = Math.floor(channels[0]! / bookColumns);
-    for (let row = 0; row < down; row++) stored.set(own.subarray(row * size, (row + 1) * size), (row * across + column) * size);
-    await engine.run('roundToCodebooks', { ...span, rounded });
-  });
+  await roundInOrder(
+    engine,
+    scope,
+    { weights, feedback, signal },
+    async ({ first, count }, targets, factor, rounded) => {
+      const channels = feedback.ordering.channels.subarray(first, first + count);
+      const span = { codebooks, books, targets, channels, factor };
+      await engine.run('fitCodebooks', { ...span, ...fitting });
+      // Codes are chosen for the books as they will be read, so that feedback makes up for their rounding too.
+      const own = storage.store(books.read());
+      books.write(storage.read(own));
+      const column = Math.floor(channels[0]! / bookColumns);
+      for (let row = 0; row < down; row++)
+        stored.set(own.subarray(row * size, (row + 1) * size), (row * across + column) * size);
+      await engine.run('roundToCodebooks', { ...span, rounded });
+    },
+  );
   return { codebooks, stored };
 }

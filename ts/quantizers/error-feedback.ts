@@ -16,7 +16,12 @@ import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { invertOrder, type Ordering, type Span } from './ordering.js';
 
 /** Fills `rounded` with values of a format that make |factor (targets - rounded)| small, column by column. */
-export type Rounder = (span: Span, targets: Matrix, factor: Matrix | undefined, rounded: Matrix) => Promise<unknown>;
+export type Rounder = (
+  span: Span,
+  targets: Matrix,
+  factor: Matrix | undefined,
+  rounded: Matrix,
+) => Promise<unknown>;
 
 export interface Feedback {
   ordering: Ordering;
@@ -88,7 +93,11 @@ export function solveWithFeedback(
 export async function roundInOrder(
   engine: Engine,
   scope: Scope,
-  { weights, feedback: { ordering, factor }, signal }: { weights: Matrix; feedback: Feedback; signal?: AbortSignal },
+  {
+    weights,
+    feedback: { ordering, factor },
+    signal,
+  }: { weights: Matrix; feedback: Feedback; signal?: AbortSignal },
   round: Rounder,
 ): Promise<{ restore(byPlace: Matrix): Promise<Matrix> }> {
   const ordered = scope.spreadMatrix(weights.rows, weights.columns);

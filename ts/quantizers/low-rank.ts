@@ -7,11 +7,15 @@ function dot(a: ArrayLike<number>, b: ArrayLike<number>, offset: number = 0): nu
 }
 
 function rowsOf(values: Float32Array, width: number): Float32Array[] {
-  return Array.from({ length: values.length / width }, (_, row) => values.subarray(row * width, (row + 1) * width));
+  return Array.from({ length: values.length / width }, (_, row) =>
+    values.subarray(row * width, (row + 1) * width),
+  );
 }
 
 export function sortEachBook(books: Float32Array, entries: number): Float32Array {
-  return Float32Array.from(rowsOf(books, entries).flatMap((book) => [...book.toSorted()]));
+  const sorted = books.slice();
+  for (const book of rowsOf(sorted, entries)) book.set(book.toSorted());
+  return sorted;
 }
 
 const POWER_ROUNDS = 200;
@@ -24,7 +28,9 @@ export function basisOf(books: Float32Array, entries: number, rank: number): Flo
   const rows = rowsOf(books, entries);
   // The identity keeps the directions apart where the books span too few.
   const gram = Array.from({ length: entries }, (_, i) =>
-    Array.from({ length: entries }, (_unused, j) => rows.reduce((sum, book) => sum + book[i]! * book[j]!, Number(i === j))),
+    Array.from({ length: entries }, (_unused, j) =>
+      rows.reduce((sum, book) => sum + book[i]! * book[j]!, Number(i === j)),
+    ),
   );
   const directions: number[][] = [];
   while (directions.length < rank) {
@@ -40,7 +46,9 @@ export function basisOf(books: Float32Array, entries: number, rank: number): Flo
     }
     directions.push(vector);
   }
-  const reaches = directions.map((direction) => rows.reduce((most, book) => Math.max(most, Math.abs(dot(direction, book))), 0));
+  const reaches = directions.map((direction) =>
+    rows.reduce((most, book) => Math.max(most, Math.abs(dot(direction, book))), 0),
+  );
   return Float32Array.from(
     directions.flatMap((direction, r) => direction.map((value) => value * Math.max(reaches[r]! / 64, 1))),
   );

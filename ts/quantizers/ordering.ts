@@ -51,7 +51,8 @@ export function orderChannels(
   const groupSpans = groups.map((group) => {
     // A vector takes the place of its first channel.
     const vectors = new Map<number, number[]>();
-    for (const channel of group) vectors.set(vectorOf(channel), [...(vectors.get(vectorOf(channel)) ?? []), channel]);
+    for (const channel of group)
+      vectors.set(vectorOf(channel), [...(vectors.get(vectorOf(channel)) ?? []), channel]);
     if (order !== 'activation') channels.set([...vectors.values()].flat(), placed);
     placed += group.length;
     return { first: placed - group.length, count: group.length };

@@ -44,22 +44,27 @@ export async function quantizePyramids(
   const gains = scope.matrix(Math.ceil(weights.rows / groupSize), weights.columns);
   const norms = quantiles && scope.matrix(1, weights.columns);
   let largestPulse = 0;
-  const { restore } = await roundInOrder(engine, scope, { weights, feedback, signal }, async ({ first, count }, targets, factor, rounded) => {
-    const group = Math.floor(feedback.ordering.channels[first]! / groupSize);
-    const own = count < groupSize ? lastPulses : pulses;
-    norms?.write(quantiles!.norms.map((norm) => norm * lengthShare(shape, group)));
-    const [largest] = await engine.run('roundToPyramids', {
-      targets,
-      factor,
-      count: own,
-      cap: Math.max(cap, Math.ceil(own / count)),
-      pulses: weights.rowRange(first, count),
-      gains: gains.rowRange(group, 1),
-      levels: quantiles?.levels,
-      norms,
-      rounded,
-    });
-    largestPulse = Math.max(largestPulse, largest!);
-  });
+  const { restore } = await roundInOrder(
+    engine,
+    scope,
+    { weights, feedback, signal },
+    async ({ first, count }, targets, factor, rounded) => {
+      const group = Math.floor(feedback.ordering.channels[first]! / groupSize);
+      const own = count < groupSize ? lastPulses : pulses;
+      norms?.write(quantiles!.norms.map((norm) => norm * lengthShare(shape, group)));
+      const [largest] = await engine.run('roundToPyramids', {
+        targets,
+        factor,
+        count: own,
+        cap: Math.max(cap, Math.ceil(own / count)),
+        pulses: weights.rowRange(first, count),
+        gains: gains.rowRange(group, 1),
+        levels: quantiles?.levels,
+        norms,
+        rounded,
+      });
+      largestPulse = Math.max(largestPulse, largest!);
+    },
+  );
   return { pulses: await restore(weights), gains, largestPulse };
 }

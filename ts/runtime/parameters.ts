@@ -47,7 +47,9 @@ export interface Parameters {
   attention?: Record<string, AttentionEncoding>;
 }
 
-function weightLayouts(layer: { outputs: number; inputs: number } | PackedLayout): (WeightLayout & KernelForm)[] {
+function weightLayouts(
+  layer: { outputs: number; inputs: number } | PackedLayout,
+): (WeightLayout & KernelForm)[] {
   const shape = { rows: layer.outputs, columns: layer.inputs };
   if (!('format' in layer)) return [{ ...shape, format: 'float' }];
   const { bits, groupSize } = layer;
@@ -75,7 +77,9 @@ export async function loadFloatLayer(engine: Engine, rows: FloatRows, memory: By
 
 /** Kernels give every row one scale, so all that multiplies a whole row is folded into it. */
 function rowScales(packed: PackedLayer, own: Parts, factor: number): Float32Array {
-  const scales = new Float32Array(packed.layout.outputs).fill(own.weight_scale?.read(new Float32Array(1))[0] ?? 1);
+  const scales = new Float32Array(packed.layout.outputs).fill(
+    own.weight_scale?.read(new Float32Array(1))[0] ?? 1,
+  );
   own.row_scales?.read(scales);
   const changes = packed.parts.scale_correction ? readBfloats(packed.parts.scale_correction) : [0];
   return scales.map((scale, row) => scale * factor * (1 + changes[row % changes.length]!));
@@ -87,7 +91,9 @@ function loadWeights(engine: Engine, packed: PackedLayer, memory: Bytes): Promis
     const partsOfEach = (await FORMATS[layout.format].kernelParts?.(engine, scope, layout, parts)) ?? [parts];
     const loaded: Weights[] = [];
     let { offset } = memory;
-    for (const [index, { levels, overflow, largestCode, rowFactor = 1, ...form }] of weightLayouts(layout).entries()) {
+    for (const [index, { levels, overflow, largestCode, rowFactor = 1, ...form }] of weightLayouts(
+      layout,
+    ).entries()) {
       const own = partsOfEach[index]!;
       const stored: Parts = { ...own, row_scales: scope.copyOf(rowScales(packed, own, rowFactor)) };
       if (levels) stored.levels = scope.copyOf(levels);
@@ -122,10 +128,18 @@ export async function loadPackedLayer(
   }
   const [weights, remainder] = (await loadWeights(engine, packed, memory)) as [Weights, Weights?];
 
-  const { hadamard, activations, activationGrid = 'int8', activationPyramids: groups, groupSize, inputs } = layout;
+  const {
+    hadamard,
+    activations,
+    activationGrid = 'int8',
+    activationPyramids: groups,
+    groupSize,
+    inputs,
+  } = layout;
   const steps = { width: inputs, smoothing, hadamard, seed };
   const pyramids = groups && pyramidsOf(inputs, groups.groupSize, groups.bits);
-  const quantizer = activations === 'float' || pyramids ? undefined : { grid: scalarGrid(activationGrid), scale };
+  const quantizer =
+    activations === 'float' || pyramids ? undefined : { grid: scalarGrid(activationGrid), scale };
   const integerInput = !!quantizer && fitsInt8(activationGrid) && INTEGER_FORMATS.includes(weights.format);
   return {
     weights,

@@ -1,7 +1,13 @@
 // Reads a checkpoint's tensors into native memory.
 import { LowbitError } from '../errors.js';
 import type { Manifest } from '../formats/manifest.js';
-import { allocateLayer, layoutFault, type PackedLayer, type PackedLayout, storedParts } from '../formats/packed-layer.js';
+import {
+  allocateLayer,
+  layoutFault,
+  type PackedLayer,
+  type PackedLayout,
+  storedParts,
+} from '../formats/packed-layer.js';
 import type { Checkpoint, TensorInfo } from '../io/checkpoint.js';
 import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
