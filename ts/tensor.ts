@@ -73,3 +73,10 @@ export async function requireFinite(engine: Engine, name: string, matrix: Matrix
 export function downloadTensor(matrix: Matrix): Tensor {
   return { data: matrix.read(), shape: [matrix.rows, matrix.columns] };
 }
+
+/** `a` times as many values of `b`, from `offset`. */
+export function dot(a: ArrayLike<number>, b: ArrayLike<number>, offset: number = 0): number {
+  let sum = 0;
+  for (let i = 0; i < a.length; i++) sum += a[i]! * b[offset + i]!;
+  return sum;
+}

@@ -3,7 +3,7 @@ import { loadModel } from '../model.js';
 import type { EngineOptions } from '../native/engine.js';
 import type { JobOptions } from '../progress.js';
 import { evenSpans } from '../quantizers/ordering.js';
-import { dot } from '../runtime/pooling.js';
+import { dot } from '../tensor.js';
 
 const TEXTS_PER_CALL = 64;
 

@@ -16,7 +16,7 @@ import {
 export const DIMENSIONS = [1, 2, 4] as const;
 
 /** The columns of a block are a multiple of this. */
-export const BLOCK_UNIT = 16;
+const BLOCK_UNIT = 16;
 
 /** A row's scale is weight_scale * 2^(-code / 8), and a block's step bfloat16(2^(-code / 4)). */
 export const ROW_CODES_PER_OCTAVE = 8;

@@ -24,6 +24,10 @@ export interface CalibrationSize {
 /** More than any ordinary text needs for a token. */
 const CHARACTERS_PER_TOKEN = 12;
 
+function unmarked(tokens: Int32Array, marks: Int32Array): number[] {
+  return [...tokens].filter((token) => !marks.includes(token));
+}
+
 function enclosed(tokens: readonly number[], marks: Int32Array, length: number): Int32Array {
   return Int32Array.from([
     ...marks.slice(0, 1),
@@ -46,9 +50,8 @@ export function randomWindows(
   context.warn('This encoder was calibrated on random tokens. Calibration text gives a better model.');
   return withEncoder(model, async (encode) => {
     const marks = await encode('');
-    const tokensOf = async (text: string): Promise<number[]> =>
-      [...(await encode(text))].filter((token) => !marks.includes(token));
-    const [common, stop] = [await tokensOf(COMMON_WORDS), await tokensOf('.')];
+    const common = unmarked(await encode(COMMON_WORDS), marks);
+    const stop = unmarked(await encode('.'), marks);
     const token = (): number =>
       common[random.below(2 * common.length + 1)] ?? random.below(model.architecture.vocabulary);
     const draw = (): number[] => [
@@ -91,9 +94,7 @@ export function sentencesOfText(
       const stretch = Math.floor((windows.length * text.length) / samples);
       const first = next < stretch ? endFrom(stretch) : next;
       next = endFrom(first);
-      const tokens = [...(await encode(text.slice(first, next).trim()))].filter(
-        (token) => !marks.includes(token),
-      );
+      const tokens = unmarked(await encode(text.slice(first, next).trim()), marks);
       if (tokens.length > 0) windows.push(enclosed(tokens, marks, length));
     }
     if (windows.length < 0.9 * samples)

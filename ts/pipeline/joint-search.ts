@@ -20,7 +20,7 @@ import { searchesActivations, searchesWeights } from './needs.js';
 import type { LayerSettings } from './recipe-schema.js';
 import type { SolveContext } from './solve-layer.js';
 import { gridSettings } from './solve-scalars.js';
-import { type WeightPiece, WeightPieces } from './weight-pieces.js';
+import { largestOf, type WeightPiece, WeightPieces } from './weight-pieces.js';
 
 export interface JointChoice extends ChosenGrids {
   smoothing?: Float32Array;
@@ -77,7 +77,7 @@ class LayerJudge {
       const grid = scalarGrid(clip.grid);
       const isStatic = this.settings.activations.scale === 'static';
       const scale = isStatic
-        ? Math.max(((await this.#largest(scope)) * clip.ratios[0]!) / grid.largest, 1e-30)
+        ? Math.max(((await this.#largest()) * clip.ratios[0]!) / grid.largest, 1e-30)
         : undefined;
       await engine.run('roundRows', { values, quantizer: { grid, scale } });
       return scale;
@@ -111,14 +111,10 @@ class LayerJudge {
   }
 
   /** The shifts of the pre-shifted bias follow the clipping point, and leave the largest channel as it is. */
-  async #largest(scope: Scope): Promise<number> {
+  async #largest(): Promise<number> {
     const { smoothing, hadamard } = this.settings.transforms;
-    let { largest } = this.channels;
-    if (hadamard || (smoothing !== 'none' && smoothing !== 'power-of-two')) {
-      const seen = scope.matrix(1, this.rows.inputs);
-      await this.context.engine.run('columnMagnitudes', { input: this.#rounded, largest: seen });
-      largest = seen.read();
-    }
+    const isMoved = hadamard || (smoothing !== 'none' && smoothing !== 'power-of-two');
+    const largest = isMoved ? await largestOf(this.context.engine, this.#rounded) : this.channels.largest;
     return largest.reduce((a, b) => Math.max(a, b));
   }
 

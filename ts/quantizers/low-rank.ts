@@ -1,10 +1,5 @@
 // GPTVQ's appendix H: sorted one-dimensional books are much alike, so a few coefficients describe each.
-
-function dot(a: ArrayLike<number>, b: ArrayLike<number>, offset: number = 0): number {
-  let sum = 0;
-  for (let i = 0; i < a.length; i++) sum += a[i]! * b[offset + i]!;
-  return sum;
-}
+import { dot } from '../tensor.js';
 
 function rowsOf(values: Float32Array, width: number): Float32Array[] {
   return Array.from({ length: values.length / width }, (_, row) =>

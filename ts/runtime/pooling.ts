@@ -1,4 +1,5 @@
 // One vector from an encoder's row for each token.
+import { dot } from '../tensor.js';
 
 export const POOLING_MODES = [
   'cls',
@@ -43,10 +44,4 @@ export function pool(rows: Float32Array, width: number, { modes, normalize }: Po
   const length = normalize ? Math.max(Math.sqrt(dot(joined, joined)), 1e-12) : 1;
   for (let i = 0; i < joined.length; i++) joined[i]! /= length;
   return joined;
-}
-
-export function dot(a: Float32Array, b: Float32Array): number {
-  let sum = 0;
-  for (let i = 0; i < a.length; i++) sum += a[i]! * b[i]!;
-  return sum;
 }
