@@ -30,8 +30,9 @@
         'lib/minifloat_jobs.cc', 'lib/plan_reader.cc', 'lib/probe_jobs.cc', 'lib/pyramid_entries.cc',
         'lib/vector_jobs.cc', 'lib/weight_jobs.cc',
         'cpu/isa/scalar.cc', 'cpu/attention.cc', 'cpu/codebooks.cc', 'cpu/dispatch.cc', 'cpu/executor.cc',
-        'cpu/linear.cc', 'cpu/linear_algebra.cc', 'cpu/memory.cc', 'cpu/optimal_scale.cc', 'cpu/packing.cc',
-        'cpu/pyramids.cc', 'cpu/sampling.cc', 'cpu/scale_rules.cc', 'cpu/thread_pool.cc',
+        'cpu/high_planes.cc', 'cpu/kv_pages.cc', 'cpu/linear.cc', 'cpu/linear_algebra.cc', 'cpu/memory.cc',
+        'cpu/optimal_scale.cc', 'cpu/packing.cc', 'cpu/pyramids.cc', 'cpu/sampling.cc', 'cpu/scale_rules.cc',
+        'cpu/thread_pool.cc',
       ],
       'conditions': [
         ['target_arch=="x64"', {'dependencies': ['avx2', 'avx512']}],

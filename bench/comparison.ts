@@ -2,7 +2,12 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { median } from '../dist/eval/machine-limits.js';
+import { median, secondsOf } from '../dist/eval/machine-limits.js';
+import { addon } from '../dist/native/addon.js';
+import type { Engine } from '../dist/native/engine.js';
+import type { Jobs } from '../dist/native/jobs.js';
+import type { Scope } from '../dist/native/memory.js';
+import type { Operation, SlotRange } from '../dist/native/operations.js';
 import { CACHE } from './setup.js';
 import type { Setting } from './workload.js';
 
@@ -70,4 +75,22 @@ export function showSamples(samples: readonly number[]): string {
 
 export function showRatio(numerators: readonly number[], denominators: readonly number[]): string {
   return `${(median(numerators) / median(denominators)).toFixed(2)}x`;
+}
+
+export function slot(index: number, width: number): SlotRange {
+  return { slot: index, offset: 0, width };
+}
+
+/** Gives the mean seconds of `runs` runs of some operations, whose slots are the step's ports. */
+export function planTimer(
+  engine: Engine,
+  scope: Scope,
+  operations: Operation[],
+  step: Omit<Jobs['runPlan'], 'plan'>,
+  runs: number,
+): () => Promise<number> {
+  const slotWidths = Int32Array.from(step.ports, (port) => port.columns);
+  const plan = scope.adopt(addon().createPlan({ slotWidths, ports: slotWidths.length, operations }).handle);
+  const run = (): Promise<unknown> => engine.run('runPlan', { plan, ...step });
+  return async () => (await secondsOf(() => Promise.all(Array.from({ length: runs }, run)))) / runs;
 }

@@ -1,9 +1,12 @@
 // npm run bench [-- PART... --threads N --rounds N --long]. docs/benchmarks.md gives the method.
 import { parseArgs } from 'node:util';
 import { doctor } from '../dist/index.js';
+import { compareCaches } from './cache.js';
 import { compareEmbeddings } from './embeddings.js';
+import { measureHadamard } from './hadamard.js';
 import { compareKernels } from './kernels.js';
 import { timeLoading } from './loading.js';
+import { compareLookups } from './lookup.js';
 import { compareModel } from './models.js';
 import { timeOptimalScale } from './optimal-scale.js';
 import { measureServing } from './serving.js';
@@ -27,6 +30,9 @@ const PARTS = new Map([
   ['embeddings', () => compareEmbeddings(threads, rounds)],
   ['optimal-scale', () => timeOptimalScale(rounds)],
   ['loading', () => timeLoading(threads, rounds)],
+  ['cache', () => compareCaches(threads, rounds)],
+  ['lookup', () => compareLookups(threads, rounds)],
+  ['hadamard', () => measureHadamard(threads, rounds)],
 ]);
 
 if (!positionals.every((name) => PARTS.has(name)) || !Number.isInteger(rounds) || rounds < 1) {

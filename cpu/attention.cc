@@ -6,15 +6,18 @@
 #include <cmath>
 #include <limits>
 
+#include "cpu/kv_pages.h"
+
 namespace lowbit {
 namespace {
 
-constexpr Index kTileKeys = Index{8} * kPageTokens;
+constexpr Index kTileKeys = kTilePages * kPageTokens;
 constexpr Index kScoreStride = spreadStride(kTileKeys, sizeof(float));
 // Queries that go through the keys together. The heads that share a key head count separately.
 constexpr Index kTileQueries = 32;
 
 constexpr Index kRowsAhead = 6;
+constexpr Quantizer kQueryQuantizer{.grid = {7, 127}};
 
 struct Task {
   const Segment* segment;
@@ -41,7 +44,6 @@ struct Operand {
   float scale;
 };
 
-template <class Element>
 class Attention {
  public:
   Attention(Backend& backend, const Plan& plan, const AttentionOp& op, const Step& step,
@@ -51,7 +53,7 @@ class Attention {
         op_(op),
         step_(step),
         operands_(operands),
-        pageElements_(plan.pageElements),
+        pageBytes_(plan.pageBytes),
         sharing_(op.heads() / op.cachedHeads()),
         paddedSize_(roundUp(op.headSize, kPanelRows)),
         queries_(op.quantizers.queries),
@@ -71,47 +73,44 @@ class Attention {
         }
       }
     }
-    const auto scratch = backend_.threadScratch<float>(kTileQueries * (kScoreStride + 2 * paddedSize_));
+    const auto scratch =
+        backend_.threadScratch<float>(kTileQueries * (kScoreStride + 3 * paddedSize_) + op_.rotation.scratchFloats());
     backend_.pool.forEach(std::ssize(tasks),
                           [&](Index task, int thread) { attend(tasks[task], rotary, scratch[thread]); });
   }
 
  private:
-  static constexpr bool kHalf = std::is_same_v<Element, Half>;
-
-  Element* keysAt(const Segment& segment, Index position, Index head) const {
-    return reinterpret_cast<Element*>(step_.cache.data) + segment.pages[position / kPageTokens] * pageElements_ +
-           op_.cacheOffset + head * cachedHeadElements(op_.headSize);
+  std::uint8_t* keysAt(const Segment& segment, Index position, Index head) const {
+    return step_.cache.data + segment.pages[position / kPageTokens] * pageBytes_ + op_.cacheOffset +
+           head * op_.cachedHeadBytes();
   }
 
-  Element* valuesAt(const Segment& segment, Index position, Index head) const {
-    return keysAt(segment, position, head) + op_.headSize * kPageTokens;
-  }
-
-  void multiply(const PanelProduct<Element>& product) const {
-    if constexpr (kHalf) {
-      kernels_.halfProduct(product);
-    } else {
-      kernels_.floatProduct(product);
+  // The keys and the values of the positions [first, end). Each run prefetches what is read after it.
+  std::pair<PageRun, PageRun> pagesOf(const Task& task, Index first, Index end, Index endKey) const {
+    const Index size = op_.headSize;
+    const Index count = ceilDiv(end - first, kPageTokens);
+    const Index keyBytes = op_.keyFormat.keyBytes(size);
+    PageRun keys{op_.keyFormat, {op_.keyFormat.bits, size, count}, end - first};
+    PageRun values{op_.valueFormat, {op_.valueFormat.bits, size, count}, end - first};
+    keys.packed.upcomingBytes = op_.valueFormat.valueBytes(size);
+    values.packed.upcomingBytes = end < endKey ? keyBytes : 0;
+    for (Index page = 0; page < count; page++) {
+      keys.packed.pages[page] = keysAt(*task.segment, first + page * kPageTokens, task.cachedHead);
+      keys.packed.upcoming[page] = values.packed.pages[page] = keys.packed.pages[page] + keyBytes;
+      values.packed.upcoming[page] =
+          keysAt(*task.segment, lesser(end + page * kPageTokens, endKey - 1), task.cachedHead);
     }
+    return {keys, values};
   }
 
-  const Element* encode(const float* values, Element* buffer) const {
-    if constexpr (kHalf) {
-      kernels_.storeHalves(values, buffer, op_.headSize);
-      return buffer;
-    } else {
-      return values;
-    }
-  }
-
-  void rotate(const RotaryTable& rotary, Index row, float* head) const {
+  void rotate(const RotaryTable& rotary, Index row, float* head, float* scratch) const {
     if (op_.frequencies != nullptr) kernels_.rotate(head, rotary.cosines(row), rotary.sines(row), op_.headSize / 2);
+    if (op_.rotation.scales != nullptr) kernels_.transform(op_.rotation, head, head, op_.headSize, scratch);
   }
 
   void appendToCache(const RotaryTable& rotary) {
     const Index size = op_.headSize;
-    const auto scratch = backend_.threadScratch<Element>(paddedSize_);
+    const auto scratch = backend_.threadScratch<float>(paddedSize_ + op_.rotation.scratchFloats());
     // Neighbouring positions share cache lines, so a thread takes whole heads.
     backend_.pool.forEach(std::ssize(step_.segments) * op_.cachedHeads(), [&](Index task, int thread) {
       const Segment& segment = step_.segments[task / op_.cachedHeads()];
@@ -124,20 +123,16 @@ class Attention {
           __builtin_prefetch(operands_.keys.row(row + kRowsAhead) + i);
           __builtin_prefetch(operands_.values.row(row + kRowsAhead) + i);
         }
+        std::uint8_t* page = keysAt(segment, position, head);
         float* key = operands_.keys.row(row) + head * size;
-        rotate(rotary, row, key);
+        rotate(rotary, row, key, scratch[thread]);
         keys_.round(kernels_, key, size);
-        const Element* from = encode(key, scratch[thread]);
-        Element* keys = keysAt(segment, position, head) + position % kPageTokens;
-        for (Index i = 0; i < size; i++) keys[i * kPageTokens] = from[i];
+        cacheKey(kernels_, {op_.keyFormat, key, size, page, position % kPageTokens}, scratch[thread]);
 
         float* value = operands_.values.row(row) + head * size;
         values_.round(kernels_, value, size);
-        from = encode(value, scratch[thread]);
-        Element* values = valuesAt(segment, position, head) + position % kPageTokens * kPanelRows;
-        for (Index i = 0; i < size; i += kPanelRows) {
-          std::copy_n(from + i, lesser(kPanelRows, size - i), values + i * kPageTokens);
-        }
+        page += op_.keyFormat.keyBytes(size);
+        cacheValue(kernels_, {op_.valueFormat, value, size, page, position % kPageTokens}, scratch[thread]);
       }
     });
   }
@@ -161,12 +156,23 @@ class Attention {
     const Matrix scores{scratch, task.queries, kTileKeys, kScoreStride};
     const Matrix queries{scores.row(kTileQueries), task.queries, op_.headSize, paddedSize_};
     const Matrix sums{queries.row(kTileQueries), task.queries, paddedSize_, paddedSize_};
+    float codeScales[2][kTileQueries];
+    std::int32_t codeSums[2 * kTileQueries];
+    const PreparedRows codes{.codes = reinterpret_cast<std::int8_t*>(sums.row(kTileQueries)),
+                             .stride = paddedSize_,
+                             .scales = codeScales[0],
+                             .totals = codeScales[1],
+                             .sums = codeSums,
+                             .groups = 1,
+                             .groupColumns = paddedSize_};
     SoftmaxState states[kTileQueries];
     Index positions[kTileQueries];
     for (Index query = 0; query < task.queries; query++) {
       std::copy_n(headOf(operands_.queries, task, query), op_.headSize, queries.row(query));
-      rotate(rotary, segment.firstRow + tokenOf(task, query), queries.row(query));
+      rotate(rotary, segment.firstRow + tokenOf(task, query), queries.row(query), sums.row(2 * kTileQueries));
       queries_.round(kernels_, queries.row(query), op_.headSize);
+      if (op_.keyFormat.isPacked())
+        kernels_.prepareRow(queries.row(query), op_.headSize, kQueryQuantizer, codes, query);
       std::fill_n(sums.row(query), paddedSize_, 0.0F);
       states[query] = {-std::numeric_limits<float>::infinity(), 0};
       positions[query] = positionOf(task, query);
@@ -176,20 +182,19 @@ class Attention {
     const Index endKey = op_.bidirectional ? segment.firstPosition + segment.rows : positions[task.queries - 1] + 1;
     const Index firstTile = firstKey / kTileKeys * kTileKeys;
     const float scale = op_.scale * queries_.scale * keys_.scale;
-    // Leaves the tile's softmax weights in `scores`.
+    // Leaves the tile's softmax weights in `scores`, and returns its values.
     const auto weigh = [&](Index tile, Index first, Index end) {
-      for (Index page = first; page < end; page += kPageTokens) {
-        multiply({queries.data, queries.stride, 1, keysAt(segment, page, task.cachedHead), op_.headSize,
-                  scores.columnRange(page - tile, kPageTokens), false});
-      }
+      const auto [keys, values] = pagesOf(task, first, end, endKey);
+      scoreKeys(kernels_, keys, queries, codes, scores.columnRange(first - tile, end - first));
       for (Index query = 0; query < task.queries; query++) {
         const Index seenFrom = greater(tile, positions[query] + 1 - op_.window) - tile;
         const Index seenTo = (op_.bidirectional ? end : lesser(end, positions[query] + 1)) - tile;
-        const float shrink =
-            kernels_.softmaxTile(scores.row(query), seenFrom, seenTo, end - tile, scale, states[query]);
+        const float shrink = kernels_.softmaxTile(scores.row(query), seenFrom, seenTo, roundUp(end - tile, kPageTokens),
+                                                  scale, states[query]);
         if (shrink != 1 && tile > firstKey)
           kernels_.combine(shrink, sums.row(query), 0, nullptr, sums.row(query), paddedSize_);
       }
+      return values;
     };
 
     // Probabilities can be rounded only once their sum is known, which takes a pass of its own.
@@ -203,17 +208,11 @@ class Attention {
     for (Index tile = firstTile; tile < endKey; tile += kTileKeys) {
       const Index first = greater(tile, firstKey);
       const Index end = lesser(tile + kTileKeys, endKey);
-      weigh(tile, first, end);
+      const PageRun values = weigh(tile, first, end);
       for (Index query = 0; twoPasses && query < task.queries; query++) {
         probabilities_.round(kernels_, scores.row(query), end - tile, 1 / masses[query]);
       }
-      for (Index page = first; page < end; page += kPageTokens) {
-        const Element* values = valuesAt(segment, page, task.cachedHead);
-        for (Index i = 0; i < paddedSize_; i += kPanelRows) {
-          multiply({scores.data + (page - tile), scores.stride, 1, values + i * kPageTokens,
-                    lesser(kPageTokens, end - page), sums.columnRange(i, kPanelRows), true});
-        }
-      }
+      addValues(kernels_, values, scores.columnRange(first - tile, end - first), sums);
     }
     for (Index query = 0; query < task.queries; query++) {
       const float share = twoPasses ? probabilities_.scale : 1 / states[query].sum;
@@ -227,7 +226,7 @@ class Attention {
   const AttentionOp& op_;
   const Step& step_;
   const AttentionOperands& operands_;
-  Index pageElements_;
+  Index pageBytes_;
   Index sharing_;
   Index paddedSize_;
   Operand queries_;
@@ -260,11 +259,7 @@ void RotaryTable::prepare(Backend& backend, const AttentionOp& op, const Step& s
 void runAttention(Backend& backend, const Plan& plan, const AttentionOp& op, const Step& step,
                   const AttentionOperands& operands, RotaryTable& rotary) {
   rotary.prepare(backend, op, step);
-  if (plan.halfCache) {
-    Attention<Half>(backend, plan, op, step, operands).run(rotary);
-  } else {
-    Attention<float>(backend, plan, op, step, operands).run(rotary);
-  }
+  Attention(backend, plan, op, step, operands).run(rotary);
 }
 
 }  // namespace lowbit

@@ -2,8 +2,10 @@
 
 #include <algorithm>
 #include <cstring>
+#include <numeric>
 
 #include "cpu/attention.h"
+#include "cpu/high_planes.h"
 #include "cpu/linear.h"
 #include "lib/failure.h"
 
@@ -58,6 +60,29 @@ class Executor {
       following = std::get_if<LinearOp>(&plan_.operations[i]);
     }
     runLinear(backend_, op, at(op.input), outputs_, following);
+  }
+
+  void operator()(const LookupOp& op) { runLookup(backend_, op, at(op.input), at(op.output)); }
+
+  void operator()(const RotateOp& op) {
+    const Matrix input = at(op.input);
+    const Matrix output = at(op.output);
+    const Index width = greater(input.columns, output.columns);
+    const auto scratch = backend_.threadScratch<float>(width + op.transform.scratchFloats());
+    backend_.pool.forRows(rows_, width, [&](Index row, int thread) {
+      const float* from = input.row(row);
+      const float* end = from + input.columns;
+      const auto mean =
+          static_cast<float>(op.centered ? std::reduce(from, end, 0.0) / static_cast<double>(input.columns) : 0);
+      float* values = scratch[thread];
+      std::fill(std::transform(from, end, values, [&](float value) { return value - mean; }), values + width, 0.0F);
+      if (op.reverse) {
+        kernels_.transformInReverse(op.transform, values, width, values + width);
+      } else {
+        kernels_.transform(op.transform, values, values, width, values + width);
+      }
+      std::copy_n(values, output.columns, output.row(row));
+    });
   }
 
   void operator()(const ActivateOp& op) {

@@ -66,6 +66,33 @@ struct SoftmaxState {
   float sum;
 };
 
+// One position's key or value, and where it goes.
+struct CachedHead {
+  CacheFormat format;
+  const float* values;
+  Index size;
+  std::uint8_t* page;
+  Index slot;
+};
+
+constexpr Index kTilePages = 8;
+
+struct PackedPages {
+  int bits = 0;
+  Index headSize = 0;
+  Index count = 0;
+  const std::uint8_t* pages[kTilePages] = {};
+  // For each page, what will be read next. It is only prefetched.
+  const std::uint8_t* upcoming[kTilePages] = {};
+  Index upcomingBytes = 0;
+};
+
+// Its entries are vectors of 1, 4, 8 or 16 floats, and no more than the instruction set's lanes.
+struct LookupTable {
+  float* entries;
+  Index lanes;
+};
+
 struct Tally {
   float count;
   float mass;
@@ -73,6 +100,7 @@ struct Tally {
 
 struct Kernels {
   const char* name;
+  Index lanes;
   // Whether integerProduct reads the sums of each group for dual-grained weights too.
   bool needsGroupSums;
 
@@ -83,8 +111,14 @@ struct Kernels {
   // Writes the chunks [firstChunk, endChunk) of the panel that starts at `row` as a float panel of levels.
   void (*expandPanel)(const Weights&, Index row, Index firstChunk, Index endChunk, float* panel);
 
-  void (*transform)(const Transform&, const float* input, float* output, Index width);
-  void (*transformInReverse)(const Transform&, float* values, Index width);
+  void (*fillTable)(const LookupTable&, const Matrix& tokens, const std::int32_t* channels, Index count,
+                    const TableSum* sums, Index sumCount);
+  // `output` has a vector for each row of a strip.
+  void (*addLookups)(const LookupTable&, const LookupSlice*, Index slices, const std::uint16_t* entries, float* output);
+  void (*addTransposed)(const float* sums, Index lanes, const float* scales, const Matrix& output);
+
+  void (*transform)(const Transform&, const float* input, float* output, Index width, float* scratch);
+  void (*transformInReverse)(const Transform&, float* values, Index width, float* scratch);
   void (*prepareRow)(const float* input, Index width, const Quantizer&, const PreparedRows&, Index row);
   // values = unit * nearest(values * reciprocal)
   void (*roundValues)(float* values, Index count, const ScalarGrid&, float reciprocal, float unit);
@@ -93,6 +127,11 @@ struct Kernels {
   void (*activate)(Activation, const float* input, const float* factor, float* output, Index count);
   void (*rotate)(float* head, const float* cosines, const float* sines, Index pairs);
   void (*storeHalves)(const float* input, Half* output, Index count);
+  void (*packKey)(const CachedHead&);
+  void (*packValue)(const CachedHead&);
+  void (*scorePackedKeys)(const PackedPages&, const PreparedRows& queries, const Matrix& scores);
+  // Overwrites the weights.
+  void (*addPackedValues)(const PackedPages&, const Matrix& weights, const Matrix& output);
   // Turns the scores in [first, end) into weights and the rest of `count` into zeros. Returns the factor by
   // which earlier tiles' weighted values must shrink.
   float (*softmaxTile)(float* scores, Index first, Index end, Index count, float scale, SoftmaxState&);

@@ -1,6 +1,7 @@
 #include "cpu/linear.h"
 
 #include <algorithm>
+#include <cmath>
 #include <cstring>
 #include <numeric>
 
@@ -25,11 +26,12 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   rows.scales = reinterpret_cast<float*>(memory + bytes);
   rows.totals = rows.scales + input.rows;
   rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
-  const auto scratch = backend.threadScratch<float>(input.columns * (op.pyramids.size > 0 ? 4 : 1));
+  const auto scratch =
+      backend.threadScratch<float>(input.columns * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
   backend.pool.forRows(input.rows, input.columns, [&](Index row, int thread) {
     const float* values = input.row(row);
     if (op.transform.scales != nullptr) {
-      backend.kernels.transform(op.transform, values, scratch[thread], input.columns);
+      backend.kernels.transform(op.transform, values, scratch[thread], input.columns, scratch[thread] + input.columns);
       values = scratch[thread];
     }
     if (op.pyramids.size > 0) {
@@ -37,7 +39,12 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
       roundRowToPyramids(backend.kernels, op.pyramids, scratch[thread], input.columns, scratch[thread] + input.columns);
       values = scratch[thread];
     }
-    backend.kernels.prepareRow(values, input.columns, op.quantizer, rows, row);
+    Quantizer quantizer = op.quantizer;
+    if (quantizer.groupSize > 0) {
+      quantizer = roundInGroups(backend.kernels, quantizer, values, scratch[thread], input.columns);
+      values = scratch[thread];
+    }
+    backend.kernels.prepareRow(values, input.columns, quantizer, rows, row);
   });
   return rows;
 }
@@ -98,8 +105,22 @@ void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, In
 
 }  // namespace
 
-void expandRows(const Kernels& kernels, const Weights& table, const Transform& inverse, Index first,
-                const Matrix& rows) {
+Quantizer roundInGroups(const Kernels& kernels, const Quantizer& quantizer, const float* input, float* output,
+                        Index width) {
+  const float most = std::floor(127 / quantizer.grid.largest);
+  const float magnitude = kernels.largestMagnitude(input, width);
+  const float unit = quantizer.scaleFor(magnitude) / most;
+  std::memmove(output, input, width * sizeof(float));
+  for (Index first = 0; first < width && std::isnormal(unit); first += quantizer.groupSize) {
+    const Index count = lesser(quantizer.groupSize, width - first);
+    const float share = kernels.largestMagnitude(output + first, count) / magnitude;
+    const float scale = unit * std::max(1.0F, std::ceil(most * share));
+    kernels.roundValues(output + first, count, quantizer.grid, 1 / scale, scale);
+  }
+  return {.grid = {.largest = most * quantizer.grid.largest}};
+}
+
+void expandRows(const Kernels& kernels, const Weights& table, Index first, const Matrix& rows) {
   const Index lane = first % kPanelRows;
   alignas(64) float panel[kChunkColumns * kPanelRows];
   for (Index column = 0; column < table.columns; column += kChunkColumns) {
@@ -115,9 +136,6 @@ void expandRows(const Kernels& kernels, const Weights& table, const Transform& i
       const float zero = table.shifted ? table.rowZeros()[first + row] : 0;
       for (Index i = 0; i < count; i++) rows.row(row)[column + i] = (from[i * kPanelRows + row] - zero) * scale;
     }
-  }
-  for (Index row = 0; row < rows.rows && inverse.scales != nullptr; row++) {
-    kernels.transformInReverse(inverse, rows.row(row), rows.columns);
   }
 }
 
@@ -156,13 +174,16 @@ void runEmbed(Backend& backend, const EmbedOp& op, const std::vector<std::int32_
   std::vector<Index> rows(output.rows);
   std::iota(rows.begin(), rows.end(), 0);
   std::sort(rows.begin(), rows.end(), [&](Index a, Index b) { return indices[a] < indices[b]; });
-  const auto scratch = backend.threadScratch<float>(output.columns);
+  const auto scratch = backend.threadScratch<float>(output.columns + op.inverse.scratchFloats());
   backend.pool.forRanges(output.rows, 32, [&](Index first, Index end, int thread) {
     float* values = scratch[thread];
     for (Index place = first; place < end; place++) {
       const Index row = rows[place];
-      if (place == first || indices[row] != indices[rows[place - 1]])
-        expandRows(backend.kernels, op.table, op.inverse, indices[row], {values, 1, output.columns, output.columns});
+      if (place == first || indices[row] != indices[rows[place - 1]]) {
+        expandRows(backend.kernels, op.table, indices[row], {values, 1, output.columns, output.columns});
+        if (op.inverse.scales != nullptr)
+          backend.kernels.transformInReverse(op.inverse, values, output.columns, values + output.columns);
+      }
       backend.kernels.combine(1, values, 1, op.accumulate ? output.row(row) : nullptr, output.row(row), output.columns);
     }
   });

@@ -14,12 +14,6 @@ void writeBits(const float* values, Index step, Index count, int bits, std::uint
   writeBitRow(count, bits, bytes, [&](Index i) { return values[i * step] > 0 ? std::min(values[i * step], top) : 0; });
 }
 
-std::uint32_t readBits(const std::uint8_t* bytes, Index index, int bits) {
-  const Index first = index * bits;
-  const std::uint32_t pair = bytes[first / 8] | bytes[(first + bits - 1) / 8] << 8;
-  return (pair >> first % 8) & ((1U << bits) - 1);
-}
-
 // The codes that a group may use, judged by the bits of `mask`, and the one that stands for zero.
 struct CodeRange {
   int zero = 0;

@@ -39,6 +39,12 @@ void writeBitRow(Index count, int bits, std::uint8_t* bytes, const ValueAt& valu
   if (filled > 0) *bytes = static_cast<std::uint8_t>(pending);
 }
 
+inline std::uint32_t readBits(const std::uint8_t* bytes, Index index, int bits) {
+  const Index first = index * bits;
+  const std::uint32_t pair = bytes[first / 8] | bytes[(first + bits - 1) / 8] << 8;
+  return (pair >> first % 8) & ((1U << bits) - 1);
+}
+
 // A stored book is [entry][component].
 inline Index storedBookBytes(const Weights& weights) { return Index{weights.dimensions} << weights.codeBits(); }
 

@@ -3,6 +3,7 @@
 #include <cmath>
 
 #include "cpu/dispatch.h"
+#include "cpu/high_planes.h"
 #include "cpu/linear.h"
 #include "cpu/optimal_scale.h"
 #include "lib/engine.h"
@@ -26,6 +27,10 @@ Napi::Value allocate(const Napi::CallbackInfo& call) {
   const bool sparse = arguments.flag("sparse");
   return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Memory>(size, sparse),
                     arguments.flag("collected") ? size : 0);
+}
+
+Napi::Value createHighPlanes(const Napi::CallbackInfo& call) {
+  return wrapHandle(call.Env(), HandleKind::kHighPlanes, std::make_shared<LoadingPlanes>());
 }
 
 Napi::Value release(const Napi::CallbackInfo& call) {
@@ -66,10 +71,18 @@ Napi::Value dequantize(const Napi::CallbackInfo& call) {
           "a Float32Array");
   auto array = call[1].As<Napi::Float32Array>();
   require(static_cast<Index>(array.ElementLength()) == weights.rows * weights.columns, "room for every weight");
+  const Matrix rows{array.Data(), weights.rows, weights.columns, weights.columns};
   for (Index row = 0; row < weights.rows; row += kPanelRows) {
-    const Matrix rows{array.Data() + row * weights.columns, lesser(kPanelRows, weights.rows - row), weights.columns,
-                      weights.columns};
-    expandRows(kernels, weights, inverse, row, rows);
+    expandRows(kernels, weights, row, rows.rowRange(row, lesser(kPanelRows, weights.rows - row)));
+  }
+  if (arguments.has("planes")) {
+    const HighPlanes& planes = arguments.highPlanes("planes");
+    require(rows.hasShape(planes.rows, planes.columns), "high planes of the weights' shape");
+    addHighPart(planes, rows);
+  }
+  std::vector<float> scratch(inverse.scratchFloats());
+  for (Index row = 0; row < rows.rows && inverse.scales != nullptr; row++) {
+    kernels.transformInReverse(inverse, rows.row(row), rows.columns, scratch.data());
   }
   return call.Env().Undefined();
 }
@@ -97,7 +110,7 @@ Napi::Value createPlan(const Napi::CallbackInfo& call) {
   auto owning = std::make_shared<OwningPlan>();
   owning->plan = readPlan(Arguments(call[0], owning->owners));
   auto result = Napi::Object::New(call.Env());
-  result.Set("pageBytes", static_cast<double>(owning->plan.pageBytes()));
+  result.Set("pageBytes", static_cast<double>(owning->plan.pageBytes));
   result.Set("handle", wrapHandle(call.Env(), HandleKind::kPlan, owning));
   return result;
 }
@@ -150,6 +163,7 @@ Napi::Value guarded(const Napi::CallbackInfo& call) {
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("instructionSets", Napi::Function::New<guarded<instructionSets>>(env));
   exports.Set("allocate", Napi::Function::New<guarded<allocate>>(env));
+  exports.Set("createHighPlanes", Napi::Function::New<guarded<createHighPlanes>>(env));
   exports.Set("release", Napi::Function::New<guarded<release>>(env));
   exports.Set("write", Napi::Function::New<guarded<copyBytes<true>>>(env));
   exports.Set("read", Napi::Function::New<guarded<copyBytes<false>>>(env));

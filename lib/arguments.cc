@@ -1,6 +1,7 @@
 #include "lib/arguments.h"
 
 #include <algorithm>
+#include <bit>
 #include <cmath>
 
 #include "cpu/memory.h"
@@ -113,10 +114,19 @@ ScalarGrid Arguments::scalarGrid(const char* name) const {
           static_cast<float>(fields.integer("largest", 1, Index{1} << 40))};
 }
 
+float Arguments::clip() const {
+  const float ratio = has("clip") ? number("clip") : 1;
+  if (ratio <= 0 || ratio > 1) reject("clip", "above 0 and at most 1");
+  return ratio;
+}
+
 Quantizer Arguments::quantizer(const char* name) const {
   if (!has(name)) return {};
   const Arguments fields = child(name);
-  const Quantizer read{fields.scalarGrid("grid"), fields.has("scale") ? fields.number("scale") : 0};
+  const Quantizer read{fields.scalarGrid("grid"), fields.has("scale") ? fields.number("scale") : 0, fields.clip(),
+                       fields.has("groupSize") ? fields.integer("groupSize", 1, kLongestRow) : 0};
+  require(read.groupSize == 0 || (read.scale == 0 && read.grid.isUniform() && read.grid.largest <= 127),
+          "INT8 levels and no static scale for groups");
   require(read.scale >= 0, "a scale that is not negative");
   return read;
 }
@@ -166,13 +176,40 @@ Weights Arguments::weights(const char* name) const {
   return view;
 }
 
+Paley Arguments::asPaley() const {
+  Paley paley{.prime = integer("prime", 3, kLongestRow)};
+  require(paley.prime % 2 == 1, "an odd prime");
+  paley.order = (paley.prime + 1) * (paley.prime % 4 == 1 ? 2 : 1);
+  if (has("matrix")) {
+    require(paley.order <= kLargestPaleyMatrix, "tables for a large Paley matrix");
+    paley.matrix = vector("matrix", paley.order * paley.order);
+  } else {
+    paley.length = greater(16, largestPowerOfTwo(4 * paley.prime));
+    paley.tables = vector("tables", 4 * paley.length);
+  }
+  return paley;
+}
+
 Transform Arguments::transform(const char* name, Index width) const {
   if (!has(name)) return {};
   const Arguments fields = child(name);
   Transform steps{.scales = fields.vector("scales", width), .hadamard = fields.flag("hadamard")};
-  if (steps.hadamard && hadamardOrder(width) < width)
-    steps.secondSigns = fields.vector("secondSigns", hadamardOrder(width));
+  if (steps.hadamard && fields.has("order")) {
+    steps.order = fields.integer("order", 1, width);
+    if (fields.has("paley")) steps.paley = fields.child("paley").asPaley();
+    require(width % steps.order == 0 && steps.order % steps.paley.order == 0 &&
+                std::has_single_bit(static_cast<std::uint64_t>(steps.order / steps.paley.order)),
+            "an order that divides the width, and is a Paley order times a power of two");
+  } else if (steps.hadamard && largestPowerOfTwo(width) < width) {
+    steps.secondSigns = fields.vector("secondSigns", largestPowerOfTwo(width));
+  }
   return steps;
+}
+
+const HighPlanes& Arguments::highPlanes(const char* name) const {
+  const LoadingPlanes& loading = handle<LoadingPlanes>(name, HandleKind::kHighPlanes);
+  require(loading.loaded, "high planes that are loaded");
+  return loading.planes;
 }
 
 }  // namespace lowbit

@@ -2,6 +2,7 @@
 // by the job that asks, so that kernels check nothing. Arrays are copied: no thread reads JavaScript's memory.
 #pragma once
 
+#include <atomic>
 #include <initializer_list>
 #include <string_view>
 #include <vector>
@@ -16,6 +17,13 @@ constexpr Index kLargestAllocation = Index{1} << 42;
 
 // The objects that must outlive a job or a plan.
 using Owners = std::vector<std::shared_ptr<void>>;
+
+// One job fills them, and nothing reads them before it has.
+struct LoadingPlanes {
+  HighPlanes planes;
+  bool claimed = false;
+  std::atomic<bool> loaded{false};
+};
 
 class Arguments {
  public:
@@ -54,7 +62,9 @@ class Arguments {
   int codeBits() const;
   // { mantissaBits, largest }
   ScalarGrid scalarGrid(const char* name) const;
-  // { grid, scale }, or nothing.
+  // A ratio above 0 and up to 1, which it is if absent.
+  float clip() const;
+  // { grid, scale, clip, groupSize }, or nothing.
   Quantizer quantizer(const char* name) const;
   // { groupSize, pulses, lastPulses }, or nothing.
   PyramidGroups pyramidGroups(const char* name) const;
@@ -62,10 +72,14 @@ class Arguments {
   Weights asWeightLayout() const;
   // The same with { handle, offset }.
   Weights weights(const char* name) const;
-  // { scales, hadamard, secondSigns }, or nothing.
+  // { scales, hadamard, secondSigns, order, paley }, or nothing.
   Transform transform(const char* name, Index width) const;
+  // Only once they are loaded.
+  const HighPlanes& highPlanes(const char* name) const;
 
  private:
+  // { prime, matrix or tables }
+  Paley asPaley() const;
   ByteSpan spanOf(Index size, Index alignment) const;
 
   Napi::Object object_;

@@ -11,7 +11,7 @@
 
 namespace lowbit {
 
-enum class HandleKind : std::uint8_t { kMemory, kPlan, kEngine };
+enum class HandleKind : std::uint8_t { kMemory, kPlan, kEngine, kHighPlanes };
 
 struct Handle {
   HandleKind kind;

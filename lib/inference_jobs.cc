@@ -10,14 +10,14 @@ namespace {
 constexpr Index kLongestStep = Index{1} << 24;
 
 void readSegments(const Arguments& arguments, const Plan& plan, Step& step) {
-  if (plan.pageElements > 0) step.cache = arguments.child("cache").asBytes();
+  if (plan.pageBytes > 0) step.cache = arguments.child("cache").asBytes();
   require(reinterpret_cast<std::uintptr_t>(step.cache.data) % 64 == 0, "an aligned cache");
-  const Index poolPages = plan.pageElements > 0 ? step.cache.size / plan.pageBytes() : 0;
+  const Index poolPages = plan.pageBytes > 0 ? step.cache.size / plan.pageBytes : 0;
   for (const Arguments& fields : arguments.children("segments")) {
     Segment segment{.firstRow = std::ssize(step.positions)};
     segment.rows = fields.integer("rows", 1, step.rows - segment.firstRow);
     segment.firstPosition = fields.integer("firstPosition", 0, kLargestDimension - segment.rows);
-    if (plan.pageElements > 0) {
+    if (plan.pageBytes > 0) {
       segment.pages = fields.integers("pages", 0, poolPages - 1);
       require(std::ssize(segment.pages) * kPageTokens >= segment.firstPosition + segment.rows,
               "a page for every position");

@@ -118,12 +118,4 @@ struct Weights {
   std::uint8_t* booksOf(Index row) const { return data + bookOffset() + bookRunOf(row) * booksInRow() * bookBytes(); }
 };
 
-// The KV cache is a pool of pages of 32 positions. A page holds, for each block and key-value head,
-//   keys    [dimension][32 positions]
-//   values  [dimension / 32][32 positions][32 dimensions]
-// Both are float panels, so attention runs on the tile of the float product.
-constexpr int kPageTokens = kPanelRows;
-
-constexpr Index cachedHeadElements(Index headSize) { return (headSize + roundUp(headSize, kPanelRows)) * kPageTokens; }
-
 }  // namespace lowbit

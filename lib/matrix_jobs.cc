@@ -146,11 +146,12 @@ Work transformRows(const Arguments& arguments) {
   const bool reverse = arguments.flag("reverse");
   require(steps.scales != nullptr, "a transform");
   return [=](Backend& backend, Results& /*results*/) {
-    backend.pool.forRows(values.rows, values.columns, [&](Index row, int /*thread*/) {
+    const auto scratch = backend.threadScratch<float>(steps.scratchFloats());
+    backend.pool.forRows(values.rows, values.columns, [&](Index row, int thread) {
       if (reverse) {
-        backend.kernels.transformInReverse(steps, values.row(row), values.columns);
+        backend.kernels.transformInReverse(steps, values.row(row), values.columns, scratch[thread]);
       } else {
-        backend.kernels.transform(steps, values.row(row), values.row(row), values.columns);
+        backend.kernels.transform(steps, values.row(row), values.row(row), values.columns, scratch[thread]);
       }
     });
   };

@@ -1,6 +1,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "cpu/linear.h"
 #include "lib/jobs.h"
 
 namespace lowbit {
@@ -58,9 +59,11 @@ Work roundRows(const Arguments& arguments) {
   return [=](Backend& backend, Results& /*results*/) {
     backend.pool.forRows(values.rows, values.columns, [&](Index index, int /*thread*/) {
       float* row = values.row(index);
-      const float scale = quantizer.scale > 0
-                              ? quantizer.scale
-                              : backend.kernels.largestMagnitude(row, values.columns) / quantizer.grid.largest;
+      if (quantizer.groupSize > 0) {
+        roundInGroups(backend.kernels, quantizer, row, row, values.columns);
+        return;
+      }
+      const float scale = quantizer.scaleFor(backend.kernels.largestMagnitude(row, values.columns));
       if (scale > 0) backend.kernels.roundValues(row, values.columns, quantizer.grid, 1 / scale, scale);
     });
   };

@@ -4,9 +4,11 @@
 #include <variant>
 #include <vector>
 
-#include "lib/layout.h"
+#include "lib/high_planes.h"
+#include "lib/kv_layout.h"
 #include "lib/minifloat.h"
 #include "lib/pyramid.h"
+#include "lib/transform.h"
 
 namespace lowbit {
 
@@ -16,21 +18,6 @@ struct Value {
   Index offset = 0;
   Index width = 0;
 };
-
-// x -> H_last(secondSigns * H_first(scales * x)), where each H is the Hadamard matrix of the largest
-// power of two that fits, on the first or the last columns. Normalisation is part of the multipliers.
-struct Transform {
-  const float* scales = nullptr;
-  bool hadamard = false;
-  // Absent when the width is a power of two, since one pass then covers it.
-  const float* secondSigns = nullptr;
-};
-
-constexpr Index hadamardOrder(Index width) {
-  Index order = 1;
-  while (order * 2 <= width) order *= 2;
-  return order;
-}
 
 enum class EmbedIndex : std::uint8_t { kToken, kPosition, kZero };
 
@@ -43,7 +30,7 @@ struct EmbedOp {
   Value output;
 };
 
-// Normalises each run of `size` columns.
+// Normalises each run of `size` columns. The weight and the bias may be absent.
 struct NormOp {
   Value input;
   Value output;
@@ -66,6 +53,12 @@ struct Quantizer {
   ScalarGrid grid;
   // Zero chooses a scale for each token.
   float scale = 0;
+  // The part of a token's largest magnitude that its own scale reaches.
+  float clip = 1;
+  // If positive, each group of this many columns is rounded to a whole multiple of the token's scale.
+  Index groupSize = 0;
+
+  float scaleFor(float magnitude) const { return scale > 0 ? scale : clip * magnitude / grid.largest; }
 };
 
 // Projections of one input share its transform and its quantization.
@@ -78,6 +71,24 @@ struct LinearOp {
   // Whether the rounded input is multiplied as INT8, or as floats.
   bool integerInput = false;
   std::vector<Projection> projections;
+};
+
+// output += the high part of bit-split weights times the transformed input, which is not rounded.
+struct LookupOp {
+  Value input;
+  Transform transform;
+  const HighPlanes* planes = nullptr;
+  Value output;
+};
+
+// Pads a row with zeros to the output's width, and transforms it. In reverse, it undoes both.
+struct RotateOp {
+  Value input;
+  Value output;
+  Transform transform;
+  bool reverse = false;
+  // The row's mean is taken off first.
+  bool centered = false;
 };
 
 enum class Activation : std::uint8_t { kGelu, kGeluTanh, kRelu, kSilu };
@@ -104,7 +115,7 @@ struct AttentionQuantizers {
   Quantizer values;
 };
 
-// Caches the step's keys and values, then attends. Rotary positions and quantizers change keys and values in place.
+// Caches the step's keys and values, then attends. Keys and values may be changed in place.
 struct AttentionOp {
   Value queries;
   Value keys;
@@ -121,12 +132,17 @@ struct AttentionOp {
   bool bidirectional = false;
   // Rows that the step does not keep get no output, since a SelectOp follows.
   bool keptOnly = false;
-  // Where this block's heads start in a page, in elements.
+  // Where this block's heads start in a page.
   Index cacheOffset = 0;
   AttentionQuantizers quantizers;
+  // Of each head of queries and keys, after the rotary positions.
+  Transform rotation;
+  CacheFormat keyFormat;
+  CacheFormat valueFormat;
 
   Index heads() const { return queries.width / headSize; }
   Index cachedHeads() const { return keys.width / headSize; }
+  Index cachedHeadBytes() const { return keyFormat.keyBytes(headSize) + valueFormat.valueBytes(headSize); }
 };
 
 // Drops the rows whose outputs nobody asked for. Later operations see only the kept rows.
@@ -134,17 +150,15 @@ struct SelectOp {
   std::vector<Value> values;
 };
 
-using Operation = std::variant<EmbedOp, NormOp, LinearOp, ActivateOp, CopyOp, AttentionOp, SelectOp>;
+using Operation =
+    std::variant<EmbedOp, NormOp, LinearOp, LookupOp, RotateOp, ActivateOp, CopyOp, AttentionOp, SelectOp>;
 
 struct Plan {
   // The first `ports` slots are matrices that the caller brings to each step.
   std::vector<Index> slotWidths;
   Index ports = 0;
-  bool halfCache = false;
-  Index pageElements = 0;
+  Index pageBytes = 0;
   std::vector<Operation> operations;
-
-  Index pageBytes() const { return pageElements * (halfCache ? 2 : 4); }
 };
 
 // Consecutive rows of a step that continue one sequence.

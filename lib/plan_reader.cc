@@ -1,4 +1,6 @@
 // Reads the operations of ts/native/operations.ts into those of lib/plan.h.
+#include <bit>
+
 #include "lib/jobs.h"
 
 namespace lowbit {
@@ -15,12 +17,19 @@ AttentionQuantizers readAttentionQuantizers(const Arguments& fields) {
   return {read("queries"), read("keys"), read("probabilities"), read("values")};
 }
 
+CacheFormat readCacheFormat(const Arguments& arguments, const char* name) {
+  if (!arguments.has(name)) return {};
+  const Arguments fields = arguments.child(name);
+  const auto bits = static_cast<int>(fields.integer("bits", 3, 32));
+  require(bits == 3 || std::has_single_bit(static_cast<unsigned>(bits)), "a cache of 32, 16, 8, 4 or 3 bits");
+  return {bits, fields.clip()};
+}
+
 class PlanReader {
  public:
   Plan read(const Arguments& arguments) {
     for (const Index width : arguments.integers("slotWidths", 1, Index{1} << 24)) plan_.slotWidths.push_back(width);
     plan_.ports = arguments.integer("ports", 0, std::ssize(plan_.slotWidths));
-    plan_.halfCache = arguments.flag("halfCache");
     for (const Arguments& fields : arguments.children("operations")) plan_.operations.push_back(operation(fields));
     return std::move(plan_);
   }
@@ -42,7 +51,8 @@ class PlanReader {
   }
 
   Operation operation(const Arguments& fields) {
-    switch (fields.choice("kind", {"embed", "norm", "linear", "activate", "copy", "attention", "select"})) {
+    switch (fields.choice("kind",
+                          {"embed", "norm", "linear", "activate", "copy", "attention", "lookup", "rotate", "select"})) {
       case 0:
         return embed(fields);
       case 1:
@@ -55,6 +65,10 @@ class PlanReader {
         return copy(fields);
       case 5:
         return attention(fields);
+      case 6:
+        return lookup(fields);
+      case 7:
+        return rotate(fields);
       default:
         return select(fields);
     }
@@ -74,7 +88,7 @@ class PlanReader {
     return {input,
             value(fields, "output", input.width),
             size,
-            fields.vector("weight", size),
+            fields.optionalVector("weight", size),
             fields.optionalVector("bias", size),
             fields.number("epsilon"),
             fields.flag("centered")};
@@ -107,6 +121,24 @@ class PlanReader {
     return op;
   }
 
+  LookupOp lookup(const Arguments& fields) const {
+    const HighPlanes& planes = fields.highPlanes("planes");
+    return {value(fields, "input", planes.columns), fields.transform("transform", planes.columns), &planes,
+            value(fields, "output", planes.rows)};
+  }
+
+  RotateOp rotate(const Arguments& fields) const {
+    RotateOp op{.input = value(fields, "input"),
+                .output = value(fields, "output"),
+                .reverse = fields.flag("reverse"),
+                .centered = fields.flag("centered")};
+    const Index width = op.reverse ? op.input.width : op.output.width;
+    op.transform = fields.transform("transform", width);
+    require(op.transform.scales != nullptr && op.input.width <= width && op.output.width <= width,
+            "a transform as wide as the rotated side");
+    return op;
+  }
+
   ActivateOp activate(const Arguments& fields) const {
     const Value input = value(fields, "input");
     return {static_cast<Activation>(fields.choice("function", {"gelu", "gelu-tanh", "relu", "silu"})), input,
@@ -127,7 +159,10 @@ class PlanReader {
                    .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension,
                    .bidirectional = fields.flag("bidirectional"),
                    .keptOnly = fields.flag("keptOnly"),
-                   .cacheOffset = keptElements_};
+                   .cacheOffset = keptBytes_,
+                   .keyFormat = readCacheFormat(fields, "keyFormat"),
+                   .valueFormat = readCacheFormat(fields, "valueFormat")};
+    op.rotation = fields.transform("rotation", op.headSize);
     op.values = value(fields, "values", op.keys.width);
     op.output = value(fields, "output", op.queries.width);
     require(op.keys.width % op.headSize == 0 && op.queries.width % op.keys.width == 0,
@@ -138,9 +173,9 @@ class PlanReader {
       op.frequencies = fields.vector("frequencies", op.headSize / 2);
       op.rotaryScale = fields.number("rotaryScale");
     }
-    const Index end = op.cacheOffset + op.cachedHeads() * cachedHeadElements(op.headSize);
-    plan_.pageElements = greater(plan_.pageElements, end);
-    if (!op.bidirectional) keptElements_ = end;
+    const Index end = op.cacheOffset + op.cachedHeads() * op.cachedHeadBytes();
+    plan_.pageBytes = greater(plan_.pageBytes, end);
+    if (!op.bidirectional) keptBytes_ = end;
     return op;
   }
 
@@ -152,7 +187,7 @@ class PlanReader {
 
   Plan plan_;
   // The part of a page that holds keys and values for later steps.
-  Index keptElements_ = 0;
+  Index keptBytes_ = 0;
 };
 
 }  // namespace

@@ -1,3 +1,4 @@
+#include "cpu/high_planes.h"
 #include "cpu/packing.h"
 #include "cpu/scale_rules.h"
 #include "lib/jobs.h"
@@ -138,6 +139,19 @@ Work packRowsJob(const Arguments& arguments) {
   return [=](Backend& backend, Results& /*results*/) { packRows(backend, values, bits, bytes); };
 }
 
+Work unpackRowsJob(const Arguments& arguments) {
+  const Matrix values = arguments.matrix("values");
+  const auto bits = static_cast<int>(arguments.integer("bits", 1, 8));
+  const Index rowBytes = packedRowBytes(values.columns, bits);
+  const std::uint8_t* bytes = arguments.bytes("bytes", values.rows * rowBytes);
+  const float* table = arguments.vector("table", Index{1} << bits);
+  return [=](Backend& backend, Results& /*results*/) {
+    backend.pool.forRows(values.rows, values.columns, [&](Index row, int /*thread*/) {
+      for (Index i = 0; i < values.columns; i++) values.row(row)[i] = table[readBits(bytes + row * rowBytes, i, bits)];
+    });
+  };
+}
+
 Work loadJob(const Arguments& arguments) {
   const Weights weights = arguments.weights("weights");
   if (weights.format == Format::kFloat) {
@@ -160,12 +174,28 @@ Work loadJob(const Arguments& arguments) {
   return [=](Backend& backend, Results& /*results*/) { loadWeights(backend, stored, weights); };
 }
 
+Work loadHighPlanes(const Arguments& arguments) {
+  auto* loading = &arguments.handle<LoadingPlanes>("planes", HandleKind::kHighPlanes);
+  const Matrix scales = arguments.matrix("scales");
+  const Index columns = arguments.integer("columns", 1, kLongestRow);
+  const auto bits = static_cast<int>(arguments.integer("bits", 2, 3));
+  const auto channels = arguments.integers("channels", 0, columns - 1);
+  const std::uint8_t* digits = arguments.bytes("digits", scales.columns * packedRowBytes(std::ssize(channels), bits));
+  require(!std::exchange(loading->claimed, true), "high planes that are not loaded yet");
+  return [=](Backend& backend, Results& /*results*/) {
+    loading->planes = {scales.columns, columns, {scales.data, scales.data + scales.columns}, {}};
+    listLookups(backend, digits, bits, channels, loading->planes);
+    loading->loaded = !backend.abandoned;
+  };
+}
+
 }  // namespace
 
 JobTable weightJobs() {
-  return {{"searchGrid", searchGrid}, {"fitGrids", fitGridsJob},    {"countValues", countValuesJob},
-          {"snapSteps", snapSteps},   {"roundToGrid", roundToGrid}, {"storeWeights", storeJob},
-          {"packRows", packRowsJob},  {"loadWeights", loadJob}};
+  return {{"searchGrid", searchGrid},        {"fitGrids", fitGridsJob},     {"countValues", countValuesJob},
+          {"snapSteps", snapSteps},          {"roundToGrid", roundToGrid},  {"storeWeights", storeJob},
+          {"packRows", packRowsJob},         {"unpackRows", unpackRowsJob}, {"loadWeights", loadJob},
+          {"loadHighPlanes", loadHighPlanes}};
 }
 
 }  // namespace lowbit

@@ -2,6 +2,7 @@
 import { totalmem } from 'node:os';
 import { checkInteger, checkOptions, invalidArgument } from './arguments.js';
 import { LowbitError } from './errors.js';
+import { type CacheFormat, checkCacheFormat } from './formats/cache.js';
 import { MAX_ENCODE_LENGTH, Tokenizer } from './io/tokenizer.js';
 import { LIMITS } from './limits.js';
 import { missingTokenizer, type OpenedModel, openModel, specialTokens } from './models/open.js';
@@ -30,6 +31,8 @@ export interface LoadOptions extends EngineOptions, JobOptions {
   maxQueue?: number;
   /** The most memory that the KV cache may grow to. Defaults to a quarter of what the process may use. */
   maxCacheBytes?: number;
+  /** Defaults to the format that the model was saved with, or `float32` for a float checkpoint. */
+  kvCache?: CacheFormat;
 }
 
 export type TokenIds = readonly number[] | Int32Array | Uint32Array | Uint16Array;
@@ -66,7 +69,16 @@ export interface Model {
 }
 
 export async function loadModel(folderOrName: string, options: LoadOptions = {}): Promise<Model> {
-  checkOptions(options, [...ENGINE_OPTIONS, 'maxBatch', 'maxQueue', 'maxCacheBytes', 'onProgress', 'signal']);
+  checkOptions(options, [
+    ...ENGINE_OPTIONS,
+    'maxBatch',
+    'maxQueue',
+    'maxCacheBytes',
+    'kvCache',
+    'onProgress',
+    'signal',
+  ]);
+  checkCacheFormat(options.kvCache);
   const limits: SchedulerLimits = {
     maxBatch: checkInteger('maxBatch', options.maxBatch ?? 32, 1, 1024),
     maxQueue: checkInteger('maxQueue', options.maxQueue ?? 1024, 0, 65_536),

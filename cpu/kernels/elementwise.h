@@ -20,7 +20,8 @@ inline void normalize(const NormOp& op, const float* input, float* output) {
   });
   const float scale = 1 / __builtin_sqrtf(sumOf(squares) / size + op.epsilon);
   forVectors(op.size, [&](Index i, Index lanes) LOWBIT_LAMBDA {
-    const Floats scaled = (load(input + i, lanes) - mean) * scale * load(op.weight + i, lanes);
+    const Floats normalized = (load(input + i, lanes) - mean) * scale;
+    const Floats scaled = op.weight == nullptr ? normalized : normalized * load(op.weight + i, lanes);
     store(output + i, op.bias == nullptr ? scaled : scaled + load(op.bias + i, lanes), lanes);
   });
 }

@@ -2,7 +2,7 @@
 // sum and difference. Stages run in rising order at any vector width, so every instruction set agrees.
 #pragma once
 
-#include "cpu/simd/common.h"
+#include "cpu/kernels/paley.h"
 
 namespace lowbit::LOWBIT_ISA {
 
@@ -11,16 +11,15 @@ LOWBIT_INLINE Floats stagesWithinVector(Floats values) {
   if constexpr (kDistance == kLanes) {
     return values;
   } else {
-    const Floats signs = (laneIndices() & kDistance) == 0 ? splat(1) : splat(-1);
-    return stagesWithinVector<kDistance * 2>(multiplyAdd(values, signs, swapLanes<kDistance>(values)));
+    return stagesWithinVector<kDistance * 2>(butterflies<kDistance>(values));
   }
 }
 
 // kStages stages in one pass over memory, starting at `distance`.
 template <int kStages, class Read>
-LOWBIT_INLINE void stagesAcrossVectors(float* values, Index order, Index distance, Read read) {
+LOWBIT_INLINE void stagesAcrossVectors(float* values, Index count, Index distance, Read read) {
   constexpr int kRadix = 1 << kStages;
-  for (Index block = 0; block < order; block += distance * kRadix) {
+  for (Index block = 0; block < count; block += distance * kRadix) {
     for (Index index = block; index < block + distance; index += kLanes) {
       Floats held[kRadix];
       unroll<kRadix>([&](auto i) LOWBIT_LAMBDA { held[i] = read(index + i * distance); });
@@ -42,12 +41,12 @@ inline void multiply(const float* x, const float* y, float* output, Index count)
                         LOWBIT_LAMBDA { store(output + i, load(x + i, lanes) * load(y + i, lanes), lanes); });
 }
 
-// values = H (input * multipliers), unnormalised, for a power of two. Multipliers may be absent.
-inline void hadamard(const float* input, const float* multipliers, float* values, Index order) {
-  if (order < Index{8} * kLanes) {
-    for (Index i = 0; i < order; i++) values[i] = multipliers == nullptr ? input[i] : input[i] * multipliers[i];
+// values = H (input * multipliers) on each run of `order`, a power of two. Multipliers may be absent.
+inline void sylvester(const float* input, const float* multipliers, float* values, Index count, Index order) {
+  if (order < kLanes) {
+    for (Index i = 0; i < count; i++) values[i] = multipliers == nullptr ? input[i] : input[i] * multipliers[i];
     for (Index distance = 1; distance < order; distance *= 2) {
-      for (Index i = 0; i < order; i++) {
+      for (Index i = 0; i < count; i++) {
         if ((i & distance) != 0) continue;
         const float sum = values[i] + values[i + distance];
         values[i + distance] = values[i] - values[i + distance];
@@ -56,32 +55,61 @@ inline void hadamard(const float* input, const float* multipliers, float* values
     }
     return;
   }
-  stagesAcrossVectors<3>(values, order, kLanes, [&](Index i) LOWBIT_LAMBDA {
+  const auto readFirst = [&](Index i) LOWBIT_LAMBDA {
+    // Rows of a prompt come from outside the cache, and this pass has work to hide the wait behind.
+    __builtin_prefetch(input + i + 1024);
     return stagesWithinVector(multipliers == nullptr ? load(input + i) : load(input + i) * load(multipliers + i));
-  });
+  };
   const auto read = [&](Index i) LOWBIT_LAMBDA { return load(values + i); };
-  Index distance = Index{8} * kLanes;
-  for (; distance * 8 <= order; distance *= 8) stagesAcrossVectors<3>(values, order, distance, read);
-  if (distance * 4 == order) stagesAcrossVectors<2>(values, order, distance, read);
-  if (distance * 2 == order) stagesAcrossVectors<1>(values, order, distance, read);
+  Index distance = kLanes;
+  if (order >= 8 * distance) {
+    stagesAcrossVectors<3>(values, count, distance, readFirst);
+    distance *= 8;
+  } else {
+    for (Index i = 0; i < count; i += kLanes) store(values + i, readFirst(i));
+  }
+  for (; distance * 8 <= order; distance *= 8) stagesAcrossVectors<3>(values, count, distance, read);
+  if (distance * 4 == order) stagesAcrossVectors<2>(values, count, distance, read);
+  if (distance * 2 == order) stagesAcrossVectors<1>(values, count, distance, read);
 }
 
-inline void transform(const Transform& steps, const float* input, float* output, Index width) {
-  const Index order = steps.hadamard ? hadamardOrder(width) : 0;
-  hadamard(input, steps.scales, output, order);
+inline void applyPaley(const Transform& steps, bool transposed, float* values, Index width, float* scratch) {
+  const Index columns = steps.order / steps.paley.order;
+  for (Index first = 0; first < width && steps.paley.order > 1; first += steps.order) {
+    if (steps.paley.matrix != nullptr) {
+      paleyByMatrix(steps.paley, transposed, values + first, columns);
+    } else {
+      paleyByConvolution(steps.paley, transposed, values + first, columns, scratch);
+    }
+  }
+}
+
+inline void transform(const Transform& steps, const float* input, float* output, Index width, float* scratch) {
+  if (steps.order > 0) {
+    sylvester(input, steps.scales, output, width, steps.order / steps.paley.order);
+    return applyPaley(steps, false, output, width, scratch);
+  }
+  const Index order = steps.hadamard ? largestPowerOfTwo(width) : 0;
+  sylvester(input, steps.scales, output, order, order);
   multiply(input + order, steps.scales + order, output + order, width - order);
-  if (steps.secondSigns != nullptr) hadamard(output + width - order, steps.secondSigns, output + width - order, order);
+  float* last = output + width - order;
+  if (steps.secondSigns != nullptr) sylvester(last, steps.secondSigns, last, order, order);
 }
 
 // The transpose of `transform`.
-inline void transformInReverse(const Transform& steps, float* values, Index width) {
-  const Index order = steps.hadamard ? hadamardOrder(width) : 0;
-  if (steps.secondSigns != nullptr) {
-    float* last = values + width - order;
-    hadamard(last, nullptr, last, order);
-    multiply(last, steps.secondSigns, last, order);
+inline void transformInReverse(const Transform& steps, float* values, Index width, float* scratch) {
+  if (steps.order > 0) {
+    applyPaley(steps, true, values, width, scratch);
+    sylvester(values, nullptr, values, width, steps.order / steps.paley.order);
+  } else if (steps.hadamard) {
+    const Index order = largestPowerOfTwo(width);
+    if (steps.secondSigns != nullptr) {
+      float* last = values + width - order;
+      sylvester(last, nullptr, last, order, order);
+      multiply(last, steps.secondSigns, last, order);
+    }
+    sylvester(values, nullptr, values, order, order);
   }
-  hadamard(values, nullptr, values, order);
   multiply(values, steps.scales, values, width);
 }
 

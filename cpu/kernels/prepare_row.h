@@ -11,8 +11,7 @@ inline float scaleOfRow(const float* input, Index width, const Quantizer& quanti
   constexpr float kSmallestScale = 1e-37F;
   const float magnitude = largestMagnitude(input, width);
   // A row that is not finite keeps such a scale, which carries the fault to its outputs.
-  const float scale =
-      quantizer.scale > 0 && magnitude < kInfinity ? quantizer.scale : magnitude / quantizer.grid.largest;
+  const float scale = magnitude < kInfinity ? quantizer.scaleFor(magnitude) : magnitude;
   return scale < kSmallestScale ? kSmallestScale : scale;
 }
 

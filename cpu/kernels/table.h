@@ -7,7 +7,9 @@
 #include "cpu/kernels/expanded_product.h"
 #include "cpu/kernels/grid.h"
 #include "cpu/kernels/hadamard.h"
+#include "cpu/kernels/lookup.h"
 #include "cpu/kernels/minifloat.h"
+#include "cpu/kernels/packed_cache.h"
 #include "cpu/kernels/prepare_row.h"
 #include "cpu/kernels/probes.h"
 #include "cpu/kernels/pulses.h"
@@ -19,12 +21,16 @@ namespace lowbit::LOWBIT_ISA {
 constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
   return {
       .name = kName,
+      .lanes = kLanes,
       .needsGroupSums = kNeedsGroupSums,
       .integerProduct = product,
       .expandedProduct = expandedProduct,
       .floatProduct = panelProduct<float>,
       .halfProduct = panelProduct<Half>,
       .expandPanel = expandPanel,
+      .fillTable = fillTable,
+      .addLookups = addLookups,
+      .addTransposed = addTransposed,
       .transform = transform,
       .transformInReverse = transformInReverse,
       .prepareRow = prepareRow,
@@ -33,6 +39,10 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
       .activate = activate,
       .rotate = rotate,
       .storeHalves = storeHalves,
+      .packKey = packKey,
+      .packValue = packValue,
+      .scorePackedKeys = scorePackedKeys,
+      .addPackedValues = addPackedValues,
       .softmaxTile = softmaxTile,
       .combine = combine,
       .largestMagnitude = largestMagnitude,

@@ -68,6 +68,7 @@ for (const weights of [
   { format: 'minifloat', bits: 8 },
   { format: 'levels', bits: 6, groupSize: 32 },
   { format: 'dual-precision' },
+  { format: 'bit-split', groupSize: 'row', split: 'exact' },
 ]) {
   for (const activations of ['integer', 'float']) {
     const isExact = activations === 'integer' && weights.bits !== 8 && weights.format !== 'dual-precision';
@@ -86,6 +87,9 @@ for (const weights of [
 for (const width of [1, 7, 32, 33, 172, 576, 4544])
   results.rotations.push([...(await hadamardTransform(tensor(1, width))).data]);
 
+for (const width of [576, 1544])
+  results.rotations.push([...(await hadamardTransform(tensor(1, width), { order: 'largest' })).data]);
+
 results.minifloats = [];
 for (const name of ['e2m1', 'e4m3', 'e5m2']) {
   const codes = await encodeMinifloat(
@@ -102,10 +106,10 @@ for (const folder of models) {
 }
 
 results.divergences = [];
-for (const recipe of ['default', 'dgq']) {
+for (const recipe of ['default', 'dgq', { extends: 'gbs', clipSearch: { method: 'none' } }]) {
   const made = await quantize({
     model: models[0],
-    output: `${output}-${recipe}`,
+    output: `${output}-${results.divergences.length}`,
     recipe,
     samples: 8,
     seqLen: 64,

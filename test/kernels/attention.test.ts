@@ -1,8 +1,11 @@
 import { expect, it } from 'vitest';
 import { attentionQuantizers } from '../../ts/formats/attention.js';
+import { uploadTransform, wholeRotation } from '../../ts/runtime/input-transform.js';
 import { describeOnEachIsa, runOperations, scope, slot, upload } from '../support/engines.js';
 import { levelsOf, nearestMagnitude } from '../support/grids.js';
-import { gaussian, largestGap, softmax } from '../support/numbers.js';
+import { gaussian, largestGap, relativeError, roundEven, softmax } from '../support/numbers.js';
+
+const HALF = { bits: 16 };
 
 const CASES = [
   { tokens: 1, heads: 1, keyHeads: 1, headSize: 1 },
@@ -28,7 +31,30 @@ function rounder(quantizer) {
     levels ? quantizer.scale * nearestMagnitude(levels, value / quantizer.scale) : value;
 }
 
-function plainAttention(shape) {
+function toBfloat(value: number, carry: number) {
+  const bits = new Uint32Array(Float32Array.of(value).buffer).map((word) => (word + carry) & 0xffff0000);
+  return new Float32Array(bits.buffer)[0];
+}
+
+/** A head as a packed cache gives it back. */
+function unpacked(head: number[], { bits, clip = 1 }) {
+  const low = toBfloat(Math.min(...head) * clip, 0x8000);
+  const step = toBfloat(Math.max(Math.max(...head) * clip - low, 0) / (2 ** bits - 1), 0xffff);
+  return head.map(
+    (value) => low + step * Math.min(Math.max(roundEven((value - low) / step) || 0, 0), 2 ** bits - 1),
+  );
+}
+
+function asInt8(head: number[]) {
+  const step = Math.max(...head.map(Math.abs)) / 127;
+  return head.map((value) => step * roundEven(value / step));
+}
+
+function plainAttention(shape, [keyFormat, valueFormat = keyFormat]: any[] = []) {
+  const stored = (head: number[], which: number) => {
+    const format = which === 2 ? valueFormat : keyFormat;
+    return !(format?.bits <= 8) ? head : which === 0 ? asInt8(head) : unpacked(head, format);
+  };
   const { rounding = {} } = shape;
   const { tokens, heads, keyHeads, headSize, window = Infinity } = shape;
   const { frequencies, tensors } = operandsOf(shape);
@@ -41,7 +67,7 @@ function plainAttention(shape) {
         const angle = Math.fround(Math.floor((index * headSize) / width) * frequencies[i % half]);
         return value * Math.cos(angle) + (i < half ? -head[i + half] : head[i - half]) * Math.sin(angle);
       });
-    }).map((head) => head.map(rounder(rounding[['queries', 'keys', 'values'][which]]))),
+    }).map((head) => stored(head.map(rounder(rounding[['queries', 'keys', 'values'][which]])), which)),
   );
   const roundProbability = rounder(rounding.probabilities);
   return Array.from({ length: tokens * heads }, (_, index) => {
@@ -60,7 +86,7 @@ function plainAttention(shape) {
 }
 
 /** In steps of `chunk` tokens, on pages in reverse order that start out full of NaN. */
-async function attend(engine, shape, halfCache: boolean, chunk: number) {
+async function attend(engine, shape, [keyFormat, valueFormat = keyFormat]: any[], chunk: number) {
   const { frequencies, tensors } = operandsOf(shape);
   const ports = [...tensors.map(upload), scope.matrix(...tensors[0].shape)];
   const [queries, keys, values, output] = ports.map((port, index) => slot(index, port.columns));
@@ -75,6 +101,9 @@ async function attend(engine, shape, halfCache: boolean, chunk: number) {
     scale: 0.4,
     window: shape.window,
     quantizers: attentionQuantizers(shape.rounding ?? {}),
+    keyFormat,
+    valueFormat,
+    rotation: shape.rotated && uploadTransform(scope, wholeRotation(shape.headSize, 0), 'activations'),
     ...rotary,
   };
   const cache = scope.bytes(2 ** 20);
@@ -88,27 +117,56 @@ async function attend(engine, shape, halfCache: boolean, chunk: number) {
       ports.map((port) => port.rowRange(first, rows)),
       [operation],
       step,
-      halfCache,
     );
   }
   return ports[3].read();
 }
 
 const expectations = new Map(CASES.map((shape) => [shape, plainAttention(shape)]));
+const packedExpectations = new Map();
 
 describeOnEachIsa('attention', (engine) => {
   it.each(CASES)('equals its definition for %j', async (shape) => {
-    expect(largestGap(await attend(engine, shape, false, Infinity), expectations.get(shape)!)).toBeLessThan(
+    expect(largestGap(await attend(engine, shape, [], Infinity), expectations.get(shape)!)).toBeLessThan(
       2e-5,
     );
-    expect(largestGap(await attend(engine, shape, true, Infinity), expectations.get(shape)!)).toBeLessThan(
+    expect(largestGap(await attend(engine, shape, [HALF], Infinity), expectations.get(shape)!)).toBeLessThan(
       6e-3,
     );
   });
 
   it.each(CASES)('gives the same bits however the sequence is cut, for %j', async (shape) => {
-    const whole = await attend(engine, shape, true, Infinity);
-    for (const chunk of [1, 45]) expect(largestGap(await attend(engine, shape, true, chunk), whole)).toBe(0);
+    const whole = await attend(engine, shape, [HALF], Infinity);
+    for (const chunk of [1, 45])
+      expect(largestGap(await attend(engine, shape, [HALF], chunk), whole)).toBe(0);
+  });
+
+  const PACKED = [
+    [{ bits: 8 }],
+    [{ bits: 4, clip: 0.875 }],
+    [{ bits: 3 }, { bits: 32 }],
+    [{ bits: 32 }, { bits: 3, clip: 0.75 }],
+  ];
+
+  it.each([...CASES.slice(0, -1), { tokens: 290, heads: 2, keyHeads: 1, headSize: 100 }])(
+    'on a packed cache equals its definition on the unpacked heads, in any steps, for %j',
+    async (shape) => {
+      for (const formats of PACKED) {
+        const whole = await attend(engine, shape, formats, Infinity);
+        const key = JSON.stringify([shape, formats]);
+        if (!packedExpectations.has(key)) packedExpectations.set(key, plainAttention(shape, formats));
+        // A value that lies on a tie in floats may take the other code.
+        expect(relativeError(whole, packedExpectations.get(key))).toBeLessThan(3e-4);
+        for (const chunk of [1, 45])
+          expect(largestGap(await attend(engine, shape, formats, chunk), whole)).toBe(0);
+      }
+    },
+  );
+
+  it.each(CASES)('is unchanged by a rotation of queries and keys, for %j', async (shape) => {
+    expect(
+      largestGap(await attend(engine, { ...shape, rotated: true }, [], 45), expectations.get(shape)!),
+    ).toBeLessThan(2e-5);
   });
 
   it('rounds each operand of its products to its grid, in any steps and either cache', async () => {
@@ -119,9 +177,9 @@ describeOnEachIsa('attention', (engine) => {
       values: { grid: 'int4', scale: 0.35 },
     };
     const shape = { tokens: 300, heads: 2, keyHeads: 1, headSize: 6, rotary: true, window: 280, rounding };
-    const actual = await attend(engine, shape, true, Infinity);
+    const actual = await attend(engine, shape, [HALF], Infinity);
     expect(largestGap(actual, plainAttention(shape))).toBeLessThan(2e-5);
-    expect(largestGap(actual, await attend(engine, shape, false, 45))).toBe(0);
+    expect(largestGap(actual, await attend(engine, shape, [], 45))).toBe(0);
   });
 
   it('rounds cached values to the nearest half, and saturates past the largest', async () => {
@@ -135,14 +193,11 @@ describeOnEachIsa('attention', (engine) => {
       output: slot(2, 7),
       headSize: 7,
       scale: 1,
+      valueFormat: HALF,
     };
-    await runOperations(
-      engine,
-      ports,
-      [operation],
-      { segments: [{ rows: 1, firstPosition: 0, pages: Int32Array.of(0) }] },
-      true,
-    );
+    await runOperations(engine, ports, [operation], {
+      segments: [{ rows: 1, firstPosition: 0, pages: Int32Array.of(0) }],
+    });
     expect([...ports[2].read()]).toEqual([65_504, -65_504, 1, 1 + 2 ** -9, 0, 2 ** -23, 65_504]);
   });
 });

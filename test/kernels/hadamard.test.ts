@@ -1,4 +1,5 @@
 import { expect, it, vi } from 'vitest';
+import { largestOrder, nextPaleyOrder } from '../../ts/formats/hadamard.js';
 import { hadamardTransform } from '../../ts/index.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
@@ -6,6 +7,13 @@ import { gaussian, largestGap, plainProduct, relativeError } from '../support/nu
 function parity(bits: number) {
   return bits === 0 ? 0 : (bits & 1) ^ parity(bits >> 1);
 }
+
+it('finds the orders of real widths', () => {
+  expect([576, 1536, 3584, 11_008, 13_696].map((width) => largestOrder(width))).toEqual([
+    576, 1536, 3584, 11_008, 128,
+  ]);
+  expect([1536, 1544, 13_696].map(nextPaleyOrder)).toEqual([1544, 1544, 13_712]);
+});
 
 describeOnEachIsa('the Hadamard transform', (engine) => {
   it.each([1, 2, 4, 8, 16, 32, 64, 128, 256, 512, 1024, 2048])(
@@ -57,6 +65,51 @@ describeOnEachIsa('the Hadamard transform', (engine) => {
     const { data } = await hadamardTransform({ data: identity, shape: [width, width] });
     expect(largestGap(data, new Float32Array(data.length))).toBeLessThan(8 / Math.sqrt(width));
   });
+
+  // Both kinds of Paley matrix, whole and as convolutions, alone and times Sylvester's, and a width in groups.
+  it.each([
+    [12, 12],
+    [20, 20],
+    [28, 28],
+    [36, 36],
+    [88, 88],
+    [152, 152],
+    [576, 576],
+    [572, 572],
+    [1544, 1544],
+    [214 * 4, 8],
+  ])('of width %i repeats a Hadamard matrix of order %i', async (width, order) => {
+    const identity = Float32Array.from({ length: width * width }, (_, at) => Number(at % (width + 1) === 0));
+    const matrix = await hadamardTransform({ data: identity, shape: [width, width] }, { order: 'largest' });
+    const blockOf = (channel: number) => Math.floor(channel / order);
+    const expected = identity.map((_, at) => Number(blockOf(Math.floor(at / width)) === blockOf(at % width)));
+    expect(
+      largestGap(
+        matrix.data.map((value) => Math.abs(value) * Math.sqrt(order)),
+        expected,
+      ),
+    ).toBeLessThan(1e-5);
+    const some = { data: matrix.data.subarray(0, 12 * width), shape: [12, width] };
+    expect(largestGap(plainProduct(some, matrix), identity.subarray(0, 12 * width))).toBeLessThan(1e-5);
+  });
+
+  it.each([576, 1536, 3584, 11_008, 13_696, 18_944, 29_568])(
+    'rotates the real width %i, whole or in groups',
+    async (width) => {
+      const x = gaussian(3, width);
+      for (const order of ['largest', 48] as const) {
+        vi.stubEnv('LOWBIT_ISA', 'scalar');
+        const expected = await hadamardTransform(x, { order });
+        vi.stubEnv('LOWBIT_ISA', engine.instructionSet);
+        const rotated = await hadamardTransform(x, { order });
+        expect(largestGap(rotated.data, expected.data)).toBe(0);
+        expect(relativeError(plainProduct(rotated, rotated), plainProduct(x, x))).toBeLessThan(1e-5);
+        expect(
+          relativeError((await hadamardTransform(rotated, { order, inverse: true })).data, x.data),
+        ).toBeLessThan(1e-6);
+      }
+    },
+  );
 
   it('depends on the seed', async () => {
     const [first, second] = await Promise.all(

@@ -14,8 +14,10 @@ import { randomVectorLayer, VECTOR_FORMATS } from '../support/stored-vectors.js'
 const STORED_FORMATS = [...SCALAR_FORMATS, ...VECTOR_FORMATS];
 const FORMATS = STORED_FORMATS.map((format) => [Object.values(format).join(' '), format]);
 
-it('has cases for every format', () => {
-  expect(new Set(STORED_FORMATS.map(({ format }) => format))).toEqual(new Set(FORMAT_NAMES));
+it('has cases for every format but the one that lookup.test.ts covers', () => {
+  expect(new Set([...STORED_FORMATS.map(({ format }) => format), 'bit-split'])).toEqual(
+    new Set(FORMAT_NAMES),
+  );
 });
 
 function randomLayer(layout) {

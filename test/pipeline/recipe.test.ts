@@ -124,6 +124,8 @@ describe('recipes', () => {
       'head',
       'overrides',
       'kvCache',
+      'rotation',
+      'clipSearch',
       'version',
       'extends',
       'bits',

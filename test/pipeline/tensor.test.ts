@@ -15,6 +15,8 @@ describe('quantizeTensor and matmul', () => {
         expect(product.shape).toEqual([9, 45]);
         const [ofInputs, ofBoth] = {
           fp4: [0.2, 0.25],
+          gbs: [0.2, 0.3],
+          zipper: [0.35, 0.35],
           dpq: [0.04, 0.16],
           gptvq: [0.03, 0.25],
           pvq: [0.03, 0.25],

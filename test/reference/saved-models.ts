@@ -77,6 +77,23 @@ const CASES = {
       ],
     },
   },
+  'bit-split': {
+    config: SMALL_GPT2,
+    recipe: {
+      extends: 'zipper',
+      activations: { bits: 8 },
+      overrides: [{ layers: '*.mlp.c_proj', weights: { split: 'exact' } }],
+    },
+  },
+  rotated: {
+    config: SMALL_GPT2,
+    recipe: {
+      extends: 'gbs',
+      weights: { bits: 8 },
+      transforms: { hadamardOrder: 'largest' },
+      rotation: { expansion: 16 },
+    },
+  },
   levels: {
     config: SMALL_GPT2,
     recipe: {

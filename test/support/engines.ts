@@ -29,9 +29,9 @@ export function describeOnEachIsa(name: string, tests: (engine: Engine) => void)
 }
 
 /** Runs operations on the given matrices, which become slots 0, 1, ... */
-export function runOperations(engine: Engine, ports, operations, step = {}, halfCache = false) {
+export function runOperations(engine: Engine, ports, operations, step = {}) {
   const slotWidths = Int32Array.from(ports, (port: any) => port.columns);
-  const plan = addon().createPlan({ slotWidths, ports: ports.length, halfCache, operations });
+  const plan = addon().createPlan({ slotWidths, ports: ports.length, operations });
   const cache = scope.bytes(plan.pageBytes * 64);
   return engine.run('runPlan', {
     plan: scope.adopt(plan.handle),

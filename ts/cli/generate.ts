@@ -1,8 +1,8 @@
-import { loadModel } from '../model.js';
+import { loadModel, type LoadOptions } from '../model.js';
 import { checkGenerateOptions, type GenerateOptions } from '../runtime/generation.js';
 import type { Invocation } from './command.js';
 
-export interface GenerateFlags extends GenerateOptions {
+export interface GenerateFlags extends GenerateOptions, Pick<LoadOptions, 'kvCache'> {
   prompt: string;
   chat?: boolean;
 }
@@ -25,10 +25,10 @@ export async function runGenerate({
   json,
   endProgress,
 }: Invocation<GenerateFlags>): Promise<GenerateResult> {
-  const { prompt: given, chat, ...options } = flags;
+  const { prompt: given, chat, kvCache, ...options } = flags;
   const prompt = chat ? [{ role: 'user', content: given }] : given;
   checkGenerateOptions(options);
-  const model = await loadModel(source, { ...engine, ...job, maxBatch: 1 });
+  const model = await loadModel(source, { ...engine, ...job, kvCache, maxBatch: 1 });
   endProgress();
   const result: GenerateResult = { text: '', tokens: [], finishReason: 'length', tokensPerSecond: null };
   let firstAt: number | undefined;

@@ -4,6 +4,7 @@ import { LowbitError, messageOf } from '../errors.js';
 import { benchmark, type BenchmarkOptions } from '../eval/benchmark.js';
 import { doctor } from '../eval/doctor.js';
 import { evaluate, type EvaluateOptions } from '../eval/evaluate.js';
+import { CACHE_FORMATS } from '../formats/cache.js';
 import { inspect } from '../models/inspect.js';
 import { chooseThreads } from '../native/engine.js';
 import { PRESETS } from '../pipeline/presets.js';
@@ -17,6 +18,11 @@ const program = new Command('lowbit')
   .description('Quantize transformer models and run them.')
   .version(VERSION)
   .exitOverride();
+
+const KV_CACHE = [
+  '--kv-cache <format>',
+  `${CACHE_FORMATS.join(', ')} (default: as the model was saved)`,
+] as const;
 
 function modelCommand(name: string, description: string): Command {
   return program
@@ -48,7 +54,8 @@ finishCommand(
     .requiredOption('--text <file>', 'plain text or JSON Lines')
     .option('--reference <model>', 'the model to compare with')
     .option('--context <n>', 'tokens in a window (default: 1024)', numeric)
-    .option('--windows <n>', 'use only the first so many windows', numeric),
+    .option('--windows <n>', 'use only the first so many windows', numeric)
+    .option(...KV_CACHE),
   ({ model, flags, engine, job }: Invocation<EvaluateOptions>) =>
     evaluate({ ...flags, model, ...engine, ...job }),
   showEvaluation,
@@ -71,7 +78,8 @@ finishCommand(
       ...earlier,
       text,
     ])
-    .option('--ignore-eos', 'go on past end tokens'),
+    .option('--ignore-eos', 'go on past end tokens')
+    .option(...KV_CACHE),
   runGenerate,
   () => '',
 );

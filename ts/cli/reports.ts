@@ -2,7 +2,7 @@
 import type { BenchmarkReport } from '../eval/benchmark.js';
 import type { Diagnosis } from '../eval/doctor.js';
 import type { Evaluation } from '../eval/evaluate.js';
-import type { ModelReport, ModelSize } from '../models/inspect.js';
+import type { LayerReport, ModelReport, ModelSize } from '../models/inspect.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
 
 /** The first `textColumns` are aligned left, and the rest right. */
@@ -53,15 +53,23 @@ export function showEvaluation({
   return table([...rows, ['tokens', String(tokens)], ['windows', String(windows)]]);
 }
 
+function formatOf({ format, bits, minifloat, highDensity }: LayerReport): string {
+  if (format === 'float') return format;
+  const high = highDensity === undefined ? '' : `+ ${percent(highDensity)} high`;
+  return `${format} ${bits}-bit ${minifloat ?? high}`.trim();
+}
+
 export function showModel(report: ModelReport): string {
   const rows = report.layers.map((layer) => [
     layer.name,
-    layer.format === 'float' ? 'float' : `${layer.format} ${layer.bits}-bit ${layer.minifloat ?? ''}`.trim(),
+    formatOf(layer),
     [
       layer.smoothing && 'smoothing',
       layer.hadamard && 'hadamard',
       layer.activations ?? 'float',
       layer.activationGrid,
+      layer.activationGroup && `groups of ${layer.activationGroup}`,
+      layer.activationClip && `clip ${layer.activationClip.toFixed(2)}`,
     ]
       .filter(Boolean)
       .join(', '),

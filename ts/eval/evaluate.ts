@@ -1,5 +1,6 @@
 import { checkInteger, checkOptions } from '../arguments.js';
 import { LowbitError } from '../errors.js';
+import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import { type OpenedModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import type { JobOptions } from '../progress.js';
@@ -18,6 +19,8 @@ export interface EvaluateOptions extends EngineOptions, JobOptions {
   context?: number;
   /** Use only the first so many windows. For an encoder, each line is a window. */
   windows?: number;
+  /** The model's KV cache, in place of the one it was saved with. The reference keeps its own. */
+  kvCache?: CacheFormat;
 }
 
 export interface Evaluation {
@@ -127,7 +130,10 @@ export function evaluateDecoders(
     const settings = { ...options, cachePages: () => pagesFor(length) };
     const networks: Network[] = [];
     try {
-      for (const model of all) networks.push(await Network.load(engine, model, model.architecture, settings));
+      for (const [index, model] of all.entries()) {
+        const kvCache = index < models.length ? options.kvCache : undefined;
+        networks.push(await Network.load(engine, model, model.architecture, { ...settings, kvCache }));
+      }
       return await scoreWindows(
         engine,
         networks.slice(0, models.length),
@@ -150,19 +156,21 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
     'reference',
     'context',
     'windows',
+    'kvCache',
     'onProgress',
     'signal',
   ]);
+  checkCacheFormat(options.kvCache);
   const most = checkInteger('windows', options.windows ?? MOST_WINDOWS, 1, MOST_WINDOWS);
   const text = await loadText('text', options.text);
   const model = await openModel(options.model, options);
   const reference = options.reference === undefined ? undefined : await openModel(options.reference, options);
   const kinds = [model.architecture.kind, reference?.architecture.kind];
   if (!kinds.includes('encoder')) return (await evaluateDecoders([model], reference, text, options))[0]!;
-  if (kinds[0] !== kinds[1] || options.context !== undefined) {
+  if (kinds[0] !== kinds[1] || options.context !== undefined || options.kvCache) {
     throw new LowbitError(
       'INVALID_ARGUMENT',
-      'An encoder is evaluated against another encoder as its reference, and takes no context.',
+      'An encoder is evaluated against another encoder as its reference, and takes no context and no cache.',
     );
   }
   const compared = await compareEmbeddings([options.model, options.reference!], text, most, options);

@@ -6,7 +6,7 @@ import type { MinifloatName } from './minifloat.js';
 /** One tensor of a packed layer. Its name in a file is the layer's, a dot, and `part`. */
 export interface StoredPart {
   part: string;
-  dtype: 'U8' | 'I8' | 'BF16' | 'F32';
+  dtype: 'U8' | 'I8' | 'I32' | 'BF16' | 'F32';
   shape: readonly number[];
   /** Otherwise it has a row for each output channel, or for each `outputsEach` of them. */
   shared?: boolean;
@@ -32,6 +32,10 @@ export interface PackedShape {
   /** Of a pyramid's gains in the file, and of its signed pulses in memory. */
   gainBits?: number;
   pulseBits?: number;
+  /** Of bit-split weights: the input channels that have a high part, and the weights in which it is not zero. */
+  split?: 'halved' | 'exact';
+  highChannels?: number;
+  highWeights?: number;
 }
 
 /** How the kernels hold a format. lib/layout.h and cpu/packing.h describe the fields. */
@@ -93,5 +97,5 @@ export function readBitRows(stored: Bytes, values: number, bits: number): Uint8A
 }
 
 export function partBytes({ dtype, shape }: StoredPart): number {
-  return shape.reduce((product, size) => product * size, { U8: 1, I8: 1, BF16: 2, F32: 4 }[dtype]);
+  return shape.reduce((product, size) => product * size, { U8: 1, I8: 1, I32: 4, BF16: 2, F32: 4 }[dtype]);
 }

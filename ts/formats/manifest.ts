@@ -6,6 +6,8 @@ import { LIMITS } from '../limits.js';
 import { LONGEST_SPAN } from '../native/operations.js';
 import { parseWith } from '../schema.js';
 import { type AttentionEncoding, ATTENTION_OPERANDS } from './attention.js';
+import { SPLITS } from './bit-split.js';
+import { CACHE_FORMATS, type CacheClips, type CacheFormat } from './cache.js';
 import { DIMENSIONS } from './codebook.js';
 import { CODE_BITS } from './format.js';
 import type { MinifloatName } from './minifloat.js';
@@ -16,13 +18,24 @@ import { FORMAT_NAMES } from './table.js';
 
 export const FORMAT_VERSION = 1;
 
+/** What is fused into the blocks' weights. */
+export interface Rotation {
+  /** Of the residual stream, if that is rotated. */
+  width?: number;
+  /** Each head's values; queries and keys are then rotated as they run. */
+  heads: boolean;
+}
+
 export interface Manifest {
   quant_method: 'lowbit';
   format_version: number;
   /** A record of how the model was made. Loading needs only the fields below. */
   recipe: Record<string, unknown>;
   seed: number;
-  kv_cache: 'float16' | 'float32';
+  kv_cache: CacheFormat;
+  /** By the attention module's name. They hold for that format alone. */
+  kv_clips?: Record<string, CacheClips>;
+  rotation?: Rotation;
   /** Layers that are not listed are stored as floats. */
   layers: Record<string, Encoding>;
   /** By the attention module's name. */
@@ -31,12 +44,21 @@ export interface Manifest {
 
 const gridName = z.custom<GridName>(isGridName, 'expected an integer or minifloat format');
 
+const clip = z
+  .number()
+  .min(2 ** -20)
+  .max(1);
+
 const manifestSchema: z.ZodType<Manifest> = z.object({
   quant_method: z.literal('lowbit'),
   format_version: z.literal(FORMAT_VERSION),
   recipe: z.record(z.string(), z.unknown()),
   seed: z.int().min(0),
-  kv_cache: z.enum(['float16', 'float32']),
+  kv_cache: z.enum(CACHE_FORMATS),
+  kv_clips: z.record(z.string(), z.strictObject({ keys: clip, values: clip })).optional(),
+  rotation: z
+    .strictObject({ width: z.int().min(1).max(LIMITS.inputs).optional(), heads: z.boolean() })
+    .optional(),
   layers: z.record(
     z.string(),
     z.strictObject({
@@ -51,10 +73,16 @@ const manifestSchema: z.ZodType<Manifest> = z.object({
       bookRank: z.int().min(1).optional(),
       gainBits: z.literal(GAIN_BITS).optional(),
       pulseBits: z.literal(PULSE_BITS).optional(),
+      split: z.enum(SPLITS).optional(),
+      highChannels: z.int().min(0).optional(),
+      highWeights: z.int().min(0).optional(),
       smoothing: z.boolean(),
       hadamard: z.boolean(),
+      hadamardOrder: z.int().min(1).optional(),
       activations: z.enum(['float', 'per-token', 'static']),
       activationGrid: gridName.optional(),
+      activationClip: clip.optional(),
+      activationGroup: z.int().min(1).max(LIMITS.inputs).optional(),
       activationPyramids: z
         .strictObject({ bits: z.literal(CODE_BITS), groupSize: z.int().min(1).max(LONGEST_SPAN) })
         .optional(),

@@ -7,6 +7,7 @@ import {
   type Parts,
   type StoredPart,
 } from './format.js';
+import { dividesAsOrder } from './hadamard.js';
 import type { GridName } from './scalar-grid.js';
 import { type FormatName, FORMATS } from './table.js';
 
@@ -16,10 +17,16 @@ export interface Encoding extends Omit<PackedShape, 'outputs' | 'inputs'> {
   /** Inputs are divided by the part `smoothing`; the weights were multiplied by it. */
   smoothing: boolean;
   hadamard: boolean;
+  /** One Hadamard matrix of this order, repeated. If absent, two of a power of two overlap. */
+  hadamardOrder?: number;
   /** A static scale is the part `input_scale`. */
   activations: 'float' | 'per-token' | 'static';
   /** What activations that are not floats are rounded to; `int8` if absent. */
   activationGrid?: GridName;
+  /** The part of a token's largest magnitude that its scale reaches; 1 if absent. */
+  activationClip?: number;
+  /** Each group of this many inputs has a whole multiple of the token's scale. */
+  activationGroup?: number;
   /** In place of a grid: the pyramids that each token's groups are rounded to. */
   activationPyramids?: { bits: number; groupSize: number };
   /** Outputs are multiplied by 1 + `scale_correction`, and `bias_correction` is added. */
@@ -42,6 +49,13 @@ export function layoutFault(layout: PackedLayout): string | undefined {
     return `there are no codes of ${layout.bits} bits`;
   if (layout.groupSize % groupUnit !== 0 && layout.groupSize < layout.inputs)
     return `its group size is no multiple of ${groupUnit}`;
+  if (layout.hadamardOrder && !dividesAsOrder(layout.inputs, layout.hadamardOrder))
+    return `no Hadamard matrix of order ${layout.hadamardOrder} covers its inputs`;
+  if (
+    layout.activationGroup &&
+    (layout.activations !== 'per-token' || layout.activationGrid?.startsWith('e'))
+  )
+    return 'groups of activations need integers and a scale for each token';
   return fault?.(layout);
 }
 

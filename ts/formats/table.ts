@@ -1,3 +1,4 @@
+import { bitSplit } from './bit-split.js';
 import { codebook } from './codebook.js';
 import { dualGrained } from './dual-grained.js';
 import { dualPrecision } from './dual-precision.js';
@@ -7,7 +8,14 @@ import { levels, minifloatLevels } from './levels.js';
 import { pyramid } from './pyramid.js';
 
 export type FormatName =
-  'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'levels' | 'codebook' | 'pyramid';
+  | 'dual-grained'
+  | 'integer'
+  | 'dual-precision'
+  | 'minifloat'
+  | 'levels'
+  | 'codebook'
+  | 'pyramid'
+  | 'bit-split';
 
 export const FORMATS: Readonly<Record<FormatName, Format>> = {
   'dual-grained': dualGrained,
@@ -17,6 +25,7 @@ export const FORMATS: Readonly<Record<FormatName, Format>> = {
   levels,
   codebook,
   pyramid,
+  'bit-split': bitSplit,
 };
 
 export const FORMAT_NAMES = Object.keys(FORMATS) as FormatName[];

@@ -28,6 +28,8 @@ export interface LayerReport extends Partial<Omit<Encoding, 'format'>> {
   bytes: number;
   residentBytes: number;
   bitsPerWeight: number;
+  /** Of bit-split weights: the part of them whose high part is not zero. */
+  highDensity?: number;
 }
 
 export interface ModelReport extends ModelSize {
@@ -44,6 +46,7 @@ function sumOf<Item>(items: Iterable<Item>, amount: (item: Item) => number): num
 function reportLayer(model: OpenedModel, layer: Layer): LayerReport {
   const { name, role, outputs, inputs } = layer;
   const bytes = sumOf(layerTensors(model, layer), (tensor) => tensor.bytes);
+  const { highWeights } = model.manifest?.layers[name] ?? {};
   return {
     name,
     role,
@@ -51,8 +54,10 @@ function reportLayer(model: OpenedModel, layer: Layer): LayerReport {
     format: 'float',
     ...model.manifest?.layers[name],
     bytes,
-    residentBytes: residentBytes(packedLayout(model, layer) ?? layer),
+    // The high part is held as lists, with about one 16-bit entry for each weight.
+    residentBytes: residentBytes(packedLayout(model, layer) ?? layer) + 2 * (highWeights ?? 0),
     bitsPerWeight: (8 * bytes) / (outputs * inputs),
+    ...(highWeights !== undefined && { highDensity: highWeights / (outputs * inputs) }),
   };
 }
 

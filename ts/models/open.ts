@@ -11,6 +11,7 @@ import { bert } from './bert.js';
 import { type ModelSource, unsupported } from './config.js';
 import { gpt2 } from './gpt2.js';
 import { llama } from './llama.js';
+import { rotatedArchitecture } from './rotated.js';
 import { readSentenceSettings, type SentenceSettings } from './sentence-settings.js';
 
 /** By config.json's `model_type`. */
@@ -23,6 +24,7 @@ const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
 ]);
 
 export interface OpenedModel extends ModelFiles {
+  checkpoint: Checkpoint;
   architecture: Architecture;
   /** For encoders. */
   sentences?: SentenceSettings;
@@ -52,12 +54,20 @@ export async function openModel(
   const checkpoint = await Checkpoint.open(folderOrName, { onProgress, signal, checkConfig });
   const { config } = checkpoint;
   const names = [...checkpoint.tensors.keys()];
-  const architecture = describeArchitecture({
+  const manifest = readManifest(config, file);
+  const described = describeArchitecture({
     file,
     config,
     hasPrefix: (prefix) => names.some((name) => name.startsWith(prefix)),
   });
-  const opened = { checkpoint, manifest: readManifest(config, file), architecture };
+  const { rotation, seed = 0 } = manifest ?? {};
+  if (rotation && (described.kind !== 'decoder' || rotation.width! < described.width))
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${file}: a rotation needs a decoder, and at least its width.`,
+    );
+  const architecture = rotation ? rotatedArchitecture(described, rotation, seed) : described;
+  const opened = { checkpoint, manifest, architecture };
   const { graph } = wholeGraph(architecture);
   for (const layer of graph.layers()) layerTensors(opened, layer);
   vectorTensors(opened, graph);

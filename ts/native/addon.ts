@@ -21,12 +21,14 @@ export interface Addon {
   /** Slowest first. */
   instructionSets(): InstructionSet[];
   allocate(request: { size: number; sparse?: boolean; collected?: boolean }): Handle;
+  /** Empty, until the job loadHighPlanes. */
+  createHighPlanes(): Handle;
   release(handle: Handle): void;
   write(to: ByteView, from: Uint8Array): void;
   read(from: ByteView, to: Uint8Array): void;
   weightBytes(layout: WeightLayout): number;
   dequantize(
-    request: { weights: Weights; inverse?: Transform; instructionSet: number },
+    request: { weights: Weights; planes?: Handle; inverse?: Transform; instructionSet: number },
     to: Float32Array,
   ): void;
   /** The codebook rises strictly. */

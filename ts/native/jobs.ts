@@ -169,6 +169,17 @@ export interface Jobs {
 
   /** Writes each row of whole numbers as a row of bits. */
   packRows: { values: Matrix; bits: number; bytes: Bytes };
+  /** The reverse, with each number looked up in `table`. */
+  unpackRows: { bytes: Bytes; bits: number; table: Matrix; values: Matrix };
+  /** As listLookups in cpu/high_planes.h. */
+  loadHighPlanes: {
+    planes: Handle;
+    scales: Matrix;
+    columns: number;
+    bits: number;
+    channels: Int32Array;
+    digits: Bytes;
+  };
 
   /** cpu/codebooks.h describes these four. */
   fitCodebooks: CodebookSpan & { seeding: Seeding; iterations: number; seed: number };

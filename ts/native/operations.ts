@@ -27,6 +27,8 @@ export interface Transform {
   scales: Matrix;
   hadamard: boolean;
   secondSigns?: Matrix;
+  order?: number;
+  paley?: { prime: number; matrix?: Matrix; tables?: Matrix };
 }
 
 export interface SlotRange {
@@ -53,10 +55,19 @@ export interface ScalarGrid {
   largest: number;
 }
 
-/** Rounds to scale * grid. Without a scale, each token gets its own. */
+/** Rounds to scale * grid. Without a scale, each token gets its own, which reaches `clip` of its largest magnitude. */
 export interface Quantizer {
   grid: ScalarGrid;
   scale?: number;
+  clip?: number;
+  /** Gives each group of a token a whole multiple of its scale. */
+  groupSize?: number;
+}
+
+/** How the cache holds keys, or values: as floats of 32 or 16 bits, or packed in 8, 4 or 3. */
+export interface CacheStore {
+  bits: number;
+  clip?: number;
 }
 
 export type AttentionQuantizers = Partial<Record<'queries' | 'keys' | 'probabilities' | 'values', Quantizer>>;
@@ -90,12 +101,21 @@ export type Operation =
       input: SlotRange;
       output: SlotRange;
       size: number;
-      weight: Matrix;
+      weight?: Matrix;
       bias?: Matrix;
       epsilon: number;
       centered: boolean;
     }
   | ({ kind: 'linear'; input: SlotRange; projections: Projection[] } & InputPreparation)
+  | { kind: 'lookup'; input: SlotRange; transform?: Transform; planes: Handle; output: SlotRange }
+  | {
+      kind: 'rotate';
+      input: SlotRange;
+      output: SlotRange;
+      transform: Transform;
+      reverse?: boolean;
+      centered?: boolean;
+    }
   | {
       kind: 'activate';
       function: ActivationFunction;
@@ -118,13 +138,15 @@ export type Operation =
       bidirectional?: boolean;
       keptOnly?: boolean;
       quantizers?: AttentionQuantizers;
+      rotation?: Transform;
+      keyFormat?: CacheStore;
+      valueFormat?: CacheStore;
     }
   | { kind: 'select'; values: SlotRange[] };
 
 export interface PlanDescription {
   slotWidths: Int32Array;
   ports: number;
-  halfCache: boolean;
   operations: Operation[];
 }
 

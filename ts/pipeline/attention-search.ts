@@ -38,20 +38,17 @@ export function searchAttention(
   settings: OperandSettings,
 ): Promise<AttentionEncoding> {
   const { engine, states, stage, parameters, node } = problem;
+  const output = { node, offset: 0, width: node.width };
   const run = (encoding: AttentionEncoding): AsyncIterable<Matrix[]> =>
-    states.observe(
-      stage,
-      { ...parameters, attention: { [node.name]: encoding } },
-      [{ node, offset: 0, width: node.width }],
-      BATCHES,
-    );
+    states.observe(stage, { ...parameters, attention: { [node.name]: encoding } }, [output], BATCHES);
 
   return withScope(async (scope) => {
-    const expected: Matrix[] = [];
-    for await (const [x] of run({})) {
-      expected.push(scope.spreadMatrix(x!.rows, x!.columns));
-      await engine.run('combine', { a: 1, x: x!, output: expected.at(-1)! });
-    }
+    const expected = await states.keep(
+      scope,
+      { ...stage, output },
+      { ...parameters, attention: {} },
+      BATCHES,
+    );
     const dots = scope.matrix(1, node.width);
     const lossOf = async (encoding: AttentionEncoding): Promise<number> => {
       let [loss, batch] = [0, 0];

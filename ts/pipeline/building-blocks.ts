@@ -7,6 +7,7 @@ import {
   checkSeed,
   invalidArgument,
 } from '../arguments.js';
+import { LIMITS } from '../limits.js';
 import { ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
 import { withScope } from '../native/memory.js';
 import { LONGEST_SPAN } from '../native/operations.js';
@@ -15,18 +16,29 @@ import { solveWithFeedback } from '../quantizers/error-feedback.js';
 import { evenSpans, type Order, orderChannels, ORDERS } from '../quantizers/ordering.js';
 import { uploadTransform } from '../runtime/input-transform.js';
 import { downloadTensor, requireFinite, type Tensor, type TensorInput, uploadTensor } from '../tensor.js';
+import { hadamardOrderFor } from './layer-layout.js';
 
 export interface HadamardOptions extends EngineOptions {
   seed?: number;
   inverse?: boolean;
+  /** As a recipe's `transforms.hadamardOrder`. Defaults to `overlapping`. */
+  order?: 'overlapping' | 'largest' | number;
 }
 
 /** Rotates each row by the orthogonal transform that models use: Hadamard, with seeded signs, for any width. */
 export function hadamardTransform(tensor: TensorInput, options: HadamardOptions = {}): Promise<Tensor> {
   return withScope(async (scope) => {
-    checkOptions(options, [...ENGINE_OPTIONS, 'seed', 'inverse']);
+    checkOptions(options, [...ENGINE_OPTIONS, 'seed', 'inverse', 'order']);
+    const { order = 'overlapping' } = options;
+    if (typeof order === 'number') checkInteger('order', order, 2, LIMITS.inputs);
+    else checkChoice('order', order, ['overlapping', 'largest']);
     const values = uploadTensor(scope, 'input', tensor);
-    const rotation = { width: values.columns, hadamard: true, seed: checkSeed(options.seed ?? 0) };
+    const rotation = {
+      width: values.columns,
+      hadamard: true,
+      hadamardOrder: hadamardOrderFor(order, values.columns),
+      seed: checkSeed(options.seed ?? 0),
+    };
     const engine = sharedEngine(options);
     await requireFinite(engine, 'input', values);
     await engine.run('transformRows', {

@@ -196,7 +196,7 @@ export async function sampledWindows(
     Math.min(samples, 64, Math.max(8, Math.floor(DRAFT_CACHE_BYTES / pageBytes / pagesFor(length))));
   const network = await Network.load(engine, model, model.architecture, {
     source: draftLayers(model, context),
-    halfCache: true,
+    kvCache: 'float16',
     cachePages: (pageBytes) => together(pageBytes) * pagesFor(length),
     onProgress,
     signal,

@@ -1,4 +1,5 @@
 // Combinations of options that make no sense. Each function gives the reason, or nothing.
+import { LOW_BITS } from '../formats/bit-split.js';
 import { isCodebookWidth } from '../formats/codebook.js';
 import { E4M3_VARIANTS } from '../formats/dual-precision.js';
 import { CODE_BITS, GROUP_UNIT, isCodeWidth } from '../formats/format.js';
@@ -6,7 +7,9 @@ import { MOST_LEVEL_BITS } from '../formats/levels.js';
 import { minifloatBits } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
 import { LONGEST_SPAN } from '../native/operations.js';
-import { needsCalibration } from './needs.js';
+import type { Layer } from '../runtime/graph.js';
+import { needsCalibration, searchesActivations, searchesWeights } from './needs.js';
+import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings, OperandSettings } from './recipe-schema.js';
 
 export function operandConflict({
@@ -47,6 +50,8 @@ function weightConflict(settings: LayerSettings): string | undefined {
   if (format === 'codebook' || format === 'pyramid') return vectorConflict(settings);
   if (!isCodeWidth(bits))
     return `weights.bits must be one of ${CODE_BITS.join(', ')} for ${format} weights, not ${bits}`;
+  if (format === 'bit-split' && (bits !== LOW_BITS || groupSize !== 'row' || scales.rule === 'output-error'))
+    return 'bit-split weights have a dense part of 4 bits and the group size "row", and take no output-error rule';
   if (format === 'levels' && bits > MOST_LEVEL_BITS)
     return `a table of levels takes at most ${MOST_LEVEL_BITS} bits`;
   if (format === 'dual-precision' && bits === 8)
@@ -65,16 +70,35 @@ function weightConflict(settings: LayerSettings): string | undefined {
 function activationConflict(activations: LayerSettings['activations']): string | undefined {
   if (['float', 'pyramid'].includes(activations.format) && activations.scale === 'static')
     return 'a static scale needs integer or minifloat activations';
+  if (activations.scale === 'per-group' && activations.format !== 'integer')
+    return 'a scale for each group needs integer activations';
   if (activations.scale !== 'static' && activations.rule !== 'min-max')
     return `the activations' rule "${activations.rule}" needs a static scale`;
+  if (activations.scale === 'static' && activations.clip < 1)
+    return 'a static scale is clipped by its rule, not by a ratio';
   return operandConflict(activations);
 }
 
-export function findConflict(settings: LayerSettings, lookedUp: boolean): string | undefined {
+function smoothingConflict(settings: LayerSettings): string | undefined {
+  const { smoothing, alpha } = settings.transforms;
+  if (smoothing === 'power' && alpha === 'search') return 'only "migration" smoothing can search its alpha';
+  return smoothing === 'migration' && (searchesWeights(settings) || searchesActivations(settings))
+    ? '"migration" smoothing cannot be combined with a search of formats or of rows on the output'
+    : undefined;
+}
+
+export function modelConflict({ rotation }: ResolvedRecipe): string | undefined {
+  return rotation.expansion !== 0 && !rotation.stream ? 'expansion needs a rotated stream' : undefined;
+}
+
+export function findConflict(settings: LayerSettings, role: Layer['role']): string | undefined {
+  const lookedUp = role === 'embedding' || role === 'positions';
   const usesInput = needsCalibration(settings) || settings.activations.format !== 'float';
   if (settings.weights.format === 'float' && (usesInput || settings.transforms.hadamard))
     return 'float weights take no transform, scale search, error feedback, correction or rounded activations';
   if (lookedUp && usesInput)
     return 'a table that is only looked up has no input for smoothing, searches on the output, error feedback, correction or rounded activations';
-  return weightConflict(settings) ?? activationConflict(settings.activations);
+  if (settings.weights.format === 'bit-split' && role !== 'block')
+    return 'only the blocks can have bit-split weights';
+  return weightConflict(settings) ?? activationConflict(settings.activations) ?? smoothingConflict(settings);
 }

@@ -1,6 +1,6 @@
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
-import { type Graph, prunedGraph, type Value } from '../runtime/graph.js';
+import { type Architecture, Graph, prunedGraph, type Value } from '../runtime/graph.js';
 import { pagesFor } from '../runtime/kv-cache.js';
 import type { Parameters } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
@@ -10,6 +10,21 @@ export interface Stage {
   graph: Graph;
   input?: Value;
   output: Value;
+}
+
+export function embeddingStage(architecture: Architecture): Stage {
+  const graph = new Graph();
+  return { graph, output: architecture.embed(graph) };
+}
+
+export function stageOf({ width }: Architecture, build: (graph: Graph, input: Value) => Value): Stage {
+  const graph = new Graph();
+  const input = graph.input(width);
+  return { graph, input, output: build(graph, input) };
+}
+
+export function blockStage(architecture: Architecture, index: number): Stage {
+  return stageOf(architecture, (graph, input) => architecture.block(graph, input, index));
 }
 
 /** Short windows share a pass, up to this many tokens. */
@@ -99,6 +114,34 @@ export class HiddenStates {
     } finally {
       scope.release();
     }
+  }
+
+  /** Copies of a stage's output for each of the first `batches`. */
+  async keep(scope: Scope, stage: Stage, parameters: Parameters, batches?: number): Promise<Matrix[]> {
+    const kept: Matrix[] = [];
+    for await (const [x] of this.observe(stage, parameters, [stage.output], batches)) {
+      kept.push(scope.spreadMatrix(x!.rows, x!.columns));
+      await this.engine.run('combine', { a: 1, x: x!, output: kept.at(-1)! });
+    }
+    return kept;
+  }
+
+  /** Of a stage that gives logits: the summed loss of the next tokens, or the divergence from `expected` logits. */
+  async lossOf(stage: Stage, parameters: Parameters, expected?: readonly Matrix[]): Promise<number> {
+    let [loss, batch] = [0, 0];
+    for await (const [logits] of this.observe(stage, parameters, [stage.output])) {
+      let first = 0;
+      for (const window of this.#batches[batch]!.windows) {
+        const targets = window.subarray(1);
+        const [own, reference] = [logits, expected?.[batch]].map((all) =>
+          all?.rowRange(first, targets.length),
+        );
+        loss += (await this.engine.run('score', { logits: own!, reference, targets }))[expected ? 1 : 0]!;
+        first += window.length;
+      }
+      batch++;
+    }
+    return loss;
   }
 
   /** Replaces the states by the stage's output. */

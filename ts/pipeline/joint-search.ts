@@ -62,7 +62,8 @@ class LayerJudge {
   transformFor({ grid, ratios }: Trial['activations']): InputTransform {
     const { transforms } = this.settings;
     const smoothing = smoothingFactors(transforms, this.channels, { grid, ratio: ratios[0]! });
-    return { width: this.rows.inputs, smoothing, hadamard: transforms.hadamard, seed: this.context.seed };
+    const { hadamard, hadamardOrder } = layoutFor(this.settings, this.rows)!;
+    return { width: this.rows.inputs, smoothing, hadamard, hadamardOrder, seed: this.context.seed };
   }
 
   /** Leaves the sample as the layer would multiply it, and returns its static scale, if it has one. */
@@ -79,7 +80,8 @@ class LayerJudge {
       const scale = isStatic
         ? Math.max(((await this.#largest()) * clip.ratios[0]!) / grid.largest, 1e-30)
         : undefined;
-      await engine.run('roundRows', { values, quantizer: { grid, scale } });
+      const { activationClip, activationGroup: groupSize } = layoutFor(this.settings, this.rows)!;
+      await engine.run('roundRows', { values, quantizer: { grid, scale, clip: activationClip, groupSize } });
       return scale;
     });
   }

@@ -2,6 +2,7 @@
 import { leastBookRows, vectorOf } from '../formats/codebook.js';
 import { E4M3_VARIANTS } from '../formats/dual-precision.js';
 import type { PackedShape } from '../formats/format.js';
+import { largestOrder } from '../formats/hadamard.js';
 import type { MinifloatName } from '../formats/minifloat.js';
 import type { PackedLayout } from '../formats/packed-layer.js';
 import { type GridName, minifloatsOf, standardMinifloat } from '../formats/scalar-grid.js';
@@ -53,6 +54,18 @@ function bookShape(
   };
 }
 
+export function hadamardOrderFor(
+  wanted: LayerSettings['transforms']['hadamardOrder'],
+  width: number,
+): number | undefined {
+  return wanted === 'overlapping' ? undefined : largestOrder(width, wanted === 'largest' ? width : wanted);
+}
+
+/** At 8 bits a scale has no multiple but itself. */
+function hasActivationGroups({ scale, bits }: LayerSettings['activations']): boolean {
+  return scale === 'per-group' && bits < 8;
+}
+
 /** Nothing for float weights. */
 export function layoutFor(
   { transforms, weights, codebooks, activations }: LayerSettings,
@@ -69,6 +82,7 @@ export function layoutFor(
   const shifted =
     (format === 'minifloat' || format === 'levels') && !weights.symmetric && groupSize === inputs;
   const activationGrid = chosen.activations ?? gridCandidates(activations)[0] ?? 'int8';
+  const hadamardOrder = transforms.hadamard && hadamardOrderFor(transforms.hadamardOrder, inputs);
   return {
     format,
     bits,
@@ -78,10 +92,16 @@ export function layoutFor(
     ...(format === 'codebook' && bookShape(bits, codebooks)),
     // Until the pulses are known, the widest.
     ...(format === 'pyramid' && { gainBits: weights.gainBits, pulseBits: 10 }),
+    ...(format === 'bit-split' && { split: weights.split }),
     smoothing: transforms.smoothing !== 'none',
     hadamard: transforms.hadamard,
-    activations: activations.format === 'float' ? 'float' : activations.scale,
+    ...(hadamardOrder && { hadamardOrder }),
+    activations:
+      activations.format === 'float' ? 'float' : activations.scale === 'static' ? 'static' : 'per-token',
+    ...(hasActivationGroups(activations) && { activationGroup: activations.groupSize }),
     ...(activationGrid !== 'int8' && { activationGrid }),
+    ...(activations.clip < 1 &&
+      gridCandidates(activations).length > 0 && { activationClip: activations.clip }),
     ...(activations.format === 'pyramid' && {
       activationPyramids: { bits: activations.bits, groupSize: activations.groupSize },
     }),

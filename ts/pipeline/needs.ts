@@ -31,7 +31,10 @@ export function needsOf(layers: readonly LayerSettings[]): Needs {
     hessian: layers.some((layer) => layer.rounding.method === 'error-feedback' || judgesByHessian(layer)),
     sample: layers.some(
       (layer) =>
-        searchesWeights(layer) || searchesActivations(layer) || layer.afterwards.correction !== 'none',
+        searchesWeights(layer) ||
+        searchesActivations(layer) ||
+        (layer.transforms.smoothing === 'migration' && layer.transforms.alpha === 'search') ||
+        layer.afterwards.correction !== 'none',
     ),
   };
 }

@@ -1,4 +1,6 @@
-import type { LayerOverride, LayerSettings, OperandSettings } from './recipe-schema.js';
+import type { CacheFormat } from '../formats/cache.js';
+import type { RotationSettings } from '../transforms/rotation.js';
+import type { LayerOverride, LayerSettings, OperandSettings, SearchSettings } from './recipe-schema.js';
 
 /** A recipe with nothing left to inherit. The settings at the top are those of the blocks. */
 export interface ResolvedRecipe extends LayerSettings {
@@ -9,13 +11,23 @@ export interface ResolvedRecipe extends LayerSettings {
   overrides: LayerOverride[];
   attention: OperandSettings;
   calibration: { mode: 'sequential' | 'parallel' };
-  kvCache: { format: 'float16' | 'float32' };
+  kvCache: { format: CacheFormat };
+  rotation: RotationSettings;
+  clipSearch: SearchSettings;
+  sameBits: boolean;
 }
 
 const unrounded: OperandSettings = { format: 'float', bits: 8, minifloat: 'standard' };
 
 const rtn: LayerSettings = {
-  transforms: { smoothing: 'none', percentile: 99.5, alpha: 0.25, maxShift: 'half', hadamard: false },
+  transforms: {
+    smoothing: 'none',
+    percentile: 99.5,
+    alpha: 0.25,
+    maxShift: 'half',
+    hadamard: false,
+    hadamardOrder: 'overlapping',
+  },
   weights: {
     format: 'integer',
     bits: 4,
@@ -24,11 +36,12 @@ const rtn: LayerSettings = {
     minifloat: 'standard',
     levels: 'uniform',
     gainBits: 16,
+    split: 'halved',
   },
   codebooks: { dimensions: 2, cost: 0.125, rank: 'full', seeding: 'mahalanobis', iterations: 50 },
   scales: { rule: 'min-max', clipping: 'exact', powerOfTwo: false },
   rounding: { method: 'nearest', order: 'group-aware', damping: 0.01, seesMinifloat: true },
-  activations: { ...unrounded, scale: 'per-token', rule: 'min-max', groupSize: 128 },
+  activations: { ...unrounded, scale: 'per-token', rule: 'min-max', clip: 1, groupSize: 128 },
   afterwards: { correction: 'none', codebookUpdate: 0 },
 };
 
@@ -99,6 +112,22 @@ const pvq: LayerSettings = {
   activations: dgq.activations,
 };
 
+const gbs: LayerSettings = {
+  ...gptq,
+  transforms: { ...rtn.transforms, hadamard: true },
+  weights: { ...rtn.weights, groupSize: 'row', symmetric: true },
+  scales: { ...rtn.scales, rule: 'grid-search' },
+  // The ratio is QuaRot's, for when the search is turned off.
+  activations: { ...dgq.activations, bits: 4, clip: 0.9 },
+};
+
+const zipper: LayerSettings = {
+  ...rtn,
+  transforms: { ...rtn.transforms, smoothing: 'migration', alpha: 'search' },
+  weights: { ...gbs.weights, format: 'bit-split' },
+  activations: { ...dgq.activations, bits: 4, scale: 'per-group', groupSize: 64 },
+};
+
 const best: LayerSettings = {
   ...rtn,
   transforms: { ...rtn.transforms, smoothing: 'power', hadamard: true },
@@ -132,11 +161,25 @@ function preset(blocks: LayerSettings, head: LayerSettings): ResolvedRecipe {
     attention: unrounded,
     calibration: { mode: 'sequential' },
     kvCache: { format: 'float16' },
+    rotation: { stream: false, heads: false, expansion: 0 },
+    clipSearch: { method: 'none', metric: 'perplexity', tokens: 2048, tolerance: 0.1 },
+    sameBits: false,
   };
 }
 
 /** The papers leave the head in floats. Their presets share this one, so they differ only in the blocks. */
 const plainHead: LayerSettings = withBits(rtn, 8);
+
+/** As good, on the integer kernels: a clipping search runs the head hundreds of times. */
+const quickHead: LayerSettings = { ...withBits(best, 8), scales: rtn.scales, rounding: rtn.rounding };
+
+const rotated: ResolvedRecipe = {
+  ...preset(gbs, quickHead),
+  calibration: { mode: 'parallel' },
+  kvCache: { format: 'int4' },
+  rotation: { stream: true, heads: true, expansion: 0 },
+  sameBits: true,
+};
 
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['default', preset(best, withBits(best, 6))],
@@ -149,4 +192,6 @@ export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['statqat', preset(statqat, plainHead)],
   ['gptvq', preset(gptvq, plainHead)],
   ['pvq', preset(pvq, plainHead)],
+  ['gbs', { ...rotated, clipSearch: { ...rotated.clipSearch, method: 'gradual' } }],
+  ['zipper', { ...preset(zipper, quickHead), calibration: { mode: 'parallel' } }],
 ]);

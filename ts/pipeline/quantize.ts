@@ -11,6 +11,7 @@ import { withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
 import { wholeGraph } from '../runtime/graph.js';
 import { loadText, type TextSource } from '../text-source.js';
+import { rotatedModel, rotationFor } from '../transforms/rotation.js';
 import {
   type CalibrationSize,
   randomWindows,
@@ -18,6 +19,7 @@ import {
   sentencesOfText,
   windowsOfText,
 } from './calibration-text.js';
+import { withSearchedClips } from './gradual-search.js';
 import { HiddenStates } from './hidden-states.js';
 import { needsCalibration } from './needs.js';
 import { resolveRecipe, settingsByLayer } from './recipe.js';
@@ -103,22 +105,40 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
   await withEngine(options, async (engine) => {
     const text =
       options.calibration === undefined ? undefined : await loadText('calibration', options.calibration);
-    const model = await openFloatModel(options);
-    const { architecture, checkpoint } = model;
-    const size = calibrationSize(options, model);
-    const settings = settingsByLayer(recipe, wholeGraph(architecture).graph.layers());
+    const source = await openFloatModel(options);
+    const { checkpoint } = source;
+    const size = calibrationSize(options, source);
     const context: SolveContext = { engine, seed, signal, warn: (message) => warnings.add(message) };
+    const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
+    const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn: context.warn });
+    const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;
+    const { architecture } = model;
+    const searches = recipe.clipSearch.method !== 'none';
+    if (searches && architecture.kind !== 'decoder')
+      throw new LowbitError(
+        'UNSUPPORTED_MODEL',
+        'The clipping search judges next tokens, so it needs a decoder.',
+      );
+    const settings = settingsByLayer(recipe, wholeGraph(architecture).graph.layers());
     const writer = await CheckpointWriter.create(output, checkpoint);
     try {
-      const encodings = await withScope(async (scope) => {
-        let states: HiddenStates | undefined;
-        if ([...settings.values()].some(needsCalibration) || recipe.attention.format !== 'float') {
-          const windows = await (text === undefined
-            ? (model.sentences ? randomWindows : sampledWindows)(model, size, context, options)
-            : (model.sentences ? sentencesOfText : windowsOfText)(model, text, size, context));
-          states = new HiddenStates(engine, scope, windows, architecture.width, signal);
-        }
-        return quantizeStages({ ...context, model, recipe, settings, writer, states, onProgress });
+      const calibrates = [...settings.values()].some(needsCalibration) || recipe.attention.format !== 'float';
+      const windows =
+        !calibrates && !searches
+          ? []
+          : await (text === undefined
+              ? (source.sentences ? randomWindows : sampledWindows)(source, size, context, options)
+              : (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context));
+      const job = { ...context, model, recipe, onProgress };
+      const encodings = await withScope(async (packedScope) => {
+        const kept = searches ? { scope: packedScope, layers: new Map() } : undefined;
+        const solved = await withScope((scope) => {
+          const states = calibrates
+            ? new HiddenStates(engine, scope, windows, architecture.width, signal)
+            : undefined;
+          return quantizeStages({ ...job, settings, writer, states, kept });
+        });
+        return kept ? withSearchedClips({ ...job, windows, kept }, solved) : solved;
       });
       signal?.throwIfAborted();
       const manifest: Manifest = {
@@ -127,6 +147,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
         recipe: { ...recipe },
         seed,
         kv_cache: recipe.kvCache.format,
+        ...(rotation && { rotation }),
         ...encodings,
       };
       await writer.finish({ ...checkpoint.config, quantization_config: manifest });

@@ -1,5 +1,7 @@
 // The JSON form of a recipe. docs/recipes.md describes each key.
 import { z } from 'zod';
+import { type Split, SPLITS } from '../formats/bit-split.js';
+import { CACHE_FORMATS, type CacheFormat } from '../formats/cache.js';
 import { DIMENSIONS } from '../formats/codebook.js';
 import { CODE_BITS } from '../formats/format.js';
 import type { MinifloatName } from '../formats/minifloat.js';
@@ -13,6 +15,7 @@ import { type Clipping, CLIPPINGS } from '../quantizers/gaussian.js';
 import { type Order, ORDERS } from '../quantizers/ordering.js';
 import { SCALE_RULES, type ScaleRule } from '../quantizers/scale-search.js';
 import { exactObject } from '../schema.js';
+import type { RotationSettings } from '../transforms/rotation.js';
 import { MOST_SHIFT, SMOOTHINGS, type SmoothingSettings } from '../transforms/smoothing.js';
 
 export const RECIPE_VERSION = 1;
@@ -33,7 +36,7 @@ const LEVEL_TABLES = ['uniform', 'gaussian', 'lloyd', 'quantile'] as const;
 
 /** One option on each axis. */
 export interface LayerSettings {
-  transforms: SmoothingSettings & { hadamard: boolean };
+  transforms: SmoothingSettings & { hadamard: boolean; hadamardOrder: 'overlapping' | 'largest' | number };
   weights: {
     format: FormatName | 'float';
     /** Only pyramids take fractions. */
@@ -43,6 +46,7 @@ export interface LayerSettings {
     minifloat: MinifloatChoice;
     levels: (typeof LEVEL_TABLES)[number];
     gainBits: (typeof GAIN_BITS)[number];
+    split: Split;
   };
   codebooks: {
     dimensions: (typeof DIMENSIONS)[number];
@@ -56,12 +60,21 @@ export interface LayerSettings {
   rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number; seesMinifloat: boolean };
   activations: Omit<OperandSettings, 'format'> & {
     format: OperandSettings['format'] | 'pyramid';
-    scale: 'per-token' | 'static';
+    scale: 'per-token' | 'per-group' | 'static';
     rule: ScaleRule;
-    /** Of a pyramid. */
+    /** Of a scale that is not static. */
+    clip: number;
+    /** Of a pyramid, or of the inputs that share a scale. */
     groupSize: number;
   };
   afterwards: { correction: 'none' | 'layer' | 'channel'; codebookUpdate: number };
+}
+
+export interface SearchSettings {
+  method: 'none' | 'gradual';
+  metric: 'perplexity' | 'divergence';
+  tokens: number;
+  tolerance: number;
 }
 
 /** Any keys of any axes. The others are inherited. */
@@ -82,7 +95,11 @@ export interface Recipe extends LayerChanges {
   overrides?: LayerOverride[];
   attention?: Partial<OperandSettings>;
   calibration?: { mode: 'sequential' | 'parallel' };
-  kvCache?: { format: 'float16' | 'float32' };
+  kvCache?: { format: CacheFormat };
+  rotation?: Partial<RotationSettings>;
+  clipSearch?: Partial<SearchSettings>;
+  /** Whether the bits of the activations and the cache follow the weights', unless they are given too. */
+  sameBits?: boolean;
 }
 
 function axis<Shape extends z.ZodRawShape>(
@@ -94,13 +111,16 @@ function axis<Shape extends z.ZodRawShape>(
   return exactObject(optional).optional() as never;
 }
 
-const groupSize = z.custom<LayerSettings['weights']['groupSize']>(
-  (size) =>
-    size === 'row' ||
-    size === 'tensor' ||
-    (typeof size === 'number' && size > 0 && size <= LIMITS.inputs && Number.isInteger(size)),
-  `expected "row", "tensor" or a whole number up to ${LIMITS.inputs}`,
-);
+function wordOrCount<const Word extends string>(
+  words: Word[],
+  least: number,
+  most: number,
+): z.ZodType<Word | number> {
+  return z.custom<Word | number>(
+    (value) => words.includes(value as Word) || z.int().min(least).max(most).safeParse(value).success,
+    `expected ${words.map((word) => `"${word}"`).join(', ')} or a whole number from ${least} to ${most}`,
+  );
+}
 
 const minifloat = z.custom<MinifloatChoice>(
   (name) => name === 'standard' || name === 'search' || isLayerMinifloat(name),
@@ -113,22 +133,23 @@ const axes = {
   transforms: axis({
     smoothing: z.enum(SMOOTHINGS),
     percentile: z.number().min(50).max(100),
-    alpha: z.number().min(0).max(1),
-    maxShift: z.custom<SmoothingSettings['maxShift']>(
-      (shift) =>
-        shift === 'half' || shift === 'full' || z.int().min(0).max(MOST_SHIFT).safeParse(shift).success,
-      `expected "half", "full" or a whole number from 0 to ${MOST_SHIFT}`,
+    alpha: z.custom<SmoothingSettings['alpha']>(
+      (alpha) => alpha === 'search' || z.number().min(0).max(1).safeParse(alpha).success,
+      'expected "search" or a number from 0 to 1',
     ),
+    maxShift: wordOrCount(['half', 'full'], 0, MOST_SHIFT),
     hadamard: z.boolean(),
+    hadamardOrder: wordOrCount(['overlapping', 'largest'], 2, LIMITS.inputs),
   }),
   weights: axis({
     format: z.enum([...FORMAT_NAMES, 'float']),
     bits: z.number().min(1).max(8),
-    groupSize,
+    groupSize: wordOrCount(['row', 'tensor'], 1, LIMITS.inputs),
     symmetric: z.boolean(),
     minifloat,
     levels: z.enum(LEVEL_TABLES),
     gainBits: z.literal(GAIN_BITS),
+    split: z.enum(SPLITS),
   }),
   codebooks: axis({
     dimensions: z.literal(DIMENSIONS),
@@ -148,7 +169,8 @@ const axes = {
     ...operand,
     format: z.enum([...operand.format.options, 'pyramid']),
     groupSize: z.int().min(PYRAMID_UNIT).max(LONGEST_SPAN),
-    scale: z.enum(['per-token', 'static']),
+    scale: z.enum(['per-token', 'per-group', 'static']),
+    clip: z.number().min(0.01).max(1),
     rule: z.enum(SCALE_RULES),
   }),
   afterwards: axis({
@@ -170,5 +192,17 @@ export const recipeSchema: z.ZodType<Recipe> = exactObject({
     .optional(),
   attention: axis(operand),
   calibration: exactObject({ mode: z.enum(['sequential', 'parallel']) }).optional(),
-  kvCache: exactObject({ format: z.enum(['float16', 'float32']) }).optional(),
+  kvCache: exactObject({ format: z.enum(CACHE_FORMATS) }).optional(),
+  rotation: axis({
+    stream: z.boolean(),
+    heads: z.boolean(),
+    expansion: wordOrCount(['paley'], 0, LIMITS.inputs),
+  }),
+  clipSearch: axis({
+    method: z.enum(['none', 'gradual']),
+    metric: z.enum(['perplexity', 'divergence']),
+    tokens: z.int().min(2).max(LIMITS.calibrationTokens),
+    tolerance: z.number().min(0.001).max(0.5),
+  }),
+  sameBits: z.boolean().optional(),
 });

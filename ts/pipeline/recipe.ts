@@ -1,17 +1,17 @@
 import { existsSync } from 'node:fs';
 import { checkNumber, describe, invalidArgument } from '../arguments.js';
 import { LowbitError, suggestion } from '../errors.js';
+import { cacheFormatOf } from '../formats/cache.js';
 import { CODE_BITS, isCodeWidth } from '../formats/format.js';
 import { minifloatBits } from '../formats/scalar-grid.js';
 import { readJson } from '../io/json.js';
 import type { Layer } from '../runtime/graph.js';
 import { parseWith } from '../schema.js';
-import { findConflict, operandConflict } from './conflicts.js';
+import { findConflict, modelConflict, operandConflict } from './conflicts.js';
 import { PRESETS, type ResolvedRecipe } from './presets.js';
 import {
   type LayerChanges,
   type LayerSettings,
-  type MinifloatChoice,
   type Recipe,
   RECIPE_VERSION,
   recipeSchema,
@@ -37,9 +37,11 @@ const FLOAT_LAYER: LayerChanges = {
   afterwards: { correction: 'none' },
 };
 
+const ROTATED_ALREADY: LayerChanges = { transforms: { hadamard: false } };
+
 /** Keys that are not given follow from those that are: a minifloat's bits, and what a static scale alone needs. */
-function merged<Axis extends { format?: string; bits?: number; minifloat?: MinifloatChoice }>(
-  inherited: Axis,
+function merged<Axis extends object>(
+  inherited: Axis & { format?: string },
   changes: Partial<Axis & LayerSettings['activations']> = {},
 ): Axis {
   const given = Object.fromEntries(Object.entries(changes).filter(([, value]) => value !== undefined));
@@ -47,11 +49,15 @@ function merged<Axis extends { format?: string; bits?: number; minifloat?: Minif
   const isNamed = format === 'minifloat' && minifloat !== 'standard' && minifloat !== 'search';
   const dropsScale =
     'scale' in inherited &&
-    (changes.format === 'float' || changes.format === 'pyramid' || changes.scale === 'per-token');
+    (changes.format === 'float' ||
+      changes.format === 'pyramid' ||
+      changes.scale === 'per-token' ||
+      changes.scale === 'per-group');
   return {
     ...inherited,
     ...(isNamed && { bits: minifloatBits(minifloat) }),
     ...(dropsScale && { scale: 'per-token', rule: 'min-max' }),
+    ...(changes.scale === 'static' && { clip: 1 }),
     ...given,
   };
 }
@@ -71,7 +77,7 @@ function refuse(subject: string, conflict: string | undefined): void {
 }
 
 function checked(settings: LayerSettings, subject: string, role: Layer['role']): LayerSettings {
-  refuse(subject, findConflict(settings, role === 'embedding' || role === 'positions'));
+  refuse(subject, findConflict(settings, role));
   return settings;
 }
 
@@ -113,16 +119,30 @@ export async function resolveRecipe(
     throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
   const codeBits = CODE_BITS.find((valid) => valid >= bits!);
 
-  const blocks = applyChanges(asWritten, { weights: { bits } });
+  const { sameBits = base.sameBits } = recipe;
+  const weightBits = bits ?? asWritten.weights.bits;
+  const follows =
+    sameBits &&
+    isCodeWidth(weightBits) &&
+    recipe.activations?.bits === undefined &&
+    !recipe.activations?.minifloat;
+  const blocks = applyChanges(asWritten, {
+    weights: { bits },
+    activations: follows ? { bits: weightBits } : {},
+  });
   const resolved: ResolvedRecipe = {
     ...base,
     ...checked(blocks, 'the blocks', 'block'),
     overrides: recipe.overrides ?? base.overrides,
     attention: merged(base.attention, recipe.attention),
     calibration: recipe.calibration ?? base.calibration,
-    kvCache: recipe.kvCache ?? base.kvCache,
+    kvCache: recipe.kvCache ?? (sameBits ? { format: cacheFormatOf(weightBits) } : base.kvCache),
+    rotation: merged(base.rotation, recipe.rotation),
+    clipSearch: merged(base.clipSearch, recipe.clipSearch),
+    sameBits,
   };
   refuse('attention', operandConflict(resolved.attention));
+  refuse('the model', modelConflict(resolved));
   for (const role of ROLES) {
     const inherited = applyChanges(base[role], {
       weights: { bits: codeBits! > base[role].weights.bits ? codeBits : undefined },
@@ -150,7 +170,10 @@ export function settingsByLayer(
   layers: readonly Layer[],
 ): Map<string, LayerSettings> {
   const settings = new Map(
-    layers.map(({ name, role }) => [name, applyChanges(role === 'block' ? recipe : recipe[role])]),
+    layers.map(({ name, role, rotatedInput }) => [
+      name,
+      applyChanges(role === 'block' ? recipe : recipe[role], rotatedInput ? ROTATED_ALREADY : {}),
+    ]),
   );
   const names = [...settings.keys()];
   for (const override of recipe.overrides) {

@@ -2,6 +2,7 @@
 import { writeBfloats } from '../formats/bfloat.js';
 import { allocateLayer, type PackedLayer } from '../formats/packed-layer.js';
 import { type GridName, gridLevels, scalarGrid } from '../formats/scalar-grid.js';
+import type { FormatName } from '../formats/table.js';
 import type { Engine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
 import { fitDistribution, powerOfTwoFrom } from '../quantizers/scale-rules.js';
@@ -12,12 +13,14 @@ import { correctLayer } from './correction.js';
 import type { InputStatistics } from './input-statistics.js';
 import { type JointChoice, searchJointly } from './joint-search.js';
 import { layoutFor, orderFor, solvingUnits } from './layer-layout.js';
+import { migrate } from './migration-search.js';
 import { judgesByHessian, searchesActivations, searchesWeights } from './needs.js';
 import type { LayerSettings } from './recipe-schema.js';
 import { solveCodebooks } from './solve-codebooks.js';
 import { solvePyramids } from './solve-pyramids.js';
 import { solveScalars } from './solve-scalars.js';
-import { WeightPieces } from './weight-pieces.js';
+import { solveSplit } from './solve-split.js';
+import { WeightPieces, type WeightProblem } from './weight-pieces.js';
 
 export interface SolveContext {
   engine: Engine;
@@ -50,21 +53,60 @@ export async function solveLayer(
   settings: LayerSettings,
   statistics?: InputStatistics,
 ): Promise<PackedLayer> {
-  const { engine, seed, signal } = context;
   // This refuses inputs that are not finite.
   await statistics?.channels();
-  const searches = statistics && (searchesWeights(settings) || searchesActivations(settings));
-  const chosen: JointChoice = searches ? await searchJointly(context, rows, settings, statistics) : {};
+  return packLayer(
+    context,
+    scope,
+    rows,
+    settings,
+    statistics ? await search(context, rows, settings, statistics) : {},
+    statistics,
+  );
+}
+
+async function search(
+  context: SolveContext,
+  rows: FloatRows,
+  settings: LayerSettings,
+  statistics: InputStatistics,
+): Promise<JointChoice> {
+  const { smoothing, alpha } = settings.transforms;
+  if (smoothing === 'migration') {
+    const trial = (scope: Scope, factors: Float32Array): Promise<PackedLayer> =>
+      packLayer(context, scope, rows, settings, { smoothing: factors });
+    return { smoothing: await migrate(context, rows, alpha, statistics, trial) };
+  }
+  return searchesWeights(settings) || searchesActivations(settings)
+    ? searchJointly(context, rows, settings, statistics)
+    : {};
+}
+
+const SOLVERS: Partial<Record<FormatName, (problem: WeightProblem, scope: Scope) => Promise<void>>> = {
+  codebook: solveCodebooks,
+  pyramid: solvePyramids,
+  'bit-split': solveSplit,
+};
+
+async function packLayer(
+  context: SolveContext,
+  scope: Scope,
+  rows: FloatRows,
+  settings: LayerSettings,
+  chosen: JointChoice,
+  statistics?: InputStatistics,
+): Promise<PackedLayer> {
+  const { engine, seed, signal } = context;
   const layout = layoutFor(settings, rows, chosen)!;
   const { correction } = settings.afterwards;
-  layout.smoothing &&= statistics !== undefined;
+  layout.smoothing &&= (statistics ?? chosen.smoothing) !== undefined;
   if (!statistics && layout.activations === 'static') layout.activations = 'per-token';
   if (statistics && correction !== 'none') layout.correction = correction;
 
   const packed = allocateLayer(scope, layout, seed);
   const { parts } = packed;
-  const { activationGrid: grid = 'int8' } = layout;
-  const transform: InputTransform = { width: rows.inputs, hadamard: layout.hadamard, seed };
+  const { activationGrid: grid = 'int8', hadamard, hadamardOrder } = layout;
+  const transform: InputTransform = { width: rows.inputs, hadamard, hadamardOrder, seed };
   if (parts.smoothing) {
     const factors =
       chosen.smoothing ??
@@ -82,24 +124,21 @@ export async function solveLayer(
     const steps = uploadTransform(temporary, transform, 'weights');
     const units = solvingUnits(layout);
     const withFeedback = statistics && settings.rounding.method === 'error-feedback';
-    const solve =
-      layout.format === 'codebook'
-        ? solveCodebooks
-        : layout.format === 'pyramid'
-          ? solvePyramids
-          : solveScalars;
-    await solve({
-      engine,
-      pieces: (factor) => pieces.all(steps, factor),
-      packed,
-      settings,
-      hessian: judgesByHessian(settings) ? await statistics?.hessian(transform) : undefined,
-      feedback: withFeedback
-        ? await statistics.feedback(transform, settings.rounding, units, context)
-        : { ordering: orderFor(units, 'natural', new Float32Array(rows.inputs)) },
-      shrinks: chosen.shrinks,
-      signal,
-    });
+    await (SOLVERS[layout.format] ?? solveScalars)(
+      {
+        engine,
+        pieces: (factor) => pieces.all(steps, factor),
+        packed,
+        settings,
+        hessian: judgesByHessian(settings) ? await statistics?.hessian(transform) : undefined,
+        feedback: withFeedback
+          ? await statistics.feedback(transform, settings.rounding, units, context)
+          : { ordering: orderFor(units, 'natural', new Float32Array(rows.inputs)) },
+        shrinks: chosen.shrinks,
+        signal,
+      },
+      scope,
+    );
   });
   if (layout.correction) await correctLayer(context, rows, packed, statistics!.sample());
   return packed;

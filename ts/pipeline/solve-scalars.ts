@@ -41,7 +41,12 @@ export function gridSettings(
   const ceiling = minifloat && minifloatMagnitudes(parseMinifloat(minifloat)).at(-1);
   return {
     ...common,
-    form: { kind: ceiling && rounding.seesMinifloat ? 'dual-precision' : 'uniform', bits, ceiling },
+    form: {
+      kind: ceiling && rounding.seesMinifloat ? 'dual-precision' : 'uniform',
+      bits,
+      ceiling,
+      fullSteps: format === 'bit-split',
+    },
     levels: Array.from({ length: 2 ** bits }, (_, code) => code),
     symmetric: weights.symmetric || (rowScaled && bits === 8),
   };

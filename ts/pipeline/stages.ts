@@ -2,14 +2,20 @@
 import type { Manifest } from '../formats/manifest.js';
 import { type Encoding, type PackedLayer, storedParts } from '../formats/packed-layer.js';
 import type { CheckpointWriter, TensorSource } from '../io/checkpoint-writer.js';
-import type { OpenedModel } from '../models/open.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
-import { type Architecture, Graph, type Layer, prunedGraph, type Value } from '../runtime/graph.js';
-import { loadParameters } from '../runtime/parameters.js';
-import { checkFinite, layerTensors, readBytes, readFloatRows, vectorTensors } from '../runtime/tensors.js';
+import { type Architecture, type Layer, prunedGraph, type Value } from '../runtime/graph.js';
+import { layersInMemory, loadParameters } from '../runtime/parameters.js';
+import {
+  checkFinite,
+  layerTensors,
+  type ModelFiles,
+  readBytes,
+  readFloatRows,
+  vectorTensors,
+} from '../runtime/tensors.js';
 import { searchAttention } from './attention-search.js';
-import type { HiddenStates, Stage } from './hidden-states.js';
+import { blockStage, embeddingStage, type HiddenStates, type Stage, stageOf } from './hidden-states.js';
 import { InputStatistics } from './input-statistics.js';
 import { needsCalibration, needsOf } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
@@ -17,27 +23,21 @@ import type { LayerSettings } from './recipe-schema.js';
 import { type SolveContext, solveLayer } from './solve-layer.js';
 
 export interface StageJob extends SolveContext, JobOptions {
-  model: OpenedModel;
+  model: ModelFiles & { architecture: Architecture };
   recipe: ResolvedRecipe;
   settings: ReadonlyMap<string, LayerSettings>;
   writer: CheckpointWriter;
   /** Absent when no layer needs calibration. */
   states?: HiddenStates;
+  /** Where to keep every packed layer, for a step that needs them all. */
+  kept?: { scope: Scope; layers: Map<string, PackedLayer> };
 }
 
 function stagesOf(architecture: Architecture): Stage[] {
-  const first = new Graph();
-  const stage = (build: (graph: Graph, input: Value) => Value): Stage => {
-    const graph = new Graph();
-    const input = graph.input(architecture.width);
-    return { graph, input, output: build(graph, input) };
-  };
   return [
-    { graph: first, output: architecture.embed(first) },
-    ...Array.from({ length: architecture.blocks }, (_, index) =>
-      stage((graph, input) => architecture.block(graph, input, index)),
-    ),
-    stage((graph, input) => architecture.head(graph, input)),
+    embeddingStage(architecture),
+    ...Array.from({ length: architecture.blocks }, (_, index) => blockStage(architecture, index)),
+    stageOf(architecture, (graph, input) => architecture.head(graph, input)),
   ];
 }
 
@@ -80,16 +80,14 @@ class StageRunner {
 
   run(stage: Stage, isLast: boolean): Promise<void> {
     return withScope(async (scope) => {
-      const packed = await this.#solve(scope, stage);
+      const packed = await this.#solve(this.job.kept?.scope ?? scope, stage);
+      for (const [name, layer] of packed) this.job.kept?.layers.set(name, layer);
       await this.#write(stage, packed);
       const { engine, model, recipe, states, signal } = this.job;
       if (!states || isLast) return;
       await this.#searchAttention(stage);
       // In sequence, the next stage calibrates on what this one computes once it is quantized, as in GPTQ.
-      const source = {
-        layout: (layer: Layer) => packed.get(layer)?.layout,
-        packed: async (_: Scope, layer: Layer) => packed.get(layer)!,
-      };
+      const source = layersInMemory(packed);
       const quantized = recipe.calibration.mode === 'sequential' && { source, attention: this.attention };
       await states.advance(
         stage,
@@ -114,10 +112,10 @@ class StageRunner {
     this.job.onProgress?.({ stage: 'quantize', done: this.#done, total: this.#total });
   }
 
-  async #solve(scope: Scope, stage: Stage): Promise<Map<Layer, PackedLayer>> {
+  async #solve(scope: Scope, stage: Stage): Promise<Map<string, PackedLayer>> {
     const { engine, model } = this.job;
     const layers = ownLayers(stage);
-    const packed = new Map<Layer, PackedLayer>();
+    const packed = new Map<string, PackedLayer>();
     const statistics = new Map<Value | undefined, InputStatistics>();
     await withScope(async (floats) => {
       try {
@@ -128,7 +126,7 @@ class StageRunner {
           await withScope(async (temporary) => {
             if (settings.weights.format === 'float') return;
             const rows = await readFloatRows(engine, temporary, model.checkpoint, layer);
-            packed.set(layer, await solveLayer(this.job, scope, rows, settings, statistics.get(input)));
+            packed.set(layer.name, await solveLayer(this.job, scope, rows, settings, statistics.get(input)));
           });
           if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
             statistics.get(input)?.release();
@@ -188,11 +186,11 @@ class StageRunner {
   }
 
   /** Whatever is not packed keeps the bytes it had. */
-  #write(stage: Stage, packed: ReadonlyMap<Layer, PackedLayer>): Promise<void> {
+  #write(stage: Stage, packed: ReadonlyMap<string, PackedLayer>): Promise<void> {
     const { engine, model, writer } = this.job;
     return withScope(async (scope) => {
       const tensors: TensorSource[] = [];
-      for (const [{ name }, { layout, parts }] of packed) {
+      for (const [name, { layout, parts }] of packed) {
         const { outputs: _outputs, inputs: _inputs, ...encoding } = layout;
         this.encodings[name] = encoding;
         tensors.push(
@@ -202,7 +200,7 @@ class StageRunner {
         );
       }
       const unpacked = ownLayers(stage).flatMap((layer) =>
-        packed.has(layer) ? [] : layerTensors(model, layer),
+        packed.has(layer.name) ? [] : layerTensors(model, layer),
       );
       for (const info of [...unpacked, ...vectorTensors(model, stage.graph)]) {
         const bytes = await readBytes(model.checkpoint, info.name, scope.bytes(info.bytes));

@@ -1,5 +1,6 @@
 // What an architecture file builds: operations on values, with parameters known only by name and shape.
 import type { ActivationFunction, EmbedIndex } from '../native/operations.js';
+import type { InputTransform } from './input-transform.js';
 
 /** Some columns of the output of a node, one row per token. */
 export interface Value {
@@ -18,6 +19,8 @@ export interface Layer {
   /** Stored as [inputs, outputs]. */
   transposed?: boolean;
   bias?: boolean;
+  /** It reads a rotated stream. */
+  rotatedInput?: boolean;
 }
 
 export interface Rotary {
@@ -35,13 +38,16 @@ export interface AttentionSettings {
   rotary?: Rotary;
   /** Otherwise causal. */
   bidirectional?: boolean;
+  /** Each head of queries and keys takes a Hadamard transform, which leaves their products as they are. */
+  rotated?: boolean;
 }
 
 export type NodeKind =
   | { kind: 'input' }
   | { kind: 'embed'; layer: Layer; index: EmbedIndex }
   | { kind: 'linear'; layer: Layer }
-  | { kind: 'norm'; weight: string; bias?: string; size: number; epsilon: number; centered: boolean }
+  | { kind: 'norm'; weight?: string; bias?: string; size: number; epsilon: number; centered: boolean }
+  | { kind: 'rotate'; transform: InputTransform; reverse?: boolean; centered?: boolean }
   | { kind: 'activate'; function: ActivationFunction }
   | ({ kind: 'attention' } & AttentionSettings)
   | { kind: 'add' };
@@ -50,19 +56,21 @@ export type Node = NodeKind & { operands: Value[]; width: number };
 
 export type AttentionNode = Extract<Node, { kind: 'attention' }>;
 
+export type NormNode = Extract<Node, { kind: 'norm' }>;
+
 export class Graph {
   readonly nodes: Node[] = [];
 
   input(width: number): Value {
-    return this.#append({ kind: 'input' }, [], width);
+    return this.append({ kind: 'input' }, [], width);
   }
 
   embed(layer: Layer, index: EmbedIndex = 'token'): Value {
-    return this.#append({ kind: 'embed', layer, index }, [], layer.inputs);
+    return this.append({ kind: 'embed', layer, index }, [], layer.inputs);
   }
 
   linear(x: Value, layer: Layer): Value {
-    return this.#append({ kind: 'linear', layer }, [x], layer.outputs);
+    return this.append({ kind: 'linear', layer }, [x], layer.outputs);
   }
 
   layerNorm(
@@ -72,30 +80,35 @@ export class Graph {
     parts: readonly [string, string] = ['weight', 'bias'],
   ): Value {
     const [weight, bias] = [`${name}.${parts[0]}`, `${name}.${parts[1]}`];
-    return this.#append({ kind: 'norm', weight, bias, size: x.width, epsilon, centered: true }, [x], x.width);
+    return this.append({ kind: 'norm', weight, bias, size: x.width, epsilon, centered: true }, [x], x.width);
   }
 
   /** Normalises each run of `size` columns. */
   rmsNorm(x: Value, name: string, epsilon: number, size: number = x.width): Value {
-    return this.#append(
+    return this.append(
       { kind: 'norm', weight: `${name}.weight`, size, epsilon, centered: false },
       [x],
       x.width,
     );
   }
 
+  /** An RMS norm without a weight. */
+  plainNorm(x: Value, epsilon: number): Value {
+    return this.append({ kind: 'norm', size: x.width, epsilon, centered: false }, [x], x.width);
+  }
+
   /** activation(x), times `factor` in a gated layer. */
   activate(x: Value, activation: ActivationFunction, factor?: Value): Value {
-    return this.#append({ kind: 'activate', function: activation }, factor ? [x, factor] : [x], x.width);
+    return this.append({ kind: 'activate', function: activation }, factor ? [x, factor] : [x], x.width);
   }
 
   /** With fewer keys than queries, neighbouring query heads share a key head. */
   attention(queries: Value, keys: Value, values: Value, settings: AttentionSettings): Value {
-    return this.#append({ kind: 'attention', ...settings }, [queries, keys, values], queries.width);
+    return this.append({ kind: 'attention', ...settings }, [queries, keys, values], queries.width);
   }
 
   add(x: Value, y: Value): Value {
-    return this.#append({ kind: 'add' }, [x, y], x.width);
+    return this.append({ kind: 'add' }, [x, y], x.width);
   }
 
   columns(x: Value, first: number, width: number): Value {
@@ -107,18 +120,22 @@ export class Graph {
     return [...new Set(this.nodes.flatMap((node) => ('layer' in node ? [node.layer] : [])))];
   }
 
+  attentionNames(): string[] {
+    return this.nodes.flatMap((node) => (node.kind === 'attention' ? [node.name] : []));
+  }
+
   /** The lengths of biases and norm weights, by tensor name. */
   vectors(): Map<string, number> {
     const lengths = new Map<string, number>();
     for (const node of this.nodes) {
       if (node.kind === 'linear' && node.layer.bias) lengths.set(`${node.layer.name}.bias`, node.width);
-      if (node.kind === 'norm') lengths.set(node.weight, node.size);
+      if (node.kind === 'norm' && node.weight) lengths.set(node.weight, node.size);
       if (node.kind === 'norm' && node.bias) lengths.set(node.bias, node.size);
     }
     return lengths;
   }
 
-  #append(kind: NodeKind, operands: Value[], width: number): Value {
+  append(kind: NodeKind, operands: Value[], width: number): Value {
     const node = { ...kind, operands, width };
     this.nodes.push(node);
     return { node, offset: 0, width };

@@ -1,3 +1,4 @@
+import { cacheEncoding, type CacheFormat } from '../formats/cache.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
@@ -19,7 +20,7 @@ export interface Continuation {
 export interface NetworkSettings extends JobOptions {
   source?: LayerSource;
   /** Defaults to what the checkpoint says; a float model's cache is FP32. */
-  halfCache?: boolean;
+  kvCache?: CacheFormat;
   /** The size of the KV cache in pages, given the bytes of one. */
   cachePages(pageBytes: number): number;
 }
@@ -49,8 +50,14 @@ export class Network {
     try {
       const { graph, output } = wholeGraph(architecture);
       const parameters = await loadParameters(engine, scope, files, graph, settings);
-      const halfCache = settings.halfCache ?? files.manifest?.kv_cache === 'float16';
-      const plan = compilePlan(scope, graph, parameters, { ports: [output], halfCache, keepRows: true });
+      const { kv_cache: saved = 'float32', kv_clips: clips } = files.manifest ?? {};
+      const { kvCache: format = saved } = settings;
+      parameters.cache = Object.fromEntries(
+        graph
+          .attentionNames()
+          .map((name) => [name, cacheEncoding(format, format === saved ? clips?.[name] : undefined)]),
+      );
+      const plan = compilePlan(scope, graph, parameters, { ports: [output], keepRows: true });
       const cache = new KvCache(scope, plan.pageBytes, settings.cachePages(plan.pageBytes));
       return new Network(engine, architecture, output.width, cache, plan, scope);
     } catch (error) {

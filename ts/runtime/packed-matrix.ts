@@ -5,28 +5,23 @@ import type { Scope } from '../native/memory.js';
 import type { Operation } from '../native/operations.js';
 import type { Tensor } from '../tensor.js';
 import type { LoadedLayer } from './parameters.js';
-import type { Plan } from './plan.js';
+import { furtherParts, type Plan } from './plan.js';
 
 /** Multiplies the first port by each layer in turn, into the second. The layers have one shape. */
 export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
   const { rows, columns } = layers[0]!.weights;
-  const operations = layers.flatMap(({ weights, remainder, input, biasCorrection }) => {
-    const output = { slot: 1, offset: 0, width: rows };
-    const projections = [
-      { weights, bias: biasCorrection && scope.vector(biasCorrection), accumulate: false, output },
-      ...(remainder ? [{ weights: remainder, accumulate: true, output }] : []),
-    ];
-    return projections.map((projection): Operation => ({
-      kind: 'linear',
-      input: { slot: 0, offset: 0, width: columns },
-      ...input,
-      projections: [projection],
-    }));
+  const [input, output] = [
+    { slot: 0, offset: 0, width: columns },
+    { slot: 1, offset: 0, width: rows },
+  ];
+  const operations = layers.flatMap((layer): Operation[] => {
+    const bias = layer.biasCorrection && scope.vector(layer.biasCorrection);
+    const projections = [{ weights: layer.weights, bias, accumulate: false, output }];
+    return [{ kind: 'linear', input, ...layer.input, projections }, ...furtherParts(layer, input, output)];
   });
   const plan = addon().createPlan({
     slotWidths: Int32Array.of(columns, rows),
     ports: 2,
-    halfCache: false,
     operations,
   });
   scope.adopt(plan.handle);
@@ -34,10 +29,10 @@ export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
 }
 
 /** Runs on the calling thread. */
-export function dequantize({ weights, remainder, input }: Omit<LoadedLayer, 'inputKey'>): Tensor {
+export function dequantize({ weights, remainder, planes, input }: Omit<LoadedLayer, 'inputKey'>): Tensor {
   const data = new Float32Array(weights.rows * weights.columns);
   const instructionSet = addon().instructionSets().indexOf(chooseInstructionSet());
-  addon().dequantize({ weights, inverse: input.transform, instructionSet }, data);
+  addon().dequantize({ weights, planes, inverse: input.transform, instructionSet }, data);
   if (remainder) dequantize({ weights: remainder, input }).data.forEach((value, at) => (data[at]! += value));
   return { data, shape: [weights.rows, weights.columns] };
 }

@@ -2,12 +2,14 @@
 import { LowbitError } from '../errors.js';
 import type { AttentionEncoding } from '../formats/attention.js';
 import { readBfloats } from '../formats/bfloat.js';
+import { splitShape } from '../formats/bit-split.js';
+import type { CacheEncoding } from '../formats/cache.js';
 import type { KernelForm, Parts } from '../formats/format.js';
 import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
 import { pyramidsOf } from '../formats/pyramid-code.js';
 import { fitsInt8, scalarGrid } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
-import { addon } from '../native/addon.js';
+import { addon, type Handle } from '../native/addon.js';
 import type { Engine } from '../native/engine.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import {
@@ -34,6 +36,8 @@ export interface LoadedLayer {
   weights: Weights;
   /** Added to the weights, where their levels are too wide for one kernel. */
   remainder?: Weights;
+  /** The high part of bit-split weights. */
+  planes?: Handle;
   input: InputPreparation;
   /** Equal for layers that can share one prepared input. */
   inputKey: string;
@@ -45,6 +49,8 @@ export interface Parameters {
   layers: Map<string, LoadedLayer>;
   vectors: Map<string, Matrix>;
   attention?: Record<string, AttentionEncoding>;
+  /** By the attention module's name. FP32 if absent. */
+  cache?: Record<string, CacheEncoding>;
 }
 
 function weightLayouts(
@@ -105,6 +111,21 @@ function loadWeights(engine: Engine, packed: PackedLayer, memory: Bytes): Promis
   });
 }
 
+async function loadHighPlanes(engine: Engine, scope: Scope, packed: PackedLayer): Promise<Handle> {
+  const { layout, parts } = packed;
+  const { digitBits: bits, highStep } = splitShape(layout.split!);
+  const channels = parts.high_channels!.read(new Int32Array(layout.highChannels!));
+  if (channels.some((channel) => channel < 0 || channel >= layout.inputs))
+    throw new LowbitError('INVALID_CHECKPOINT', 'A high channel is not one of the inputs.');
+  const planes = scope.adopt(addon().createHighPlanes());
+  await withScope((temporary) => {
+    const scales = temporary.vector(rowScales(packed, parts, highStep));
+    const digits = parts.high_digits!;
+    return engine.run('loadHighPlanes', { planes, scales, columns: layout.inputs, bits, channels, digits });
+  });
+  return planes;
+}
+
 export async function loadPackedLayer(
   engine: Engine,
   scope: Scope,
@@ -130,20 +151,25 @@ export async function loadPackedLayer(
 
   const {
     hadamard,
+    hadamardOrder,
     activations,
+    activationClip: clip,
     activationGrid = 'int8',
     activationPyramids: groups,
     groupSize,
     inputs,
   } = layout;
-  const steps = { width: inputs, smoothing, hadamard, seed };
+  const steps = { width: inputs, smoothing, hadamard, hadamardOrder, seed };
   const pyramids = groups && pyramidsOf(inputs, groups.groupSize, groups.bits);
   const quantizer =
-    activations === 'float' || pyramids ? undefined : { grid: scalarGrid(activationGrid), scale };
+    activations === 'float' || pyramids
+      ? undefined
+      : { grid: scalarGrid(activationGrid), scale, clip, groupSize: layout.activationGroup };
   const integerInput = !!quantizer && fitsInt8(activationGrid) && INTEGER_FORMATS.includes(weights.format);
   return {
     weights,
     remainder,
+    planes: layout.highChannels ? await loadHighPlanes(engine, scope, packed) : undefined,
     input: { transform: uploadTransform(scope, steps, 'activations'), pyramids, quantizer, integerInput },
     inputKey: JSON.stringify([transformKey(steps), pyramids, quantizer, weights.format, groupSize]),
     biasCorrection,
@@ -155,6 +181,11 @@ export interface LayerSource {
   /** Nothing for a layer that stays in floats. */
   layout(layer: Layer): PackedLayout | undefined;
   packed(scope: Scope, layer: Layer, layout: PackedLayout): Promise<PackedLayer>;
+}
+
+/** Layers that are packed but not saved, by name. */
+export function layersInMemory(packed: ReadonlyMap<string, PackedLayer>): LayerSource {
+  return { layout: ({ name }) => packed.get(name)?.layout, packed: async (_, { name }) => packed.get(name)! };
 }
 
 function storedLayers(files: ModelFiles): LayerSource {

@@ -1,15 +1,16 @@
 // Turns a graph and its loaded parameters into the flat list of operations that a back end runs.
 import { attentionQuantizers } from '../formats/attention.js';
+import { isPackedStore } from '../formats/cache.js';
 import { addon, type Handle } from '../native/addon.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { Operation, PlanDescription, SlotRange } from '../native/operations.js';
-import type { Graph, Node, Rotary, Value } from './graph.js';
+import type { AttentionNode, Graph, Node, Rotary, Value } from './graph.js';
+import { uploadTransform, wholeRotation } from './input-transform.js';
 import type { LoadedLayer, Parameters } from './parameters.js';
 
 export interface PlanSettings {
   /** Whole values that live in the caller's matrices: the graph's inputs, and whatever it wants to see. */
   ports: readonly Value[];
-  halfCache?: boolean;
   /** After the last attention, go on with only a step's kept rows. */
   keepRows?: boolean;
 }
@@ -28,6 +29,15 @@ export function compilePlan(
   const plan = addon().createPlan(new Lowering(scope, graph.nodes, parameters, settings).describe());
   scope.adopt(plan.handle);
   return plan;
+}
+
+/** What a layer adds to its output after the product with its weights. */
+export function furtherParts(layer: LoadedLayer, input: SlotRange, output: SlotRange): Operation[] {
+  const { remainder: weights, planes } = layer;
+  if (planes) return [{ kind: 'lookup', input, transform: layer.input.transform, planes, output }];
+  return weights
+    ? [{ kind: 'linear', input, ...layer.input, projections: [{ weights, accumulate: true, output }] }]
+    : [];
 }
 
 class Lowering {
@@ -69,11 +79,9 @@ class Lowering {
         this.#push({ kind: 'select', values: [...this.#live].map((live) => this.#whole(live)) });
       }
     }
-    const { ports, halfCache = false } = this.settings;
     return {
       slotWidths: Int32Array.from(this.#slotWidths),
-      ports: ports.length,
-      halfCache,
+      ports: this.settings.ports.length,
       operations: this.#operations,
     };
   }
@@ -171,32 +179,49 @@ class Lowering {
       this.#emitProjection(node.operands[0]!, layers.get(node.layer.name)!, { bias, accumulate, output });
     } else if (node.kind === 'norm') {
       const { size, epsilon, centered } = node;
-      const [weight, bias] = [
-        vectors.get(node.weight)!,
-        node.bias === undefined ? undefined : vectors.get(node.bias),
-      ];
+      const [weight, bias] = [node.weight, node.bias].map((name) => (name ? vectors.get(name) : undefined));
       this.#push({ kind: 'norm', input, output, size, weight, bias, epsilon, centered });
     } else if (node.kind === 'activate') {
       this.#push({ kind: 'activate', function: node.function, input, factor: second, output });
-    } else if (node.kind === 'attention') {
-      const { headSize, scale, window, rotary, bidirectional } = node;
-      if (rotary && !this.#frequencies.has(rotary))
-        this.#frequencies.set(rotary, this.scope.vector(rotary.frequencies));
-      const positions = rotary && { frequencies: this.#frequencies.get(rotary), rotaryScale: rotary.scale };
+    } else if (node.kind === 'rotate') {
+      const transform = uploadTransform(this.scope, node.transform, 'activations')!;
       this.#push({
-        kind: 'attention',
-        queries: input,
-        keys: second,
-        values: third,
+        kind: 'rotate',
+        input,
         output,
-        headSize,
-        scale,
-        window,
-        bidirectional,
-        quantizers: attentionQuantizers(this.parameters.attention?.[node.name] ?? {}),
-        ...positions,
+        transform,
+        reverse: node.reverse,
+        centered: node.centered,
       });
+    } else if (node.kind === 'attention') {
+      this.#emitAttention(node, { queries: input, keys: second, values: third, output });
     }
+  }
+
+  #emitAttention(
+    node: AttentionNode,
+    operands: Record<'queries' | 'keys' | 'values' | 'output', SlotRange>,
+  ): void {
+    const { name, headSize, scale, window, rotary, bidirectional } = node;
+    if (rotary && !this.#frequencies.has(rotary))
+      this.#frequencies.set(rotary, this.scope.vector(rotary.frequencies));
+    const rounding = this.parameters.attention?.[name];
+    const { keys: keyFormat, values: valueFormat } = this.parameters.cache?.[name] ?? {};
+    // Packed keys gain much from a rotation, but static scales hold only for the keys they were found on.
+    const rotated = node.rotated || (isPackedStore(keyFormat) && !rounding);
+    this.#push({
+      kind: 'attention',
+      ...operands,
+      headSize,
+      scale,
+      window,
+      bidirectional,
+      quantizers: attentionQuantizers(rounding ?? {}),
+      rotation: rotated ? uploadTransform(this.scope, wholeRotation(headSize, 0), 'activations') : undefined,
+      keyFormat,
+      valueFormat,
+      ...(rotary && { frequencies: this.#frequencies.get(rotary), rotaryScale: rotary.scale }),
+    });
   }
 
   /** Neighbouring projections of one input become one operation, if they prepare it the same way. */
@@ -215,8 +240,6 @@ class Lowering {
       this.#push({ kind: 'linear', input: this.#range(input), ...layer.input, projections: [projection] });
       this.#openLinear = { input, inputKey: layer.inputKey };
     }
-    if (!layer.remainder) return;
-    const rest = { weights: layer.remainder, accumulate: true, output: target.output };
-    this.#push({ kind: 'linear', input: this.#range(input), ...layer.input, projections: [rest] });
+    for (const operation of furtherParts(layer, this.#range(input), target.output)) this.#push(operation);
   }
 }

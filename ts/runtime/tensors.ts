@@ -15,8 +15,10 @@ import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory
 import { STRIP_ROWS } from '../native/operations.js';
 import type { Graph, Layer } from './graph.js';
 
+export type TensorStore = Pick<Checkpoint, 'folder' | 'tensors' | 'read'>;
+
 export interface ModelFiles {
-  checkpoint: Checkpoint;
+  checkpoint: TensorStore;
   manifest?: Manifest;
 }
 
@@ -45,7 +47,7 @@ export function packedLayout(
 }
 
 function findTensor(
-  checkpoint: Checkpoint,
+  checkpoint: TensorStore,
   name: string,
   shape: readonly number[],
   dtypes: readonly string[],
@@ -94,7 +96,7 @@ export function vectorTensors({ checkpoint }: ModelFiles, graph: Graph): TensorI
   return [...graph.vectors()].map(([name, length]) => findTensor(checkpoint, name, [length], FLOAT_TYPES));
 }
 
-export async function readBytes(checkpoint: Checkpoint, name: string, bytes: Bytes): Promise<Bytes> {
+export async function readBytes(checkpoint: TensorStore, name: string, bytes: Bytes): Promise<Bytes> {
   await checkpoint.read(name, (chunk, offset) => bytes.write(chunk, offset));
   return bytes;
 }
@@ -122,7 +124,7 @@ export function checkFinite(engine: Engine, info: TensorInfo, stored: Bytes): Pr
 export async function readVector(
   engine: Engine,
   scope: Scope,
-  checkpoint: Checkpoint,
+  checkpoint: TensorStore,
   info: TensorInfo,
 ): Promise<Matrix> {
   const stored = await readBytes(checkpoint, info.name, scope.bytes(info.bytes));
@@ -142,7 +144,7 @@ export function rowsOfMatrix(engine: Engine, weights: Matrix): FloatRows {
 export async function readFloatRows(
   engine: Engine,
   scope: Scope,
-  checkpoint: Checkpoint,
+  checkpoint: TensorStore,
   layer: Layer,
 ): Promise<FloatRows> {
   const { outputs, inputs } = layer;

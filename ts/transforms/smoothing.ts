@@ -2,14 +2,15 @@
 import { parseMinifloat } from '../formats/minifloat.js';
 import type { GridName } from '../formats/scalar-grid.js';
 
-export const SMOOTHINGS = ['none', 'percentile', 'power', 'power-of-two'] as const;
+export const SMOOTHINGS = ['none', 'percentile', 'power', 'power-of-two', 'migration'] as const;
 
 export const MOST_SHIFT = 15;
 
 export interface SmoothingSettings {
   smoothing: (typeof SMOOTHINGS)[number];
   percentile: number;
-  alpha: number;
+  /** Only `migration` can search. */
+  alpha: number | 'search';
   /** In octaves. With e exponent bits in the activations, `half` is 2^(e-1) and `full` is 2^e - 1. */
   maxShift: number | 'half' | 'full';
 }
@@ -63,14 +64,32 @@ function shiftFactors(
 
 const LARGEST_FACTOR = 2 ** 16;
 
+/** SmoothQuant's |x|^alpha / |w|^(1 - alpha), from each channel's largest magnitudes, each over the median's. */
+export function migrationFactors(inputs: Float32Array, weights: Float32Array, alpha: number): Float32Array {
+  const relative = (largest: Float32Array): Float32Array => {
+    const typical = largest.toSorted()[largest.length >> 1]!;
+    return largest.map((magnitude) => (typical > 0 ? Math.max(magnitude / typical, 2 ** -8) : 1));
+  };
+  const ofWeights = relative(weights);
+  return relative(inputs).map((input, channel) =>
+    Math.min(
+      Math.max(input ** alpha / ofWeights[channel]! ** (1 - alpha), 1 / LARGEST_FACTOR),
+      LARGEST_FACTOR,
+    ),
+  );
+}
+
+/** Those that follow from the input alone. */
 export function smoothingFactors(
   { smoothing, percentile, alpha, maxShift }: SmoothingSettings,
   { largest, meanSquares }: ChannelStatistics,
   clip: ActivationClip,
 ): Float32Array | undefined {
-  if (smoothing === 'none') return undefined;
+  if (smoothing === 'none' || smoothing === 'migration') return undefined;
   if (smoothing === 'power-of-two') return shiftFactors(largest, maxShift, clip);
   const factors =
-    smoothing === 'percentile' ? percentileFactors(largest, percentile) : powerFactors(meanSquares, alpha);
+    smoothing === 'percentile'
+      ? percentileFactors(largest, percentile)
+      : powerFactors(meanSquares, alpha as number);
   return factors.map((factor) => Math.min(factor, LARGEST_FACTOR));
 }

@@ -1,0 +1,62 @@
+import { LIMITS } from '../limits.js';
+import type { Engine } from '../native/engine.js';
+import type { Scope } from '../native/memory.js';
+import { bitRows, type Format, type PackedShape, type Parts, type StoredPart } from './format.js';
+
+/**
+ * A 6-bit integer q as a dense INT4 part l and a sparse high part h:
+ *
+ *     exact:   q = 16 h + l,     h from -2 to 2
+ *     halved:  q = 16 h + 2 l,   h from -1 to 1, and 0 for q from -16 to 14
+ *
+ * The second is ZipperQuant's, and holds only even q.
+ */
+export const SPLITS = ['halved', 'exact'] as const;
+
+export type Split = (typeof SPLITS)[number];
+
+export const LOW_BITS = 4;
+
+const LOW_ZERO = 8;
+
+/** The bits of the grid that weights are rounded to, and of a digit of h. Then h's value, in steps of that grid. */
+export function splitShape(split: Split): { gridBits: number; digitBits: number; highStep: number } {
+  return split === 'exact'
+    ? { gridBits: 6, digitBits: 3, highStep: 16 }
+    : { gridBits: 5, digitBits: 2, highStep: 8 };
+}
+
+/** For each code of that grid: the code of l, and the digit of h, which is its magnitude under a sign bit. */
+export function splitCodes(split: Split): { low: number; digit: number }[] {
+  const { gridBits, digitBits, highStep } = splitShape(split);
+  return Array.from({ length: 2 ** gridBits }, (_, code) => {
+    const level = code - 2 ** (gridBits - 1);
+    const high = split === 'exact' ? (level + LOW_ZERO) >> 4 : (level >> 3) + Number(level < 0);
+    return {
+      low: level - highStep * high + LOW_ZERO,
+      digit: high < 0 ? 2 ** (digitBits - 1) - high : high,
+    };
+  });
+}
+
+/** weight = row_scale * (code - 8 + highStep * h). Only the input channels in `high_channels` have an h. */
+export const bitSplit: Format = {
+  rowScaled: false,
+  longestGroup: LIMITS.inputs,
+  parts({ outputs, inputs, split, highChannels = 0 }: PackedShape): StoredPart[] {
+    return [
+      bitRows('codes', outputs, inputs, LOW_BITS),
+      { part: 'row_scales', dtype: 'F32', shape: [outputs] },
+      { part: 'high_channels', dtype: 'I32', shape: [highChannels], shared: true },
+      bitRows('high_digits', outputs, highChannels, splitShape(split!).digitBits),
+    ];
+  },
+  kernelForms: () => [{ format: 'dual-grained' }],
+  kernelParts: async (_: Engine, scope: Scope, { outputs }: PackedShape, parts: Parts) => [
+    { ...parts, groups: scope.copyOf(new Uint8Array(outputs).fill(LOW_ZERO)) },
+  ],
+  fault({ bits, groupSize, inputs, split, highChannels = Infinity }: PackedShape): string | undefined {
+    const isWhole = bits === LOW_BITS && groupSize === inputs && split && highChannels <= inputs;
+    return isWhole ? undefined : 'it needs 4 bits, one group, a split and no more high channels than inputs';
+  },
+};

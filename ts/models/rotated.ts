@@ -1,0 +1,120 @@
+// A decoder whose residual stream, and perhaps whose heads, are rotated. It is derived from the architecture's own
+// graph, which knows nothing of it.
+//
+// An RMS norm commutes with a rotation R once its weight has moved into the layers that read it. So the stream can
+// hold R x: its writers become R W, and its readers W R'. A LayerNorm is an RMS norm of a centred stream, so the
+// writers also take off their mean. Zeros may widen the stream before it is rotated.
+//
+// The stream is rotated after the embedding and turned back before the last norm, at run time. That costs two
+// transforms a token, and leaves a tied head tied.
+import type { Rotation } from '../formats/manifest.js';
+import {
+  type Architecture,
+  Graph,
+  type Layer,
+  type Node,
+  type NormNode,
+  type Value,
+} from '../runtime/graph.js';
+import { wholeRotation } from '../runtime/input-transform.js';
+
+/** What moves into a block's layer. */
+export interface Folding {
+  source: Layer;
+  rotated: Layer;
+  /** The norm of the stream that it reads. */
+  norm?: NormNode;
+  /** It adds to the stream. */
+  writes?: { centered: boolean };
+  /** The outputs that are attention's values. */
+  values?: { first: number; count: number; headSize: number };
+  /** It reads the output of attention, with heads of this size. */
+  mixedHeadSize?: number;
+}
+
+function blockGraph(architecture: Architecture, index: number): { nodes: Node[]; output: Value } {
+  const graph = new Graph();
+  const output = architecture.block(graph, graph.input(architecture.width), index);
+  return { nodes: graph.nodes, output };
+}
+
+function readsStream(node: Node): node is NormNode {
+  return node.kind === 'norm' && ['input', 'add'].includes(node.operands[0]!.node.kind);
+}
+
+function isCentered(nodes: readonly Node[]): boolean {
+  return nodes.some((node) => readsStream(node) && node.centered);
+}
+
+function foldingsOf(nodes: readonly Node[], { width, heads }: Rotation): Map<Node, Folding> {
+  const foldings = new Map<Node, Folding>();
+  for (const node of nodes) {
+    const [first, second, third] = node.operands;
+    if (node.kind === 'linear') {
+      const folding: Folding = { source: node.layer, rotated: { ...node.layer, transposed: false } };
+      const input = first!.node;
+      if (width && readsStream(input)) {
+        folding.norm = input;
+        Object.assign(folding.rotated, { inputs: width, rotatedInput: true }, input.bias && { bias: true });
+      }
+      if (heads && input.kind === 'attention') folding.mixedHeadSize = input.headSize;
+      foldings.set(node, folding);
+    } else if (node.kind === 'attention' && heads) {
+      foldings.get(third!.node)!.values = {
+        first: third!.offset,
+        count: third!.width,
+        headSize: node.headSize,
+      };
+    } else if (node.kind === 'add' && width) {
+      const folding = foldings.get(second!.node)!;
+      folding.writes = { centered: isCentered(nodes) };
+      folding.rotated.outputs = width;
+    }
+  }
+  return foldings;
+}
+
+export function blockFoldings(source: Architecture, rotation: Rotation, index: number): Folding[] {
+  return [...foldingsOf(blockGraph(source, index).nodes, rotation).values()];
+}
+
+export function rotatedArchitecture(source: Architecture, rotation: Rotation, seed: number): Architecture {
+  const { width: rotatedWidth, heads } = rotation;
+  const width = rotatedWidth ?? source.width;
+  const transform = wholeRotation(width, seed);
+
+  function block(graph: Graph, hidden: Value, index: number): Value {
+    const { nodes, output } = blockGraph(source, index);
+    const foldings = foldingsOf(nodes, rotation);
+    // Layers that read the same value can be run together, so values stay shared.
+    const wholes = new Map<Node, Value>([[nodes[0]!, hidden]]);
+    const valueOf = ({ node, offset, width: own }: Value): Value =>
+      own === node.width ? wholes.get(node)! : graph.columns(wholes.get(node)!, offset, own);
+    const rewrite = (node: Node): Value => {
+      const operands = node.operands.map(valueOf);
+      if (node.kind === 'linear') return graph.linear(operands[0]!, foldings.get(node)!.rotated);
+      if (node.kind === 'add') return graph.add(operands[0]!, operands[1]!);
+      // The mean square is still over the original width. The readers' weights hold the rest of that factor.
+      if (rotatedWidth && readsStream(node))
+        return graph.plainNorm(operands[0]!, (node.epsilon * source.width) / width);
+      return graph.append(
+        node.kind === 'attention' ? { ...node, rotated: heads } : node,
+        operands,
+        node.width,
+      );
+    };
+    for (const node of nodes.slice(1)) wholes.set(node, rewrite(node));
+    return valueOf(output);
+  }
+
+  if (!rotatedWidth) return { ...source, block };
+  const centered = isCentered(blockGraph(source, 0).nodes);
+  return {
+    ...source,
+    width,
+    embed: (graph) => graph.append({ kind: 'rotate', transform, centered }, [source.embed(graph)], width),
+    block,
+    head: (graph, x) =>
+      source.head(graph, graph.append({ kind: 'rotate', transform, reverse: true }, [x], source.width)),
+  };
+}

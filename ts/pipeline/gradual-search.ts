@@ -1,0 +1,159 @@
+// The clipping ratio of each quantizer of activations, keys and values, searched in the order they run. Those
+// before it round as they will, and those after it are left in floats. The weights are packed throughout.
+import { LowbitError } from '../errors.js';
+import {
+  type CacheClips,
+  CACHED_OPERANDS,
+  type CacheEncoding,
+  cacheEncoding,
+  type CacheFormat,
+  isPackedCache,
+} from '../formats/cache.js';
+import type { Manifest } from '../formats/manifest.js';
+import { type Scope, withScope } from '../native/memory.js';
+import { searchRatio } from '../quantizers/binary-search.js';
+import { type Node, type Value, wholeGraph } from '../runtime/graph.js';
+import { layersInMemory, type LoadedLayer, loadParameters, type Parameters } from '../runtime/parameters.js';
+import { blockStage, embeddingStage, HiddenStates, type Stage, stageOf } from './hidden-states.js';
+import type { StageJob } from './stages.js';
+
+export interface SearchJob extends Pick<StageJob, 'engine' | 'model' | 'recipe' | 'signal' | 'onProgress'> {
+  windows: readonly Int32Array[];
+  /** They are released once loaded. */
+  kept: NonNullable<StageJob['kept']>;
+}
+
+type Encodings = Pick<Manifest, 'layers' | 'attention' | 'kv_clips'>;
+
+/** The layers that read one input share its quantizer. */
+type Quantizer = { layers: string[] } | { attention: string; operand: keyof CacheClips };
+
+/** Whole windows, spread evenly, with at most `tokens` between them. */
+function someWindows(windows: readonly Int32Array[], tokens: number): Int32Array[] {
+  const usable = windows.filter((window) => window.length > 1);
+  if (usable.length === 0)
+    throw new LowbitError('INVALID_TEXT', 'The clipping search needs windows of at least 2 tokens.');
+  const count = Math.min(usable.length, Math.max(1, Math.floor(tokens / usable[0]!.length)));
+  return Array.from({ length: count }, (_, at) =>
+    usable[Math.floor((at * usable.length) / count)]!.subarray(0, tokens),
+  );
+}
+
+function quantizersOf(nodes: readonly Node[], parameters: Parameters, cache: CacheFormat): Quantizer[] {
+  const found: Quantizer[] = [];
+  const readers = new Map<Value, string[]>();
+  for (const node of nodes) {
+    if (node.kind === 'attention' && isPackedCache(cache))
+      found.push(...CACHED_OPERANDS.map((operand) => ({ attention: node.name, operand })));
+    if (node.kind !== 'linear') continue;
+    const { quantizer } = parameters.layers.get(node.layer.name)!.input;
+    if (!quantizer || quantizer.scale) continue;
+    const input = node.operands[0]!;
+    if (!readers.has(input)) found.push({ layers: readers.set(input, []).get(input)! });
+    readers.get(input)!.push(node.layer.name);
+  }
+  return found;
+}
+
+/** Without a ratio, the input stays in floats. */
+function withClip(layer: LoadedLayer, clip?: number): LoadedLayer {
+  const { input } = layer;
+  return {
+    ...layer,
+    input: clip
+      ? { ...input, quantizer: { ...input.quantizer!, clip } }
+      : { ...input, quantizer: undefined, integerInput: false },
+    inputKey: `${layer.inputKey} ${clip}`,
+  };
+}
+
+class GradualSearch {
+  readonly #cache: Record<string, CacheEncoding> = {};
+  readonly #trial: Parameters;
+
+  /** The ratios are written into `encodings`. */
+  constructor(
+    private readonly job: SearchJob,
+    private readonly parameters: Parameters,
+    private readonly encodings: Encodings,
+  ) {
+    this.#trial = { ...parameters, layers: new Map(parameters.layers), cache: this.#cache };
+  }
+
+  async run(scope: Scope): Promise<void> {
+    const { engine, model, recipe, signal, onProgress } = this.job;
+    const [{ architecture }, settings] = [model, recipe.clipSearch];
+    const { blocks } = architecture;
+    const stages = Array.from({ length: blocks }, (_, index) => blockStage(architecture, index));
+    const quantizers = stages.map(({ graph }) =>
+      quantizersOf(graph.nodes, this.parameters, recipe.kvCache.format),
+    );
+    // A trial runs the blocks from its own on, and the head, which counts as one more.
+    const total = quantizers.reduce((sum, own, index) => sum + own.length * (blocks - index + 1), 0);
+    let done = 0;
+    onProgress?.({ stage: 'search', done, total });
+    for (const quantizer of quantizers.flat()) this.#set(quantizer);
+
+    const windows = someWindows(this.job.windows, settings.tokens);
+    const states = new HiddenStates(engine, scope, windows, architecture.width, signal);
+    await states.advance(embeddingStage(architecture), this.#trial);
+    const expected =
+      settings.metric === 'divergence' ? await states.keep(scope, this.#restFrom(0), this.#trial) : undefined;
+    for (const [index, stage] of stages.entries()) {
+      const rest = this.#restFrom(index);
+      for (const quantizer of quantizers[index]!) {
+        const lossOf = (ratio: number): Promise<number> => {
+          this.#set(quantizer, ratio);
+          return states.lossOf(rest, this.#trial, expected);
+        };
+        this.#set(quantizer, await searchRatio(lossOf, settings.tolerance));
+        onProgress?.({ stage: 'search', done: (done += blocks - index + 1), total });
+      }
+      await states.advance(stage, this.#trial);
+    }
+  }
+
+  #restFrom(first: number): Stage {
+    const { architecture } = this.job.model;
+    return stageOf(architecture, (graph, input) => {
+      let hidden = input;
+      for (let index = first; index < architecture.blocks; index++)
+        hidden = architecture.block(graph, hidden, index);
+      return architecture.head(graph, hidden);
+    });
+  }
+
+  #set(quantizer: Quantizer, clip?: number): void {
+    if ('layers' in quantizer) {
+      for (const name of quantizer.layers) {
+        this.#trial.layers.set(name, withClip(this.parameters.layers.get(name)!, clip));
+        if (clip) this.encodings.layers[name]!.activationClip = clip;
+      }
+    } else if (clip) {
+      const { attention, operand } = quantizer;
+      const clips = ((this.encodings.kv_clips ??= {})[attention] ??= { keys: 1, values: 1 });
+      clips[operand] = clip;
+      (this.#cache[attention] ??= {})[operand] = cacheEncoding(this.job.recipe.kvCache.format, clips)[
+        operand
+      ];
+    }
+  }
+}
+
+export function withSearchedClips(job: SearchJob, solved: Encodings): Promise<Encodings> {
+  const { engine, model, kept, signal } = job;
+  return withScope(async (scope) => {
+    const options = { source: layersInMemory(kept.layers), attention: solved.attention, signal };
+    const parameters = await loadParameters(
+      engine,
+      scope,
+      model,
+      wholeGraph(model.architecture).graph,
+      options,
+    );
+    kept.scope.release();
+    const encodings = structuredClone(solved);
+    await new GradualSearch(job, parameters, encodings).run(scope);
+    return encodings;
+  });
+}
