@@ -19,7 +19,7 @@ function gptvq(bits: number, { codebooks, ...changes }: Recipe = {}): Recipe {
   return { extends: 'gptvq', weights: { bits }, codebooks: { cost: 0.25, ...codebooks }, ...changes };
 }
 
-export const ABLATIONS: Record<string, Ablation> = {
+const OF_WEIGHTS: Record<string, Ablation> = {
   scales: {
     'min-max': optimalScale('min-max', 'none'),
     'min-max, corrected by channel': optimalScale('min-max', 'channel'),
@@ -67,3 +67,44 @@ export const ABLATIONS: Record<string, Ablation> = {
     ),
   },
 };
+
+const INT4_CACHE: Recipe = { kvCache: { format: 'int4' } };
+const UNROTATED: Recipe = { transforms: { hadamard: false }, rotation: { stream: false, heads: false } };
+
+function fixedRatio(clip: number, changes: Recipe = {}): Recipe {
+  return { extends: 'gbs', activations: { clip }, clipSearch: { method: 'none' }, ...changes };
+}
+
+function searched(changes: Recipe): Recipe {
+  return { extends: 'gbs', clipSearch: { tokens: 1024 }, ...changes };
+}
+
+/** The fixed ratios 0.75 and 0.6 are the best for Gaussian rows of these widths, at 4 and 3 bits. */
+export function ablationsFor(width: number): Record<string, Ablation> {
+  const threeBits: Recipe = { weights: { bits: 3 } };
+  // The most that costs no more than a fourth bit.
+  const expanded: Recipe = { ...threeBits, rotation: { expansion: Math.floor(width / 3) } };
+  const zipper: Recipe = { extends: 'zipper', ...INT4_CACHE };
+  return {
+    ...OF_WEIGHTS,
+    w4a4: {
+      'plain rounding': fixedRatio(1, { ...UNROTATED, scales: { rule: 'min-max' }, rounding: { method: 'nearest' } }),
+      smoothing: { ...zipper, weights: { format: 'integer' } },
+      Zipper: zipper,
+      'Zipper, exact split': { ...zipper, weights: { split: 'exact' } },
+      'Zipper, rotation': { ...zipper, transforms: { hadamard: true }, rotation: { stream: true, heads: true } },
+      'rotation, ratio 0.9': fixedRatio(0.9),
+      'rotation, ratio 0.75': fixedRatio(0.75),
+      'online rotation, ratio 0.75': fixedRatio(0.75, { rotation: { stream: false } }),
+      'Zipper, W4A8': { extends: 'zipper', activations: { bits: 8 } },
+    },
+    'w4a4-search': { 'rotation, search': searched({}) },
+    'w4a4-divergence': { 'rotation, search on divergence': searched({ clipSearch: { metric: 'divergence', tokens: 512 } }) },
+    w3a3: {
+      'ratio 0.6': fixedRatio(0.6, threeBits),
+      search: searched(threeBits),
+      'expansion, ratio 0.6': fixedRatio(0.6, expanded),
+      'expansion, search': searched(expanded),
+    },
+  };
+}

@@ -1,25 +1,32 @@
-// The standard evaluation on GPT-2 of presets, recipe files or ablations.
-// Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...]
+// The standard evaluation of presets, recipe files or ablations.
+// Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...] [--model MODEL]
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { parseArgs } from 'node:util';
 import { megabytes, table } from '../dist/cli/reports.js';
 import { evaluateDecoders } from '../dist/eval/evaluate.js';
 import { quantize, type QuantizeResult, type Recipe } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
 import { PRESETS } from '../dist/pipeline/presets.js';
 import { loadText } from '../dist/text-source.js';
-import { ABLATIONS } from './ablations.js';
+import { ablationsFor } from './ablations.js';
 
-const MODEL = 'openai-community/gpt2';
-const [text, calibration, ...named] = process.argv.slice(2);
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { model: { type: 'string', default: 'openai-community/gpt2' } },
+});
+const { model } = values;
+const [text, calibration, ...named] = positionals;
 if (text === undefined || calibration === undefined) {
   console.error('Expected a test file and a calibration file, then any recipes.');
   process.exit(1);
 }
 
+const reference = await openModel(model);
+const ablations = ablationsFor(reference.architecture.width);
 const recipes = (named.length > 0 ? named : [...PRESETS.keys()]).flatMap((name) =>
-  Object.entries<Recipe | string>(ABLATIONS[name] ?? { [name]: name }),
+  Object.entries<Recipe | string>(ablations[name] ?? { [name]: name }),
 );
 const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
 try {
@@ -27,14 +34,14 @@ try {
   for (const [index, [name, recipe]] of recipes.entries()) {
     console.error(`Quantizing: ${name}`);
     const start = performance.now();
-    const result = await quantize({ model: MODEL, output: join(folder, String(index)), recipe, calibration });
+    const result = await quantize({ model, output: join(folder, String(index)), recipe, calibration });
     made.push({ ...result, seconds: (performance.now() - start) / 1000 });
   }
   const models = await Promise.all(made.map(({ output }) => openModel(output)));
   const options = { context: 1024, windows: 32 };
   const qualities = await evaluateDecoders(
     models,
-    await openModel(MODEL),
+    reference,
     await loadText('text', text),
     options,
   );
@@ -58,6 +65,7 @@ try {
     'top-1 agreement',
     'seconds',
   ];
+  console.log(`The float model's perplexity is ${qualities[0]!.referencePerplexity!.toFixed(2)}.`);
   console.log(table([heads, ...rows]));
 } finally {
   await rm(folder, { recursive: true, force: true });
