@@ -46,6 +46,7 @@ const OF_WEIGHTS: Record<string, Ablation> = {
     'search, shifts up to 2^(e-1)': { extends: 'fp4', transforms: { maxShift: 'half' } },
     'search, shifts up to 2^e - 1': { extends: 'fp4', transforms: { maxShift: 'full' } },
   },
+  fisher: { 'Fisher metric': { extends: 'fp4', scales: { metric: 'fisher' } } },
   'dual-precision': { ...dpq(false), ...dpq(true) },
   'two-bits': {
     'gptq, groups of 64': { extends: 'gptq', weights: { bits: 2, groupSize: 64 } },
@@ -75,8 +76,9 @@ function fixedRatio(clip: number, changes: Recipe = {}): Recipe {
   return { extends: 'gbs', activations: { clip }, clipSearch: { method: 'none' }, ...changes };
 }
 
-function searched(changes: Recipe): Recipe {
-  return { extends: 'gbs', clipSearch: { tokens: 1024 }, ...changes };
+/** A quarter of the preset's work. */
+function quickSearch(changes: Recipe = {}): Recipe {
+  return { extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 512 }, ...changes };
 }
 
 /** The fixed ratios 0.75 and 0.6 are the best for Gaussian rows of these widths, at 4 and 3 bits. */
@@ -88,23 +90,31 @@ export function ablationsFor(width: number): Record<string, Ablation> {
   return {
     ...OF_WEIGHTS,
     w4a4: {
-      'plain rounding': fixedRatio(1, { ...UNROTATED, scales: { rule: 'min-max' }, rounding: { method: 'nearest' } }),
+      'plain rounding': fixedRatio(1, {
+        ...UNROTATED,
+        scales: { rule: 'min-max' },
+        rounding: { method: 'nearest' },
+      }),
       smoothing: { ...zipper, weights: { format: 'integer' } },
       Zipper: zipper,
       'Zipper, exact split': { ...zipper, weights: { split: 'exact' } },
-      'Zipper, rotation': { ...zipper, transforms: { hadamard: true }, rotation: { stream: true, heads: true } },
+      'Zipper, rotation': {
+        ...zipper,
+        transforms: { hadamard: true },
+        rotation: { stream: true, heads: true },
+      },
       'rotation, ratio 0.9': fixedRatio(0.9),
       'rotation, ratio 0.75': fixedRatio(0.75),
       'online rotation, ratio 0.75': fixedRatio(0.75, { rotation: { stream: false } }),
       'Zipper, W4A8': { extends: 'zipper', activations: { bits: 8 } },
     },
-    'w4a4-search': { 'rotation, search': searched({}) },
-    'w4a4-divergence': { 'rotation, search on divergence': searched({ clipSearch: { metric: 'divergence', tokens: 512 } }) },
+    'w4a4-search': { 'search on perplexity, 1,024 tokens': { extends: 'gbs', clipSearch: { tokens: 1024 } } },
+    'w4a4-divergence': { 'search on divergence, 512 tokens': quickSearch() },
     w3a3: {
       'ratio 0.6': fixedRatio(0.6, threeBits),
-      search: searched(threeBits),
+      search: quickSearch(threeBits),
       'expansion, ratio 0.6': fixedRatio(0.6, expanded),
-      'expansion, search': searched(expanded),
+      'expansion, search': quickSearch(expanded),
     },
   };
 }

@@ -39,12 +39,7 @@ try {
   }
   const models = await Promise.all(made.map(({ output }) => openModel(output)));
   const options = { context: 1024, windows: 32 };
-  const qualities = await evaluateDecoders(
-    models,
-    reference,
-    await loadText('text', text),
-    options,
-  );
+  const qualities = await evaluateDecoders(models, reference, await loadText('text', text), options);
   const rows = qualities.map((quality, index) => [
     recipes[index]![0],
     megabytes(made[index]!.bytes),

@@ -10,6 +10,7 @@ import { compareLookups } from './lookup.js';
 import { compareModel } from './models.js';
 import { timeOptimalScale } from './optimal-scale.js';
 import { measureServing } from './serving.js';
+import { compareTraining } from './training.js';
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -33,6 +34,7 @@ const PARTS = new Map([
   ['cache', () => compareCaches(threads, rounds)],
   ['lookup', () => compareLookups(threads, rounds)],
   ['hadamard', () => measureHadamard(threads, rounds)],
+  ['training', () => compareTraining(threads, rounds)],
 ]);
 
 if (!positionals.every((name) => PARTS.has(name)) || !Number.isInteger(rounds) || rounds < 1) {

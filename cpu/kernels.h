@@ -93,6 +93,36 @@ struct LookupTable {
   Index lanes;
 };
 
+// Of ActivateOp. Without a factor, it has no gradient either.
+struct ActivationGradient {
+  Activation function;
+  Index count;
+  const float* input;
+  const float* factor;
+  const float* gradient;
+  float* inputGradient;
+  float* factorGradient;
+};
+
+// value = step * (level - zero). The levels are `floats`, or else the 2^bits odd numbers around zero.
+struct RowGrid {
+  int bits = 0;
+  ScalarGrid floats;
+  float step = 1;
+  float zero = 0;
+};
+
+// Of values w, and their nearest levels c.
+enum class RowMeasure : std::uint8_t {
+  kRange,    // the least and the largest of w and zero
+  kMoments,  // the sums of w and w^2
+  kLevels,   // the sums of w, w c, c and c^2
+};
+
+struct RowSums {
+  float values[4];
+};
+
 struct Tally {
   float count;
   float mass;
@@ -138,6 +168,7 @@ struct Kernels {
 
   // output = a * x + b * y
   void (*combine)(float a, const float* x, float b, const float* y, float* output, Index count);
+  void (*multiply)(const float* x, const float* y, float* output, Index count);
   // NaN if any value is NaN.
   float (*largestMagnitude)(const float* values, Index count);
   float (*largest)(const float* values, Index count);
@@ -158,6 +189,11 @@ struct Kernels {
   void (*searchPulses)(const PulseSearch&, Index first, Index end);
   // Each point's nearest entry of a book of [entry][dimension], and its weighted squared distance.
   void (*labelPoints)(const WeightedPoints&, const float* book, int entries, std::int32_t* labels, float* distances);
+
+  void (*activationGradient)(const ActivationGradient&);
+  RowSums (*measureRow)(RowMeasure, const RowGrid&, const float* values, Index count);
+  // `codes` has room for whole vectors, and gets each code minus 128.
+  void (*roundRow)(const RowGrid&, const float* values, Index count, float* rounded, std::int8_t* codes);
 
   void (*encodeMinifloats)(const Minifloat&, bool saturate, const float* values, std::uint8_t* codes, Index count);
   void (*decodeMinifloats)(const Minifloat&, const std::uint8_t* codes, float* values, Index count);

@@ -108,6 +108,10 @@ int Arguments::codeBits() const {
   return static_cast<int>(bits);
 }
 
+Activation Arguments::activation() const {
+  return static_cast<Activation>(choice("function", {"gelu", "gelu-tanh", "relu", "silu"}));
+}
+
 ScalarGrid Arguments::scalarGrid(const char* name) const {
   const Arguments fields = child(name);
   return {static_cast<int>(fields.integer("mantissaBits", 0, 7)),

@@ -60,6 +60,8 @@ class Arguments {
   float* optionalVector(const char* name, Index length) const { return optionalMatrix(name, 1, length).data; }
 
   int codeBits() const;
+  // The field `function`.
+  Activation activation() const;
   // { mantissaBits, largest }
   ScalarGrid scalarGrid(const char* name) const;
   // A ratio above 0 and up to 1, which it is if absent.

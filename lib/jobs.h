@@ -18,6 +18,8 @@ JobTable weightJobs();
 JobTable vectorJobs();
 JobTable inferenceJobs();
 JobTable minifloatJobs();
+JobTable gradientJobs();
+JobTable trainingJobs();
 JobTable probeJobs();
 
 struct OwningPlan {
@@ -26,5 +28,7 @@ struct OwningPlan {
 };
 
 Plan readPlan(const Arguments& arguments);
+// { headSize, scale, window, frequencies, rotaryScale }
+AttentionOp readAttentionSettings(const Arguments& fields);
 
 }  // namespace lowbit

@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <cmath>
 
 #include "cpu/linear_algebra.h"
@@ -49,6 +50,24 @@ Work combine(const Arguments& arguments) {
     backend.pool.forRows(output.rows, output.columns, [&](Index row, int /*thread*/) {
       backend.kernels.combine(a, x.row(row), b, y ? y.row(row) : nullptr, output.row(row), output.columns);
     });
+  };
+}
+
+Work multiplyElements(const Arguments& arguments) {
+  const Matrix values = arguments.matrix("values");
+  const Matrix factors = arguments.matrix("factors", values.rows, values.columns);
+  return [=](Backend& backend, Results& /*results*/) {
+    backend.pool.forRows(values.rows, values.columns, [&](Index row, int /*thread*/) {
+      backend.kernels.multiply(values.row(row), factors.row(row), values.row(row), values.columns);
+    });
+  };
+}
+
+Work clear(const Arguments& arguments) {
+  const Matrix values = arguments.matrix("values");
+  return [=](Backend& backend, Results& /*results*/) {
+    backend.pool.forRows(values.rows, values.columns,
+                         [&](Index row, int /*thread*/) { std::fill_n(values.row(row), values.columns, 0.0F); });
   };
 }
 
@@ -163,6 +182,8 @@ JobTable matrixJobs() {
   return {{"decode", decode},
           {"countFaults", countFaults},
           {"combine", combine},
+          {"multiplyElements", multiplyElements},
+          {"clear", clear},
           {"gather", gather},
           {"transpose", transposeJob},
           {"mirrorLower", mirrorJob},

@@ -141,8 +141,7 @@ class PlanReader {
 
   ActivateOp activate(const Arguments& fields) const {
     const Value input = value(fields, "input");
-    return {static_cast<Activation>(fields.choice("function", {"gelu", "gelu-tanh", "relu", "silu"})), input,
-            fields.has("factor") ? value(fields, "factor", input.width) : Value{},
+    return {fields.activation(), input, fields.has("factor") ? value(fields, "factor", input.width) : Value{},
             value(fields, "output", input.width)};
   }
 
@@ -152,27 +151,20 @@ class PlanReader {
   }
 
   AttentionOp attention(const Arguments& fields) {
-    AttentionOp op{.queries = value(fields, "queries"),
-                   .keys = value(fields, "keys"),
-                   .headSize = fields.integer("headSize", 1, kLargestHead),
-                   .scale = fields.number("scale"),
-                   .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension,
-                   .bidirectional = fields.flag("bidirectional"),
-                   .keptOnly = fields.flag("keptOnly"),
-                   .cacheOffset = keptBytes_,
-                   .keyFormat = readCacheFormat(fields, "keyFormat"),
-                   .valueFormat = readCacheFormat(fields, "valueFormat")};
+    AttentionOp op = readAttentionSettings(fields);
+    op.queries = value(fields, "queries");
+    op.keys = value(fields, "keys");
+    op.bidirectional = fields.flag("bidirectional");
+    op.keptOnly = fields.flag("keptOnly");
+    op.cacheOffset = keptBytes_;
+    op.keyFormat = readCacheFormat(fields, "keyFormat");
+    op.valueFormat = readCacheFormat(fields, "valueFormat");
     op.rotation = fields.transform("rotation", op.headSize);
     op.values = value(fields, "values", op.keys.width);
     op.output = value(fields, "output", op.queries.width);
     require(op.keys.width % op.headSize == 0 && op.queries.width % op.keys.width == 0,
             "whole heads that share key heads evenly");
-    require(op.scale > 0, "a positive scale for attention");
     if (fields.has("quantizers")) op.quantizers = readAttentionQuantizers(fields.child("quantizers"));
-    if (fields.has("frequencies")) {
-      op.frequencies = fields.vector("frequencies", op.headSize / 2);
-      op.rotaryScale = fields.number("rotaryScale");
-    }
     const Index end = op.cacheOffset + op.cachedHeads() * op.cachedHeadBytes();
     plan_.pageBytes = greater(plan_.pageBytes, end);
     if (!op.bidirectional) keptBytes_ = end;
@@ -191,6 +183,18 @@ class PlanReader {
 };
 
 }  // namespace
+
+AttentionOp readAttentionSettings(const Arguments& fields) {
+  AttentionOp op{.headSize = fields.integer("headSize", 1, kLargestHead),
+                 .scale = fields.number("scale"),
+                 .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension};
+  require(op.scale > 0, "a positive scale for attention");
+  if (fields.has("frequencies")) {
+    op.frequencies = fields.vector("frequencies", op.headSize / 2);
+    op.rotaryScale = fields.number("rotaryScale");
+  }
+  return op;
+}
 
 Plan readPlan(const Arguments& arguments) { return PlanReader().read(arguments); }
 

@@ -1,3 +1,5 @@
+#include <utility>
+
 #include "cpu/high_planes.h"
 #include "cpu/packing.h"
 #include "cpu/scale_rules.h"

@@ -18,6 +18,22 @@ function json(args: string[], env = {}) {
 }
 
 describe('the command line', () => {
+  it('trains, with an estimate of its memory first', () => {
+    const flags =
+      '--steps 3 --seq-len 16 --batch-size 1 --learning-rate 1e-3 --loss distillation --json'.split(' ');
+    const { stdout, stderr } = lowbit([
+      'finetune',
+      tinyModel('gpt2'),
+      '-o',
+      newOutput(),
+      '--text',
+      SAMPLE_TEXT,
+      ...flags,
+    ]);
+    expect(stderr).toMatch(/needs about [\d.]+ MB/);
+    expect(JSON.parse(stdout).losses.map(Math.sign)).toEqual([1, 1, 1]);
+  });
+
   it('quantizes, inspects, evaluates and generates', () => {
     const [model, output] = [tinyModel('llama'), newOutput()];
     const made = json([

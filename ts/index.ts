@@ -50,5 +50,7 @@ export {
 export { type FitOptions, fitQuantizer, type FittedQuantizer } from './quantizers/statistical.js';
 export { pvqCount, pvqDecode, pvqEncode } from './formats/pyramid-code.js';
 export { optimalScale } from './quantizers/optimal-scale.js';
+export { finetune, type FinetuneResult } from './train/finetune.js';
+export type { FinetuneOptions } from './train/finetune-options.js';
 export type { Numbers, Tensor, TensorInput } from './tensor.js';
 export type { TextSource } from './text-source.js';

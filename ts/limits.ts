@@ -9,6 +9,9 @@ export const LIMITS = {
   /** Values in one array that crosses the library's interface. */
   tensorValues: 2 ** 30,
   calibrationTokens: 2 ** 24,
+  trainingSteps: 1_000_000,
+  /** In one training pass. */
+  batchTokens: 2 ** 20,
   /** No token of a real vocabulary is longer, so text past this much for each position need not be tokenized. */
   charactersPerToken: 256,
   threads: 1024,

@@ -1,5 +1,4 @@
 // The public face of a loaded model.
-import { totalmem } from 'node:os';
 import { checkInteger, checkOptions, invalidArgument } from './arguments.js';
 import { LowbitError } from './errors.js';
 import { type CacheFormat, checkCacheFormat } from './formats/cache.js';
@@ -8,6 +7,7 @@ import { LIMITS } from './limits.js';
 import { missingTokenizer, type OpenedModel, openModel, specialTokens } from './models/open.js';
 import type { SentenceSettings } from './models/sentence-settings.js';
 import { Engine, ENGINE_OPTIONS, type EngineOptions } from './native/engine.js';
+import { usableMemory } from './native/memory.js';
 import { PAGE_TOKENS } from './native/operations.js';
 import type { JobOptions } from './progress.js';
 import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './runtime/chat.js';
@@ -83,10 +83,9 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     maxBatch: checkInteger('maxBatch', options.maxBatch ?? 32, 1, 1024),
     maxQueue: checkInteger('maxQueue', options.maxQueue ?? 1024, 0, 65_536),
   };
-  const usableMemory = Math.min(totalmem(), process.constrainedMemory() || Infinity);
   const cacheBytes = checkInteger(
     'maxCacheBytes',
-    options.maxCacheBytes ?? Math.floor(usableMemory / 4),
+    options.maxCacheBytes ?? Math.floor(usableMemory() / 4),
     1,
     2 ** 42,
   );

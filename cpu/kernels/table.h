@@ -13,6 +13,7 @@
 #include "cpu/kernels/prepare_row.h"
 #include "cpu/kernels/probes.h"
 #include "cpu/kernels/pulses.h"
+#include "cpu/kernels/training.h"
 #include "cpu/kernels/triangular.h"
 
 namespace lowbit::LOWBIT_ISA {
@@ -45,6 +46,7 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
       .addPackedValues = addPackedValues,
       .softmaxTile = softmaxTile,
       .combine = combine,
+      .multiply = multiply,
       .largestMagnitude = largestMagnitude,
       .largest = largest,
       .exponentials = exponentials,
@@ -59,6 +61,9 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
       .roundToCodebooks = roundToCodebooks,
       .searchPulses = searchPulses,
       .labelPoints = labelPoints,
+      .activationGradient = activationGradient,
+      .measureRow = measureRow,
+      .roundRow = roundRow,
       .encodeMinifloats = encodeMinifloats,
       .decodeMinifloats = decodeMinifloats,
       .readMemory = readMemory,

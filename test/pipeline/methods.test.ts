@@ -1,6 +1,12 @@
 import { describe, expect, it } from 'vitest';
 import { matmul, quantizeTensor } from '../../ts/index.js';
+import { sharedEngine } from '../../ts/native/engine.js';
+import { InputStatistics } from '../../ts/pipeline/input-statistics.js';
+import { searchJointly } from '../../ts/pipeline/joint-search.js';
+import { resolveRecipe } from '../../ts/pipeline/recipe.js';
 import { ClipSearch, SEARCH_ROUNDS, WEIGHT_RANGE } from '../../ts/quantizers/clip-search.js';
+import { rowsOfMatrix } from '../../ts/runtime/tensors.js';
+import { upload } from '../support/engines.js';
 import { levelsOf, magnitudesOf } from '../support/grids.js';
 import { correlated, gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
 
@@ -95,6 +101,38 @@ describe("LLM-FP4's search", () => {
       activations: { format: 'float' },
     };
     expect(await outputError(exact, x, recipe)).toBeLessThan(1e-6);
+  });
+
+  it('with the Fisher metric, spares the outputs that have large gradients', async () => {
+    const engine = sharedEngine({});
+    // The loss depends on a few tokens alone, which are far quieter than the rest.
+    const quiet = mapped(gaussian(600, 96, 2), (value, at) => (at < 960 ? value / 16 : value));
+    const gradient = mapped(gaussian(600, 24), (value, at) => (at < 240 ? value : 0));
+    const settings = await resolveRecipe('fp4');
+    const inputs = upload(quiet);
+    const scaleOf = async (weighted?) => {
+      const source = {
+        name: 'x',
+        width: 96,
+        tokens: 600,
+        replay: async function* () {
+          yield inputs;
+        },
+      };
+      const statistics = new InputStatistics(engine, source, { hessian: false, sample: true });
+      await statistics.add(inputs);
+      const rows = rowsOfMatrix(engine, upload(w));
+      const { inputScale, activations } = await searchJointly(
+        { engine, seed: 0, warn() {} },
+        rows,
+        settings,
+        statistics,
+        weighted,
+      );
+      statistics.release();
+      return inputScale! * levelsOf(activations!).at(-1)!;
+    };
+    expect(await scaleOf({ inputs, gradient: upload(gradient) })).toBeLessThan((await scaleOf()) / 3);
   });
 
   it('does not depend on the unit of the inputs or the weights', async () => {

@@ -52,8 +52,11 @@ describe('quantize', () => {
     ['statqat', 0.7],
     ['gptvq', 0.9],
     ['pvq', 0.9],
+    ['zipper', 0.7],
+    [{ extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 128, tolerance: 0.3 } }, 1],
+    [{ extends: 'fp4', scales: { metric: 'fisher' } }, 1],
   ] as const)(
-    'saves and runs %s on both families, the same on any number of threads',
+    'saves and runs %j on both families, the same on any number of threads',
     async (recipe, bound) => {
       for (const model of [tinyModel('gpt2'), tinyModel('llama')]) {
         const [one, three] = await Promise.all(

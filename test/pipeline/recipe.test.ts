@@ -18,7 +18,7 @@ const LAYERS = ['h.0.up', 'h.1.up', 'h.1.down'].map((name) => ({
 describe('recipes', () => {
   it.each([...PRESETS.keys()])('%s resolves to itself when saved and read again', async (name) => {
     const path = join(tempFolder(), 'recipe.json');
-    const resolved = await resolveRecipe(name, 3);
+    const resolved = await resolveRecipe(name, name === 'zipper' ? 4 : 3);
     writeFileSync(path, `\uFEFF${JSON.stringify(resolved, null, 2).replaceAll('\n', '\r\n')}`, 'utf16le');
     expect(await resolveRecipe(path)).toEqual(resolved);
   });
@@ -82,7 +82,7 @@ describe('recipes', () => {
     [{ head: { weights: { groupsize: 32 } } }, 'Did you mean "groupSize"'],
     [{ rounding: { order: 'group_aware' } }, 'Did you mean "group-aware"'],
     [{ weights: { groupSize: 48 } }, 'multiple of 32'],
-    [{ weights: { groupSize: 2 ** 40 } }, 'up to 131072'],
+    [{ weights: { groupSize: 2 ** 40 } }, '1 to 131072'],
     [{ weights: { bits: 7 } }, 'weights.bits'],
     [{ weights: { format: 'float' }, rounding: { method: 'error-feedback' } }, 'float weights'],
     [{ extends: 'rtn', activations: { scale: 'static' } }, 'integer or minifloat activations'],

@@ -5,18 +5,9 @@ import { evaluate, inspect, type Progress } from '../../ts/index.js';
 import { searchRatio } from '../../ts/quantizers/binary-search.js';
 import expected from '../fixtures/tiny-logits.json';
 import { expectFailure } from '../support/failure.js';
-import { collect, load, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { collect, FLOAT_RECIPE, load, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
-
-const FLOAT = { weights: { format: 'float' } };
-const UNQUANTIZED = {
-  ...FLOAT,
-  head: FLOAT,
-  embedding: FLOAT,
-  positions: FLOAT,
-  kvCache: { format: 'float32' },
-};
 
 function manifestOf(folder: string) {
   return JSON.parse(readFileSync(join(folder, 'config.json'), 'utf8')).quantization_config;
@@ -51,7 +42,7 @@ describe('fused rotation', () => {
   it.each(MODELS)("leaves transformers' logits of %s, with and without expansion", async (name) => {
     const source = tinyModel(name);
     for (const [rotation, width] of ROTATIONS) {
-      const { output } = await quantizeTiny(source, { recipe: { ...UNQUANTIZED, rotation } });
+      const { output } = await quantizeTiny(source, { recipe: { ...FLOAT_RECIPE, rotation } });
       const logits = await (await load(output)).logits(TINY_PROMPT);
       const rows = expected[name].positions.flatMap((at) => [...logits.subarray(at * 263, (at + 1) * 263)]);
       const reference = expected[name].logits.flat();

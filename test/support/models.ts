@@ -7,6 +7,16 @@ import { TINY_MODELS, writeTinyModel } from './tiny-models.js';
 
 export const SAMPLE_TEXT = join(import.meta.dirname, '../../examples/sample.txt');
 
+const FLOAT = { weights: { format: 'float' } };
+
+export const FLOAT_RECIPE = {
+  ...FLOAT,
+  head: FLOAT,
+  embedding: FLOAT,
+  positions: FLOAT,
+  kvCache: { format: 'float32' },
+};
+
 export function tinyModel(name: string, config = {}, options = {}) {
   const model = TINY_MODELS[name];
   return writeTinyModel(tempFolder(), { ...model, config: { ...model.config, ...config } }, options);

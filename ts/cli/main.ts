@@ -9,10 +9,19 @@ import { inspect } from '../models/inspect.js';
 import { chooseThreads } from '../native/engine.js';
 import { PRESETS } from '../pipeline/presets.js';
 import { quantize, type QuantizeOptions } from '../pipeline/quantize.js';
+import { finetune } from '../train/finetune.js';
+import { type FinetuneOptions, LOSSES } from '../train/finetune-options.js';
 import { VERSION } from '../version.js';
 import { finishCommand, Interrupted, type Invocation, numeric } from './command.js';
 import { runGenerate } from './generate.js';
-import { showBenchmark, showDiagnosis, showEvaluation, showModel, showQuantization } from './reports.js';
+import {
+  showBenchmark,
+  showDiagnosis,
+  showEvaluation,
+  showModel,
+  showQuantization,
+  showTraining,
+} from './reports.js';
 
 const program = new Command('lowbit')
   .description('Quantize transformer models and run them.')
@@ -47,6 +56,29 @@ finishCommand(
   ({ model, flags, engine, job }: Invocation<QuantizeOptions>) =>
     quantize({ ...flags, model, ...engine, ...job }),
   showQuantization,
+);
+
+finishCommand(
+  modelCommand('finetune', 'train a decoder through its quantizers; the same command resumes a stopped job')
+    .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
+    .requiredOption('--text <file>', 'plain text or JSON Lines')
+    .option('--recipe <preset|file>', 'statqat, the default, or a JSON file that extends it')
+    .option('--bits <n>', 'the bits of a code in the blocks', numeric)
+    .option('--loss <name>', `${LOSSES.join(' or ')} (default: next-token)`)
+    .option('--steps <n>', 'updates of the weights (default: 200)', numeric)
+    .option('--seq-len <n>', 'tokens in a window (default: 512)', numeric)
+    .option('--batch-size <n>', 'windows in a pass (default: 2)', numeric)
+    .option('--accumulation <n>', 'passes in a step (default: 1)', numeric)
+    .option('--learning-rate <x>', 'the highest rate of the cosine schedule (default: 1e-4)', numeric)
+    .option('--warmup-steps <n>', '(default: a twentieth of the steps)', numeric)
+    .option('--weight-decay <x>', '(default: 0.01)', numeric)
+    .option('--max-gradient-norm <x>', '(default: 1)', numeric)
+    .option('--save-every <n>', 'steps between saves of the state (default: 100)', numeric)
+    .option('--max-memory-bytes <n>', '(default: three quarters of the memory)', numeric)
+    .option('--seed <n>', 'for the order of the windows (default: 0)', numeric),
+  ({ model, flags, engine, job }: Invocation<FinetuneOptions>) =>
+    finetune({ ...flags, model, ...engine, ...job }),
+  showTraining,
 );
 
 finishCommand(

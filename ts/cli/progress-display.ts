@@ -1,5 +1,6 @@
 import { Presets, SingleBar } from 'cli-progress';
 import type { Progress } from '../progress.js';
+import { megabytes } from './reports.js';
 
 /** Stages shorter than this are not worth a bar. */
 const QUIET_MS = 300;
@@ -9,24 +10,29 @@ export class ProgressDisplay {
   #bar: SingleBar | undefined;
   #stage: string | undefined;
   #startedAt = 0;
+  /** A resumed stage does not start from nothing. */
+  #doneBefore = 0;
 
-  readonly update = ({ stage, done, total }: Progress): void => {
+  readonly update = ({ stage, done, total, loss, memoryBytes }: Progress): void => {
     if (stage !== this.#stage || done === 0) {
       this.stop();
       this.#stage = stage;
       this.#startedAt = performance.now();
+      this.#doneBefore = done;
     }
+    if (memoryBytes) console.error(`This needs about ${megabytes(memoryBytes)} of memory.`);
     const elapsed = performance.now() - this.#startedAt;
     if (!this.#bar && (elapsed < QUIET_MS || done >= total)) return;
     // The library estimates from its last few updates, which swing with the phase of a block.
-    const left = formatDuration(((total - done) / Math.max(done, 1)) * (elapsed / 1000));
-    if (this.#bar) return this.#bar.update(done, { left });
-    const format = `${stage.padEnd(9)} {bar} {percentage}%  {left} left`;
+    const left = formatDuration(((total - done) / Math.max(done - this.#doneBefore, 1)) * (elapsed / 1000));
+    const shown = { left, loss: loss === undefined ? '' : `  loss ${loss.toFixed(3)}` };
+    if (this.#bar) return this.#bar.update(done, shown);
+    const format = `${stage.padEnd(9)} {bar} {percentage}%  {left} left{loss}`;
     this.#bar = new SingleBar(
       { format, barsize: 30, noTTYOutput: true, notTTYSchedule: 10_000, linewrap: true },
       Presets.shades_classic,
     );
-    this.#bar.start(total, done, { left });
+    this.#bar.start(total, done, shown);
   };
 
   stop(): void {

@@ -4,6 +4,7 @@ import type { Diagnosis } from '../eval/doctor.js';
 import type { Evaluation } from '../eval/evaluate.js';
 import type { LayerReport, ModelReport, ModelSize } from '../models/inspect.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
+import type { FinetuneResult } from '../train/finetune.js';
 
 /** The first `textColumns` are aligned left, and the rest right. */
 export function table(rows: readonly (readonly string[])[], textColumns = 1): string {
@@ -30,6 +31,11 @@ function sizeLine({ bytes, residentBytes, bitsPerWeight, blockBitsPerWeight }: M
 
 export function showQuantization(result: QuantizeResult): string {
   return `Wrote ${result.output}: ${sizeLine(result)}`;
+}
+
+export function showTraining(result: FinetuneResult): string {
+  const { losses, finalLoss } = result;
+  return `${showQuantization(result)}\nThe loss went from ${losses[0]!.toFixed(3)} to ${finalLoss.toFixed(3)} in ${losses.length} steps.`;
 }
 
 export function showEvaluation({

@@ -75,6 +75,15 @@ export async function openModel(
   return { ...opened, sentences: await readSentenceSettings(checkpoint.folder, architecture.context) };
 }
 
+export async function openFloatModel(folderOrName: string, options: JobOptions): Promise<OpenedModel> {
+  const model = await openModel(folderOrName, options);
+  if (!model.manifest) return model;
+  throw new LowbitError(
+    'UNSUPPORTED_MODEL',
+    `${folderOrName} is already quantized. Start from the float checkpoint.`,
+  );
+}
+
 /** The ids under a key such as `eos_token_id`, from generation_config.json and then config.json. */
 export function specialTokens({ checkpoint, architecture }: OpenedModel, key: string): number[] {
   const ids = [checkpoint.generationConfig[key], checkpoint.config[key]].flat();

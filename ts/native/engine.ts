@@ -52,6 +52,8 @@ function settlerOf(queue: Pending[]): (error: unknown, results: Float64Array | u
   };
 }
 
+export type Submit = <Name extends keyof Jobs>(job: Name, args: Jobs[Name]) => void;
+
 /** A thread pool that runs native jobs off the event loop, in the order they were submitted. */
 export class Engine {
   readonly threads: number;
@@ -83,6 +85,16 @@ export class Engine {
     );
     this.#last = done;
     return done;
+  }
+
+  /** Runs the jobs that `describe` submits, with no turn of the event loop between them. */
+  async runAll(describe: (submit: Submit) => void): Promise<void> {
+    const jobs: Promise<unknown>[] = [];
+    try {
+      describe((job, args) => jobs.push(this.run(job, args)));
+    } finally {
+      await Promise.all(jobs);
+    }
   }
 
   /** Lets the submitted jobs finish, then stops the threads. */

@@ -1,6 +1,7 @@
 // The jobs of lib/*_jobs.cc, by name, with their arguments.
 import type { Handle } from './addon.js';
 import type { Bytes, Matrix } from './memory.js';
+import type { TrainingJobs } from './training-jobs.js';
 import type { PyramidGroups, Quantizer, ScalarGrid, Transform, Weights } from './operations.js';
 
 export type FloatType = 'F32' | 'F16' | 'BF16';
@@ -95,12 +96,14 @@ export interface Sampler {
   frequencyPenalty?: number;
 }
 
-export interface Jobs {
+export interface Jobs extends TrainingJobs {
   decode: { dtype: FloatType; input: Bytes; output: Matrix };
   /** Returns the number of rows that are not finite. */
   countFaults: { matrix: Matrix };
   /** output = a x + b y */
   combine: { a: number; x: Matrix; b?: number; y?: Matrix; output: Matrix };
+  multiplyElements: { values: Matrix; factors: Matrix };
+  clear: { values: Matrix };
   /** output[i][j] = input[rows[i]][columns[j]] */
   gather: { input: Matrix; rows: Int32Array; columns?: Int32Array; output: Matrix };
   transpose: { input: Matrix; output: Matrix };

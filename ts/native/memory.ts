@@ -1,4 +1,15 @@
+import { totalmem } from 'node:os';
 import { addon, type ByteView, type Handle } from './addon.js';
+
+/** The machine's, or its container's. */
+export function usableMemory(): number {
+  return Math.min(totalmem(), process.constrainedMemory() || Infinity);
+}
+
+/** For matrices that are walked by column: rows a power of two apart would share a few cache sets. */
+export function spreadStride(columns: number): number {
+  return (Math.ceil(columns / 16) | 1) * 16;
+}
 
 function bytesOf(array: ArrayBufferView): Uint8Array {
   return new Uint8Array(array.buffer, array.byteOffset, array.byteLength);
@@ -51,6 +62,11 @@ export class Matrix {
   /** The square on the diagonal from `first`. */
   square(first: number, count: number): Matrix {
     return this.rowRange(first, count).columnRange(first, count);
+  }
+
+  /** Of a matrix without gaps between its rows. */
+  asBytes(): Bytes {
+    return new Bytes(this.handle, this.offset, this.rows * this.columns * 4);
   }
 
   /** As a column. */
@@ -108,9 +124,8 @@ export class Scope {
     return this.bytes(rows * columns * 4).asMatrix(rows, columns);
   }
 
-  /** For matrices that are walked by column: rows a power of two apart would share a few cache sets. */
   spreadMatrix(rows: number, columns: number): Matrix {
-    return this.matrix(rows, (Math.ceil(columns / 16) | 1) * 16).columnRange(0, columns);
+    return this.matrix(rows, spreadStride(columns)).columnRange(0, columns);
   }
 
   vector(values: Float32Array): Matrix {

@@ -7,7 +7,8 @@ import { type Matrix, withScope } from '../native/memory.js';
 import { ACTIVATION_RANGE, type Clip, ClipSearch, SEARCH_ROUNDS } from '../quantizers/clip-search.js';
 import type { AttentionNode, Value } from '../runtime/graph.js';
 import type { Parameters } from '../runtime/parameters.js';
-import type { HiddenStates, Stage } from './hidden-states.js';
+import type { Stage } from '../runtime/stage.js';
+import type { HiddenStates } from './hidden-states.js';
 import { gridCandidates } from './layer-layout.js';
 import type { OperandSettings } from './recipe-schema.js';
 

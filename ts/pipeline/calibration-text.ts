@@ -144,6 +144,17 @@ export function windowsOfText(
   });
 }
 
+/** Whole windows, spread evenly, with at most `tokens` between them. */
+export function someWindows(windows: readonly Int32Array[], tokens: number): Int32Array[] {
+  const usable = windows.filter((window) => window.length > 1);
+  if (usable.length === 0)
+    throw new LowbitError('INVALID_TEXT', 'A search on next tokens needs windows of at least 2 tokens.');
+  const count = Math.min(usable.length, Math.max(1, Math.floor(tokens / usable[0]!.length)));
+  return Array.from({ length: count }, (_, at) =>
+    usable[Math.floor((at * usable.length) / count)]!.subarray(0, tokens),
+  );
+}
+
 const DRAFT_CACHE_BYTES = 2 ** 28;
 const LARGEST_8_BIT_DRAFT = 2 ** 29;
 

@@ -8,7 +8,7 @@ import { minifloatBits } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
 import { LONGEST_SPAN } from '../native/operations.js';
 import type { Layer } from '../runtime/graph.js';
-import { needsCalibration, searchesActivations, searchesWeights } from './needs.js';
+import { needsCalibration, searchesActivations, searchesWeights, usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings, OperandSettings } from './recipe-schema.js';
 
@@ -79,10 +79,13 @@ function activationConflict(activations: LayerSettings['activations']): string |
   return operandConflict(activations);
 }
 
-function smoothingConflict(settings: LayerSettings): string | undefined {
+function searchConflict(settings: LayerSettings): string | undefined {
   const { smoothing, alpha } = settings.transforms;
   if (smoothing === 'power' && alpha === 'search') return 'only "migration" smoothing can search its alpha';
-  return smoothing === 'migration' && (searchesWeights(settings) || searchesActivations(settings))
+  const searches = searchesWeights(settings) || searchesActivations(settings);
+  if (usesFisher(settings) && !searches)
+    return 'the Fisher metric needs a search of formats, or of rows or a static scale on the output';
+  return smoothing === 'migration' && searches
     ? '"migration" smoothing cannot be combined with a search of formats or of rows on the output'
     : undefined;
 }
@@ -100,5 +103,5 @@ export function findConflict(settings: LayerSettings, role: Layer['role']): stri
     return 'a table that is only looked up has no input for smoothing, searches on the output, error feedback, correction or rounded activations';
   if (settings.weights.format === 'bit-split' && role !== 'block')
     return 'only the blocks can have bit-split weights';
-  return weightConflict(settings) ?? activationConflict(settings.activations) ?? smoothingConflict(settings);
+  return weightConflict(settings) ?? activationConflict(settings.activations) ?? searchConflict(settings);
 }

@@ -1,6 +1,5 @@
 // The clipping ratio of each quantizer of activations, keys and values, searched in the order they run. Those
 // before it round as they will, and those after it are left in floats. The weights are packed throughout.
-import { LowbitError } from '../errors.js';
 import {
   type CacheClips,
   CACHED_OPERANDS,
@@ -14,11 +13,15 @@ import { type Scope, withScope } from '../native/memory.js';
 import { searchRatio } from '../quantizers/binary-search.js';
 import { type Node, type Value, wholeGraph } from '../runtime/graph.js';
 import { layersInMemory, type LoadedLayer, loadParameters, type Parameters } from '../runtime/parameters.js';
-import { blockStage, embeddingStage, HiddenStates, type Stage, stageOf } from './hidden-states.js';
+import { blockStage, embeddingStage, type Stage, stageOf } from '../runtime/stage.js';
+import { someWindows } from './calibration-text.js';
+import { HiddenStates } from './hidden-states.js';
 import type { StageJob } from './stages.js';
 
-export interface SearchJob extends Pick<StageJob, 'engine' | 'model' | 'recipe' | 'signal' | 'onProgress'> {
-  windows: readonly Int32Array[];
+export interface SearchJob extends Pick<
+  StageJob,
+  'engine' | 'model' | 'recipe' | 'windows' | 'signal' | 'onProgress'
+> {
   /** They are released once loaded. */
   kept: NonNullable<StageJob['kept']>;
 }
@@ -27,17 +30,6 @@ type Encodings = Pick<Manifest, 'layers' | 'attention' | 'kv_clips'>;
 
 /** The layers that read one input share its quantizer. */
 type Quantizer = { layers: string[] } | { attention: string; operand: keyof CacheClips };
-
-/** Whole windows, spread evenly, with at most `tokens` between them. */
-function someWindows(windows: readonly Int32Array[], tokens: number): Int32Array[] {
-  const usable = windows.filter((window) => window.length > 1);
-  if (usable.length === 0)
-    throw new LowbitError('INVALID_TEXT', 'The clipping search needs windows of at least 2 tokens.');
-  const count = Math.min(usable.length, Math.max(1, Math.floor(tokens / usable[0]!.length)));
-  return Array.from({ length: count }, (_, at) =>
-    usable[Math.floor((at * usable.length) / count)]!.subarray(0, tokens),
-  );
-}
 
 function quantizersOf(nodes: readonly Node[], parameters: Parameters, cache: CacheFormat): Quantizer[] {
   const found: Quantizer[] = [];

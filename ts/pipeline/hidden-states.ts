@@ -1,31 +1,10 @@
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
-import { type Architecture, Graph, prunedGraph, type Value } from '../runtime/graph.js';
+import { prunedGraph, type Value } from '../runtime/graph.js';
 import { pagesFor } from '../runtime/kv-cache.js';
 import type { Parameters } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
-
-/** A graph that reads the hidden states, or the tokens if it has no input. */
-export interface Stage {
-  graph: Graph;
-  input?: Value;
-  output: Value;
-}
-
-export function embeddingStage(architecture: Architecture): Stage {
-  const graph = new Graph();
-  return { graph, output: architecture.embed(graph) };
-}
-
-export function stageOf({ width }: Architecture, build: (graph: Graph, input: Value) => Value): Stage {
-  const graph = new Graph();
-  const input = graph.input(width);
-  return { graph, input, output: build(graph, input) };
-}
-
-export function blockStage(architecture: Architecture, index: number): Stage {
-  return stageOf(architecture, (graph, input) => architecture.block(graph, input, index));
-}
+import type { Stage } from '../runtime/stage.js';
 
 /** Short windows share a pass, up to this many tokens. */
 const BATCH_TOKENS = 512;

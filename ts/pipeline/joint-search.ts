@@ -14,6 +14,7 @@ import { groupOfEach, ScaleSearch } from '../quantizers/scale-search.js';
 import { type InputTransform, uploadTransform } from '../runtime/input-transform.js';
 import type { FloatRows } from '../runtime/tensors.js';
 import { type ChannelStatistics, smoothingFactors } from '../transforms/smoothing.js';
+import type { WeightedSample } from './fisher.js';
 import type { InputStatistics } from './input-statistics.js';
 import { type ChosenGrids, gridCandidates, layoutFor, minifloatCandidates } from './layer-layout.js';
 import { searchesActivations, searchesWeights } from './needs.js';
@@ -52,6 +53,8 @@ class LayerJudge {
     private readonly settings: LayerSettings,
     private readonly sample: Matrix,
     private readonly channels: ChannelStatistics,
+    /** With it, each error of the sample's outputs is multiplied by its gradient. */
+    private readonly gradient?: Matrix,
   ) {
     this.#pieces = new WeightPieces(context, scope, rows, sample.rows);
     this.#rounded = scope.spreadMatrix(sample.rows, sample.columns);
@@ -103,6 +106,11 @@ class LayerJudge {
           await Promise.all([
             engine.run('multiply', { left: this.#rounded, right: piece.weights, output: errors }),
             engine.run('combine', { a: 1, x: expected, b: -1, y: errors, output: errors }),
+            this.gradient &&
+              engine.run('multiplyElements', {
+                values: errors,
+                factors: this.gradient.columnRange(first, count),
+              }),
             engine.run('columnDots', { x: errors, y: errors, dots }),
           ]);
           losses[index]!.set(dots.read(), first);
@@ -143,6 +151,7 @@ export function searchJointly(
   rows: FloatRows,
   settings: LayerSettings,
   statistics: InputStatistics,
+  weighted?: WeightedSample,
 ): Promise<JointChoice> {
   return withScope(async (scope) => {
     const judge = new LayerJudge(
@@ -150,8 +159,9 @@ export function searchJointly(
       scope,
       rows,
       settings,
-      statistics.sample(SEARCH_TOKENS),
+      weighted?.inputs ?? statistics.sample(SEARCH_TOKENS),
       await statistics.channels(),
+      weighted?.gradient,
     );
     const { format, minifloat, bits } = settings.weights;
     const ofInputs = searchesActivations(settings);

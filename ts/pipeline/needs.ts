@@ -20,6 +20,10 @@ export function searchesActivations({ activations: { format, rule, minifloat } }
   );
 }
 
+export function usesFisher({ scales }: LayerSettings): boolean {
+  return scales.metric === 'fisher';
+}
+
 export interface Needs {
   hessian: boolean;
   sample: boolean;

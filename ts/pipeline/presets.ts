@@ -39,7 +39,7 @@ const rtn: LayerSettings = {
     split: 'halved',
   },
   codebooks: { dimensions: 2, cost: 0.125, rank: 'full', seeding: 'mahalanobis', iterations: 50 },
-  scales: { rule: 'min-max', clipping: 'exact', powerOfTwo: false },
+  scales: { rule: 'min-max', clipping: 'exact', powerOfTwo: false, metric: 'squared-error' },
   rounding: { method: 'nearest', order: 'group-aware', damping: 0.01, seesMinifloat: true },
   activations: { ...unrounded, scale: 'per-token', rule: 'min-max', clip: 1, groupSize: 128 },
   afterwards: { correction: 'none', codebookUpdate: 0 },

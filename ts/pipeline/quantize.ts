@@ -1,11 +1,10 @@
 import { resolve } from 'node:path';
 import { checkInteger, checkOptions, checkSeed, checkString } from '../arguments.js';
 import { LowbitError } from '../errors.js';
-import { FORMAT_VERSION, type Manifest } from '../formats/manifest.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { LIMITS } from '../limits.js';
 import { type ModelSize, measureModel } from '../models/inspect.js';
-import { type OpenedModel, openModel } from '../models/open.js';
+import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
 import { ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import { withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
@@ -25,6 +24,7 @@ import { needsCalibration } from './needs.js';
 import { resolveRecipe, settingsByLayer } from './recipe.js';
 import type { Recipe } from './recipe-schema.js';
 import type { SolveContext } from './solve-layer.js';
+import { manifestOf } from './stage-writer.js';
 import { quantizeStages } from './stages.js';
 
 export interface QuantizeOptions extends EngineOptions, JobOptions {
@@ -71,16 +71,6 @@ function calibrationSize(
   );
 }
 
-async function openFloatModel(options: QuantizeOptions): Promise<OpenedModel> {
-  const model = await openModel(options.model, options);
-  if (model.manifest)
-    throw new LowbitError(
-      'UNSUPPORTED_MODEL',
-      `${options.model} is already quantized. Start from the float checkpoint.`,
-    );
-  return model;
-}
-
 /** Quantizes a checkpoint into a new folder, which appears only once it is whole. */
 export async function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
   checkOptions(options, [
@@ -105,7 +95,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
   await withEngine(options, async (engine) => {
     const text =
       options.calibration === undefined ? undefined : await loadText('calibration', options.calibration);
-    const source = await openFloatModel(options);
+    const source = await openFloatModel(options.model, options);
     const { checkpoint } = source;
     const size = calibrationSize(options, source);
     const context: SolveContext = { engine, seed, signal, warn: (message) => warnings.add(message) };
@@ -129,7 +119,7 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
           : await (text === undefined
               ? (source.sentences ? randomWindows : sampledWindows)(source, size, context, options)
               : (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context));
-      const job = { ...context, model, recipe, onProgress };
+      const job = { ...context, model, recipe, windows, onProgress };
       const encodings = await withScope(async (packedScope) => {
         const kept = searches ? { scope: packedScope, layers: new Map() } : undefined;
         const solved = await withScope((scope) => {
@@ -138,18 +128,10 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
             : undefined;
           return quantizeStages({ ...job, settings, writer, states, kept });
         });
-        return kept ? withSearchedClips({ ...job, windows, kept }, solved) : solved;
+        return kept ? withSearchedClips({ ...job, kept }, solved) : solved;
       });
       signal?.throwIfAborted();
-      const manifest: Manifest = {
-        quant_method: 'lowbit',
-        format_version: FORMAT_VERSION,
-        recipe: { ...recipe },
-        seed,
-        kv_cache: recipe.kvCache.format,
-        ...(rotation && { rotation }),
-        ...encodings,
-      };
+      const manifest = manifestOf(recipe, seed, { rotation, ...encodings });
       await writer.finish({ ...checkpoint.config, quantization_config: manifest });
     } finally {
       await writer.abort();

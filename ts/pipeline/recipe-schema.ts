@@ -56,7 +56,7 @@ export interface LayerSettings {
     seeding: Seeding;
     iterations: number;
   };
-  scales: { rule: ScaleRule; clipping: Clipping; powerOfTwo: boolean };
+  scales: { rule: ScaleRule; clipping: Clipping; powerOfTwo: boolean; metric: 'squared-error' | 'fisher' };
   rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number; seesMinifloat: boolean };
   activations: Omit<OperandSettings, 'format'> & {
     format: OperandSettings['format'] | 'pyramid';
@@ -158,7 +158,12 @@ const axes = {
     seeding: z.enum(SEEDINGS),
     iterations: z.int().min(0).max(1000),
   }),
-  scales: axis({ rule: z.enum(SCALE_RULES), clipping: z.enum(CLIPPINGS), powerOfTwo: z.boolean() }),
+  scales: axis({
+    rule: z.enum(SCALE_RULES),
+    clipping: z.enum(CLIPPINGS),
+    powerOfTwo: z.boolean(),
+    metric: z.enum(['squared-error', 'fisher']),
+  }),
   rounding: axis({
     method: z.enum(['nearest', 'error-feedback']),
     order: z.enum(ORDERS),

@@ -31,7 +31,7 @@ const ROLES = ['head', 'embedding', 'positions'] as const;
 /** Asking for float weights drops the inherited options that only packed weights can have. */
 const FLOAT_LAYER: LayerChanges = {
   transforms: { smoothing: 'none', hadamard: false },
-  scales: { rule: 'min-max' },
+  scales: { rule: 'min-max', metric: 'squared-error' },
   rounding: { method: 'nearest' },
   activations: { format: 'float' },
   afterwards: { correction: 'none' },

@@ -10,6 +10,7 @@ import { type InputTransform, uploadTransform } from '../runtime/input-transform
 import type { FloatRows } from '../runtime/tensors.js';
 import { smoothingFactors } from '../transforms/smoothing.js';
 import { correctLayer } from './correction.js';
+import type { WeightedSample } from './fisher.js';
 import type { InputStatistics } from './input-statistics.js';
 import { type JointChoice, searchJointly } from './joint-search.js';
 import { layoutFor, orderFor, solvingUnits } from './layer-layout.js';
@@ -52,17 +53,12 @@ export async function solveLayer(
   rows: FloatRows,
   settings: LayerSettings,
   statistics?: InputStatistics,
+  weighted?: WeightedSample,
 ): Promise<PackedLayer> {
   // This refuses inputs that are not finite.
   await statistics?.channels();
-  return packLayer(
-    context,
-    scope,
-    rows,
-    settings,
-    statistics ? await search(context, rows, settings, statistics) : {},
-    statistics,
-  );
+  const chosen = statistics ? await search(context, rows, settings, statistics, weighted) : {};
+  return packLayer(context, scope, rows, settings, chosen, statistics);
 }
 
 async function search(
@@ -70,6 +66,7 @@ async function search(
   rows: FloatRows,
   settings: LayerSettings,
   statistics: InputStatistics,
+  weighted?: WeightedSample,
 ): Promise<JointChoice> {
   const { smoothing, alpha } = settings.transforms;
   if (smoothing === 'migration') {
@@ -78,7 +75,7 @@ async function search(
     return { smoothing: await migrate(context, rows, alpha, statistics, trial) };
   }
   return searchesWeights(settings) || searchesActivations(settings)
-    ? searchJointly(context, rows, settings, statistics)
+    ? searchJointly(context, rows, settings, statistics, weighted)
     : {};
 }
 

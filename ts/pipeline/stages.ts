@@ -1,65 +1,33 @@
 // The block-by-block loop. Only one stage's weights and statistics are in memory at a time.
 import type { Manifest } from '../formats/manifest.js';
-import { type Encoding, type PackedLayer, storedParts } from '../formats/packed-layer.js';
-import type { CheckpointWriter, TensorSource } from '../io/checkpoint-writer.js';
-import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
+import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
+import type { CheckpointWriter } from '../io/checkpoint-writer.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
 import { type Architecture, type Layer, prunedGraph, type Value } from '../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../runtime/parameters.js';
-import {
-  checkFinite,
-  layerTensors,
-  type ModelFiles,
-  readBytes,
-  readFloatRows,
-  vectorTensors,
-} from '../runtime/tensors.js';
+import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
+import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
 import { searchAttention } from './attention-search.js';
-import { blockStage, embeddingStage, type HiddenStates, type Stage, stageOf } from './hidden-states.js';
+import { OutputGradients } from './fisher.js';
+import type { HiddenStates } from './hidden-states.js';
 import { InputStatistics } from './input-statistics.js';
-import { needsCalibration, needsOf } from './needs.js';
+import { needsCalibration, needsOf, usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 import { type SolveContext, solveLayer } from './solve-layer.js';
+import { writeStage } from './stage-writer.js';
 
 export interface StageJob extends SolveContext, JobOptions {
   model: ModelFiles & { architecture: Architecture };
   recipe: ResolvedRecipe;
   settings: ReadonlyMap<string, LayerSettings>;
   writer: CheckpointWriter;
+  windows: readonly Int32Array[];
   /** Absent when no layer needs calibration. */
   states?: HiddenStates;
   /** Where to keep every packed layer, for a step that needs them all. */
   kept?: { scope: Scope; layers: Map<string, PackedLayer> };
-}
-
-function stagesOf(architecture: Architecture): Stage[] {
-  return [
-    embeddingStage(architecture),
-    ...Array.from({ length: architecture.blocks }, (_, index) => blockStage(architecture, index)),
-    stageOf(architecture, (graph, input) => architecture.head(graph, input)),
-  ];
-}
-
-/** A tied embedding is solved as the head, in the last stage. */
-function ownLayers({ graph, input }: Stage): Layer[] {
-  return graph.layers().filter((layer) => input || layer.role !== 'head');
-}
-
-function inputOf({ graph }: Stage, layer: Layer): Value | undefined {
-  return graph.nodes.find((node) => node.kind === 'linear' && node.layer === layer)?.operands[0];
-}
-
-function tensorSource(
-  info: { name: string; dtype: string; shape: readonly number[] },
-  bytes: Bytes,
-): TensorSource {
-  return {
-    name: info.name,
-    dtype: info.dtype as TensorSource['dtype'],
-    shape: info.shape,
-    fill: (chunk, offset) => bytes.read(chunk, offset),
-  };
 }
 
 class StageRunner {
@@ -71,6 +39,7 @@ class StageRunner {
   constructor(
     private readonly job: StageJob,
     stages: readonly Stage[],
+    private readonly gradients?: OutputGradients,
   ) {
     this.#total = stages
       .flatMap(ownLayers)
@@ -82,7 +51,7 @@ class StageRunner {
     return withScope(async (scope) => {
       const packed = await this.#solve(this.job.kept?.scope ?? scope, stage);
       for (const [name, layer] of packed) this.job.kept?.layers.set(name, layer);
-      await this.#write(stage, packed);
+      Object.assign(this.encodings, await writeStage(this.job, stage, packed));
       const { engine, model, recipe, states, signal } = this.job;
       if (!states || isLast) return;
       await this.#searchAttention(stage);
@@ -120,13 +89,19 @@ class StageRunner {
     await withScope(async (floats) => {
       try {
         await this.#gather(floats, stage, statistics);
+        const weighs = layers.some((layer) => usesFisher(this.#settings(layer)));
+        const samples = weighs ? await this.gradients!.samples(floats, stage) : undefined;
         for (const [index, layer] of layers.entries()) {
           const input = inputOf(stage, layer);
           const settings = this.#settings(layer);
           await withScope(async (temporary) => {
             if (settings.weights.format === 'float') return;
             const rows = await readFloatRows(engine, temporary, model.checkpoint, layer);
-            packed.set(layer.name, await solveLayer(this.job, scope, rows, settings, statistics.get(input)));
+            const weighted = usesFisher(settings) ? samples!.get(layer.name) : undefined;
+            packed.set(
+              layer.name,
+              await solveLayer(this.job, scope, rows, settings, statistics.get(input), weighted),
+            );
           });
           if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
             statistics.get(input)?.release();
@@ -184,39 +159,20 @@ class StageRunner {
       this.#report(effort);
     }
   }
-
-  /** Whatever is not packed keeps the bytes it had. */
-  #write(stage: Stage, packed: ReadonlyMap<string, PackedLayer>): Promise<void> {
-    const { engine, model, writer } = this.job;
-    return withScope(async (scope) => {
-      const tensors: TensorSource[] = [];
-      for (const [name, { layout, parts }] of packed) {
-        const { outputs: _outputs, inputs: _inputs, ...encoding } = layout;
-        this.encodings[name] = encoding;
-        tensors.push(
-          ...storedParts(layout).map((part) =>
-            tensorSource({ ...part, name: `${name}.${part.part}` }, parts[part.part]!),
-          ),
-        );
-      }
-      const unpacked = ownLayers(stage).flatMap((layer) =>
-        packed.has(layer.name) ? [] : layerTensors(model, layer),
-      );
-      for (const info of [...unpacked, ...vectorTensors(model, stage.graph)]) {
-        const bytes = await readBytes(model.checkpoint, info.name, scope.bytes(info.bytes));
-        await checkFinite(engine, info, bytes);
-        tensors.push(tensorSource(info, bytes));
-      }
-      if (tensors.length > 0) await writer.addShard(tensors);
-    });
-  }
 }
 
 /** Writes a shard for each stage, and returns how each packed layer is encoded. */
-export async function quantizeStages(job: StageJob): Promise<Pick<Manifest, 'layers' | 'attention'>> {
-  const stages = stagesOf(job.model.architecture);
-  const runner = new StageRunner(job, stages);
-  for (const stage of stages) await runner.run(stage, stage === stages.at(-1));
-  const { encodings: layers, attention } = runner;
-  return job.recipe.attention.format === 'float' ? { layers } : { layers, attention };
+export function quantizeStages(job: StageJob): Promise<Pick<Manifest, 'layers' | 'attention'>> {
+  return withScope(async (scope) => {
+    const stages = stagesOf(job.model.architecture);
+    const weighs = [...job.settings.values()].some(usesFisher);
+    const runner = new StageRunner(
+      job,
+      stages,
+      weighs ? await OutputGradients.measure(job, scope, stages, job.windows) : undefined,
+    );
+    for (const stage of stages) await runner.run(stage, stage === stages.at(-1));
+    const { encodings: layers, attention } = runner;
+    return job.recipe.attention.format === 'float' ? { layers } : { layers, attention };
+  });
 }

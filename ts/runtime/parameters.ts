@@ -67,18 +67,32 @@ export function residentBytes(layer: { outputs: number; inputs: number } | Packe
   return weightLayouts(layer).reduce((sum, layout) => sum + addon().weightBytes(layout), 0);
 }
 
+function floatLayer(shape: { outputs: number; inputs: number }, { handle, offset }: Bytes): LoadedLayer {
+  return {
+    weights: { ...weightLayouts(shape)[0]!, handle, offset },
+    input: { integerInput: false },
+    inputKey: 'float',
+  };
+}
+
+/** `values` is [outputs, inputs]. */
+export async function loadFloatMatrix(engine: Engine, values: Matrix, memory: Bytes): Promise<LoadedLayer> {
+  const layer = floatLayer({ outputs: values.rows, inputs: values.columns }, memory);
+  await engine.run('loadWeights', { weights: layer.weights, values });
+  return layer;
+}
+
 export async function loadFloatLayer(engine: Engine, rows: FloatRows, memory: Bytes): Promise<LoadedLayer> {
-  const weights: Weights = { ...weightLayouts(rows)[0]!, handle: memory.handle, offset: memory.offset };
   await withScope(async (scope) => {
     const piece = scope.spreadMatrix(pieceRows(rows), rows.inputs);
     for (let first = 0; first < rows.outputs; first += piece.rows) {
       const values = piece.rowRange(0, Math.min(piece.rows, rows.outputs - first));
       await rows.read(first, values);
-      const offset = weights.offset + first * rows.inputs * 4;
-      await engine.run('loadWeights', { weights: { ...weights, rows: values.rows, offset }, values });
+      const skipped = first * rows.inputs * 4;
+      await loadFloatMatrix(engine, values, memory.range(skipped, memory.size - skipped));
     }
   });
-  return { weights, input: { integerInput: false }, inputKey: 'float' };
+  return floatLayer(rows, memory);
 }
 
 /** Kernels give every row one scale, so all that multiplies a whole row is folded into it. */

@@ -2,12 +2,11 @@
 import { LowbitError } from '../errors.js';
 import { nextPaleyOrder } from '../formats/hadamard.js';
 import type { Rotation } from '../formats/manifest.js';
-import type { TensorInfo } from '../io/checkpoint.js';
-import { CHUNK_BYTES } from '../io/safetensors.js';
 import { LIMITS } from '../limits.js';
 import { blockFoldings, type Folding, rotatedArchitecture } from '../models/rotated.js';
 import type { Engine } from '../native/engine.js';
-import { Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
 import type { Architecture } from '../runtime/graph.js';
 import { uploadTransform, wholeRotation } from '../runtime/input-transform.js';
 import { type ModelFiles, readFloatRows, readVector, type TensorStore } from '../runtime/tensors.js';
@@ -47,50 +46,28 @@ function filled(scope: Scope, rows: number, columns: number, value: number): Mat
   return scope.matrix(rows, columns).write(new Float32Array(rows * columns).fill(value));
 }
 
-class RotatedTensors implements TensorStore {
-  readonly folder: string;
-  readonly tensors: Map<string, TensorInfo>;
-  readonly #foldings = new Map<string, Folding>();
+class WeightFolder {
   /** They come with the weights, and are small enough to keep. */
   readonly #biases = new Map<Folding, Float32Array>();
 
   constructor(
     private readonly engine: Engine,
     private readonly source: TensorStore,
-    foldings: readonly Folding[],
     private readonly seed: number,
-  ) {
-    this.folder = source.folder;
-    this.tensors = new Map(source.tensors);
-    for (const folding of foldings) {
-      const { name, outputs, inputs, bias } = folding.rotated;
-      const { file } = source.tensors.get(`${name}.weight`)!;
-      const add = (part: string, shape: number[]): void => {
-        const bytes = shape.reduce((product, size) => product * size, 4);
-        this.tensors.set(`${name}.${part}`, { name: `${name}.${part}`, dtype: 'F32', shape, bytes, file });
-        this.#foldings.set(`${name}.${part}`, folding);
-      };
-      add('weight', [outputs, inputs]);
-      if (bias) add('bias', [outputs]);
-    }
-  }
+  ) {}
 
-  async read(name: string, consume: (chunk: Uint8Array, byteOffset: number) => void): Promise<void> {
-    const folding = this.#foldings.get(name);
-    if (!folding) return this.source.read(name, consume);
-    if (name.endsWith('.bias')) {
-      if (!this.#biases.has(folding)) await withScope((scope) => this.#fold(scope, folding));
-      return consume(new Uint8Array(this.#biases.get(folding)!.buffer), 0);
-    }
-    await withScope(async (scope) => {
-      const { handle, offset } = await this.#fold(scope, folding);
-      const bytes = new Bytes(handle, offset, this.tensors.get(name)!.bytes);
-      const chunk = new Uint8Array(Math.min(CHUNK_BYTES, bytes.size));
-      for (let first = 0; first < bytes.size; first += chunk.length) {
-        consume(bytes.read(chunk.subarray(0, bytes.size - first), first), first);
-        await new Promise(setImmediate);
-      }
-    });
+  tensorsOf(folding: Folding): [string, DerivedTensor][] {
+    const { name, outputs, inputs, bias } = folding.rotated;
+    const biasOf = async (scope: Scope): Promise<Matrix> => {
+      if (!this.#biases.has(folding)) await this.#fold(scope, folding);
+      return scope.vector(this.#biases.get(folding)!);
+    };
+    const weight: DerivedTensor = {
+      shape: [outputs, inputs],
+      compute: (scope) => this.#fold(scope, folding),
+    };
+    const tensors: [string, DerivedTensor][] = [[`${name}.weight`, weight]];
+    return bias ? [...tensors, [`${name}.bias`, { shape: [outputs], compute: biasOf }]] : tensors;
   }
 
   #vector(scope: Scope, name: string): Promise<Matrix> {
@@ -127,7 +104,7 @@ class RotatedTensors implements TensorStore {
 
     if (norm?.bias) {
       const shift = scope.matrix(source.inputs, 1).write((await this.#vector(scope, norm.bias)).read());
-      const output = new Bytes(bias.handle, 0, 4 * source.outputs).asMatrix(source.outputs, 1);
+      const output = bias.asBytes().asMatrix(source.outputs, 1);
       await engine.run('multiply', { left: original, right: shift, output, accumulate: true });
     }
     if (norm) {
@@ -174,8 +151,12 @@ export function rotatedModel(
   const foldings = Array.from({ length: architecture.blocks }, (_, index) =>
     blockFoldings(architecture, rotation, index),
   );
+  const folder = new WeightFolder(engine, checkpoint, seed);
   return {
-    checkpoint: new RotatedTensors(engine, checkpoint, foldings.flat(), seed),
+    checkpoint: withDerivedTensors(
+      checkpoint,
+      new Map(foldings.flat().flatMap((folding) => folder.tensorsOf(folding))),
+    ),
     architecture: rotatedArchitecture(architecture, rotation, seed),
   };
 }

@@ -1,0 +1,54 @@
+// The jobs of lib/gradient_jobs.cc and lib/training_jobs.cc. cpu/gradients.h and cpu/kernels.h describe them.
+import type { Bytes, Matrix } from './memory.js';
+import type { ActivationFunction, ScalarGrid } from './operations.js';
+
+/** value = step * (level - zero). The levels are `floats`, or else the odd numbers. */
+export interface RowGrids {
+  bits: number;
+  floats?: ScalarGrid;
+  /** Steps, and under them zeros: a column for each row of the values, or one for them all. */
+  placements: Matrix;
+}
+
+export type RowMeasure = 'range' | 'moments' | 'levels';
+
+/** `gradient` is the output's. */
+interface OfInput {
+  input: Matrix;
+  gradient: Matrix;
+  inputGradient: Matrix;
+}
+
+type AttentionOperand = 'queries' | 'keys' | 'values' | 'gradient' | `${'query' | 'key' | 'value'}Gradient`;
+
+type AdamFactor = 'gradientScale' | 'meanShare' | 'squareShare' | 'squareScale' | 'epsilon' | 'kept' | 'rate';
+
+export interface TrainingJobs {
+  normGradient: OfInput & {
+    size: number;
+    epsilon: number;
+    centered: boolean;
+    weight?: Matrix;
+    weightGradient?: Matrix;
+  };
+  activationGradient: OfInput & { function: ActivationFunction; factor?: Matrix; factorGradient?: Matrix };
+  attentionGradient: Record<AttentionOperand, Matrix> & {
+    lengths: Int32Array;
+    headSize: number;
+    scale: number;
+    window?: number;
+    frequencies?: Matrix;
+    rotaryScale?: number;
+  };
+  addColumnSums: { values: Matrix; sums: Matrix };
+  addToRows: { values: Matrix; rows: Int32Array; table: Matrix };
+  /** Returns the summed loss. */
+  lossGradient: { logits: Matrix; reference?: Matrix; targets: Int32Array; scale: number };
+
+  sumOfSquares: { values: Matrix };
+  /** Also clears the gradient. */
+  adamStep: Record<'values' | 'gradient' | 'means' | 'squares', Matrix> & Record<AdamFactor, number>;
+  /** Returns four numbers for each row. */
+  measureRows: { values: Matrix; measure: RowMeasure; grids: RowGrids };
+  roundToRowGrids: { values: Matrix; grids: RowGrids; rounded: Matrix; codes: Bytes };
+}

@@ -1,0 +1,228 @@
+// Runs a stage forward and keeps every value, so that gradients can go back through it. The forward pass is the
+// plan that inference runs. Whatever that rounds counts as the identity on the way back: the straight-through rule.
+import { LowbitError } from '../errors.js';
+import type { Engine, Submit } from '../native/engine.js';
+import { type Matrix, type Scope, spreadStride, withScope } from '../native/memory.js';
+import type { EmbedIndex } from '../native/operations.js';
+import type { Layer, Node, Value } from './graph.js';
+import { pagesFor } from './kv-cache.js';
+import type { Parameters } from './parameters.js';
+import { compilePlan } from './plan.js';
+import type { Stage } from './stage.js';
+
+/** Whole windows, one after another. */
+export interface Batch {
+  tokens: Int32Array;
+  lengths: Int32Array;
+}
+
+export interface Differentiable {
+  parameters: Parameters;
+  /** [outputs, inputs], as the forward pass multiplied them. */
+  weightsOf(layer: Layer): Matrix;
+  /** Where a tensor's gradient is added, by its name in the checkpoint. Nothing if it is not trained. */
+  gradientOf(name: string): Matrix | undefined;
+}
+
+/** Matrices of one height, cut from memory that is used over and over. */
+export class Arena {
+  readonly #memory: Matrix;
+  #used = 0;
+
+  constructor(
+    scope: Scope,
+    readonly rows: number,
+    floatsPerRow: number,
+  ) {
+    this.#memory = scope.matrix(Math.max(floatsPerRow, 1), rows);
+  }
+
+  take(width: number): Matrix {
+    const stride = spreadStride(width);
+    const taken = this.#memory.rowRange(this.#used, stride).asBytes().asMatrix(this.rows, stride);
+    this.#used += stride;
+    return taken.columnRange(0, width);
+  }
+
+  /** Later matrices overwrite the earlier ones. */
+  cleared(): this {
+    this.#used = 0;
+    return this;
+  }
+}
+
+function sumOfStrides(values: readonly { width: number }[]): number {
+  return values.reduce((sum, { width }) => sum + spreadStride(width), 0);
+}
+
+function innerNodes({ graph, input, output }: Stage): Node[] {
+  return graph.nodes.filter((node) => node !== input?.node && node !== output.node);
+}
+
+/** The floats that a token takes in an arena: for the values inside a stage, and at most for their gradients. */
+export function arenaWidths(stage: Stage): { values: number; gradients: number } {
+  const { nodes } = stage.graph;
+  const operands = nodes.flatMap((node) => node.operands);
+  const sliced = new Set(
+    operands.filter((value) => value.width < value.node.width).map((value) => value.node),
+  );
+  // A product may also need its input rounded.
+  const rounded = nodes.flatMap((node) => (node.kind === 'linear' ? node.operands : []));
+  return {
+    values: sumOfStrides(innerNodes(stage)),
+    gradients: sumOfStrides([...operands, ...sliced, ...rounded]),
+  };
+}
+
+export class StagePass {
+  readonly #values = new Map<Node, Matrix>();
+
+  /** `arena` holds all the values between `input` and `output`. */
+  constructor(
+    private readonly engine: Engine,
+    readonly stage: Stage,
+    arena: Arena,
+    readonly input: Matrix | undefined,
+    readonly output: Matrix,
+  ) {
+    if (input) this.#values.set(stage.input!.node, input);
+    for (const node of innerNodes(stage)) this.#values.set(node, arena.take(node.width));
+    this.#values.set(stage.output.node, output);
+  }
+
+  valueOf({ node, offset, width }: Value): Matrix {
+    return this.#values.get(node)!.columnRange(offset, width);
+  }
+
+  forward(parameters: Parameters, { tokens, lengths }: Batch): Promise<unknown> {
+    return withScope(async (scope) => {
+      const ports = [...this.#values.keys()].map((node) => ({ node, offset: 0, width: node.width }));
+      const plan = compilePlan(scope, this.stage.graph, parameters, { ports });
+      let page = 0;
+      const segments = Array.from(lengths, (rows) => ({
+        rows,
+        firstPosition: 0,
+        pages: Int32Array.from({ length: pagesFor(rows) }, () => page++),
+      }));
+      const cache = scope.bytes(plan.pageBytes * page);
+      const step = { rows: tokens.length, ports: [...this.#values.values()], tokens, segments, cache };
+      await this.engine.run('runPlan', { plan: plan.handle, ...step });
+    });
+  }
+
+  /** Follows `forward`. Returns the gradient of each node, in `arena`; `ofOutput` must lie outside it. */
+  backward(model: Differentiable, batch: Batch, ofOutput: Matrix, arena: Arena): Promise<Map<Node, Matrix>> {
+    return withScope(async (scope) => {
+      const gradients = new Map([[this.stage.output.node, ofOutput]]);
+      await this.engine.runAll((submit) => {
+        const pass = new Backward(submit, scope, this, model, batch, arena, gradients);
+        for (const node of this.stage.graph.nodes.toReversed()) pass.visit(node);
+      });
+      return gradients;
+    });
+  }
+}
+
+class Backward {
+  constructor(
+    private readonly submit: Submit,
+    private readonly scope: Scope,
+    private readonly forward: StagePass,
+    private readonly model: Differentiable,
+    private readonly batch: Batch,
+    private readonly arena: Arena,
+    private readonly gradients: Map<Node, Matrix>,
+  ) {}
+
+  visit(node: Node): void {
+    const gradient = this.gradients.get(node)!;
+    const inputs = node.operands.map((operand) => this.forward.valueOf(operand));
+    const results = node.operands.map(({ width }) => this.arena.take(width));
+    this.#differentiate(node, gradient, inputs as Operands, results as Operands);
+    node.operands.forEach((operand, index) => this.#contribute(operand, results[index]!));
+  }
+
+  /** Overwrites `results` with the gradients of the operands. */
+  #differentiate(node: Node, gradient: Matrix, inputs: Operands, results: Operands): void {
+    const { submit, model } = this;
+    const [[input, second, third], [inputGradient, ofSecond, ofThird]] = [inputs, results];
+    if (node.kind === 'add') {
+      for (const output of results) submit('combine', { a: 1, x: gradient, output });
+    } else if (node.kind === 'embed') {
+      const table = model.gradientOf(`${node.layer.name}.weight`);
+      if (table) submit('addToRows', { values: gradient, rows: this.#indices(node.index), table });
+    } else if (node.kind === 'linear') {
+      submit('multiply', { left: gradient, right: model.weightsOf(node.layer), output: inputGradient });
+      this.#addWeightGradient(node.layer, gradient, input);
+      this.#addBiasGradient(`${node.layer.name}.bias`, gradient);
+    } else if (node.kind === 'norm') {
+      const { size, epsilon, centered, weight: name = '' } = node;
+      const own = { weight: model.parameters.vectors.get(name), weightGradient: model.gradientOf(name) };
+      submit('normGradient', { input, gradient, inputGradient, size, epsilon, centered, ...own });
+      this.#addBiasGradient(node.bias ?? '', gradient);
+    } else if (node.kind === 'activate') {
+      submit('activationGradient', {
+        function: node.function,
+        input,
+        gradient,
+        inputGradient,
+        factor: second,
+        factorGradient: ofSecond,
+      });
+    } else if (node.kind === 'attention' && !node.bidirectional && !node.rotated) {
+      const { headSize, scale, window, rotary } = node;
+      submit('attentionGradient', {
+        queries: input,
+        keys: second,
+        values: third,
+        gradient,
+        queryGradient: inputGradient,
+        keyGradient: ofSecond,
+        valueGradient: ofThird,
+        lengths: this.batch.lengths,
+        headSize,
+        scale,
+        window,
+        ...(rotary && { frequencies: this.scope.vector(rotary.frequencies), rotaryScale: rotary.scale }),
+      });
+    } else if (node.kind !== 'input') {
+      throw new LowbitError('UNSUPPORTED_MODEL', 'Only decoders that are not rotated have gradients.');
+    }
+  }
+
+  #indices(index: EmbedIndex): Int32Array {
+    const { tokens, lengths } = this.batch;
+    if (index === 'position')
+      return Int32Array.from([...lengths].flatMap((length) => [...Array(length).keys()]));
+    return index === 'token' ? tokens : new Int32Array(tokens.length);
+  }
+
+  #addWeightGradient({ name }: Layer, gradient: Matrix, input: Matrix): void {
+    const output = this.model.gradientOf(`${name}.weight`);
+    if (!output) return;
+    const { quantizer } = this.model.parameters.layers.get(name)!.input;
+    const right = quantizer ? this.arena.take(input.columns) : input;
+    if (quantizer) {
+      this.submit('combine', { a: 1, x: input, output: right });
+      this.submit('roundRows', { values: right, quantizer });
+    }
+    this.submit('multiply', { left: gradient, transposeLeft: true, right, output, accumulate: true });
+  }
+
+  #addBiasGradient(name: string, values: Matrix): void {
+    const sums = this.model.gradientOf(name);
+    if (sums) this.submit('addColumnSums', { values, sums });
+  }
+
+  #contribute({ node, offset, width }: Value, part: Matrix): void {
+    if (!this.gradients.has(node)) {
+      if (width === node.width) return void this.gradients.set(node, part);
+      this.gradients.set(node, this.arena.take(node.width));
+      this.submit('clear', { values: this.gradients.get(node)! });
+    }
+    const output = this.gradients.get(node)!.columnRange(offset, width);
+    this.submit('combine', { a: 1, x: output, b: 1, y: part, output });
+  }
+}
+
+type Operands = [Matrix, Matrix, Matrix];

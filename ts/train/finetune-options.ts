@@ -1,0 +1,119 @@
+import {
+  checkChoice,
+  checkInteger,
+  checkNumber,
+  checkOptions,
+  checkSeed,
+  checkString,
+} from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { LIMITS } from '../limits.js';
+import { ENGINE_OPTIONS, type EngineOptions } from '../native/engine.js';
+import { usableMemory } from '../native/memory.js';
+import type { Recipe } from '../pipeline/recipe-schema.js';
+import type { JobOptions } from '../progress.js';
+import type { TextSource } from '../text-source.js';
+import type { TrainingSettings } from './trainer.js';
+
+export const LOSSES = ['next-token', 'distillation'] as const;
+
+export interface FinetuneOptions extends EngineOptions, JobOptions {
+  /** A float decoder: a folder or a hub name. */
+  model: string;
+  /** A folder that is empty or does not exist. */
+  output: string;
+  text: TextSource;
+  /** Defaults to `statqat`. */
+  recipe?: string | Recipe;
+  /** The bits of a code in the blocks. */
+  bits?: number;
+  /** Defaults to `next-token`. `distillation` is the KL divergence from the float model. */
+  loss?: (typeof LOSSES)[number];
+  /** Updates of the weights. Defaults to 200. */
+  steps?: number;
+  /** Tokens in a window. Defaults to 512, within the model's context. */
+  seqLen?: number;
+  /** Windows in a pass. Defaults to 2. */
+  batchSize?: number;
+  /** Passes in a step. Defaults to 1. */
+  accumulation?: number;
+  /** The highest rate of the schedule. Defaults to 1e-4. */
+  learningRate?: number;
+  /** Defaults to a twentieth of the steps. */
+  warmupSteps?: number;
+  /** Of matrices. Defaults to 0.01. */
+  weightDecay?: number;
+  /** Defaults to 1. */
+  maxGradientNorm?: number;
+  /** For the order of the windows. Defaults to 0. */
+  seed?: number;
+  /** Steps between saves of the state. Defaults to 100. An aborted job saves too. */
+  saveEvery?: number;
+  /** Defaults to three quarters of what the process may use. Activations are recomputed to stay within it. */
+  maxMemoryBytes?: number;
+}
+
+const KEYS = [
+  ...ENGINE_OPTIONS,
+  'model',
+  'output',
+  'text',
+  'recipe',
+  'bits',
+  'loss',
+  'steps',
+  'seqLen',
+  'batchSize',
+  'accumulation',
+  'learningRate',
+  'warmupSteps',
+  'weightDecay',
+  'maxGradientNorm',
+  'seed',
+  'saveEvery',
+  'maxMemoryBytes',
+  'onProgress',
+  'signal',
+] as const;
+
+export interface CheckedOptions {
+  /** These decide the result. The length of a window waits for the model. */
+  settings: Omit<TrainingSettings, 'seqLen'> & { loss: (typeof LOSSES)[number] };
+  saveEvery: number;
+  maxMemoryBytes: number;
+}
+
+export function checkFinetuneOptions(options: FinetuneOptions): CheckedOptions {
+  checkOptions(options, KEYS);
+  checkString('output', options.output);
+  const steps = checkInteger('steps', options.steps ?? 200, 1, LIMITS.trainingSteps);
+  return {
+    settings: {
+      loss: checkChoice('loss', options.loss ?? 'next-token', LOSSES),
+      steps,
+      batchSize: checkInteger('batchSize', options.batchSize ?? 2, 1, 4096),
+      accumulation: checkInteger('accumulation', options.accumulation ?? 1, 1, 4096),
+      learningRate: checkNumber('learningRate', options.learningRate ?? 1e-4, 0, 1e30),
+      warmupSteps: checkInteger('warmupSteps', options.warmupSteps ?? Math.floor(steps / 20), 0, steps - 1),
+      weightDecay: checkNumber('weightDecay', options.weightDecay ?? 0.01, 0, 1),
+      maxGradientNorm: checkNumber('maxGradientNorm', options.maxGradientNorm ?? 1, 1e-6, 1e30),
+      seed: checkSeed(options.seed ?? 0),
+    },
+    saveEvery: checkInteger('saveEvery', options.saveEvery ?? 100, 1, LIMITS.trainingSteps),
+    maxMemoryBytes: checkInteger(
+      'maxMemoryBytes',
+      options.maxMemoryBytes ?? Math.floor(0.75 * usableMemory()),
+      1,
+      2 ** 46,
+    ),
+  };
+}
+
+export function checkWindowLength({ seqLen, batchSize = 2 }: FinetuneOptions, context: number): number {
+  const length = checkInteger('seqLen', seqLen ?? Math.min(512, context), 1, context);
+  if (batchSize * length <= LIMITS.batchTokens) return length;
+  throw new LowbitError(
+    'LIMIT_EXCEEDED',
+    `${batchSize} windows of ${length} tokens pass the limit of ${LIMITS.batchTokens} in a pass. Use accumulation.`,
+  );
+}

@@ -1,0 +1,176 @@
+import { createHash } from 'node:crypto';
+import { resolve } from 'node:path';
+import { LowbitError } from '../errors.js';
+import { CheckpointWriter } from '../io/checkpoint-writer.js';
+import { measureModel } from '../models/inspect.js';
+import { type OpenedModel, openFloatModel, openModel, withEncoder } from '../models/open.js';
+import { type Engine, withEngine } from '../native/engine.js';
+import { type Scope, withScope } from '../native/memory.js';
+import type { ResolvedRecipe } from '../pipeline/presets.js';
+import type { QuantizeResult } from '../pipeline/quantize.js';
+import { resolveRecipe } from '../pipeline/recipe.js';
+import { manifestOf, writeStage } from '../pipeline/stage-writer.js';
+import { pagesFor } from '../runtime/kv-cache.js';
+import { Network } from '../runtime/network.js';
+import { stagesOf } from '../runtime/stage.js';
+import { loadText } from '../text-source.js';
+import {
+  type CheckedOptions,
+  checkFinetuneOptions,
+  checkWindowLength,
+  type FinetuneOptions,
+} from './finetune-options.js';
+import { planMemory } from './memory.js';
+import { Passes } from './passes.js';
+import { SavedState } from './saved-state.js';
+import { Trainee, type TraineeSource, traineeSource } from './trainee.js';
+import { Batches, Trainer, type TrainingSettings } from './trainer.js';
+
+export interface FinetuneResult extends QuantizeResult {
+  /** The mean loss of a token in each step, those before a resumption included. */
+  losses: number[];
+  /** Of the saved model, on one more batch. */
+  finalLoss: number;
+  /** The estimate that was made before the start. */
+  memoryBytes: number;
+  /** Whether activations were recomputed to stay within `maxMemoryBytes`. */
+  recomputed: boolean;
+}
+
+interface Job extends Omit<CheckedOptions, 'settings'> {
+  engine: Engine;
+  options: FinetuneOptions;
+  model: OpenedModel;
+  recipe: ResolvedRecipe;
+  source: TraineeSource;
+  settings: CheckedOptions['settings'] & TrainingSettings;
+  batches: Batches;
+  state: SavedState;
+  warnings: string[];
+}
+
+async function prepare(engine: Engine, options: FinetuneOptions, checked: CheckedOptions): Promise<Job> {
+  const recipe = await resolveRecipe(options.recipe ?? 'statqat', options.bits);
+  const text = await loadText('text', options.text);
+  const model = await openFloatModel(options.model, options);
+  const { architecture, checkpoint } = model;
+  if (architecture.kind !== 'decoder')
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${options.model} is an encoder, and only decoders can be trained.`,
+    );
+  const source = traineeSource(model, recipe);
+
+  const settings = { ...checked.settings, seqLen: checkWindowLength(options, architecture.context) };
+  const tokens = await withEncoder(model, (encode) => encode(text));
+  const batches = new Batches(tokens, settings);
+  if (batches.windows < 1)
+    throw new LowbitError(
+      'INVALID_TEXT',
+      `The text has ${tokens.length} tokens, and a window of ${settings.seqLen} needs one more than that length.`,
+    );
+  const epochs = (settings.steps * settings.accumulation * settings.batchSize) / batches.windows;
+  const warnings =
+    epochs > 3
+      ? [`Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`]
+      : [];
+  const identity = [
+    checkpoint.config,
+    checkpoint.bytes,
+    recipe,
+    settings,
+    createHash('sha256').update(tokens).digest('hex'),
+  ];
+  const state = new SavedState(`${resolve(options.output)}.lowbit-state`, identity);
+  return { ...checked, engine, options, model, recipe, source, settings, batches, state, warnings };
+}
+
+/** Runs the steps that `losses` does not have yet, and adds theirs. */
+async function train(
+  { options, settings, state, saveEvery }: Job,
+  trainer: Trainer,
+  trainee: Trainee,
+  losses: number[],
+): Promise<void> {
+  const { onProgress, signal } = options;
+  const total = settings.steps;
+  onProgress?.({ stage: 'train', done: losses.length, total });
+  while (losses.length < total && !signal?.aborted) {
+    losses.push(await trainer.step(losses.length));
+    onProgress?.({ stage: 'train', done: losses.length, total, loss: losses.at(-1) });
+    const isDue = losses.length % saveEvery === 0 && losses.length < total;
+    if (isDue || signal?.aborted) await state.save(trainee.state(), losses);
+  }
+  signal?.throwIfAborted();
+}
+
+async function run(
+  job: Job,
+  scope: Scope,
+  writer: CheckpointWriter,
+): Promise<Omit<FinetuneResult, keyof QuantizeResult>> {
+  const { engine, options, model, source, settings, batches, state } = job;
+  const { architecture, checkpoint } = model;
+  const { seqLen, batchSize, seed } = settings;
+  const stages = stagesOf(architecture);
+  const earlier = await state.losses();
+  const distils = settings.loss === 'distillation';
+  const { memoryBytes, recomputed } = planMemory(
+    source,
+    stages,
+    { seqLen, batchSize, distils },
+    job.maxMemoryBytes,
+  );
+  options.onProgress?.({ stage: 'prepare', done: 0, total: 1, memoryBytes });
+
+  const { signal } = options;
+  const trainee = await Trainee.load(
+    { engine, seed, signal, warn: (message) => job.warnings.push(message) },
+    scope,
+    source,
+  );
+  if (earlier) await state.restore(trainee.state());
+  const teacher = distils
+    ? await Network.load(engine, model, architecture, { signal, cachePages: () => pagesFor(seqLen) })
+    : undefined;
+  try {
+    const passes = new Passes(engine, scope, stages, batchSize * seqLen, recomputed);
+    const trainer = new Trainer({ engine, trainee, passes, batches, settings, teacher });
+    await trainer.start({ restored: !!earlier });
+    options.onProgress?.({ stage: 'prepare', done: 1, total: 1 });
+    const losses = earlier ?? [];
+    await train(job, trainer, trainee, losses);
+    const finalLoss = await trainer.finish();
+
+    const target = { engine, writer, model: { checkpoint: trainee.checkpoint() } };
+    const layers = {};
+    for (const stage of stages) Object.assign(layers, await writeStage(target, stage, trainee.packed));
+    await writer.finish({
+      ...checkpoint.config,
+      quantization_config: manifestOf(job.recipe, seed, { layers }),
+    });
+    await state.remove();
+    return { losses, finalLoss, memoryBytes, recomputed };
+  } finally {
+    teacher?.release();
+  }
+}
+
+/**
+ * Trains a decoder through its quantizers, into an ordinary packed model. The state is kept in a file beside the
+ * output, from which the same call goes on if it was stopped.
+ */
+export async function finetune(options: FinetuneOptions): Promise<FinetuneResult> {
+  const checked = checkFinetuneOptions(options);
+  const { output } = options;
+  const trained = await withEngine(options, async (engine) => {
+    const job = await prepare(engine, options, checked);
+    const writer = await CheckpointWriter.create(output, job.model.checkpoint);
+    try {
+      return { ...(await withScope((scope) => run(job, scope, writer))), warnings: job.warnings };
+    } finally {
+      await writer.abort();
+    }
+  });
+  return { output, ...measureModel(await openModel(resolve(output))), ...trained };
+}

@@ -1,0 +1,77 @@
+// The forward and the backward pass of a whole model, over one batch.
+import type { Engine } from '../native/engine.js';
+import { type Matrix, type Scope, spreadStride } from '../native/memory.js';
+import { Arena, arenaWidths, type Batch, type Differentiable, StagePass } from '../runtime/gradients.js';
+import type { Stage } from '../runtime/stage.js';
+
+/** Floats for each token. With `recomputes`, the stages share one arena, and each runs again before its gradients. */
+function widthsOf(
+  stages: readonly Stage[],
+  recomputes: boolean,
+): { kept: number; shared: number; gradients: number } {
+  const widths = stages.map(arenaWidths);
+  const values = widths.map((own) => own.values);
+  const between = [...stages.map(({ output }) => output), stages[0]!.output].map(({ width }) =>
+    spreadStride(width),
+  );
+  return {
+    kept: [...between, ...(recomputes ? [] : values)].reduce((a, b) => a + b),
+    shared: recomputes ? Math.max(...values) : 0,
+    gradients: Math.max(...widths.map((own) => own.gradients)),
+  };
+}
+
+export function passesBytes(stages: readonly Stage[], tokens: number, recomputes: boolean): number {
+  const { kept, shared, gradients } = widthsOf(stages, recomputes);
+  return 4 * tokens * (kept + shared + gradients);
+}
+
+export class Passes {
+  readonly #passes: StagePass[] = [];
+  readonly #gradients: Arena;
+  readonly #carried: Matrix;
+
+  constructor(
+    private readonly engine: Engine,
+    scope: Scope,
+    stages: readonly Stage[],
+    tokens: number,
+    private readonly recomputes: boolean,
+  ) {
+    const widths = widthsOf(stages, recomputes);
+    const [kept, shared] = [new Arena(scope, tokens, widths.kept), new Arena(scope, tokens, widths.shared)];
+    this.#gradients = new Arena(scope, tokens, widths.gradients);
+    this.#carried = kept.take(stages[0]!.output.width);
+    for (const stage of stages) {
+      const [input, output] = [this.#passes.at(-1)?.output, kept.take(stage.output.width)];
+      this.#passes.push(new StagePass(engine, stage, recomputes ? shared.cleared() : kept, input, output));
+    }
+  }
+
+  get logits(): Matrix {
+    return this.#passes.at(-1)!.output;
+  }
+
+  /** `observe` may read a stage's values before the next stage runs. */
+  async forward(
+    { parameters }: Differentiable,
+    batch: Batch,
+    observe?: (pass: StagePass) => Promise<unknown>,
+  ): Promise<void> {
+    for (const pass of this.#passes) {
+      await pass.forward(parameters, batch);
+      await observe?.(pass);
+    }
+  }
+
+  /** Adds to the model's gradients, once `logits` has been replaced by its own. */
+  async backward(model: Differentiable, batch: Batch): Promise<void> {
+    let gradient = this.logits;
+    for (const pass of this.#passes.toReversed()) {
+      if (this.recomputes && gradient !== this.logits) await pass.forward(model.parameters, batch);
+      const found = await pass.backward(model, batch, gradient, this.#gradients.cleared());
+      const x = pass.stage.input && found.get(pass.stage.input.node);
+      if (x) await this.engine.run('combine', { a: 1, x, output: (gradient = this.#carried) });
+    }
+  }
+}

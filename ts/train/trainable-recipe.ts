@@ -1,0 +1,59 @@
+// Which recipes training can follow, and what it does with each layer.
+import { LowbitError } from '../errors.js';
+import { searchesActivations, searchesWeights, needsCalibration } from '../pipeline/needs.js';
+import type { ResolvedRecipe } from '../pipeline/presets.js';
+import type { LayerSettings } from '../pipeline/recipe-schema.js';
+import { isPackedCache } from '../formats/cache.js';
+import type { Layer } from '../runtime/graph.js';
+import { TRAINED_RULES } from './moving-grid.js';
+
+/** A `rounded` layer is trained through its quantizer. A `frozen` one is quantized once. */
+export function treatmentOf({ role }: Layer, { weights }: LayerSettings): 'float' | 'rounded' | 'frozen' {
+  return weights.format === 'float' ? 'float' : role === 'block' ? 'rounded' : 'frozen';
+}
+
+function roundedConflict(settings: LayerSettings): string | undefined {
+  const { weights, scales, activations, transforms, rounding, afterwards } = settings;
+  const isRule = (rule: string): boolean => TRAINED_RULES.some((known) => known === rule);
+  if (weights.format === 'levels' ? weights.levels !== 'uniform' : weights.format !== 'minifloat')
+    return 'its weights must be uniform "levels" or a "minifloat"';
+  if (typeof weights.groupSize === 'number') return 'its group size must be "row" or "tensor"';
+  if (!isRule(scales.rule) || !isRule(activations.rule))
+    return `its rules must be among ${TRAINED_RULES.join(', ')}`;
+  if (activations.format === 'pyramid' || searchesWeights(settings) || searchesActivations(settings))
+    return 'it can have no pyramid activations and no search of formats';
+  const isPlain = transforms.smoothing === 'none' && !transforms.hadamard && rounding.method === 'nearest';
+  return isPlain && afterwards.correction === 'none' && !scales.powerOfTwo
+    ? undefined
+    : 'it can have no transform, error feedback, correction or scales that are powers of two';
+}
+
+function refuse(subject: string, conflict: string | undefined | false): void {
+  if (conflict)
+    throw new LowbitError(
+      'INVALID_RECIPE',
+      `The recipe cannot train ${subject}: ${conflict}. Extend the preset "statqat".`,
+    );
+}
+
+export function checkTrainable(
+  recipe: ResolvedRecipe,
+  layers: readonly Layer[],
+  settings: ReadonlyMap<string, LayerSettings>,
+): void {
+  const { rotation, attention, clipSearch, kvCache } = recipe;
+  const hasMore =
+    rotation.stream ||
+    rotation.heads ||
+    attention.format !== 'float' ||
+    clipSearch.method !== 'none' ||
+    isPackedCache(kvCache.format);
+  refuse('a model', hasMore && 'it can have no rotation, rounded attention, clipping search or packed cache');
+  for (const layer of layers) {
+    const own = settings.get(layer.name)!;
+    const treatment = treatmentOf(layer, own);
+    if (treatment === 'rounded') refuse(`"${layer.name}"`, roundedConflict(own));
+    if (treatment === 'frozen')
+      refuse(`"${layer.name}"`, needsCalibration(own) && 'it is quantized without calibration');
+  }
+}

@@ -1,0 +1,160 @@
+// One training step after another.
+import { LowbitError } from '../errors.js';
+import type { Engine } from '../native/engine.js';
+import { Random } from '../random.js';
+import type { Batch, StagePass } from '../runtime/gradients.js';
+import { pagesFor } from '../runtime/kv-cache.js';
+import type { Network } from '../runtime/network.js';
+import { inputOf } from '../runtime/stage.js';
+import { applyGradients, gradientNorm, type OptimizerSettings } from './optimizer.js';
+import type { Passes } from './passes.js';
+import type { Trainee } from './trainee.js';
+
+export interface TrainingSettings extends OptimizerSettings {
+  seqLen: number;
+  batchSize: number;
+  accumulation: number;
+  seed: number;
+}
+
+export interface LabelledBatch extends Batch {
+  targets: Int32Array;
+}
+
+/** Windows that do not overlap, in a new order each time through the text. A batch depends on its number alone. */
+export class Batches {
+  readonly windows: number;
+  #epoch = -1;
+  #order: number[] = [];
+
+  constructor(
+    private readonly text: Int32Array,
+    private readonly settings: Pick<TrainingSettings, 'seqLen' | 'batchSize' | 'seed'>,
+  ) {
+    this.windows = Math.floor((text.length - 1) / settings.seqLen);
+  }
+
+  at(index: number): LabelledBatch {
+    const { seqLen, batchSize } = this.settings;
+    const [tokens, targets] = [new Int32Array(batchSize * seqLen), new Int32Array(batchSize * seqLen)];
+    for (let place = 0; place < batchSize; place++) {
+      const first = this.#window(index * batchSize + place) * seqLen;
+      tokens.set(this.text.subarray(first, first + seqLen), place * seqLen);
+      targets.set(this.text.subarray(first + 1, first + seqLen + 1), place * seqLen);
+    }
+    return { tokens, targets, lengths: new Int32Array(batchSize).fill(seqLen) };
+  }
+
+  #window(count: number): number {
+    const epoch = Math.floor(count / this.windows);
+    if (epoch !== this.#epoch) {
+      const random = new Random(this.settings.seed, epoch);
+      const keys = Array.from({ length: this.windows }, () => random.word());
+      [this.#epoch, this.#order] = [epoch, [...keys.keys()].toSorted((a, b) => keys[a]! - keys[b]!)];
+    }
+    return this.#order[count % this.windows]!;
+  }
+}
+
+export interface TrainerParts {
+  engine: Engine;
+  trainee: Trainee;
+  passes: Passes;
+  batches: Pick<Batches, 'at'>;
+  settings: TrainingSettings;
+  /** With it, the loss is the divergence from its predictions. */
+  teacher?: Network;
+}
+
+export class Trainer {
+  constructor(private readonly parts: TrainerParts) {}
+
+  /** Packs the weights for step 0, or for the step that a restored state stands before. */
+  async start({ restored }: { restored: boolean }): Promise<void> {
+    const { trainee, passes, batches } = this.parts;
+    if (!restored) await trainee.fitWeightGrids();
+    await trainee.reload();
+    if (![...trainee.roundedLayers.values()].some((layer) => layer.inputScale === 0)) return;
+    await passes.forward(trainee, batches.at(0), (pass) => this.#fitInputGrids(pass));
+    await trainee.reload();
+  }
+
+  /** Returns the mean loss of a token, before the update. */
+  async step(step: number): Promise<number> {
+    const { engine, trainee, settings } = this.parts;
+    const loss = await this.accumulate(step);
+    const tensors = [...trainee.tensors.values()];
+    const norm = await gradientNorm(engine, tensors);
+    if (!Number.isFinite(loss + norm)) throw diverged(step);
+    await applyGradients(engine, tensors, norm, step, settings);
+    await trainee.fitWeightGrids();
+    await trainee.reload().catch((error: LowbitError) => {
+      throw error.code === 'INVALID_CHECKPOINT' ? diverged(step) : error;
+    });
+    return loss;
+  }
+
+  /** Adds the gradients of a step's batches, and returns their mean loss. */
+  async accumulate(step: number): Promise<number> {
+    const { trainee, passes, batches, settings } = this.parts;
+    const { accumulation } = settings;
+    let loss = 0;
+    for (let part = 0; part < accumulation; part++) {
+      const batch = batches.at(step * accumulation + part);
+      // The scales move once in a step, and take effect in the next.
+      await passes.forward(trainee, batch, part === 0 ? (pass) => this.#fitInputGrids(pass) : undefined);
+      loss += await this.#lossGradient(batch, 1 / (accumulation * batch.tokens.length));
+      await passes.backward(trainee, batch);
+    }
+    return loss;
+  }
+
+  /** One more forward pass, on the weights that will be saved. Returns its loss. */
+  async finish(): Promise<number> {
+    const { trainee, passes, batches, settings } = this.parts;
+    const batch = batches.at(settings.steps * settings.accumulation);
+    await passes.forward(trainee, batch);
+    const loss = await this.#lossGradient(batch, 1 / batch.tokens.length);
+    if (!Number.isFinite(loss)) throw diverged(settings.steps - 1);
+    return loss;
+  }
+
+  async #lossGradient({ tokens, targets }: LabelledBatch, scale: number): Promise<number> {
+    const { engine, passes, teacher, settings } = this.parts;
+    const { seqLen, batchSize } = settings;
+    const pages = [...Array(pagesFor(seqLen)).keys()];
+    let loss = 0;
+    for (let first = 0; first < batchSize * seqLen; first += seqLen) {
+      const taught = teacher?.step([
+        { tokens: tokens.subarray(first, first + seqLen), position: 0, pages, outputs: seqLen },
+      ]);
+      const own = {
+        logits: passes.logits.rowRange(first, seqLen),
+        targets: targets.subarray(first, first + seqLen),
+      };
+      const [[sum]] = await Promise.all([
+        engine.run('lossGradient', { ...own, reference: taught?.logits, scale }),
+        taught?.done,
+      ]);
+      loss += sum! * scale;
+    }
+    return loss;
+  }
+
+  #fitInputGrids(pass: StagePass): Promise<unknown> {
+    const { roundedLayers } = this.parts.trainee;
+    const layers = pass.stage.graph.layers();
+    return Promise.all(
+      layers.map((layer) =>
+        roundedLayers.get(layer.name)?.inputGrid?.fit(pass.valueOf(inputOf(pass.stage, layer)!)),
+      ),
+    );
+  }
+}
+
+function diverged(step: number): LowbitError {
+  return new LowbitError(
+    'NOT_FINITE',
+    `Training stopped at step ${step + 1}: the loss or a gradient is not finite. Try a lower learning rate.`,
+  );
+}
