@@ -108,15 +108,13 @@ export async function compareLookups(threads: number, rounds: number): Promise<s
   try {
     const rows = [['split', 'layer', 'weights', 'channels', ...TOKENS.map((tokens) => `${tokens} tokens`)]];
     for (const split of SPLITS) {
-      const { output } = process.env.DEV
-        ? { output: process.env.DEV + SPLITS.indexOf(split) }
-        : await quantize({
-            model: 'openai-community/gpt2',
-            output: join(folder, split),
-            recipe: { extends: 'zipper', weights: { split } },
-            calibration: join(import.meta.dirname, '../examples/sample.txt'),
-            threads,
-          });
+      const { output } = await quantize({
+        model: 'openai-community/gpt2',
+        output: join(folder, split),
+        recipe: { extends: 'zipper', weights: { split } },
+        calibration: join(import.meta.dirname, '../examples/sample.txt'),
+        threads,
+      });
       for (const kind of KINDS)
         rows.push([
           split,

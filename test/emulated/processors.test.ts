@@ -80,6 +80,7 @@ describe('under qemu', { concurrent: true }, () => {
       );
       expect(largestGap(rows, fixtures[name].logits.flat()) / rangeOf(rows), name).toBeLessThan(1e-4);
     });
+    expect(relativeError(results.losses, native.losses)).toBeLessThan(0.01);
     // Float sums round differently, which changes some codes but not the quality.
     results.divergences.forEach((divergence, index) =>
       expect(Math.abs(Math.log(divergence / native.divergences[index]))).toBeLessThan(0.3),

@@ -5,6 +5,7 @@ import {
   doctor,
   encodeMinifloat,
   evaluate,
+  finetune,
   hadamardTransform,
   loadModel,
   matmul,
@@ -106,7 +107,17 @@ for (const folder of models) {
 }
 
 results.divergences = [];
-for (const recipe of ['default', 'dgq', { extends: 'gbs', clipSearch: { method: 'none' } }]) {
+for (const recipe of [
+  'default',
+  'dgq',
+  {
+    extends: 'gbs',
+    clipSearch: { method: 'none' },
+    rounding: { method: 'nearest' },
+    scales: { rule: 'min-max' },
+    head: { transforms: { smoothing: 'none' } },
+  },
+]) {
   const made = await quantize({
     model: models[0],
     output: `${output}-${results.divergences.length}`,
@@ -118,4 +129,13 @@ for (const recipe of ['default', 'dgq', { extends: 'gbs', clipSearch: { method: 
     (await evaluate({ model: made.output, reference: models[0], text: { text } })).klDivergence,
   );
 }
+const trained = await finetune({
+  model: models[0],
+  output: `${output}-trained`,
+  text: { text },
+  steps: 2,
+  seqLen: 21,
+  learningRate: 1e-3,
+});
+results.losses = [...trained.losses, trained.finalLoss];
 process.stdout.write(JSON.stringify(results));

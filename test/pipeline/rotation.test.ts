@@ -7,6 +7,8 @@ import expected from '../fixtures/tiny-logits.json';
 import { expectFailure } from '../support/failure.js';
 import { collect, FLOAT_RECIPE, load, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';
+import { tempFolder } from '../support/temp.js';
+import { TINY_ENCODERS, writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
 
 function manifestOf(folder: string) {
@@ -97,6 +99,15 @@ describe('fused rotation', () => {
       quantizeTiny(source, { recipe: { rotation: { expansion: 8 } } }),
       'INVALID_RECIPE',
       'rotated stream',
+    );
+    const encoder = writeTinyEncoder(tempFolder(), Object.values(TINY_ENCODERS)[0]);
+    const fisher = { extends: 'fp4', scales: { metric: 'fisher' } };
+    for (const recipe of [{ rotation: { heads: true } }, { clipSearch: { method: 'gradual' } }, fisher])
+      await expectFailure(quantizeTiny(encoder, { recipe, seqLen: 16 }), 'UNSUPPORTED_MODEL', 'decoder');
+    await expectFailure(
+      quantizeTiny(source, { recipe: { ...fisher, rotation: { heads: true } } }),
+      'INVALID_RECIPE',
+      'Fisher',
     );
     const huge = { rotation: { stream: true, expansion: 131_072 } };
     await expectFailure(quantizeTiny(source, { recipe: huge }), 'LIMIT_EXCEEDED', '131136');

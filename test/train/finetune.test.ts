@@ -121,6 +121,13 @@ describe('finetune', () => {
     await interrupted(source, { output }, 1);
     for (const changes of [{ steps: 7 }, { bits: 3 }, { text: { text: 'Other words. '.repeat(99) } }])
       await expectFailure(finetuneTiny(source, { output, ...changes }), 'OUTPUT_EXISTS', 'out.lowbit-state');
+    await expectFailure(
+      finetuneTiny(tinyModel('gpt2', {}, { edit: (tensors) => tensors.get('ln_f.bias').data.fill(1) }), {
+        output,
+      }),
+      'OUTPUT_EXISTS',
+      'another model',
+    );
     const path = `${output}.lowbit-state`;
     const bytes = readFileSync(path);
     bytes[bytes.length >> 1] ^= 1;
@@ -132,7 +139,7 @@ describe('finetune', () => {
   });
 
   it.each(['statqat', FLOAT_RECIPE])(
-    'stops when the loss is not finite under %j, with its last sound state',
+    'stops when the loss is not finite under %j, with its last saved state',
     async (recipe) => {
       const output = newOutput();
       const job = finetuneTiny(tinyModel('llama'), { output, recipe, learningRate: 1e12, saveEvery: 1 });
@@ -153,6 +160,8 @@ describe('finetune', () => {
     ],
     [{ text: { text: 'Too short.' } }, 'INVALID_TEXT', '10 tokens'],
     [{ seqLen: 257 }, 'INVALID_ARGUMENT', '256'],
+    [{ stateFile: join(SAMPLE_TEXT, 'state') }, 'IO_FAILED', 'state'],
+    [{ output: 'out', stateFile: 'out/state' }, 'INVALID_ARGUMENT', 'outside'],
     [{ steps: 0 }, 'INVALID_ARGUMENT', 'steps'],
     [{ loss: 'hinge' }, 'INVALID_ARGUMENT', 'distillation'],
     [{ learningrate: 1 }, 'INVALID_ARGUMENT', 'learningRate'],

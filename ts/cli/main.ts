@@ -74,6 +74,7 @@ finishCommand(
     .option('--weight-decay <x>', '(default: 0.01)', numeric)
     .option('--max-gradient-norm <x>', '(default: 1)', numeric)
     .option('--save-every <n>', 'steps between saves of the state (default: 100)', numeric)
+    .option('--state-file <file>', '(default: the output with .lowbit-state added)')
     .option('--max-memory-bytes <n>', '(default: three quarters of the memory)', numeric)
     .option('--seed <n>', 'for the order of the windows (default: 0)', numeric),
   ({ model, flags, engine, job }: Invocation<FinetuneOptions>) =>

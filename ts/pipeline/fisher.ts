@@ -1,6 +1,5 @@
 // The gradient of the next-token loss at each layer's output, whose square is the diagonal of the Fisher information.
 // Only the hidden states between stages and their gradients are kept. A stage runs again when its turn comes.
-import { LowbitError } from '../errors.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { Arena, arenaWidths, type Batch, type Differentiable, StagePass } from '../runtime/gradients.js';
@@ -39,17 +38,11 @@ export class OutputGradients {
   }
 
   static async measure(
-    {
-      engine,
-      model,
-      signal,
-    }: { engine: Engine; model: ModelFiles & { architecture: { kind: string } }; signal?: AbortSignal },
+    { engine, model, signal }: { engine: Engine; model: ModelFiles; signal?: AbortSignal },
     scope: Scope,
     stages: readonly Stage[],
     windows: readonly Int32Array[],
   ): Promise<OutputGradients> {
-    if (model.architecture.kind !== 'decoder')
-      throw new LowbitError('UNSUPPORTED_MODEL', 'The Fisher metric needs the next-token loss of a decoder.');
     const found = new OutputGradients(engine, model, someWindows(windows, TOKENS), signal);
     const kept = async (x: Matrix): Promise<Matrix> => {
       const output = scope.spreadMatrix(x.rows, x.columns);

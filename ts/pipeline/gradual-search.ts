@@ -8,7 +8,6 @@ import {
   type CacheFormat,
   isPackedCache,
 } from '../formats/cache.js';
-import type { Manifest } from '../formats/manifest.js';
 import { type Scope, withScope } from '../native/memory.js';
 import { searchRatio } from '../quantizers/binary-search.js';
 import { type Node, type Value, wholeGraph } from '../runtime/graph.js';
@@ -16,6 +15,7 @@ import { layersInMemory, type LoadedLayer, loadParameters, type Parameters } fro
 import { blockStage, embeddingStage, type Stage, stageOf } from '../runtime/stage.js';
 import { someWindows } from './calibration-text.js';
 import { HiddenStates } from './hidden-states.js';
+import type { Encodings } from './stage-writer.js';
 import type { StageJob } from './stages.js';
 
 export interface SearchJob extends Pick<
@@ -25,8 +25,6 @@ export interface SearchJob extends Pick<
   /** They are released once loaded. */
   kept: NonNullable<StageJob['kept']>;
 }
-
-type Encodings = Pick<Manifest, 'layers' | 'attention' | 'kv_clips'>;
 
 /** The layers that read one input share its quantizer. */
 type Quantizer = { layers: string[] } | { attention: string; operand: keyof CacheClips };

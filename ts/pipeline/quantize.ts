@@ -20,12 +20,13 @@ import {
 } from './calibration-text.js';
 import { withSearchedClips } from './gradual-search.js';
 import { HiddenStates } from './hidden-states.js';
-import { needsCalibration } from './needs.js';
+import { needsCalibration, usesFisher } from './needs.js';
+import type { ResolvedRecipe } from './presets.js';
 import { resolveRecipe, settingsByLayer } from './recipe.js';
-import type { Recipe } from './recipe-schema.js';
+import type { LayerSettings, Recipe } from './recipe-schema.js';
 import type { SolveContext } from './solve-layer.js';
-import { manifestOf } from './stage-writer.js';
-import { quantizeStages } from './stages.js';
+import { type Encodings, manifestOf } from './stage-writer.js';
+import { quantizeStages, type StageJob } from './stages.js';
 
 export interface QuantizeOptions extends EngineOptions, JobOptions {
   /** A folder or a hub name. */
@@ -71,6 +72,41 @@ function calibrationSize(
   );
 }
 
+function checkSearches(
+  { clipSearch, rotation }: ResolvedRecipe,
+  settings: readonly LayerSettings[],
+  { architecture }: OpenedModel,
+): void {
+  const weighs = settings.some(usesFisher);
+  if ((weighs || clipSearch.method !== 'none') && architecture.kind !== 'decoder')
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      'The clipping search and the Fisher metric judge next tokens, so they need a decoder.',
+    );
+  if (weighs && (rotation.stream || rotation.heads))
+    throw new LowbitError('INVALID_RECIPE', 'The Fisher metric cannot be combined with a fused rotation.');
+}
+
+/** Writes every stage, and returns what the manifest must say of them. */
+async function writeModel(
+  given: Omit<StageJob, 'windows'>,
+  readWindows: () => Promise<Int32Array[]>,
+): Promise<Encodings> {
+  const { engine, model, recipe, settings, signal } = given;
+  const calibrates = [...settings.values()].some(needsCalibration) || recipe.attention.format !== 'float';
+  const searches = recipe.clipSearch.method !== 'none';
+  const job = { ...given, windows: calibrates || searches ? await readWindows() : [] };
+  return withScope(async (packedScope) => {
+    const kept = searches ? { scope: packedScope, layers: new Map() } : undefined;
+    const solved = await withScope((scope) => {
+      const { width } = model.architecture;
+      const states = calibrates ? new HiddenStates(engine, scope, job.windows, width, signal) : undefined;
+      return quantizeStages({ ...job, states, kept });
+    });
+    return kept ? withSearchedClips({ ...job, kept }, solved) : solved;
+  });
+}
+
 /** Quantizes a checkpoint into a new folder, which appears only once it is whole. */
 export async function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
   checkOptions(options, [
@@ -102,34 +138,18 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
     const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn: context.warn });
     const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;
-    const { architecture } = model;
-    const searches = recipe.clipSearch.method !== 'none';
-    if (searches && architecture.kind !== 'decoder')
-      throw new LowbitError(
-        'UNSUPPORTED_MODEL',
-        'The clipping search judges next tokens, so it needs a decoder.',
-      );
-    const settings = settingsByLayer(recipe, wholeGraph(architecture).graph.layers());
+    const settings = settingsByLayer(recipe, wholeGraph(model.architecture).graph.layers());
+    checkSearches(recipe, [...settings.values()], source);
     const writer = await CheckpointWriter.create(output, checkpoint);
     try {
-      const calibrates = [...settings.values()].some(needsCalibration) || recipe.attention.format !== 'float';
-      const windows =
-        !calibrates && !searches
-          ? []
-          : await (text === undefined
-              ? (source.sentences ? randomWindows : sampledWindows)(source, size, context, options)
-              : (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context));
-      const job = { ...context, model, recipe, windows, onProgress };
-      const encodings = await withScope(async (packedScope) => {
-        const kept = searches ? { scope: packedScope, layers: new Map() } : undefined;
-        const solved = await withScope((scope) => {
-          const states = calibrates
-            ? new HiddenStates(engine, scope, windows, architecture.width, signal)
-            : undefined;
-          return quantizeStages({ ...job, settings, writer, states, kept });
-        });
-        return kept ? withSearchedClips({ ...job, kept }, solved) : solved;
-      });
+      const readWindows = (): Promise<Int32Array[]> =>
+        text === undefined
+          ? (source.sentences ? randomWindows : sampledWindows)(source, size, context, options)
+          : (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context);
+      const encodings = await writeModel(
+        { ...context, model, recipe, settings, writer, onProgress },
+        readWindows,
+      );
       signal?.throwIfAborted();
       const manifest = manifestOf(recipe, seed, { rotation, ...encodings });
       await writer.finish({ ...checkpoint.config, quantization_config: manifest });

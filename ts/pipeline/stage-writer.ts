@@ -7,7 +7,10 @@ import { ownLayers, type Stage } from '../runtime/stage.js';
 import { checkFinite, layerTensors, type ModelFiles, readBytes, vectorTensors } from '../runtime/tensors.js';
 import type { ResolvedRecipe } from './presets.js';
 
-export function tensorSource(
+/** What a manifest says of the tensors that were written. */
+export type Encodings = Pick<Manifest, 'layers' | 'attention' | 'kv_clips' | 'rotation'>;
+
+function tensorSource(
   info: { name: string; dtype: string; shape: readonly number[] },
   bytes: Bytes,
 ): TensorSource {
@@ -48,11 +51,7 @@ export function writeStage(
   });
 }
 
-export function manifestOf(
-  recipe: ResolvedRecipe,
-  seed: number,
-  contents: Pick<Manifest, 'layers' | 'attention' | 'kv_clips' | 'rotation'>,
-): Manifest {
+export function manifestOf(recipe: ResolvedRecipe, seed: number, contents: Encodings): Manifest {
   const kv_cache = recipe.kvCache.format;
   return {
     quant_method: 'lowbit',

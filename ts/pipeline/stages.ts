@@ -16,7 +16,7 @@ import { needsCalibration, needsOf, usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 import { type SolveContext, solveLayer } from './solve-layer.js';
-import { writeStage } from './stage-writer.js';
+import { type Encodings, writeStage } from './stage-writer.js';
 
 export interface StageJob extends SolveContext, JobOptions {
   model: ModelFiles & { architecture: Architecture };
@@ -162,7 +162,7 @@ class StageRunner {
 }
 
 /** Writes a shard for each stage, and returns how each packed layer is encoded. */
-export function quantizeStages(job: StageJob): Promise<Pick<Manifest, 'layers' | 'attention'>> {
+export function quantizeStages(job: StageJob): Promise<Encodings> {
   return withScope(async (scope) => {
     const stages = stagesOf(job.model.architecture);
     const weighs = [...job.settings.values()].some(usesFisher);

@@ -183,7 +183,7 @@ export async function loadPackedLayer(
   return {
     weights,
     remainder,
-    planes: layout.highChannels ? await loadHighPlanes(engine, scope, packed) : undefined,
+    planes: parts.high_digits?.size ? await loadHighPlanes(engine, scope, packed) : undefined,
     input: { transform: uploadTransform(scope, steps, 'activations'), pyramids, quantizer, integerInput },
     inputKey: JSON.stringify([transformKey(steps), pyramids, quantizer, weights.format, groupSize]),
     biasCorrection,

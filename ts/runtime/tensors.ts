@@ -81,7 +81,8 @@ export function layerTensors(files: ModelFiles, layer: Layer): TensorInfo[] {
     const shape = layer.transposed ? [layer.inputs, layer.outputs] : [layer.outputs, layer.inputs];
     return [findTensor(checkpoint, `${layer.name}.weight`, shape, FLOAT_TYPES)];
   }
-  const fault = layoutFault(layout);
+  const isMisplaced = layout.format === 'bit-split' && layer.role !== 'block';
+  const fault = isMisplaced ? 'only the blocks can have bit-split weights' : layoutFault(layout);
   if (fault)
     throw new LowbitError(
       'INVALID_CHECKPOINT',

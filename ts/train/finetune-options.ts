@@ -1,3 +1,4 @@
+import { resolve } from 'node:path';
 import {
   checkChoice,
   checkInteger,
@@ -5,6 +6,7 @@ import {
   checkOptions,
   checkSeed,
   checkString,
+  invalidArgument,
 } from '../arguments.js';
 import { LowbitError } from '../errors.js';
 import { LIMITS } from '../limits.js';
@@ -49,6 +51,8 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   seed?: number;
   /** Steps between saves of the state. Defaults to 100. An aborted job saves too. */
   saveEvery?: number;
+  /** Defaults to the output's path with `.lowbit-state` added. */
+  stateFile?: string;
   /** Defaults to three quarters of what the process may use. Activations are recomputed to stay within it. */
   maxMemoryBytes?: number;
 }
@@ -71,6 +75,7 @@ const KEYS = [
   'maxGradientNorm',
   'seed',
   'saveEvery',
+  'stateFile',
   'maxMemoryBytes',
   'onProgress',
   'signal',
@@ -86,6 +91,11 @@ export interface CheckedOptions {
 export function checkFinetuneOptions(options: FinetuneOptions): CheckedOptions {
   checkOptions(options, KEYS);
   checkString('output', options.output);
+  if (
+    options.stateFile !== undefined &&
+    `${resolve(checkString('stateFile', options.stateFile))}/`.startsWith(`${resolve(options.output)}/`)
+  )
+    throw invalidArgument('stateFile', 'outside the output', options.stateFile);
   const steps = checkInteger('steps', options.steps ?? 200, 1, LIMITS.trainingSteps);
   return {
     settings: {

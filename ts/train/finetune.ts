@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { resolve } from 'node:path';
 import { LowbitError } from '../errors.js';
+import type { Checkpoint } from '../io/checkpoint.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel, withEncoder } from '../models/open.js';
@@ -49,6 +50,15 @@ interface Job extends Omit<CheckedOptions, 'settings'> {
   warnings: string[];
 }
 
+async function digestOf(checkpoint: Checkpoint, tokens: Int32Array, signal?: AbortSignal): Promise<string> {
+  const hash = createHash('sha256').update(tokens);
+  for (const name of checkpoint.tensors.keys()) {
+    signal?.throwIfAborted();
+    await checkpoint.read(name, (chunk) => hash.update(chunk));
+  }
+  return hash.digest('hex');
+}
+
 async function prepare(engine: Engine, options: FinetuneOptions, checked: CheckedOptions): Promise<Job> {
   const recipe = await resolveRecipe(options.recipe ?? 'statqat', options.bits);
   const text = await loadText('text', options.text);
@@ -74,14 +84,13 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
     epochs > 3
       ? [`Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`]
       : [];
-  const identity = [
+  const path = options.stateFile ?? `${resolve(options.output)}.lowbit-state`;
+  const state = new SavedState(path, [
     checkpoint.config,
-    checkpoint.bytes,
     recipe,
     settings,
-    createHash('sha256').update(tokens).digest('hex'),
-  ];
-  const state = new SavedState(`${resolve(options.output)}.lowbit-state`, identity);
+    await digestOf(checkpoint, tokens, options.signal),
+  ]);
   return { ...checked, engine, options, model, recipe, source, settings, batches, state, warnings };
 }
 
@@ -114,6 +123,7 @@ async function run(
   const { seqLen, batchSize, seed } = settings;
   const stages = stagesOf(architecture);
   const earlier = await state.losses();
+  await state.checkWritable();
   const distils = settings.loss === 'distillation';
   const { memoryBytes, recomputed } = planMemory(
     source,

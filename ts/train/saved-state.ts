@@ -1,6 +1,6 @@
 // A training job's progress, in one safetensors file that is replaced whole.
 import { createHash } from 'node:crypto';
-import { rename, rm } from 'node:fs/promises';
+import { rename, rm, writeFile } from 'node:fs/promises';
 import { z } from 'zod';
 import { LowbitError, messageOf } from '../errors.js';
 import { exists, fileError } from '../io/files.js';
@@ -96,6 +96,16 @@ export class SavedState {
       if (!hash.digest().equals(await readWhole(tensors.get('digest'))))
         throw new Error('its checksum is wrong');
     });
+  }
+
+  /** So that a job does not learn it hours in. */
+  async checkWritable(): Promise<void> {
+    try {
+      await writeFile(this.#partial, '');
+      await rm(this.#partial);
+    } catch (error) {
+      throw fileError(error, 'write', this.path);
+    }
   }
 
   async remove(): Promise<void> {
