@@ -10,7 +10,8 @@
     'avx512_flags': ['-mavx512f', '-mavx512bw', '-mavx512dq', '-mavx512vl', '-mavx512vnni', '-mfma', '-mf16c'],
   },
   'target_defaults': {
-    'include_dirs': ['.'],
+    'include_dirs': ['.', "<!(node -p \"require('node-addon-api').include_dir\")"],
+    'defines': ['NAPI_VERSION=8', 'NAPI_CPP_EXCEPTIONS', 'NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS'],
     'cflags!': ['-fno-omit-frame-pointer'],
     'cflags_cc!': ['-fno-exceptions', '-fno-strict-aliasing', '-std=gnu++17'],
     'cflags_cc': ['<@(common_flags)'],
@@ -23,22 +24,27 @@
   'targets': [
     {
       'target_name': 'lowbit',
-      'include_dirs': ["<!(node -p \"require('node-addon-api').include_dir\")"],
-      'defines': ['NAPI_VERSION=8', 'NAPI_CPP_EXCEPTIONS', 'NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS'],
-      'sources': [
-        'lib/addon.cc', 'lib/arguments.cc', 'lib/engine.cc', 'lib/gradient_jobs.cc', 'lib/inference_jobs.cc',
-        'lib/matrix_jobs.cc', 'lib/minifloat_jobs.cc', 'lib/plan_reader.cc', 'lib/probe_jobs.cc',
-        'lib/pyramid_entries.cc', 'lib/training_jobs.cc', 'lib/vector_jobs.cc', 'lib/weight_jobs.cc',
-        'cpu/isa/scalar.cc', 'cpu/attention.cc', 'cpu/attention_gradient.cc', 'cpu/codebooks.cc', 'cpu/dispatch.cc',
-        'cpu/executor.cc', 'cpu/gradients.cc', 'cpu/high_planes.cc', 'cpu/kv_pages.cc', 'cpu/linear.cc',
-        'cpu/linear_algebra.cc', 'cpu/memory.cc', 'cpu/optimal_scale.cc', 'cpu/packing.cc', 'cpu/pyramids.cc',
-        'cpu/sampling.cc', 'cpu/scale_rules.cc', 'cpu/thread_pool.cc',
-      ],
+      'sources': ['lib/addon.cc', 'lib/no_device.cc'],
+      'dependencies': ['core'],
       'conditions': [
         ['target_arch=="x64"', {'dependencies': ['avx2', 'avx512']}],
         ['target_arch=="arm64"', {'dependencies': ['neon']}],
         # A worker that ends unloads its addons, while another's threads may still be in this one.
         ['OS=="linux"', {'ldflags': ['-Wl,-z,nodelete']}],
+      ],
+    },
+    # CMakeLists.txt links these libraries and addon.o too.
+    {
+      'target_name': 'core',
+      'type': 'static_library',
+      'sources': [
+        'cpu/isa/scalar.cc', 'cpu/attention.cc', 'cpu/attention_gradient.cc', 'cpu/codebooks.cc', 'cpu/dispatch.cc',
+        'cpu/executor.cc', 'cpu/gradients.cc', 'cpu/high_planes.cc', 'cpu/kv_pages.cc', 'cpu/linear.cc',
+        'cpu/linear_algebra.cc', 'cpu/memory.cc', 'cpu/optimal_scale.cc', 'cpu/packing.cc', 'cpu/pyramids.cc',
+        'cpu/sampling.cc', 'cpu/scale_rules.cc', 'cpu/thread_pool.cc',
+        'lib/arguments.cc', 'lib/engine.cc', 'lib/gradient_jobs.cc', 'lib/inference_jobs.cc', 'lib/matrix_jobs.cc',
+        'lib/minifloat_jobs.cc', 'lib/plan_reader.cc', 'lib/probe_jobs.cc', 'lib/pyramid_entries.cc',
+        'lib/training_jobs.cc', 'lib/vector_jobs.cc', 'lib/weight_jobs.cc',
       ],
     },
   ],

@@ -1,4 +1,18 @@
 import { defineConfig } from 'vitest/config';
+import { ADDONS, BUILT } from './test/cuda/places.js';
+
+const PATIENT = { testTimeout: 900_000, hookTimeout: 900_000 };
+
+/** Tests of the CPU whose operations have CUDA kernels too. */
+const SHARED_WITH_CUDA = [
+  'test/kernels/{attention,elementwise,hadamard,linear,lookup,matrices,minifloat}.test.ts',
+  'test/quantizers/pyramid.test.ts',
+];
+
+function cudaProject(name: string, env: Record<string, string>) {
+  const include = ['test/cuda/*.test.ts', ...SHARED_WITH_CUDA];
+  return { test: { name, include, env, globalSetup: 'test/cuda/toolchain.ts', ...PATIENT } };
+}
 
 export default defineConfig({
   test: {
@@ -8,20 +22,22 @@ export default defineConfig({
         test: {
           name: 'unit',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/models/**', 'test/install/**', 'test/emulated/**'],
+          exclude: ['test/models/**', 'test/install/**', 'test/emulated/**', 'test/cuda/**'],
+          // These test the CPU, whatever the addon and the machine have.
+          env: { CUDA_VISIBLE_DEVICES: '' },
           testTimeout: 60_000,
           hookTimeout: 60_000,
         },
       },
       ...['models', 'install', 'emulated'].map((name) => ({
-        test: {
-          name,
-          include: [`test/${name}/*.test.ts`],
-          fileParallelism: false,
-          testTimeout: 900_000,
-          hookTimeout: 900_000,
-        },
+        test: { name, include: [`test/${name}/*.test.ts`], fileParallelism: false, ...PATIENT },
       })),
+      cudaProject('cuda', {
+        TEST_CUDA: 'interpreter',
+        LOWBIT_PREBUILD: ADDONS.interpreted,
+        LD_LIBRARY_PATH: BUILT,
+      }),
+      cudaProject('gpu', { TEST_CUDA: 'gpu', LOWBIT_PREBUILD: ADDONS.released }),
     ],
   },
 });

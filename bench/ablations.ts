@@ -76,13 +76,13 @@ function fixedRatio(clip: number, changes: Recipe = {}): Recipe {
   return { extends: 'gbs', activations: { clip }, clipSearch: { method: 'none' }, ...changes };
 }
 
-/** A quarter of the preset's work. */
-function quickSearch(changes: Recipe = {}): Recipe {
-  return { extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 512 }, ...changes };
-}
-
 /** The fixed ratios 0.75 and 0.6 are the best for Gaussian rows of these widths, at 4 and 3 bits. */
-export function ablationsFor(width: number): Record<string, Ablation> {
+export function ablationsFor(width: number, searchTokens: number): Record<string, Ablation> {
+  const quickSearch = (changes: Recipe = {}): Recipe => ({
+    extends: 'gbs',
+    clipSearch: { metric: 'divergence', tokens: searchTokens },
+    ...changes,
+  });
   const threeBits: Recipe = { weights: { bits: 3 } };
   // The most that costs no more than a fourth bit.
   const expanded: Recipe = { ...threeBits, rotation: { expansion: Math.floor(width / 3) } };
@@ -97,19 +97,20 @@ export function ablationsFor(width: number): Record<string, Ablation> {
       }),
       smoothing: { ...zipper, weights: { format: 'integer' } },
       Zipper: zipper,
-      'Zipper, exact split': { ...zipper, weights: { split: 'exact' } },
       'Zipper, rotation': {
         ...zipper,
         transforms: { hadamard: true },
         rotation: { stream: true, heads: true },
       },
-      'rotation, ratio 0.9': fixedRatio(0.9),
       'rotation, ratio 0.75': fixedRatio(0.75),
-      'online rotation, ratio 0.75': fixedRatio(0.75, { rotation: { stream: false } }),
-      'Zipper, W4A8': { extends: 'zipper', activations: { bits: 8 } },
+      'rotation, search on divergence': quickSearch(),
     },
-    'w4a4-search': { 'search on perplexity, 1,024 tokens': { extends: 'gbs', clipSearch: { tokens: 1024 } } },
-    'w4a4-divergence': { 'search on divergence, 512 tokens': quickSearch() },
+    'w4a4-variants': {
+      'Zipper, exact split': { ...zipper, weights: { split: 'exact' } },
+      'Zipper, W4A8': { extends: 'zipper', activations: { bits: 8 } },
+      'rotation, ratio 0.9': fixedRatio(0.9),
+      'online rotation, ratio 0.75': fixedRatio(0.75, { rotation: { stream: false } }),
+    },
     w3a3: {
       'ratio 0.6': fixedRatio(0.6, threeBits),
       search: quickSearch(threeBits),

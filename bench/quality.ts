@@ -1,5 +1,5 @@
 // The standard evaluation of presets, recipe files or ablations.
-// Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...] [--model MODEL]
+// Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...] [--model MODEL] [--samples N] [--search-tokens N]
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -14,7 +14,11 @@ import { ablationsFor } from './ablations.js';
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
-  options: { model: { type: 'string', default: 'openai-community/gpt2' } },
+  options: {
+    model: { type: 'string', default: 'openai-community/gpt2' },
+    samples: { type: 'string', default: '64' },
+    'search-tokens': { type: 'string', default: '512' },
+  },
 });
 const { model } = values;
 const [text, calibration, ...named] = positionals;
@@ -24,7 +28,7 @@ if (text === undefined || calibration === undefined) {
 }
 
 const reference = await openModel(model);
-const ablations = ablationsFor(reference.architecture.width);
+const ablations = ablationsFor(reference.architecture.width, Number(values['search-tokens']));
 const recipes = (named.length > 0 ? named : [...PRESETS.keys()]).flatMap((name) =>
   Object.entries<Recipe | string>(ablations[name] ?? { [name]: name }),
 );
@@ -34,7 +38,8 @@ try {
   for (const [index, [name, recipe]] of recipes.entries()) {
     console.error(`Quantizing: ${name}`);
     const start = performance.now();
-    const result = await quantize({ model, output: join(folder, String(index)), recipe, calibration });
+    const output = join(folder, String(index));
+    const result = await quantize({ model, output, recipe, calibration, samples: Number(values.samples) });
     made.push({ ...result, seconds: (performance.now() - start) / 1000 });
   }
   const models = await Promise.all(made.map(({ output }) => openModel(output)));

@@ -8,7 +8,7 @@ import { evaluate, finetune, quantize, type Recipe } from '../dist/index.js';
 import { TRAINED_RULES } from '../dist/train/moving-grid.js';
 
 const model = 'distilbert/distilgpt2';
-const STEPS = 60;
+const STEPS = 20;
 const [test, text] = process.argv.slice(2);
 if (test === undefined || text === undefined) {
   console.error('Expected a test file and a training file.');

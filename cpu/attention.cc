@@ -7,6 +7,7 @@
 #include <limits>
 
 #include "cpu/kv_pages.h"
+#include "lib/attention_operand.h"
 
 namespace lowbit {
 namespace {
@@ -27,21 +28,12 @@ struct Task {
   Index cachedHead;
 };
 
-// A rounded operand is held as its levels times a power of two, which keeps them exact in a float16 cache.
-struct Operand {
-  explicit Operand(const Quantizer& given)
-      : quantizer(given),
-        unit(given.grid ? std::ldexp(1.0F, 15 - std::ilogb(given.grid.largest)) : 1),
-        scale(given.grid ? given.scale / unit : 1) {}
+struct Operand : AttentionOperand {
+  using AttentionOperand::AttentionOperand;
 
   void round(const Kernels& kernels, float* values, Index count, float factor = 1) const {
     if (quantizer.grid) kernels.roundValues(values, count, quantizer.grid, factor / quantizer.scale, unit);
   }
-
-  Quantizer quantizer;
-  float unit;
-  // From what is held to what it stands for.
-  float scale;
 };
 
 class Attention {
@@ -237,10 +229,10 @@ class Attention {
 
 }  // namespace
 
-void RotaryTable::prepare(Backend& backend, const AttentionOp& op, const Step& step) {
+bool RotaryTable::prepare(Backend& backend, const AttentionOp& op, const Step& step) {
   if (op.frequencies == nullptr ||
       (op.frequencies == frequencies_ && op.rotaryScale == scale_ && op.headSize / 2 == pairs_))
-    return;
+    return false;
   frequencies_ = op.frequencies;
   scale_ = op.rotaryScale;
   pairs_ = op.headSize / 2;
@@ -254,6 +246,7 @@ void RotaryTable::prepare(Backend& backend, const AttentionOp& op, const Step& s
       values[pairs_ + pair] = std::sin(angle) * scale_;
     }
   });
+  return true;
 }
 
 void runAttention(Backend& backend, const Plan& plan, const AttentionOp& op, const Step& step,

@@ -1,20 +1,18 @@
 #pragma once
 
+#include <span>
+
 #include "cpu/backend.h"
+#include "lib/operands.h"
 
 namespace lowbit {
-
-struct AttentionOperands {
-  Matrix queries;
-  Matrix keys;
-  Matrix values;
-  Matrix output;
-};
 
 // The cosines and sines of a step's positions. Blocks with the same frequencies share them.
 class RotaryTable {
  public:
-  void prepare(Backend& backend, const AttentionOp& op, const Step& step);
+  // True if the table changed.
+  bool prepare(Backend& backend, const AttentionOp& op, const Step& step);
+  std::span<const float> all() const { return values_; }
   const float* cosines(Index row) const { return values_.data() + row * 2 * pairs_; }
   const float* sines(Index row) const { return cosines(row) + pairs_; }
 

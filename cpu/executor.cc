@@ -7,7 +7,7 @@
 #include "cpu/attention.h"
 #include "cpu/high_planes.h"
 #include "cpu/linear.h"
-#include "lib/failure.h"
+#include "lib/slots.h"
 
 namespace lowbit {
 namespace {
@@ -15,19 +15,12 @@ namespace {
 class Executor {
  public:
   Executor(Backend& backend, const Plan& plan, const Step& step)
-      : backend_(backend), kernels_(backend.kernels), plan_(plan), step_(step), rows_(step.rows), slots_(step.ports) {
-    Index floatsPerRow = 0;
-    for (Index slot = plan.ports; slot < std::ssize(plan.slotWidths); slot++) {
-      const Index width = plan.slotWidths[slot];
-      slots_.push_back({nullptr, rows_, width, spreadStride(width, sizeof(float))});
-      floatsPerRow += slots_.back().stride;
-    }
-    auto* next = backend.slots.reserve<float>(floatsPerRow * rows_);
-    for (Index slot = plan.ports; slot < std::ssize(slots_); slot++) {
-      slots_[slot].data = next;
-      next = slots_[slot].row(rows_);
-    }
-  }
+      : backend_(backend),
+        kernels_(backend.kernels),
+        plan_(plan),
+        step_(step),
+        rows_(step.rows),
+        slots_(plan, step, backend.slots) {}
 
   void run() {
     while (next_ < plan_.operations.size() && rows_ > 0 && !backend_.abandoned)
@@ -121,19 +114,15 @@ class Executor {
   }
 
  private:
-  Matrix at(const Value& value) const {
-    const Matrix& slot = slots_[value.slot];
-    require(slot.rows >= rows_, "a port with a row for each token");
-    return slot.rowRange(0, rows_).columnRange(value.offset, value.width);
-  }
+  Matrix at(const Value& value) const { return slots_.at(value, rows_); }
 
   Backend& backend_;
   const Kernels& kernels_;
   const Plan& plan_;
   const Step& step_;
   Index rows_;
+  Slots slots_;
   std::size_t next_ = 0;
-  std::vector<Matrix> slots_;
   std::vector<Matrix> outputs_;
   RotaryTable rotary_;
 };

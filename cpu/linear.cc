@@ -6,7 +6,7 @@
 #include <numeric>
 
 #include "cpu/pyramids.h"
-#include "lib/failure.h"
+#include "lib/slots.h"
 
 namespace lowbit {
 namespace {
@@ -166,10 +166,7 @@ void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const 
 }
 
 void runEmbed(Backend& backend, const EmbedOp& op, const std::vector<std::int32_t>& indices, const Matrix& output) {
-  require(
-      std::ssize(indices) == output.rows &&
-          std::all_of(indices.begin(), indices.end(), [&](Index index) { return index >= 0 && index < op.table.rows; }),
-      "one index inside the embedding table for each row");
+  checkIndices(op, indices, output.rows);
   // Positions and common tokens repeat. In the order of their indices, rows can share an expansion.
   std::vector<Index> rows(output.rows);
   std::iota(rows.begin(), rows.end(), 0);

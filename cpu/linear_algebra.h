@@ -2,20 +2,9 @@
 #pragma once
 
 #include "cpu/backend.h"
+#include "lib/operands.h"
 
 namespace lowbit {
-
-// output (+)= scale * left * right, or with left transposed.
-struct Product {
-  Matrix left;
-  Matrix right;
-  Matrix output;
-  bool transposeLeft = false;
-  bool accumulate = false;
-  // For symmetric results: entries above the diagonal are left in an unspecified state.
-  bool lowerOnly = false;
-  float scale = 1;
-};
 
 void multiply(Backend& backend, const Product& product);
 // A square may be transposed in place.

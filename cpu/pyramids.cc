@@ -5,10 +5,12 @@
 #include <cstring>
 
 #include "cpu/packing.h"
-#include "lib/failure.h"
 
 namespace lowbit {
 namespace {
+
+// The vectors of one task.
+constexpr Index kColumns = 64;
 
 float nearestBfloat(float value) { return fromBfloat((bitCast<std::uint32_t>(value) + 0x8000U) >> 16); }
 
@@ -68,7 +70,7 @@ void writePlanes(const std::vector<PulsePlane>& planes, const std::vector<std::i
   for (const PulsePlane& plane : planes) lower += plane.bits;
   const std::int32_t half = 1 << (lower - 1);
   if (std::any_of(pulses.begin(), pulses.end(), [=](std::int32_t pulse) { return pulse < -half || pulse >= half; }))
-    throw Failure("INVALID_CHECKPOINT", "A pyramid code has a pulse wider than the layer's pulseBits.");
+    throw pulseTooWide();
   for (const PulsePlane& plane : planes) {
     lower -= plane.bits;
     writeBitRow(std::ssize(pulses), plane.bits, plane.codes + row * packedRowBytes(std::ssize(pulses), plane.bits),
@@ -79,7 +81,7 @@ void writePlanes(const std::vector<PulsePlane>& planes, const std::vector<std::i
 }  // namespace
 
 PyramidTable::PyramidTable(Index dimensions, int pulses) {
-  constexpr Index kMostWords = Index{1} << 27;
+  constexpr Index kMostWords = kLargestPyramidTable / sizeof(Word);
   const Index sums = pulses + 2;
   std::vector<Word> words(sums, 1);
   words[0] = 0;
@@ -88,8 +90,7 @@ PyramidTable::PyramidTable(Index dimensions, int pulses) {
     if (!rows_.empty()) {
       const int wider = rows_.back().width + 1;
       total += sums * wider;
-      if (total > kMostWords || wider >= kMostCodeWords)
-        throw Failure("LIMIT_EXCEEDED", "The table of this pyramid passes the limit of 1 GiB.");
+      if (total > kMostWords || wider >= kMostCodeWords) throw tableTooLarge();
       words.assign(sums * wider, 0);
       scanPyramidRow(rows_.back(), pulses, words.data());
       width = widthOfTwice(&words[(sums - 1) * wider], wider);
@@ -100,12 +101,16 @@ PyramidTable::PyramidTable(Index dimensions, int pulses) {
   }
 }
 
-float roundToPyramids(Backend& backend, const PyramidRounding& rounding) {
-  constexpr Index kColumns = 64;
+void searchPulses(Backend& backend, const PulseSearch& search) {
+  backend.pool.forRanges(search.targets.columns, kColumns, [&](Index first, Index end, int /*thread*/) {
+    backend.kernels.searchPulses(search, first, end);
+  });
+}
+
+float roundGains(Backend& backend, const PyramidRounding& rounding) {
   const PulseSearch& search = rounding.search;
   std::vector<float> largest(backend.pool.threads());
   backend.pool.forRanges(search.targets.columns, kColumns, [&](Index first, Index end, int thread) {
-    backend.kernels.searchPulses(search, first, end);
     const Matrix pulses = search.pulses.columnRange(first, end - first);
     float squares[kColumns];
     float steps[kColumns] = {};
@@ -181,7 +186,7 @@ void decodePyramids(Backend& backend, const PyramidCodes& codes, const PyramidDe
       std::fill_n(code, read, 0);
       readCode(codes.data + row * codes.rowBytes(), firstBit, bits, code);
       if (!fitsBits(code, read, Index{64} * width) || !decodePyramid(table.rows(), size, count, code, &pulses[first]))
-        throw Failure("INVALID_CHECKPOINT", "A pyramid code is out of range.");
+        throw codeOutOfRange();
       if (!decoding.amplitudes) return;
       const Index group = first / codes.groups.size;
       float squares = 0;

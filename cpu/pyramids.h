@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "cpu/backend.h"
+#include "lib/pyramid_codes.h"
 
 namespace lowbit {
 
@@ -21,33 +22,6 @@ class PyramidTable {
   std::vector<PyramidRow> rows_;
 };
 
-// Each row holds its groups' codes without gaps, lowest bit first, and is padded to whole bytes.
-struct PyramidCodes {
-  Index rows = 0;
-  Index columns = 0;
-  PyramidGroups groups;
-  Index codeBits = 0;
-  Index lastCodeBits = 0;
-  std::uint8_t* data = nullptr;
-
-  Index groupCount() const { return ceilDiv(columns, groups.size); }
-  Index rowBytes() const { return ceilDiv((groupCount() - 1) * codeBits + lastCodeBits, 8); }
-};
-
-// Some bits of each pulse plus half its range, as a row of plain codes.
-struct PulsePlane {
-  int bits = 0;
-  std::uint8_t* codes = nullptr;
-};
-
-struct PyramidDecoding {
-  // The highest bits come first.
-  std::vector<PulsePlane> planes;
-  // If given, each group's length in weights. `steps` then get that over the length of its pulses, as bfloat16.
-  Matrix amplitudes;
-  std::uint8_t* steps = nullptr;
-};
-
 struct PyramidRounding {
   PulseSearch search;
   // If given, a group's length is norms[column] times one of these, and its gain becomes that level's index.
@@ -57,8 +31,10 @@ struct PyramidRounding {
   Matrix rounded;
 };
 
-// Returns the largest magnitude of a pulse.
-float roundToPyramids(Backend& backend, const PyramidRounding& rounding);
+void searchPulses(Backend& backend, const PulseSearch& search);
+
+// Finishes what a search began. Returns the largest magnitude of a pulse.
+float roundGains(Backend& backend, const PyramidRounding& rounding);
 
 // Replaces each group of a row by its gain times its pulses. `scratch` has room for three rows.
 void roundRowToPyramids(const Kernels& kernels, const PyramidGroups& groups, float* values, Index width,

@@ -20,12 +20,26 @@ Napi::Value instructionSets(const Napi::CallbackInfo& call) {
   return names;
 }
 
+Napi::Value describeDevice(const Napi::CallbackInfo& call) {
+  const DeviceInfo& info = findDevice();
+  auto result = Napi::Object::New(call.Env());
+  result.Set("available", info.fault.empty());
+  if (info.fault.empty()) {
+    result.Set("name", info.name);
+    result.Set("architecture", "sm_" + std::to_string(info.architecture));
+    result.Set("memoryBytes", static_cast<double>(info.bytes));
+  } else {
+    result.Set("reason", info.fault);
+  }
+  return result;
+}
+
 Napi::Value allocate(const Napi::CallbackInfo& call) {
   Owners owners;
   const Arguments arguments(call[0], owners);
   const Index size = arguments.integer("size", 0, kLargestAllocation);
   const bool sparse = arguments.flag("sparse");
-  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Memory>(size, sparse),
+  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Block>(size, sparse),
                     arguments.flag("collected") ? size : 0);
 }
 
@@ -47,6 +61,7 @@ Napi::Value copyBytes(const Napi::CallbackInfo& call) {
           "a Uint8Array");
   auto array = call[1].As<Napi::Uint8Array>();
   require(static_cast<Index>(array.ElementLength()) == span.size, "an array as long as the native bytes");
+  takeToHost(owners.blocks, kToNative ? HostUse::kWrite : HostUse::kRead);
   std::copy_n(kToNative ? array.Data() : span.data, span.size, kToNative ? span.data : array.Data());
   return call.Env().Undefined();
 }
@@ -71,6 +86,7 @@ Napi::Value dequantize(const Napi::CallbackInfo& call) {
           "a Float32Array");
   auto array = call[1].As<Napi::Float32Array>();
   require(static_cast<Index>(array.ElementLength()) == weights.rows * weights.columns, "room for every weight");
+  takeToHost(owners.blocks, HostUse::kRead);
   const Matrix rows{array.Data(), weights.rows, weights.columns, weights.columns};
   for (Index row = 0; row < weights.rows; row += kPanelRows) {
     expandRows(kernels, weights, row, rows.rowRange(row, lesser(kPanelRows, weights.rows - row)));
@@ -121,7 +137,8 @@ Napi::Value createEngine(const Napi::CallbackInfo& call) {
   const Kernels& kernels = chosenKernels(arguments);
   const auto threads = static_cast<int>(arguments.integer("threads", 1, kMostThreads));
   require(call[1].IsFunction(), "a callback");
-  return wrapHandle(call.Env(), HandleKind::kEngine, Engine::start(call[1].As<Napi::Function>(), kernels, threads));
+  return wrapHandle(call.Env(), HandleKind::kEngine,
+                    Engine::start(call[1].As<Napi::Function>(), kernels, threads, arguments.flag("cuda")));
 }
 
 Napi::Value submit(const Napi::CallbackInfo& call) {
@@ -163,6 +180,7 @@ Napi::Value guarded(const Napi::CallbackInfo& call) {
 
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("instructionSets", Napi::Function::New<guarded<instructionSets>>(env));
+  exports.Set("describeDevice", Napi::Function::New<guarded<describeDevice>>(env));
   exports.Set("allocate", Napi::Function::New<guarded<allocate>>(env));
   exports.Set("createHighPlanes", Napi::Function::New<guarded<createHighPlanes>>(env));
   exports.Set("release", Napi::Function::New<guarded<release>>(env));

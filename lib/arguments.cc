@@ -4,7 +4,6 @@
 #include <bit>
 #include <cmath>
 
-#include "cpu/memory.h"
 #include "lib/grid.h"
 
 namespace lowbit {
@@ -75,7 +74,9 @@ std::vector<Arguments> Arguments::children(const char* name) const {
 }
 
 ByteSpan Arguments::spanOf(Index size, Index alignment) const {
-  const Memory& memory = handle<Memory>("handle", HandleKind::kMemory);
+  auto& block = handle<Block>("handle", HandleKind::kMemory);
+  owners_->blocks.push_back(&block);
+  const Memory& memory = block.memory;
   const Index offset = integer("offset", 0, memory.size());
   require(offset % alignment == 0 && size <= memory.size() - offset, "an aligned view inside its memory");
   return {memory.data() + offset, size};

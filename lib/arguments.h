@@ -7,6 +7,7 @@
 #include <string_view>
 #include <vector>
 
+#include "lib/block.h"
 #include "lib/handles.h"
 #include "lib/plan.h"
 
@@ -16,7 +17,11 @@ constexpr Index kLargestDimension = (Index{1} << 31) - 1;
 constexpr Index kLargestAllocation = Index{1} << 42;
 
 // The objects that must outlive a job or a plan.
-using Owners = std::vector<std::shared_ptr<void>>;
+struct Owners {
+  std::vector<std::shared_ptr<void>> objects;
+  // Those of them that are memory.
+  Blocks blocks;
+};
 
 // One job fills them, and nothing reads them before it has.
 struct LoadingPlanes {
@@ -42,8 +47,8 @@ class Arguments {
 
   template <class Object>
   Object& handle(const char* name, HandleKind kind) const {
-    owners_->push_back(unwrapHandle<Object>(object_.Get(name), kind));
-    return *static_cast<Object*>(owners_->back().get());
+    owners_->objects.push_back(unwrapHandle<Object>(object_.Get(name), kind));
+    return *static_cast<Object*>(owners_->objects.back().get());
   }
 
   // { handle, offset, size }, in bytes.

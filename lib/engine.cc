@@ -4,9 +4,10 @@
 
 namespace lowbit {
 
-std::shared_ptr<Engine> Engine::start(const Napi::Function& onDone, const Kernels& kernels, int threads) {
+std::shared_ptr<Engine> Engine::start(const Napi::Function& onDone, const Kernels& kernels, int threads,
+                                      bool usesDevice) {
   const Napi::Env env = onDone.Env();
-  auto engine = std::make_shared<Engine>(kernels, threads);
+  auto engine = std::make_shared<Engine>(kernels, threads, usesDevice);
 
   // The channel shares ownership. Node finalises it after its release, and also when a worker is terminated.
   auto channelOwner = std::make_unique<std::shared_ptr<Engine>>(engine);
@@ -51,7 +52,20 @@ void Engine::stop() {
   arrived_.notify_one();
   if (driver_.joinable()) driver_.join();
   jobs_.clear();
+  device_.reset();
   backend_.reset();
+}
+
+void Engine::perform(const Job& job, Results& results) {
+  const Work& work = job.work;
+  if (device_ && work.onDevice) {
+    Blocks blocks = job.owners.blocks;
+    if (work.constants != nullptr) blocks.insert(blocks.end(), work.constants->begin(), work.constants->end());
+    return device_->runJob(std::move(blocks), [&] { work.onDevice(*device_, *backend_, results); });
+  }
+  takeToHost(job.owners.blocks, work.use);
+  if (work.constants != nullptr) takeToHost(*work.constants, HostUse::kRead);
+  work.onCpu(*backend_, results);
 }
 
 void Engine::drive() {
@@ -68,7 +82,7 @@ void Engine::drive() {
       queued_--;
       lock.unlock();
       try {
-        job.work(*backend_, outcome->results);
+        perform(job, outcome->results);
       } catch (const Failure& failure) {
         *outcome = {{}, failure.code(), failure.what()};
       } catch (const std::exception& error) {

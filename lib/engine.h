@@ -11,9 +11,11 @@ namespace lowbit {
 class Engine {
  public:
   // The engine stops when the last owner lets go, or when its JavaScript thread ends.
-  static std::shared_ptr<Engine> start(const Napi::Function& onDone, const Kernels& kernels, int threads);
+  static std::shared_ptr<Engine> start(const Napi::Function& onDone, const Kernels& kernels, int threads,
+                                       bool usesDevice);
 
-  Engine(const Kernels& kernels, int threads) : backend_(std::make_unique<Backend>(kernels, threads)) {}
+  Engine(const Kernels& kernels, int threads, bool usesDevice)
+      : backend_(std::make_unique<Backend>(kernels, threads)), device_(usesDevice ? openDevice() : nullptr) {}
 
   void submit(napi_env env, Work work, Owners owners);
 
@@ -30,10 +32,12 @@ class Engine {
   };
 
   void drive();
+  void perform(const Job& job, Results& results);
   void stop();
   static void deliver(napi_env env, napi_value callback, void* context, void* data);
 
   std::unique_ptr<Backend> backend_;
+  std::unique_ptr<Device> device_;
   std::thread driver_;
   std::mutex mutex_;
   std::condition_variable arrived_;

@@ -30,8 +30,10 @@ void readSegments(const Arguments& arguments, const Plan& plan, Step& step) {
 }
 
 Work runJob(const Arguments& arguments) {
-  const Plan* plan = &arguments.handle<OwningPlan>("plan", HandleKind::kPlan).plan;
-  Step step;
+  const OwningPlan& owning = arguments.handle<OwningPlan>("plan", HandleKind::kPlan);
+  const Plan* plan = &owning.plan;
+  const auto shared = std::make_shared<Step>();
+  Step& step = *shared;
   step.rows = arguments.integer("rows", 1, kLongestStep);
   step.tokens = arguments.integers("tokens", 0, kLargestDimension);
   step.keptRows = arguments.integers("keptRows", 0, step.rows - 1);
@@ -43,7 +45,25 @@ Work runJob(const Arguments& arguments) {
     require(step.ports[port].columns == plan->slotWidths[port], "ports as wide as the plan says");
   }
   readSegments(arguments, *plan, step);
-  return [plan, step = std::move(step)](Backend& backend, Results& /*results*/) { runPlan(backend, *plan, step); };
+  Work work([=](Backend& backend, Results& /*results*/) { runPlan(backend, *plan, *shared); },
+            [=](Device& device, Backend& backend, Results& /*results*/) { device.runPlan(backend, *plan, *shared); });
+  work.constants = &owning.owners.blocks;
+  return work;
+}
+
+// Copies a plan's parameters to the engine's device, if it has one.
+Work uploadJob(const Arguments& arguments) {
+  Work work([](Backend& /*backend*/, Results& /*results*/) {},
+            [](Device& device, Backend& /*backend*/, Results& /*results*/) { device.uploadBlocks(); });
+  work.constants = &arguments.handle<OwningPlan>("plan", HandleKind::kPlan).owners.blocks;
+  return work;
+}
+
+template <Work (*kJob)(const Arguments&)>
+Work onlyReading(const Arguments& arguments) {
+  Work work = kJob(arguments);
+  work.use = HostUse::kRead;
+  return work;
 }
 
 Sampler readSampler(const Arguments& fields, Index vocabulary) {
@@ -108,7 +128,11 @@ Work discardJob(const Arguments& arguments) {
 }  // namespace
 
 JobTable inferenceJobs() {
-  return {{"runPlan", runJob}, {"sample", sampleJob}, {"score", scoreJob}, {"discard", discardJob}};
+  return {{"runPlan", runJob},
+          {"uploadPlan", uploadJob},
+          {"sample", onlyReading<sampleJob>},
+          {"score", onlyReading<scoreJob>},
+          {"discard", discardJob}};
 }
 
 }  // namespace lowbit

@@ -4,13 +4,27 @@
 #include <functional>
 #include <map>
 
-#include "cpu/backend.h"
 #include "lib/arguments.h"
+#include "lib/device.h"
 
 namespace lowbit {
 
 using Results = std::vector<double>;
-using Work = std::function<void(Backend&, Results&)>;
+
+struct Work {
+  template <std::invocable<Backend&, Results&> Body>
+  Work(Body body, std::function<void(Device&, Backend&, Results&)> offloaded = {})
+      : onCpu(std::move(body)), onDevice(std::move(offloaded)) {}
+
+  std::function<void(Backend&, Results&)> onCpu;
+  // If it has this, an engine with a device runs it instead.
+  std::function<void(Device&, Backend&, Results&)> onDevice;
+  // What `onCpu` does to the job's blocks. Reading leaves the device's copies valid.
+  HostUse use = HostUse::kWrite;
+  // The blocks of its plan, which it only reads.
+  const Blocks* constants = nullptr;
+};
+
 using JobTable = std::map<std::string, Work (*)(const Arguments&)>;
 
 JobTable matrixJobs();

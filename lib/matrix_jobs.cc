@@ -115,7 +115,11 @@ Work multiplyJob(const Arguments& arguments) {
   require(product.right.columns == product.output.columns, "the output to be as wide as the right operand");
   product.left = product.transposeLeft ? arguments.matrix("left", product.right.rows, product.output.rows)
                                        : arguments.matrix("left", product.output.rows, product.right.rows);
-  return [=](Backend& backend, Results& /*results*/) { multiply(backend, product); };
+  Work work([=](Backend& backend, Results& /*results*/) { multiply(backend, product); });
+  // The solver's shallow products alternate with work on the CPU, and would spend their time in transfers.
+  if (product.right.rows > kLongestSpan)
+    work.onDevice = [=](Device& device, Backend& /*backend*/, Results& /*results*/) { device.multiply(product); };
+  return work;
 }
 
 Work factorJob(const Arguments& arguments) {
@@ -164,7 +168,7 @@ Work transformRows(const Arguments& arguments) {
   const Transform steps = arguments.transform("transform", values.columns);
   const bool reverse = arguments.flag("reverse");
   require(steps.scales != nullptr, "a transform");
-  return [=](Backend& backend, Results& /*results*/) {
+  const auto onCpu = [=](Backend& backend, Results& /*results*/) {
     const auto scratch = backend.threadScratch<float>(steps.scratchFloats());
     backend.pool.forRows(values.rows, values.columns, [&](Index row, int thread) {
       if (reverse) {
@@ -174,6 +178,9 @@ Work transformRows(const Arguments& arguments) {
       }
     });
   };
+  return {onCpu, [=](Device& device, Backend& /*backend*/, Results& /*results*/) {
+            device.transformRows(steps, reverse, values);
+          }};
 }
 
 }  // namespace

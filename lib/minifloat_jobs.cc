@@ -28,7 +28,7 @@ Work encode(const Arguments& arguments) {
   const Matrix values = readValues(arguments);
   std::uint8_t* codes = arguments.bytes("codes", values.columns);
   const bool saturate = arguments.flag("saturate");
-  return [=](Backend& backend, Results& results) {
+  const auto onCpu = [=](Backend& backend, Results& results) {
     std::atomic<bool> hasNan{false};
     backend.pool.forRanges(values.columns, kGrain, [&](Index first, Index end, int /*thread*/) {
       if (std::isnan(backend.kernels.largestMagnitude(values.data + first, end - first))) hasNan = true;
@@ -36,19 +36,25 @@ Work encode(const Arguments& arguments) {
     });
     results.push_back(hasNan ? 1 : 0);
   };
+  return {onCpu, [=](Device& device, Backend& /*backend*/, Results& results) {
+            results.push_back(device.encodeMinifloats(format, saturate, values, codes) ? 1 : 0);
+          }};
 }
 
 Work decode(const Arguments& arguments) {
   const Minifloat format = readFormat(arguments);
   const Matrix values = readValues(arguments);
   const std::uint8_t* codes = arguments.bytes("codes", values.columns);
-  return [=](Backend& backend, Results& /*results*/) {
-    require(*std::max_element(codes, codes + values.columns) < 2 * format.signBit(),
-            "codes no wider than their format");
+  constexpr const char* kNarrow = "codes no wider than their format";
+  const auto onCpu = [=](Backend& backend, Results& /*results*/) {
+    require(*std::max_element(codes, codes + values.columns) < 2 * format.signBit(), kNarrow);
     backend.pool.forRanges(values.columns, kGrain, [&](Index first, Index end, int /*thread*/) {
       backend.kernels.decodeMinifloats(format, codes + first, values.data + first, end - first);
     });
   };
+  return {onCpu, [=](Device& device, Backend& /*backend*/, Results& /*results*/) {
+            require(device.decodeMinifloats(format, codes, values), kNarrow);
+          }};
 }
 
 // Replaces values by what they stand for once rounded.

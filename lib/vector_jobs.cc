@@ -82,7 +82,15 @@ Work roundToPyramidsJob(const Arguments& arguments) {
     rounding.levels = arguments.matrix("levels");
     rounding.norms = arguments.vector("norms", targets.columns);
   }
-  return [=](Backend& backend, Results& results) { results.push_back(roundToPyramids(backend, rounding)); };
+  return {[=](Backend& backend, Results& results) {
+            searchPulses(backend, rounding.search);
+            results.push_back(roundGains(backend, rounding));
+          },
+          [=](Device& device, Backend& backend, Results& results) {
+            device.searchPulses(rounding.search);
+            device.yieldBlocks();
+            results.push_back(roundGains(backend, rounding));
+          }};
 }
 
 PyramidCodes readPyramidCodes(const Arguments& arguments) {
@@ -100,7 +108,8 @@ PyramidCodes readPyramidCodes(const Arguments& arguments) {
 Work encodePyramidsJob(const Arguments& arguments) {
   const PyramidCodes codes = readPyramidCodes(arguments);
   const Matrix pulses = arguments.matrix("pulses", codes.rows, codes.columns);
-  return [=](Backend& backend, Results& /*results*/) { encodePyramids(backend, pulses, codes); };
+  return {[=](Backend& backend, Results& /*results*/) { encodePyramids(backend, pulses, codes); },
+          [=](Device& device, Backend& /*backend*/, Results& /*results*/) { device.encodePyramids(pulses, codes); }};
 }
 
 Work decodePyramidsJob(const Arguments& arguments) {
@@ -112,7 +121,8 @@ Work decodePyramidsJob(const Arguments& arguments) {
     decoding.planes.push_back({bits, plane.bytes("codes", codes.rows * packedRowBytes(codes.columns, bits))});
   }
   require(decoding.planes.size() == 1 || decoding.planes.size() == 2, "one plane of pulses, or two");
-  return [=](Backend& backend, Results& /*results*/) { decodePyramids(backend, codes, decoding); };
+  return {[=](Backend& backend, Results& /*results*/) { decodePyramids(backend, codes, decoding); },
+          [=](Device& device, Backend& /*backend*/, Results& /*results*/) { device.decodePyramids(codes, decoding); }};
 }
 
 }  // namespace

@@ -1,11 +1,15 @@
 // Installs what is missing and builds what is stale. It needs nothing but Node to start.
 //
 //   node scripts/build.js              dependencies, the addon in build/, and dist/
+//   node scripts/build.js --cuda       the same, and the addon with CUDA in out/
 //   node scripts/build.js --prebuild   dependencies, the addon in prebuilds/, and dist/
+//
+// Once out/ exists, its addon is the one that is kept up to date, loaded and packed.
 import { execFileSync } from 'node:child_process';
 import { cpSync, existsSync, rmSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { buildCuda } from './build-cuda.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
@@ -36,14 +40,16 @@ try {
   if (!installing && isStale('node_modules/.package-lock.json', 'package-lock.json')) {
     run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-dry-run');
   }
-  if (process.argv.includes('--prebuild')) {
+  const withCuda = process.argv.includes('--cuda') || existsSync('out/Release/lowbit.node');
+  const prebuilding = process.argv.includes('--prebuild');
+  if (prebuilding && !withCuda) {
     run('prebuildify', '--napi', '--strip', '--target', process.versions.node);
-  } else if (process.env.npm_command !== 'pack' && process.env.npm_command !== 'publish') {
+  } else if (prebuilding || !['pack', 'publish'].includes(process.env.npm_command)) {
     if (isStale('build/Makefile', 'binding.gyp')) run('node-gyp', 'configure', '--loglevel=error');
     run('node-gyp', 'build', '--loglevel=error');
+    const addon = withCuda ? buildCuda('out') : 'build/Release/lowbit.node';
     // An install from git packs this folder next, and then need not compile again.
-    if (installing)
-      cpSync('build/Release/lowbit.node', `prebuilds/${process.platform}-${process.arch}/lowbit.node`);
+    if (installing || prebuilding) cpSync(addon, `prebuilds/${process.platform}-${process.arch}/lowbit.node`);
   }
   rmSync('dist', { recursive: true, force: true });
   run('tsc');

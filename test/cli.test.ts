@@ -123,7 +123,7 @@ describe('the command line', () => {
     [['quantize', './m', '-o', 'o', '--recipe', 'gtpq'], 'Did you mean "gptq"'],
     [['quantize', './m'], '--output'],
     [['generate', './m', '--prompt', 'a', '--max-tokens', 'many'], 'Expected a number'],
-    [['generate', './m', '--prompt', 'a', '--device', 'cuda'], 'no CUDA'],
+    [['generate', './m', '--prompt', 'a', '--device', 'cuda'], 'Use the device "cpu"'],
     [['doctor', '--threads', '0'], 'threads'],
     [['quantise'], 'quantize'],
   ])('fails on %j with the cause and no stack trace', (args, cause) => {

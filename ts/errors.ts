@@ -16,6 +16,7 @@ export type ErrorCode =
   | 'IO_FAILED'
   | 'HUB_FAILED'
   | 'DEVICE_UNAVAILABLE'
+  | 'DEVICE_FAILED'
   | 'ADDON_UNAVAILABLE'
   | 'QUEUE_FULL'
   | 'DISPOSED';

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
 import { attentionQuantizers } from '../../ts/formats/attention.js';
 import { uploadTransform, wholeRotation } from '../../ts/runtime/input-transform.js';
-import { describeOnEachIsa, runOperations, scope, slot, upload } from '../support/engines.js';
+import { describeOnEachIsa, INTERPRETED, runOperations, scope, slot, upload } from '../support/engines.js';
 import { levelsOf, nearestMagnitude } from '../support/grids.js';
 import { gaussian, largestGap, relativeError, roundEven, softmax } from '../support/numbers.js';
 
@@ -15,6 +15,15 @@ const CASES = [
   { tokens: 70, heads: 35, keyHeads: 1, headSize: 4, window: 1 },
   { tokens: 1100, heads: 1, keyHeads: 1, headSize: 64, window: 600 },
 ];
+
+/** Every token is cached, but the interpreter has time for the outputs of only some. The others stay zero. */
+function isKept(token: number, tokens: number) {
+  return !INTERPRETED || token === 0 || (tokens - 1 - token) % (tokens < 64 ? 5 : 67) === 0;
+}
+
+function cutsOf({ tokens }) {
+  return INTERPRETED && tokens > 100 ? [45] : [1, 45];
+}
 
 function operandsOf({ tokens, heads, keyHeads, headSize, rotary }: any) {
   const frequencies =
@@ -72,6 +81,7 @@ function plainAttention(shape, [keyFormat, valueFormat = keyFormat]: any[] = [])
   const roundProbability = rounder(rounding.probabilities);
   return Array.from({ length: tokens * heads }, (_, index) => {
     const [position, keyHead] = [Math.floor(index / heads), Math.floor((index % heads) / (heads / keyHeads))];
+    if (!isKept(position, tokens)) return Array(headSize).fill(0);
     const seen = Array.from(
       { length: Math.min(window, position + 1) },
       (_unused, back) => (position - back) * keyHeads + keyHead,
@@ -100,6 +110,7 @@ async function attend(engine, shape, [keyFormat, valueFormat = keyFormat]: any[]
     headSize: shape.headSize,
     scale: 0.4,
     window: shape.window,
+    keptOnly: INTERPRETED,
     quantizers: attentionQuantizers(shape.rounding ?? {}),
     keyFormat,
     valueFormat,
@@ -111,7 +122,8 @@ async function attend(engine, shape, [keyFormat, valueFormat = keyFormat]: any[]
   const pages = Int32Array.from({ length: 35 }, (_, page) => 34 - page);
   for (let first = 0; first < shape.tokens; first += chunk) {
     const rows = Math.min(chunk, shape.tokens - first);
-    const step = { cache, segments: [{ rows, firstPosition: first, pages }] };
+    const keptRows = Int32Array.from(Array(rows).keys()).filter((row) => isKept(first + row, shape.tokens));
+    const step = { cache, keptRows, segments: [{ rows, firstPosition: first, pages }] };
     await runOperations(
       engine,
       ports.map((port) => port.rowRange(first, rows)),
@@ -137,7 +149,7 @@ describeOnEachIsa('attention', (engine) => {
 
   it.each(CASES)('gives the same bits however the sequence is cut, for %j', async (shape) => {
     const whole = await attend(engine, shape, [HALF], Infinity);
-    for (const chunk of [1, 45])
+    for (const chunk of cutsOf(shape))
       expect(largestGap(await attend(engine, shape, [HALF], chunk), whole)).toBe(0);
   });
 
@@ -157,7 +169,7 @@ describeOnEachIsa('attention', (engine) => {
         if (!packedExpectations.has(key)) packedExpectations.set(key, plainAttention(shape, formats));
         // A value that lies on a tie in floats may take the other code.
         expect(relativeError(whole, packedExpectations.get(key))).toBeLessThan(3e-4);
-        for (const chunk of [1, 45])
+        for (const chunk of cutsOf(shape))
           expect(largestGap(await attend(engine, shape, formats, chunk), whole)).toBe(0);
       }
     },

@@ -1,11 +1,20 @@
 import { expect, it, vi } from 'vitest';
 import { largestOrder, nextPaleyOrder } from '../../ts/formats/hadamard.js';
 import { hadamardTransform } from '../../ts/index.js';
-import { describeOnEachIsa, scope, upload } from '../support/engines.js';
+import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
 
 function parity(bits: number) {
   return bits === 0 ? 0 : (bits & 1) ^ parity(bits >> 1);
+}
+
+/** The identity matrix, or as many of its rows as the interpreter has time for. */
+function identityOf(width: number) {
+  const rows = INTERPRETED ? 12 : width;
+  return {
+    data: Float32Array.from({ length: rows * width }, (_, at) => Number(at % (width + 1) === 0)),
+    shape: [rows, width],
+  };
 }
 
 it('finds the orders of real widths', () => {
@@ -49,7 +58,7 @@ describeOnEachIsa('the Hadamard transform', (engine) => {
     ]) {
       const x = gaussian(3, width);
       vi.stubEnv('LOWBIT_ISA', 'scalar');
-      const expected = await hadamardTransform(x, { seed: 5 });
+      const expected = await hadamardTransform(x, { seed: 5, device: 'cpu' });
       vi.stubEnv('LOWBIT_ISA', engine.instructionSet);
       const rotated = await hadamardTransform(x, { seed: 5 });
       expect(largestGap(rotated.data, expected.data)).toBe(0);
@@ -61,8 +70,7 @@ describeOnEachIsa('the Hadamard transform', (engine) => {
   });
 
   it.each([172, 576, 768, 1023])('spreads an outlier in any channel of %i', async (width) => {
-    const identity = Float32Array.from({ length: width * width }, (_, at) => Number(at % (width + 1) === 0));
-    const { data } = await hadamardTransform({ data: identity, shape: [width, width] });
+    const { data } = await hadamardTransform(identityOf(width));
     expect(largestGap(data, new Float32Array(data.length))).toBeLessThan(8 / Math.sqrt(width));
   });
 
@@ -79,10 +87,12 @@ describeOnEachIsa('the Hadamard transform', (engine) => {
     [1544, 1544],
     [214 * 4, 8],
   ])('of width %i repeats a Hadamard matrix of order %i', async (width, order) => {
-    const identity = Float32Array.from({ length: width * width }, (_, at) => Number(at % (width + 1) === 0));
-    const matrix = await hadamardTransform({ data: identity, shape: [width, width] }, { order: 'largest' });
+    const identity = identityOf(width);
+    const matrix = await hadamardTransform(identity, { order: 'largest' });
     const blockOf = (channel: number) => Math.floor(channel / order);
-    const expected = identity.map((_, at) => Number(blockOf(Math.floor(at / width)) === blockOf(at % width)));
+    const expected = identity.data.map((_, at) =>
+      Number(blockOf(Math.floor(at / width)) === blockOf(at % width)),
+    );
     expect(
       largestGap(
         matrix.data.map((value) => Math.abs(value) * Math.sqrt(order)),
@@ -90,16 +100,21 @@ describeOnEachIsa('the Hadamard transform', (engine) => {
       ),
     ).toBeLessThan(1e-5);
     const some = { data: matrix.data.subarray(0, 12 * width), shape: [12, width] };
-    expect(largestGap(plainProduct(some, matrix), identity.subarray(0, 12 * width))).toBeLessThan(1e-5);
+    expect(
+      largestGap(
+        plainProduct(matrix, some),
+        identity.data.filter((_, at) => at % width < 12),
+      ),
+    ).toBeLessThan(1e-5);
   });
 
   it.each([576, 1536, 3584, 11_008, 13_696, 18_944, 29_568])(
     'rotates the real width %i, whole or in groups',
     async (width) => {
-      const x = gaussian(3, width);
+      const x = gaussian(INTERPRETED ? 1 : 3, width);
       for (const order of ['largest', 48] as const) {
         vi.stubEnv('LOWBIT_ISA', 'scalar');
-        const expected = await hadamardTransform(x, { order });
+        const expected = await hadamardTransform(x, { order, device: 'cpu' });
         vi.stubEnv('LOWBIT_ISA', engine.instructionSet);
         const rotated = await hadamardTransform(x, { order });
         expect(largestGap(rotated.data, expected.data)).toBe(0);

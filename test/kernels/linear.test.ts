@@ -4,7 +4,15 @@ import { FORMAT_NAMES, FORMATS as TABLE } from '../../ts/formats/table.js';
 import { Engine } from '../../ts/native/engine.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
 import { loadFloatLayer, loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
-import { describeOnEachIsa, runOperations, scope, slot, upload } from '../support/engines.js';
+import {
+  describeOnEachIsa,
+  draws,
+  INTERPRETED,
+  runOperations,
+  scope,
+  slot,
+  upload,
+} from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import { asRounded, levelsOf } from '../support/grids.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
@@ -13,6 +21,9 @@ import { randomVectorLayer, VECTOR_FORMATS } from '../support/stored-vectors.js'
 
 const STORED_FORMATS = [...SCALAR_FORMATS, ...VECTOR_FORMATS];
 const FORMATS = STORED_FORMATS.map((format) => [Object.values(format).join(' '), format]);
+
+// Each side of every change of kernel.
+const BATCHES = INTERPRETED ? [1, 9, 19] : [1, 2, 3, 4, 5, 6, 7, 8, 9, 17, 48, 49, 131];
 
 it('has cases for every format but the one that lookup.test.ts covers', () => {
   expect(new Set([...STORED_FORMATS.map(({ format }) => format), 'bit-split'])).toEqual(
@@ -60,6 +71,19 @@ function sizeOf(values) {
   return largestGap(values, new Float64Array(values.length)) + 1;
 }
 
+/**
+ * Each of a sum's n products passes through at most n roundings of 2^-24, in any order of addition, and the scales
+ * add fewer than 8. Where a layer has two parts, they may cancel: a row's shift is under 2.25, and the parts of a
+ * pyramid's weight are within the largest weight.
+ */
+function roundingBounds(x, weights, { inputs, shifted, pulseBits = 0 }: any) {
+  const cancelled = shifted ? 4.5 : pulseBits > 8 ? 2 * sizeOf(weights.data) : 0;
+  const magnitudes = { ...weights, data: weights.data.map((weight) => Math.abs(weight) + cancelled) };
+  return plainProduct({ ...x, data: x.data.map(Math.abs) }, magnitudes).map(
+    (sum) => (inputs + 8) * 2 ** -24 * sum,
+  );
+}
+
 describeOnEachIsa('linear layers', (engine) => {
   it.each(FORMATS)('%s equals the plain product, for any shape', async (_, format) => {
     const shapes = fc.record({
@@ -80,30 +104,29 @@ describeOnEachIsa('linear layers', (engine) => {
       const { packed, weights } = randomLayer({ ...format, ...shape });
       const layer = await loadLayer(engine, packed);
       const x = gaussian(tokens, shape.inputs, shape.seed);
-      const expected = plainProduct(
-        shape.activations === 'float' ? x : asRounded(x, shape.activationGrid),
-        weights,
-      );
-      expect(largestGap(await multiply(engine, layer, x), expected) / sizeOf(expected)).toBeLessThan(1e-5);
+      const seen = shape.activations === 'float' ? x : asRounded(x, shape.activationGrid);
+      const [actual, expected] = [await multiply(engine, layer, x), plainProduct(seen, weights)];
+      expect(largestGap(actual, expected) / sizeOf(expected)).toBeLessThan(1e-5);
+      const bounds = roundingBounds(seen, weights, packed.layout);
+      expect(actual.findIndex((value, at) => !(Math.abs(value - expected[at]) <= bounds[at]))).toBe(-1);
       expect(largestGap(dequantize(layer).data, weights.data) / sizeOf(weights.data)).toBeLessThan(2e-7);
     });
-    await fc.assert(property, { seed: format.bits, numRuns: 25 });
+    await fc.assert(property, { seed: format.bits, numRuns: draws(25) });
   });
 
   it.each(FORMATS)(
     '%s gives the same bits in any batch, and with INT8 those of the scalar kernel',
     async (_, format) => {
-      const x = gaussian(131, 172);
+      const x = gaussian(BATCHES.at(-1)!, 172);
       for (const shape of [{ groupSize: 64 }, { groupSize: 172, seed: 2, shifted: true }]) {
         for (const activations of ['per-token', 'float']) {
           const { packed } = randomLayer({ ...format, ...shape, activations, outputs: 67, inputs: 172 });
           const layer = await loadLayer(engine, packed);
-          const judge = new Engine(
-            { threads: 1 },
-            layer.input.integerInput ? 'scalar' : engine.instructionSet,
-          );
+          const judge = layer.input.integerInput
+            ? new Engine({ threads: 1, device: 'cpu' }, 'scalar')
+            : new Engine({ threads: 1, device: engine.device }, engine.instructionSet);
           const expected = await multiply(judge, layer, x).finally(() => judge.close());
-          for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 9, 17, 48, 49, 131]) {
+          for (const tokens of BATCHES) {
             const actual = await multiply(engine, layer, {
               data: x.data.subarray(0, tokens * 172),
               shape: [tokens, 172],
@@ -118,15 +141,16 @@ describeOnEachIsa('linear layers', (engine) => {
   it.each(
     FORMATS.filter(
       ([, format]) => SCALAR_FORMATS.includes(format) && (format.minifloat ?? 'e2m1') === 'e2m1',
-    ),
+      // Where the device sums whole rows, every format reaches it as bytes.
+    ).filter(([, format]) => !INTERPRETED || (format.bits === 8 && format.format === 'dual-grained')),
   )('%s does not overflow with every operand extreme on the longest row', async (_, format) => {
     const inputs = 131_072;
-    for (const extreme of [-1, 1]) {
+    for (const extreme of INTERPRETED ? [-1] : [-1, 1]) {
       const groupSize = TABLE[format.format].longestGroup;
       const { packed, weights } = randomLayer({ ...format, outputs: 1, inputs, groupSize, extreme });
       const layer = await loadLayer(engine, packed);
       const total = weights.data.reduce((a, b) => a + b);
-      for (const tokens of [2, 50]) {
+      for (const tokens of INTERPRETED ? [2, 17] : [2, 50]) {
         const data = new Float32Array(tokens * inputs).fill(1).fill(-1, 0, inputs);
         const expected = Array.from({ length: tokens }, (_unused, token) => (token === 0 ? -total : total));
         expect(
@@ -207,7 +231,7 @@ describeOnEachIsa('linear layers', (engine) => {
       );
       expect(largestGap(await multiply(engine, layer, x), plainProduct(x, w))).toBeLessThan(1e-4);
     });
-    await fc.assert(property, { seed: 1, numRuns: 60 });
+    await fc.assert(property, { seed: 1, numRuns: draws(60) });
   });
 
   it('refuses a code that leaves INT8, and a scale that is not finite', async () => {

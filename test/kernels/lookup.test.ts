@@ -4,7 +4,7 @@ import { allocateLayer } from '../../ts/formats/packed-layer.js';
 import { Random } from '../../ts/random.js';
 import { dequantize, linearPlan } from '../../ts/runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
-import { describeOnEachIsa, scope, upload } from '../support/engines.js';
+import { describeOnEachIsa, draws, scope, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import { asRounded } from '../support/grids.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
@@ -73,7 +73,7 @@ describeOnEachIsa('bit-split layers', (engine) => {
       const expected = plainProduct(asRounded(x, 'int4'), low).map((value, at) => value + ofHigh[at]);
       expect(largestGap(await multiply(layer, x), expected)).toBeLessThan(1e-4 * shape.inputs);
     });
-    await fc.assert(property, { seed: 3, numRuns: 40 });
+    await fc.assert(property, { seed: 3, numRuns: draws(40) });
   });
 
   it('give a token the same bits in any batch', async () => {

@@ -1,7 +1,8 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
+import { LONGEST_SPAN } from '../../ts/native/operations.js';
 import { factorInPlace } from '../../ts/quantizers/cholesky.js';
-import { describeOnEachIsa, scope, upload } from '../support/engines.js';
+import { describeOnEachIsa, draws, scope, upload } from '../support/engines.js';
 import {
   correlated,
   gaussian,
@@ -19,7 +20,8 @@ describeOnEachIsa('dense routines', (engine) => {
     const property = fc.asyncProperty(
       size(140),
       size(270),
-      size(300),
+      // Shallow products stay on the CPU.
+      size(300).map((depth) => (engine.device === 'cuda' ? depth + LONGEST_SPAN : depth)),
       fc.boolean(),
       fc.boolean(),
       async (m, n, k, transposeLeft, accumulate) => {
@@ -40,7 +42,7 @@ describeOnEachIsa('dense routines', (engine) => {
         expect(largestGap(output.read(), expected)).toBeLessThan(1e-3);
       },
     );
-    await fc.assert(property, { seed: 1, numRuns: 25 });
+    await fc.assert(property, { seed: 1, numRuns: draws(25) });
   });
 
   it.each([1, 31, 33, 301])('accumulates a Hessian of width %i from its lower half', async (width) => {

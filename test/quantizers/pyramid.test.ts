@@ -5,7 +5,7 @@ import { matmul, pvqCount, pvqDecode, pvqEncode, quantizeTensor } from '../../ts
 import { gainLevels } from '../../ts/quantizers/beta.js';
 import { Random } from '../../ts/random.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
-import { describeOnEachIsa, scope, upload } from '../support/engines.js';
+import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import {
   correlated,
@@ -146,7 +146,7 @@ describeOnEachIsa('pyramid weights', (engine) => {
     expect(qualities[3] - qualities[2]).toBeLessThan(0.3);
   });
 
-  it.each([8, 24, 128, 256])(
+  it.each(INTERPRETED ? [8, 24] : [8, 24, 128, 256])(
     'in groups of %i gain from error feedback, and keep odd rows',
     async (groupSize) => {
       const [odd, x] = [gaussian(19, 301), correlated(900, 301)];

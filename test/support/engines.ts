@@ -13,14 +13,28 @@ export function upload({ data, shape: [rows, columns] }) {
   return scope.matrix(rows, columns).write(Float32Array.from(data));
 }
 
-/** Runs the tests once for each instruction set, on `engine` and through `LOWBIT_ISA`. */
+export const ON_CUDA = !!process.env.TEST_CUDA;
+export const INTERPRETED = process.env.TEST_CUDA === 'interpreter';
+
+/** How many of a property's seeded cases to run. The interpreter is thousands of times slower than a GPU. */
+export function draws(count: number) {
+  return INTERPRETED ? Math.ceil(count / 3) : count;
+}
+
+/**
+ * Runs the tests once for each instruction set, on `engine` and through `LOWBIT_ISA`. In the CUDA projects they run
+ * once, on the device, which `auto` then chooses too.
+ */
 export function describeOnEachIsa(name: string, tests: (engine: Engine) => void) {
-  describe.each(BUILT)(`${name} on %s`, (isa) => {
-    const supported = addon().instructionSets().includes(isa);
-    const engine = new Engine({ threads: 3 }, supported ? isa : 'scalar');
+  describe.each(ON_CUDA ? ['cuda' as const] : BUILT)(`${name} on %s`, (isa) => {
+    const supported = isa === 'cuda' || addon().instructionSets().includes(isa);
+    const engine =
+      isa === 'cuda'
+        ? new Engine({ threads: 1, device: 'cuda' })
+        : new Engine({ threads: 3, device: 'cpu' }, supported ? isa : 'scalar');
     beforeEach((context) => {
       context.skip(!supported, `this processor has no ${isa}`);
-      vi.stubEnv('LOWBIT_ISA', isa);
+      vi.stubEnv('LOWBIT_ISA', engine.instructionSet);
       return () => vi.unstubAllEnvs();
     });
     afterAll(() => engine.close());

@@ -6,7 +6,7 @@ import { doctor } from '../eval/doctor.js';
 import { evaluate, type EvaluateOptions } from '../eval/evaluate.js';
 import { CACHE_FORMATS } from '../formats/cache.js';
 import { inspect } from '../models/inspect.js';
-import { chooseThreads } from '../native/engine.js';
+import { chooseDevice, chooseThreads } from '../native/engine.js';
 import { PRESETS } from '../pipeline/presets.js';
 import { quantize, type QuantizeOptions } from '../pipeline/quantize.js';
 import { finetune } from '../train/finetune.js';
@@ -121,6 +121,7 @@ finishCommand(
   modelCommand('inspect', 'show the sizes and formats of a model'),
   async ({ model, engine, job }) => {
     chooseThreads(engine);
+    if (engine.device === 'cuda') chooseDevice(engine);
     return inspect(model, job);
   },
   showModel,

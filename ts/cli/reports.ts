@@ -92,7 +92,7 @@ export function showModel(report: ModelReport): string {
   return `${layers}\n\n${report.architecture}, ${(report.parameters / 1e6).toFixed(1)} M parameters: ${sizeLine(report)}`;
 }
 
-export function showBenchmark({ threads, limits, rows }: BenchmarkReport): string {
+export function showBenchmark({ device, threads, limits, rows }: BenchmarkReport): string {
   const cells = rows.map((row) => [
     row.format,
     row.isa,
@@ -104,7 +104,7 @@ export function showBenchmark({ threads, limits, rows }: BenchmarkReport): strin
   ]);
   const giga = (rate: number): string => (rate / 1e9).toFixed(0);
   return [
-    `Limits on ${threads} threads: reading ${giga(limits.readBytesPerSecond)} GB/s, ` +
+    `Limits on ${device === 'cuda' ? 'the GPU' : `${threads} threads`}: reading ${giga(limits.readBytesPerSecond)} GB/s, ` +
       `INT8 ${giga(limits.int8OpsPerSecond)} GOPS, FP32 ${giga(limits.fp32OpsPerSecond)} GFLOPS\n`,
     table([['format', 'isa', 'm x n x k', 'µs', 'GOPS', 'of bandwidth', 'of peak'], ...cells], 2),
   ].join('\n');
@@ -118,6 +118,7 @@ export function showDiagnosis({
   isa,
   supportedIsas,
   threads,
+  device,
   cuda,
 }: Diagnosis): string {
   const rows = [
@@ -125,7 +126,13 @@ export function showDiagnosis({
     ['processor', cpu],
     ['kernels', `${isa} (supported: ${supportedIsas.join(', ')})`],
     ['threads', String(threads)],
-    ['CUDA', cuda.available ? 'available' : `not available. ${cuda.reason}`],
+    [
+      'CUDA',
+      cuda.available
+        ? `${cuda.name}, ${cuda.architecture}, ${megabytes(cuda.memoryBytes!)}`
+        : `not available. ${cuda.reason}`,
+    ],
+    ['device', device],
   ];
   return table(rows, 2);
 }

@@ -4,7 +4,7 @@ import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../
 import { type Matrix, withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
 import { gaussianMatrix, KERNEL_FORMATS, KernelCase, type KernelFormat } from './kernel-cases.js';
-import { bytesPastCache, LimitProbe, type MachineLimits, median } from './machine-limits.js';
+import { bytesPastCache, LimitProbe, type MachineLimits, median, spinTasksFor } from './machine-limits.js';
 
 export interface BenchmarkOptions extends EngineOptions, JobOptions {
   /** Defaults to all. */
@@ -15,7 +15,7 @@ export interface BenchmarkOptions extends EngineOptions, JobOptions {
 
 export interface BenchmarkRow {
   format: string;
-  isa: InstructionSet;
+  isa: InstructionSet | 'cuda';
   /** Tokens, outputs and inputs. */
   m: number;
   n: number;
@@ -30,34 +30,44 @@ export interface BenchmarkRow {
 }
 
 export interface BenchmarkReport {
+  device: 'cpu' | 'cuda';
   threads: number;
   /** Medians over the run. Each row is judged by the samples taken between its own. */
   limits: MachineLimits;
   rows: BenchmarkRow[];
 }
 
-const SIZE = 4096;
-const TOKENS = [1, 8, 512];
+interface Sizes {
+  /** Of the square layer. */
+  side: number;
+  tokens: readonly number[];
+  /** Of all its copies. */
+  bytes: number;
+  /** For each measurement of a peak. */
+  spinTasks: number;
+}
 
 function measureFormat(
   engine: Engine,
   format: KernelFormat,
   weights: Matrix,
+  { side, tokens, bytes, spinTasks }: Sizes,
   rounds: number,
   onRound: () => void,
 ): Promise<{ limits: MachineLimits; rows: BenchmarkRow[] }> {
   return withScope(async (scope) => {
-    const kernel = await KernelCase.create(engine, scope, format, weights, bytesPastCache());
-    const probe = new LimitProbe(engine, kernel.memory);
-    const inputs = await gaussianMatrix(engine, scope, Math.max(...TOKENS), SIZE);
-    const outputs = scope.spreadMatrix(inputs.rows, SIZE);
-    const samples = TOKENS.map((): number[] => []);
+    const kernel = await KernelCase.create(engine, scope, format, weights, bytes);
+    const probe = new LimitProbe(engine, kernel.memory, spinTasks);
+    const inputs = await gaussianMatrix(engine, scope, Math.max(...tokens), side);
+    const outputs = scope.spreadMatrix(inputs.rows, side);
+    const samples = tokens.map((): number[] => []);
     // The first round only warms up.
     for (let round = -1; round < rounds; round++) {
       if (round >= 0) await probe.sample();
       // Starting with the longest leaves nothing of the probe's last read in the cache for the shortest.
-      for (const [index, m] of [...TOKENS.entries()].toReversed()) {
-        const count = m > 8 ? 2 : kernel.memory.size / kernel.weightBytes;
+      for (const [index, m] of [...tokens.entries()].toReversed()) {
+        // On a GPU, two products would take less time than starting their job.
+        const count = m > 8 && engine.device === 'cpu' ? 2 : kernel.memory.size / kernel.weightBytes;
         const seconds = await kernel.time(inputs.rowRange(0, m), outputs.rowRange(0, m), count);
         if (round >= 0) samples[index]!.push(seconds);
       }
@@ -65,10 +75,10 @@ function measureFormat(
     }
     const limits = probe.limits();
     const peak = format.arithmetic === 'int8' ? limits.int8OpsPerSecond : limits.fp32OpsPerSecond;
-    const rows = TOKENS.map((m, index): BenchmarkRow => {
+    const rows = tokens.map((m, index): BenchmarkRow => {
       const seconds = median(samples[index]!);
       const fractionOfBandwidth = kernel.weightBytes / seconds / limits.readBytesPerSecond;
-      const fractionOfPeak = (2 * m * SIZE * SIZE) / seconds / peak;
+      const fractionOfPeak = (2 * m * side * side) / seconds / peak;
       const limit = fractionOfBandwidth > fractionOfPeak ? 'bandwidth' : format.arithmetic;
       const fractions = {
         fractionOfLimit: Math.max(fractionOfBandwidth, fractionOfPeak),
@@ -77,16 +87,44 @@ function measureFormat(
       };
       return {
         format: format.name,
-        isa: engine.instructionSet,
+        isa: engine.device === 'cuda' ? 'cuda' : engine.instructionSet,
         m,
-        n: SIZE,
-        k: SIZE,
+        n: side,
+        k: side,
         seconds,
         limit,
         ...fractions,
       };
     });
     return { limits, rows };
+  });
+}
+
+export function timeKernels(
+  engine: Engine,
+  formats: readonly KernelFormat[],
+  sizes: Sizes,
+  rounds: number,
+  onRound: () => void,
+): Promise<BenchmarkReport> {
+  return withScope(async (scope) => {
+    const weights = await gaussianMatrix(engine, scope, sizes.side, sizes.side);
+    const results: { limits: MachineLimits; rows: BenchmarkRow[] }[] = [];
+    for (const format of formats)
+      results.push(await measureFormat(engine, format, weights, sizes, rounds, onRound));
+    const overall = (name: keyof MachineLimits): number =>
+      median(results.map((result) => result.limits[name]));
+    const limits = {
+      readBytesPerSecond: overall('readBytesPerSecond'),
+      int8OpsPerSecond: overall('int8OpsPerSecond'),
+      fp32OpsPerSecond: overall('fp32OpsPerSecond'),
+    };
+    return {
+      device: engine.device,
+      threads: engine.threads,
+      limits,
+      rows: results.flatMap((result) => result.rows),
+    };
   });
 }
 
@@ -105,20 +143,13 @@ export async function benchmark(options: BenchmarkOptions = {}): Promise<Benchma
     options.onProgress?.({ stage: 'benchmark', done: done++, total: formats.length * (rounds + 1) });
   };
   report();
-  return withEngine(options, (engine) =>
-    withScope(async (scope) => {
-      const weights = await gaussianMatrix(engine, scope, SIZE, SIZE);
-      const results: { limits: MachineLimits; rows: BenchmarkRow[] }[] = [];
-      for (const format of formats)
-        results.push(await measureFormat(engine, format, weights, rounds, report));
-      const overall = (name: keyof MachineLimits): number =>
-        median(results.map((result) => result.limits[name]));
-      const limits = {
-        readBytesPerSecond: overall('readBytesPerSecond'),
-        int8OpsPerSecond: overall('int8OpsPerSecond'),
-        fp32OpsPerSecond: overall('fp32OpsPerSecond'),
-      };
-      return { threads: engine.threads, limits, rows: results.flatMap((result) => result.rows) };
-    }),
-  );
+  return withEngine(options, (engine) => {
+    const sizes = {
+      side: 4096,
+      tokens: [1, 8, 512],
+      bytes: bytesPastCache(),
+      spinTasks: spinTasksFor(engine),
+    };
+    return timeKernels(engine, formats, sizes, rounds, report);
+  });
 }

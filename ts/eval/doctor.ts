@@ -1,12 +1,12 @@
 import { cpus } from 'node:os';
 import { checkOptions } from '../arguments.js';
-import { addon, type InstructionSet } from '../native/addon.js';
+import { addon, type CudaStatus, type InstructionSet } from '../native/addon.js';
 import {
+  chooseDevice,
   chooseInstructionSet,
   chooseThreads,
   ENGINE_OPTIONS,
   type EngineOptions,
-  NO_CUDA,
 } from '../native/engine.js';
 import { VERSION } from '../version.js';
 
@@ -19,7 +19,9 @@ export interface Diagnosis {
   isa: InstructionSet;
   supportedIsas: InstructionSet[];
   threads: number;
-  cuda: { available: boolean; reason?: string };
+  /** What the option `device` comes to. */
+  device: 'cpu' | 'cuda';
+  cuda: CudaStatus;
 }
 
 /** What lowbit would run on here. */
@@ -33,6 +35,7 @@ export async function doctor(options: EngineOptions = {}): Promise<Diagnosis> {
     isa: chooseInstructionSet(),
     supportedIsas: addon().instructionSets(),
     threads: chooseThreads(options),
-    cuda: { available: false, reason: NO_CUDA },
+    device: chooseDevice(options),
+    cuda: addon().describeDevice(),
   };
 }

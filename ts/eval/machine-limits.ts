@@ -36,6 +36,11 @@ const READ_PATTERNS = [1, 2, 4].flatMap((streams) =>
   [0, 4096].map((prefetchBytes) => ({ streams, prefetchBytes })),
 );
 
+/** Enough to keep the engine's device busy for some milliseconds. */
+export function spinTasksFor(engine: Engine): number {
+  return engine.device === 'cuda' ? 2 ** 15 : 400 * engine.threads;
+}
+
 /** Takes one sample of each limit at a time, so that they can be interleaved with what they judge. */
 export class LimitProbe {
   readonly #reads: number[][] = READ_PATTERNS.map(() => []);
@@ -46,6 +51,7 @@ export class LimitProbe {
   constructor(
     private readonly engine: Engine,
     private readonly memory: Bytes,
+    private readonly spinTasks: number = spinTasksFor(engine),
   ) {}
 
   async sample(): Promise<void> {
@@ -70,7 +76,7 @@ export class LimitProbe {
 
   async #spin(integers: boolean): Promise<number> {
     const start = performance.now();
-    const [operations] = await this.engine.run('spin', { integers, tasks: 400 * this.engine.threads });
+    const [operations] = await this.engine.run('spin', { integers, tasks: this.spinTasks });
     return (1000 * operations!) / (performance.now() - start);
   }
 }

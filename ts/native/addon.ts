@@ -1,4 +1,6 @@
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { type ErrorCode, LowbitError, messageOf } from '../errors.js';
 import type { PlanDescription, Transform, WeightLayout, Weights } from './operations.js';
@@ -16,10 +18,22 @@ export interface ByteView {
 
 export type InstructionSet = 'scalar' | 'avx2' | 'avx512' | 'neon';
 
+export interface CudaStatus {
+  available: boolean;
+  /** Why not. */
+  reason?: string;
+  name?: string;
+  /** Such as `sm_89`. */
+  architecture?: string;
+  memoryBytes?: number;
+}
+
 /** The entry points of lib/addon.cc. */
 export interface Addon {
   /** Slowest first. */
   instructionSets(): InstructionSet[];
+  /** The first call starts CUDA, and tries a kernel. */
+  describeDevice(): CudaStatus;
   allocate(request: { size: number; sparse?: boolean; collected?: boolean }): Handle;
   /** Empty, until the job loadHighPlanes. */
   createHighPlanes(): Handle;
@@ -37,7 +51,7 @@ export interface Addon {
   decodePyramid(pyramid: { dimensions: number; pulses: number }, code: bigint): Int32Array;
   createPlan(description: PlanDescription): { handle: Handle; pageBytes: number };
   createEngine(
-    settings: { instructionSet: number; threads: number },
+    settings: { instructionSet: number; threads: number; cuda: boolean },
     onDone: (error: unknown, results: Float64Array | undefined) => void,
   ): Handle;
   submit(engine: Handle, job: string, args: object): void;
@@ -52,7 +66,13 @@ function load(): Addon {
   const root = fileURLToPath(new URL('../..', import.meta.url));
   let entries: Record<string, (...args: unknown[]) => unknown>;
   try {
-    entries = createRequire(import.meta.url)('node-gyp-build')(root);
+    const require = createRequire(import.meta.url);
+    // Only a clone has this. LOWBIT_PREBUILD is how node-gyp-build is sent to another folder.
+    const withCuda = join(root, 'out/Release/lowbit.node');
+    entries =
+      existsSync(withCuda) && !process.env.LOWBIT_PREBUILD
+        ? require(withCuda)
+        : require('node-gyp-build')(root);
   } catch (cause) {
     throw new LowbitError(
       'ADDON_UNAVAILABLE',

@@ -10,11 +10,11 @@ export type Device = 'auto' | 'cpu' | 'cuda';
 export interface EngineOptions {
   /** Defaults to the CPUs that this process may use. */
   threads?: number;
+  /** Defaults to `auto`: a working GPU if there is one, and otherwise the CPU. */
   device?: Device;
 }
 
 export const ENGINE_OPTIONS = ['threads', 'device'] as const;
-export const NO_CUDA = 'This build of lowbit has no CUDA back end.';
 
 const RANK: Record<InstructionSet, number> = { scalar: 0, neon: 1, avx2: 1, avx512: 2 };
 
@@ -26,11 +26,15 @@ export function chooseInstructionSet(cap: string | undefined = process.env.LOWBI
   return supported.findLast((name) => RANK[name] <= rank)!;
 }
 
-/** Checks the options, and returns the number of threads they ask for. */
-export function chooseThreads({ threads, device = 'auto' }: EngineOptions): number {
-  if (checkChoice('device', device, ['auto', 'cpu', 'cuda']) === 'cuda') {
-    throw new LowbitError('DEVICE_UNAVAILABLE', `${NO_CUDA} Use the device "cpu" or "auto".`);
-  }
+export function chooseDevice({ device = 'auto' }: EngineOptions): 'cpu' | 'cuda' {
+  if (checkChoice('device', device, ['auto', 'cpu', 'cuda']) === 'cpu') return 'cpu';
+  const { available, reason } = addon().describeDevice();
+  if (device === 'cuda' && !available)
+    throw new LowbitError('DEVICE_UNAVAILABLE', `${reason} Use the device "cpu" or "auto".`);
+  return available ? 'cuda' : 'cpu';
+}
+
+export function chooseThreads({ threads }: EngineOptions): number {
   return checkInteger('threads', threads ?? Math.min(usableCpus(), LIMITS.threads), 1, LIMITS.threads);
 }
 
@@ -54,8 +58,9 @@ function settlerOf(queue: Pending[]): (error: unknown, results: Float64Array | u
 
 export type Submit = <Name extends keyof Jobs>(job: Name, args: Jobs[Name]) => void;
 
-/** A thread pool that runs native jobs off the event loop, in the order they were submitted. */
+/** Runs native jobs off the event loop, in the order they were submitted: on its threads, or on a GPU if it can. */
 export class Engine {
+  readonly device: 'cpu' | 'cuda';
   readonly threads: number;
   readonly instructionSet: InstructionSet;
   readonly #handle: Handle;
@@ -64,9 +69,11 @@ export class Engine {
   #closed = false;
 
   constructor(options: EngineOptions = {}, instructionSet: InstructionSet = chooseInstructionSet()) {
+    this.device = chooseDevice(options);
     this.threads = chooseThreads(options);
     this.instructionSet = instructionSet;
     const settings = {
+      cuda: this.device === 'cuda',
       threads: this.threads,
       instructionSet: addon().instructionSets().indexOf(instructionSet),
     };
@@ -123,11 +130,9 @@ let defaultThreads: number | undefined;
 /** An engine for calls too short to start threads for. Its threads sleep between calls. */
 export function sharedEngine(options: EngineOptions): Engine {
   const instructionSet = chooseInstructionSet();
-  const threads = chooseThreads({
-    ...options,
-    threads: options.threads ?? (defaultThreads ??= chooseThreads({})),
-  });
-  const key = `${threads} ${instructionSet}`;
-  if (!shared.has(key)) shared.set(key, new Engine({ threads }, instructionSet));
+  const device = chooseDevice(options);
+  const threads = chooseThreads({ threads: options.threads ?? (defaultThreads ??= chooseThreads({})) });
+  const key = `${device} ${threads} ${instructionSet}`;
+  if (!shared.has(key)) shared.set(key, new Engine({ threads, device }, instructionSet));
   return shared.get(key)!;
 }

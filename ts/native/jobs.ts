@@ -214,6 +214,8 @@ export interface Jobs extends TrainingJobs {
   decodeMinifloats: { format: Minifloat; codes: Bytes; values: Matrix };
   roundRows: { values: Matrix; quantizer: Quantizer };
 
+  /** Copies the plan's parameters to the engine's GPU, if it has one. */
+  uploadPlan: { plan: Handle };
   runPlan: {
     plan: Handle;
     rows: number;

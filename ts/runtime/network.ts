@@ -58,6 +58,8 @@ export class Network {
           .map((name) => [name, cacheEncoding(format, format === saved ? clips?.[name] : undefined)]),
       );
       const plan = compilePlan(scope, graph, parameters, { ports: [output], keepRows: true });
+      // A model that does not fit the GPU fails here, and not at its first token.
+      await engine.run('uploadPlan', { plan: plan.handle });
       const cache = new KvCache(scope, plan.pageBytes, settings.cachePages(plan.pageBytes));
       return new Network(engine, architecture, output.width, cache, plan, scope);
     } catch (error) {

@@ -1,0 +1,25 @@
+#pragma once
+
+#include "cuda/high_planes.h"
+#include "cuda/mirrors.h"
+
+namespace lowbit::cuda {
+
+// It is kept from one step to the next.
+struct StepMemory {
+  Buffer slots;
+  Buffer indices;
+  Buffer angles;
+  HybridLookup lookup;
+};
+
+struct StepContext {
+  Gpu& gpu;
+  Mirrors& mirrors;
+  Backend& backend;
+  StepMemory& memory;
+};
+
+void runPlan(const StepContext& context, const Plan& plan, const Step& step);
+
+}  // namespace lowbit::cuda

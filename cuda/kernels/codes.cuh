@@ -1,0 +1,243 @@
+// Reading the layout of lib/layout.h. A lane takes a row of a panel, so a warp reads each word as one line.
+#pragma once
+
+#include "cuda/kernels/rounding.cuh"
+
+namespace lowbit::cuda {
+
+constexpr unsigned kEachByte = 0x01010101U;
+constexpr unsigned kSignBits = 0x80808080U;
+
+// A chunk of one row, a byte for each column.
+using Quads = unsigned[kChunkQuads];
+
+// The codes of a chunk, whose words lie `stride` words apart.
+template <int kBits, int kQuads = kChunkQuads>
+__device__ __forceinline__ void readCodes(const unsigned* chunk, int stride, Quads& quads) {
+  constexpr int kLow = lowSliceBits(kBits);
+  constexpr int kWords = kBits * kQuads / kChunkQuads;
+  unsigned words[kWords];
+#pragma unroll
+  for (int word = 0; word < kWords; word++) words[word] = chunk[word * stride];
+#pragma unroll
+  for (int quad = 0; quad < kQuads; quad++) {
+    const auto slice = [&](int firstWord, int width) {
+      const SlicePlace place = slicePlace(firstWord, width, quad);
+      return words[place.word] >> place.shift & ((1U << width) - 1) * kEachByte;
+    };
+    quads[quad] = slice(0, kLow);
+    if constexpr (kLow < kBits) quads[quad] |= slice(kLow * kQuads / kChunkQuads, kBits - kLow) << kLow;
+  }
+}
+
+// Division takes some twenty instructions. This is exact where neither number passes 2^15.
+struct Divisor {
+  explicit Divisor(Index divisor) : reciprocal((1U << 31) / divisor + 1) {}
+  __device__ int quotientOf(int dividend) const { return __umulhi(2 * dividend, reciprocal); }
+
+  unsigned reciprocal;
+};
+
+// Weights with their offsets worked out, since those take divisions of 64 bits.
+struct Layer {
+  explicit Layer(const Weights& weights)
+      : format(weights.format),
+        bits(weights.bits),
+        dimensions(weights.dimensions),
+        mantissaBits(weights.mantissaBits),
+        rows(weights.rows),
+        columns(weights.columns),
+        chunks(weights.chunks()),
+        groups(weights.storedGroups()),
+        groupQuads(weights.groupColumns() / 4),
+        groupBytes(weights.groupBytes()),
+        bookBytes(weights.format == Format::kCodebook ? weights.bookBytes() : 0),
+        bookRunRows(weights.bookRows == 0     ? INT_MAX
+                    : weights.codeBits() <= 4 ? kPanelRows
+                                              : weights.bookRows),
+        panelBytes(weights.panelBytes()),
+        panelGroupBytes(weights.groups() * weights.groupBytes()),
+        bookRunBytes(weights.booksInRow() * bookBytes),
+        groupOfQuad(groupQuads),
+        bookOfChunk(weights.bookChunks > 0 ? weights.bookChunks : chunks),
+        codes(weights.data),
+        groupData(weights.groupsOf(0)),
+        books(weights.booksOf(0)),
+        rowScales(weights.format == Format::kFloat ? nullptr : weights.rowScales()),
+        rowZeros(weights.shifted ? weights.rowZeros() : nullptr) {}
+
+  Format format;
+  int bits, dimensions, mantissaBits;
+  int rows, columns, chunks, groups;
+  int groupQuads, groupBytes, bookBytes, bookRunRows;
+  Index panelBytes, panelGroupBytes, bookRunBytes;
+  Divisor groupOfQuad, bookOfChunk;
+  const std::uint8_t* codes;
+  const std::uint8_t* groupData;
+  // Those of codes wider than 4 bits must be plain tables of signed bytes, as `layerOf` makes them.
+  const std::uint8_t* books;
+  const float* rowScales;
+  const float* rowZeros;
+};
+
+Layer layerOf(Gpu& gpu, const Weights& weights);
+
+// level = step * multiplier * (number - offset), for the number that a kernel holds in place of a code.
+struct GroupGrid {
+  int multiplier = 1;
+  int offset = 0;
+  float step = 1;
+};
+
+// Branches on the format are taken by whole warps, and once for 32 weights.
+class RowReader {
+ public:
+  __device__ RowReader(const Layer& layer, int row)
+      : layer_(layer),
+        lane_(row % kPanelRows),
+        words_(reinterpret_cast<const unsigned*>(layer.codes + row / kPanelRows * layer.panelBytes) + lane_),
+        groups_(layer.groupData + row / kPanelRows * layer.panelGroupBytes),
+        books_(layer.books + row / layer.bookRunRows * layer.bookRunBytes) {}
+
+  // The grid of the codes as they are stored.
+  __device__ __forceinline__ GroupGrid codeGrid(int group) const {
+    const std::uint8_t* data = groups_ + group * layer_.groupBytes;
+    if (layer_.format == Format::kDualGrained) {
+      if (layer_.bits == 8) return {1, 128};
+      return {(data[lane_] >> layer_.bits) + 1, data[lane_] & ((1 << layer_.bits) - 1)};
+    }
+    if (layer_.groupBytes == 0) return {};
+    const bool hasZeros = layer_.format == Format::kInteger || layer_.format == Format::kDualPrecision;
+    return {1, hasZeros ? data[2 * kPanelRows + lane_] : 0,
+            widenBfloat(reinterpret_cast<const std::uint16_t*>(data)[lane_])};
+  }
+
+  // The grid of `signedBytes`.
+  __device__ __forceinline__ GroupGrid byteGrid(int group) const {
+    if (layer_.format == Format::kDualGrained) return {};
+    const GroupGrid grid = codeGrid(group);
+    return {1, layer_.format == Format::kInteger ? grid.offset - 128 : 0, grid.step};
+  }
+
+  __device__ __forceinline__ void codes(int chunk, Quads& quads) const {
+    const unsigned* own = words_ + chunk * layer_.bits * kPanelRows;
+    if (layer_.bits == 4) return readCodes<4>(own, kPanelRows, quads);
+    if (layer_.bits == 8) return readCodes<8>(own, kPanelRows, quads);
+    if (layer_.bits == 3) return readCodes<3>(own, kPanelRows, quads);
+    if (layer_.bits == 2) return readCodes<2>(own, kPanelRows, quads);
+    if (layer_.bits == 5) return readCodes<5>(own, kPanelRows, quads);
+    readCodes<6>(own, kPanelRows, quads);
+  }
+
+  // For the formats that take integer inputs.
+  __device__ __forceinline__ void signedBytes(int chunk, Quads& quads) const {
+    if (layer_.format == Format::kCodebook) return lookUp(chunk, quads);
+    codes(chunk, quads);
+    // multiplier * (code - zero) + 128 fits a byte, so the carries of the product and of the offset cancel.
+    const GroupGrid grid = layer_.format == Format::kDualGrained ? codeGrid(groupOf(chunk)) : GroupGrid{1, 128};
+    const unsigned offsets = kSignBits - grid.multiplier * grid.offset * kEachByte;
+#pragma unroll
+    for (unsigned& quad : quads) quad = (quad * grid.multiplier + offsets) ^ kSignBits;
+  }
+
+  // What the row's scale multiplies. Columns past the last are finite.
+  __device__ __forceinline__ void levels(int chunk, float (&levels)[kChunkColumns]) const {
+    if (layer_.format == Format::kFloat) {
+#pragma unroll
+      for (int i = 0; i < kChunkColumns; i++) {
+        const int column = chunk * kChunkColumns + i;
+        levels[i] = column < layer_.columns ? __uint_as_float(words_[column * kPanelRows]) : 0;
+      }
+      return;
+    }
+    Quads quads;
+    const bool hasBooks = layer_.format == Format::kCodebook;
+    hasBooks ? lookUp(chunk, quads) : codes(chunk, quads);
+    // No group is shorter than eight columns.
+#pragma unroll
+    for (int first = 0; first < kChunkColumns; first += 8) {
+      const GroupGrid grid = codeGrid(layer_.groupOfQuad.quotientOf(chunk * kChunkQuads + first / 4));
+      const auto fill = [&](auto levelOf) {
+#pragma unroll
+        for (int i = first; i < first + 8; i++) levels[i] = levelOf(quads[i / 4] >> (i % 4 * 8) & 255);
+      };
+      const float step = grid.step * grid.multiplier;
+      if (hasBooks) {
+        fill([&](unsigned byte) { return step * static_cast<std::int8_t>(byte); });
+      } else if (layer_.format == Format::kMinifloat) {
+        fill([&](unsigned code) { return step * levelOfCode(layer_.bits, layer_.mantissaBits, code); });
+      } else if (layer_.format == Format::kDualPrecision) {
+        fill([&](int code) { return kDualPrecisionUnit * nearestE4m3(step * (code - grid.offset)); });
+      } else {
+        fill([&](int code) { return step * (code - grid.offset); });
+      }
+    }
+  }
+
+ private:
+  __device__ int groupOf(int chunk) const { return layer_.groupOfQuad.quotientOf(chunk * kChunkQuads); }
+
+  // Two permutations look four codes up in the halves of a table of 16 bytes, and bit 3 chooses between them.
+  __device__ static unsigned fromRegisters(uint4 table, unsigned codes) {
+    const unsigned low = codes & 7 * kEachByte;
+    const unsigned selectors = __byte_perm(low | low >> 4, 0, 0x4420);
+    const unsigned isHigh = (codes >> 3 & kEachByte) * 255;
+    const unsigned found =
+        (__byte_perm(table.x, table.y, selectors) & ~isHigh) | (__byte_perm(table.z, table.w, selectors) & isHigh);
+    return found ^ kSignBits;
+  }
+
+  __device__ static unsigned fromMemory(const std::uint8_t* table, unsigned codes) {
+    return table[codes & 255] | table[codes >> 8 & 255] << 8 | table[codes >> 16 & 255] << 16 |
+           table[codes >> 24] << 24;
+  }
+
+  // Four codes give a quad of weights for each component.
+  template <int kDimensions>
+  __device__ __forceinline__ void expand(const Quads& indices, const std::uint8_t* book, Quads& quads) const {
+    const int codeBits = layer_.bits * kDimensions;
+#pragma unroll
+    for (int component = 0; component < kDimensions; component++) {
+      if (codeBits <= 4) {
+        const uint4 table = reinterpret_cast<const uint4*>(book + component * kWordBytes)[lane_ / 4];
+#pragma unroll
+        for (int quad = component; quad < kChunkQuads; quad += kDimensions)
+          quads[quad] = fromRegisters(table, indices[quad / kDimensions]);
+      } else {
+#pragma unroll
+        for (int quad = component; quad < kChunkQuads; quad += kDimensions)
+          quads[quad] = fromMemory(book + (component << codeBits), indices[quad / kDimensions]);
+      }
+    }
+  }
+
+  __device__ __forceinline__ void lookUp(int chunk, Quads& quads) const {
+    const std::uint8_t* book = books_ + layer_.bookOfChunk.quotientOf(chunk) * layer_.bookBytes;
+    const unsigned* own = words_ + chunk * layer_.bits * kPanelRows;
+    Quads indices;
+    if (layer_.dimensions == 1) {
+      codes(chunk, indices);
+      return expand<1>(indices, book, quads);
+    }
+    if (layer_.dimensions == 4) {
+      readCodes<8, 2>(own, kPanelRows, indices);
+      return expand<4>(indices, book, quads);
+    }
+    if (layer_.bits == 2) {
+      readCodes<4, 4>(own, kPanelRows, indices);
+    } else if (layer_.bits == 3) {
+      readCodes<6, 4>(own, kPanelRows, indices);
+    } else {
+      readCodes<8, 4>(own, kPanelRows, indices);
+    }
+    expand<2>(indices, book, quads);
+  }
+
+  const Layer& layer_;
+  int lane_;
+  const unsigned* words_;
+  const std::uint8_t* groups_;
+  const std::uint8_t* books_;
+};
+
+}  // namespace lowbit::cuda

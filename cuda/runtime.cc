@@ -1,0 +1,57 @@
+#include "cuda/runtime.h"
+
+#include "lib/failure.h"
+
+namespace lowbit::cuda {
+
+void check(cudaError_t status, const char* doing) {
+  if (status == cudaSuccess) return;
+  // The runtime would otherwise report it again after the next launch.
+  cudaGetLastError();
+  throw Failure(status == cudaErrorMemoryAllocation ? "OUT_OF_MEMORY" : "DEVICE_FAILED",
+                std::string("CUDA failed while ") + doing + ": " + cudaGetErrorString(status) +
+                    ". The device \"cpu\" does without it.");
+}
+
+Stream newStream() {
+  cudaStream_t stream = nullptr;
+  check(cudaStreamCreateWithFlags(&stream, cudaStreamNonBlocking), "making a stream");
+  return Stream(stream);
+}
+
+Event newEvent() {
+  cudaEvent_t event = nullptr;
+  check(cudaEventCreateWithFlags(&event, cudaEventDisableTiming), "making an event");
+  return Event(event);
+}
+
+void* allocateOnDevice(Index bytes) {
+  void* data = nullptr;
+  check(cudaMalloc(&data, bytes), ("taking " + std::to_string(bytes) + " bytes of device memory").c_str());
+  return data;
+}
+
+void* allocatePinned(Index bytes) {
+  void* data = nullptr;
+  check(cudaHostAlloc(&data, bytes, cudaHostAllocDefault), ("pinning " + std::to_string(bytes) + " bytes").c_str());
+  return data;
+}
+
+void copyInTurn(void* to, const void* from, Index bytes, cudaStream_t stream) {
+  if (bytes > 0) check(cudaMemcpyAsync(to, from, bytes, cudaMemcpyDefault, stream), "copying");
+}
+
+unsigned* Gpu::clearFlags() {
+  auto* word = flags.reserve<unsigned>(1);
+  check(cudaMemsetAsync(word, 0, sizeof(unsigned), stream()), "clearing memory");
+  return word;
+}
+
+unsigned Gpu::awaitFlags() const {
+  unsigned word = 0;
+  copyInTurn(&word, flags.data(), sizeof(word), stream());
+  wait();
+  return word;
+}
+
+}  // namespace lowbit::cuda
