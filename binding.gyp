@@ -37,15 +37,7 @@
     {
       'target_name': 'core',
       'type': 'static_library',
-      'sources': [
-        'cpu/isa/scalar.cc', 'cpu/attention.cc', 'cpu/attention_gradient.cc', 'cpu/codebooks.cc', 'cpu/dispatch.cc',
-        'cpu/executor.cc', 'cpu/gradients.cc', 'cpu/high_planes.cc', 'cpu/kv_pages.cc', 'cpu/linear.cc',
-        'cpu/linear_algebra.cc', 'cpu/memory.cc', 'cpu/optimal_scale.cc', 'cpu/packing.cc', 'cpu/pyramids.cc',
-        'cpu/sampling.cc', 'cpu/scale_rules.cc', 'cpu/thread_pool.cc',
-        'lib/arguments.cc', 'lib/engine.cc', 'lib/gradient_jobs.cc', 'lib/inference_jobs.cc', 'lib/matrix_jobs.cc',
-        'lib/minifloat_jobs.cc', 'lib/plan_reader.cc', 'lib/probe_jobs.cc', 'lib/pyramid_entries.cc',
-        'lib/training_jobs.cc', 'lib/vector_jobs.cc', 'lib/weight_jobs.cc',
-      ],
+      'sources': ['cpu/isa/scalar.cc', 'cpu/unity.cc', 'lib/unity.cc'],
     },
   ],
   # Only these files get an instruction set's flags, and they run only once the processor is known to have it.

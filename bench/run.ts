@@ -20,6 +20,8 @@ const { values, positionals } = parseArgs({
     long: { type: 'boolean', default: false },
   },
 });
+// The peers run on the CPU. `lowbit bench --device cuda` times a GPU.
+process.env.CUDA_VISIBLE_DEVICES = '';
 const [threads, rounds] = [Number(values.threads), Number(values.rounds)];
 
 // Memory is measured first, in a process that has held nothing else.

@@ -1,4 +1,5 @@
 // Training steps on distilgpt2, beside PyTorch's; and what each quantizer costs in a step.
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { secondsOf } from '../dist/eval/machine-limits.js';
@@ -31,6 +32,11 @@ const SETTINGS = {
 };
 const TOKENS = SETTINGS.seqLen * SETTINGS.batchSize;
 const FLOAT: LayerChanges = { weights: { format: 'float' } };
+
+/** Without the instructions, PyTorch emulates it. */
+function hasBfloat16(): boolean {
+  return readFileSync('/proc/cpuinfo', 'utf8').includes('bf16');
+}
 
 async function start(
   engine: Engine,
@@ -67,7 +73,7 @@ function compareSteps(engine: Engine, model: OpenedModel, rounds: number): Promi
   return withScope(async (scope) => {
     const contenders = {
       'PyTorch, FP32': () => peer.ask({ bfloat16: false }),
-      'PyTorch, bfloat16 autocast': () => peer.ask({ bfloat16: true }),
+      ...(hasBfloat16() && { 'PyTorch, bfloat16 autocast': () => peer.ask({ bfloat16: true }) }),
       'lowbit, every weight in floats': (
         await start(engine, scope, model, { ...FLOAT, head: FLOAT, positions: FLOAT })
       ).step,

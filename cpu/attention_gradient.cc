@@ -12,7 +12,7 @@
 namespace lowbit {
 namespace {
 
-constexpr Index kTileQueries = 64;
+constexpr Index kGradientQueries = 64;
 
 // The right operand of a product, in panels of 32 of its columns.
 struct Panels {
@@ -42,7 +42,7 @@ class HeadGradient {
  public:
   static Index scratchFloats(Index length, Index headSize) {
     const Index size = roundUp(headSize, kPanelRows);
-    return (3 * size + 2 * kTileQueries) * strideOf(length) + 3 * kTileQueries * size;
+    return (3 * size + 2 * kGradientQueries) * strideOf(length) + 3 * kGradientQueries * size;
   }
 
   HeadGradient(const Kernels& kernels, const AttentionGradient& problem, Index firstRow, Index length, Index head,
@@ -59,11 +59,11 @@ class HeadGradient {
     keysByDimension_ = {take(padded * stride), size_};
     valuesByDimension_ = {take(padded * stride), size_};
     keys_ = {take(padded * stride), length};
-    weights_ = {take(kTileQueries * stride), kTileQueries, length, stride};
-    slopes_ = {take(kTileQueries * stride), kTileQueries, length, stride};
-    queries_ = {take(kTileQueries * padded), kTileQueries, size_, padded};
-    queryPanels_ = {take(kTileQueries * padded), kTileQueries};
-    outputPanels_ = {take(kTileQueries * padded), kTileQueries};
+    weights_ = {take(kGradientQueries * stride), kGradientQueries, length, stride};
+    slopes_ = {take(kGradientQueries * stride), kGradientQueries, length, stride};
+    queries_ = {take(kGradientQueries * padded), kGradientQueries, size_, padded};
+    queryPanels_ = {take(kGradientQueries * padded), kGradientQueries};
+    outputPanels_ = {take(kGradientQueries * padded), kGradientQueries};
   }
 
   void run(const RotaryTable& forward, const RotaryTable& backward) const {
@@ -76,8 +76,8 @@ class HeadGradient {
     }
     const Index sharing = problem_.operands.queries.columns / problem_.operands.keys.columns;
     for (Index head = head_ * sharing; head < (head_ + 1) * sharing; head++) {
-      for (Index first = 0; first < length_; first += kTileQueries)
-        runTile(forward, head, first, lesser(kTileQueries, length_ - first));
+      for (Index first = 0; first < length_; first += kGradientQueries)
+        runTile(forward, head, first, lesser(kGradientQueries, length_ - first));
       turn(backward, headOf(problem_.gradients.queries, head), 0);
     }
     turn(backward, headOf(problem_.gradients.keys, head_), 0);

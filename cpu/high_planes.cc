@@ -101,7 +101,8 @@ LookupStrip listStrip(const Patterns& patterns, const EntryMap& entries, Index f
   }
   std::array<std::uint8_t, kLookupStripRows> order{};
   std::iota(order.begin(), order.end(), 0);
-  std::stable_sort(order.begin(), order.end(), [&](int a, int b) { return lengths[a] > lengths[b]; });
+  std::sort(order.begin(), order.end(),
+            [&](int a, int b) { return lengths[a] != lengths[b] ? lengths[a] > lengths[b] : a < b; });
 
   LookupStrip strip;
   for (Index first = 0; first < kLookupStripRows && lengths[order[first]] > 0; first += kSliceRows) {

@@ -10,7 +10,7 @@ namespace {
 constexpr Index kColumnGrain = 256;
 
 // Widens stored floats. F32 may stay in place.
-Work decode(const Arguments& arguments) {
+Work decodeFloats(const Arguments& arguments) {
   const int type = arguments.choice("dtype", {"F32", "F16", "BF16"});
   const Matrix output = arguments.matrix("output");
   const Index rowBytes = output.columns * (type == 0 ? 4 : 2);
@@ -186,7 +186,7 @@ Work transformRows(const Arguments& arguments) {
 }  // namespace
 
 JobTable matrixJobs() {
-  return {{"decode", decode},
+  return {{"decode", decodeFloats},
           {"countFaults", countFaults},
           {"combine", combine},
           {"multiplyElements", multiplyElements},

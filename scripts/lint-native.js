@@ -1,8 +1,8 @@
 // Runs clang-format and clang-tidy on the C++, and ruff on the Python. With --fix, it formats instead.
 import { execFile } from 'node:child_process';
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
-import { dirname, join } from 'node:path';
+import { dirname, join, parse } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { cudaToolchain } from './cuda-toolchain.js';
@@ -24,28 +24,55 @@ const FLAGS = [
   '-DNAPI_CPP_EXCEPTIONS',
 ];
 const formatOnly = process.argv.includes('--fix');
-// The interpreter is declared by CUDA's headers, which can be had for Linux alone.
-const tidiesInterpreter = process.platform === 'linux' && !formatOnly;
+// CUDA's headers can be had for Linux alone. Its kernels are left to nvcc, which treats every warning as an error.
+const tidiesCuda = process.platform === 'linux' && !formatOnly;
 const HEADERS = [
   'node_modules/node-addon-api',
   join(dirname(dirname(process.execPath)), 'include/node'),
-  ...(tidiesInterpreter ? [join(cudaToolchain().toolkit, 'include')] : []),
+  ...(tidiesCuda ? [join(cudaToolchain().toolkit, 'include')] : []),
 ].map((folder) => `-isystem${folder}`);
 const ISA_FLAGS = {
-  'cpu/isa/avx2.cc': ['-march=haswell'],
-  'cpu/isa/avx512.cc': ['-march=cascadelake'],
+  avx2: ['-march=haswell'],
+  avx512: ['-march=cascadelake'],
   // Needs the headers of g++-aarch64-linux-gnu.
-  'cpu/isa/neon.cc': ['--target=aarch64-linux-gnu', '-march=armv8.2-a+dotprod'],
+  neon: ['--target=aarch64-linux-gnu', '-march=armv8.2-a+dotprod'],
 };
+// The checks take minutes on each copy of the kernels' templates. The scalar and AVX2 copies cover the source, so
+// these two get the compiler's warnings, and the checks only for their own primitives.
+const REPEATS = ['avx512', 'neon'];
 
+function tidy(name, ...options) {
+  const flags = [...FLAGS, ...HEADERS, ...(ISA_FLAGS[parse(name).name] ?? [])];
+  return [
+    'clang-tidy',
+    '--quiet',
+    ...options,
+    name,
+    '--',
+    '-xc++',
+    '-Wno-pragma-once-outside-header',
+    ...flags,
+  ];
+}
+
+function tidyCommands(name) {
+  if (!REPEATS.includes(parse(name).name)) return [tidy(name)];
+  const warnings = tidy(name, '--checks=-*,clang-diagnostic-*,modernize-use-using');
+  return [warnings, tidy(`cpu/simd/${parse(name).name}.h`)];
+}
+
+const inUnity = ['cpu', 'lib'].map((folder) => readFileSync(join(folder, 'unity.cc'), 'utf8')).join('');
 const ruff = ['test', 'bench'];
 const commands = [
   ['clang-format', ...(formatOnly ? ['-i'] : ['--dry-run', '--Werror']), ...sources],
   ['ruff', 'format', ...(formatOnly ? [] : ['--check']), ...ruff],
   ['ruff', 'check', ...ruff],
   ...sources
-    .filter((name) => name.endsWith('.cc') && (name.startsWith('test') ? tidiesInterpreter : !formatOnly))
-    .map((name) => ['clang-tidy', '--quiet', name, '--', ...FLAGS, ...HEADERS, ...(ISA_FLAGS[name] ?? [])]),
+    .filter((name) => name.endsWith('.cc') && (name.includes('cuda') ? tidiesCuda : !formatOnly))
+    .filter((name) => !inUnity.includes(`"${name}"`))
+    // The longest come first.
+    .toSorted((a, b) => b.includes('/isa/') - a.includes('/isa/'))
+    .flatMap(tidyCommands),
 ];
 
 async function work() {

@@ -6,8 +6,7 @@ import { MAX_ENCODE_LENGTH, Tokenizer } from './io/tokenizer.js';
 import { LIMITS } from './limits.js';
 import { missingTokenizer, type OpenedModel, openModel, specialTokens } from './models/open.js';
 import type { SentenceSettings } from './models/sentence-settings.js';
-import { Engine, ENGINE_OPTIONS, type EngineOptions } from './native/engine.js';
-import { usableMemory } from './native/memory.js';
+import { chooseDevice, Engine, ENGINE_OPTIONS, type EngineOptions, memoryOf } from './native/engine.js';
 import { PAGE_TOKENS } from './native/operations.js';
 import type { JobOptions } from './progress.js';
 import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './runtime/chat.js';
@@ -85,7 +84,7 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   };
   const cacheBytes = checkInteger(
     'maxCacheBytes',
-    options.maxCacheBytes ?? Math.floor(usableMemory() / 4),
+    options.maxCacheBytes ?? Math.floor(memoryOf(chooseDevice(options)) / 4),
     1,
     2 ** 42,
   );

@@ -5,6 +5,9 @@
 
 namespace lowbit::LOWBIT_ISA {
 
+template <class Vector>
+constexpr int kLanesOf = sizeof(Vector) / 4;
+
 template <int kTokens>
 struct TokenVector {
   typedef float Type __attribute__((vector_size(kTokens * sizeof(float))));  // NOLINT(modernize-use-using)
@@ -31,7 +34,7 @@ inline void fillTable(const LookupTable& table, const Matrix& tokens, const std:
                       const TableSum* sums, Index sumCount) {
   withTableLanes(table.lanes, [&](auto type) {
     using Vector = typename decltype(type)::type;
-    constexpr int kTokens = sizeof(Vector) / sizeof(float);
+    constexpr int kTokens = kLanesOf<Vector>;
     const float* rows[kTokens];
     for (Index t = 0; t < kTokens; t++) rows[t] = tokens.row(lesser(t, tokens.rows - 1));
     auto* entries = reinterpret_cast<Vector*>(table.entries);
@@ -75,7 +78,7 @@ inline void addLookups(const LookupTable& table, const LookupSlice* slices, Inde
 // output[token][row] += scales[row] * sums[row][token]
 inline void addTransposed(const float* sums, Index lanes, const float* scales, const Matrix& output) {
   withTableLanes(lanes, [&](auto type) {
-    constexpr Index kTokens = sizeof(typename decltype(type)::type) / sizeof(float);
+    constexpr Index kTokens = kLanesOf<typename decltype(type)::type>;
     forVectors(output.columns, [&](Index row, Index rows) LOWBIT_LAMBDA {
       for (Index token = 0; token < output.rows; token++) {
         const float* from = sums + row * kTokens + token;

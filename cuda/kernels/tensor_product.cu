@@ -8,7 +8,8 @@ namespace lowbit::cuda {
 namespace {
 
 constexpr int kTensorSide = 128;
-// Unpacked weights take at most this, which keeps them within a large device's L2 cache.
+// A slab has rows enough to fill a device, and at most the bytes of a large one's L2 cache.
+constexpr Index kSlabRows = 16384;
 constexpr Index kSlabBytes = Index{32} << 20;
 
 template <class Element>
@@ -123,7 +124,7 @@ void multiplySlabs(Gpu& gpu, const PackedProduct& product, void* tokens) {
   const Layer& layer = product.layer;
   const Index depth = Index{layer.chunks} * kChunkColumns;
   const Index rowBytes = Index{layer.chunks} * Own::kChunkBytes;
-  const Index slabRows = lesser(layer.rows, kSlabBytes / rowBytes / kTensorSide * kTensorSide);
+  const Index slabRows = lesser(lesser(layer.rows, kSlabRows), kSlabBytes / rowBytes / kTensorSide * kTensorSide);
   auto* unpacked = gpu.unpacked.reserve<uint4>(slabRows * rowBytes / sizeof(uint4));
   const typename Own::Operands operands{cutlass::layout::RowMajor(depth), cutlass::layout::ColumnMajor(depth),
                                         static_cast<Element*>(tokens), reinterpret_cast<Element*>(unpacked)};

@@ -104,11 +104,12 @@ describe('device memory', () => {
 
 describe('against the CPU', () => {
   it.each([
-    ['INT8', { extends: 'dgq' }],
-    ['INT4', { extends: 'gbs' }],
-  ])('%s tensor cores give the same bits over several tiles and stages', async (_, recipe) => {
-    const x = gaussian(131, 700, 2);
-    const packed = await quantizeTensor(gaussian(141, 700), recipe, { activations: x, device: 'cpu' });
+    ['INT8 over several tiles and stages', 'dgq', 131, 141, 700],
+    ['INT4 over several tiles and stages', 'gbs', 131, 141, 700],
+    ['INT8 over two slabs', 'default', 17, 16_400, 8],
+  ])('the tensor cores give the same bits for %s', async (_, recipe, tokens, outputs, inputs) => {
+    const x = gaussian(tokens, inputs, 2);
+    const packed = await quantizeTensor(gaussian(outputs, inputs), recipe, { activations: x, device: 'cpu' });
     const [actual, expected] = await onBoth((options) => matmul(x, packed, options));
     expect(largestGap(actual.data, expected.data)).toBe(0);
   });

@@ -34,6 +34,7 @@ describe('on the device', () => {
   it.each(['gpt2', 'llama', 'mistral', 'qwen2', 'qwen3'])(
     "%s generates the CPU's tokens, in a batch",
     async (name) => {
+      // The first grows into another page, which moves the device's cache.
       const prompts = [TINY_PROMPT.slice(0, 30), [5]];
       const [actual, expected] = await onBoth(tinyModel(name), (model) =>
         Promise.all(
@@ -82,14 +83,6 @@ describe('on the device', () => {
 
   it.each(['int8', 'int4', 'int3'])("a cache of %s gives the CPU's logits", async (kvCache) => {
     await expectSameLogits(tinyModel('llama'), { kvCache });
-  });
-
-  it('a growing cache keeps its pages', async () => {
-    const folder = tinyModel('llama', { num_hidden_layers: 1 });
-    const [actual, expected] = await onBoth(folder, (model) =>
-      collect(model.generate(TINY_PROMPT.slice(0, 31), { maxTokens: 3, ignoreEos: true })),
-    );
-    expect(actual).toEqual(expected);
   });
 
   it('calibration gives a model as good as the CPU does', async () => {

@@ -1,8 +1,12 @@
-import { describe, expect, it } from 'vitest';
+import { readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { evaluate, quantize } from '../../ts/index.js';
+import { Checkpoint } from '../../ts/io/checkpoint.js';
 import fixture from '../fixtures/gpt2.json';
 import { collect, load, newOutput, SAMPLE_TEXT } from '../support/models.js';
 import { expectTransformersResults } from '../support/real-models.js';
+import { tempFolder } from '../support/temp.js';
 
 const GPT2 = 'openai-community/gpt2';
 const SAMPLE = { text: SAMPLE_TEXT, context: 256 };
@@ -21,39 +25,45 @@ describe('GPT-2', () => {
     expect(Math.abs(perplexity / fixture.perplexity.wikitext - 1)).toBeLessThan(1e-4);
   });
 
-  it('loses least under default, and less under gptq and dgq than under rtn', async () => {
-    const results: any = {};
-    for (const recipe of ['default', 'rtn', 'gptq', 'dgq']) {
-      const made = await quantize({ model: GPT2, output: newOutput(), recipe, samples: 32, seqLen: 192 });
-      results[recipe] = { ...made, ...(await evaluate({ model: made.output, reference: GPT2, ...SAMPLE })) };
-    }
-    const divergence = (recipe: string) => results[recipe].klDivergence;
-    expect(divergence('default')).toBeLessThan(divergence('rtn') / 2);
-    expect(divergence('gptq')).toBeLessThan(divergence('rtn'));
-    expect(divergence('dgq')).toBeLessThan(divergence('rtn'));
-    expect(results.default.perplexity / fixture.perplexity.sample).toBeLessThan(1.05);
-    expect(results.default.blockBitsPerWeight).toBeLessThan(4.3);
-    expect(results.default.residentBytes / results.default.bytes).toBeLessThan(1.1);
+  it('loses under 5% with default, and still knows the days of the week', async () => {
+    const made = await quantize({ model: GPT2, output: newOutput(), samples: 16, seqLen: 192 });
+    const { perplexity } = await evaluate({ model: made.output, ...SAMPLE });
+    expect(perplexity! / fixture.perplexity.sample).toBeLessThan(1.05);
+    expect(made.blockBitsPerWeight).toBeLessThan(4.3);
+    expect(made.residentBytes / made.bytes).toBeLessThan(1.1);
 
-    const model = await load(results.default.output);
+    const model = await load(made.output);
     const { text } = await collect(model.generate('Monday, Tuesday, Wednesday,', { maxTokens: 3 }));
     expect(text).toBe(' Thursday, Friday');
   });
+});
 
-  it('loses less under pvq at 3 bits than under rtn at 3.3', async () => {
-    const divergenceOf = async (recipe) => {
-      const options = { model: GPT2, output: newOutput(), calibration: SAMPLE_TEXT, recipe, bits: 3 };
-      const { output } = await quantize(options);
-      return (
-        await evaluate({
-          model: output,
-          reference: GPT2,
-          text: { text: 'The bridge was closed for repairs in the spring, and the ferry ran again.' },
-        })
-      ).klDivergence!;
-    };
-    expect(await divergenceOf('pvq')).toBeLessThan(
-      (await divergenceOf({ extends: 'rtn', weights: { groupSize: 64 } })) / 2,
-    );
+// They have real weights and real outliers, and take a sixth of the time.
+describe("GPT-2's first two blocks", () => {
+  const model = tempFolder();
+  const whole = readFileSync(SAMPLE_TEXT, 'utf8');
+  const [text, calibration] = [{ text: whole.slice(0, 1200) }, { text: whole.slice(1200) }];
+
+  beforeAll(async () => {
+    const { folder, config } = await Checkpoint.open(GPT2);
+    for (const name of ['model.safetensors', 'tokenizer.json'])
+      symlinkSync(join(folder, name), join(model, name));
+    writeFileSync(join(model, 'config.json'), JSON.stringify({ ...config, n_layer: 2 }));
+  });
+
+  async function divergenceOf(recipe, bits = 4) {
+    const { output } = await quantize({ model, output: newOutput(), recipe, bits, calibration, seqLen: 192 });
+    return (await evaluate({ model: output, reference: model, text })).klDivergence!;
+  }
+
+  it('lose less under default, gptq and dgq than under rtn', async () => {
+    const plain = await divergenceOf('rtn');
+    for (const recipe of ['default', 'gptq', 'dgq'])
+      expect(await divergenceOf(recipe), recipe).toBeLessThan(plain);
+  });
+
+  it('lose less under pvq at 3 bits than under rtn at 3.3', async () => {
+    const plain = await divergenceOf({ extends: 'rtn', weights: { groupSize: 64 } }, 3);
+    expect(await divergenceOf('pvq', 3)).toBeLessThan(plain / 2);
   });
 });

@@ -60,7 +60,7 @@ describe('quantize', () => {
     async (recipe, bound) => {
       for (const model of [tinyModel('gpt2'), tinyModel('llama')]) {
         const [one, three] = await Promise.all(
-          [1, 3].map((threads) => quantizeTiny(model, { recipe, threads })),
+          [1, 3].map((threads) => quantizeTiny(model, { recipe, threads, samples: 3 })),
         );
         expect(contents(one.output)).toEqual(contents(three.output));
         expect((await inspect(one.output)).layers.filter((layer) => layer.format === 'float')).toEqual([]);

@@ -4,6 +4,7 @@ import { LIMITS } from '../limits.js';
 import { addon, fromNativeError, type Handle, type InstructionSet } from './addon.js';
 import { usableCpus } from './cpu-count.js';
 import type { Jobs } from './jobs.js';
+import { usableMemory } from './memory.js';
 
 export type Device = 'auto' | 'cpu' | 'cuda';
 
@@ -32,6 +33,11 @@ export function chooseDevice({ device = 'auto' }: EngineOptions): 'cpu' | 'cuda'
   if (device === 'cuda' && !available)
     throw new LowbitError('DEVICE_UNAVAILABLE', `${reason} Use the device "cpu" or "auto".`);
   return available ? 'cuda' : 'cpu';
+}
+
+/** What a KV cache has to fit in. */
+export function memoryOf(device: 'cpu' | 'cuda'): number {
+  return device === 'cuda' ? addon().describeDevice().memoryBytes! : usableMemory();
 }
 
 export function chooseThreads({ threads }: EngineOptions): number {

@@ -55,7 +55,9 @@ struct Event {
 };
 
 // Thrown for a call that CUDA refuses. Unlike a fault, it leaves the device usable.
-struct Refusal {
+struct Refusal : std::exception {
+  explicit Refusal(cudaError_t given) : status(given) {}
+
   cudaError_t status;
 };
 

@@ -21,7 +21,7 @@ struct Instruction {
 
   // Each thread runs `body`. For the instructions of a warp, it only starts the wait.
   template <std::invocable<Thread&> Body>
-  Instruction(Body body, bool changesCourse = false)
+  Instruction(const Body& body, bool changesCourse = false)
       : run([body](Lanes lanes) {
           // The compiler keeps a local copy in registers, since no store can reach it.
           std::conditional_t<std::is_trivially_copyable_v<Body>, const Body, const Body&> own = body;

@@ -235,7 +235,7 @@ class Parser {
       read.operands.push_back(operand());
       accept(",");
     }
-    read.text.assign(tokens_[first].data(), peek().data());
+    read.text.assign(&tokens_[first].front(), &peek().front());
     kernel_->statements.push_back(std::move(read));
   }
 

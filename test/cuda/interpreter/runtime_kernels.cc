@@ -65,7 +65,7 @@ thread_local std::vector<Configuration> configurations;
 template <class Field>
 Field fieldAt(const char* bytes, std::size_t offset) {
   Field field;
-  std::memcpy(&field, bytes + offset, sizeof(field));
+  std::memcpy(static_cast<void*>(&field), bytes + offset, sizeof(field));
   return field;
 }
 
