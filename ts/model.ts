@@ -28,7 +28,7 @@ export interface LoadOptions extends EngineOptions, JobOptions {
   maxBatch?: number;
   /** Requests that may wait beyond those, before `QUEUE_FULL`. Defaults to 1024. */
   maxQueue?: number;
-  /** The most memory that the KV cache may grow to. Defaults to a quarter of what the process may use. */
+  /** The most memory that the KV cache may grow to. Defaults to a quarter of what the process may use, or of the GPU's. */
   maxCacheBytes?: number;
   /** Defaults to the format that the model was saved with, or `float32` for a float checkpoint. */
   kvCache?: CacheFormat;
