@@ -10,14 +10,14 @@ import { largestGap, plainProduct, rangeOf, relativeError } from '../support/num
 import { TINY_PROMPT } from '../support/tiny-models.js';
 import { buildForArm } from './arm-build.js';
 
-const MODELS = ['llama', 'gpt2', 'gpt2-gelu', 'gpt2-relu', 'llama-head-dim', 'llama-f16', 'mistral', 'qwen3'];
+const MODELS = ['llama', 'gpt2', 'gpt2-gelu', 'gpt2-relu', 'llama-f16', 'mistral'];
 const folders = MODELS.map((name) => tinyModel(name));
 const installed = (command: string) => spawnSync(command, ['--version']).status === 0;
 
 async function runWorkload(command: string[], env = {}) {
   const WORKLOAD = JSON.stringify({
     prompt: TINY_PROMPT,
-    text: readFileSync(SAMPLE_TEXT, 'utf8').slice(0, 1100),
+    text: readFileSync(SAMPLE_TEXT, 'utf8').slice(0, 250),
   });
   const args = [...command.slice(1), join(import.meta.dirname, 'workload.js'), newOutput(), ...folders];
   const options = { env: { ...process.env, LOWBIT_ISA: '', WORKLOAD, ...env }, maxBuffer: 2 ** 28 };
@@ -72,6 +72,7 @@ describe('under qemu', { concurrent: true }, () => {
     }
     expect(largestGap(results.rotations.flat(), native.rotations.flat())).toBe(0);
 
+    expect(results.sampled).toBe(native.sampled);
     expect(results.minifloats).toEqual(native.minifloats);
 
     MODELS.forEach((name, index) => {

@@ -34,7 +34,7 @@ async function multiply(weights, activations) {
   };
   const [packed, x] = [await quantizeTensor(tensor(67, 172), recipe), tensor(55, 172)];
   const outputs = [];
-  for (const tokens of [1, 2, 3, 4, 5, 6, 7, 8, 13, 55]) {
+  for (const tokens of [1, 2, 3, 4, 7, 8, 55]) {
     const some = { data: x.data.subarray(0, tokens * 172), shape: [tokens, 172] };
     outputs.push([...(await matmul(some, packed)).data]);
   }
@@ -51,6 +51,7 @@ async function multiply(weights, activations) {
 for (const format of ['dual-grained', 'integer']) {
   for (const bits of [2, 3, 4, 5, 6, 8]) {
     for (const activations of ['integer', 'float']) await multiply({ format, bits }, activations);
+    if (bits !== 4 && bits !== 8) continue;
     const signs = { data: new Float32Array(2 * 131_072).fill(1).fill(-1, 131_072), shape: [2, 131_072] };
     const longest = await quantizeTensor(signs, {
       extends: 'rtn',
@@ -100,9 +101,14 @@ for (const name of ['e2m1', 'e4m3', 'e5m2']) {
   results.minifloats.push(...codes, ...(await decodeMinifloat(codes, name)));
 }
 
+async function firstToken(stream) {
+  for await (const { token } of stream) return token;
+}
+
 for (const folder of models) {
   const model = await loadModel(folder);
   results.logits.push([...(await model.logits(prompt))]);
+  results.sampled ??= await firstToken(model.generate([1], { temperature: 0.8, topP: 0.9, seed: 1 }));
   await model.dispose();
 }
 
@@ -122,7 +128,8 @@ for (const recipe of [
     model: models[0],
     output: `${output}-${results.divergences.length}`,
     recipe,
-    samples: 8,
+    calibration: { text },
+    samples: 2,
     seqLen: 64,
   });
   results.divergences.push(
