@@ -42,17 +42,10 @@ const ISA_FLAGS = {
 const REPEATS = ['avx512', 'neon'];
 
 function tidy(name, ...options) {
-  const flags = [...FLAGS, ...HEADERS, ...(ISA_FLAGS[parse(name).name] ?? [])];
-  return [
-    'clang-tidy',
-    '--quiet',
-    ...options,
-    name,
-    '--',
-    '-xc++',
-    '-Wno-pragma-once-outside-header',
-    ...flags,
-  ];
+  // Alone, a header uses little of what it declares.
+  const quiet = name.endsWith('.h') ? ['-xc++', '-Wno-pragma-once-outside-header', '-Wno-unused'] : [];
+  const flags = [...FLAGS, ...quiet, ...HEADERS, ...(ISA_FLAGS[parse(name).name] ?? [])];
+  return ['clang-tidy', '--quiet', ...options, name, '--', ...flags];
 }
 
 function tidyCommands(name) {

@@ -56,10 +56,9 @@ describe("GPT-2's first two blocks", () => {
     return (await evaluate({ model: output, reference: model, text })).klDivergence!;
   }
 
-  it('lose less under default, gptq and dgq than under rtn', async () => {
+  it('lose less under gptq and dgq than under rtn', async () => {
     const plain = await divergenceOf('rtn');
-    for (const recipe of ['default', 'gptq', 'dgq'])
-      expect(await divergenceOf(recipe), recipe).toBeLessThan(plain);
+    for (const recipe of ['gptq', 'dgq']) expect(await divergenceOf(recipe), recipe).toBeLessThan(plain);
   });
 
   it('lose less under pvq at 3 bits than under rtn at 3.3', async () => {

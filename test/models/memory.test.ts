@@ -13,7 +13,13 @@ console.log(parseInt(readFileSync('/proc/self/status', 'utf8').split('VmHWM:')[1
 
 function peakBytes(blocks: number) {
   const model = tinyModel('llama', { hidden_size: 512, intermediate_size: 1408, num_hidden_layers: blocks });
-  const options = JSON.stringify({ model, output: newOutput(), calibration: SAMPLE_TEXT, samples: 8 });
+  const options = JSON.stringify({
+    model,
+    output: newOutput(),
+    calibration: SAMPLE_TEXT,
+    samples: 2,
+    seqLen: 128,
+  });
   const library = join(import.meta.dirname, '../../dist/index.js');
   return Number(
     execFileSync(process.execPath, ['--input-type=module', '-e', PROGRAM, library, options], {

@@ -33,6 +33,8 @@ export function quantizeTiny(model: string, options = {}) {
     calibration: SAMPLE_TEXT,
     samples: 8,
     seqLen: 128,
+    // A tiny model gains nothing from threads, which would spin on the cores of other tests.
+    threads: 1,
     ...options,
   });
 }
