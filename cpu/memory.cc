@@ -28,6 +28,14 @@ std::uint8_t* alignUp(void* address, Index alignment) {
 }  // namespace
 
 Memory::Memory(Index size, bool sparse) : size_(size) {
+#ifdef __SANITIZE_ADDRESS__
+  // The sanitizer knows the end of a block only if it comes from the heap, without padding.
+  if (!sparse && size < Index{1} << 28) {
+    if (posix_memalign(reinterpret_cast<void**>(&data_), kAlignment, size) != 0) refuse(size);
+    std::memset(data_, 0, size);
+    return;
+  }
+#endif
   if (size < kSmallestMapping) {
     const Index padded = roundUp(size + 1, kAlignment);
     data_ = static_cast<std::uint8_t*>(std::aligned_alloc(kAlignment, padded));

@@ -15,6 +15,7 @@ enum class GridKind : std::uint8_t {
   kDualPrecision,  // the same, and the weight is then rounded to E4M3
   kMinifloat,      // level = the code's value on `floats`
   kTable,          // level = table[code]
+  kBlock,          // level = code, in GGUF's blocks: a step may be negative, and a zero need not be whole
 };
 
 // weight = step * (level - zero), with one row of steps and zeros per group.
@@ -32,6 +33,10 @@ struct Grid {
   ScalarGrid floats;
   // 2^bits levels that never fall.
   const float* table = nullptr;
+  // For kBlock, in the shape of the steps. A step, and step * zero, are up to `mostUnits` of these.
+  Matrix stepUnits;
+  Matrix offsetUnits;
+  float mostUnits = 0;
 };
 
 enum class GridMetric : std::uint8_t {

@@ -12,7 +12,8 @@ constexpr Index kChannelGrain = 64;
 
 Grid readGrid(const Arguments& arguments, Index outputs) {
   const Arguments fields = arguments.child("grid");
-  Grid grid{.kind = static_cast<GridKind>(fields.choice("kind", {"uniform", "dual-precision", "minifloat", "table"})),
+  Grid grid{.kind = static_cast<GridKind>(
+                fields.choice("kind", {"uniform", "dual-precision", "minifloat", "table", "block"})),
             .bits = fields.codeBits(),
             .steps = fields.matrix("steps"),
             .rowScales = fields.optionalVector("rowScales", outputs),
@@ -22,6 +23,9 @@ Grid readGrid(const Arguments& arguments, Index outputs) {
   if (grid.kind == GridKind::kTable) grid.table = fields.vector("table", Index{1} << grid.bits);
   require(grid.steps.columns == outputs, "a step for each output channel");
   grid.zeros = fields.matrix("zeros", grid.steps.rows, outputs);
+  grid.stepUnits = fields.optionalMatrix("stepUnits", grid.steps.rows, outputs);
+  grid.offsetUnits = fields.optionalMatrix("offsetUnits", grid.steps.rows, outputs);
+  if (grid.stepUnits) grid.mostUnits = static_cast<float>(fields.integer("mostUnits", 1, 127));
   return grid;
 }
 

@@ -60,8 +60,10 @@ inline void searchGroup(const GridSearch& search, Index group, Index column, Ind
   }
 
   const auto levelsAt = [&](Index index) {
-    return candidateLevels(grid, search.symmetric, rowScales, low, high,
-                           search.candidates[lesser(index, search.candidateCount - 1)]);
+    const GridCandidate candidate = search.candidates[lesser(index, search.candidateCount - 1)];
+    return grid.kind == GridKind::kBlock
+               ? blockLevels(grid, search.symmetric, group, column, lanes, low, high, candidate)
+               : candidateLevels(grid, search.symmetric, rowScales, low, high, candidate);
   };
 
   Levels best = levelsAt(0);

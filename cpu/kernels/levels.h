@@ -43,12 +43,18 @@ LOWBIT_INLINE Rounded nearest(const Grid& grid, const Levels& levels, Floats val
   } else if constexpr (kKind == GridKind::kMinifloat) {
     const Floats level = nearestOn(grid.floats, steps + levels.zero);
     return {toFloats(codeOfLevel(grid.bits, grid.floats.mantissaBits, level)), (level - levels.zero) * levels.step};
+  } else if constexpr (kKind == GridKind::kBlock) {
+    const Floats code =
+        roundEven(clamp(steps + levels.zero, Floats{}, splat(static_cast<float>((1 << grid.bits) - 1))));
+    return {code, (code - levels.zero) * levels.step};
   } else {
     const Floats twice = 2 * (steps + levels.zero);
     Ints code{};
     Floats level = splat(grid.table[0]);
     for (int next = 1; next < 1 << grid.bits; next++) {
-      const Ints past = twice > grid.table[next - 1] + grid.table[next];
+      // A tie goes to the even code.
+      const float between = grid.table[next - 1] + grid.table[next];
+      const Ints past = next % 2 == 0 ? twice >= between : twice > between;
       code -= past;
       level = past ? splat(grid.table[next]) : level;
     }
@@ -58,7 +64,7 @@ LOWBIT_INLINE Rounded nearest(const Grid& grid, const Levels& levels, Floats val
 
 template <class Body>
 LOWBIT_INLINE void withKind(const Grid& grid, Body body) {
-  unroll<4>([&](auto index) LOWBIT_LAMBDA {
+  unroll<5>([&](auto index) LOWBIT_LAMBDA {
     constexpr auto kKind = static_cast<GridKind>(decltype(index)::value);
     if (grid.kind == kKind) body(std::integral_constant<GridKind, kKind>{});
   });
@@ -111,6 +117,31 @@ LOWBIT_INLINE Levels candidateLevels(const Grid& grid, bool symmetric, Floats ro
   const Floats centred = (bottom + top) / 2 - candidate.shrink * (0.5F * low + 0.5F * high) / step;
   const Floats zero = uniform ? roundEven(clamp(centred + candidate.zeroShift, Floats{}, splat(topCode))) : centred;
   return levelsOf(grid, rowScales, step, zero);
+}
+
+// The same for a block's grid. A symmetric one gives its lowest code, which has no mirror, to the largest magnitude.
+inline Levels blockLevels(const Grid& grid, bool symmetric, Index group, Index column, Index lanes, Floats low,
+                          Floats high, GridCandidate candidate) {
+  const auto top = static_cast<float>((1 << grid.bits) - 1);
+  const auto inUnits = [&](const Matrix& units, Floats value, float least) LOWBIT_LAMBDA {
+    const Floats unit = load(units.row(group) + column, lanes, 1);
+    return unit * roundEven(clamp(value / unit, splat(least), splat(grid.mostUnits)));
+  };
+  Floats step = candidate.shrink * (symmetric ? max(high, -low) / ((top + 1) / 2) : high / top - low / top);
+  if (grid.stepUnits) {
+    step = inUnits(grid.stepUnits, step, 1);
+  } else {
+    // Both a bfloat16 and a half, whose smallest values are multiples of 2^-24.
+    const Floats small = roundEven(clamp(step, splat(0x1p-24F), splat(0x1p-16F)) * 0x1p24F) * 0x1p-24F;
+    step = step < 0x1p-16F ? small : storableStep(grid, Floats{}, step, false);
+  }
+  if (symmetric) {
+    // Such a grid has no zero to shift, so a shift turns it round.
+    const Floats signedStep = high > -low ? -step : step;
+    return levelsOf(grid, Floats{}, candidate.zeroShift > 0 ? -signedStep : signedStep, splat((top + 1) / 2));
+  }
+  const Floats offset = step * (top / 2 + candidate.zeroShift) - candidate.shrink * (0.5F * low + 0.5F * high);
+  return levelsOf(grid, Floats{}, step, (grid.offsetUnits ? inUnits(grid.offsetUnits, offset, 0) : offset) / step);
 }
 
 }  // namespace lowbit::LOWBIT_ISA

@@ -1,5 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
+import { BLOCK_TYPES } from '../../ts/formats/blocks.js';
 import { FORMAT_NAMES, FORMATS as TABLE } from '../../ts/formats/table.js';
 import { Engine } from '../../ts/native/engine.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
@@ -25,10 +26,10 @@ const FORMATS = STORED_FORMATS.map((format) => [Object.values(format).join(' '),
 // Each side of every change of kernel.
 const BATCHES = INTERPRETED ? [1, 9, 19] : [1, 2, 3, 4, 5, 6, 7, 8, 9, 17, 48, 49, 131];
 
-it('has cases for every format but the one that lookup.test.ts covers', () => {
-  expect(new Set([...STORED_FORMATS.map(({ format }) => format), 'bit-split'])).toEqual(
-    new Set(FORMAT_NAMES),
-  );
+it('has cases for every format but those that lookup.test.ts and blocks.test.ts cover', () => {
+  expect(
+    new Set([...STORED_FORMATS.map(({ format }) => format), 'bit-split', ...Object.keys(BLOCK_TYPES)]),
+  ).toEqual(new Set(FORMAT_NAMES));
 });
 
 function randomLayer(layout) {

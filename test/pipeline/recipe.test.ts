@@ -18,7 +18,7 @@ const LAYERS = ['h.0.up', 'h.1.up', 'h.1.down'].map((name) => ({
 describe('recipes', () => {
   it.each([...PRESETS.keys()])('%s resolves to itself when saved and read again', async (name) => {
     const path = join(tempFolder(), 'recipe.json');
-    const resolved = await resolveRecipe(name, name === 'zipper' ? 4 : 3);
+    const resolved = await resolveRecipe(name, /^(zipper|q\d)/.test(name) ? undefined : 3);
     writeFileSync(path, `\uFEFF${JSON.stringify(resolved, null, 2).replaceAll('\n', '\r\n')}`, 'utf16le');
     expect(await resolveRecipe(path)).toEqual(resolved);
   });

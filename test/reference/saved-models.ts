@@ -94,6 +94,15 @@ const CASES = {
       rotation: { expansion: 16 },
     },
   },
+  ...Object.fromEntries(
+    ['q4_0', 'q8_0', 'q4_k', 'q6_k'].map((format) => [
+      format,
+      {
+        config: { ...SMALL_GPT2, n_embd: 4, n_inner: 256 },
+        recipe: { extends: 'q4_0', weights: { format } },
+      },
+    ]),
+  ),
   levels: {
     config: SMALL_GPT2,
     recipe: {

@@ -1,5 +1,5 @@
-import { expect, it } from 'vitest';
-import { fitQuantizer } from '../../ts/index.js';
+import { expect, it, vi } from 'vitest';
+import { fitQuantizer, quantizeTensor } from '../../ts/index.js';
 import { resolveRecipe } from '../../ts/pipeline/recipe.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
@@ -63,6 +63,21 @@ describeOnEachIsa('the quantizers of training', (engine) => {
       }
     },
   );
+
+  it.each([
+    [{}, [15, -15, 0, 2, -2, 4, 12, -14]],
+    [{ format: 'minifloat' }, [6, 0.25, -0.25, 0.75, 1.25, -2.5, 3.5, 5]],
+  ])('give a weight on a tie the code that quantize gives it, for %j', async (format, values) => {
+    const w = { data: Float32Array.from({ length: 40 }, (_, at) => values[at % 8]), shape: [1, 40] };
+    const weights = { ...format, symmetric: true };
+    const trained = (await layerOf(w, weights, 'min-max')).rounded.read();
+    vi.stubEnv('LOWBIT_ISA', 'scalar');
+    const recipe: any = { extends: 'statqat', weights, scales: { rule: 'min-max' } };
+    expect(largestGap(trained, (await quantizeTensor(w, recipe, { device: 'cpu' })).dequantize().data)).toBe(
+      0,
+    );
+    expect(largestGap(trained, w.data)).toBe(1);
+  });
 
   it.each([true, false])(
     'take one iterative step at a time from the analytic grid, symmetric: %s',

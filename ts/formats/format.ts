@@ -96,6 +96,19 @@ export function readBitRows(stored: Bytes, values: number, bits: number): Uint8A
   return read;
 }
 
+/** Rows that hold nothing but `value`. */
+export function constantBitRows(
+  scope: Scope,
+  rows: number,
+  values: number,
+  bits: number,
+  value: number,
+): Bytes {
+  const row = new Uint8Array(Math.ceil((values * bits) / 8));
+  for (let bit = 0; bit < values * bits; bit++) row[bit >> 3]! |= ((value >> (bit % bits)) & 1) << (bit & 7);
+  return scope.copyOf(Buffer.alloc(rows * row.length, row));
+}
+
 export function partBytes({ dtype, shape }: StoredPart): number {
   return shape.reduce((product, size) => product * size, { U8: 1, I8: 1, I32: 4, BF16: 2, F32: 4 }[dtype]);
 }

@@ -1,9 +1,10 @@
 import type { Engine } from '../native/engine.js';
-import type { Bytes, Matrix, Scope } from '../native/memory.js';
+import type { Matrix, Scope } from '../native/memory.js';
 import { LONGEST_SPAN } from '../native/operations.js';
 import { readBfloats } from './bfloat.js';
 import {
   bitRows,
+  constantBitRows,
   type Format,
   GROUP_UNIT,
   groupCount,
@@ -69,19 +70,6 @@ function amplitudesOf(scope: Scope, shape: PackedShape, parts: Parts): Matrix {
   return scope.matrix(shape.outputs, groups).write(amplitudes);
 }
 
-async function constantBitRows(
-  engine: Engine,
-  scope: Scope,
-  shape: PackedShape,
-  { bits, zero }: Plane,
-): Promise<Bytes> {
-  const [rows, groups] = [shape.outputs, groupCount(shape)];
-  const bytes = scope.bytes(partBytes(bitRows('', rows, groups, bits)));
-  const values = scope.matrix(rows, groups).write(new Float32Array(rows * groups).fill(zero));
-  await engine.run('packRows', { values, bits, bytes });
-  return bytes;
-}
-
 /**
  * weight = gain * pulse, where a group's pulses are the vector that its code numbers.
  *
@@ -123,13 +111,13 @@ export const pyramid: Format = {
       planes,
       ...(!hasSteps && { amplitudes: amplitudesOf(scope, shape, parts), steps }),
     });
-    return Promise.all(
-      planes.map(async (plane) => ({
-        codes: plane.codes,
-        steps,
-        ...(plane.format === 'integer' && { zeros: await constantBitRows(engine, scope, shape, plane) }),
-      })),
-    );
+    return planes.map((plane) => ({
+      codes: plane.codes,
+      steps,
+      ...(plane.format === 'integer' && {
+        zeros: constantBitRows(scope, rows, groupCount(shape), plane.bits, plane.zero),
+      }),
+    }));
   },
   fault({ groupSize, gainBits, pulseBits }: PackedShape): string | undefined {
     if (groupSize > LONGEST_SPAN) return `its groups are longer than ${LONGEST_SPAN}`;

@@ -1,4 +1,5 @@
 import { bitSplit } from './bit-split.js';
+import { blockFormat, type BlockType } from './blocks.js';
 import { codebook } from './codebook.js';
 import { dualGrained } from './dual-grained.js';
 import { dualPrecision } from './dual-precision.js';
@@ -15,7 +16,8 @@ export type FormatName =
   | 'levels'
   | 'codebook'
   | 'pyramid'
-  | 'bit-split';
+  | 'bit-split'
+  | BlockType;
 
 export const FORMATS: Readonly<Record<FormatName, Format>> = {
   'dual-grained': dualGrained,
@@ -26,6 +28,10 @@ export const FORMATS: Readonly<Record<FormatName, Format>> = {
   codebook,
   pyramid,
   'bit-split': bitSplit,
+  q4_0: blockFormat('q4_0'),
+  q8_0: blockFormat('q8_0'),
+  q4_k: blockFormat('q4_k'),
+  q6_k: blockFormat('q6_k'),
 };
 
 export const FORMAT_NAMES = Object.keys(FORMATS) as FormatName[];

@@ -8,7 +8,7 @@ export type FloatType = 'F32' | 'F16' | 'BF16';
 
 /** What the grids of a layer share. lib/grid.h describes it. */
 export interface GridForm {
-  kind: 'uniform' | 'dual-precision' | 'minifloat' | 'table';
+  kind: 'uniform' | 'dual-precision' | 'minifloat' | 'table' | 'block';
   bits: number;
   fullSteps?: boolean;
   ceiling?: number;
@@ -22,6 +22,10 @@ export interface Grid extends GridForm {
   zeros: Matrix;
   /** For dual-grained weights, whose steps are whole multiples of it. */
   rowScales?: Matrix;
+  /** For GGUF's blocks: a step, and step * zero, are up to `mostUnits` of these. */
+  stepUnits?: Matrix;
+  offsetUnits?: Matrix;
+  mostUnits?: number;
 }
 
 export interface GridCandidate {

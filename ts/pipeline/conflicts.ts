@@ -1,5 +1,6 @@
 // Combinations of options that make no sense. Each function gives the reason, or nothing.
 import { LOW_BITS } from '../formats/bit-split.js';
+import { blockSettings, type BlockType, isBlockType } from '../formats/blocks.js';
 import { isCodebookWidth } from '../formats/codebook.js';
 import { E4M3_VARIANTS } from '../formats/dual-precision.js';
 import { CODE_BITS, GROUP_UNIT, isCodeWidth } from '../formats/format.js';
@@ -7,6 +8,7 @@ import { MOST_LEVEL_BITS } from '../formats/levels.js';
 import { minifloatBits } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
 import { LONGEST_SPAN } from '../native/operations.js';
+import { isFitted } from '../quantizers/scale-search.js';
 import type { Layer } from '../runtime/graph.js';
 import { needsCalibration, searchesActivations, searchesWeights, usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
@@ -40,10 +42,20 @@ function vectorConflict({ weights, codebooks, scales, rounding }: LayerSettings)
     : undefined;
 }
 
+function blockConflict(type: BlockType, { weights, scales }: LayerSettings): string | undefined {
+  const { bits, groupSize, symmetric } = blockSettings(type);
+  if (weights.bits !== bits || weights.groupSize !== groupSize || weights.symmetric !== symmetric)
+    return `${type} has ${bits} bits, in ${symmetric ? 'symmetric' : 'asymmetric'} groups of ${groupSize}`;
+  return isFitted(scales.rule)
+    ? `${type} takes the scale rules min-max, grid-search and output-error`
+    : undefined;
+}
+
 function weightConflict(settings: LayerSettings): string | undefined {
   const { weights, scales } = settings;
   const { format, bits, groupSize, minifloat } = weights;
   if (format === 'float') return undefined;
+  if (isBlockType(format)) return blockConflict(format, settings);
   const { groupUnit = GROUP_UNIT } = FORMATS[format];
   if (typeof groupSize === 'number' && groupSize % groupUnit !== 0)
     return `weights.groupSize must be a multiple of ${groupUnit} for ${format} weights, not ${groupSize}`;

@@ -1,4 +1,5 @@
 // From a layer's settings to how it is stored.
+import { blockSettings, blockTypeFor, isBlockType } from '../formats/blocks.js';
 import { leastBookRows, vectorOf } from '../formats/codebook.js';
 import { E4M3_VARIANTS } from '../formats/dual-precision.js';
 import type { PackedShape } from '../formats/format.js';
@@ -68,10 +69,13 @@ function hasActivationGroups({ scale, bits }: LayerSettings['activations']): boo
 
 /** Nothing for float weights. */
 export function layoutFor(
-  { transforms, weights, codebooks, activations }: LayerSettings,
+  { transforms, weights: asked, codebooks, activations }: LayerSettings,
   { outputs, inputs }: { outputs: number; inputs: number },
   chosen: ChosenGrids = {},
 ): PackedLayout | undefined {
+  const weights = isBlockType(asked.format)
+    ? { ...asked, ...blockSettings(blockTypeFor(asked.format, inputs)) }
+    : asked;
   const { format, bits } = weights;
   if (format === 'float') return undefined;
   const { rowScaled, longestGroup } = FORMATS[format];

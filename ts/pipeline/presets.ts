@@ -1,3 +1,4 @@
+import { blockSettings, type BlockType } from '../formats/blocks.js';
 import type { CacheFormat } from '../formats/cache.js';
 import type { RotationSettings } from '../transforms/rotation.js';
 import type { LayerOverride, LayerSettings, OperandSettings, SearchSettings } from './recipe-schema.js';
@@ -181,6 +182,24 @@ const rotated: ResolvedRecipe = {
   sameBits: true,
 };
 
+const unpacked: LayerSettings = { ...rtn, weights: { ...rtn.weights, format: 'float' } };
+
+/** Without transforms and rounded activations, which other runtimes do not know. */
+const portable: LayerSettings = { ...gptq, scales: best.scales, rounding: best.rounding };
+
+function inBlocks(type: BlockType, rounding = portable.rounding): LayerSettings {
+  return { ...portable, weights: { ...portable.weights, ...blockSettings(type) }, rounding };
+}
+
+/** Each table has the type that llama.cpp's own quantizer gives it. */
+function ggufPreset(type: BlockType, head: BlockType): ResolvedRecipe {
+  return {
+    ...preset(inBlocks(type), inBlocks(head)),
+    embedding: inBlocks(type, rtn.rounding),
+    positions: unpacked,
+  };
+}
+
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['default', preset(best, withBits(best, 6))],
   ['rtn', preset(rtn, plainHead)],
@@ -194,4 +213,8 @@ export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['pvq', preset(pvq, plainHead)],
   ['gbs', { ...rotated, clipSearch: { ...rotated.clipSearch, method: 'gradual' } }],
   ['zipper', { ...preset(zipper, quickHead), calibration: { mode: 'parallel' } }],
+  ['q4_0', ggufPreset('q4_0', 'q6_k')],
+  ['q4_k', ggufPreset('q4_k', 'q6_k')],
+  ['q8_0', ggufPreset('q8_0', 'q8_0')],
+  ['w4a16', { ...preset(portable, unpacked), embedding: unpacked, positions: unpacked }],
 ]);

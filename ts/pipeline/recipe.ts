@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { checkNumber, describe, invalidArgument } from '../arguments.js';
 import { LowbitError, suggestion } from '../errors.js';
+import { blockSettings, isBlockType } from '../formats/blocks.js';
 import { cacheFormatOf } from '../formats/cache.js';
 import { CODE_BITS, isCodeWidth } from '../formats/format.js';
 import { minifloatBits } from '../formats/scalar-grid.js';
@@ -39,7 +40,7 @@ const FLOAT_LAYER: LayerChanges = {
 
 const ROTATED_ALREADY: LayerChanges = { transforms: { hadamard: false } };
 
-/** Keys that are not given follow from those that are: a minifloat's bits, and what a static scale alone needs. */
+/** Keys that are not given follow from those that are: a format's bits and groups, and what a static scale alone needs. */
 function merged<Axis extends object>(
   inherited: Axis & { format?: string },
   changes: Partial<Axis & LayerSettings['activations']> = {},
@@ -55,6 +56,7 @@ function merged<Axis extends object>(
       changes.scale === 'per-group');
   return {
     ...inherited,
+    ...(isBlockType(changes.format) && blockSettings(changes.format)),
     ...(isNamed && { bits: minifloatBits(minifloat) }),
     ...(dropsScale && { scale: 'per-token', rule: 'min-max' }),
     ...(changes.scale === 'static' && { clip: 1 }),
@@ -144,9 +146,9 @@ export async function resolveRecipe(
   refuse('attention', operandConflict(resolved.attention));
   refuse('the model', modelConflict(resolved));
   for (const role of ROLES) {
-    const inherited = applyChanges(base[role], {
-      weights: { bits: codeBits! > base[role].weights.bits ? codeBits : undefined },
-    });
+    const { format, bits: own } = base[role].weights;
+    const raised = codeBits! > own && !isBlockType(format) ? codeBits : undefined;
+    const inherited = applyChanges(base[role], { weights: { bits: raised } });
     resolved[role] = checked(applyChanges(inherited, recipe[role]), `the ${role}`, role);
   }
   return resolved;

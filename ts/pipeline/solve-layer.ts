@@ -1,5 +1,6 @@
 // A layer's packed tensors, as a function of its weights, its input's statistics and its settings.
 import { writeBfloats } from '../formats/bfloat.js';
+import { BLOCK_TYPES } from '../formats/blocks.js';
 import { allocateLayer, type PackedLayer } from '../formats/packed-layer.js';
 import { type GridName, gridLevels, scalarGrid } from '../formats/scalar-grid.js';
 import type { FormatName } from '../formats/table.js';
@@ -17,6 +18,7 @@ import { layoutFor, orderFor, solvingUnits } from './layer-layout.js';
 import { migrate } from './migration-search.js';
 import { judgesByHessian, searchesActivations, searchesWeights } from './needs.js';
 import type { LayerSettings } from './recipe-schema.js';
+import { solveBlocks } from './solve-blocks.js';
 import { solveCodebooks } from './solve-codebooks.js';
 import { solvePyramids } from './solve-pyramids.js';
 import { solveScalars } from './solve-scalars.js';
@@ -83,6 +85,7 @@ const SOLVERS: Partial<Record<FormatName, (problem: WeightProblem, scope: Scope)
   codebook: solveCodebooks,
   pyramid: solvePyramids,
   'bit-split': solveSplit,
+  ...Object.fromEntries(Object.keys(BLOCK_TYPES).map((type) => [type, solveBlocks])),
 };
 
 async function packLayer(

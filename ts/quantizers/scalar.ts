@@ -27,7 +27,13 @@ function scalarRounder(
   return async ({ first, count }, weights, factor, rounded) => {
     if (refit) {
       const group = groups[first]!;
-      const own = { ...grid, steps: grid.steps.rowRange(group, 1), zeros: grid.zeros.rowRange(group, 1) };
+      const own = {
+        ...grid,
+        steps: grid.steps.rowRange(group, 1),
+        zeros: grid.zeros.rowRange(group, 1),
+        stepUnits: grid.stepUnits?.rowRange(group, 1),
+        offsetUnits: grid.offsetUnits?.rowRange(group, 1),
+      };
       await chooseGrids(engine, { ...settings, groupSize: count }, weights, own, {
         metric: 'feedback',
         curvature: factor,

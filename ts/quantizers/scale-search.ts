@@ -28,10 +28,11 @@ export interface ScaleProblem {
   /** In place of the rule: one grid for all, or each output channel's part of its min-max steps. */
   shared?: { step: number; zero: number };
   shrinks?: Float32Array;
+  units?: Pick<Grid, 'stepUnits' | 'offsetUnits' | 'mostUnits'>;
   signal?: AbortSignal;
 }
 
-function isFitted(rule: ScaleRule): boolean {
+export function isFitted(rule: ScaleRule): boolean {
   return FITTED_RULES.some((fitted) => fitted === rule);
 }
 
@@ -55,8 +56,19 @@ function hardestClip(bits: number): number {
   return 1 - 0.6 * 0.7 ** (bits - 2);
 }
 
-function groupCandidates({ form: { bits }, symmetric, rule, rowScaled }: GridSettings): GridCandidate[] {
+function groupCandidates({
+  form: { bits, kind },
+  symmetric,
+  rule,
+  rowScaled,
+}: GridSettings): GridCandidate[] {
   if (rule === 'min-max') return [{ shrink: 1, zeroShift: 0 }];
+  if (kind === 'block') {
+    // In groups this short, luck outweighs clipping, so larger steps are tried too.
+    const [shifts, count] = symmetric ? [[0, 1], 16] : [[-0.3, 0, 0.3], 12];
+    const shrinks = spaced(1.12, bits > 4 ? 0.97 : 0.82, count);
+    return shrinks.flatMap((shrink) => shifts.map((zeroShift) => ({ shrink, zeroShift })));
+  }
   if (rule === 'output-error')
     return spaced(1, Math.min(0.5, hardestClip(bits)), 20).map((shrink) => ({ shrink, zeroShift: 0 }));
   // Whole multipliers are few, so a finer search would only repeat them.
@@ -102,11 +114,12 @@ export class ScaleSearch {
 
   /** With `groupsLater`, only the row scales are final: the solver picks each group's grid in its turn. */
   async choose(scope: Scope, groupsLater: boolean): Promise<Grid> {
-    const { weights, settings, shared, shrinks } = this.problem;
+    const { weights, settings, shared, shrinks, units } = this.problem;
     const { form, groupSize, rowScaled, rule } = settings;
     const [groups, outputs] = [Math.ceil(weights.rows / groupSize), weights.columns];
     const grid: Grid = {
       ...form,
+      ...units,
       steps: scope.matrix(groups, outputs),
       zeros: scope.matrix(groups, outputs),
     };
