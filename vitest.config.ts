@@ -1,11 +1,14 @@
 import { defineConfig } from 'vitest/config';
 import { ADDONS, BUILT } from './test/cuda/places.js';
 
+// Whatever the addon and the machine have.
+const CPU_ONLY = { CUDA_VISIBLE_DEVICES: '' };
+const UNIT_TIMEOUT = 60_000 * Number(process.env.TEST_SLOWDOWN ?? 1);
 const PATIENT = { testTimeout: 900_000, hookTimeout: 900_000 };
 
 /** Tests of the CPU whose operations have CUDA kernels too. */
 const SHARED_WITH_CUDA = [
-  'test/kernels/{attention,elementwise,hadamard,linear,lookup,matrices,minifloat}.test.ts',
+  'test/kernels/{attention,blocks,elementwise,hadamard,linear,lookup,matrices,minifloat}.test.ts',
   'test/quantizers/pyramid.test.ts',
 ];
 
@@ -22,15 +25,27 @@ export default defineConfig({
         test: {
           name: 'unit',
           include: ['test/**/*.test.ts'],
-          exclude: ['test/models/**', 'test/install/**', 'test/emulated/**', 'test/cuda/**'],
-          // These test the CPU, whatever the addon and the machine have.
-          env: { CUDA_VISIBLE_DEVICES: '' },
-          testTimeout: 60_000,
-          hookTimeout: 60_000,
+          exclude: [
+            'test/models/**',
+            'test/install/**',
+            'test/emulated/**',
+            'test/cuda/**',
+            'test/consumers/**',
+            'test/sanitizers/**',
+          ],
+          env: CPU_ONLY,
+          testTimeout: UNIT_TIMEOUT,
+          hookTimeout: UNIT_TIMEOUT,
         },
       },
-      ...['models', 'install', 'emulated'].map((name) => ({
-        test: { name, include: [`test/${name}/*.test.ts`], fileParallelism: false, ...PATIENT },
+      ...['models', 'install', 'emulated', 'consumers', 'sanitizers'].map((name) => ({
+        test: {
+          name,
+          include: [`test/${name}/*.test.ts`],
+          env: CPU_ONLY,
+          fileParallelism: false,
+          ...PATIENT,
+        },
       })),
       cudaProject('cuda', {
         TEST_CUDA: 'interpreter',

@@ -70,7 +70,13 @@ function compareKind(engine: Engine, folder: string, kind: string, rounds: numbe
     const plans: Operation[][] = [[], [], []];
     let [highWeights, highChannels] = [0, 0];
     for (const layer of layers) {
-      const packed = await readPackedLayer(scope, model, layer, packedLayout(model, layer)!);
+      const packed = await readPackedLayer(
+        scope,
+        model.checkpoint,
+        layer,
+        packedLayout(model, layer)!,
+        model.manifest!.seed,
+      );
       highWeights += packed.layout.highWeights! / (outputs * inputs * layers.length);
       highChannels += packed.layout.highChannels! / (inputs * layers.length);
       const { planes } = await loadPackedLayer(

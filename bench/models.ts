@@ -1,7 +1,8 @@
 // Whole models against llama.cpp and its Node binding.
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import { megabytes, table } from '../dist/cli/reports.js';
+import { table } from '../dist/cli/reports.js';
+import { megabytes } from '../dist/io/files.js';
 import { inspect, loadModel } from '../dist/index.js';
 import { interleave, showRatio, showSamples, showSetting, tune } from './comparison.js';
 import { PeerProcess } from './peer-process.js';

@@ -20,10 +20,14 @@ export function python(): string {
   );
 }
 
+/** `npm ci` would insist on the binaries of every other platform being in the lock file. */
 export function installNodePeers(): void {
   const cwd = join(PEERS, '..');
   if (!existsSync(join(cwd, 'node_modules')))
-    execFileSync('npm', ['ci', '--ignore-scripts', '--omit=optional'], { cwd, stdio: ['ignore', 2, 2] });
+    execFileSync('npm', ['install', '--no-save', '--ignore-scripts', '--omit=optional'], {
+      cwd,
+      stdio: ['ignore', 2, 2],
+    });
 }
 
 /** Has `make` write a file or folder unless it is there. It gets its name only once it is whole. */

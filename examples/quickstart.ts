@@ -5,7 +5,8 @@ import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { evaluate, inspect, loadModel, quantize } from 'lowbit';
 import { ProgressDisplay } from '../dist/cli/progress-display.js';
-import { megabytes, table } from '../dist/cli/reports.js';
+import { table } from '../dist/cli/reports.js';
+import { megabytes } from '../dist/io/files.js';
 
 const MODEL = process.argv[2] ?? 'openai-community/gpt2';
 const PROMPT = 'The oldest bridge in the city was built';

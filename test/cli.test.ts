@@ -1,6 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { newOutput, SAMPLE_TEXT, tinyModel } from './support/models.js';
@@ -32,6 +32,12 @@ describe('the command line', () => {
     ]);
     expect(stderr).toMatch(/needs about [\d.]+ MB/);
     expect(JSON.parse(stdout).losses.map(Math.sign)).toEqual([1, 1, 1]);
+  });
+
+  it('exports', () => {
+    const [model, output] = [tinyModel('gpt2'), newOutput()];
+    const { bytes } = json(['export', model, '-o', output, '--format', 'gguf']);
+    expect([bytes, readFileSync(output, 'latin1').slice(0, 4)]).toEqual([statSync(output).size, 'GGUF']);
   });
 
   it('quantizes, inspects, evaluates and generates', () => {
@@ -144,9 +150,10 @@ describe('the command line', () => {
       '--samples',
       '20000',
     ]);
-    const [progress] = await once(child.stderr, 'data');
+    let progress = '';
+    while (!progress.includes('left')) progress += (await once(child.stderr, 'data'))[0];
     child.kill('SIGINT');
-    expect(String(progress)).toMatch(/% +\d.* left/);
+    expect(progress).toMatch(/MB of memory and .* MB of disk[^]*% +\d.* left/);
     expect((await once(child, 'exit'))[0]).toBe(130);
     expect(readdirSync(dirname(output))).toEqual([]);
   });

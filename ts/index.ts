@@ -7,6 +7,7 @@ export {
 } from './eval/benchmark.js';
 export { type Diagnosis, doctor } from './eval/doctor.js';
 export { evaluate, type EvaluateOptions, type Evaluation } from './eval/evaluate.js';
+export { type ExportFormat, exportModel, type ExportOptions, type ExportResult } from './export/export.js';
 export type { CacheFormat } from './formats/cache.js';
 export {
   loadModel,

@@ -5,8 +5,9 @@ export interface Progress {
   total: number;
   /** Of the training step that has just ended. */
   loss?: number;
-  /** What training is estimated to need, before any of it is taken. */
+  /** Estimates of what the job needs, in the first report of the stage `prepare`, before any of it is taken. */
   memoryBytes?: number;
+  diskBytes?: number;
 }
 
 export interface JobOptions {

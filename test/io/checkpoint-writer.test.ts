@@ -1,17 +1,19 @@
-import { spawnSync } from 'node:child_process';
 import {
   lstatSync,
   mkdirSync,
   readdirSync,
   readFileSync,
+  renameSync,
   statSync,
   symlinkSync,
+  utimesSync,
   writeFileSync,
 } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { CheckpointWriter } from '../../ts/io/checkpoint-writer.js';
 import { Checkpoint } from '../../ts/io/checkpoint.js';
+import { Staging } from '../../ts/io/staging.js';
 import { tempFolder } from '../support/temp.js';
 import { expectFailure } from '../support/failure.js';
 import { fileOf, folderOf, readAll, safetensorsOf, vectorsOf } from './folders.js';
@@ -36,19 +38,22 @@ const counting = (name, dtype, shape) => ({
   },
 });
 
+async function opened(output) {
+  return new CheckpointWriter(await Staging.open(output, 'folder', input), source);
+}
+
 async function started(output) {
-  const writer = await CheckpointWriter.create(output, source);
-  await writer.addShard([counting('a', 'U8', [3])]);
+  const writer = await opened(output);
+  await writer.addShard(7, [counting('a', 'U8', [3])]);
   return writer;
 }
 
 test('writes a model that appears only when finished', async () => {
   const output = join(tempFolder(), 'new', 'model');
   const writer = await started(output);
-  await writer.addShard([counting('big', 'F32', [3, 700_001])]);
+  await writer.addShard(2, [counting('big', 'F32', [3, 700_001])]);
   await expectFailure(Checkpoint.open(output), 'NOT_FOUND');
-  const { bytes } = await writer.finish({ limit: Infinity });
-  await writer.abort();
+  await writer.finish({ limit: Infinity });
 
   const shards = ['model-00001-of-00002.safetensors', 'model-00002-of-00002.safetensors'];
   const others = ['chat_template.jinja', 'config.json', 'generation_config.json', 'tokenizer.json'];
@@ -57,7 +62,7 @@ test('writes a model that appears only when finished', async () => {
   );
   expect(readdirSync(join(output, '..'))).toEqual(['model']);
   expect(lstatSync(join(output, 'tokenizer.json')).isFile()).toBe(true);
-  expect(bytes).toBe(shards.reduce((sum, name) => sum + statSync(join(output, name)).size, 0));
+  expect(writer.bytes).toBe(shards.reduce((sum, name) => sum + statSync(join(output, name)).size, 0));
   const written = await Checkpoint.open(output);
   expect([written.config, written.generationConfig]).toEqual([{ limit: Infinity }, { eos_token_id: 7 }]);
   const big = await readAll(written, 'big');
@@ -66,8 +71,8 @@ test('writes a model that appears only when finished', async () => {
 
 test('lays a shard out aligned and without gaps', async () => {
   const output = tempFolder();
-  const writer = await CheckpointWriter.create(output, source);
-  await writer.addShard([counting('u', 'U8', [3]), counting('h', 'BF16', [1]), counting('f', 'F32', [])]);
+  const writer = await opened(output);
+  await writer.addShard(0, [counting('u', 'U8', [3]), counting('h', 'BF16', [1]), counting('f', 'F32', [])]);
   await writer.finish({});
   const header =
     '{"__metadata__":{"format":"pt"},"f":{"dtype":"F32","shape":[],"data_offsets":[0,4]},' +
@@ -102,36 +107,45 @@ test.each(['new', '.'])('refuses a second job, and what appears meanwhile, in "%
   mkdirSync(output, { recursive: true });
   writeFileSync(join(output, 'config.json'), 'theirs');
   await expectFailure(writer.finish({}), 'OUTPUT_EXISTS');
-  await writer.abort();
+  await writer.staging.leave();
   expect(readdirSync(output)).toEqual(['config.json']);
   expect(readFileSync(join(output, 'config.json'), 'utf8')).toBe('theirs');
 });
 
-test('abort waits for a shard under way and leaves nothing', async () => {
-  const parent = tempFolder();
-  const writer = await started(join(parent, 'model'));
-  await Promise.all([writer.addShard([counting('b', 'U8', [5e6])]), writer.abort(), writer.abort()]);
-  expect(readdirSync(parent)).toEqual([]);
-  await expectFailure(writer.finish({}), 'DISPOSED');
-});
-
-test('cannot finish after a shard has failed', async () => {
+test('refuses a tensor that is written twice', async () => {
   const writer = await started(tempFolder());
-  await expectFailure(writer.addShard([counting('a', 'U8', [1])]), 'INVALID_ARGUMENT', 'twice');
-  await expectFailure(writer.finish({}), 'DISPOSED', 'failed');
+  await expectFailure(writer.addShard(0, [counting('a', 'U8', [1])]), 'INVALID_ARGUMENT', 'twice');
 });
 
-test('clears away what a killed job left', async () => {
+test('lets one of many jobs that start together have the output', async () => {
   const parent = tempFolder();
-  const script = `
-    const [io, input, output] = process.argv.slice(1);
-    const { Checkpoint } = await import(io + 'checkpoint.js');
-    const { CheckpointWriter } = await import(io + 'checkpoint-writer.js');
-    const writer = await CheckpointWriter.create(output, await Checkpoint.open(input));
-    await writer.addShard([{ name: 'a', dtype: 'U8', shape: [1], fill: () => process.kill(process.pid, 'SIGKILL') }]);`;
-  const io = new URL('../../dist/io/', import.meta.url).href;
-  spawnSync(process.execPath, ['--input-type=module', '-e', script, io, input, join(parent, 'model')]);
-  expect(readdirSync(parent)).toEqual([expect.stringContaining('.lowbit-partial')]);
-  await (await started(join(parent, 'model'))).finish({});
+  const results = await Promise.allSettled(Array.from({ length: 4 }, () => opened(join(parent, 'model'))));
+  expect(results.filter(({ status }) => status === 'fulfilled')).toHaveLength(1);
+  expect(readdirSync(parent)).toHaveLength(1);
+});
+
+test('takes over from a job on another host once that has been silent, and shuts it out', async () => {
+  const parent = tempFolder();
+  const output = join(parent, 'model');
+  const first = await started(output);
+  const [name] = readdirSync(parent);
+  const elsewhere = join(parent, name.replace(/\w+-\d+-(\w+)$/, 'otherhost-1-$1'));
+  renameSync(join(parent, name), elsewhere);
+  await expectFailure(started(output), 'OUTPUT_EXISTS', 'Another job', '60 seconds');
+  const past = new Date(Date.now() - 61_000);
+  utimesSync(elsewhere, past, past);
+  await (await started(output)).finish({});
+  await expectFailure(first.addShard(0, [counting('b', 'U8', [1])]), 'IO_FAILED', output);
   expect(readdirSync(parent)).toEqual(['model']);
+});
+
+test('shows that it is alive while it works', async () => {
+  vi.useFakeTimers({ toFake: ['setInterval', 'Date'] });
+  onTestFinished(() => void vi.useRealTimers());
+  const output = join(tempFolder(), 'model');
+  const { staging } = await started(output);
+  vi.setSystemTime(Date.now() + 100_000);
+  vi.advanceTimersByTime(5000);
+  await expect.poll(() => Date.now() - statSync(staging.pathOf('.')).mtimeMs).toBeLessThan(30_000);
+  await expectFailure(started(output), 'OUTPUT_EXISTS', 'Another job');
 });

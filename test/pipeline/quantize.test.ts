@@ -1,17 +1,11 @@
-import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { evaluate, inspect, quantize } from '../../ts/index.js';
 import { expectFailure } from '../support/failure.js';
-import { load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { contents, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, relativeError, softmax } from '../support/numbers.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
-
-function contents(folder: string) {
-  return Object.fromEntries(
-    readdirSync(folder).map((name) => [name, readFileSync(join(folder, name), 'base64')]),
-  );
-}
 
 async function logitError(folder: string, reference: string) {
   const [actual, expected] = await Promise.all(
@@ -180,20 +174,11 @@ describe('quantize', () => {
     const onProgress = ({ stage, done, total }) =>
       stages.set(stage, [...(stages.get(stage) ?? []), done / total]);
     await quantizeTiny(tinyModel('gpt2'), { calibration: undefined, onProgress });
-    expect([...stages.keys()]).toEqual(['load', 'sample', 'quantize']);
+    expect([...stages.keys()]).toEqual(['prepare', 'load', 'sample', 'quantize']);
     for (const parts of stages.values()) {
       expect([parts[0], parts.at(-1)]).toEqual([0, 1]);
       expect(parts).toEqual(parts.toSorted((a, b) => a - b));
     }
-  });
-
-  it('leaves nothing behind when cancelled', async () => {
-    const [controller, output] = [new AbortController(), newOutput()];
-    const onProgress = ({ done, total }) => done > total / 2 && controller.abort(new Error('enough'));
-    await expect(
-      quantizeTiny(tinyModel('llama'), { output, signal: controller.signal, onProgress }),
-    ).rejects.toThrow('enough');
-    expect(readdirSync(dirname(output))).toEqual([]);
   });
 
   it.each(['model.layers.1.mlp.up_proj.weight', 'model.norm.weight', 'lm_head.weight'])(
@@ -203,7 +188,7 @@ describe('quantize', () => {
       for (const recipe of ['default', 'rtn']) {
         const output = newOutput();
         await expectFailure(quantizeTiny(model, { output, recipe }), 'NOT_FINITE', name);
-        expect(existsSync(output)).toBe(false);
+        expect(readdirSync(dirname(output))).toEqual([]);
       }
       await expectFailure(load(model), 'NOT_FINITE', name);
     },

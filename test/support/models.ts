@@ -1,4 +1,4 @@
-import { writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { onTestFinished } from 'vitest';
 import { loadModel, quantize } from '../../ts/index.js';
@@ -24,6 +24,13 @@ export function tinyModel(name: string, config = {}, options = {}) {
 
 export function newOutput() {
   return join(tempFolder(), 'out');
+}
+
+/** The files of a folder, by name. */
+export function contents(folder: string) {
+  return Object.fromEntries(
+    readdirSync(folder).map((name) => [name, readFileSync(join(folder, name), 'base64')]),
+  );
 }
 
 export function quantizeTiny(model: string, options = {}) {

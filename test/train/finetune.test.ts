@@ -1,11 +1,19 @@
-import { existsSync, readdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { evaluate, inspect, type Progress } from '../../ts/index.js';
 import { Batches } from '../../ts/train/trainer.js';
 import fixture from '../fixtures/gradients.json';
 import { expectFailure } from '../support/failure.js';
-import { FLOAT_RECIPE, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import {
+  contents,
+  FLOAT_RECIPE,
+  load,
+  newOutput,
+  quantizeTiny,
+  SAMPLE_TEXT,
+  tinyModel,
+} from '../support/models.js';
 import { largestGap, softmax } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
 import { TINY_ENCODERS, writeTinyEncoder } from '../support/tiny-encoders.js';
@@ -21,10 +29,6 @@ const STATIC = {
   extends: 'statqat',
   activations: { format: 'integer', bits: 6, scale: 'static', rule: 'iterative' },
 };
-
-function filesOf(folder: string) {
-  return readdirSync(folder).map((name) => [name, readFileSync(join(folder, name), 'base64')]);
-}
 
 /** Stops a job once it has done so many steps. */
 async function interrupted(source: string, options, after: number) {
@@ -87,8 +91,15 @@ describe('finetune', () => {
     const roomy = await finetuneTiny(source, { threads: 1, onProgress: (report) => reports.push(report) });
     const tight = await finetuneTiny(source, { threads: 3, maxMemoryBytes: roomy.memoryBytes - 1 });
     expect([roomy.recomputed, tight.recomputed]).toEqual([false, true]);
-    expect(filesOf(tight.output)).toEqual(filesOf(roomy.output));
-    expect(reports[0]).toEqual({ stage: 'prepare', done: 0, total: 1, memoryBytes: roomy.memoryBytes });
+    expect(contents(tight.output)).toEqual(contents(roomy.output));
+    expect(reports[0]).toEqual({
+      stage: 'prepare',
+      done: 0,
+      total: 1,
+      memoryBytes: roomy.memoryBytes,
+      diskBytes: expect.any(Number),
+    });
+    expect(reports[0].diskBytes / roomy.bytes).toBeCloseTo(1, 0);
     expect(reports.flatMap(({ loss }) => loss ?? [])).toEqual(roomy.losses);
     await expectFailure(
       finetuneTiny(source, { maxMemoryBytes: tight.memoryBytes - 1 }),
@@ -108,15 +119,15 @@ describe('finetune', () => {
       ...options,
       onProgress: ({ stage, done }) => stage === 'train' && steps.push(done),
     });
-    expect([steps, resumed.losses, filesOf(resumed.output)]).toEqual([
+    expect([steps, resumed.losses, contents(resumed.output)]).toEqual([
       [6],
       whole.losses,
-      filesOf(whole.output),
+      contents(whole.output),
     ]);
     expect(readdirSync(dirname(options.output))).toEqual(['out']);
   });
 
-  it("refuses another job's state and a damaged one, and keeps them", async () => {
+  it("refuses another job's state, and keeps it", async () => {
     const [source, output] = [tinyModel('gpt2'), newOutput()];
     await interrupted(source, { output }, 1);
     for (const changes of [{ steps: 7 }, { bits: 3 }, { text: { text: 'Other words. '.repeat(99) } }])
@@ -128,14 +139,26 @@ describe('finetune', () => {
       'OUTPUT_EXISTS',
       'another model',
     );
-    const path = `${output}.lowbit-state`;
-    const bytes = readFileSync(path);
-    bytes[bytes.length >> 1] ^= 1;
-    writeFileSync(path, bytes);
-    await expectFailure(finetuneTiny(source, { output }), 'INVALID_CHECKPOINT', 'checksum');
-    truncateSync(path, 50_000);
-    await expectFailure(finetuneTiny(source, { output }), 'INVALID_CHECKPOINT', 'Remove it');
     expect(readdirSync(dirname(output))).toEqual(['out.lowbit-state']);
+  });
+
+  it('sets a damaged state aside and starts again, but leaves a file that may be no state', async () => {
+    const source = tinyModel('gpt2');
+    const whole = await finetuneTiny(source);
+    for (const damage of [(bytes) => bytes.fill(1, 90_000, 90_004), (bytes) => bytes.subarray(0, 50_000)]) {
+      const output = newOutput();
+      await interrupted(source, { output }, 1);
+      writeFileSync(`${output}.lowbit-state`, damage(readFileSync(`${output}.lowbit-state`)));
+      const { warnings } = await finetuneTiny(source, { output });
+      expect([warnings, contents(output)]).toEqual([
+        [expect.stringContaining('damaged')],
+        contents(whole.output),
+      ]);
+      expect(readdirSync(dirname(output))).toEqual(['out', 'out.lowbit-state.damaged']);
+    }
+    const stateFile = join(source, 'tokenizer.json');
+    await expectFailure(finetuneTiny(source, { stateFile }), 'INVALID_CHECKPOINT', 'Remove it');
+    expect(existsSync(stateFile)).toBe(true);
   });
 
   it.each(['statqat', FLOAT_RECIPE])(

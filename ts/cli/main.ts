@@ -4,6 +4,7 @@ import { LowbitError, messageOf } from '../errors.js';
 import { benchmark, type BenchmarkOptions } from '../eval/benchmark.js';
 import { doctor } from '../eval/doctor.js';
 import { evaluate, type EvaluateOptions } from '../eval/evaluate.js';
+import { EXPORT_FORMATS, exportModel, type ExportOptions } from '../export/export.js';
 import { CACHE_FORMATS } from '../formats/cache.js';
 import { inspect } from '../models/inspect.js';
 import { chooseDevice, chooseThreads } from '../native/engine.js';
@@ -18,6 +19,7 @@ import {
   showBenchmark,
   showDiagnosis,
   showEvaluation,
+  showExport,
   showModel,
   showQuantization,
   showTraining,
@@ -41,7 +43,7 @@ function modelCommand(name: string, description: string): Command {
 }
 
 finishCommand(
-  modelCommand('quantize', 'quantize a checkpoint into a new folder')
+  modelCommand('quantize', 'quantize a checkpoint into a new folder; the same command resumes a stopped job')
     .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
     .option('--recipe <preset|file>', `${[...PRESETS.keys()].join(', ')}, or a JSON file`)
     .option(
@@ -50,7 +52,7 @@ finishCommand(
       numeric,
     )
     .option('--calibration <file>', 'plain text or JSON Lines (default: the model writes its own)')
-    .option('--samples <n>', 'calibration windows (default: 64; encoders 512)', numeric)
+    .option('--samples <n>', 'calibration windows (default: 64; encoders 1024)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512; encoders 64)', numeric)
     .option('--seed <n>', 'for Hadamard signs and calibration (default: 0)', numeric),
   ({ model, flags, engine, job }: Invocation<QuantizeOptions>) =>
@@ -80,6 +82,18 @@ finishCommand(
   ({ model, flags, engine, job }: Invocation<FinetuneOptions>) =>
     finetune({ ...flags, model, ...engine, ...job }),
   showTraining,
+);
+
+finishCommand(
+  modelCommand('export', 'write a model in the format of another tool')
+    .requiredOption(
+      '-o, --output <path>',
+      'a new file for gguf, and otherwise a folder that is empty or does not exist',
+    )
+    .requiredOption('--format <name>', EXPORT_FORMATS.join(', ')),
+  ({ model, flags, engine, job }: Invocation<ExportOptions>) =>
+    exportModel({ ...flags, model, ...engine, ...job }),
+  showExport,
 );
 
 finishCommand(

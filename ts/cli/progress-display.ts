@@ -1,6 +1,6 @@
 import { Presets, SingleBar } from 'cli-progress';
+import { megabytes } from '../io/files.js';
 import type { Progress } from '../progress.js';
-import { megabytes } from './reports.js';
 
 /** Stages shorter than this are not worth a bar. */
 const QUIET_MS = 300;
@@ -13,14 +13,17 @@ export class ProgressDisplay {
   /** A resumed stage does not start from nothing. */
   #doneBefore = 0;
 
-  readonly update = ({ stage, done, total, loss, memoryBytes }: Progress): void => {
+  readonly update = ({ stage, done, total, loss, memoryBytes, diskBytes }: Progress): void => {
     if (stage !== this.#stage || done === 0) {
       this.stop();
       this.#stage = stage;
       this.#startedAt = performance.now();
       this.#doneBefore = done;
     }
-    if (memoryBytes) console.error(`This needs about ${megabytes(memoryBytes)} of memory.`);
+    if (memoryBytes)
+      console.error(
+        `This needs about ${megabytes(memoryBytes)} of memory and ${megabytes(diskBytes!)} of disk.`,
+      );
     const elapsed = performance.now() - this.#startedAt;
     if (!this.#bar && (elapsed < QUIET_MS || done >= total)) return;
     // The library estimates from its last few updates, which swing with the phase of a block.

@@ -2,6 +2,8 @@
 import type { BenchmarkReport } from '../eval/benchmark.js';
 import type { Diagnosis } from '../eval/doctor.js';
 import type { Evaluation } from '../eval/evaluate.js';
+import type { ExportResult } from '../export/export.js';
+import { megabytes } from '../io/files.js';
 import type { LayerReport, ModelReport, ModelSize } from '../models/inspect.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
 import type { FinetuneResult } from '../train/finetune.js';
@@ -14,10 +16,6 @@ export function table(rows: readonly (readonly string[])[], textColumns = 1): st
   const pad = (cell: string, column: number): string =>
     column < textColumns ? cell.padEnd(widths[column]!) : cell.padStart(widths[column]!);
   return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
-}
-
-export function megabytes(bytes: number): string {
-  return `${(bytes / 1e6).toFixed(bytes < 1e7 ? 2 : 1)} MB`;
 }
 
 function percent(fraction: number): string {
@@ -36,6 +34,10 @@ export function showQuantization(result: QuantizeResult): string {
 export function showTraining(result: FinetuneResult): string {
   const { losses, finalLoss } = result;
   return `${showQuantization(result)}\nThe loss went from ${losses[0]!.toFixed(3)} to ${finalLoss.toFixed(3)} in ${losses.length} steps.`;
+}
+
+export function showExport({ output, format, bytes }: ExportResult): string {
+  return `Wrote ${output}: ${megabytes(bytes)} of ${format}`;
 }
 
 export function showEvaluation({

@@ -17,7 +17,10 @@ export interface Conversation {
 /** Unicode sets these aside for a program's own use. */
 const NONCHARACTERS = Array.from({ length: 32 }, (_, index) => String.fromCharCode(0xfdd0 + index));
 
-async function readTemplateSource(folder: string, settings: Record<string, unknown>): Promise<unknown> {
+export async function readTemplateSource(
+  folder: string,
+  settings: Record<string, unknown>,
+): Promise<unknown> {
   const names = await listFolder(folder);
   if (names.includes('chat_template.jinja')) {
     const path = join(folder, 'chat_template.jinja');

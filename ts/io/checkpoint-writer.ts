@@ -1,125 +1,113 @@
-import { mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
-import { dirname, join, resolve } from 'node:path';
+import { link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
 import { LowbitError } from '../errors.js';
-import type { Checkpoint } from './checkpoint.js';
-import { exists, fileError } from './files.js';
-import { excerpt, formatJson } from './json.js';
+import { type Checkpoint, storeOf, type TensorInfo, type TensorStore } from './checkpoint.js';
+import { digestOfFile, exists, fileError } from './files.js';
+import { formatJson } from './json.js';
 import { COMPANION_FILES, CONFIG_FILE, INDEX_FILE } from './layout.js';
-import { byteLength, CHUNK_BYTES, writeTensors, type TensorSource } from './safetensors.js';
-import { createStaging, publishStaging } from './staging.js';
+import { byteLength, CHUNK_BYTES, readHeader, writeTensors, type TensorSource } from './safetensors.js';
+import type { Staging } from './staging.js';
 
 export type { TensorSource };
 
-/** Writes a model shard by shard. Calls run in the order they were made. */
+/** Writes a model shard by shard. The shards may come in any order, and their numbers may have gaps. */
 export class CheckpointWriter {
-  readonly #output: string;
-  readonly #staging: string;
-  readonly #sourceFolder: string;
   readonly #buffer = new Uint8Array(CHUNK_BYTES);
   readonly #shardOfTensor = new Map<string, number>();
-  #shards = 0;
-  #fileBytes = 0;
+  readonly #fileBytes = new Map<number, number>();
   #tensorBytes = 0;
-  #state: 'open' | 'failed' | 'closed' = 'open';
-  #lastCall: Promise<unknown> = Promise.resolve();
 
-  private constructor(output: string, staging: string, sourceFolder: string) {
-    this.#output = output;
-    this.#staging = staging;
-    this.#sourceFolder = sourceFolder;
+  constructor(
+    readonly staging: Staging,
+    private readonly source: Checkpoint,
+  ) {}
+
+  /** Of the shards so far. */
+  get bytes(): number {
+    return [...this.#fileBytes.values()].reduce((sum, bytes) => sum + bytes, 0);
   }
 
-  /** Refuses an output that is a file, a non-empty folder, the input or another job's, or cannot be written. */
-  static async create(output: string, source: Checkpoint): Promise<CheckpointWriter> {
-    if (typeof output !== 'string' || output === '' || output.includes('\0')) {
-      throw new LowbitError('INVALID_ARGUMENT', `Expected an output folder, got ${excerpt(output)}.`);
-    }
-    const folder = resolve(output);
+  async addShard(shard: number, tensors: readonly TensorSource[]): Promise<void> {
+    const path = this.#staged(shard);
     try {
-      return new CheckpointWriter(folder, await createStaging(folder, source.folder), source.folder);
+      await rm(path, { force: true });
+      this.#list(shard, tensors, await writeTensors(path, tensors, this.#buffer));
     } catch (error) {
-      throw fileError(error, 'write', folder);
+      // A full disk gets its room back.
+      await rm(path, { force: true }).catch(() => undefined);
+      throw fileError(error, 'write', this.staging.output);
     }
   }
 
-  /** Writes one safetensors file. */
-  addShard(tensors: readonly TensorSource[]): Promise<void> {
-    return this.#write(async () => {
-      for (const tensor of tensors) {
-        if (this.#shardOfTensor.has(tensor.name)) {
-          throw new LowbitError(
-            'INVALID_ARGUMENT',
-            `Tensor "${tensor.name}" was written twice to ${this.#output}.`,
-          );
-        }
-        this.#shardOfTensor.set(tensor.name, this.#shards);
-        this.#tensorBytes += byteLength(tensor);
-      }
-      this.#fileBytes += await writeTensors(this.#stagedShard(this.#shards++), tensors, this.#buffer);
-    });
+  /** Nothing if there is no such file, or it cannot be read. */
+  digestOfShard(shard: number): Promise<string | undefined> {
+    return digestOfFile(this.#staged(shard)).catch(() => undefined);
+  }
+
+  /** Takes up a shard that an earlier run wrote. */
+  async keepShard(shard: number): Promise<TensorStore> {
+    const { tensors, bytes } = await readHeader(this.#staged(shard));
+    this.#list(shard, tensors, bytes);
+    return storeOf(this.staging.output, new Map(tensors.map((tensor) => [tensor.name, tensor])));
   }
 
   /** Adds the config, the index and the source's companion files, and moves the model into place. */
-  finish(config: Record<string, unknown>): Promise<{ bytes: number }> {
-    return this.#write(async () => {
-      for (let shard = 0; shard < this.#shards; shard++) {
-        await rename(this.#stagedShard(shard), join(this.#staging, this.#shardName(shard)));
-      }
-      for (const name of COMPANION_FILES) {
-        const path = join(this.#sourceFolder, name);
-        if (!(await exists(path))) continue;
-        await mkdir(dirname(join(this.#staging, name)), { recursive: true });
-        await this.#addFile(name, await readFile(path));
-      }
-      const weightMap = [...this.#shardOfTensor].map(([name, shard]) => [name, this.#shardName(shard)]);
+  async finish(config: Record<string, unknown>): Promise<void> {
+    const { result, output } = this.staging;
+    const addFile = async (name: string, content: string | Buffer): Promise<void> => {
+      await mkdir(dirname(join(result, name)), { recursive: true });
+      await writeFile(join(result, name), content, { flush: true });
+    };
+    const shards = [...this.#fileBytes.keys()].toSorted((a, b) => a - b);
+    const names = new Map(shards.map((shard, rank) => [shard, shardName(rank, shards.length)]));
+    const weightMap = [...this.#shardOfTensor]
+      .toSorted(([a], [b]) => (a < b ? -1 : 1))
+      .map(([name, shard]) => [name, names.get(shard)]);
+    try {
       const index = {
         metadata: { total_size: this.#tensorBytes },
         weight_map: Object.fromEntries(weightMap),
       };
-      await this.#addFile(INDEX_FILE, formatJson(index));
-      await this.#addFile(CONFIG_FILE, formatJson(config));
-      await publishStaging(this.#staging, this.#output);
-      this.#state = 'closed';
-      return { bytes: this.#fileBytes };
-    });
+      await addFile(INDEX_FILE, formatJson(index));
+      for (const name of COMPANION_FILES) {
+        const path = join(this.source.folder, name);
+        if (await exists(path)) await addFile(name, await readFile(path));
+      }
+      await addFile(CONFIG_FILE, formatJson(config));
+      // A link leaves the shard where a resumed job looks for it. Some file systems have none.
+      for (const [shard, name] of names) {
+        const [from, to] = [this.#staged(shard), join(result, name)];
+        await link(from, to).catch(() => rename(from, to));
+      }
+      await this.staging.publish();
+    } catch (error) {
+      throw fileError(error, 'write', output);
+    }
   }
 
-  /** Removes what was written. Harmless twice, or after `finish`. */
-  abort(): Promise<void> {
-    return this.#enqueue(async () => {
-      if (this.#state === 'closed') return;
-      this.#state = 'closed';
-      await rm(this.#staging, { recursive: true, force: true });
-    });
+  #list(
+    shard: number,
+    tensors: readonly Pick<TensorInfo, 'name' | 'dtype' | 'shape'>[],
+    bytes: number,
+  ): void {
+    for (const tensor of tensors) {
+      if (this.#shardOfTensor.has(tensor.name))
+        throw new LowbitError(
+          'INVALID_ARGUMENT',
+          `Tensor "${tensor.name}" was written twice to ${this.staging.output}.`,
+        );
+      this.#shardOfTensor.set(tensor.name, shard);
+      this.#tensorBytes += byteLength(tensor);
+    }
+    this.#fileBytes.set(shard, bytes);
   }
 
-  #write<T>(step: () => Promise<T>): Promise<T> {
-    return this.#enqueue(() => {
-      if (this.#state === 'open') return step();
-      throw new LowbitError('DISPOSED', `The writer of ${this.#output} has ${this.#state}.`);
-    });
+  #staged(shard: number): string {
+    return this.staging.pathOf(`shard-${shard}`);
   }
+}
 
-  #enqueue<T>(step: () => Promise<T>): Promise<T> {
-    const call = this.#lastCall.then(step).catch((error: unknown) => {
-      if (this.#state === 'open') this.#state = 'failed';
-      throw fileError(error, 'write', this.#output);
-    });
-    this.#lastCall = call.catch(() => undefined);
-    return call;
-  }
-
-  #addFile(name: string, content: string | Buffer): Promise<void> {
-    return writeFile(join(this.#staging, name), content, { flush: true });
-  }
-
-  /** A shard's final name holds the number of shards, which is known only at the end. */
-  #stagedShard(shard: number): string {
-    return join(this.#staging, `shard-${shard}`);
-  }
-
-  #shardName(shard: number): string {
-    const [number, count] = [shard + 1, this.#shards].map((value) => String(value).padStart(5, '0'));
-    return `model-${number}-of-${count}.safetensors`;
-  }
+function shardName(rank: number, shards: number): string {
+  const [number, count] = [rank + 1, shards].map((value) => String(value).padStart(5, '0'));
+  return `model-${number}-of-${count}.safetensors`;
 }

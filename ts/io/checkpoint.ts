@@ -1,10 +1,18 @@
+import { createHash } from 'node:crypto';
 import { join, resolve } from 'node:path';
 import { LowbitError } from '../errors.js';
 import type { JobOptions } from '../progress.js';
-import { exists, statIfPresent } from './files.js';
+import { digestOfFile, exists, statIfPresent } from './files.js';
 import { downloadModel, parseHubName } from './hub.js';
 import { excerpt, readJsonObject } from './json.js';
-import { CONFIG_FILE, findWeights, GENERATION_CONFIG_FILE, listFolder, type WeightFiles } from './layout.js';
+import {
+  COMPANION_FILES,
+  CONFIG_FILE,
+  findWeights,
+  GENERATION_CONFIG_FILE,
+  listFolder,
+  type WeightFiles,
+} from './layout.js';
 import { CHUNK_BYTES, readHeader, readTensor, type StoredTensor, type TensorInfo } from './safetensors.js';
 
 export type { TensorInfo };
@@ -19,15 +27,36 @@ interface Weights {
   bytes: number;
 }
 
+export interface TensorStore {
+  readonly folder: string;
+  readonly tensors: ReadonlyMap<string, TensorInfo>;
+  /** Passes chunks of at most 4 MiB, in order, each a whole number of elements, in a reused aligned buffer. */
+  read(name: string, consume: (chunk: Uint8Array, byteOffset: number) => void): Promise<void>;
+}
+
+export function storeOf(folder: string, tensors: ReadonlyMap<string, StoredTensor>): TensorStore {
+  let spare: Uint8Array | undefined;
+  const read: TensorStore['read'] = async (name, consume) => {
+    const tensor = tensors.get(name);
+    if (!tensor) throw new LowbitError('INVALID_CHECKPOINT', `${folder} has no tensor "${name}".`);
+    // Taken out while in use, so that concurrent reads each have their own.
+    const buffer = spare?.length ? spare : new Uint8Array(CHUNK_BYTES);
+    spare = undefined;
+    await readTensor(tensor, buffer, consume);
+    spare = buffer;
+  };
+  return { folder, tensors, read };
+}
+
 /** A folder with a config and safetensors files, whose headers are checked. It holds no file open. */
-export class Checkpoint {
+export class Checkpoint implements TensorStore {
   readonly folder: string;
   readonly config: Record<string, unknown>;
   readonly generationConfig: Record<string, unknown>;
   /** Size of the safetensors files in use. */
   readonly bytes: number;
-  readonly #tensors: ReadonlyMap<string, StoredTensor>;
-  #spareBuffer: Uint8Array | undefined;
+  readonly tensors: TensorStore['tensors'];
+  readonly read: TensorStore['read'];
 
   private constructor(
     folder: string,
@@ -39,7 +68,7 @@ export class Checkpoint {
     this.config = config;
     this.generationConfig = generationConfig;
     this.bytes = weights.bytes;
-    this.#tensors = weights.tensors;
+    ({ tensors: this.tensors, read: this.read } = storeOf(folder, weights.tensors));
   }
 
   static async open(folderOrHubName: string, options: OpenOptions = {}): Promise<Checkpoint> {
@@ -54,19 +83,19 @@ export class Checkpoint {
     return new Checkpoint(folder, config, generationConfig, weights);
   }
 
-  get tensors(): ReadonlyMap<string, TensorInfo> {
-    return this.#tensors;
-  }
-
-  /** Passes chunks of at most 4 MiB, in order, each a whole number of elements, in a reused aligned buffer. */
-  async read(name: string, consume: (chunk: Uint8Array, byteOffset: number) => void): Promise<void> {
-    const tensor = this.#tensors.get(name);
-    if (!tensor) throw new LowbitError('INVALID_CHECKPOINT', `${this.folder} has no tensor "${name}".`);
-    // Taken out while in use, so that concurrent reads each have their own.
-    const buffer = this.#spareBuffer?.length ? this.#spareBuffer : new Uint8Array(CHUNK_BYTES);
-    this.#spareBuffer = undefined;
-    await readTensor(tensor, buffer, consume);
-    this.#spareBuffer = buffer;
+  /** Of everything that a result depends on: the config, the tensors and the files that travel with them. */
+  async digest(signal?: AbortSignal): Promise<string> {
+    const hash = createHash('sha256').update(JSON.stringify(this.config));
+    for (const { name, dtype } of this.tensors.values()) {
+      hash.update(`${name} ${dtype}`);
+      await this.read(name, (chunk) => {
+        signal?.throwIfAborted();
+        hash.update(chunk);
+      });
+    }
+    for (const path of COMPANION_FILES.map((name) => join(this.folder, name)))
+      hash.update((await exists(path)) ? await digestOfFile(path) : '-');
+    return hash.digest('hex');
   }
 }
 

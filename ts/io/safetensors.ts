@@ -43,7 +43,7 @@ export interface StoredTensor extends TensorInfo {
 
 export interface TensorSource {
   name: string;
-  dtype: 'F32' | 'F16' | 'BF16' | 'U8' | 'I8' | 'I32';
+  dtype: 'F32' | 'F16' | 'BF16' | 'U8' | 'I8' | 'I32' | 'I64';
   shape: readonly number[];
   /** Fills `chunk` (at most 4 MiB, whole elements) with the tensor's bytes from `byteOffset`. */
   fill(chunk: Uint8Array, byteOffset: number): void;

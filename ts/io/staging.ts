@@ -1,88 +1,164 @@
-// A model is written into a hidden folder and then moved into place, so that half of one can never be loaded.
-// The hidden folder's name holds its host and process, which tells a running job from a killed one.
-
-import { createHash } from 'node:crypto';
-import { mkdir, readdir, realpath, rename, rm, rmdir } from 'node:fs/promises';
-import { hostname } from 'node:os';
-import { basename, dirname, join, resolve } from 'node:path';
-import { LowbitError } from '../errors.js';
-import { statIfPresent, systemCode } from './files.js';
+// A result is written in a hidden folder and then moved into place, so that half of one can never be loaded.
+// The hidden folder also keeps a job's progress.
+import { mkdir, readdir, readFile, realpath, rename, rm, statfs, writeFile } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import { type ErrorCode, LowbitError } from '../errors.js';
+import { exists, fileError, megabytes, statIfPresent } from './files.js';
+import { Journal, type JobIdentity } from './journal.js';
+import { excerpt } from './json.js';
 import { CONFIG_FILE } from './layout.js';
+import { isStagingName, OwnedFolder } from './staging-owner.js';
 
-const STAGING_NAME = /^\.lowbit-partial-(?<output>\w+)-(?<host>\w+)-(?<pid>\d+)$/;
+/** Written before the result is moved. It lists the files that go one by one, into an output that existed. */
+const MOVING_FILE = 'moving';
 
-function digest(text: string): string {
-  return createHash('sha256').update(text).digest('hex').slice(0, 12);
+const FINAL_ERRORS: readonly ErrorCode[] = ['NOT_FINITE', 'LIMIT_EXCEEDED', 'INVALID_TEXT', 'INVALID_RECIPE'];
+
+type ResultKind = 'folder' | 'file';
+
+function outputExists(output: string, kind: ResultKind, found: string): LowbitError {
+  const remedy = kind === 'folder' ? 'a new or empty folder' : 'a new file';
+  return new LowbitError('OUTPUT_EXISTS', `The output ${output} ${found}. Choose ${remedy}.`);
 }
 
-function outputExists(output: string, found: string): LowbitError {
-  return new LowbitError('OUTPUT_EXISTS', `The output ${output} ${found}. Choose a new or empty folder.`);
+async function otherNames(folder: string): Promise<string[]> {
+  return (await readdir(folder)).filter((name) => !isStagingName(name));
 }
 
-/** Creates the hidden folder for `output`, an absolute path, and returns it. */
-export async function createStaging(output: string, input: string): Promise<string> {
-  const found = await statIfPresent(output);
-  if (found) {
-    if (!found.isDirectory()) throw outputExists(output, 'is a file');
-    if ((await realpath(output)) === (await realpath(input))) throw outputExists(output, 'is the input');
-    await requireEmpty(output);
+export class Staging {
+  /** Where the result is to be written. */
+  readonly result: string;
+  readonly journal: Journal;
+
+  private constructor(
+    readonly output: string,
+    private readonly kind: ResultKind,
+    private readonly owned: OwnedFolder,
+  ) {
+    this.result = this.pathOf('result');
+    this.journal = new Journal(owned.path);
   }
-  // An existing folder may be a mount point or a shell's working folder, so it is filled, never replaced.
-  const parent = found ? output : dirname(output);
-  await mkdir(parent, { recursive: true });
-  const key = digest(basename(output));
-  const host = digest(hostname());
-  const busy = (folder: string): LowbitError =>
-    new LowbitError(
-      'OUTPUT_EXISTS',
-      `Another job is writing ${output}. If none is running, remove ${folder}.`,
+
+  /**
+   * Refuses an output that is taken, is the input or cannot be written, and one with the progress of another job.
+   * `identify` is for a job that can resume, and is called once the quicker checks have passed.
+   */
+  static async open(
+    given: string,
+    kind: ResultKind,
+    input: string,
+    identify?: () => Promise<JobIdentity>,
+  ): Promise<Staging> {
+    if (typeof given !== 'string' || given === '' || given.includes('\0'))
+      throw new LowbitError('INVALID_ARGUMENT', `Expected an output ${kind}, got ${excerpt(given)}.`);
+    const output = resolve(given);
+    try {
+      const found = await statIfPresent(output);
+      if (found && (await realpath(output)) === (await realpath(input)))
+        throw outputExists(output, kind, 'is the input');
+      if (found && !found.isDirectory()) throw outputExists(output, kind, 'is a file that exists');
+      if (found && kind === 'file') throw outputExists(output, kind, 'is a folder');
+      // An existing folder may be a mount point or a shell's working folder, so it is filled, never replaced.
+      const parent = found ? output : dirname(output);
+      await mkdir(parent, { recursive: true });
+      const staging = new Staging(output, kind, await OwnedFolder.claim(output, parent));
+      await staging.#start(identify);
+      return staging;
+    } catch (error) {
+      throw fileError(error, 'write', output);
+    }
+  }
+
+  /** For a file of the job's own. */
+  pathOf(name: string): string {
+    return join(this.owned.path, name);
+  }
+
+  async requireSpace(bytes: number): Promise<void> {
+    // Some file systems cannot tell, or report no size at all.
+    const disk = await statfs(this.owned.path).catch(() => undefined);
+    if (!disk?.blocks || bytes <= disk.bavail * disk.bsize) return;
+    throw new LowbitError(
+      'IO_FAILED',
+      `${this.output} needs about ${megabytes(bytes)} more, and its disk has ${megabytes(disk.bavail * disk.bsize)} free.`,
     );
-
-  for (const name of await readdir(parent)) {
-    const owner = STAGING_NAME.exec(name)?.groups;
-    if (owner?.output !== key || owner.host !== host) continue;
-    const folder = join(parent, name);
-    if (await isRunning(Number(owner.pid), folder)) throw busy(folder);
-    await rm(folder, { recursive: true, force: true });
   }
-  const staging = join(parent, `.lowbit-partial-${key}-${host}-${process.pid}`);
-  await mkdir(staging).catch((error: unknown) => {
-    throw systemCode(error) === 'EEXIST' ? busy(staging) : error;
-  });
-  return staging;
+
+  /** Moves the result to the output, unless something else has appeared there. */
+  async publish(): Promise<void> {
+    const { output, kind, result } = this;
+    const found = await statIfPresent(output);
+    if (found && (kind === 'file' || !found.isDirectory() || (await otherNames(output)).length > 0))
+      throw outputExists(output, kind, 'appeared while the model was written');
+    // Nothing loads without its config, so that goes last.
+    const others = found ? (await readdir(result)).filter((name) => name !== CONFIG_FILE) : [];
+    await writeFile(this.pathOf(MOVING_FILE), others.join('\n'), { flush: true });
+    if (found)
+      for (const name of [...others, CONFIG_FILE]) await rename(join(result, name), join(output, name));
+    else await rename(result, output);
+    await this.owned.remove();
+  }
+
+  /** Keeps the folder if it holds progress, and then returns its path. */
+  async leave(): Promise<string | undefined> {
+    if (this.journal.isEmpty && !(await exists(this.pathOf(MOVING_FILE)))) return void (await this.discard());
+    // A folder that keeps its owner's name is taken over once that owner is gone.
+    return this.owned.leave().catch(() => this.owned.path);
+  }
+
+  discard(): Promise<void> {
+    return this.owned.remove();
+  }
+
+  async #start(identify?: () => Promise<JobIdentity>): Promise<void> {
+    const { output, kind, journal } = this;
+    let differences: string[];
+    try {
+      await journal.load();
+      await this.#undoMove();
+      if ((await exists(output)) && (await otherNames(output)).length > 0) {
+        if (await this.#wasPublished()) await this.discard();
+        throw outputExists(output, kind, 'is not empty');
+      }
+      differences = journal.adopt(await identify?.());
+    } catch (error) {
+      await this.leave();
+      throw error;
+    }
+    if (differences.length === 0) {
+      for (const path of [this.pathOf(MOVING_FILE), this.result])
+        await rm(path, { recursive: true, force: true });
+      return;
+    }
+    throw new LowbitError(
+      'OUTPUT_EXISTS',
+      `${output} was begun with another ${differences.join(' and ')}. Run that job again to finish it, ` +
+        `choose another output, or remove ${await this.leave()}.`,
+    );
+  }
+
+  /** By a job that was killed before it had removed its folder. */
+  async #wasPublished(): Promise<boolean> {
+    return (await exists(this.pathOf(MOVING_FILE))) && !(await exists(join(this.result, CONFIG_FILE)));
+  }
+
+  async #undoMove(): Promise<void> {
+    const list = this.pathOf(MOVING_FILE);
+    if (!(await exists(list)) || (await this.#wasPublished())) return;
+    const moved = (await readFile(list, 'utf8')).split('\n');
+    for (const name of await otherNames(this.output).catch(() => []))
+      if (moved.includes(name)) await rm(join(this.output, name), { recursive: true });
+    await rm(list);
+  }
 }
 
-async function requireEmpty(output: string): Promise<void> {
-  if ((await readdir(output)).some((name) => !STAGING_NAME.test(name)))
-    throw outputExists(output, 'is not empty');
-}
-
-async function isRunning(pid: number, folder: string): Promise<boolean> {
-  if (pid === process.pid) {
-    // A restarted container gives its process the id that the killed one had.
-    const started = Date.now() - process.uptime() * 1000;
-    return ((await statIfPresent(folder))?.mtimeMs ?? 0) >= started;
-  }
+/** Runs a job that ends by publishing. If it fails, its progress is kept, unless the same job would fail again. */
+export async function withStaging<Result>(staging: Staging, write: () => Promise<Result>): Promise<Result> {
   try {
-    return process.kill(pid, 0);
+    return await write();
   } catch (error) {
-    return systemCode(error) === 'EPERM';
+    const isFinal = error instanceof LowbitError && FINAL_ERRORS.includes(error.code);
+    await (isFinal ? staging.discard() : staging.leave());
+    throw error;
   }
-}
-
-/** Moves the finished model to `output`, unless something else has appeared there. */
-export async function publishStaging(staging: string, output: string): Promise<void> {
-  if (resolve(staging, '..') !== output) {
-    await rename(staging, output).catch(async (error: unknown) => {
-      throw (await statIfPresent(output))
-        ? outputExists(output, 'appeared while the model was written')
-        : error;
-    });
-    return;
-  }
-  await requireEmpty(output);
-  // Nothing loads without its config, so that goes last.
-  const others = (await readdir(staging)).filter((name) => name !== CONFIG_FILE);
-  for (const name of [...others, CONFIG_FILE]) await rename(join(staging, name), join(output, name));
-  await rmdir(staging);
 }

@@ -26,6 +26,8 @@ const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
 export interface OpenedModel extends ModelFiles {
   checkpoint: Checkpoint;
   architecture: Architecture;
+  /** As the config describes it, without the manifest's rotation. */
+  described: Architecture;
   /** For encoders. */
   sentences?: SentenceSettings;
 }
@@ -67,7 +69,7 @@ export async function openModel(
       `${file}: a rotation needs a decoder, and at least its width.`,
     );
   const architecture = rotation ? rotatedArchitecture(described, rotation, seed) : described;
-  const opened = { checkpoint, manifest, architecture };
+  const opened = { checkpoint, manifest, architecture, described };
   const { graph } = wholeGraph(architecture);
   for (const layer of graph.layers()) layerTensors(opened, layer);
   vectorTensors(opened, graph);

@@ -34,6 +34,7 @@ interface Scaling {
   scale: number;
   /** The context that the scaling reaches, where the config may still give the original one. */
   reach?: number;
+  hasOwnRamp?: boolean;
 }
 
 function ramp(value: number, from: number, to: number): number {
@@ -66,6 +67,7 @@ function yarn(config: z.infer<typeof yarnSchema>, theta: number, headSize: numbe
     slowing: (pair) => ramp(pair, from, to),
     scale: config.attention_factor ?? impliedScale,
     reach: original * factor,
+    hasOwnRamp: !config.truncate || (config.beta_fast || 32) !== 32 || (config.beta_slow || 1) !== 1,
   };
 }
 
@@ -108,5 +110,14 @@ export function readRotary(
     return frequency * (1 - slowing + slowing / scaling.factor);
   });
   const reach = Math.min(Math.floor(scaling.reach ?? 0), LIMITS.context);
-  return { rotary: { frequencies, scale: scaling.scale }, context: Math.max(context, reach) };
+  const stretch = {
+    kind: kind as string,
+    factor: scaling.factor,
+    originalContext: Number(settings.original_max_position_embeddings),
+    usual: !scaling.hasOwnRamp,
+  };
+  return {
+    rotary: { frequencies, scale: scaling.scale, theta, ...(kind !== 'default' && { stretch }) },
+    context: Math.max(context, reach),
+  };
 }

@@ -8,7 +8,7 @@ import { Random } from '../random.js';
 import { Network } from '../runtime/network.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { pagesFor } from '../runtime/kv-cache.js';
-import type { LayerSource } from '../runtime/parameters.js';
+import { type LayerSource, residentBytes } from '../runtime/parameters.js';
 import { samplerFor } from '../runtime/sampling.js';
 import { readFloatRows } from '../runtime/tensors.js';
 import { PRESETS } from './presets.js';
@@ -162,18 +162,40 @@ const LARGEST_8_BIT_DRAFT = 2 ** 29;
  * Sampling needs every block for every token, so it runs on a quick integer copy of the model: 8 bits, or
  * 4 in the blocks of a large one, which then takes about the memory of the finished model.
  */
-function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
-  const weights = wholeGraph(model.architecture)
+function draftSettings({ architecture }: OpenedModel): (layer: Layer) => LayerSettings {
+  const weights = wholeGraph(architecture)
     .graph.layers()
     .reduce((sum, layer) => sum + layer.outputs * layer.inputs, 0);
   const { embedding: rotated, activations } = PRESETS.get('default')!;
-  const settingsOf = ({ role }: Layer): LayerSettings => ({
+  return ({ role }) => ({
     ...rotated,
     weights: { ...rotated.weights, bits: role === 'block' && weights > LARGEST_8_BIT_DRAFT ? 4 : 8 },
     scales: { ...rotated.scales, rule: 'min-max' },
     // A head's input can have outliers that INT8 does not survive without calibrated smoothing.
     activations: role === 'block' ? activations : rotated.activations,
   });
+}
+
+/** The sequences that are sampled at once, each of which fills so many bytes of the cache. */
+function draftBatch(samples: number, cacheBytes: number): number {
+  return Math.min(samples, 64, Math.max(8, Math.floor(DRAFT_CACHE_BYTES / cacheBytes)));
+}
+
+/** The memory of that copy, and of its cache. */
+export function draftBytes(model: OpenedModel, { samples, length }: CalibrationSize): number {
+  const { graph } = wholeGraph(model.architecture);
+  const settingsOf = draftSettings(model);
+  const cacheBytes = 2 * length * graph.cachedValues();
+  return graph
+    .layers()
+    .reduce(
+      (sum, layer) => sum + residentBytes(layoutFor(settingsOf(layer), layer)!),
+      cacheBytes * draftBatch(samples, cacheBytes),
+    );
+}
+
+function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
+  const settingsOf = draftSettings(model);
   return {
     layout: (layer) => layoutFor(settingsOf(layer), layer),
     packed: (scope, layer) =>
@@ -203,8 +225,7 @@ export async function sampledWindows(
     pages: [] as number[],
     sampler: samplerFor({ temperature: 1, seed: random.word() }),
   }));
-  const together = (pageBytes: number): number =>
-    Math.min(samples, 64, Math.max(8, Math.floor(DRAFT_CACHE_BYTES / pageBytes / pagesFor(length))));
+  const together = (pageBytes: number): number => draftBatch(samples, pageBytes * pagesFor(length));
   const network = await Network.load(engine, model, model.architecture, {
     source: draftLayers(model, context),
     kvCache: 'float16',

@@ -20,7 +20,7 @@ import type { StageJob } from './stages.js';
 
 export interface SearchJob extends Pick<
   StageJob,
-  'engine' | 'model' | 'recipe' | 'windows' | 'signal' | 'onProgress'
+  'engine' | 'model' | 'recipe' | 'windows' | 'saved' | 'signal' | 'onProgress'
 > {
   /** They are released once loaded. */
   kept: NonNullable<StageJob['kept']>;
@@ -71,7 +71,7 @@ class GradualSearch {
   }
 
   async run(scope: Scope): Promise<void> {
-    const { engine, model, recipe, signal, onProgress } = this.job;
+    const { engine, model, recipe, saved, signal, onProgress } = this.job;
     const [{ architecture }, settings] = [model, recipe.clipSearch];
     const { blocks } = architecture;
     const stages = Array.from({ length: blocks }, (_, index) => blockStage(architecture, index));
@@ -79,9 +79,13 @@ class GradualSearch {
       quantizersOf(graph.nodes, this.parameters, recipe.kvCache.format),
     );
     // A trial runs the blocks from its own on, and the head, which counts as one more.
-    const total = quantizers.reduce((sum, own, index) => sum + own.length * (blocks - index + 1), 0);
-    let done = 0;
-    onProgress?.({ stage: 'search', done, total });
+    const efforts = quantizers.flatMap((own, index) => own.map(() => blocks - index + 1));
+    const effortOf = (count: number): number =>
+      efforts.slice(0, count).reduce((sum, effort) => sum + effort, 0);
+    const ratios = saved.earlierRatios();
+    const report = (): void =>
+      onProgress?.({ stage: 'search', done: effortOf(ratios.length), total: effortOf(efforts.length) });
+    report();
     for (const quantizer of quantizers.flat()) this.#set(quantizer);
 
     const windows = someWindows(this.job.windows, settings.tokens);
@@ -89,6 +93,7 @@ class GradualSearch {
     await states.advance(embeddingStage(architecture), this.#trial);
     const expected =
       settings.metric === 'divergence' ? await states.keep(scope, this.#restFrom(0), this.#trial) : undefined;
+    let next = 0;
     for (const [index, stage] of stages.entries()) {
       const rest = this.#restFrom(index);
       for (const quantizer of quantizers[index]!) {
@@ -96,8 +101,12 @@ class GradualSearch {
           this.#set(quantizer, ratio);
           return states.lossOf(rest, this.#trial, expected);
         };
-        this.#set(quantizer, await searchRatio(lossOf, settings.tolerance));
-        onProgress?.({ stage: 'search', done: (done += blocks - index + 1), total });
+        if (next === ratios.length) {
+          ratios.push(await searchRatio(lossOf, settings.tolerance));
+          await saved.saveRatios(ratios);
+          report();
+        }
+        this.#set(quantizer, ratios[next++]);
       }
       await states.advance(stage, this.#trial);
     }

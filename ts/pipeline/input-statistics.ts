@@ -14,7 +14,7 @@ import type { Needs } from './needs.js';
 const SCARCE_DAMPING = 0.1;
 
 /** The most tokens that are kept, for the steps that run the layer. */
-const SAMPLE_TOKENS = 2048;
+export const SAMPLE_TOKENS = 2048;
 
 export interface InputSource {
   name: string;

@@ -1,4 +1,5 @@
 // What a layer's settings need to know of its input.
+import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 
 /** Groups and codebooks are judged by the Hessian, and whole rows on sample inputs. */
@@ -48,4 +49,12 @@ export function needsCalibration(settings: LayerSettings): boolean {
   return (
     hessian || sample || settings.transforms.smoothing !== 'none' || settings.activations.scale === 'static'
   );
+}
+
+/** Whether calibration text is run through the model. */
+export function needsHiddenStates(
+  { attention }: ResolvedRecipe,
+  settings: ReadonlyMap<string, LayerSettings>,
+): boolean {
+  return [...settings.values()].some(needsCalibration) || attention.format !== 'float';
 }

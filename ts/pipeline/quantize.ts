@@ -2,6 +2,8 @@ import { resolve } from 'node:path';
 import { checkInteger, checkOptions, checkSeed, checkString } from '../arguments.js';
 import { LowbitError } from '../errors.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
+import { digestOf } from '../io/journal.js';
+import { Staging, withStaging } from '../io/staging.js';
 import { LIMITS } from '../limits.js';
 import { type ModelSize, measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
@@ -9,8 +11,10 @@ import { ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine
 import { withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
 import { wholeGraph } from '../runtime/graph.js';
+import { stagesOf } from '../runtime/stage.js';
 import { loadText, type TextSource } from '../text-source.js';
 import { rotatedModel, rotationFor } from '../transforms/rotation.js';
+import { VERSION } from '../version.js';
 import {
   type CalibrationSize,
   randomWindows,
@@ -18,12 +22,15 @@ import {
   sentencesOfText,
   windowsOfText,
 } from './calibration-text.js';
+import { estimateNeeds, requireMemory } from './estimate.js';
 import { withSearchedClips } from './gradual-search.js';
 import { HiddenStates } from './hidden-states.js';
-import { needsCalibration, usesFisher } from './needs.js';
+import { needsHiddenStates, usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
 import { resolveRecipe, settingsByLayer } from './recipe.js';
 import type { LayerSettings, Recipe } from './recipe-schema.js';
+import { SavedProgress } from './saved-progress.js';
+import { warnOfFallbacks } from './solve-blocks.js';
 import type { SolveContext } from './solve-layer.js';
 import { type Encodings, manifestOf } from './stage-writer.js';
 import { quantizeStages, type StageJob } from './stages.js';
@@ -93,7 +100,7 @@ async function writeModel(
   readWindows: () => Promise<Int32Array[]>,
 ): Promise<Encodings> {
   const { engine, model, recipe, settings, signal } = given;
-  const calibrates = [...settings.values()].some(needsCalibration) || recipe.attention.format !== 'float';
+  const calibrates = needsHiddenStates(recipe, settings);
   const searches = recipe.clipSearch.method !== 'none';
   const job = { ...given, windows: calibrates || searches ? await readWindows() : [] };
   return withScope(async (packedScope) => {
@@ -107,7 +114,10 @@ async function writeModel(
   });
 }
 
-/** Quantizes a checkpoint into a new folder, which appears only once it is whole. */
+/**
+ * Quantizes a checkpoint into a new folder, which appears only once it is whole. If the job is stopped, the same call
+ * goes on from its last block.
+ */
 export async function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
@@ -138,24 +148,37 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
     const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
     const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn: context.warn });
     const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;
-    const settings = settingsByLayer(recipe, wholeGraph(model.architecture).graph.layers());
+    const layers = wholeGraph(model.architecture).graph.layers();
+    const settings = settingsByLayer(recipe, layers);
     checkSearches(recipe, [...settings.values()], source);
-    const writer = await CheckpointWriter.create(output, checkpoint);
-    try {
-      const readWindows = (): Promise<Int32Array[]> =>
-        text === undefined
-          ? (source.sentences ? randomWindows : sampledWindows)(source, size, context, options)
-          : (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context);
-      const encodings = await writeModel(
-        { ...context, model, recipe, settings, writer, onProgress },
-        readWindows,
-      );
+    warnOfFallbacks(layers, settings, context.warn);
+    const staging = await Staging.open(output, 'folder', checkpoint.folder, async () => ({
+      'version of lowbit': VERSION,
+      model: await checkpoint.digest(signal),
+      recipe: digestOf(JSON.stringify(recipe)),
+      'calibration text': text === undefined ? '' : digestOf(text),
+      'seed or amount of calibration': JSON.stringify([seed, size]),
+    }));
+    await withStaging(staging, async () => {
+      const writer = new CheckpointWriter(staging, checkpoint);
+      const saved = await SavedProgress.read(writer, stagesOf(model.architecture).length, signal);
+      const samplesText = text === undefined && !source.sentences;
+      const needs = estimateNeeds({ source, model, recipe, settings, size, samplesText });
+      requireMemory(needs.memoryBytes);
+      await staging.requireSpace(needs.diskBytes - writer.bytes);
+      onProgress?.({ stage: 'prepare', done: 0, total: 1, ...needs });
+      onProgress?.({ stage: 'prepare', done: 1, total: 1 });
+
+      const readWindows = (): Promise<Int32Array[]> => {
+        if (samplesText) return saved.windows(() => sampledWindows(source, size, context, options));
+        if (text === undefined) return randomWindows(source, size, context);
+        return (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context);
+      };
+      const job = { ...context, model, recipe, settings, writer, saved, onProgress };
+      const manifest = manifestOf(recipe, seed, { rotation, ...(await writeModel(job, readWindows)) });
       signal?.throwIfAborted();
-      const manifest = manifestOf(recipe, seed, { rotation, ...encodings });
       await writer.finish({ ...checkpoint.config, quantization_config: manifest });
-    } finally {
-      await writer.abort();
-    }
+    });
   });
   return { output, ...measureModel(await openModel(resolve(output))), warnings: [...warnings] };
 }

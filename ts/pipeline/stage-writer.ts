@@ -10,7 +10,7 @@ import type { ResolvedRecipe } from './presets.js';
 /** What a manifest says of the tensors that were written. */
 export type Encodings = Pick<Manifest, 'layers' | 'attention' | 'kv_clips' | 'rotation'>;
 
-function tensorSource(
+export function tensorSource(
   info: { name: string; dtype: string; shape: readonly number[] },
   bytes: Bytes,
 ): TensorSource {
@@ -26,6 +26,7 @@ function tensorSource(
 export function writeStage(
   { engine, model, writer }: { engine: Engine; model: ModelFiles; writer: CheckpointWriter },
   stage: Stage,
+  index: number,
   packed: ReadonlyMap<string, PackedLayer>,
 ): Promise<Record<string, Encoding>> {
   return withScope(async (scope) => {
@@ -46,7 +47,7 @@ export function writeStage(
       await checkFinite(engine, info, bytes);
       tensors.push(tensorSource(info, bytes));
     }
-    if (tensors.length > 0) await writer.addShard(tensors);
+    if (tensors.length > 0) await writer.addShard(index, tensors);
     return encodings;
   });
 }

@@ -1,5 +1,4 @@
 // The block-by-block loop. Only one stage's weights and statistics are in memory at a time.
-import type { Manifest } from '../formats/manifest.js';
 import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
@@ -7,7 +6,7 @@ import type { JobOptions } from '../progress.js';
 import { type Architecture, type Layer, prunedGraph, type Value } from '../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
-import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
+import { type ModelFiles, readFloatRows, readPackedLayer } from '../runtime/tensors.js';
 import { searchAttention } from './attention-search.js';
 import { OutputGradients } from './fisher.js';
 import type { HiddenStates } from './hidden-states.js';
@@ -15,6 +14,7 @@ import { InputStatistics } from './input-statistics.js';
 import { needsCalibration, needsOf, usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
+import type { SavedProgress, SavedStage, StageResult } from './saved-progress.js';
 import { type SolveContext, solveLayer } from './solve-layer.js';
 import { type Encodings, writeStage } from './stage-writer.js';
 
@@ -23,6 +23,7 @@ export interface StageJob extends SolveContext, JobOptions {
   recipe: ResolvedRecipe;
   settings: ReadonlyMap<string, LayerSettings>;
   writer: CheckpointWriter;
+  saved: SavedProgress;
   windows: readonly Int32Array[];
   /** Absent when no layer needs calibration. */
   states?: HiddenStates;
@@ -32,29 +33,35 @@ export interface StageJob extends SolveContext, JobOptions {
 
 class StageRunner {
   readonly encodings: Record<string, Encoding> = {};
-  readonly attention: NonNullable<Manifest['attention']> = {};
+  readonly attention: StageResult['attention'] = {};
   readonly #total: number;
-  #done = 0;
+  #done: number;
+  /** No stage after it needs the hidden states. */
+  readonly #lastToSolve: number;
 
   constructor(
     private readonly job: StageJob,
     stages: readonly Stage[],
     private readonly gradients?: OutputGradients,
   ) {
-    this.#total = stages
-      .flatMap(ownLayers)
-      .reduce((sum, layer) => sum + this.#effort(layer, 'gather') + this.#effort(layer, 'solve'), 0);
+    const effortOf = (some: readonly Stage[]): number =>
+      some
+        .flatMap(ownLayers)
+        .reduce((sum, layer) => sum + this.#effort(layer, 'gather') + this.#effort(layer, 'solve'), 0);
+    this.#total = effortOf(stages);
+    this.#done = effortOf(stages.filter((_, index) => job.saved.stage(index)));
+    this.#lastToSolve = stages.findLastIndex((_, index) => !job.saved.stage(index));
     this.#report(0);
   }
 
-  run(stage: Stage, isLast: boolean): Promise<void> {
+  run(stage: Stage, index: number): Promise<void> {
     return withScope(async (scope) => {
-      const packed = await this.#solve(this.job.kept?.scope ?? scope, stage);
-      for (const [name, layer] of packed) this.job.kept?.layers.set(name, layer);
-      Object.assign(this.encodings, await writeStage(this.job, stage, packed));
-      const { engine, model, recipe, states, signal } = this.job;
-      if (!states || isLast) return;
-      await this.#searchAttention(stage);
+      const { engine, model, recipe, states, kept, signal } = this.job;
+      const saved = this.job.saved.stage(index);
+      const home = kept?.scope ?? scope;
+      const packed = await (saved ? this.#restore(home, stage, saved) : this.#make(home, stage, index));
+      for (const [name, layer] of packed) kept?.layers.set(name, layer);
+      if (!states || index >= this.#lastToSolve) return;
       // In sequence, the next stage calibrates on what this one computes once it is quantized, as in GPTQ.
       const source = layersInMemory(packed);
       const quantized = recipe.calibration.mode === 'sequential' && { source, attention: this.attention };
@@ -63,6 +70,34 @@ class StageRunner {
         await loadParameters(engine, scope, model, stage.graph, { ...quantized, signal }),
       );
     });
+  }
+
+  async #make(scope: Scope, stage: Stage, index: number): Promise<Map<string, PackedLayer>> {
+    const warnings: string[] = [];
+    const packed = await this.#solve(scope, stage, (message) => warnings.push(message));
+    const layers = await writeStage(this.job, stage, index, packed);
+    const result = { layers, attention: await this.#searchAttention(stage), warnings };
+    await this.job.saved.saveStage(index, result);
+    this.#take(result);
+    return packed;
+  }
+
+  async #restore(scope: Scope, stage: Stage, saved: SavedStage): Promise<Map<string, PackedLayer>> {
+    const packed = new Map<string, PackedLayer>();
+    for (const layer of ownLayers(stage)) {
+      this.job.signal?.throwIfAborted();
+      const { name, outputs, inputs } = layer;
+      const layout = saved.layers[name] && { ...saved.layers[name], outputs, inputs };
+      if (layout) packed.set(name, await readPackedLayer(scope, saved.shard, layer, layout, this.job.seed));
+    }
+    this.#take(saved);
+    return packed;
+  }
+
+  #take({ layers, attention, warnings }: StageResult): void {
+    Object.assign(this.encodings, layers);
+    Object.assign(this.attention, attention);
+    for (const warning of warnings) this.job.warn(warning);
   }
 
   #settings(layer: Layer): LayerSettings {
@@ -81,7 +116,7 @@ class StageRunner {
     this.job.onProgress?.({ stage: 'quantize', done: this.#done, total: this.#total });
   }
 
-  async #solve(scope: Scope, stage: Stage): Promise<Map<string, PackedLayer>> {
+  async #solve(scope: Scope, stage: Stage, warn: SolveContext['warn']): Promise<Map<string, PackedLayer>> {
     const { engine, model } = this.job;
     const layers = ownLayers(stage);
     const packed = new Map<string, PackedLayer>();
@@ -100,7 +135,7 @@ class StageRunner {
             const weighted = usesFisher(settings) ? samples!.get(layer.name) : undefined;
             packed.set(
               layer.name,
-              await solveLayer(this.job, scope, rows, settings, statistics.get(input), weighted),
+              await solveLayer({ ...this.job, warn }, scope, rows, settings, statistics.get(input), weighted),
             );
           });
           if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
@@ -114,11 +149,12 @@ class StageRunner {
     return packed;
   }
 
-  async #searchAttention(stage: Stage): Promise<void> {
+  async #searchAttention(stage: Stage): Promise<StageResult['attention']> {
     const { engine, model, recipe, states, signal } = this.job;
+    const found: StageResult['attention'] = {};
     for (const node of stage.graph.nodes) {
       if (node.kind !== 'attention' || recipe.attention.format === 'float') continue;
-      this.attention[node.name] = await withScope(async (scope) => {
+      found[node.name] = await withScope(async (scope) => {
         const parameters = await loadParameters(
           engine,
           scope,
@@ -129,6 +165,7 @@ class StageRunner {
         return searchAttention({ engine, states: states!, stage, parameters, node }, recipe.attention);
       });
     }
+    return found;
   }
 
   /** Runs the stage in floats, and adds what each calibrated layer reads to `statistics`. */
@@ -171,7 +208,7 @@ export function quantizeStages(job: StageJob): Promise<Encodings> {
       stages,
       weighs ? await OutputGradients.measure(job, scope, stages, job.windows) : undefined,
     );
-    for (const stage of stages) await runner.run(stage, stage === stages.at(-1));
+    for (const [index, stage] of stages.entries()) await runner.run(stage, index);
     const { encodings: layers, attention } = runner;
     return job.recipe.attention.format === 'float' ? { layers } : { layers, attention };
   });

@@ -26,6 +26,10 @@ export interface Layer {
 export interface Rotary {
   frequencies: Float32Array;
   scale: number;
+  /** The base of the frequencies before any scaling. */
+  theta: number;
+  /** Their scaling. `usual` is false for YaRN with ramps of its own. */
+  stretch?: { kind: string; factor: number; originalContext: number; usual: boolean };
 }
 
 export interface AttentionSettings {
@@ -122,6 +126,14 @@ export class Graph {
 
   attentionNames(): string[] {
     return this.nodes.flatMap((node) => (node.kind === 'attention' ? [node.name] : []));
+  }
+
+  /** The keys and values that one token adds to the cache. */
+  cachedValues(): number {
+    return this.nodes.reduce(
+      (sum, node) => sum + (node.kind === 'attention' ? 2 * node.operands[1]!.width : 0),
+      0,
+    );
   }
 
   /** The lengths of biases and norm weights, by tensor name. */

@@ -205,7 +205,8 @@ export function layersInMemory(packed: ReadonlyMap<string, PackedLayer>): LayerS
 function storedLayers(files: ModelFiles): LayerSource {
   return {
     layout: (layer) => packedLayout(files, layer),
-    packed: (scope, layer, layout) => readPackedLayer(scope, files, layer, layout),
+    packed: (scope, layer, layout) =>
+      readPackedLayer(scope, files.checkpoint, layer, layout, files.manifest!.seed),
   };
 }
 

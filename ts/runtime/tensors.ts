@@ -8,14 +8,14 @@ import {
   type PackedLayout,
   storedParts,
 } from '../formats/packed-layer.js';
-import type { Checkpoint, TensorInfo } from '../io/checkpoint.js';
+import type { TensorInfo, TensorStore } from '../io/checkpoint.js';
 import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import { STRIP_ROWS } from '../native/operations.js';
 import type { Graph, Layer } from './graph.js';
 
-export type TensorStore = Pick<Checkpoint, 'folder' | 'tensors' | 'read'>;
+export type { TensorStore };
 
 export interface ModelFiles {
   checkpoint: TensorStore;
@@ -167,12 +167,13 @@ export async function readFloatRows(
 
 export async function readPackedLayer(
   scope: Scope,
-  files: ModelFiles,
+  checkpoint: TensorStore,
   layer: Layer,
   layout: PackedLayout,
+  seed: number,
 ): Promise<PackedLayer> {
-  const packed = allocateLayer(scope, layout, files.manifest!.seed);
+  const packed = allocateLayer(scope, layout, seed);
   for (const [part, bytes] of Object.entries(packed.parts))
-    await readBytes(files.checkpoint, `${layer.name}.${part}`, bytes);
+    await readBytes(checkpoint, `${layer.name}.${part}`, bytes);
   return packed;
 }

@@ -1,12 +1,14 @@
-import { createHash } from 'node:crypto';
 import { resolve } from 'node:path';
 import { LowbitError } from '../errors.js';
-import type { Checkpoint } from '../io/checkpoint.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
+import { statIfPresent } from '../io/files.js';
+import { digestOf } from '../io/journal.js';
+import { Staging, withStaging } from '../io/staging.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
+import { savedBytes } from '../pipeline/estimate.js';
 import type { ResolvedRecipe } from '../pipeline/presets.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
 import { resolveRecipe } from '../pipeline/recipe.js';
@@ -21,9 +23,9 @@ import {
   checkWindowLength,
   type FinetuneOptions,
 } from './finetune-options.js';
-import { planMemory } from './memory.js';
+import { planMemory, stateBytes } from './memory.js';
 import { Passes } from './passes.js';
-import { SavedState } from './saved-state.js';
+import { SavedState, STATE_SUFFIX } from './saved-state.js';
 import { Trainee, type TraineeSource, traineeSource } from './trainee.js';
 import { Batches, Trainer, type TrainingSettings } from './trainer.js';
 
@@ -48,15 +50,6 @@ interface Job extends Omit<CheckedOptions, 'settings'> {
   batches: Batches;
   state: SavedState;
   warnings: string[];
-}
-
-async function digestOf(checkpoint: Checkpoint, tokens: Int32Array, signal?: AbortSignal): Promise<string> {
-  const hash = createHash('sha256').update(tokens);
-  for (const name of checkpoint.tensors.keys()) {
-    signal?.throwIfAborted();
-    await checkpoint.read(name, (chunk) => hash.update(chunk));
-  }
-  return hash.digest('hex');
 }
 
 async function prepare(engine: Engine, options: FinetuneOptions, checked: CheckedOptions): Promise<Job> {
@@ -84,12 +77,12 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
     epochs > 3
       ? [`Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`]
       : [];
-  const path = options.stateFile ?? `${resolve(options.output)}.lowbit-state`;
+  const path = options.stateFile ?? resolve(options.output) + STATE_SUFFIX;
   const state = new SavedState(path, [
-    checkpoint.config,
     recipe,
     settings,
-    await digestOf(checkpoint, tokens, options.signal),
+    digestOf(text),
+    await checkpoint.digest(options.signal),
   ]);
   return { ...checked, engine, options, model, recipe, source, settings, batches, state, warnings };
 }
@@ -122,7 +115,8 @@ async function run(
   const { architecture, checkpoint } = model;
   const { seqLen, batchSize, seed } = settings;
   const stages = stagesOf(architecture);
-  const earlier = await state.losses();
+  const warn = (message: string): number => job.warnings.push(message);
+  const earlier = await state.losses(warn);
   await state.checkWritable();
   const distils = settings.loss === 'distillation';
   const { memoryBytes, recomputed } = planMemory(
@@ -131,14 +125,15 @@ async function run(
     { seqLen, batchSize, distils },
     job.maxMemoryBytes,
   );
-  options.onProgress?.({ stage: 'prepare', done: 0, total: 1, memoryBytes });
+  // A new state is written before the one before it goes.
+  const states = job.saveEvery < settings.steps ? 2 * stateBytes(source) : 0;
+  const diskBytes = savedBytes({ model, settings: source.settings }) + states;
+  const onDisk = (await statIfPresent(state.path))?.size ?? 0;
+  await writer.staging.requireSpace(diskBytes - (options.stateFile === undefined ? onDisk : states));
+  options.onProgress?.({ stage: 'prepare', done: 0, total: 1, memoryBytes, diskBytes });
 
   const { signal } = options;
-  const trainee = await Trainee.load(
-    { engine, seed, signal, warn: (message) => job.warnings.push(message) },
-    scope,
-    source,
-  );
+  const trainee = await Trainee.load({ engine, seed, signal, warn }, scope, source);
   if (earlier) await state.restore(trainee.state());
   const teacher = distils
     ? await Network.load(engine, model, architecture, { signal, cachePages: () => pagesFor(seqLen) })
@@ -154,7 +149,8 @@ async function run(
 
     const target = { engine, writer, model: { checkpoint: trainee.checkpoint() } };
     const layers = {};
-    for (const stage of stages) Object.assign(layers, await writeStage(target, stage, trainee.packed));
+    for (const [index, stage] of stages.entries())
+      Object.assign(layers, await writeStage(target, stage, index, trainee.packed));
     await writer.finish({
       ...checkpoint.config,
       quantization_config: manifestOf(job.recipe, seed, { layers }),
@@ -175,12 +171,11 @@ export async function finetune(options: FinetuneOptions): Promise<FinetuneResult
   const { output } = options;
   const trained = await withEngine(options, async (engine) => {
     const job = await prepare(engine, options, checked);
-    const writer = await CheckpointWriter.create(output, job.model.checkpoint);
-    try {
-      return { ...(await withScope((scope) => run(job, scope, writer))), warnings: job.warnings };
-    } finally {
-      await writer.abort();
-    }
+    const { checkpoint } = job.model;
+    const staging = await Staging.open(output, 'folder', checkpoint.folder);
+    const writer = new CheckpointWriter(staging, checkpoint);
+    const result = await withStaging(staging, () => withScope((scope) => run(job, scope, writer)));
+    return { ...result, warnings: job.warnings };
   });
   return { output, ...measureModel(await openModel(resolve(output))), ...trained };
 }

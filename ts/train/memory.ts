@@ -1,11 +1,23 @@
 import { LowbitError } from '../errors.js';
+import { megabytes } from '../io/files.js';
+import type { Layer } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import type { Stage } from '../runtime/stage.js';
 import { passesBytes } from './passes.js';
+import { treatmentOf } from './trainable-recipe.js';
 import { traineeBytes, type TraineeSource } from './trainee.js';
 
 /** The depth of the panels that cpu/linear_algebra.cc packs of both operands. */
 const PACKED_DEPTH = 256;
+
+function trainedLayers({ graph, settings }: TraineeSource): Layer[] {
+  return graph.layers().filter((layer) => treatmentOf(layer, settings.get(layer.name)!) !== 'frozen');
+}
+
+/** Of the saved state: each trained weight and its two moments. */
+export function stateBytes(source: TraineeSource): number {
+  return trainedLayers(source).reduce((sum, { outputs, inputs }) => sum + 12 * outputs * inputs, 0);
+}
 
 /** Estimates the native memory of a job. Activations are recomputed only if they would not fit otherwise. */
 export function planMemory(
@@ -15,16 +27,11 @@ export function planMemory(
   mostBytes: number,
 ): { memoryBytes: number; recomputed: boolean } {
   const layers = source.graph.layers();
-  const trained = layers.filter(
-    ({ name, role }) => role === 'block' || source.settings.get(name)!.weights.format === 'float',
-  );
+  const trained = trainedLayers(source);
   const panels =
     4 * PACKED_DEPTH * trained.reduce((most, { outputs, inputs }) => Math.max(most, outputs + inputs), 0);
   const teacher = (): number => {
-    const cached = source.graph.nodes.reduce(
-      (sum, node) => sum + (node.kind === 'attention' ? 2 * node.operands[1]!.width : 0),
-      0,
-    );
+    const cached = source.graph.cachedValues();
     const logits = 2 ** Math.ceil(Math.log2(seqLen)) * stages.at(-1)!.output.width;
     return layers.reduce((sum, layer) => sum + residentBytes(layer), 4 * (logits + seqLen * cached));
   };
@@ -34,9 +41,7 @@ export function planMemory(
   ) as [number, number];
   if (kept <= mostBytes) return { memoryBytes: kept, recomputed: false };
   if (least <= mostBytes) return { memoryBytes: least, recomputed: true };
-  const [needed, allowed, ofWeights] = [least, mostBytes, fixed].map(
-    (bytes) => `${(bytes / 1e6).toFixed(1)} MB`,
-  );
+  const [needed, allowed, ofWeights] = [least, mostBytes, fixed].map(megabytes);
   throw new LowbitError(
     'OUT_OF_MEMORY',
     `Training needs about ${needed}, and maxMemoryBytes allows ${allowed}. All but ${ofWeights} falls with a smaller batchSize or seqLen.`,

@@ -3,7 +3,9 @@ import { createHash } from 'node:crypto';
 import { rename, rm, writeFile } from 'node:fs/promises';
 import { z } from 'zod';
 import { LowbitError, messageOf } from '../errors.js';
+import { storeOf } from '../io/checkpoint.js';
 import { exists, fileError } from '../io/files.js';
+import { digestOf } from '../io/journal.js';
 import { MAX_JSON_BYTES } from '../io/json.js';
 import {
   CHUNK_BYTES,
@@ -14,12 +16,15 @@ import {
   writeTensors,
 } from '../io/safetensors.js';
 import type { Matrix } from '../native/memory.js';
+import { readBytes } from '../runtime/tensors.js';
 
 const recordSchema = z.object({ job: z.string(), losses: z.array(z.number()) });
 
 const DIGEST_BYTES = 32;
 
-/** The tensors `record`, which is JSON, and `digest`, a SHA-256 of all before it, follow the floats. */
+export const STATE_SUFFIX = '.lowbit-state';
+
+/** The tensors `record`, which is JSON, and `digest`, a SHA-256 of the names and bytes before it, follow the floats. */
 export class SavedState {
   readonly #job: string;
 
@@ -28,7 +33,7 @@ export class SavedState {
     readonly path: string,
     job: unknown,
   ) {
-    this.#job = createHash('sha256').update(JSON.stringify(job)).digest('hex');
+    this.#job = digestOf(JSON.stringify(job));
   }
 
   async save(state: ReadonlyMap<string, Matrix>, losses: readonly number[]): Promise<void> {
@@ -38,7 +43,7 @@ export class SavedState {
       ...source,
       fill(chunk: Uint8Array, offset: number): void {
         source.fill(chunk, offset);
-        hash.update(chunk);
+        hash.update(offset === 0 ? source.name : '').update(chunk);
       },
     });
     const floats = [...state].map(([name, values]): TensorSource => ({
@@ -67,35 +72,38 @@ export class SavedState {
     }
   }
 
-  /** The losses so far, if there is a state. It throws for one of another job, or a damaged one. */
-  async losses(): Promise<number[] | undefined> {
+  /**
+   * The losses so far, if there is a state. It throws for one of another job. A damaged one is set aside, unless its
+   * name leaves it open whether it was ever a state.
+   */
+  async losses(warn: (message: string) => void): Promise<number[] | undefined> {
     if (!(await exists(this.path))) return undefined;
-    const { job, losses } = await this.#reading(async (tensors) =>
-      recordSchema.parse(JSON.parse((await readWhole(tensors.get('record'))).toString())),
-    );
-    if (job === this.#job) return losses;
+    let record: z.infer<typeof recordSchema>;
+    try {
+      record = recordSchema.parse(JSON.parse((await this.#verifiedRecord()).toString()));
+    } catch (cause) {
+      if (cause instanceof LowbitError && cause.code === 'IO_FAILED') throw cause;
+      const damage = `The training state ${this.path} is damaged (${messageOf(cause).split('\n')[0]}).`;
+      if (!this.path.endsWith(STATE_SUFFIX))
+        throw new LowbitError('INVALID_CHECKPOINT', `${damage} Remove it to start again.`, { cause });
+      await rename(this.path, `${this.path}.damaged`).catch((error: unknown) => {
+        throw fileError(error, 'write', this.path);
+      });
+      warn(`${damage} Training started again, and the file is now ${this.path}.damaged.`);
+      return undefined;
+    }
+    if (record.job === this.#job) return record.losses;
     throw new LowbitError(
       'OUTPUT_EXISTS',
       `${this.path} is the state of a job with another model, text, recipe or settings. Remove it, or choose another output.`,
     );
   }
 
-  restore(state: ReadonlyMap<string, Matrix>): Promise<void> {
-    return this.#reading(async (tensors) => {
-      const hash = createHash('sha256');
-      const buffer = new Uint8Array(CHUNK_BYTES);
-      for (const [name, values] of state) {
-        const [stored, bytes] = [tensors.get(name), values.asBytes()];
-        if (stored?.bytes !== bytes.size) throw new Error(`"${name}" is missing or has another size`);
-        await readTensor(stored, buffer, (chunk, offset) => {
-          hash.update(chunk);
-          bytes.write(chunk, offset);
-        });
-      }
-      hash.update(await readWhole(tensors.get('record')));
-      if (!hash.digest().equals(await readWhole(tensors.get('digest'))))
-        throw new Error('its checksum is wrong');
-    });
+  /** After `losses` has found a state. */
+  async restore(state: ReadonlyMap<string, Matrix>): Promise<void> {
+    const { tensors } = await readHeader(this.path);
+    const store = storeOf(this.path, new Map(tensors.map((tensor) => [tensor.name, tensor])));
+    for (const [name, values] of state) await readBytes(store, name, values.asBytes());
   }
 
   /** So that a job does not learn it hours in. */
@@ -116,20 +124,16 @@ export class SavedState {
     return `${this.path}.partial`;
   }
 
-  async #reading<Result>(read: (tensors: Map<string, StoredTensor>) => Promise<Result>): Promise<Result> {
-    try {
-      return await read(
-        new Map((await readHeader(this.path)).tensors.map((tensor) => [tensor.name, tensor])),
-      );
-    } catch (cause) {
-      if (cause instanceof LowbitError && cause.code === 'IO_FAILED') throw cause;
-      const reason = messageOf(cause).split('\n')[0];
-      throw new LowbitError(
-        'INVALID_CHECKPOINT',
-        `The training state ${this.path} is damaged (${reason}). Remove it to start again.`,
-        { cause },
-      );
+  async #verifiedRecord(): Promise<Buffer> {
+    const { tensors } = await readHeader(this.path);
+    const named = (name: string): StoredTensor | undefined => tensors.find((tensor) => tensor.name === name);
+    const [hash, buffer] = [createHash('sha256'), new Uint8Array(CHUNK_BYTES)];
+    for (const tensor of tensors.filter(({ name }) => name !== 'digest')) {
+      hash.update(tensor.name);
+      await readTensor(tensor, buffer, (chunk) => hash.update(chunk));
     }
+    if (!hash.digest().equals(await readWhole(named('digest')))) throw new Error('its checksum is wrong');
+    return readWhole(named('record'));
   }
 }
 

@@ -1,0 +1,98 @@
+// Peak memory and time of quantizing a generated FP32 Llama of TinyLlama's shape, at three depths. It needs Linux.
+// Usage: npm run bench:large
+import { execFileSync } from 'node:child_process';
+import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { table } from '../dist/cli/reports.js';
+import { megabytes } from '../dist/io/files.js';
+import { CHUNK_BYTES, type TensorSource, writeTensors } from '../dist/io/safetensors.js';
+import { llama } from '../dist/models/llama.js';
+import { Random } from '../dist/random.js';
+import { wholeGraph } from '../dist/runtime/graph.js';
+
+const DEPTHS = [2, 6, 22];
+const CONFIG = {
+  model_type: 'llama',
+  vocab_size: 32_000,
+  hidden_size: 2048,
+  intermediate_size: 5632,
+  num_attention_heads: 32,
+  num_key_value_heads: 4,
+};
+const TOKENIZER = {
+  model: {
+    type: 'BPE',
+    merges: [],
+    vocab: Object.fromEntries(Array.from({ length: 95 }, (_, id) => [String.fromCharCode(32 + id), id])),
+  },
+};
+
+// maxRSS would include the memory of the process that this one was forked from.
+const JOB = `
+import { readFileSync } from 'node:fs';
+const { quantize } = await import(process.argv[1]);
+let estimate;
+const start = performance.now();
+const { bytes } = await quantize({ ...JSON.parse(process.argv[2]), onProgress: (report) => (estimate ??= report) });
+const peak = parseInt(readFileSync('/proc/self/status', 'utf8').split('VmHWM:')[1]) * 1024;
+console.log(JSON.stringify({ ...estimate, bytes, peak, seconds: (performance.now() - start) / 1000 }));
+`;
+
+/** One file, whose size it returns. */
+async function writeModel(folder: string, blocks: number): Promise<number> {
+  const config = { ...CONFIG, num_hidden_layers: blocks };
+  const { graph } = wholeGraph(llama({ file: 'config.json', config, hasPrefix: () => false }, 'llama'));
+  const random = new Random(1);
+  const pool = Float32Array.from(
+    { length: 2 ** 22 },
+    () => 0.02 * (random.uniform() + random.uniform() + random.uniform() - 1.5),
+  );
+  const tensor = (name: string, shape: number[]): TensorSource => ({
+    name,
+    dtype: 'F32',
+    shape,
+    fill(chunk: Uint8Array): void {
+      const values = new Float32Array(chunk.buffer, 0, chunk.length / 4);
+      if (shape.length === 1) values.fill(1);
+      else values.set(pool.subarray(random.below(pool.length - values.length)).subarray(0, values.length));
+    },
+  });
+  await mkdir(folder);
+  await writeFile(join(folder, 'config.json'), JSON.stringify(config));
+  await writeFile(join(folder, 'tokenizer.json'), JSON.stringify(TOKENIZER));
+  const tensors = [
+    ...graph.layers().map(({ name, outputs, inputs }) => tensor(`${name}.weight`, [outputs, inputs])),
+    ...[...graph.vectors()].map(([name, length]) => tensor(name, [length])),
+  ];
+  return writeTensors(join(folder, 'model.safetensors'), tensors, new Uint8Array(CHUNK_BYTES));
+}
+
+const library = fileURLToPath(new URL('../dist/index.js', import.meta.url));
+const calibration = fileURLToPath(new URL('../examples/sample.txt', import.meta.url));
+const rows = [['blocks', 'checkpoint', 'peak memory', 'its estimate', 'output', 'its estimate', 'seconds']];
+for (const blocks of DEPTHS) {
+  const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
+  try {
+    const job = { model: join(folder, 'floats'), output: join(folder, 'packed'), calibration, samples: 2 };
+    const size = await writeModel(job.model, blocks);
+    const report = execFileSync(process.execPath, [
+      '--input-type=module',
+      '-e',
+      JOB,
+      library,
+      JSON.stringify(job),
+    ]);
+    const { peak, memoryBytes, bytes, diskBytes, seconds } = JSON.parse(String(report));
+    rows.push([
+      String(blocks),
+      ...[size, peak, memoryBytes, bytes, diskBytes].map(megabytes),
+      seconds.toFixed(0),
+    ]);
+    console.error(rows.at(-1)!.join(', '));
+  } finally {
+    await rm(folder, { recursive: true, force: true });
+  }
+}
+console.log(table(rows));

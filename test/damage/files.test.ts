@@ -1,0 +1,126 @@
+// Damaged models and recipes must work or give our error. test/io/checkpoint.test.ts damages raw headers.
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, it } from 'vitest';
+import { loadModel, LowbitError, quantizeTensor } from '../../ts/index.js';
+import { PRESETS } from '../../ts/pipeline/presets.js';
+import { Random } from '../../ts/random.js';
+import { contents, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { gaussian } from '../support/numbers.js';
+import { tempFolder } from '../support/temp.js';
+import { cases, mutated, pick, placesOf } from './mutations.js';
+
+const RECORDS = join(import.meta.dirname, '../fixtures/saved-models');
+
+/** Whether it worked. */
+async function attempt(change: string, call: () => Promise<unknown>) {
+  const error = await call().then(
+    () => undefined,
+    (reason) => reason,
+  );
+  if (error) expect(error, `${change}: ${error.stack}`).toBeInstanceOf(LowbitError);
+  return !error;
+}
+
+function damagedShard(random: Random, file: Buffer) {
+  const start = 8 + Number(file.readBigUInt64LE());
+  const header = JSON.parse(file.toString('utf8', 8, start));
+  if (random.below(4) === 0) {
+    const { value, change } = mutated(random, header);
+    const json = Buffer.from(JSON.stringify(value));
+    return {
+      change,
+      value: Buffer.concat([
+        Buffer.from(BigUint64Array.of(BigInt(json.length)).buffer),
+        json,
+        file.subarray(start),
+      ]),
+    };
+  }
+  const name = pick(random, Object.keys(header).slice(1));
+  const [first, end] = header[name].data_offsets;
+  const value = Buffer.from(file);
+  const byte = pick(random, [0, 0x7f, 0x80, 0xff, random.below(256)]);
+  const from = first + random.below(Math.max(1, end - first));
+  value.fill(byte, start + from, start + Math.min(end, from + pick(random, [1, 4, 10_000])));
+  return { value, change: `${name} has ${byte} from ${from - first}` };
+}
+
+it.each(readdirSync(RECORDS))('%s, damaged, is refused or gives finite logits', async (record) => {
+  const { files, ids } = JSON.parse(readFileSync(join(RECORDS, record), 'utf8'));
+  const [folder, random] = [tempFolder(), new Random(record.length)];
+  const restore = (name: string) => writeFileSync(join(folder, name), files[name], 'base64');
+  Object.keys(files).forEach(restore);
+  const shards = Object.keys(files).filter((name) => name.endsWith('.safetensors'));
+  const config = JSON.parse(readFileSync(join(folder, 'config.json'), 'utf8'));
+  config.quantization_config.recipe = {};
+  const kin = (key: string) =>
+    placesOf(config).flatMap(([path, value]) => (path.at(-1) === key ? [value] : []));
+  const outcomes = new Set<boolean>();
+  for (let trial = 0; trial < cases(40); trial++) {
+    const name = trial % 2 ? 'config.json' : pick(random, shards);
+    const { value, change } =
+      trial % 2 ? mutated(random, config, kin) : damagedShard(random, Buffer.from(files[name], 'base64'));
+    writeFileSync(join(folder, name), trial % 2 ? JSON.stringify(value) : value);
+    const run = async () => {
+      const model = await loadModel(folder, { threads: 1 });
+      expect((await model.logits(ids).finally(() => model.dispose())).every(Number.isFinite)).toBe(true);
+    };
+    outcomes.add(await attempt(change, run));
+    restore(name);
+  }
+  expect(outcomes).toEqual(new Set([true, false]));
+});
+
+it('a recipe with values from other presets, or wrong ones, is refused or gives finite weights', async () => {
+  const random = new Random(1);
+  const recipes = [...PRESETS.values()].map(
+    ({ transforms, weights, codebooks, scales, rounding, activations, afterwards }) => ({
+      transforms,
+      weights,
+      codebooks,
+      scales,
+      rounding,
+      activations,
+      afterwards,
+    }),
+  );
+  const kin = (key: string) =>
+    placesOf(recipes).flatMap(([path, value]) => (path.at(-1) === key ? [value] : []));
+  let worked = 0;
+  for (let trial = 0; trial < cases(300); trial++) {
+    const { value } = mutated(random, pick(random, recipes), kin);
+    const inputs = pick(random, [1, 9, 40]);
+    const run = async () => {
+      const packed = await quantizeTensor(gaussian(5, inputs), value as any, {
+        activations: gaussian(6, inputs, 2),
+        threads: 1,
+      });
+      expect(packed.dequantize().data.every(Number.isFinite)).toBe(true);
+    };
+    worked += Number(await attempt(JSON.stringify(value), run));
+  }
+  expect(worked).toBeGreaterThan(cases(50));
+});
+
+const SAVINGS = {
+  'UTF-8 with a byte-order mark': (text: string) => Buffer.from(`\uFEFF${text}`),
+  'UTF-16, as PowerShell writes it': (text: string) => Buffer.from(`\uFEFF${text}`, 'utf16le'),
+  'big-endian UTF-16': (text: string) => Buffer.from(`\uFEFF${text}`, 'utf16le').swap16(),
+};
+
+it('a text, a recipe and a config, saved on Windows in any encoding, give the same model', async () => {
+  const weightsFrom = async (save: (text: string) => string | Buffer) => {
+    const model = tinyModel('gpt2');
+    const [calibration, recipe, config] = ['text.txt', 'recipe.json', 'config.json'].map((name) =>
+      join(model, name),
+    );
+    writeFileSync(calibration, save(readFileSync(SAMPLE_TEXT, 'utf8')));
+    writeFileSync(recipe, save(JSON.stringify({ extends: 'gptq', weights: { bits: 3 } }, null, 2)));
+    writeFileSync(config, save(JSON.stringify(JSON.parse(readFileSync(config, 'utf8')), null, 2)));
+    return contents((await quantizeTiny(model, { calibration, recipe, samples: 3 })).output);
+  };
+  const clean = await weightsFrom((text) => text);
+  for (const [name, encode] of Object.entries(SAVINGS))
+    expect(await weightsFrom((text) => encode(text.replaceAll('\n', '\r\n'))), name).toEqual(clean);
+});

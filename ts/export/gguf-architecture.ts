@@ -1,0 +1,147 @@
+// A decoder in llama.cpp's terms, read off its graph.
+import { type AttentionNode, type Graph, type Layer, type Node, type Rotary } from '../runtime/graph.js';
+import type { Metadata } from './gguf-file.js';
+import { cannotHold, type ExportJob } from './target.js';
+
+/** By config.json's `model_type`. */
+const ARCHITECTURES = new Map(
+  Object.entries({ gpt2: 'gpt2', llama: 'llama', mistral: 'llama', qwen2: 'qwen2', qwen3: 'qwen3' }),
+);
+
+/** By how a module's name in the checkpoint ends. */
+const MODULES = Object.entries({
+  wte: 'token_embd',
+  embed_tokens: 'token_embd',
+  wpe: 'position_embd',
+  lm_head: 'output',
+  ln_f: 'output_norm',
+  norm: 'output_norm',
+  ln_1: 'attn_norm',
+  input_layernorm: 'attn_norm',
+  c_attn: 'attn_qkv',
+  q_proj: 'attn_q',
+  k_proj: 'attn_k',
+  v_proj: 'attn_v',
+  q_norm: 'attn_q_norm',
+  k_norm: 'attn_k_norm',
+  'attn.c_proj': 'attn_output',
+  o_proj: 'attn_output',
+  ln_2: 'ffn_norm',
+  post_attention_layernorm: 'ffn_norm',
+  gate_proj: 'ffn_gate',
+  c_fc: 'ffn_up',
+  up_proj: 'ffn_up',
+  'mlp.c_proj': 'ffn_down',
+  down_proj: 'ffn_down',
+});
+
+export interface GgufArchitecture {
+  metadata: Metadata;
+  /** For a tensor's name in the checkpoint. */
+  nameOf(tensor: string): string;
+  /** Set for the tensors whose rows llama.cpp wants with the two halves of each head interleaved. */
+  interleavedHeadSize(tensor: string): number | undefined;
+  /** What divides each rotary frequency. */
+  frequencyFactors?: Float32Array;
+}
+
+function nodesOf<Kind extends Node['kind']>({ nodes }: Graph, kind: Kind): Extract<Node, { kind: Kind }>[] {
+  return nodes.filter((node): node is Extract<Node, { kind: Kind }> => node.kind === kind);
+}
+
+/** What llama.cpp's fixed graph for the architecture has otherwise, if anything. */
+function departure(name: string, graph: Graph, width: number): string | undefined {
+  const attentions = nodesOf(graph, 'attention');
+  const { rotary, width: queryWidth } = attentions[0]!;
+  if (nodesOf(graph, 'activate')[0]!.function !== (name === 'gpt2' ? 'gelu-tanh' : 'silu'))
+    return 'activation function';
+  if (attentions.some(({ scale, headSize }) => scale !== headSize ** -0.5)) return 'scale of attention';
+  if (name === 'qwen2' && queryWidth !== width) return 'size of a head';
+  if (name === 'qwen3' && graph.layers().some((layer) => layer.bias)) return 'choice of biases';
+  const stretch = name === 'llama' ? undefined : rotary?.stretch;
+  return stretch && (stretch.kind === 'llama3' || !stretch.usual) ? 'rotary scaling' : undefined;
+}
+
+/** Llama takes a factor for each frequency, which covers every scaling. The others take a scaling by name. */
+function rotaryOf(
+  name: string,
+  { frequencies, scale, theta, stretch }: Rotary,
+): { keys: Metadata; factors?: Float32Array } {
+  const keys: Metadata = {
+    'rope.freq_base': ['f32', theta],
+    'rope.dimension_count': ['u32', 2 * frequencies.length],
+  };
+  if (!stretch) return { keys };
+  if (name === 'llama') {
+    const factors = frequencies.map((frequency, pair) => theta ** (-pair / frequencies.length) / frequency);
+    return { keys: { ...keys, 'rope.scaling.attn_factor': ['f32', scale] }, factors };
+  }
+  const ownScale = stretch.kind === 'yarn' ? 1 + 0.1 * Math.log(Math.max(1, stretch.factor)) : 1;
+  return {
+    keys: {
+      ...keys,
+      'rope.scaling.type': ['string', stretch.kind],
+      'rope.scaling.factor': ['f32', stretch.factor],
+      'rope.scaling.original_context_length': ['u32', stretch.originalContext],
+      'rope.scaling.attn_factor': ['f32', scale / ownScale],
+    },
+  };
+}
+
+function contextOf({ model, warn }: ExportJob, attentions: readonly AttentionNode[]): number {
+  const { context } = model.architecture;
+  const window = Math.min(...attentions.map((node) => node.window ?? context));
+  if (window >= context) return context;
+  warn(
+    `llama.cpp has no sliding window for this architecture, so the file's context is the window, ${window} tokens.`,
+  );
+  return window;
+}
+
+function namer(tables: readonly Layer[]): (tensor: string) => string {
+  const isTied = !tables.some(({ role }) => role === 'embedding');
+  return (tensor) => {
+    const [, module, part] = /^(.*)\.(\w+)$/.exec(tensor)!;
+    const block = /\.(\d+)\./.exec(tensor)?.[1];
+    const [, name] = MODULES.find(([end]) => `.${module}`.endsWith(`.${end}`))!;
+    return `${block ? `blk.${block}.` : ''}${name === 'output' && isTied ? 'token_embd' : name}.${part}`;
+  };
+}
+
+export function ggufArchitecture(job: ExportJob, graph: Graph): GgufArchitecture {
+  const { model } = job;
+  const { width, blocks, vocabulary } = model.architecture;
+  const name = ARCHITECTURES.get(model.checkpoint.config.model_type as string);
+  const remedy = 'Export it as safetensors.';
+  if (!name) throw cannotHold('GGUF', model, 'lowbit writes only GPT-2 and the Llama family in it', remedy);
+  const differs = departure(name, graph, width);
+  if (differs) throw cannotHold('GGUF', model, `llama.cpp's ${name} has another ${differs}`, remedy);
+
+  const attentions = nodesOf(graph, 'attention');
+  const { headSize, operands, rotary } = attentions[0]!;
+  const { epsilon, centered } = nodesOf(graph, 'norm')[0]!;
+  const { keys, factors } = rotary ? rotaryOf(name, rotary) : { keys: {}, factors: undefined };
+  const own: Metadata = {
+    vocab_size: ['u32', vocabulary],
+    context_length: ['u32', contextOf(job, attentions)],
+    block_count: ['u32', blocks],
+    embedding_length: ['u32', width],
+    feed_forward_length: ['u32', nodesOf(graph, 'activate')[0]!.width],
+    'attention.head_count': ['u32', operands[0]!.width / headSize],
+    'attention.head_count_kv': ['u32', operands[1]!.width / headSize],
+    'attention.key_length': ['u32', headSize],
+    'attention.value_length': ['u32', headSize],
+    [centered ? 'attention.layer_norm_epsilon' : 'attention.layer_norm_rms_epsilon']: ['f32', epsilon],
+    ...keys,
+  };
+  return {
+    metadata: {
+      'general.architecture': ['string', name],
+      ...Object.fromEntries(Object.entries(own).map(([key, value]) => [`${name}.${key}`, value])),
+    },
+    nameOf: namer(graph.layers()),
+    interleavedHeadSize: (tensor) =>
+      name === 'llama' && /\.[qk]_proj\./.test(tensor) ? headSize : undefined,
+    frequencyFactors: factors,
+  };
+}
