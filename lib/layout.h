@@ -90,7 +90,7 @@ struct Weights {
   Index storedGroups() const { return ceilDiv(columns, groupColumns()); }
 
   int codeBits() const { return bits * dimensions; }
-  Index bookBytes() const { return Index{dimensions} * (codeBits() <= 4 ? kWordBytes : 1 << codeBits()); }
+  Index bookBytes() const { return Index{dimensions} * (codeBits() <= 4 ? kWordBytes : Index{1} << codeBits()); }
   Index booksInRow() const { return bookChunks > 0 ? ceilDiv(chunks(), bookChunks) : 1; }
   Index bookRunOf(Index row) const { return bookRows > 0 ? row / (codeBits() <= 4 ? kPanelRows : bookRows) : 0; }
 
