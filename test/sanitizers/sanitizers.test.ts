@@ -84,7 +84,6 @@ describe.each(BUILDS)('under -fsanitize=$sanitizers', ({ sanitizers, runtime, en
         encoding: 'utf8',
       },
     );
-    console.log(stdout.slice(-300));
     expect(status, stdout + stderr).toBe(0);
     expect(stderr).not.toMatch(/Sanitizer|runtime error/);
   });
