@@ -37,5 +37,7 @@ export function messageOf(error: unknown): string {
 
 /** The sentence that follows a misspelt name. */
 export function suggestion(given: string, valid: readonly string[]): string {
-  return `Did you mean "${closest(given.slice(0, 100), valid)}"? Valid names: ${valid.join(', ')}.`;
+  const lowered = valid.map((name) => name.toLowerCase());
+  const nearest = valid[lowered.indexOf(closest(given.slice(0, 100).toLowerCase(), lowered))];
+  return `Did you mean "${nearest}"? Valid names: ${valid.join(', ')}.`;
 }

@@ -24,6 +24,7 @@ test.each([
   ['a.txt', 'one\rtwo\r', 'one\ntwo\n'],
   ['a.txt', '10%\r20%\n', '10%\r20%\n'],
   ['a.json', '[\n{"text": "one"},\n"two"\n]', 'one\n\ntwo'],
+  ['a.jsonl', '[\n{"text": "one"},\n"two"\n]', 'one\n\ntwo'],
   ['a.jsonl', '"one"\n\ufeff"two"', 'one\n\ntwo'],
 ])('reads %s holding %j', async (name, content, text) => {
   expect(await readText(fileOf(name, content))).toBe(text);
@@ -33,6 +34,7 @@ test.each([
   ['a.jsonl', '{"text": "a"}\n\n{"text": "b', 'line 3'],
   ['a.txt', '{"text": "a"}\nprose', 'line 2'],
   ['a.jsonl', '{"content": "a"}', '{"content":"a"}'],
+  ['a.jsonl', '["a"]\n["b"]', 'line 1'],
   ['a.jsonl', '{"text": null}', '"text"'],
   ['a.txt', Buffer.from('one\ncafé\n', 'latin1'), 'line 2'],
   ['a.txt', Buffer.from('one', 'utf16le'), 'byte-order mark'],

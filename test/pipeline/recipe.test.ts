@@ -77,6 +77,7 @@ describe('recipes', () => {
 
   it.each([
     ['gtpq', 'Did you mean "gptq"'],
+    ['GPTQ', 'Did you mean "gptq"'],
     [{ extends: 'defualt' }, 'Did you mean "default"'],
     [{ wieghts: {} }, 'Did you mean "weights"'],
     [{ head: { weights: { groupsize: 32 } } }, 'Did you mean "groupSize"'],

@@ -23,11 +23,13 @@ export async function readText(path: string): Promise<string> {
 /** Undefined for plain text. */
 async function rowsOf(content: string, path: string): Promise<string[] | undefined> {
   const extension = extname(path).toLowerCase();
-  if (extension === '.json' && /^\s*\[/.test(content)) {
+  const namedJson = ['.jsonl', '.ndjson', '.json'].includes(extension);
+  // Exports also put one array into a file that is named as JSON Lines.
+  if (namedJson && /^\s*\[/.test(content) && (extension === '.json' || parsedOrUndefined(content))) {
     const rows = parseJson(content, path, 'INVALID_TEXT') as unknown[];
     return rows.map((row, index) => textOf(row, `${path}, row ${index + 1}`));
   }
-  if (!['.jsonl', '.ndjson', '.json'].includes(extension) && !looksLikeJsonLines(content, extension)) {
+  if (!namedJson && !looksLikeJsonLines(content, extension)) {
     return undefined;
   }
   const rows: string[] = [];
