@@ -24,14 +24,9 @@ export async function readText(path: string): Promise<string> {
 async function rowsOf(content: string, path: string): Promise<string[] | undefined> {
   const extension = extname(path).toLowerCase();
   const namedJson = ['.jsonl', '.ndjson', '.json'].includes(extension);
-  // Exports also put one array into a file that is named as JSON Lines.
-  if (namedJson && /^\s*\[/.test(content) && (extension === '.json' || parsedOrUndefined(content))) {
-    const rows = parseJson(content, path, 'INVALID_TEXT') as unknown[];
-    return rows.map((row, index) => textOf(row, `${path}, row ${index + 1}`));
-  }
-  if (!namedJson && !looksLikeJsonLines(content, extension)) {
-    return undefined;
-  }
+  if (!namedJson && !looksLikeJsonLines(content, extension)) return undefined;
+  const array = arrayIn(content, path, extension);
+  if (array) return array.map((row, index) => textOf(row, `${path}, row ${index + 1}`));
   const rows: string[] = [];
   let sinceTurn = 0;
   for (const [number, line] of filledLines(content)) {
@@ -43,6 +38,17 @@ async function rowsOf(content: string, path: string): Promise<string[] | undefin
     await setImmediate();
   }
   return rows;
+}
+
+/** Exports also put one array into a file that is named as JSON Lines. If that fails, its lines name the fault. */
+function arrayIn(content: string, path: string, extension: string): unknown[] | undefined {
+  if (!/^\s*\[/.test(content)) return undefined;
+  try {
+    return parseJson(content, path, 'INVALID_TEXT') as unknown[];
+  } catch (error) {
+    if (extension === '.json') throw error;
+    return undefined;
+  }
 }
 
 /** Prose may open with a quotation, so strings count as rows only if every line is one, and never in a .txt file. */
