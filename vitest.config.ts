@@ -27,6 +27,7 @@ export default defineConfig({
           include: ['test/**/*.test.ts'],
           exclude: [
             'test/models/**',
+            'test/browser/**',
             'test/install/**',
             'test/emulated/**',
             'test/cuda/**',
@@ -38,7 +39,7 @@ export default defineConfig({
           hookTimeout: UNIT_TIMEOUT,
         },
       },
-      ...['models', 'install', 'emulated', 'consumers', 'sanitizers'].map((name) => ({
+      ...['models', 'browser', 'install', 'emulated', 'consumers', 'sanitizers'].map((name) => ({
         test: {
           name,
           include: [`test/${name}/*.test.ts`],

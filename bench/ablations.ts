@@ -1,4 +1,4 @@
-// Each paper's own comparison, as recipes that differ in one option.
+// Each paper's own comparison, and the combinations that they leave open, as recipes that differ in one option.
 import type { Recipe } from '../dist/index.js';
 
 type Ablation = Record<string, Recipe>;
@@ -19,7 +19,32 @@ function gptvq(bits: number, { codebooks, ...changes }: Recipe = {}): Recipe {
   return { extends: 'gptvq', weights: { bits }, codebooks: { cost: 0.25, ...codebooks }, ...changes };
 }
 
+const UNCORRECTED: Recipe = { calibration: { mode: 'sequential' } };
+
+function withAndWithoutRotation(formats: Record<string, Recipe>): Ablation {
+  const rows = Object.entries(formats).flatMap(([name, recipe]) => [
+    [name, { ...UNCORRECTED, ...recipe }],
+    [`${name}, no rotation`, { ...UNCORRECTED, ...recipe, transforms: { hadamard: false } }],
+  ]);
+  return Object.fromEntries(rows);
+}
+
 const OF_WEIGHTS: Record<string, Ablation> = {
+  combinations: {
+    'dual-grained, corrected': {},
+    'dual-grained, exact scales': { ...UNCORRECTED, scales: { rule: 'optimal' } },
+    'dual-grained, groups of 32': { ...UNCORRECTED, weights: { groupSize: 32 } },
+    ...withAndWithoutRotation({
+      'dual-grained': {},
+      'Gaussian levels': {
+        weights: { format: 'levels', levels: 'gaussian', groupSize: 'row', symmetric: true },
+      },
+      E2M1: { weights: { format: 'minifloat', groupSize: 'row', symmetric: true } },
+      integer: { weights: { format: 'integer', groupSize: 128 } },
+      codebook: { weights: { format: 'codebook', groupSize: 'row' } },
+      pyramid: { weights: { format: 'pyramid', gainBits: 4 } },
+    }),
+  },
   scales: {
     'min-max': optimalScale('min-max', 'none'),
     'min-max, corrected by channel': optimalScale('min-max', 'channel'),

@@ -2,7 +2,8 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { median, secondsOf } from '../dist/eval/machine-limits.js';
+import { secondsOf } from '../dist/eval/machine-limits.js';
+import { median } from '../dist/numbers.js';
 import { addon } from '../dist/native/addon.js';
 import type { Engine } from '../dist/native/engine.js';
 import type { Jobs } from '../dist/native/jobs.js';

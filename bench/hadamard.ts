@@ -1,7 +1,8 @@
 // What an online Hadamard transform adds to the W4A8 product that follows it.
 import { table } from '../dist/cli/reports.js';
 import { gaussianMatrix, KernelCase } from '../dist/eval/kernel-cases.js';
-import { bytesPastCache, median } from '../dist/eval/machine-limits.js';
+import { bytesPastCache } from '../dist/eval/machine-limits.js';
+import { median } from '../dist/numbers.js';
 import type { LayerChanges } from '../dist/index.js';
 import { type Engine, withEngine } from '../dist/native/engine.js';
 import { withScope } from '../dist/native/memory.js';

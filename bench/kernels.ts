@@ -2,7 +2,8 @@
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { gaussianMatrix, KERNEL_FORMATS, KernelCase } from '../dist/eval/kernel-cases.js';
-import { bytesPastCache, LimitProbe, median } from '../dist/eval/machine-limits.js';
+import { bytesPastCache, LimitProbe } from '../dist/eval/machine-limits.js';
+import { median } from '../dist/numbers.js';
 import { Engine } from '../dist/native/engine.js';
 import { Scope } from '../dist/native/memory.js';
 import { interleave, showRatio, showSamples, showSetting, tune } from './comparison.js';

@@ -6,7 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/io/files.js';
+import { megabytes } from '../dist/display.js';
 import { CHUNK_BYTES, type TensorSource, writeTensors } from '../dist/io/safetensors.js';
 import { llama } from '../dist/models/llama.js';
 import { Random } from '../dist/random.js';

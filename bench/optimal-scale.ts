@@ -1,6 +1,7 @@
 // How the exact scale's time grows with the number of values.
 import { table } from '../dist/cli/reports.js';
-import { median, secondsOf } from '../dist/eval/machine-limits.js';
+import { secondsOf } from '../dist/eval/machine-limits.js';
+import { median } from '../dist/numbers.js';
 import { optimalScale } from '../dist/index.js';
 import { Random } from '../dist/random.js';
 import { interleave } from './comparison.js';

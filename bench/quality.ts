@@ -1,11 +1,12 @@
 // The standard evaluation of presets, recipe files or ablations.
-// Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...] [--model MODEL] [--samples N] [--search-tokens N]
+// Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...] [--model MODEL] [--samples N] [--windows N]
+//                                 [--search-tokens N]
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/io/files.js';
+import { megabytes } from '../dist/display.js';
 import { evaluateDecoders } from '../dist/eval/evaluate.js';
 import { quantize, type QuantizeResult, type Recipe } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
@@ -18,6 +19,7 @@ const { values, positionals } = parseArgs({
   options: {
     model: { type: 'string', default: 'openai-community/gpt2' },
     samples: { type: 'string', default: '64' },
+    windows: { type: 'string', default: '32' },
     'search-tokens': { type: 'string', default: '512' },
   },
 });
@@ -44,7 +46,7 @@ try {
     made.push({ ...result, seconds: (performance.now() - start) / 1000 });
   }
   const models = await Promise.all(made.map(({ output }) => openModel(output)));
-  const options = { context: 1024, windows: 32 };
+  const options = { context: 1024, windows: Number(values.windows) };
   const qualities = await evaluateDecoders(models, reference, await loadText('text', text), options);
   const rows = qualities.map((quality, index) => [
     recipes[index]![0],

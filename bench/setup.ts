@@ -1,7 +1,7 @@
 // Installs the peers and makes the models, once, under .cache/.
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, renameSync, rmSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { pythonEnv } from '../scripts/python-env.js';
 import { Checkpoint } from '../dist/io/checkpoint.js';
@@ -31,11 +31,12 @@ export function installNodePeers(): void {
 }
 
 /** Has `make` write a file or folder unless it is there. It gets its name only once it is whole. */
-async function made(name: string, make: (path: string) => unknown): Promise<string> {
-  const [path, partial] = [join(CACHE, name), join(CACHE, `partial-${name}`)];
+export async function made(name: string, make: (path: string) => unknown): Promise<string> {
+  const path = join(CACHE, name);
+  const partial = join(dirname(path), `partial-${basename(path)}`);
   if (existsSync(path)) return path;
   console.error(`Making ${name}`);
-  mkdirSync(CACHE, { recursive: true });
+  mkdirSync(dirname(path), { recursive: true });
   rmSync(partial, { recursive: true, force: true });
   await make(partial);
   renameSync(partial, path);

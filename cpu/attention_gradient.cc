@@ -117,8 +117,8 @@ class HeadGradient {
     queryPanels_.fill(queries);
     outputPanels_.fill(given);
 
-    const Index firstKey = greater(0, first + 1 - op.window) / kPanelRows * kPanelRows;
-    const Index keys = first + count - firstKey;
+    const Index firstKey = op.bidirectional ? 0 : greater(0, first + 1 - op.window) / kPanelRows * kPanelRows;
+    const Index keys = op.bidirectional ? length_ : first + count - firstKey;
     const Matrix weights = weights_.rowRange(0, count).columnRange(0, keys);
     const Matrix slopes = slopes_.rowRange(0, count).columnRange(0, keys);
     multiply(queries, false, keysByDimension_, 0, firstKey, weights);
@@ -127,7 +127,7 @@ class HeadGradient {
       float* weight = weights.row(row);
       float* slope = slopes.row(row);
       SoftmaxState state{-std::numeric_limits<float>::infinity(), 0};
-      const Index end = first + row + 1 - firstKey;
+      const Index end = op.bidirectional ? keys : first + row + 1 - firstKey;
       kernels_.softmaxTile(weight, greater(0, end - op.window), end, keys, op.scale, state);
       kernels_.combine(1 / state.sum, weight, 0, nullptr, weight, keys);
       const float mean = kernels_.dot(weight, slope, keys);

@@ -154,7 +154,6 @@ class PlanReader {
     AttentionOp op = readAttentionSettings(fields);
     op.queries = value(fields, "queries");
     op.keys = value(fields, "keys");
-    op.bidirectional = fields.flag("bidirectional");
     op.keptOnly = fields.flag("keptOnly");
     op.cacheOffset = keptBytes_;
     op.keyFormat = readCacheFormat(fields, "keyFormat");
@@ -189,6 +188,7 @@ AttentionOp readAttentionSettings(const Arguments& fields) {
                  .scale = fields.number("scale"),
                  .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension};
   require(op.scale > 0, "a positive scale for attention");
+  op.bidirectional = fields.flag("bidirectional");
   if (fields.has("frequencies")) {
     op.frequencies = fields.vector("frequencies", op.headSize / 2);
     op.rotaryScale = fields.number("rotaryScale");

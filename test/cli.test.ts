@@ -1,6 +1,6 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { readdirSync, readFileSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { newOutput, SAMPLE_TEXT, tinyModel } from './support/models.js';
@@ -32,6 +32,35 @@ describe('the command line', () => {
     ]);
     expect(stderr).toMatch(/needs about [\d.]+ MB/);
     expect(JSON.parse(stdout).losses.map(Math.sign)).toEqual([1, 1, 1]);
+  });
+
+  it('quantizes to a size', () => {
+    const flags = ['-o', newOutput(), '--size', '4.5bpw', '--samples', '2', '--seq-len', '32'];
+    expect(json(['quantize', tinyModel('gpt2'), ...flags]).bitsPerWeight).toSatisfy(
+      (bits) => bits > 4 && bits <= 4.5,
+    );
+  });
+
+  it('compares, in a table that no name can steer', () => {
+    const file = join(dirname(newOutput()), 'a\x1b[2J\n.json');
+    writeFileSync(file, '{ "extends": "statqat" }');
+    const command = [
+      'compare',
+      tinyModel('gpt2'),
+      '--text',
+      SAMPLE_TEXT,
+      '--windows',
+      '1',
+      '--recipes',
+      `rtn, ${file}`,
+    ];
+    expect(json([...command, '-o', newOutput()]).rows.map(({ recipe }) => recipe)).toEqual(['rtn', file]);
+    const lines = lowbit([...command, '-o', newOutput()]).stdout.split('\n');
+    expect(lines.slice(0, 4)).toEqual(
+      [/^recipe .* KL divergence/, /^rtn +0.\d+ MB/, /a\\u001b\[2J\\u000a.json/, /^float model/].map((line) =>
+        expect.stringMatching(line),
+      ),
+    );
   });
 
   it('exports', () => {

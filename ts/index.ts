@@ -1,3 +1,5 @@
+export { compare, type CompareOptions, type CompareResult } from './compare/compare.js';
+export type { ComparedLayer, ComparedModel, ComparedRecipe } from './compare/comparison.js';
 export { type ErrorCode, LowbitError } from './errors.js';
 export {
   benchmark,
@@ -25,7 +27,8 @@ export {
   roundWithFeedback,
   type FeedbackOptions,
 } from './pipeline/building-blocks.js';
-export { quantize, type QuantizeOptions, type QuantizeResult } from './pipeline/quantize.js';
+export { quantize, type QuantizeResult } from './pipeline/quantize.js';
+export type { QuantizeOptions } from './pipeline/quantize-options.js';
 export {
   matmul,
   type PackedTensor,

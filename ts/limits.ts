@@ -15,4 +15,5 @@ export const LIMITS = {
   /** No token of a real vocabulary is longer, so text past this much for each position need not be tokenized. */
   charactersPerToken: 256,
   threads: 1024,
+  comparedRecipes: 64,
 } as const;

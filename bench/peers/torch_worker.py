@@ -1,25 +1,15 @@
 """Trains a model with PyTorch, a step for each line of JSON, and answers with its seconds."""
 
-import ctypes
 import json
 import sys
 import time
 
 import torch
-from transformers import AutoModelForCausalLM
-from transformers.utils import logging
+from tuned_torch import load, tune
 
 folder, threads, windows, length = sys.argv[1], *map(int, sys.argv[2:])
-logging.set_verbosity_error()
-logging.disable_progress_bar()
-torch.set_flush_denormal(True)
-torch.set_num_threads(threads)
-# By default glibc maps and unmaps each large tensor, and a step then waits for the system to clear pages.
-M_TRIM_THRESHOLD, M_MMAP_MAX = -1, -4
-ctypes.CDLL(None).mallopt(M_TRIM_THRESHOLD, -1)
-ctypes.CDLL(None).mallopt(M_MMAP_MAX, 0)
-# Out of training mode there is no dropout, which lowbit does not have either.
-model = AutoModelForCausalLM.from_pretrained(folder, dtype=torch.float32, attn_implementation="sdpa").eval()
+tune(threads)
+model = load(folder)
 optimizer = torch.optim.AdamW(model.parameters(), lr=1e-5, fused=True)
 ids = torch.randint(model.config.vocab_size, (windows, length + 1))
 

@@ -194,13 +194,18 @@ describe('quantize', () => {
     },
   );
 
-  it('names the layer whose input overflows', async () => {
+  it('names the layer whose scales or input overflow', async () => {
     const model = tinyModel(
       'llama',
       {},
       { edit: (tensors) => tensors.get('model.layers.0.mlp.up_proj.weight').data.fill(3e38) },
     );
-    await expectFailure(quantizeTiny(model), 'NOT_FINITE', 'model.layers.0.mlp.down_proj');
+    await expectFailure(quantizeTiny(model), 'NOT_FINITE', 'model.layers.0.mlp.up_proj');
+    await expectFailure(
+      quantizeTiny(model, { recipe: 'gptq' }),
+      'NOT_FINITE',
+      'model.layers.0.mlp.down_proj',
+    );
     await expectFailure((await load(model)).generate([1, 2]).next(), 'NOT_FINITE', 'logits');
     await expectFailure((await load(model)).logits([1, 2]), 'NOT_FINITE', 'logits');
   });

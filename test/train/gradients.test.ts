@@ -1,12 +1,12 @@
 import { expect, it } from 'vitest';
 import { openModel } from '../../ts/models/open.js';
-import { OutputGradients } from '../../ts/pipeline/fisher.js';
+import { nextTokenLoss, OutputGradients } from '../../ts/pipeline/output-gradients.js';
 import { Network } from '../../ts/runtime/network.js';
 import { stagesOf } from '../../ts/runtime/stage.js';
 import fixture from '../fixtures/gradients.json';
-import { describeOnEachIsa, scope } from '../support/engines.js';
+import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { FLOAT_RECIPE, tinyModel } from '../support/models.js';
-import { largestGap } from '../support/numbers.js';
+import { gaussian, largestGap, softmax } from '../support/numbers.js';
 import { TINY_MODELS, TINY_PROMPT } from '../support/tiny-models.js';
 import { trainerOf } from '../support/training.js';
 
@@ -34,6 +34,10 @@ async function expectGradients({ trainer, trainee }, expected, tolerance: number
     expect(gapOf(gradient.read(), expected.tensors[name]), name).toBeLessThan(tolerance);
 }
 
+function dot(a, b) {
+  return a.reduce((sum, value, at) => sum + value * b[at], 0);
+}
+
 describeOnEachIsa('gradients', (engine) => {
   it.each(Object.keys(fixture).filter((name) => name in TINY_MODELS))("of %s are PyTorch's", async (name) => {
     await expectGradients(
@@ -41,6 +45,52 @@ describeOnEachIsa('gradients', (engine) => {
       fixture[name],
       1e-4,
     );
+  });
+
+  it('of attention in both directions are the slopes of a plain one', async () => {
+    const [lengths, headSize, scale] = [[67, 3], 5, 0.7];
+    const [queries, keys, values, gradient, direction] = [1, 2, 3, 4, 5].map((seed) =>
+      gaussian(70, headSize, seed),
+    );
+    const lossAt = (moved, step: number) => {
+      const [q, k, v] = [queries, keys, values].map(
+        (own) => (token: number) =>
+          Array.from(
+            { length: headSize },
+            (_, at) =>
+              own.data[token * headSize + at] +
+              (own === moved ? step * direction.data[token * headSize + at] : 0),
+          ),
+      );
+      let loss = 0;
+      for (let token = 0; token < 70; token++) {
+        const seen = [...Array(70).keys()].filter((other) => other < lengths[0] === token < lengths[0]);
+        const weights = softmax(seen.map((other) => scale * dot(q(token), k(other))));
+        seen.forEach(
+          (other, at) => (loss += weights[at] * dot(v(other), gradient.data.subarray(token * headSize))),
+        );
+      }
+      return loss;
+    };
+    const found = [0, 1, 2].map(() => scope.matrix(70, headSize));
+    await engine.run('attentionGradient', {
+      queries: upload(queries),
+      keys: upload(keys),
+      values: upload(values),
+      gradient: upload(gradient),
+      queryGradient: found[0],
+      keyGradient: found[1],
+      valueGradient: found[2],
+      lengths: Int32Array.from(lengths),
+      headSize,
+      scale,
+      bidirectional: true,
+    });
+    for (const [index, moved] of [queries, keys, values].entries())
+      expect(dot(found[index].read(), direction.data)).toBeCloseTo(
+        (lossAt(moved, 1e-5) - lossAt(moved, -1e-5)) / 2e-5,
+        3,
+      );
   });
 
   it('add up over the passes of a step', async () => {
@@ -82,7 +132,10 @@ describeOnEachIsa('gradients', (engine) => {
       { engine, model },
       scope,
       stages,
-      WINDOWS.map((window) => Int32Array.from(window)),
+      nextTokenLoss(
+        engine,
+        WINDOWS.map((window) => Int32Array.from(window)),
+      ),
     );
     const samples = [...(await found.samples(scope, stages[1])), ...(await found.samples(scope, stages[2]))];
     expect(samples).toHaveLength(14);

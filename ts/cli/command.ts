@@ -10,6 +10,11 @@ export function numeric(text: string): number {
   return Number(text);
 }
 
+/** The flag may also be repeated. */
+export function commaList(text: string, earlier: string[] = []): string[] {
+  return [...earlier, ...text.split(',').map((item) => item.trim())];
+}
+
 export interface Invocation<Flags> {
   /** The positional argument, for commands that take one. */
   model: string;

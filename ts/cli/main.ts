@@ -1,5 +1,6 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
+import { compare, type CompareOptions } from '../compare/compare.js';
 import { LowbitError, messageOf } from '../errors.js';
 import { benchmark, type BenchmarkOptions } from '../eval/benchmark.js';
 import { doctor } from '../eval/doctor.js';
@@ -9,14 +10,16 @@ import { CACHE_FORMATS } from '../formats/cache.js';
 import { inspect } from '../models/inspect.js';
 import { chooseDevice, chooseThreads } from '../native/engine.js';
 import { PRESETS } from '../pipeline/presets.js';
-import { quantize, type QuantizeOptions } from '../pipeline/quantize.js';
+import { quantize } from '../pipeline/quantize.js';
+import type { QuantizeOptions } from '../pipeline/quantize-options.js';
 import { finetune } from '../train/finetune.js';
 import { type FinetuneOptions, LOSSES } from '../train/finetune-options.js';
 import { VERSION } from '../version.js';
-import { finishCommand, Interrupted, type Invocation, numeric } from './command.js';
+import { commaList, finishCommand, Interrupted, type Invocation, numeric } from './command.js';
 import { runGenerate } from './generate.js';
 import {
   showBenchmark,
+  showComparison,
   showDiagnosis,
   showEvaluation,
   showExport,
@@ -42,10 +45,8 @@ function modelCommand(name: string, description: string): Command {
     .argument('<model>', 'a folder or a Hugging Face hub name');
 }
 
-finishCommand(
-  modelCommand('quantize', 'quantize a checkpoint into a new folder; the same command resumes a stopped job')
-    .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
-    .option('--recipe <preset|file>', `${[...PRESETS.keys()].join(', ')}, or a JSON file`)
+function withCalibration(command: Command): Command {
+  return command
     .option(
       '--bits <n>',
       'the bits of a code in the blocks: 2 to 6, or 8; for pvq, any number from 1 to 8',
@@ -54,10 +55,39 @@ finishCommand(
     .option('--calibration <file>', 'plain text or JSON Lines (default: the model writes its own)')
     .option('--samples <n>', 'calibration windows (default: 64; encoders 1024)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512; encoders 64)', numeric)
-    .option('--seed <n>', 'for Hadamard signs and calibration (default: 0)', numeric),
+    .option('--seed <n>', 'for Hadamard signs and calibration (default: 0)', numeric);
+}
+
+finishCommand(
+  withCalibration(
+    modelCommand(
+      'quantize',
+      'quantize a checkpoint into a new folder; the same command resumes a stopped job',
+    )
+      .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
+      .option(
+        '--size <amount>',
+        'a budget for the whole model, such as 60MB or 3.5bpw; lowbit chooses the rest',
+      )
+      .option('--recipe <preset|file>', `${[...PRESETS.keys()].join(', ')}, or a JSON file`),
+  ),
   ({ model, flags, engine, job }: Invocation<QuantizeOptions>) =>
     quantize({ ...flags, model, ...engine, ...job }),
   showQuantization,
+);
+
+finishCommand(
+  withCalibration(
+    modelCommand('compare', 'quantize with several recipes, and report their quality, size and speed')
+      .requiredOption('--recipes <list>', 'presets, JSON files or sizes, separated by commas', commaList)
+      .requiredOption('--text <file>', 'plain text or JSON Lines, to measure quality on')
+      .requiredOption('-o, --output <file>', 'a new HTML file')
+      .option('--context <n>', 'tokens in a window of the text (default: 1024)', numeric)
+      .option('--windows <n>', 'how many of them to use (default: 32; encoders 512 lines)', numeric),
+  ),
+  ({ model, flags, engine, job }: Invocation<CompareOptions>) =>
+    compare({ ...flags, model, ...engine, ...job }),
+  showComparison,
 );
 
 finishCommand(
@@ -145,7 +175,7 @@ finishCommand(
   program
     .command('bench')
     .description("time the kernels against this machine's limits")
-    .option('--formats <names>', 'separated by commas (default: all)', (names) => names.split(','))
+    .option('--formats <names>', 'separated by commas (default: all)', commaList)
     .option('--rounds <n>', 'samples of each figure (default: 9)', numeric),
   ({ flags, engine, job }: Invocation<BenchmarkOptions>) => benchmark({ ...flags, ...engine, ...job }),
   showBenchmark,

@@ -1,5 +1,5 @@
 import { Presets, SingleBar } from 'cli-progress';
-import { megabytes } from '../io/files.js';
+import { megabytes } from '../display.js';
 import type { Progress } from '../progress.js';
 
 /** Stages shorter than this are not worth a bar. */

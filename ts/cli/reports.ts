@@ -1,11 +1,13 @@
 // Results as people read them.
+import type { CompareResult } from '../compare/compare.js';
+import { summaryOf } from '../compare/comparison.js';
 import type { BenchmarkReport } from '../eval/benchmark.js';
 import type { Diagnosis } from '../eval/doctor.js';
 import type { Evaluation } from '../eval/evaluate.js';
 import type { ExportResult } from '../export/export.js';
-import { megabytes } from '../io/files.js';
-import type { LayerReport, ModelReport, ModelSize } from '../models/inspect.js';
+import { formatOf, type ModelReport, type ModelSize } from '../models/inspect.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
+import { megabytes, percent, printable } from '../display.js';
 import type { FinetuneResult } from '../train/finetune.js';
 
 /** The first `textColumns` are aligned left, and the rest right. */
@@ -18,17 +20,17 @@ export function table(rows: readonly (readonly string[])[], textColumns = 1): st
   return rows.map((row) => row.map(pad).join('  ').trimEnd()).join('\n');
 }
 
-function percent(fraction: number): string {
-  return `${(100 * fraction).toFixed(1)}%`;
-}
-
 function sizeLine({ bytes, residentBytes, bitsPerWeight, blockBitsPerWeight }: ModelSize): string {
   const bits = `${bitsPerWeight.toFixed(2)} bits per weight (${blockBitsPerWeight.toFixed(2)} in the blocks)`;
   return `${megabytes(bytes)} on disk, ${megabytes(residentBytes)} in memory, ${bits}`;
 }
 
 export function showQuantization(result: QuantizeResult): string {
-  return `Wrote ${result.output}: ${sizeLine(result)}`;
+  return `Wrote ${printable(result.output)}: ${sizeLine(result)}`;
+}
+
+export function showComparison(result: CompareResult): string {
+  return `${table(summaryOf(result))}\n\nWrote ${printable(result.output)}`;
 }
 
 export function showTraining(result: FinetuneResult): string {
@@ -37,7 +39,7 @@ export function showTraining(result: FinetuneResult): string {
 }
 
 export function showExport({ output, format, bytes }: ExportResult): string {
-  return `Wrote ${output}: ${megabytes(bytes)} of ${format}`;
+  return `Wrote ${printable(output)}: ${megabytes(bytes)} of ${format}`;
 }
 
 export function showEvaluation({
@@ -59,12 +61,6 @@ export function showEvaluation({
     rows.push(['KL divergence', klDivergence!.toFixed(5)], ['top-1 agreement', percent(top1Agreement!)]);
   }
   return table([...rows, ['tokens', String(tokens)], ['windows', String(windows)]]);
-}
-
-function formatOf({ format, bits, minifloat, highDensity }: LayerReport): string {
-  if (format === 'float') return format;
-  const high = highDensity === undefined ? '' : `+ ${percent(highDensity)} high`;
-  return `${format} ${bits}-bit ${minifloat ?? high}`.trim();
 }
 
 export function showModel(report: ModelReport): string {

@@ -2,9 +2,10 @@ import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../arg
 import type { InstructionSet } from '../native/addon.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import { type Matrix, withScope } from '../native/memory.js';
+import { median } from '../numbers.js';
 import type { JobOptions } from '../progress.js';
 import { gaussianMatrix, KERNEL_FORMATS, KernelCase, type KernelFormat } from './kernel-cases.js';
-import { bytesPastCache, LimitProbe, type MachineLimits, median, spinTasksFor } from './machine-limits.js';
+import { bytesPastCache, LimitProbe, type MachineLimits, spinTasksFor } from './machine-limits.js';
 
 export interface BenchmarkOptions extends EngineOptions, JobOptions {
   /** Defaults to all. */

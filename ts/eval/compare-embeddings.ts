@@ -7,18 +7,21 @@ import { dot } from '../tensor.js';
 
 const TEXTS_PER_CALL = 64;
 
-/** The mean cosine between two encoders' vectors for each of the first `most` lines that are not blank. */
+/** The first `most` that are not blank. */
+export function linesOf(text: string, most: number): string[] {
+  const lines = text.split('\n').filter((line) => line.trim() !== '');
+  if (lines.length === 0) throw new LowbitError('INVALID_TEXT', 'The text has only blank lines.');
+  return lines.slice(0, most);
+}
+
+/** The mean cosine between two encoders' vectors for each of those lines. */
 export async function compareEmbeddings(
   sources: readonly [string, string],
   text: string,
   most: number,
   { threads, device, onProgress, signal }: EngineOptions & JobOptions,
 ): Promise<{ cosineSimilarity: number; tokens: number; windows: number }> {
-  const lines = text
-    .split('\n')
-    .filter((line) => line.trim() !== '')
-    .slice(0, most);
-  if (lines.length === 0) throw new LowbitError('INVALID_TEXT', 'The text has only blank lines.');
+  const lines = linesOf(text, most);
   const model = await loadModel(sources[0], { threads, device, onProgress, signal });
   const reference = await loadModel(sources[1], { threads, device, onProgress, signal }).catch(
     async (error: unknown) => {

@@ -40,8 +40,13 @@ export interface Evaluation {
 const STEP_TOKENS = 256;
 const MOST_WINDOWS = 2 ** 31;
 
+export function windowLength(models: readonly OpenedModel[], asked?: number): number {
+  const longest = Math.min(...models.map((model) => model.architecture.context));
+  return checkInteger('context', asked ?? Math.min(1024, longest), 2, longest);
+}
+
 /** Whole windows without overlap. A text shorter than one is a window by itself. */
-async function windowsOf(
+export async function windowsOf(
   model: OpenedModel,
   text: string,
   length: number,
@@ -123,8 +128,7 @@ export function evaluateDecoders(
       `The model and its reference have vocabularies of ${[...vocabularies].join(' and ')} tokens.`,
     );
   }
-  const longest = Math.min(...all.map((model) => model.architecture.context));
-  const length = checkInteger('context', options.context ?? Math.min(1024, longest), 2, longest);
+  const length = windowLength(all, options.context);
   return withEngine(options, async (engine) => {
     const windows = await windowsOf(models[0]!, text, length, options.windows ?? MOST_WINDOWS);
     const settings = { ...options, cachePages: () => pagesFor(length) };

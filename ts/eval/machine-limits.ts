@@ -2,6 +2,7 @@
 import { readFileSync } from 'node:fs';
 import type { Engine } from '../native/engine.js';
 import type { Bytes } from '../native/memory.js';
+import { median } from '../numbers.js';
 
 export interface MachineLimits {
   readBytesPerSecond: number;
@@ -14,11 +15,6 @@ export async function secondsOf(work: () => Promise<unknown>): Promise<number> {
   const start = performance.now();
   await work();
   return (performance.now() - start) / 1000;
-}
-
-export function median(values: readonly number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  return (sorted[sorted.length >> 1]! + sorted[(sorted.length - 1) >> 1]!) / 2;
 }
 
 /** So many bytes that a pass over them finds nothing left in the last-level cache. */

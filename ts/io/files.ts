@@ -5,10 +5,6 @@ import { LowbitError, messageOf } from '../errors.js';
 
 export const MIB = 1 << 20;
 
-export function megabytes(bytes: number): string {
-  return `${(bytes / 1e6).toFixed(bytes < 1e7 ? 2 : 1)} MB`;
-}
-
 export async function digestOfFile(path: string): Promise<string> {
   const hash = createHash('sha256');
   for await (const chunk of createReadStream(path, { highWaterMark: MIB })) hash.update(chunk as Buffer);

@@ -61,6 +61,15 @@ export class Journal {
     return this.#found.get(key)?.value as Value | undefined;
   }
 
+  /** What an earlier run saved, or else what `make` gives, which is saved. It must survive JSON. */
+  async once<Value>(key: string, make: () => Promise<Value>): Promise<Value> {
+    const earlier = this.earlier<Value>(key);
+    if (earlier !== undefined) return earlier;
+    const value = await make();
+    await this.save(key, value);
+    return value;
+  }
+
   async save(key: string, value: unknown): Promise<void> {
     const json = JSON.stringify({ job: this.#job, value });
     const path = join(this.folder, key);

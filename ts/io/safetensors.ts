@@ -206,6 +206,14 @@ export async function writeTensors(
   }
 }
 
+/** The most that a file takes beside its tensors and their entries: its prefix, metadata and padding. */
+export const FILE_BYTES = encodeHeader([]).length + 8;
+
+/** The most that a tensor's entry adds to the header of a file below a terabyte. */
+export function entryBytes({ name, dtype, shape }: Pick<TensorInfo, 'name' | 'dtype' | 'shape'>): number {
+  return Buffer.byteLength(JSON.stringify({ [name]: { dtype, shape, data_offsets: [1e11, 1e11] } }));
+}
+
 function encodeHeader(tensors: readonly TensorSource[]): Buffer {
   let end = 0;
   const entries = tensors.map(({ name, dtype, shape }) => {

@@ -2,8 +2,9 @@
 // The hidden folder also keeps a job's progress.
 import { mkdir, readdir, readFile, realpath, rename, rm, statfs, writeFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
+import { megabytes } from '../display.js';
 import { type ErrorCode, LowbitError } from '../errors.js';
-import { exists, fileError, megabytes, statIfPresent } from './files.js';
+import { exists, fileError, statIfPresent } from './files.js';
 import { Journal, type JobIdentity } from './journal.js';
 import { excerpt } from './json.js';
 import { CONFIG_FILE } from './layout.js';

@@ -1,5 +1,7 @@
 import { checkOptions } from '../arguments.js';
+import { percent } from '../display.js';
 import type { Encoding } from '../formats/packed-layer.js';
+import { sumOf } from '../numbers.js';
 import type { JobOptions } from '../progress.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
@@ -39,8 +41,11 @@ export interface ModelReport extends ModelSize {
   layers: LayerReport[];
 }
 
-function sumOf<Item>(items: Iterable<Item>, amount: (item: Item) => number): number {
-  return [...items].reduce((sum, item) => sum + amount(item), 0);
+/** In a few words, for people. */
+export function formatOf({ format, bits, minifloat, highDensity }: LayerReport): string {
+  if (format === 'float') return format;
+  const high = highDensity === undefined ? '' : `+ ${percent(highDensity)} high`;
+  return `${format} ${bits}-bit ${minifloat ?? high}`.trim();
 }
 
 function reportLayer(model: OpenedModel, layer: Layer): LayerReport {
@@ -61,13 +66,13 @@ function reportLayer(model: OpenedModel, layer: Layer): LayerReport {
   };
 }
 
-function reportModel(model: OpenedModel): ModelReport {
+export function reportModel(model: OpenedModel): ModelReport {
   const { graph } = wholeGraph(model.architecture);
   const layers = graph.layers().map((layer) => reportLayer(model, layer));
   const blocks = layers.filter((layer) => layer.role === 'block');
   const weightsOf = ({ shape }: LayerReport): number => shape[0] * shape[1];
   const vectorValues = sumOf(graph.vectors().values(), (length) => length);
-  const parameters = sumOf(layers, weightsOf) + vectorValues;
+  const parameters = graph.parameters();
   const { bytes, config } = model.checkpoint;
   return {
     architecture: String(config.model_type),

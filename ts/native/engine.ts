@@ -86,6 +86,12 @@ export class Engine {
     this.#handle = addon().createEngine(settings, settlerOf(this.#queue));
   }
 
+  /** What a measured speed depends on, for people. */
+  get description(): string {
+    if (this.device === 'cuda') return 'a CUDA GPU';
+    return `${this.threads} thread${this.threads > 1 ? 's' : ''} with ${this.instructionSet} kernels`;
+  }
+
   run<Name extends keyof Jobs>(job: Name, args: Jobs[Name]): Promise<Float64Array> {
     try {
       if (this.#closed) throw new LowbitError('DISPOSED', 'This object has been disposed of.');

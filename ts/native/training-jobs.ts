@@ -37,6 +37,7 @@ export interface TrainingJobs {
     headSize: number;
     scale: number;
     window?: number;
+    bidirectional?: boolean;
     frequencies?: Matrix;
     rotaryScale?: number;
   };

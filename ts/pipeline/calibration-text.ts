@@ -1,25 +1,17 @@
-// Where calibration tokens come from: the user's text, or the model itself.
+// Windows of calibration tokens, from the user's text.
 import { LowbitError } from '../errors.js';
-import { type OpenedModel, specialTokens, withEncoder } from '../models/open.js';
-import { withScope } from '../native/memory.js';
-import type { JobOptions } from '../progress.js';
+import { type OpenedModel, withEncoder } from '../models/open.js';
+import { sumOf } from '../numbers.js';
 import { evenSpans } from '../quantizers/ordering.js';
 import { Random } from '../random.js';
-import { Network } from '../runtime/network.js';
-import { type Layer, wholeGraph } from '../runtime/graph.js';
-import { pagesFor } from '../runtime/kv-cache.js';
-import { type LayerSource, residentBytes } from '../runtime/parameters.js';
-import { samplerFor } from '../runtime/sampling.js';
-import { readFloatRows } from '../runtime/tensors.js';
-import { PRESETS } from './presets.js';
-import type { LayerSettings } from './recipe-schema.js';
-import { layoutFor } from './layer-layout.js';
-import { type SolveContext, solveLayer } from './solve-layer.js';
+import type { SolveContext } from './solve-layer.js';
 
 export interface CalibrationSize {
   samples: number;
   length: number;
 }
+
+type Sampling = Omit<SolveContext, 'engine'>;
 
 /** More than any ordinary text needs for a token. */
 const CHARACTERS_PER_TOKEN = 12;
@@ -44,7 +36,7 @@ const COMMON_WORDS =
 export function randomWindows(
   model: OpenedModel,
   { samples, length }: CalibrationSize,
-  context: SolveContext,
+  context: Sampling,
 ): Promise<Int32Array[]> {
   const random = new Random(context.seed, 3);
   context.warn('This encoder was calibrated on random tokens. Calibration text gives a better model.');
@@ -79,7 +71,7 @@ export function sentencesOfText(
   model: OpenedModel,
   text: string,
   { samples, length }: CalibrationSize,
-  context: SolveContext,
+  context: Sampling,
 ): Promise<Int32Array[]> {
   const endFrom = (first: number): number => {
     const ahead = text.slice(first, first + (length * CHARACTERS_PER_TOKEN) / 2);
@@ -110,7 +102,7 @@ export function windowsOfText(
   model: OpenedModel,
   text: string,
   { samples, length }: CalibrationSize,
-  context: SolveContext,
+  context: Sampling,
 ): Promise<Int32Array[]> {
   const random = new Random(context.seed, 1);
   const spread = (total: number, size: number): number[] => {
@@ -144,120 +136,17 @@ export function windowsOfText(
   });
 }
 
-/** Whole windows, spread evenly, with at most `tokens` between them. */
+/** Whole windows, spread evenly, with about `tokens` between them. At least one. */
+export function spreadWindows(windows: readonly Int32Array[], tokens: number): Int32Array[] {
+  const share = tokens / sumOf(windows, ({ length }) => length);
+  const count = Math.min(windows.length, Math.max(1, Math.floor(share * windows.length + 1e-9)));
+  return Array.from({ length: count }, (_, at) => windows[Math.floor((at * windows.length) / count)]!);
+}
+
+/** The same, for predicting next tokens: each has at least 2 tokens, and at most `tokens`. */
 export function someWindows(windows: readonly Int32Array[], tokens: number): Int32Array[] {
   const usable = windows.filter((window) => window.length > 1);
   if (usable.length === 0)
     throw new LowbitError('INVALID_TEXT', 'A search on next tokens needs windows of at least 2 tokens.');
-  const count = Math.min(usable.length, Math.max(1, Math.floor(tokens / usable[0]!.length)));
-  return Array.from({ length: count }, (_, at) =>
-    usable[Math.floor((at * usable.length) / count)]!.subarray(0, tokens),
-  );
-}
-
-const DRAFT_CACHE_BYTES = 2 ** 28;
-const LARGEST_8_BIT_DRAFT = 2 ** 29;
-
-/**
- * Sampling needs every block for every token, so it runs on a quick integer copy of the model: 8 bits, or
- * 4 in the blocks of a large one, which then takes about the memory of the finished model.
- */
-function draftSettings({ architecture }: OpenedModel): (layer: Layer) => LayerSettings {
-  const weights = wholeGraph(architecture)
-    .graph.layers()
-    .reduce((sum, layer) => sum + layer.outputs * layer.inputs, 0);
-  const { embedding: rotated, activations } = PRESETS.get('default')!;
-  return ({ role }) => ({
-    ...rotated,
-    weights: { ...rotated.weights, bits: role === 'block' && weights > LARGEST_8_BIT_DRAFT ? 4 : 8 },
-    scales: { ...rotated.scales, rule: 'min-max' },
-    // A head's input can have outliers that INT8 does not survive without calibrated smoothing.
-    activations: role === 'block' ? activations : rotated.activations,
-  });
-}
-
-/** The sequences that are sampled at once, each of which fills so many bytes of the cache. */
-function draftBatch(samples: number, cacheBytes: number): number {
-  return Math.min(samples, 64, Math.max(8, Math.floor(DRAFT_CACHE_BYTES / cacheBytes)));
-}
-
-/** The memory of that copy, and of its cache. */
-export function draftBytes(model: OpenedModel, { samples, length }: CalibrationSize): number {
-  const { graph } = wholeGraph(model.architecture);
-  const settingsOf = draftSettings(model);
-  const cacheBytes = 2 * length * graph.cachedValues();
-  return graph
-    .layers()
-    .reduce(
-      (sum, layer) => sum + residentBytes(layoutFor(settingsOf(layer), layer)!),
-      cacheBytes * draftBatch(samples, cacheBytes),
-    );
-}
-
-function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
-  const settingsOf = draftSettings(model);
-  return {
-    layout: (layer) => layoutFor(settingsOf(layer), layer),
-    packed: (scope, layer) =>
-      withScope(async (temporary) =>
-        solveLayer(
-          context,
-          scope,
-          await readFloatRows(context.engine, temporary, model.checkpoint, layer),
-          settingsOf(layer),
-        ),
-      ),
-  };
-}
-
-/** Text that the model writes at temperature 1, from its start token. */
-export async function sampledWindows(
-  model: OpenedModel,
-  { samples, length }: CalibrationSize,
-  context: SolveContext,
-  { onProgress, signal }: JobOptions,
-): Promise<Int32Array[]> {
-  const { engine } = context;
-  const random = new Random(context.seed, 2);
-  const [start] = [...specialTokens(model, 'bos_token_id'), ...specialTokens(model, 'eos_token_id')];
-  const sequences = Array.from({ length: samples }, () => ({
-    tokens: [start ?? random.below(model.architecture.vocabulary)],
-    pages: [] as number[],
-    sampler: samplerFor({ temperature: 1, seed: random.word() }),
-  }));
-  const together = (pageBytes: number): number => draftBatch(samples, pageBytes * pagesFor(length));
-  const network = await Network.load(engine, model, model.architecture, {
-    source: draftLayers(model, context),
-    kvCache: 'float16',
-    cachePages: (pageBytes) => together(pageBytes) * pagesFor(length),
-    onProgress,
-    signal,
-  });
-  try {
-    const report = (done: number): void => onProgress?.({ stage: 'sample', done, total: samples * length });
-    report(0);
-    for (const { first, count } of evenSpans(samples, together(network.cache.pageBytes))) {
-      const batch = sequences.slice(first, first + count);
-      for (let position = 0; position < length - 1; position++) {
-        signal?.throwIfAborted();
-        for (const { pages } of batch) network.cache.grow(pages, position + 1);
-        const { logits, done } = network.step(
-          batch.map(({ tokens, pages }) => ({ tokens: tokens.slice(-1), position, pages, outputs: 1 })),
-        );
-        const samplers = batch.map(({ sampler, tokens }) => sampler(tokens, 1));
-        const [sampled] = await Promise.all([engine.run('sample', { logits, samplers }), done]);
-        if (sampled.includes(-1))
-          throw new LowbitError(
-            'NOT_FINITE',
-            'The tensor "logits" holds NaN or infinity while sampling calibration text.',
-          );
-        batch.forEach(({ tokens }, row) => tokens.push(sampled[row]!));
-        report(first * length + count * (position + 2));
-      }
-      for (const { pages } of batch) network.cache.release(pages);
-    }
-    return sequences.map(({ tokens }) => Int32Array.from(tokens));
-  } finally {
-    network.release();
-  }
+  return spreadWindows(usable, tokens).map((window) => window.subarray(0, tokens));
 }

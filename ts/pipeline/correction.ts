@@ -3,13 +3,12 @@
 //
 //     s - 1 = covariance(d, z) / variance(z),      b = mean(d) - (s - 1) mean(z)
 import { writeBfloats } from '../formats/bfloat.js';
-import { type PackedLayer, sliceLayer } from '../formats/packed-layer.js';
+import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import { linearPlan } from '../runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';
 import type { FloatRows } from '../runtime/tensors.js';
+import { type OutputErrors, productErrors } from './layer-errors.js';
 import type { SolveContext } from './solve-layer.js';
-import { type WeightPiece, WeightPieces } from './weight-pieces.js';
+import { WeightPieces } from './weight-pieces.js';
 
 interface Moments {
   meanD: number;
@@ -19,31 +18,14 @@ interface Moments {
 }
 
 /** Of each output channel of a piece. */
-function measure(
-  { engine }: SolveContext,
-  sample: Matrix,
-  packed: PackedLayer,
-  piece: WeightPiece,
-): Promise<Moments[]> {
+function measure({ engine }: SolveContext, { outputs: z, errors: d }: OutputErrors): Promise<Moments[]> {
   return withScope(async (scope) => {
-    const own = sliceLayer(packed, piece.first, piece.count);
-    const layer = await loadPackedLayer(engine, scope, own, scope.bytes(residentBytes(own.layout)));
-    const [z, d] = [
-      scope.spreadMatrix(sample.rows, piece.count),
-      scope.spreadMatrix(sample.rows, piece.count),
-    ];
-    const averager = scope.vector(new Float32Array(sample.rows).fill(1 / sample.rows));
-    const ones = scope.matrix(sample.rows, 1).write(new Float32Array(sample.rows).fill(1));
-    const found = scope.matrix(4, piece.count);
+    const tokens = z.rows;
+    const averager = scope.vector(new Float32Array(tokens).fill(1 / tokens));
+    const ones = scope.matrix(tokens, 1).write(new Float32Array(tokens).fill(1));
+    const found = scope.matrix(4, z.columns);
     const row = (index: number): Matrix => found.rowRange(index, 1);
     await Promise.all([
-      engine.run('runPlan', {
-        plan: linearPlan(scope, [layer]).handle,
-        rows: sample.rows,
-        ports: [sample, z],
-      }),
-      engine.run('multiply', { left: sample, right: piece.weights, output: d }),
-      engine.run('combine', { a: 1, x: d, b: -1, y: z, output: d }),
       engine.run('multiply', { left: averager, right: d, output: row(0) }),
       engine.run('multiply', { left: averager, right: z, output: row(1) }),
       engine.run('multiply', { left: ones, right: row(1), output: z, accumulate: true, scale: -1 }),
@@ -54,8 +36,8 @@ function measure(
     return Array.from(meansD!, (meanD, at) => ({
       meanD,
       meanZ: meansZ![at]!,
-      covariance: covariances![at]! / sample.rows,
-      variance: variances![at]! / sample.rows,
+      covariance: covariances![at]! / tokens,
+      variance: variances![at]! / tokens,
     }));
   });
 }
@@ -112,7 +94,8 @@ export function correctLayer(
     const measured: Moments[][] = [];
     const pieces = new WeightPieces(context, scope, rows, sample.rows);
     const usual = await withoutMassiveTokens(context, scope, pieces, sample);
-    for await (const piece of pieces.all()) measured.push(await measure(context, usual, packed, piece));
+    for await (const errors of productErrors(context.engine, scope, pieces, packed, usual))
+      measured.push(await measure(context, errors));
     const channels = measured.flat();
     const sets = packed.layout.correction === 'layer' ? [channels] : channels.map((one) => [one]);
     const changes = writeBfloats(packed.parts.scale_correction!, Float32Array.from(sets, scaleChange));

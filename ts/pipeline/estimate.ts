@@ -1,45 +1,29 @@
 // The memory and disk that `quantize` needs, from shapes alone.
+import { megabytes } from '../display.js';
 import { LowbitError } from '../errors.js';
-import { storedBytes } from '../formats/packed-layer.js';
-import { megabytes } from '../io/files.js';
-import type { OpenedModel } from '../models/open.js';
 import { usableMemory } from '../native/memory.js';
-import { type Architecture, type Layer, wholeGraph } from '../runtime/graph.js';
+import { mostOf, sumOf } from '../numbers.js';
+import { arenaWidths } from '../runtime/gradients.js';
+import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
-import { layerTensors, type ModelFiles, pieceRows, vectorTensors } from '../runtime/tensors.js';
-import { type CalibrationSize, draftBytes } from './calibration-text.js';
+import { layerTensors, type ModelFiles, pieceRows } from '../runtime/tensors.js';
 import { SAMPLE_TOKENS } from './input-statistics.js';
-import { layoutFor } from './layer-layout.js';
-import { needsCalibration, needsHiddenStates, needsOf } from './needs.js';
-import type { ResolvedRecipe } from './presets.js';
+import { needsCalibration, needsFloatStates, needsHiddenStates, needsOf } from './needs.js';
+import { PASS_TOKENS } from './output-gradients.js';
+import type { FittedRequest } from './quantize-options.js';
 import type { LayerSettings } from './recipe-schema.js';
+import { draftBytes } from './sampled-text.js';
+import { layerBytes, savedBytes } from './saved-bytes.js';
+import { PASSES, probeTokens } from './sensitivity.js';
 
-interface Job {
-  source: OpenedModel;
-  /** The source, rotated if the recipe says so. */
-  model: ModelFiles & { architecture: Architecture };
-  recipe: ResolvedRecipe;
-  settings: ReadonlyMap<string, LayerSettings>;
-  size: CalibrationSize;
-  samplesText: boolean;
-}
+type Job = FittedRequest & { samplesText: boolean };
 
 /** Node, the tokenizer and the buffers of files. */
 const PROCESS_BYTES = 150e6;
 
 /** The matrices of a piece's size that a solver holds at once. */
 const PIECES = 5;
-
-const HEADER_BYTES_PER_LAYER = 1000;
-
-function sumOf<Item>(items: readonly Item[], amount: (item: Item) => number): number {
-  return items.reduce((sum, item) => sum + amount(item), 0);
-}
-
-function mostOf<Item>(items: readonly Item[], amount: (item: Item) => number): number {
-  return items.reduce((most, item) => Math.max(most, amount(item)), 0);
-}
 
 function fileBytes(model: ModelFiles, layer: Layer): number {
   return layerTensors(model, layer)[0]!.bytes;
@@ -48,23 +32,6 @@ function fileBytes(model: ModelFiles, layer: Layer): number {
 /** A transposed layer is widened whole. */
 function readingBytes(model: ModelFiles, layer: Layer): number {
   return fileBytes(model, layer) + (layer.transposed ? residentBytes(layer) : 0);
-}
-
-function packedBytes(model: ModelFiles, layer: Layer, settings: LayerSettings): number {
-  const layout = layoutFor(settings, layer);
-  // Every channel may need a high part.
-  return layout ? storedBytes({ ...layout, highChannels: layer.inputs }) : fileBytes(model, layer);
-}
-
-/** Of the files that hold the layers and vectors. */
-export function savedBytes({ model, settings }: Pick<Job, 'model' | 'settings'>): number {
-  const { graph } = wholeGraph(model.architecture);
-  return (
-    sumOf(
-      graph.layers(),
-      (layer) => packedBytes(model, layer, settings.get(layer.name)!) + HEADER_BYTES_PER_LAYER,
-    ) + sumOf(vectorTensors(model, graph), ({ bytes }) => bytes)
-  );
 }
 
 function stageBytes({ model, settings, size }: Job, stage: Stage, runs: boolean): number {
@@ -85,19 +52,40 @@ function stageBytes({ model, settings, size }: Job, stage: Stage, runs: boolean)
   // A head is solved without being run.
   const loaded = runs ? stage.graph.layers().filter((layer) => !stage.input || layer.role !== 'head') : [];
   const floats = sumOf(loaded, residentBytes);
-  const packed = sumOf(own, (layer) => packedBytes(model, layer, settingsOf(layer)));
+  const packed = sumOf(own, (layer) => layerBytes(model, layer, settingsOf(layer)));
   const loading = mostOf(loaded, (layer) => readingBytes(model, layer));
   return packed + Math.max(floats + loading, (inputs.length > 0 ? floats : 0) + statistics + solving);
 }
 
+/** Of measuring sensitivities: the states and gradients between all stages, and one stage's way back. */
+function measuringBytes(job: Job, probes: ReadonlyMap<string, LayerSettings>): number {
+  const { source, size } = job;
+  const { width, blocks } = source.architecture;
+  const tokens = Math.min(
+    size.samples * size.length,
+    probeTokens(wholeGraph(source.architecture).graph.layers()),
+  );
+  const ofStage = (stage: Stage): number => {
+    const { values, gradients } = arenaWidths(stage);
+    const layers = stage.graph.layers();
+    const weights = sumOf(layers, residentBytes) + mostOf(layers, (layer) => readingBytes(source, layer));
+    const backward = weights + 4 * PASS_TOKENS * (values + gradients + stage.output.width);
+    return Math.max(backward, stageBytes({ ...job, model: source, settings: probes }, stage, true));
+  };
+  return (
+    4 * width * (tokens + 2 * PASSES * PASS_TOKENS * (blocks + 1)) +
+    mostOf(stagesOf(source.architecture), ofStage)
+  );
+}
+
 export function estimateNeeds(job: Job): { memoryBytes: number; diskBytes: number } {
-  const { source, model, recipe, settings, size } = job;
+  const { source, model, recipe, settings, size, plan } = job;
   const { width, vocabulary } = model.architecture;
-  const diskBytes = savedBytes(job);
+  const diskBytes = plan?.bytes ?? savedBytes(model, settings);
   const runs = needsHiddenStates(recipe, settings);
   const searches = recipe.clipSearch.method !== 'none';
   const solving =
-    (runs ? 4 * size.samples * size.length * width : 0) +
+    4 * size.samples * size.length * width * (Number(runs) + Number(needsFloatStates(recipe, settings))) +
     mostOf(stagesOf(model.architecture), (stage) => stageBytes(job, stage, runs)) +
     (searches ? diskBytes : 0);
   // The search holds the packed model twice while it loads, and then logits.
@@ -106,8 +94,9 @@ export function estimateNeeds(job: Job): { memoryBytes: number; diskBytes: numbe
   const largest = mostOf(wholeGraph(source.architecture).graph.layers(), (layer) =>
     readingBytes(source, layer),
   );
-  const sampling = job.samplesText && (runs || searches) ? draftBytes(source, size) + largest : 0;
-  return { memoryBytes: PROCESS_BYTES + Math.max(solving, searching, sampling), diskBytes };
+  const sampling = job.samplesText && (runs || searches || plan) ? draftBytes(source, size) + largest : 0;
+  const measuring = plan ? measuringBytes(job, plan.probes) : 0;
+  return { memoryBytes: PROCESS_BYTES + Math.max(solving, searching, sampling, measuring), diskBytes };
 }
 
 export function requireMemory(bytes: number): void {

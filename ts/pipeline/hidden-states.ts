@@ -1,7 +1,8 @@
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
+import { mostOf, sumOf } from '../numbers.js';
+import { type Batch, batchOf, groupWindows, pagesOf, stepOf } from '../runtime/batch.js';
 import { prunedGraph, type Value } from '../runtime/graph.js';
-import { pagesFor } from '../runtime/kv-cache.js';
 import type { Parameters } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
 import type { Stage } from '../runtime/stage.js';
@@ -11,7 +12,7 @@ const BATCH_TOKENS = 512;
 
 /** The calibration windows, as they stand between two stages. */
 export class HiddenStates {
-  readonly #batches: { windows: Int32Array[]; hidden: Matrix }[] = [];
+  readonly #batches: { windows: Int32Array[]; batch: Batch; hidden: Matrix }[];
 
   constructor(
     private readonly engine: Engine,
@@ -20,25 +21,10 @@ export class HiddenStates {
     width: number,
     private readonly signal?: AbortSignal,
   ) {
-    const batches: Int32Array[][] = [];
-    let room = 0;
-    for (const window of windows) {
-      if (window.length > room) {
-        batches.push([]);
-        room = BATCH_TOKENS;
-      }
-      batches.at(-1)!.push(window);
-      room -= window.length;
-    }
-    for (const batch of batches) {
-      this.#batches.push({
-        windows: batch,
-        hidden: scope.spreadMatrix(
-          batch.reduce((sum, window) => sum + window.length, 0),
-          width,
-        ),
-      });
-    }
+    this.#batches = groupWindows(windows, BATCH_TOKENS).map((group) => {
+      const batch = batchOf(group);
+      return { windows: group, batch, hidden: scope.spreadMatrix(batch.tokens.length, width) };
+    });
   }
 
   get batches(): number {
@@ -46,7 +32,11 @@ export class HiddenStates {
   }
 
   get tokens(): number {
-    return this.#batches.reduce((sum, { hidden }) => sum + hidden.rows, 0);
+    return sumOf(this.#batches, ({ hidden }) => hidden.rows);
+  }
+
+  batch(index: number): Matrix {
+    return this.#batches[index]!.hidden;
   }
 
   /** Runs as much of a stage as `values` need, and yields them for each of the first `batches` in reused matrices. */
@@ -60,29 +50,16 @@ export class HiddenStates {
     try {
       const ports = input ? [...values, input] : values;
       const plan = compilePlan(scope, prunedGraph(graph, values), parameters, { ports });
-      const most = (size: (windows: Int32Array[]) => number): number =>
-        this.#batches.reduce((largest, { windows }) => Math.max(largest, size(windows)), 0);
-      const rows = most((windows) => windows.reduce((sum, window) => sum + window.length, 0));
-      const cache = scope.bytes(
-        plan.pageBytes * most((windows) => windows.reduce((sum, window) => sum + pagesFor(window.length), 0)),
-      );
+      const rows = mostOf(this.#batches, ({ hidden }) => hidden.rows);
+      const cache = scope.bytes(plan.pageBytes * mostOf(this.#batches, ({ batch }) => pagesOf(batch)));
       const outputs = values.map((value) => scope.spreadMatrix(rows, value.width));
-      for (const { windows, hidden } of this.#batches.slice(0, batches)) {
+      for (const { batch, hidden } of this.#batches.slice(0, batches)) {
         this.signal?.throwIfAborted();
-        let page = 0;
-        const segments = windows.map(({ length }) => ({
-          rows: length,
-          firstPosition: 0,
-          pages: Int32Array.from({ length: pagesFor(length) }, () => page++),
-        }));
-        const tokens = Int32Array.from(windows.flatMap((window) => [...window]));
         const observed = outputs.map((output) => output.rowRange(0, hidden.rows));
         await this.engine.run('runPlan', {
           plan: plan.handle,
-          rows: hidden.rows,
+          ...stepOf(batch),
           ports: input ? [...observed, hidden] : observed,
-          tokens,
-          segments,
           cache,
         });
         // No operation writes the stage's own input.

@@ -1,7 +1,7 @@
 import { LowbitError } from '../errors.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
-import { dampedFactor, readDiagonal } from '../quantizers/cholesky.js';
+import { dampedFactor, readDiagonal, solveFactored } from '../quantizers/cholesky.js';
 import { type Distribution, Histogram } from '../quantizers/distribution.js';
 import type { Order } from '../quantizers/ordering.js';
 import type { Feedback } from '../quantizers/error-feedback.js';
@@ -141,6 +141,20 @@ export class InputStatistics {
         return { ordering, factor: result.factor };
       },
     );
+  }
+
+  /** Replaces `values` by inverse(H) `values`, for the damped sum H of x x'. */
+  solve(values: Matrix, damping: number, signal?: AbortSignal): Promise<void> {
+    return withScope(async (scope) => {
+      await this.channels();
+      const channels = Int32Array.from({ length: this.width }, (_, channel) => channel);
+      const { factor } = await dampedFactor(this.engine, scope, this.#products!, {
+        channels,
+        damping,
+        signal,
+      });
+      await solveFactored(this.engine, factor, values);
+    });
   }
 
   /** The largest magnitude in the transformed input. */

@@ -14,7 +14,7 @@ import { groupOfEach, ScaleSearch } from '../quantizers/scale-search.js';
 import { type InputTransform, uploadTransform } from '../runtime/input-transform.js';
 import type { FloatRows } from '../runtime/tensors.js';
 import { type ChannelStatistics, smoothingFactors } from '../transforms/smoothing.js';
-import type { WeightedSample } from './fisher.js';
+import type { WeightedSample } from './output-gradients.js';
 import type { InputStatistics } from './input-statistics.js';
 import { type ChosenGrids, gridCandidates, layoutFor, minifloatCandidates } from './layer-layout.js';
 import { searchesActivations, searchesWeights } from './needs.js';

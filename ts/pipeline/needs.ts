@@ -58,3 +58,14 @@ export function needsHiddenStates(
 ): boolean {
   return [...settings.values()].some(needsCalibration) || attention.format !== 'float';
 }
+
+/** Whether it also runs through the float model, for layers to be corrected toward that. */
+export function needsFloatStates(
+  { calibration }: ResolvedRecipe,
+  settings: ReadonlyMap<string, LayerSettings>,
+): boolean {
+  return (
+    calibration.mode === 'corrective' &&
+    [...settings.values()].some(({ rounding }) => rounding.method === 'error-feedback')
+  );
+}

@@ -1,7 +1,13 @@
 import { blockSettings, type BlockType } from '../formats/blocks.js';
 import type { CacheFormat } from '../formats/cache.js';
 import type { RotationSettings } from '../transforms/rotation.js';
-import type { LayerOverride, LayerSettings, OperandSettings, SearchSettings } from './recipe-schema.js';
+import type {
+  CalibrationMode,
+  LayerOverride,
+  LayerSettings,
+  OperandSettings,
+  SearchSettings,
+} from './recipe-schema.js';
 
 /** A recipe with nothing left to inherit. The settings at the top are those of the blocks. */
 export interface ResolvedRecipe extends LayerSettings {
@@ -11,7 +17,7 @@ export interface ResolvedRecipe extends LayerSettings {
   positions: LayerSettings;
   overrides: LayerOverride[];
   attention: OperandSettings;
-  calibration: { mode: 'sequential' | 'parallel' };
+  calibration: { mode: CalibrationMode };
   kvCache: { format: CacheFormat };
   rotation: RotationSettings;
   clipSearch: SearchSettings;
@@ -201,7 +207,7 @@ function ggufPreset(type: BlockType, head: BlockType): ResolvedRecipe {
 }
 
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
-  ['default', preset(best, withBits(best, 6))],
+  ['default', { ...preset(best, withBits(best, 6)), calibration: { mode: 'corrective' } }],
   ['rtn', preset(rtn, plainHead)],
   ['gptq', preset(gptq, plainHead)],
   ['dgq', preset(dgq, plainHead)],

@@ -32,6 +32,9 @@ export interface OperandSettings {
   minifloat: MinifloatChoice;
 }
 
+const CALIBRATION_MODES = ['sequential', 'parallel', 'corrective'] as const;
+export type CalibrationMode = (typeof CALIBRATION_MODES)[number];
+
 const LEVEL_TABLES = ['uniform', 'gaussian', 'lloyd', 'quantile'] as const;
 
 /** One option on each axis. */
@@ -94,7 +97,7 @@ export interface Recipe extends LayerChanges {
   positions?: LayerChanges;
   overrides?: LayerOverride[];
   attention?: Partial<OperandSettings>;
-  calibration?: { mode: 'sequential' | 'parallel' };
+  calibration?: { mode: CalibrationMode };
   kvCache?: { format: CacheFormat };
   rotation?: Partial<RotationSettings>;
   clipSearch?: Partial<SearchSettings>;
@@ -196,7 +199,7 @@ export const recipeSchema: z.ZodType<Recipe> = exactObject({
     .max(8192)
     .optional(),
   attention: axis(operand),
-  calibration: exactObject({ mode: z.enum(['sequential', 'parallel']) }).optional(),
+  calibration: exactObject({ mode: z.enum(CALIBRATION_MODES) }).optional(),
   kvCache: exactObject({ format: z.enum(CACHE_FORMATS) }).optional(),
   rotation: axis({
     stream: z.boolean(),

@@ -12,6 +12,7 @@ import { findConflict, modelConflict, operandConflict } from './conflicts.js';
 import { PRESETS, type ResolvedRecipe } from './presets.js';
 import {
   type LayerChanges,
+  type LayerOverride,
   type LayerSettings,
   type Recipe,
   RECIPE_VERSION,
@@ -64,7 +65,7 @@ function merged<Axis extends object>(
   };
 }
 
-function applyChanges(settings: LayerSettings, changes: LayerChanges = {}): LayerSettings {
+export function applyChanges(settings: LayerSettings, changes: LayerChanges = {}): LayerSettings {
   const implied = changes.weights?.format === 'float' ? FLOAT_LAYER : {};
   const axes = AXES.map((axis) => [
     axis,
@@ -166,6 +167,16 @@ function matches(pattern: string, name: string): boolean {
   return position <= name.length - last.length && name.endsWith(last);
 }
 
+function matchedBy({ layers: pattern }: LayerOverride, names: ReadonlySet<string>): string[] {
+  return names.has(pattern) ? [pattern] : [...names].filter((name) => matches(pattern, name));
+}
+
+/** Those whose bits or format an override sets. */
+export function layersWithOwnBits({ overrides }: ResolvedRecipe, names: ReadonlySet<string>): Set<string> {
+  const setting = overrides.filter(({ weights }) => weights?.bits ?? weights?.format ?? weights?.minifloat);
+  return new Set(setting.flatMap((override) => matchedBy(override, names)));
+}
+
 /** Overrides apply in order. One that matches no layer is an error, as it is most likely misspelt. */
 export function settingsByLayer(
   recipe: ResolvedRecipe,
@@ -177,13 +188,11 @@ export function settingsByLayer(
       applyChanges(role === 'block' ? recipe : recipe[role], rotatedInput ? ROTATED_ALREADY : {}),
     ]),
   );
-  const names = [...settings.keys()];
+  const names = new Set(settings.keys());
   for (const override of recipe.overrides) {
-    const matched = settings.has(override.layers)
-      ? [override.layers]
-      : names.filter((name) => matches(override.layers, name));
+    const matched = matchedBy(override, names);
     if (matched.length === 0) {
-      const hint = suggestion(override.layers, names).replace(/ Valid names: .*/, '');
+      const hint = suggestion(override.layers, [...names]).replace(/ Valid names: .*/, '');
       throw new LowbitError(
         'INVALID_RECIPE',
         `The override for ${describe(override.layers)} matches no layer. ${hint}`,

@@ -48,14 +48,17 @@ export class SavedProgress {
 
   /** The calibration text that the model writes is sampled only once. */
   async windows(sample: () => Promise<Int32Array[]>): Promise<Int32Array[]> {
-    const earlier = this.#journal.earlier<number[][]>('windows');
-    if (earlier) return earlier.map((window) => Int32Array.from(window));
-    const windows = await sample();
-    await this.#journal.save(
-      'windows',
-      windows.map((window) => [...window]),
+    const lists = await this.#journal.once('windows', async () =>
+      (await sample()).map((window) => [...window]),
     );
-    return windows;
+    return lists.map((list) => Int32Array.from(list));
+  }
+
+  sensitivities(
+    index: number,
+    measure: () => Promise<Record<string, number>>,
+  ): Promise<Record<string, number>> {
+    return this.#journal.once(`sensitivities-${index}`, measure);
   }
 
   /** Those that the clipping search had found, in its order. */

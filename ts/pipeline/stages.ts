@@ -1,25 +1,26 @@
 // The block-by-block loop. Only one stage's weights and statistics are in memory at a time.
 import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
-import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import { type Scope, withScope } from '../native/memory.js';
 import type { JobOptions } from '../progress.js';
-import { type Architecture, type Layer, prunedGraph, type Value } from '../runtime/graph.js';
+import { prunedGraph } from '../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../runtime/parameters.js';
-import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
-import { type ModelFiles, readFloatRows, readPackedLayer } from '../runtime/tensors.js';
+import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
+import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
 import { searchAttention } from './attention-search.js';
-import { OutputGradients } from './fisher.js';
+import { someWindows } from './calibration-text.js';
+import { nextTokenLoss, OutputGradients, PASS_TOKENS } from './output-gradients.js';
 import type { HiddenStates } from './hidden-states.js';
-import { InputStatistics } from './input-statistics.js';
-import { needsCalibration, needsOf, usesFisher } from './needs.js';
+import { usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 import type { SavedProgress, SavedStage, StageResult } from './saved-progress.js';
-import { type SolveContext, solveLayer } from './solve-layer.js';
+import type { SolveContext } from './solve-layer.js';
+import { effortOf, solveStage, type StageProblem } from './stage-solver.js';
 import { type Encodings, writeStage } from './stage-writer.js';
 
 export interface StageJob extends SolveContext, JobOptions {
-  model: ModelFiles & { architecture: Architecture };
+  model: Checkpointed;
   recipe: ResolvedRecipe;
   settings: ReadonlyMap<string, LayerSettings>;
   writer: CheckpointWriter;
@@ -27,6 +28,8 @@ export interface StageJob extends SolveContext, JobOptions {
   windows: readonly Int32Array[];
   /** Absent when no layer needs calibration. */
   states?: HiddenStates;
+  /** The float model's, if layers are corrected toward it. */
+  floatStates?: HiddenStates;
   /** Where to keep every packed layer, for a step that needs them all. */
   kept?: { scope: Scope; layers: Map<string, PackedLayer> };
 }
@@ -41,45 +44,84 @@ class StageRunner {
 
   constructor(
     private readonly job: StageJob,
-    stages: readonly Stage[],
+    private readonly stages: readonly Stage[],
     private readonly gradients?: OutputGradients,
   ) {
-    const effortOf = (some: readonly Stage[]): number =>
+    const effortOfAll = (some: readonly Stage[]): number =>
       some
         .flatMap(ownLayers)
-        .reduce((sum, layer) => sum + this.#effort(layer, 'gather') + this.#effort(layer, 'solve'), 0);
-    this.#total = effortOf(stages);
-    this.#done = effortOf(stages.filter((_, index) => job.saved.stage(index)));
+        .map((layer) => effortOf(layer, job))
+        .reduce((sum, { gather, solve }) => sum + gather + solve, 0);
+    this.#total = effortOfAll(stages);
+    this.#done = effortOfAll(stages.filter((_, index) => job.saved.stage(index)));
     this.#lastToSolve = stages.findLastIndex((_, index) => !job.saved.stage(index));
     this.#report(0);
   }
 
   run(stage: Stage, index: number): Promise<void> {
     return withScope(async (scope) => {
-      const { engine, model, recipe, states, kept, signal } = this.job;
+      const { floatStates, kept } = this.job;
       const saved = this.job.saved.stage(index);
       const home = kept?.scope ?? scope;
-      const packed = await (saved ? this.#restore(home, stage, saved) : this.#make(home, stage, index));
+      const packed = saved ? await this.#restore(home, stage, saved) : new Map<string, PackedLayer>();
+      const found: Omit<StageResult, 'layers'> = { attention: {}, warnings: [] };
+      const parts = floatStates ? partsOf(stage) : [stage];
+      for (const part of parts) {
+        const endsStage = part === parts.at(-1);
+        if (index <= this.#lastToSolve && stage !== this.stages.at(-1))
+          await this.#advance(floatStates, part);
+        if (!saved) {
+          for (const [name, layer] of await this.#solve(home, stage, part, found.warnings))
+            packed.set(name, layer);
+          Object.assign(found.attention, await this.#searchAttention(part));
+          if (endsStage) await this.#write(stage, index, packed, found);
+        }
+        if (index < this.#lastToSolve || !(saved || endsStage))
+          await this.#advance(this.job.states, part, {
+            packed,
+            attention: { ...this.attention, ...found.attention },
+          });
+      }
       for (const [name, layer] of packed) kept?.layers.set(name, layer);
-      if (!states || index >= this.#lastToSolve) return;
-      // In sequence, the next stage calibrates on what this one computes once it is quantized, as in GPTQ.
-      const source = layersInMemory(packed);
-      const quantized = recipe.calibration.mode === 'sequential' && { source, attention: this.attention };
-      await states.advance(
-        stage,
-        await loadParameters(engine, scope, model, stage.graph, { ...quantized, signal }),
-      );
     });
   }
 
-  async #make(scope: Scope, stage: Stage, index: number): Promise<Map<string, PackedLayer>> {
-    const warnings: string[] = [];
-    const packed = await this.#solve(scope, stage, (message) => warnings.push(message));
-    const layers = await writeStage(this.job, stage, index, packed);
-    const result = { layers, attention: await this.#searchAttention(stage), warnings };
+  /** In sequence, the next layers calibrate on what these compute once they are quantized, as in GPTQ. */
+  #advance(
+    states: HiddenStates | undefined,
+    part: Stage,
+    solved?: { packed: Map<string, PackedLayer>; attention: StageResult['attention'] },
+  ): Promise<void> {
+    const { engine, model, recipe, signal } = this.job;
+    const quantized = solved &&
+      recipe.calibration.mode !== 'parallel' && {
+        source: layersInMemory(solved.packed),
+        attention: solved.attention,
+      };
+    return withScope(async (scope) =>
+      states?.advance(part, await loadParameters(engine, scope, model, part.graph, { ...quantized, signal })),
+    );
+  }
+
+  #solve(home: Scope, stage: Stage, part: Stage, warnings: string[]): Promise<Map<string, PackedLayer>> {
+    const problem: StageProblem = {
+      ...this.job,
+      warn: (message) => warnings.push(message),
+      weighted: (floats) => this.gradients!.samples(floats, stage),
+      onEffort: (effort) => this.#report(effort),
+    };
+    return solveStage(problem, home, part);
+  }
+
+  async #write(
+    stage: Stage,
+    index: number,
+    packed: Map<string, PackedLayer>,
+    found: Omit<StageResult, 'layers'>,
+  ): Promise<void> {
+    const result = { layers: await writeStage(this.job, stage, index, packed), ...found };
     await this.job.saved.saveStage(index, result);
     this.#take(result);
-    return packed;
   }
 
   async #restore(scope: Scope, stage: Stage, saved: SavedStage): Promise<Map<string, PackedLayer>> {
@@ -100,53 +142,9 @@ class StageRunner {
     for (const warning of warnings) this.job.warn(warning);
   }
 
-  #settings(layer: Layer): LayerSettings {
-    return this.job.settings.get(layer.name)!;
-  }
-
-  /** Roughly in proportion to time, for the estimate of what remains. */
-  #effort(layer: Layer, phase: 'gather' | 'solve'): number {
-    const passes =
-      layer.role === 'block' && needsCalibration(this.#settings(layer)) ? this.job.states!.batches : 0;
-    return layer.outputs * layer.inputs * (phase === 'solve' ? 4 : passes);
-  }
-
   #report(effort: number): void {
     this.#done += effort;
     this.job.onProgress?.({ stage: 'quantize', done: this.#done, total: this.#total });
-  }
-
-  async #solve(scope: Scope, stage: Stage, warn: SolveContext['warn']): Promise<Map<string, PackedLayer>> {
-    const { engine, model } = this.job;
-    const layers = ownLayers(stage);
-    const packed = new Map<string, PackedLayer>();
-    const statistics = new Map<Value | undefined, InputStatistics>();
-    await withScope(async (floats) => {
-      try {
-        await this.#gather(floats, stage, statistics);
-        const weighs = layers.some((layer) => usesFisher(this.#settings(layer)));
-        const samples = weighs ? await this.gradients!.samples(floats, stage) : undefined;
-        for (const [index, layer] of layers.entries()) {
-          const input = inputOf(stage, layer);
-          const settings = this.#settings(layer);
-          await withScope(async (temporary) => {
-            if (settings.weights.format === 'float') return;
-            const rows = await readFloatRows(engine, temporary, model.checkpoint, layer);
-            const weighted = usesFisher(settings) ? samples!.get(layer.name) : undefined;
-            packed.set(
-              layer.name,
-              await solveLayer({ ...this.job, warn }, scope, rows, settings, statistics.get(input), weighted),
-            );
-          });
-          if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
-            statistics.get(input)?.release();
-          this.#report(this.#effort(layer, 'solve'));
-        }
-      } finally {
-        for (const gathered of statistics.values()) gathered.release();
-      }
-    });
-    return packed;
   }
 
   async #searchAttention(stage: Stage): Promise<StageResult['attention']> {
@@ -167,35 +165,6 @@ class StageRunner {
     }
     return found;
   }
-
-  /** Runs the stage in floats, and adds what each calibrated layer reads to `statistics`. */
-  async #gather(
-    scope: Scope,
-    stage: Stage,
-    statistics: Map<Value | undefined, InputStatistics>,
-  ): Promise<void> {
-    const { engine, model, states, signal } = this.job;
-    const layers = ownLayers(stage).filter((layer) => needsCalibration(this.#settings(layer)));
-    if (!states || layers.length === 0) return;
-    const inputs = [...new Set(layers.map((layer) => inputOf(stage, layer)!))];
-    const parameters = await loadParameters(engine, scope, model, prunedGraph(stage.graph, inputs), {
-      signal,
-    });
-    for (const input of inputs) {
-      const readers = layers.filter((layer) => inputOf(stage, layer) === input);
-      const replay = async function* (): AsyncGenerator<Matrix> {
-        for await (const [values] of states.observe(stage, parameters, [input])) yield values!;
-      };
-      const source = { name: readers[0]!.name, width: input.width, tokens: states.tokens, replay };
-      const needs = needsOf(readers.map((layer) => this.#settings(layer)));
-      statistics.set(input, new InputStatistics(engine, source, needs));
-    }
-    const effort = layers.reduce((sum, layer) => sum + this.#effort(layer, 'gather'), 0) / states.batches;
-    for await (const observed of states.observe(stage, parameters, inputs)) {
-      await Promise.all(inputs.map((input, index) => statistics.get(input)!.add(observed[index]!)));
-      this.#report(effort);
-    }
-  }
 }
 
 /** Writes a shard for each stage, and returns how each packed layer is encoded. */
@@ -206,7 +175,14 @@ export function quantizeStages(job: StageJob): Promise<Encodings> {
     const runner = new StageRunner(
       job,
       stages,
-      weighs ? await OutputGradients.measure(job, scope, stages, job.windows) : undefined,
+      weighs
+        ? await OutputGradients.measure(
+            job,
+            scope,
+            stages,
+            nextTokenLoss(job.engine, someWindows(job.windows, PASS_TOKENS)),
+          )
+        : undefined,
     );
     for (const [index, stage] of stages.entries()) await runner.run(stage, index);
     const { encodings: layers, attention } = runner;

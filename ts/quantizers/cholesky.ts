@@ -36,6 +36,35 @@ export async function factorInPlace(engine: Engine, matrix: Matrix, signal?: Abo
   return true;
 }
 
+/** Replaces `values` by inverse(L' L) `values`: up through L', and then down through L. */
+export async function solveFactored(engine: Engine, factor: Matrix, values: Matrix): Promise<void> {
+  const blocks = evenSpans(factor.rows, BLOCK).map(({ first, count }) => ({
+    lower: factor.square(first, count),
+    own: values.rowRange(first, count),
+    before: first > 0 && {
+      panel: factor.rowRange(first, count).columnRange(0, first),
+      rows: values.rowRange(0, first),
+    },
+  }));
+  const subtract = { accumulate: true, scale: -1 };
+  for (const { lower, own, before } of blocks.toReversed()) {
+    await engine.run('solveTriangular', { lower, values: own, transposed: true });
+    if (before)
+      await engine.run('multiply', {
+        left: before.panel,
+        transposeLeft: true,
+        right: own,
+        output: before.rows,
+        ...subtract,
+      });
+  }
+  for (const { lower, own, before } of blocks) {
+    if (before)
+      await engine.run('multiply', { left: before.panel, right: before.rows, output: own, ...subtract });
+    await engine.run('solveTriangular', { lower, values: own });
+  }
+}
+
 export async function readDiagonal(engine: Engine, scope: Scope, matrix: Matrix): Promise<Float32Array> {
   const output = scope.matrix(matrix.rows, 1);
   await engine.run('combine', { a: 1, x: matrix.diagonal(), output });

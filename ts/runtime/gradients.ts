@@ -4,17 +4,12 @@ import { LowbitError } from '../errors.js';
 import type { Engine, Submit } from '../native/engine.js';
 import { type Matrix, type Scope, spreadStride, withScope } from '../native/memory.js';
 import type { EmbedIndex } from '../native/operations.js';
+import { sumOf } from '../numbers.js';
+import { type Batch, pagesOf, stepOf } from './batch.js';
 import type { Layer, Node, Value } from './graph.js';
-import { pagesFor } from './kv-cache.js';
 import type { Parameters } from './parameters.js';
 import { compilePlan } from './plan.js';
 import type { Stage } from './stage.js';
-
-/** Whole windows, one after another. */
-export interface Batch {
-  tokens: Int32Array;
-  lengths: Int32Array;
-}
 
 export interface Differentiable {
   parameters: Parameters;
@@ -52,7 +47,7 @@ export class Arena {
 }
 
 function sumOfStrides(values: readonly { width: number }[]): number {
-  return values.reduce((sum, { width }) => sum + spreadStride(width), 0);
+  return sumOf(values, ({ width }) => spreadStride(width));
 }
 
 function innerNodes({ graph, input, output }: Stage): Node[] {
@@ -94,19 +89,17 @@ export class StagePass {
     return this.#values.get(node)!.columnRange(offset, width);
   }
 
-  forward(parameters: Parameters, { tokens, lengths }: Batch): Promise<unknown> {
+  forward(parameters: Parameters, batch: Batch): Promise<unknown> {
     return withScope(async (scope) => {
       const ports = [...this.#values.keys()].map((node) => ({ node, offset: 0, width: node.width }));
       const plan = compilePlan(scope, this.stage.graph, parameters, { ports });
-      let page = 0;
-      const segments = Array.from(lengths, (rows) => ({
-        rows,
-        firstPosition: 0,
-        pages: Int32Array.from({ length: pagesFor(rows) }, () => page++),
-      }));
-      const cache = scope.bytes(plan.pageBytes * page);
-      const step = { rows: tokens.length, ports: [...this.#values.values()], tokens, segments, cache };
-      await this.engine.run('runPlan', { plan: plan.handle, ...step });
+      const cache = scope.bytes(plan.pageBytes * pagesOf(batch));
+      await this.engine.run('runPlan', {
+        plan: plan.handle,
+        ...stepOf(batch),
+        ports: [...this.#values.values()],
+        cache,
+      });
     });
   }
 
@@ -169,8 +162,8 @@ class Backward {
         factor: second,
         factorGradient: ofSecond,
       });
-    } else if (node.kind === 'attention' && !node.bidirectional && !node.rotated) {
-      const { headSize, scale, window, rotary } = node;
+    } else if (node.kind === 'attention' && !node.rotated) {
+      const { headSize, scale, window, bidirectional, rotary } = node;
       submit('attentionGradient', {
         queries: input,
         keys: second,
@@ -183,10 +176,11 @@ class Backward {
         headSize,
         scale,
         window,
+        bidirectional,
         ...(rotary && { frequencies: this.scope.vector(rotary.frequencies), rotaryScale: rotary.scale }),
       });
     } else if (node.kind !== 'input') {
-      throw new LowbitError('UNSUPPORTED_MODEL', 'Only decoders that are not rotated have gradients.');
+      throw new LowbitError('UNSUPPORTED_MODEL', 'Only models that are not rotated have gradients.');
     }
   }
 

@@ -1,5 +1,6 @@
 // What an architecture file builds: operations on values, with parameters known only by name and shape.
 import type { ActivationFunction, EmbedIndex } from '../native/operations.js';
+import { sumOf } from '../numbers.js';
 import type { InputTransform } from './input-transform.js';
 
 /** Some columns of the output of a node, one row per token. */
@@ -59,6 +60,10 @@ export type NodeKind =
 export type Node = NodeKind & { operands: Value[]; width: number };
 
 export type AttentionNode = Extract<Node, { kind: 'attention' }>;
+
+export type EmbedNode = Extract<Node, { kind: 'embed' }>;
+
+export type LinearNode = Extract<Node, { kind: 'linear' }>;
 
 export type NormNode = Extract<Node, { kind: 'norm' }>;
 
@@ -145,6 +150,14 @@ export class Graph {
       if (node.kind === 'norm' && node.bias) lengths.set(node.bias, node.size);
     }
     return lengths;
+  }
+
+  /** A tied pair counts once. */
+  parameters(): number {
+    return (
+      sumOf(this.layers(), ({ outputs, inputs }) => outputs * inputs) +
+      sumOf(this.vectors().values(), (length) => length)
+    );
   }
 
   append(kind: NodeKind, operands: Value[], width: number): Value {

@@ -195,6 +195,8 @@ export interface LayerSource {
   /** Nothing for a layer that stays in floats. */
   layout(layer: Layer): PackedLayout | undefined;
   packed(scope: Scope, layer: Layer, layout: PackedLayout): Promise<PackedLayer>;
+  /** Whether its layers come from a file, which may be damaged. Others can only have overflowed. */
+  stored?: boolean;
 }
 
 /** Layers that are packed but not saved, by name. */
@@ -204,6 +206,7 @@ export function layersInMemory(packed: ReadonlyMap<string, PackedLayer>): LayerS
 
 function storedLayers(files: ModelFiles): LayerSource {
   return {
+    stored: true,
     layout: (layer) => packedLayout(files, layer),
     packed: (scope, layer, layout) =>
       readPackedLayer(scope, files.checkpoint, layer, layout, files.manifest!.seed),
@@ -238,7 +241,7 @@ export async function loadParameters(
       const packed = await source.packed(temporary, layer, layout);
       return loadPackedLayer(engine, scope, packed, place).catch((error: LowbitError) => {
         throw new LowbitError(
-          error.code,
+          error.code === 'INVALID_CHECKPOINT' && !source.stored ? 'NOT_FINITE' : error.code,
           `${files.checkpoint.folder}, layer "${layer.name}": ${error.message}`,
         );
       });

@@ -1,5 +1,5 @@
 // A model in parts that can be loaded and run one at a time.
-import { type Architecture, Graph, type Layer, type Value } from './graph.js';
+import { type Architecture, Graph, type Layer, type Node, type Value } from './graph.js';
 
 /** A graph that reads the hidden states, or the tokens if it has no input. */
 export interface Stage {
@@ -29,6 +29,40 @@ export function stagesOf(architecture: Architecture): Stage[] {
     ...Array.from({ length: architecture.blocks }, (_, index) => blockStage(architecture, index)),
     stageOf(architecture, (graph, input) => architecture.head(graph, input)),
   ];
+}
+
+function partOf(nodes: readonly Node[], width: number): Stage {
+  const graph = new Graph();
+  const input = graph.input(width);
+  const copies = new Map([[nodes[0]!, input]]);
+  // Layers that read one value must still read one, since they share its statistics.
+  const values = new Map<Value, Value>();
+  const copyOf = (value: Value): Value => {
+    if (!values.has(value)) values.set(value, { ...value, node: copies.get(value.node)!.node });
+    return values.get(value)!;
+  };
+  for (const node of nodes.slice(1))
+    copies.set(node, graph.append(node, node.operands.map(copyOf), node.width));
+  return { graph, input, output: copies.get(nodes.at(-1)!)! };
+}
+
+/** A block, cut after each sum that all the rest goes through: as a rule into its attention and its MLP. */
+export function partsOf(stage: Stage): Stage[] {
+  const {
+    graph: { nodes },
+    input,
+  } = stage;
+  const isCut = (node: Node, index: number): boolean =>
+    node.kind === 'add' &&
+    node.width === input?.width &&
+    nodes
+      .slice(index + 1)
+      .every(({ operands }) => operands.every((value) => nodes.indexOf(value.node) >= index));
+  const cuts = nodes.slice(0, -1).flatMap((node, index) => (isCut(node, index) ? [index] : []));
+  if (cuts.length === 0) return [stage];
+  return [0, ...cuts].map((first, part) =>
+    partOf(nodes.slice(first, (cuts[part] ?? nodes.length) + 1), input!.width),
+  );
 }
 
 /** A tied embedding belongs to the head, in the last stage. */

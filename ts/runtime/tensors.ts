@@ -13,13 +13,18 @@ import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import { STRIP_ROWS } from '../native/operations.js';
-import type { Graph, Layer } from './graph.js';
+import type { Architecture, Graph, Layer } from './graph.js';
 
 export type { TensorStore };
 
 export interface ModelFiles {
   checkpoint: TensorStore;
   manifest?: Manifest;
+}
+
+/** Tensors, with the architecture that reads them. */
+export interface Checkpointed extends ModelFiles {
+  architecture: Architecture;
 }
 
 /** Float weights that are widened a piece at a time, so that a large table never exists whole in FP32. */

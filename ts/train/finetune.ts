@@ -8,7 +8,7 @@ import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
-import { savedBytes } from '../pipeline/estimate.js';
+import { savedBytes } from '../pipeline/saved-bytes.js';
 import type { ResolvedRecipe } from '../pipeline/presets.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
 import { resolveRecipe } from '../pipeline/recipe.js';
@@ -127,7 +127,7 @@ async function run(
   );
   // A new state is written before the one before it goes.
   const states = job.saveEvery < settings.steps ? 2 * stateBytes(source) : 0;
-  const diskBytes = savedBytes({ model, settings: source.settings }) + states;
+  const diskBytes = savedBytes(model, source.settings) + states;
   const onDisk = (await statIfPresent(state.path))?.size ?? 0;
   await writer.staging.requireSpace(diskBytes - (options.stateFile === undefined ? onDisk : states));
   options.onProgress?.({ stage: 'prepare', done: 0, total: 1, memoryBytes, diskBytes });

@@ -1,7 +1,8 @@
 // The forward and the backward pass of a whole model, over one batch.
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, spreadStride } from '../native/memory.js';
-import { Arena, arenaWidths, type Batch, type Differentiable, StagePass } from '../runtime/gradients.js';
+import type { Batch } from '../runtime/batch.js';
+import { Arena, arenaWidths, type Differentiable, StagePass } from '../runtime/gradients.js';
 import type { Stage } from '../runtime/stage.js';
 
 /** Floats for each token. With `recomputes`, the stages share one arena, and each runs again before its gradients. */

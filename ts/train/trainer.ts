@@ -2,7 +2,8 @@
 import { LowbitError } from '../errors.js';
 import type { Engine } from '../native/engine.js';
 import { Random } from '../random.js';
-import type { Batch, StagePass } from '../runtime/gradients.js';
+import type { Batch } from '../runtime/batch.js';
+import type { StagePass } from '../runtime/gradients.js';
 import { pagesFor } from '../runtime/kv-cache.js';
 import type { Network } from '../runtime/network.js';
 import { inputOf } from '../runtime/stage.js';

@@ -9,7 +9,7 @@ import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
 import type { Architecture } from '../runtime/graph.js';
 import { uploadTransform, wholeRotation } from '../runtime/input-transform.js';
-import { type ModelFiles, readFloatRows, readVector, type TensorStore } from '../runtime/tensors.js';
+import { type Checkpointed, readFloatRows, readVector, type TensorStore } from '../runtime/tensors.js';
 
 export interface RotationSettings {
   stream: boolean;
@@ -144,10 +144,10 @@ class WeightFolder {
 
 export function rotatedModel(
   engine: Engine,
-  { checkpoint, architecture }: ModelFiles & { architecture: Architecture },
+  { checkpoint, architecture }: Checkpointed,
   rotation: Rotation,
   seed: number,
-): ModelFiles & { architecture: Architecture } {
+): Checkpointed {
   const foldings = Array.from({ length: architecture.blocks }, (_, index) =>
     blockFoldings(architecture, rotation, index),
   );

@@ -1,0 +1,128 @@
+// What `quantize` is asked for, and every check that can be made before its work starts.
+import { checkInteger, checkSeed } from '../arguments.js';
+import { LowbitError } from '../errors.js';
+import { LIMITS } from '../limits.js';
+import type { OpenedModel } from '../models/open.js';
+import type { Engine, EngineOptions } from '../native/engine.js';
+import type { JobOptions } from '../progress.js';
+import type { Rotation } from '../formats/manifest.js';
+import { wholeGraph } from '../runtime/graph.js';
+import type { Checkpointed } from '../runtime/tensors.js';
+import type { TextSource } from '../text-source.js';
+import { rotatedModel, rotationFor } from '../transforms/rotation.js';
+import type { CalibrationSize } from './calibration-text.js';
+import { usesFisher } from './needs.js';
+import type { ResolvedRecipe } from './presets.js';
+import { resolveRecipe, settingsByLayer } from './recipe.js';
+import type { LayerSettings, Recipe } from './recipe-schema.js';
+import { parseSize, type SizeBudget } from './size-budget.js';
+import { SizePlan } from './size-plan.js';
+import { warnOfFallbacks } from './solve-blocks.js';
+
+export interface QuantizeOptions extends EngineOptions, JobOptions {
+  /** A folder or a hub name. */
+  model: string;
+  /** A folder that is empty or does not exist. */
+  output: string;
+  /** A preset's name, a JSON file or a recipe. */
+  recipe?: string | Recipe;
+  /** The bits of a code in the blocks. */
+  bits?: number;
+  /**
+   * The most that the safetensors files may take: a number of bytes, or text such as "60MB" or "3.5bpw". lowbit then
+   * chooses each layer's bits, and without a recipe also its format.
+   */
+  size?: string | number;
+  /** Without it, a decoder writes its own, and an encoder reads random tokens. */
+  calibration?: TextSource;
+  /** Calibration windows. Defaults to 64, or 1024 sentences for an encoder. */
+  samples?: number;
+  /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
+  seqLen?: number;
+  /** For the Hadamard signs and the calibration windows. Defaults to 0. */
+  seed?: number;
+}
+
+type Wishes = Pick<QuantizeOptions, 'recipe' | 'bits' | 'size' | 'samples' | 'seqLen' | 'seed'>;
+
+/** What holds for any model. */
+export interface Request {
+  wishes: Wishes;
+  recipe: ResolvedRecipe;
+  budget?: SizeBudget;
+  seed: number;
+}
+
+export interface FittedRequest extends Request {
+  source: OpenedModel;
+  /** The source, rotated if the recipe says so. */
+  model: Checkpointed;
+  rotation?: Rotation;
+  /** Before any budget is spent. */
+  settings: ReadonlyMap<string, LayerSettings>;
+  size: CalibrationSize;
+  plan?: SizePlan;
+}
+
+export async function readRequest(wishes: Wishes): Promise<Request> {
+  const seed = checkSeed(wishes.seed ?? 0);
+  const budget = wishes.size === undefined ? undefined : parseSize(wishes.size);
+  if (budget && wishes.bits !== undefined)
+    throw new LowbitError(
+      'INVALID_ARGUMENT',
+      'Expected either bits or a size, but got both. A size chooses the bits itself.',
+    );
+  return { wishes, recipe: await resolveRecipe(wishes.recipe, wishes.bits), budget, seed };
+}
+
+function calibrationSize(options: Wishes, { architecture: { kind, context } }: OpenedModel): CalibrationSize {
+  const {
+    samples = kind === 'encoder' ? 1024 : 64,
+    seqLen = Math.min(kind === 'encoder' ? 64 : 512, context),
+  } = options;
+  const size = {
+    samples: checkInteger('samples', samples, 1, 65_536),
+    length: checkInteger('seqLen', seqLen, 1, context),
+  };
+  if (size.samples * size.length <= LIMITS.calibrationTokens) return size;
+  throw new LowbitError(
+    'LIMIT_EXCEEDED',
+    `${size.samples} windows of ${size.length} tokens pass the limit of ${LIMITS.calibrationTokens} calibration tokens.`,
+  );
+}
+
+function checkSearches(
+  { clipSearch, rotation }: ResolvedRecipe,
+  settings: readonly LayerSettings[],
+  { architecture }: OpenedModel,
+): void {
+  const weighs = settings.some(usesFisher);
+  if ((weighs || clipSearch.method !== 'none') && architecture.kind !== 'decoder')
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      'The clipping search and the Fisher metric judge next tokens, so they need a decoder.',
+    );
+  if (weighs && (rotation.stream || rotation.heads))
+    throw new LowbitError('INVALID_RECIPE', 'The Fisher metric cannot be combined with a fused rotation.');
+}
+
+/** Refuses what this model cannot be given. No tensor is read. */
+export function fitRequest(
+  request: Request,
+  source: OpenedModel,
+  engine: Engine,
+  warn: (message: string) => void,
+): FittedRequest {
+  const { wishes, recipe, budget, seed } = request;
+  const size = calibrationSize(wishes, source);
+  const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
+  const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn });
+  const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;
+  const layers = wholeGraph(model.architecture).graph.layers();
+  const settings = settingsByLayer(recipe, layers);
+  checkSearches(recipe, [...settings.values()], source);
+  warnOfFallbacks(layers, settings, warn);
+  const plan =
+    budget && new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined });
+  return { ...request, source, model, rotation, settings, size, plan };
+}

@@ -1,0 +1,38 @@
+// The most that a model's safetensors files can take, from shapes alone. A size budget rests on these being bounds.
+import { partBytes } from '../formats/format.js';
+import { storedParts } from '../formats/packed-layer.js';
+import { entryBytes, FILE_BYTES } from '../io/safetensors.js';
+import { sumOf } from '../numbers.js';
+import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { type Checkpointed, layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
+import { layoutFor } from './layer-layout.js';
+import type { LayerSettings } from './recipe-schema.js';
+
+export function layerBytes(model: ModelFiles, layer: Layer, settings: LayerSettings): number {
+  const layout = layoutFor(settings, layer);
+  if (!layout) return sumOf(layerTensors(model, layer), (info) => info.bytes + entryBytes(info));
+  const { correction } = settings.afterwards;
+  // Every channel may need a high part.
+  const parts = storedParts({
+    ...layout,
+    highChannels: layer.inputs,
+    ...(correction !== 'none' && { correction }),
+  });
+  return sumOf(
+    parts,
+    (part) => partBytes(part) + entryBytes({ ...part, name: `${layer.name}.${part.part}` }),
+  );
+}
+
+/** Of the vectors, and of what each stage's file holds beside its tensors. */
+export function otherBytes(model: Checkpointed): number {
+  const vectors = vectorTensors(model, wholeGraph(model.architecture).graph);
+  return (
+    (model.architecture.blocks + 2) * FILE_BYTES + sumOf(vectors, (info) => info.bytes + entryBytes(info))
+  );
+}
+
+export function savedBytes(model: Checkpointed, settings: ReadonlyMap<string, LayerSettings>): number {
+  const layers = wholeGraph(model.architecture).graph.layers();
+  return otherBytes(model) + sumOf(layers, (layer) => layerBytes(model, layer, settings.get(layer.name)!));
+}

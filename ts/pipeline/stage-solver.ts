@@ -1,0 +1,149 @@
+// Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
+import type { PackedLayer } from '../formats/packed-layer.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import { type Layer, prunedGraph, type Value } from '../runtime/graph.js';
+import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
+import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
+import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
+import { canCorrect, Drift } from './drift.js';
+import type { HiddenStates } from './hidden-states.js';
+import { InputStatistics } from './input-statistics.js';
+import { needsCalibration, needsOf, usesFisher } from './needs.js';
+import type { WeightedSample } from './output-gradients.js';
+import type { LayerSettings } from './recipe-schema.js';
+import { type SolveContext, solveLayer } from './solve-layer.js';
+
+export interface StageProblem extends SolveContext {
+  model: ModelFiles;
+  settings: ReadonlyMap<string, LayerSettings>;
+  /** Absent when no layer needs calibration. */
+  states?: HiddenStates;
+  /** The float model's states after the stage, if layers are corrected toward them. */
+  floatStates?: HiddenStates;
+  /** For the Fisher metric. */
+  weighted?(scope: Scope): Promise<ReadonlyMap<string, WeightedSample>>;
+  onEffort(effort: number): void;
+}
+
+/** Roughly in proportion to time, for the estimate of what remains. */
+export function effortOf(
+  layer: Layer,
+  { settings, states }: Pick<StageProblem, 'settings' | 'states'>,
+): { gather: number; solve: number } {
+  const passes = layer.role === 'block' && needsCalibration(settings.get(layer.name)!) ? states!.batches : 0;
+  const weights = layer.outputs * layer.inputs;
+  return { gather: weights * passes, solve: 4 * weights };
+}
+
+class StageSolver {
+  readonly packed = new Map<string, PackedLayer>();
+  readonly #statistics = new Map<Value | undefined, InputStatistics>();
+  readonly #drifts = new Map<Layer, Drift>();
+
+  constructor(
+    private readonly problem: StageProblem,
+    private readonly home: Scope,
+    private readonly stage: Stage,
+  ) {}
+
+  /** Layers that are calibrated together. One that is corrected starts a round, so that it sees those before it packed. */
+  rounds(): Layer[][] {
+    const rounds: Layer[][] = [];
+    for (const layer of ownLayers(this.stage)) {
+      if (rounds.length === 0 || this.#corrects(layer)) rounds.push([]);
+      rounds.at(-1)!.push(layer);
+    }
+    return rounds;
+  }
+
+  async solve(scope: Scope, layers: readonly Layer[]): Promise<void> {
+    const { problem, stage } = this;
+    try {
+      await this.#gather(
+        scope,
+        layers.filter((layer) => needsCalibration(this.#settings(layer))),
+      );
+      const samples = layers.some((layer) => usesFisher(this.#settings(layer)))
+        ? await problem.weighted!(scope)
+        : undefined;
+      for (const [index, layer] of layers.entries()) {
+        const input = inputOf(stage, layer);
+        await withScope((temporary) => this.#solveLayer(temporary, layer, samples?.get(layer.name)));
+        if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
+          this.#statistics.get(input)?.release();
+        problem.onEffort(effortOf(layer, problem).solve);
+      }
+    } finally {
+      for (const gathered of this.#statistics.values()) gathered.release();
+      this.#statistics.clear();
+    }
+  }
+
+  #settings(layer: Layer): LayerSettings {
+    return this.problem.settings.get(layer.name)!;
+  }
+
+  #corrects(layer: Layer): boolean {
+    const { floatStates } = this.problem;
+    return (
+      floatStates !== undefined && canCorrect(this.stage, layer, this.#settings(layer), floatStates.tokens)
+    );
+  }
+
+  async #solveLayer(scope: Scope, layer: Layer, sample?: WeightedSample): Promise<void> {
+    const { problem } = this;
+    const settings = this.#settings(layer);
+    if (settings.weights.format === 'float') return;
+    const statistics = this.#statistics.get(inputOf(this.stage, layer));
+    const own = await readFloatRows(problem.engine, scope, problem.model.checkpoint, layer);
+    const rows = (await this.#drifts.get(layer)?.correct(own, statistics!, problem.signal)) ?? own;
+    const weighted = usesFisher(settings) ? sample : undefined;
+    this.packed.set(layer.name, await solveLayer(problem, this.home, rows, settings, statistics, weighted));
+  }
+
+  #load(scope: Scope, values: readonly Value[]): Promise<Parameters> {
+    const { engine, model, signal } = this.problem;
+    const source = layersInMemory(this.packed);
+    return loadParameters(engine, scope, model, prunedGraph(this.stage.graph, values), { source, signal });
+  }
+
+  /** Runs the stage, in floats but for what is packed already, and adds what each layer reads to its statistics. */
+  async #gather(scope: Scope, layers: readonly Layer[]): Promise<void> {
+    const { problem, stage } = this;
+    const { engine, states, floatStates } = problem;
+    if (!states || layers.length === 0) return;
+    const inputs = [...new Set(layers.map((layer) => inputOf(stage, layer)!))];
+    const drift = this.#corrects(layers[0]!) && new Drift(engine, scope, layers[0]!);
+    if (drift) this.#drifts.set(layers[0]!, drift);
+    const values = drift ? [...inputs, stage.output] : inputs;
+    const parameters = await this.#load(scope, values);
+    for (const input of inputs) {
+      const readers = layers.filter((layer) => inputOf(stage, layer) === input);
+      const replay = async function* (): AsyncGenerator<Matrix> {
+        for await (const [observed] of states.observe(stage, parameters, [input])) yield observed!;
+      };
+      const source = { name: readers[0]!.name, width: input.width, tokens: states.tokens, replay };
+      const needs = needsOf(readers.map((layer) => this.#settings(layer)));
+      this.#statistics.set(input, new InputStatistics(engine, source, needs));
+    }
+    const effort =
+      layers.reduce((total, layer) => total + effortOf(layer, problem).gather, 0) / states.batches;
+    let batch = 0;
+    for await (const observed of states.observe(stage, parameters, values)) {
+      await Promise.all(inputs.map((input, index) => this.#statistics.get(input)!.add(observed[index]!)));
+      if (drift) await drift.add(observed[0]!, observed.at(-1)!, floatStates!.batch(batch++));
+      problem.onEffort(effort);
+    }
+  }
+}
+
+/** The packed layers live in `home`. */
+export async function solveStage(
+  problem: StageProblem,
+  home: Scope,
+  stage: Stage,
+): Promise<Map<string, PackedLayer>> {
+  const solver = new StageSolver(problem, home, stage);
+  for (const layers of solver.rounds()) await withScope((scope) => solver.solve(scope, layers));
+  return solver.packed;
+}

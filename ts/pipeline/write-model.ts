@@ -1,0 +1,27 @@
+import { withScope } from '../native/memory.js';
+import { withSearchedClips } from './gradual-search.js';
+import { HiddenStates } from './hidden-states.js';
+import { needsFloatStates, needsHiddenStates } from './needs.js';
+import type { Encodings } from './stage-writer.js';
+import { quantizeStages, type StageJob } from './stages.js';
+
+/** Writes every stage, and returns what the manifest must say of them. */
+export async function writeModel(
+  given: Omit<StageJob, 'windows'>,
+  readWindows: () => Promise<Int32Array[]>,
+): Promise<Encodings> {
+  const { engine, model, recipe, settings, signal } = given;
+  const calibrates = needsHiddenStates(recipe, settings);
+  const searches = recipe.clipSearch.method !== 'none';
+  const job = { ...given, windows: calibrates || searches ? await readWindows() : [] };
+  return withScope(async (packedScope) => {
+    const kept = searches ? { scope: packedScope, layers: new Map() } : undefined;
+    const solved = await withScope((scope) => {
+      const statesIf = (needed: boolean): HiddenStates | undefined =>
+        needed ? new HiddenStates(engine, scope, job.windows, model.architecture.width, signal) : undefined;
+      const floatStates = statesIf(needsFloatStates(recipe, settings));
+      return quantizeStages({ ...job, states: statesIf(calibrates), floatStates, kept });
+    });
+    return kept ? withSearchedClips({ ...job, kept }, solved) : solved;
+  });
+}
