@@ -51,6 +51,12 @@ test('refuses a file past the limit', async () => {
   await expectFailure(readText(path), 'LIMIT_EXCEEDED', '32 MiB');
 });
 
+test('refuses a first row that is nested too deeply, and reads brackets as text', async () => {
+  const brackets = '['.repeat(1e6);
+  await expectFailure(readText(fileOf('a.txt', `{"a": ${brackets}`)), 'LIMIT_EXCEEDED', 'line 1');
+  expect(await readText(fileOf('a.txt', brackets))).toHaveLength(1e6);
+});
+
 test('gives back any rows, however they were saved', async () => {
   const path = fileOf('a.jsonl', '');
   const rows = fc.array(fc.string({ unit: 'binary' })).map((others) => ['first', ...others]);

@@ -61,6 +61,18 @@ describe("GPT-2's first two blocks", () => {
     for (const recipe of ['gptq', 'dgq']) expect(await divergenceOf(recipe), recipe).toBeLessThan(plain);
   });
 
+  it("lose less in two thirds of rtn's bytes, when a size is spent", async () => {
+    const { output, bytes } = await quantize({ model, output: newOutput(), recipe: 'rtn' });
+    const size = Math.floor((2 * bytes) / 3);
+    const sized = await quantize({ model, output: newOutput(), size, calibration, samples: 4, seqLen: 192 });
+    const [ours, plain] = [
+      await evaluate({ model: sized.output, reference: model, text }),
+      await evaluate({ model: output, reference: model, text }),
+    ];
+    expect(sized.bytes).toBeLessThanOrEqual(size);
+    expect(ours.klDivergence).toBeLessThan(plain.klDivergence!);
+  });
+
   it('lose less under pvq at 3 bits than under rtn at 3.3', async () => {
     const plain = await divergenceOf({ extends: 'rtn', weights: { groupSize: 64 } }, 3);
     expect(await divergenceOf('pvq', 3)).toBeLessThan(plain / 2);

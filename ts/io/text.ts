@@ -65,9 +65,10 @@ function looksLikeJsonLines(content: string, extension: string): boolean {
 
 function parsedOrUndefined(line: string): unknown {
   try {
-    return JSON.parse(line);
-  } catch {
-    return undefined;
+    return parseJson(line, 'A line', 'INVALID_TEXT');
+  } catch (error) {
+    // A row that is nested too deeply is still a row, and is refused with its line's number.
+    return (error as LowbitError).code === 'LIMIT_EXCEEDED' && /^\{\s*"/.test(line) ? {} : undefined;
   }
 }
 

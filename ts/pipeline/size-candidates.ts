@@ -1,6 +1,5 @@
 // The ways in which a layer may be stored under a size budget, and how noisy each is.
 import { CODE_BITS } from '../formats/format.js';
-import { type PackedLayer } from '../formats/packed-layer.js';
 import { withScope } from '../native/memory.js';
 import { Random } from '../random.js';
 import type { Layer } from '../runtime/graph.js';
@@ -75,7 +74,7 @@ export class GaussianNoise {
     const rows = Math.floor(SAMPLE_WEIGHTS / columns);
     const weights = this.#weights.subarray(0, rows * columns);
     return withScope(async (scope) => {
-      const packed: PackedLayer = await solveMatrix(
+      const packed = await solveMatrix(
         this.context,
         scope,
         scope.matrix(rows, columns).write(weights),

@@ -11,12 +11,12 @@ import { type InputTransform, uploadTransform } from '../runtime/input-transform
 import type { FloatRows } from '../runtime/tensors.js';
 import { smoothingFactors } from '../transforms/smoothing.js';
 import { correctLayer } from './correction.js';
-import type { WeightedSample } from './output-gradients.js';
 import type { InputStatistics } from './input-statistics.js';
 import { type JointChoice, searchJointly } from './joint-search.js';
 import { layoutFor, orderFor, solvingUnits } from './layer-layout.js';
 import { migrate } from './migration-search.js';
 import { judgesByHessian, searchesActivations, searchesWeights } from './needs.js';
+import type { WeightedSample } from './output-gradients.js';
 import type { LayerSettings } from './recipe-schema.js';
 import { solveBlocks } from './solve-blocks.js';
 import { solveCodebooks } from './solve-codebooks.js';

@@ -9,9 +9,9 @@ import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
 import { searchAttention } from './attention-search.js';
 import { someWindows } from './calibration-text.js';
-import { nextTokenLoss, OutputGradients, PASS_TOKENS } from './output-gradients.js';
 import type { HiddenStates } from './hidden-states.js';
 import { usesFisher } from './needs.js';
+import { nextTokenLoss, OutputGradients, PASS_TOKENS } from './output-gradients.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 import type { SavedProgress, SavedStage, StageResult } from './saved-progress.js';
@@ -68,6 +68,7 @@ class StageRunner {
       const parts = floatStates ? partsOf(stage) : [stage];
       for (const part of parts) {
         const endsStage = part === parts.at(-1);
+        // The float model goes first, since a part is corrected toward its output.
         if (index <= this.#lastToSolve && stage !== this.stages.at(-1))
           await this.#advance(floatStates, part);
         if (!saved) {
@@ -172,17 +173,11 @@ export function quantizeStages(job: StageJob): Promise<Encodings> {
   return withScope(async (scope) => {
     const stages = stagesOf(job.model.architecture);
     const weighs = [...job.settings.values()].some(usesFisher);
+    const loss = weighs ? nextTokenLoss(job.engine, someWindows(job.windows, PASS_TOKENS)) : undefined;
     const runner = new StageRunner(
       job,
       stages,
-      weighs
-        ? await OutputGradients.measure(
-            job,
-            scope,
-            stages,
-            nextTokenLoss(job.engine, someWindows(job.windows, PASS_TOKENS)),
-          )
-        : undefined,
+      loss && (await OutputGradients.measure(job, scope, stages, loss)),
     );
     for (const [index, stage] of stages.entries()) await runner.run(stage, index);
     const { encodings: layers, attention } = runner;
