@@ -13,6 +13,7 @@ import time
 import torch
 from llmcompressor import oneshot
 from llmcompressor.modifiers.gptq import GPTQModifier
+
 from tuned_torch import load, tune
 
 folder, threads, group_size = sys.argv[1], *map(int, sys.argv[2:])

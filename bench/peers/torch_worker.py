@@ -5,6 +5,7 @@ import sys
 import time
 
 import torch
+
 from tuned_torch import load, tune
 
 folder, threads, windows, length = sys.argv[1], *map(int, sys.argv[2:])
