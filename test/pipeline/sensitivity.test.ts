@@ -26,16 +26,17 @@ function estimate(folder: string, windows: number[][]) {
       await resolveRecipe(alone('*')),
       wholeGraph(model.architecture).graph.layers(),
     );
-    const saved = { sensitivities: (_, measure) => measure() };
-    return measureSensitivities({
+    const saved = { sensitivities: (_stage, _probe, measure) => measure() };
+    const [found] = await measureSensitivities({
       engine,
       seed: 0,
       warn: () => {},
       model,
-      settings,
+      probes: [settings],
       saved,
       windows: windows.map((window) => Int32Array.from(window)),
     });
+    return found;
   });
 }
 

@@ -55,10 +55,11 @@ export class SavedProgress {
   }
 
   sensitivities(
-    index: number,
+    stage: number,
+    probe: number,
     measure: () => Promise<Record<string, number>>,
   ): Promise<Record<string, number>> {
-    return this.#journal.once(`sensitivities-${index}`, measure);
+    return this.#journal.once(`sensitivities-${stage}-${probe}`, measure);
   }
 
   /** Those that the clipping search had found, in its order. */

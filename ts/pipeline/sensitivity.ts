@@ -30,8 +30,8 @@ import { solveStage } from './stage-solver.js';
 
 export interface SensitivityJob extends SolveContext, JobOptions {
   model: OpenedModel;
-  /** How each layer is rounded for the measurement. */
-  settings: ReadonlyMap<string, LayerSettings>;
+  /** Ways to round the layers for the measurement. Each has all the layers of a stage, or none. */
+  probes: readonly ReadonlyMap<string, LayerSettings>[];
   windows: readonly Int32Array[];
   saved: Pick<SavedProgress, 'sensitivities'>;
 }
@@ -135,9 +135,9 @@ function divide({ windows, model }: SensitivityJob): { passes: Int32Array[][]; c
   return { passes, calibration: spreadWindows(others.length >= judged.size ? others : windows, tokens) };
 }
 
-/** By layer: what rounding it alone costs a token. For a decoder that is a KL divergence, in nats. */
-export function measureSensitivities(job: SensitivityJob): Promise<Map<string, number>> {
-  const { engine, model, saved, signal, onProgress } = job;
+/** For each probe, by layer: what rounding it alone costs a token. For a decoder that is a KL divergence, in nats. */
+export function measureSensitivities(job: SensitivityJob): Promise<Map<string, number>[]> {
+  const { engine, model, probes, saved, signal, onProgress } = job;
   const stages = stagesOf(model.architecture);
   const { passes: judged, calibration } = divide(job);
   const tokens = sumOf(judged.flat(), ({ length }) => length);
@@ -152,22 +152,30 @@ export function measureSensitivities(job: SensitivityJob): Promise<Map<string, n
       passes.push(await OutputGradients.measure(job, scope, stages, lossOf(engine, windows, random)));
     }
     const states = new HiddenStates(engine, scope, calibration, model.architecture.width, signal);
-    const measure = (stage: Stage): Promise<Record<string, number>> =>
+    const measure = (
+      stage: Stage,
+      settings: ReadonlyMap<string, LayerSettings>,
+    ): Promise<Record<string, number>> =>
       withScope(async (own) => {
-        const packed = await solveStage({ ...job, states, warn: () => {}, onEffort: () => {} }, own, stage);
+        const packed = await solveStage(
+          { ...job, settings, states, warn: () => {}, onEffort: () => {} },
+          own,
+          stage,
+        );
         const costs: Record<string, number> = {};
         // A tied head is also looked up in the first stage.
         for (const user of new Set([stages[0]!, stage]))
           for (const pass of passes) await addCosts(job, user, pass, packed, costs);
+        const [faulty] = Object.keys(costs).filter((name) => !Number.isFinite(costs[name]));
+        if (faulty) throw new LowbitError('NOT_FINITE', `The gradient at "${faulty}" holds NaN or infinity.`);
         return costs;
       });
-    const found = new Map<string, number>();
+    const found = probes.map(() => new Map<string, number>());
     for (const [index, stage] of stages.entries()) {
-      const costs = ownLayers(stage).length > 0 ? await saved.sensitivities(index, () => measure(stage)) : {};
-      for (const [name, cost] of Object.entries(costs)) {
-        if (!Number.isFinite(cost))
-          throw new LowbitError('NOT_FINITE', `The gradient at "${name}" holds NaN or infinity.`);
-        found.set(name, cost / tokens);
+      for (const [probe, settings] of probes.entries()) {
+        if (!ownLayers(stage).some(({ name }) => settings.has(name))) continue;
+        const costs = await saved.sensitivities(index, probe, () => measure(stage, settings));
+        for (const [name, cost] of Object.entries(costs)) found[probe]!.set(name, cost / tokens);
       }
       if (stage !== stages.at(-1))
         await withScope(async (own) =>

@@ -15,18 +15,23 @@ function eighths(from: number, to: number): number[] {
   return Array.from({ length: 8 * (to - from) + 1 }, (_, index) => from + index / 8);
 }
 
+export function pyramids(bits: number): LayerChanges {
+  return { weights: { format: 'pyramid', bits, groupSize: 64, gainBits: 4 } };
+}
+
 /**
  * Pyramids have the least noise for their bits on disk. Up to 3.125 bits their pulses take at most 4 in memory. Above, they
  * would be larger and slower there than the 4-bit default.
  */
-export const BEST_FORMATS: readonly LayerChanges[] = [
-  ...eighths(1, 3.125).map((bits): LayerChanges => ({
-    weights: { format: 'pyramid', bits, groupSize: 64, gainBits: 4 },
-  })),
-  ...[4, 5].flatMap((bits) => [32, 64].map((groupSize) => ({ weights: { bits, groupSize } }))),
-  { weights: { bits: 6 } },
-  { weights: { bits: 8 } },
-];
+export function bestFormats({ role }: Layer): LayerChanges[] {
+  const grouped = role === 'head' ? [2, 3, 4, 5] : [4, 5];
+  return [
+    ...eighths(1, 3.125).map(pyramids),
+    ...grouped.flatMap((bits) => [32, 64].map((groupSize) => ({ weights: { bits, groupSize } }))),
+    { weights: { bits: 6 } },
+    { weights: { bits: 8 } },
+  ];
+}
 
 /** A layer's own format at each width that it has. */
 export function otherWidths(settings: LayerSettings, { role }: Layer): LayerChanges[] {

@@ -10,7 +10,7 @@ import type { LayerChanges, LayerSettings } from './recipe-schema.js';
 import { layerBytes, otherBytes } from './saved-bytes.js';
 import { measureSensitivities, type SensitivityJob } from './sensitivity.js';
 import { bytesAllowed, type SizeBudget } from './size-budget.js';
-import { BEST_FORMATS, GaussianNoise, otherWidths, probeOf } from './size-candidates.js';
+import { bestFormats, GaussianNoise, otherWidths, probeOf, pyramids } from './size-candidates.js';
 
 interface Candidate {
   changes: LayerChanges;
@@ -33,6 +33,8 @@ export class SizePlan {
   readonly bytes: number;
   /** By layer of the source. */
   readonly probes: ReadonlyMap<string, LayerSettings>;
+  /** Of the head alone, on which pyramids lose more than their noise says. */
+  readonly #pyramidProbes = new Map<string, LayerSettings>();
   readonly #candidates = new Map<Layer, Candidate[]>();
   readonly #forLayers: number;
 
@@ -46,7 +48,11 @@ export class SizePlan {
     let [least, most] = [other, other];
     for (const layer of graph.layers()) {
       const own = inherited.get(layer.name)!;
-      const tried = fixed.has(layer.name) ? [{}] : keepsFormats ? otherWidths(own, layer) : BEST_FORMATS;
+      const tried = fixed.has(layer.name)
+        ? [{}]
+        : keepsFormats
+          ? otherWidths(own, layer)
+          : bestFormats(layer);
       const candidates = tried.map((changes) => {
         const settings = applyChanges(own, changes);
         return { changes, settings, bytes: layerBytes(model, layer, settings) };
@@ -68,24 +74,29 @@ export class SizePlan {
     this.#forLayers = this.bytes - other;
     const ofSource = settingsByLayer(recipe, wholeGraph(source.architecture).graph.layers());
     this.probes = new Map([...ofSource].map(([name, settings]) => [name, probeOf(settings)]));
+    for (const { name, role } of graph.layers())
+      if (role === 'head' && !keepsFormats)
+        this.#pyramidProbes.set(name, applyChanges(this.probes.get(name)!, pyramids(3)));
   }
 
   /** The recipe, with an override for each layer that had a choice. */
-  async choose(job: Omit<SensitivityJob, 'model' | 'settings'>): Promise<ResolvedRecipe> {
+  async choose(job: Omit<SensitivityJob, 'model' | 'probes'>): Promise<ResolvedRecipe> {
     const { source, recipe } = this.request;
-    const sensitivities = await measureSensitivities({ ...job, model: source, settings: this.probes });
+    const probes = [this.probes, this.#pyramidProbes];
+    const costs = await measureSensitivities({ ...job, model: source, probes });
     const noise = new GaussianNoise(job);
+    const lossOf = async (layer: Layer, settings: LayerSettings): Promise<number> => {
+      const probe = Number(settings.weights.format === 'pyramid' && this.#pyramidProbes.has(layer.name));
+      const cost = costs[probe]!.get(layer.name) ?? 0;
+      const weight = cost && cost / (await noise.of(probes[probe]!.get(layer.name)!, layer));
+      // A layer that the calibration text does not reach still takes the bytes that are left over.
+      return Math.max(weight, 1e-9) * (await noise.of(settings, layer));
+    };
     const items = [];
     for (const [layer, candidates] of this.#candidates) {
-      const measured = sensitivities.get(layer.name) ?? 0;
-      // A layer that the calibration text does not reach still takes the bytes that are left over.
-      const weight = Math.max(
-        measured && measured / (await noise.of(this.probes.get(layer.name)!, layer)),
-        1e-9,
-      );
       const choices = [];
       for (const { settings, bytes } of candidates)
-        choices.push({ bytes, loss: weight * (await noise.of(settings, layer)) });
+        choices.push({ bytes, loss: await lossOf(layer, settings) });
       items.push(choices);
     }
     const taken = await allocate(items, this.#forLayers);
