@@ -131,6 +131,8 @@ struct Tally {
 struct Kernels {
   const char* name;
   Index lanes;
+  // The rows that floatProduct takes through a panel together.
+  Index floatTileRows;
   // Whether integerProduct reads the sums of each group for dual-grained weights too.
   bool needsGroupSums;
 
@@ -138,6 +140,9 @@ struct Kernels {
   void (*expandedProduct)(const PackedProduct&);
   void (*floatProduct)(const PanelProduct<float>&);
   void (*halfProduct)(const PanelProduct<Half>&);
+  // These write scale * input as [column / width][row][width], for a width of kPanelRows and of floatTileRows.
+  void (*packPanels)(const Matrix& input, float scale, float* packed);
+  void (*packTiles)(const Matrix& input, float scale, float* packed);
   // Writes the chunks [firstChunk, endChunk) of the panel that starts at `row` as a float panel of levels.
   void (*expandPanel)(const Weights&, Index row, Index firstChunk, Index endChunk, float* panel);
 

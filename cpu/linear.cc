@@ -81,8 +81,10 @@ void prefetchShares(ThreadPool& pool, const LinearOp& op) {
 template <class Body>
 void forStrips(Backend& backend, const LinearOp& op, const LinearOp* next, Index tokens, const Body& body) {
   const Index strips = stripCount(op);
-  // Tokens are split too where strips alone would leave threads idle.
-  const Index wanted = ceilDiv(Index{4} * backend.pool.threads(), strips);
+  // Tokens are split too where strips alone would leave threads idle: throughout, or for over 5% in the last round.
+  const Index threads = backend.pool.threads();
+  Index wanted = ceilDiv(4 * threads, strips);
+  while (20 * roundUp(strips * wanted, threads) > 21 * strips * wanted) wanted++;
   const Index blockTokens = greater(96, ceilDiv(tokens, wanted));
   const Index blocks = ceilDiv(tokens, blockTokens);
   if (next != nullptr && tokens <= 8) prefetchShares(backend.pool, *next);

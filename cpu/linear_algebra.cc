@@ -6,24 +6,22 @@
 namespace lowbit {
 namespace {
 
-// A panel of this depth stays in the first-level cache while a tile's rows go past it.
-constexpr Index kDepthBlock = 256;
-constexpr Index kTileRows = Index{4} * kPanelRows;
-constexpr Index kTileColumns = Index{8} * kPanelRows;
+// Deep enough to outweigh reading and writing the output. A block's rows and one panel stay in the second-level cache.
+constexpr Index kDepthBlock = 512;
+// Whole panels, and whole tiles of every instruction set.
+constexpr Index kBlockSide = 96;
 constexpr Index kSquare = 16;
 
-// Writes [column / 32][row][32].
-void packPanels(Backend& backend, const Matrix& input, float scale, float* panels) {
-  backend.pool.forRanges(input.columns, kTileColumns, [&](Index first, Index end, int /*thread*/) {
-    for (Index row = 0; row < input.rows; row++) {
-      for (Index column = first; column < end; column += kPanelRows) {
-        float* to = panels + column * input.rows + row * kPanelRows;
-        const Index count = lesser(kPanelRows, end - column);
-        backend.kernels.combine(scale, input.row(row) + column, 0, nullptr, to, count);
-        std::fill(to + count, to + kPanelRows, 0.0F);
-      }
-    }
+void pack(Backend& backend, decltype(Kernels::packPanels) kernel, const Matrix& input, float scale, float* packed) {
+  backend.pool.forRanges(input.columns, kBlockSide, [&](Index first, Index end, int /*thread*/) {
+    kernel(input.columnRange(first, end - first), scale, packed + first * input.rows);
   });
+}
+
+void prefetch(const Matrix& tile) {
+  for (Index row = 0; row < tile.rows; row++) {
+    for (Index column = 0; column < tile.columns; column += 16) __builtin_prefetch(tile.row(row) + column, 1);
+  }
 }
 
 // Calls body(row, column) for the columns below endColumn(row), a cache line of each side at a time.
@@ -42,38 +40,43 @@ void forSquares(Backend& backend, Index rows, const EndColumn& endColumn, const 
 }  // namespace
 
 void multiply(Backend& backend, const Product& product) {
+  const Kernels& kernels = backend.kernels;
   const Matrix& output = product.output;
-  const Index paddedRows = product.transposeLeft ? roundUp(output.rows, kPanelRows) : 0;
+  const Index tileRows = kernels.floatTileRows;
+  const Index paddedRows = product.transposeLeft ? roundUp(output.rows, tileRows) : 0;
   const Index paddedColumns = roundUp(output.columns, kPanelRows);
-  auto* rightPanels = backend.operands.reserve<float>((paddedColumns + paddedRows) * kDepthBlock);
-  float* leftPanels = rightPanels + paddedColumns * kDepthBlock;
-  const Index tilesAcross = ceilDiv(output.columns, kTileColumns);
+  const Index deepest = lesser(kDepthBlock, product.right.rows);
+  auto* panels = backend.operands.reserve<float>((paddedColumns + paddedRows) * deepest);
+  float* tiles = panels + paddedColumns * deepest;
+  const Index blocksAcross = ceilDiv(output.columns, kBlockSide);
 
   for (Index first = 0; first < product.right.rows && !backend.abandoned; first += kDepthBlock) {
     const Index depth = lesser(kDepthBlock, product.right.rows - first);
-    packPanels(backend, product.right.rowRange(first, depth), product.scale, rightPanels);
-    if (product.transposeLeft) packPanels(backend, product.left.rowRange(first, depth), 1, leftPanels);
-    backend.pool.forEach(ceilDiv(output.rows, kTileRows) * tilesAcross, [&](Index tile, int /*thread*/) {
-      const Index top = tile / tilesAcross * kTileRows;
-      const Index left = tile % tilesAcross * kTileColumns;
-      for (Index row = top; row < lesser(top + kTileRows, output.rows); row += kPanelRows) {
-        const Matrix rows = output.rowRange(row, lesser(kPanelRows, output.rows - row));
-        const Index right =
-            lesser(left + kTileColumns, product.lowerOnly ? lesser(row + 1, output.columns) : output.columns);
-        for (Index column = left; column < right; column += kPanelRows) {
-          PanelProduct<float> piece{leftPanels + row * depth,
+    pack(backend, kernels.packPanels, product.right.rowRange(first, depth), product.scale, panels);
+    if (product.transposeLeft) pack(backend, kernels.packTiles, product.left.rowRange(first, depth), 1, tiles);
+    backend.pool.forEach(ceilDiv(output.rows, kBlockSide) * blocksAcross, [&](Index block, int /*thread*/) {
+      const Index top = block / blocksAcross * kBlockSide;
+      const Index left = block % blocksAcross * kBlockSide;
+      const Index bottom = lesser(top + kBlockSide, output.rows);
+      for (Index column = left; column < lesser(left + kBlockSide, output.columns); column += kPanelRows) {
+        const Matrix strip = output.columnRange(column, lesser(kPanelRows, output.columns - column));
+        const auto tileAt = [&](Index row) { return strip.rowRange(row, lesser(tileRows, bottom - row)); };
+        const Index start = product.lowerOnly ? greater(top, column / tileRows * tileRows) : top;
+        for (Index row = start; row < bottom; row += tileRows) {
+          if (row + tileRows < bottom) prefetch(tileAt(row + tileRows));
+          PanelProduct<float> piece{tiles + row * depth,
                                     1,
-                                    kPanelRows,
-                                    rightPanels + column * depth,
+                                    tileRows,
+                                    panels + column * depth,
                                     depth,
-                                    rows.columnRange(column, lesser(kPanelRows, output.columns - column)),
+                                    tileAt(row),
                                     product.accumulate || first > 0};
           if (!product.transposeLeft) {
             piece.left = product.left.row(row) + first;
             piece.leftRowStep = product.left.stride;
             piece.leftDepthStep = 1;
           }
-          backend.kernels.floatProduct(piece);
+          kernels.floatProduct(piece);
         }
       }
     });

@@ -48,15 +48,37 @@ template <int kRows, int kVectors, class Element>
   }
 }
 
+constexpr int kFloatTileRows = kRegisters == 32 ? 8 : 6;
+
 template <class Element>
 void panelProduct(const PanelProduct<Element>& product) {
-  forTiles<kRegisters == 32 ? 8 : 6>(0, product.output.rows, [&](Index row, auto rows) {
+  forTiles<kFloatTileRows>(0, product.output.rows, [&](Index row, auto rows) {
     constexpr int kRows = decltype(rows)::value;
     constexpr int kVectors = kRows <= 2 && kPanelVectors >= 4 ? 4 : 2;
     for (Index column = 0; column < product.output.columns; column += Index{kVectors} * kLanes) {
       floatTile<kRows, kVectors>(product, row, column);
     }
   });
+}
+
+template <int kWidth>
+void packColumns(const Matrix& input, float scale, float* packed) {
+  // Few enough for their lines to stay in the first-level cache while every piece is cut from them.
+  constexpr Index kRowsAtOnce = 16;
+  for (Index first = 0; first < input.rows; first += kRowsAtOnce) {
+    for (Index column = 0; column < input.columns; column += kWidth) {
+      const Index count = input.columns - column;
+      for (Index row = first; row < lesser(first + kRowsAtOnce, input.rows); row++) {
+        const float* __restrict from = input.row(row) + column;
+        float* __restrict to = packed + column * input.rows + row * kWidth;
+        if (count >= kWidth) {
+          for (Index i = 0; i < kWidth; i++) to[i] = scale * from[i];
+        } else {
+          for (Index i = 0; i < kWidth; i++) to[i] = i < count ? scale * from[i] : 0;
+        }
+      }
+    }
+  }
 }
 
 }  // namespace lowbit::LOWBIT_ISA

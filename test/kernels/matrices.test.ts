@@ -21,7 +21,7 @@ describeOnEachIsa('dense routines', (engine) => {
       size(140),
       size(270),
       // Shallow products stay on the CPU.
-      size(300).map((depth) => (engine.device === 'cuda' ? depth + LONGEST_SPAN : depth)),
+      size(600).map((depth) => (engine.device === 'cuda' ? depth + LONGEST_SPAN : depth)),
       fc.boolean(),
       fc.boolean(),
       async (m, n, k, transposeLeft, accumulate) => {
@@ -46,9 +46,9 @@ describeOnEachIsa('dense routines', (engine) => {
   });
 
   it.each([1, 31, 33, 301])('accumulates a Hessian of width %i from its lower half', async (width) => {
-    const inputs = gaussian(270, width);
+    const inputs = gaussian(530, width);
     const [x, output] = [upload(inputs), scope.spreadMatrix(width, width)];
-    for (const part of [x.rowRange(0, 3), x.rowRange(3, 267)]) {
+    for (const part of [x.rowRange(0, 3), x.rowRange(3, 527)]) {
       await engine.run('multiply', {
         left: part,
         right: part,
