@@ -3,6 +3,8 @@ import type { Recipe } from '../dist/index.js';
 
 type Ablation = Record<string, Recipe>;
 
+const UNCORRECTED: Recipe = { calibration: { mode: 'sequential' } };
+
 function optimalScale(rule: 'min-max' | 'optimal', correction: 'none' | 'layer' | 'channel'): Recipe {
   return { extends: 'optimal-scale', scales: { rule }, activations: { rule }, afterwards: { correction } };
 }
@@ -15,11 +17,19 @@ function dpq(seesMinifloat: boolean): Ablation {
   return Object.fromEntries(rows);
 }
 
+/** In the order and the mode of the vector formats. */
+function scalarGroups(bits: number): Recipe {
+  return {
+    extends: 'gptq',
+    weights: { bits, groupSize: 64 },
+    rounding: { order: 'group-aware' },
+    ...UNCORRECTED,
+  };
+}
+
 function gptvq(bits: number, { codebooks, ...changes }: Recipe = {}): Recipe {
   return { extends: 'gptvq', weights: { bits }, codebooks: { cost: 0.25, ...codebooks }, ...changes };
 }
-
-const UNCORRECTED: Recipe = { calibration: { mode: 'sequential' } };
 
 function withAndWithoutRotation(formats: Record<string, Recipe>): Ablation {
   const rows = Object.entries(formats).flatMap(([name, recipe]) => [
@@ -74,7 +84,7 @@ const OF_WEIGHTS: Record<string, Ablation> = {
   fisher: { 'Fisher metric': { extends: 'fp4', scales: { metric: 'fisher' } } },
   'dual-precision': { ...dpq(false), ...dpq(true) },
   'two-bits': {
-    'gptq, groups of 64': { extends: 'gptq', weights: { bits: 2, groupSize: 64 } },
+    'gptq, groups of 64': scalarGroups(2),
     'gptvq, 1 dimension': gptvq(2, { codebooks: { dimensions: 1 } }),
     'gptvq, 2 dimensions': gptvq(2),
     'gptvq, 4 dimensions': gptvq(2, { codebooks: { dimensions: 4 } }),
@@ -83,7 +93,7 @@ const OF_WEIGHTS: Record<string, Ablation> = {
     'pvq, groups of 128': { extends: 'pvq', weights: { bits: 2.125 } },
   },
   'three-bits': {
-    'gptq, groups of 64': { extends: 'gptq', weights: { bits: 3, groupSize: 64 } },
+    'gptq, groups of 64': scalarGroups(3),
     'gptvq, 2 dimensions': gptvq(3),
     ...Object.fromEntries(
       ([2, 4, 16] as const).map((gainBits) => [

@@ -1,4 +1,4 @@
-// GPTQ on a small Llama, beside llmcompressor's: the same threads, tokens, grid and damping.
+// GPTQ on a small Llama, beside llmcompressor's: the same threads, tokens, grid, order and damping.
 // Usage: npm run bench:gptq -- TEST_FILE CALIBRATION_FILE [--samples N] [--rounds N] [--threads N]
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
@@ -22,8 +22,7 @@ const model = 'HuggingFaceTB/SmolLM2-135M-Instruct';
 const GROUP_SIZE = 64;
 const LENGTH = 512;
 const FLOAT = { weights: { format: 'float' } } as const;
-/** The first is llmcompressor's own, and the second that of our preset. */
-const ORDERS = ['activation', 'group-aware'] as const;
+const recipe: Recipe = { extends: 'gptq', weights: { groupSize: GROUP_SIZE }, head: FLOAT };
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -63,19 +62,13 @@ const peer = new PeerProcess<object, unknown>(
 );
 const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
 try {
-  const ours = ORDERS.map((order) => async (): Promise<number> => {
-    const output = join(folder, order);
-    const recipe: Recipe = {
-      extends: 'gptq',
-      weights: { groupSize: GROUP_SIZE },
-      rounding: { order },
-      head: FLOAT,
-    };
+  const [output, floats] = [join(folder, 'packed'), join(folder, 'floats')];
+  const ours = async (): Promise<number> => {
     await rm(output, { recursive: true, force: true });
     return secondsOf(() =>
       quantize({ model, output, recipe, calibration, samples, seqLen: LENGTH, threads, device: 'cpu' }),
     );
-  });
+  };
   const theirs = (setting: object, some = windows): Promise<number> =>
     peer.ask({ ...setting, windows: some }) as Promise<number>;
   const batchSizes = [[{ batchSize: 1 }, { batchSize: 4 }]];
@@ -86,17 +79,15 @@ try {
     async (setting) => 1 / (await theirs(setting, windows.slice(0, 8))),
     1,
   );
-  const seconds = await interleave(rounds, [() => theirs(best), ...ours]);
+  const seconds = await interleave(rounds, [() => theirs(best), ours]);
 
-  const folders = ORDERS.map((order) => join(folder, `${order}-floats`));
-  for (const [index, order] of ORDERS.entries())
-    await exportModel({ model: join(folder, order), output: folders[index]!, format: 'safetensors' });
+  await exportModel({ model: output, output: floats, format: 'safetensors' });
   const meanErrors = async (judged: number[][]): Promise<number[]> =>
-    ((await peer.ask({ windows: judged, folders })) as number[][]).map(
+    ((await peer.ask({ windows: judged, folders: [floats] })) as number[][]).map(
       (errors) => sumOf(errors, (error) => error) / errors.length,
     );
   const errors = [await meanErrors(windows.slice(0, 4)), await meanErrors(unseen)];
-  const rows = ['llmcompressor', ...ORDERS.map((order) => `lowbit, ${order} order`)].map((name, index) => [
+  const rows = ['llmcompressor', 'lowbit'].map((name, index) => [
     name,
     showSamples(seconds[index]!),
     showRatio(seconds[0]!, seconds[index]!),

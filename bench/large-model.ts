@@ -75,14 +75,11 @@ const rows = [['blocks', 'checkpoint', 'peak memory', 'its estimate', 'output', 
 for (const blocks of DEPTHS) {
   const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
   try {
-    // So few tokens would correct no layer.
-    const recipe = { calibration: { mode: 'sequential' } };
     const job = {
       model: join(folder, 'floats'),
       output: join(folder, 'packed'),
       calibration,
       samples: 2,
-      recipe,
     };
     const size = await writeModel(job.model, blocks);
     const report = execFileSync(process.execPath, [

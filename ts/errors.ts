@@ -31,6 +31,10 @@ export class LowbitError extends Error {
   }
 }
 
+export function notFinite(subject: string): LowbitError {
+  return new LowbitError('NOT_FINITE', `${subject} holds NaN or infinity.`);
+}
+
 export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }

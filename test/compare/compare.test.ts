@@ -68,6 +68,17 @@ describe('compare', () => {
     expect(readFileSync(output, 'utf8')).toContain('cosine similarity');
   });
 
+  it('samples text and measures sensitivities once for all its sizes', async () => {
+    const ended = [];
+    const onProgress = ({ stage, done, total }) => done === total && ended.push(stage);
+    const { rows } = await compareTiny(model, ['4bpw', '5bpw'], { calibration: undefined, onProgress });
+    const times = (name: string) => ended.filter((stage) => stage === name).length;
+    expect(['sample', 'measure', 'evaluate'].map(times)).toEqual([1, 1, 2]);
+    const { output } = await quantizeTiny(model, { ...CALIBRATION, calibration: undefined, size: '5bpw' });
+    const alone = await evaluate({ model: output, reference: model, text: SAMPLE_TEXT, windows: 2 });
+    expect(rows[1].klDivergence).toBe(alone.klDivergence);
+  });
+
   it('skips the recipes that a stopped run had done', async () => {
     const output = join(tempFolder(), 'report.html');
     const controller = new AbortController();

@@ -6,7 +6,7 @@ import { InputStatistics } from '../../ts/pipeline/input-statistics.js';
 import { blockStage, partsOf } from '../../ts/runtime/stage.js';
 import { rowsOfMatrix } from '../../ts/runtime/tensors.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
-import { quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { contents, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { correlated, gaussian, plainProduct, relativeError, transposed } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
 import { writeTinyEncoder } from '../support/tiny-encoders.js';
@@ -73,6 +73,19 @@ describe('corrective calibration', () => {
       'dense,dense',
       '',
     ]);
+  });
+
+  it('is sequential when there are too few tokens to correct any layer', async () => {
+    const model = tinyModel('llama');
+    const weightsOf = async (mode: string) => {
+      const { output } = await quantizeTiny(model, {
+        recipe: { calibration: { mode } },
+        samples: 1,
+        seqLen: 16,
+      });
+      return { ...contents(output), 'config.json': undefined };
+    };
+    expect(await weightsOf('corrective')).toEqual(await weightsOf('sequential'));
   });
 
   it.each(['gpt2', 'llama'])('brings %s nearer to the float model', async (name) => {

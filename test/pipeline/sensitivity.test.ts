@@ -26,14 +26,14 @@ function estimate(folder: string, windows: number[][]) {
       await resolveRecipe(alone('*')),
       wholeGraph(model.architecture).graph.layers(),
     );
-    const saved = { sensitivities: (_stage, _probe, measure) => measure() };
+    const findings = { costs: () => undefined, saveCosts: async () => {} };
     const [found] = await measureSensitivities({
       engine,
       seed: 0,
       warn: () => {},
       model,
       probes: [settings],
-      saved,
+      findings,
       windows: windows.map((window) => Int32Array.from(window)),
     });
     return found;

@@ -42,7 +42,12 @@ const CASES = {
   },
   integer: {
     config: SMALL_GPT2,
-    recipe: { extends: 'gptq', weights: { groupSize: 32, bits: 3 } },
+    recipe: {
+      extends: 'gptq',
+      weights: { groupSize: 32, bits: 3 },
+      rounding: { order: 'group-aware' },
+      calibration: { mode: 'sequential' },
+    },
   },
   'dual-precision': { config: SMALL_GPT2, recipe: { extends: 'dpq', afterwards: { correction: 'channel' } } },
   minifloat: {

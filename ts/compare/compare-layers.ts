@@ -7,16 +7,9 @@ import { errorsAt, type OutputErrors } from '../pipeline/layer-errors.js';
 import { batchOf } from '../runtime/batch.js';
 import { Arena, arenaWidths, StagePass } from '../runtime/gradients.js';
 import { loadParameters } from '../runtime/parameters.js';
-import { ownLayers, stagesOf } from '../runtime/stage.js';
-import { type Checkpointed, packedLayout, readPackedLayer } from '../runtime/tensors.js';
+import { computes, ownLayers, stagesOf } from '../runtime/stage.js';
+import { type Checkpointed, type ModelJob, packedLayout, readPackedLayer } from '../runtime/tensors.js';
 import type { ComparedLayer } from './comparison.js';
-
-interface FloatModel {
-  engine: Engine;
-  /** Rotated as the packed one is. */
-  model: Checkpointed;
-  signal?: AbortSignal;
-}
 
 /** Without the first token, whose outputs can be hundreds of times the others'. */
 async function relativeError(engine: Engine, pieces: AsyncIterable<OutputErrors>): Promise<number> {
@@ -31,9 +24,9 @@ async function relativeError(engine: Engine, pieces: AsyncIterable<OutputErrors>
   return signal > 0 ? Math.sqrt(noise / signal) : 0;
 }
 
-/** `window` has at least 2 tokens. */
+/** The job's model is the float one, rotated as the packed one is. `window` has at least 2 tokens. */
 export function compareLayers(
-  job: FloatModel,
+  job: ModelJob<Checkpointed>,
   quantized: OpenedModel,
   window: Int32Array,
 ): Promise<ComparedLayer[]> {
@@ -42,8 +35,7 @@ export function compareLayers(
   const errors = new Map<string, number>();
   return withScope(async (scope) => {
     const hidden = scope.spreadMatrix(window.length, model.architecture.width);
-    // An encoder's last stage computes nothing.
-    for (const stage of stagesOf(model.architecture).filter(({ input, output }) => input !== output)) {
+    for (const stage of stagesOf(model.architecture).filter(computes)) {
       await withScope(async (own) => {
         const arena = new Arena(own, window.length, arenaWidths(stage).values);
         const output = own.spreadMatrix(window.length, stage.output.width);

@@ -8,7 +8,8 @@ import type { Staging } from '../io/staging.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
-import { quantize } from '../pipeline/quantize.js';
+import { Findings } from '../pipeline/findings.js';
+import { quantizeWith } from '../pipeline/quantize.js';
 import type { FittedRequest, QuantizeOptions } from '../pipeline/quantize-options.js';
 import { loadText } from '../text-source.js';
 import { VERSION } from '../version.js';
@@ -72,9 +73,11 @@ export class Contest {
     for (const request of requests.values()) {
       const { recipe, budget, seed, size } = request;
       const key = digestOf(JSON.stringify([shared, recipe, budget, seed, size]));
+      // All sizes have the default recipe, and so the same probes.
+      const findings = new Findings(staging.journal, digestOf(JSON.stringify([shared, seed, size])));
       found.push(
         await staging.journal.once(key, () =>
-          this.#measure(request, staging.pathOf(`model-${found.length}`)),
+          this.#measure(request, findings, staging.pathOf(`model-${found.length}`)),
         ),
       );
     }
@@ -92,7 +95,7 @@ export class Contest {
     return measureSpeed(folder, input, this.options);
   }
 
-  async #measure({ wishes, model }: FittedRequest, folder: string): Promise<Measured> {
+  async #measure({ wishes, model }: FittedRequest, findings: Findings, folder: string): Promise<Measured> {
     const { threads, device, onProgress, signal } = this.options;
     const { text, calibration, context, windows } = this.terms;
     const reference = this.source.checkpoint.folder;
@@ -101,13 +104,16 @@ export class Contest {
     try {
       const start = performance.now();
       const given = calibration === undefined ? undefined : { text: calibration };
-      const { output, warnings, ...size } = await quantize({
-        ...job,
-        ...wishes,
-        model: reference,
-        output: `${folder}/model`,
-        calibration: given,
-      });
+      const { output, warnings, ...size } = await quantizeWith(
+        {
+          ...job,
+          ...wishes,
+          model: reference,
+          output: `${folder}/model`,
+          calibration: given,
+        },
+        findings,
+      );
       const quantizeSeconds = (performance.now() - start) / 1000;
       const {
         referencePerplexity,

@@ -1,5 +1,5 @@
 import { checkInteger, checkOptions } from '../arguments.js';
-import { LowbitError } from '../errors.js';
+import { LowbitError, notFinite } from '../errors.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import { type OpenedModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
@@ -94,8 +94,7 @@ async function scoreWindows(
         }),
       );
       const [scores] = await Promise.all([Promise.all(scoring), ...steps.map((step) => step.done)]);
-      if (!scores.every((own) => own.every(Number.isFinite)))
-        throw new LowbitError('NOT_FINITE', 'The tensor "logits" holds NaN or infinity.');
+      if (!scores.every((own) => own.every(Number.isFinite))) throw notFinite('The tensor "logits"');
       scores.forEach((own, index) => own.forEach((score, kind) => (sums[index]![kind]! += score)));
       done += count;
       onProgress?.({ stage: 'evaluate', done, total: tokens });

@@ -30,41 +30,39 @@ async function readRecord(path: string): Promise<SavedRecord | undefined> {
 }
 
 export class Journal {
-  /** Those that were found at the start. */
-  readonly #found = new Map<string, SavedRecord>();
+  readonly #records = new Map<string, SavedRecord>();
   #job: JobIdentity = {};
-  #written = false;
 
   constructor(private readonly folder: string) {}
 
   get isEmpty(): boolean {
-    return this.#found.size === 0 && !this.#written;
+    return this.#records.size === 0;
   }
 
   async load(): Promise<void> {
     for (const name of await readdir(this.folder)) {
       const record = name.endsWith(SUFFIX) && (await readRecord(join(this.folder, name)));
-      if (record) this.#found.set(name.slice(0, -SUFFIX.length), record);
+      if (record) this.#records.set(name.slice(0, -SUFFIX.length), record);
     }
   }
 
   /** Returns the names under which the records' job differs. Without an identity, every job is another. */
   adopt(job?: JobIdentity): string[] {
-    const [found] = this.#found.values();
+    const [found] = this.#records.values();
     this.#job = job ?? {};
     if (!found) return [];
     return job ? Object.keys(job).filter((name) => found.job[name] !== job[name]) : ['command'];
   }
 
-  /** What an earlier run saved. Its checksum and identity vouch for its type. */
-  earlier<Value>(key: string): Value | undefined {
-    return this.#found.get(key)?.value as Value | undefined;
+  /** By this run or an earlier one. Its checksum and identity vouch for its type. */
+  saved<Value>(key: string): Value | undefined {
+    return this.#records.get(key)?.value as Value | undefined;
   }
 
-  /** What an earlier run saved, or else what `make` gives, which is saved. It must survive JSON. */
+  /** What was saved, or else what `make` gives, which is saved. It must survive JSON. */
   async once<Value>(key: string, make: () => Promise<Value>): Promise<Value> {
-    const earlier = this.earlier<Value>(key);
-    if (earlier !== undefined) return earlier;
+    const saved = this.saved<Value>(key);
+    if (saved !== undefined) return saved;
     const value = await make();
     await this.save(key, value);
     return value;
@@ -79,6 +77,6 @@ export class Journal {
     } catch (error) {
       throw fileError(error, 'write', path);
     }
-    this.#written = true;
+    this.#records.set(key, { job: this.#job, value });
   }
 }

@@ -28,7 +28,7 @@ function largestOf({ engine, states, stage, parameters }: AttentionProblem, valu
   return withScope(async (scope) => {
     const largest = scope.matrix(1, value.width);
     const whole = { node: value.node, offset: 0, width: value.node.width };
-    for await (const [seen] of states.observe(stage, parameters, [whole], BATCHES))
+    for await (const [seen] of states.observe(stage, parameters, [whole], { end: BATCHES }))
       await engine.run('columnMagnitudes', { input: seen!.columnRange(value.offset, value.width), largest });
     return largest.read().reduce((a, b) => Math.max(a, b), 1e-20);
   });
@@ -41,7 +41,9 @@ export function searchAttention(
   const { engine, states, stage, parameters, node } = problem;
   const output = { node, offset: 0, width: node.width };
   const run = (encoding: AttentionEncoding): AsyncIterable<Matrix[]> =>
-    states.observe(stage, { ...parameters, attention: { [node.name]: encoding } }, [output], BATCHES);
+    states.observe(stage, { ...parameters, attention: { [node.name]: encoding } }, [output], {
+      end: BATCHES,
+    });
 
   return withScope(async (scope) => {
     const expected = await states.keep(

@@ -6,10 +6,11 @@
 // The layer is then solved for its weights plus that change.
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import type { Layer } from '../runtime/graph.js';
-import type { Stage } from '../runtime/stage.js';
+import type { Architecture, Layer } from '../runtime/graph.js';
+import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 import type { FloatRows } from '../runtime/tensors.js';
 import type { InputStatistics } from './input-statistics.js';
+import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 
 /** With fewer tokens for each input channel, the change would fit their noise. */
@@ -29,6 +30,18 @@ export function canCorrect(
     rounding.method === 'error-feedback' &&
     tokens >= FEWEST_TOKENS_PER_INPUT * layer.inputs
   );
+}
+
+/** Whether so many calibration tokens also run through the float model, for some layer to be corrected toward it. */
+export function needsFloatStates(
+  { calibration }: ResolvedRecipe,
+  settings: ReadonlyMap<string, LayerSettings>,
+  architecture: Architecture,
+  tokens: number,
+): boolean {
+  const corrects = (part: Stage): boolean =>
+    ownLayers(part).some((layer) => canCorrect(part, layer, settings.get(layer.name)!, tokens));
+  return calibration.mode === 'corrective' && stagesOf(architecture).flatMap(partsOf).some(corrects);
 }
 
 export class Drift {

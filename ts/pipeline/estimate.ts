@@ -8,8 +8,10 @@ import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
 import { layerTensors, type ModelFiles, pieceRows } from '../runtime/tensors.js';
+import { needsFloatStates } from './drift.js';
 import { SAMPLE_TOKENS } from './input-statistics.js';
-import { needsCalibration, needsFloatStates, needsHiddenStates, needsOf } from './needs.js';
+import { roomToKeep } from './kept-inputs.js';
+import { needsCalibration, needsHiddenStates, needsOf } from './needs.js';
 import { PASS_TOKENS } from './output-gradients.js';
 import type { FittedRequest } from './quantize-options.js';
 import type { LayerSettings } from './recipe-schema.js';
@@ -82,10 +84,14 @@ export function estimateNeeds(job: Job): { memoryBytes: number; diskBytes: numbe
   const { source, model, recipe, settings, size, plan } = job;
   const { width, vocabulary } = model.architecture;
   const diskBytes = plan?.bytes ?? savedBytes(model, settings);
-  const runs = needsHiddenStates(recipe, settings);
+  const runs = needsHiddenStates(recipe, settings, wholeGraph(model.architecture).graph);
+  const tokens = size.samples * size.length;
+  const corrects = needsFloatStates(recipe, settings, model.architecture, tokens);
+  const room = roomToKeep(recipe, model.architecture, runs ? tokens : 0);
   const searches = recipe.clipSearch.method !== 'none';
   const solving =
-    4 * size.samples * size.length * width * (Number(runs) + Number(needsFloatStates(recipe, settings))) +
+    4 * tokens * width * (Number(runs) + Number(corrects)) +
+    4 * room.rows * room.columns +
     mostOf(stagesOf(model.architecture), (stage) => stageBytes(job, stage, runs)) +
     (searches ? diskBytes : 0);
   // The search holds the packed model twice while it loads, and then logits.

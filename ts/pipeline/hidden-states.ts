@@ -10,6 +10,12 @@ import type { Stage } from '../runtime/stage.js';
 /** Short windows share a pass, up to this many tokens. */
 const BATCH_TOKENS = 512;
 
+/** A value inside a stage, for its first batches. */
+export interface KnownValue {
+  value: Value;
+  batches: Matrix[];
+}
+
 /** The calibration windows, as they stand between two stages. */
 export class HiddenStates {
   readonly #batches: { windows: Int32Array[]; batch: Batch; hidden: Matrix }[];
@@ -39,27 +45,27 @@ export class HiddenStates {
     return this.#batches[index]!.hidden;
   }
 
-  /** Runs as much of a stage as `values` need, and yields them for each of the first `batches` in reused matrices. */
+  /** Runs as much of a stage as `values` need, and yields them for the batches [first, end) in reused matrices. */
   async *observe(
     { graph, input }: Stage,
     parameters: Parameters,
     values: readonly Value[],
-    batches: number = this.batches,
+    { first = 0, end = this.batches, known }: { first?: number; end?: number; known?: KnownValue } = {},
   ): AsyncGenerator<Matrix[]> {
     const scope = new Scope();
     try {
-      const ports = input ? [...values, input] : values;
-      const plan = compilePlan(scope, prunedGraph(graph, values), parameters, { ports });
+      const ports = [...values, ...(input ? [input] : []), ...(known ? [known.value] : [])];
+      const plan = compilePlan(scope, prunedGraph(graph, values, known?.value), parameters, { ports });
       const rows = mostOf(this.#batches, ({ hidden }) => hidden.rows);
       const cache = scope.bytes(plan.pageBytes * mostOf(this.#batches, ({ batch }) => pagesOf(batch)));
       const outputs = values.map((value) => scope.spreadMatrix(rows, value.width));
-      for (const { batch, hidden } of this.#batches.slice(0, batches)) {
+      for (const [index, { batch, hidden }] of this.#batches.slice(first, end).entries()) {
         this.signal?.throwIfAborted();
         const observed = outputs.map((output) => output.rowRange(0, hidden.rows));
         await this.engine.run('runPlan', {
           plan: plan.handle,
           ...stepOf(batch),
-          ports: input ? [...observed, hidden] : observed,
+          ports: [...observed, ...(input ? [hidden] : []), ...(known ? [known.batches[first + index]!] : [])],
           cache,
         });
         // No operation writes the stage's own input.
@@ -75,7 +81,7 @@ export class HiddenStates {
   /** Copies of a stage's output for each of the first `batches`. */
   async keep(scope: Scope, stage: Stage, parameters: Parameters, batches?: number): Promise<Matrix[]> {
     const kept: Matrix[] = [];
-    for await (const [x] of this.observe(stage, parameters, [stage.output], batches)) {
+    for await (const [x] of this.observe(stage, parameters, [stage.output], { end: batches })) {
       kept.push(scope.spreadMatrix(x!.rows, x!.columns));
       await this.engine.run('combine', { a: 1, x: x!, output: kept.at(-1)! });
     }
@@ -101,10 +107,11 @@ export class HiddenStates {
   }
 
   /** Replaces the states by the stage's output. */
-  async advance(stage: Stage, parameters: Parameters): Promise<void> {
+  async advance(stage: Stage, parameters: Parameters, known?: KnownValue): Promise<void> {
+    const end = known?.batches.length;
     let batch = 0;
-    for await (const [x] of this.observe(stage, parameters, [stage.output])) {
-      await this.engine.run('combine', { a: 1, x: x!, output: this.#batches[batch++]!.hidden });
-    }
+    for (const range of known ? [{ end, known }, { first: end }] : [{}])
+      for await (const [x] of this.observe(stage, parameters, [stage.output], range))
+        await this.engine.run('combine', { a: 1, x: x!, output: this.#batches[batch++]!.hidden });
   }
 }

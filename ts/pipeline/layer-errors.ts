@@ -7,7 +7,7 @@ import { Arena, StagePass } from '../runtime/gradients.js';
 import { type EmbedNode, Graph, type LinearNode } from '../runtime/graph.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
 import { layersInMemory, loadPackedLayer, loadParameters, residentBytes } from '../runtime/parameters.js';
-import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
+import { type ModelJob, readFloatRows } from '../runtime/tensors.js';
 import { WeightPieces } from './weight-pieces.js';
 
 /** Some output channels from `first`, with a row for each token. The user may overwrite them. */
@@ -17,12 +17,6 @@ export interface OutputErrors {
   outputs: Matrix;
   /** The float layer's outputs, less those. */
   errors: Matrix;
-}
-
-interface FloatSide {
-  engine: Engine;
-  model: ModelFiles;
-  signal?: AbortSignal;
 }
 
 /** A piece at a time, in memory that the next one overwrites. */
@@ -52,7 +46,7 @@ export async function* productErrors(
 
 /** Of the rows that a batch looks up in a table. */
 async function lookupErrors(
-  { engine, model, signal }: FloatSide,
+  { engine, model, signal }: ModelJob,
   scope: Scope,
   { layer, index }: EmbedNode,
   packed: PackedLayer,
@@ -81,7 +75,7 @@ async function lookupErrors(
 
 /** Of one use of a layer, in a pass of the float model that has gone forward. */
 export async function* errorsAt(
-  job: FloatSide,
+  job: ModelJob,
   scope: Scope,
   node: EmbedNode | LinearNode,
   packed: PackedLayer,

@@ -1,4 +1,5 @@
 // What a layer's settings need to know of its input.
+import type { Graph } from '../runtime/graph.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
 
@@ -51,21 +52,15 @@ export function needsCalibration(settings: LayerSettings): boolean {
   );
 }
 
-/** Whether calibration text is run through the model. */
+/** Whether calibration text is run through a model, or a part of it. */
 export function needsHiddenStates(
   { attention }: ResolvedRecipe,
   settings: ReadonlyMap<string, LayerSettings>,
+  graph: Graph,
 ): boolean {
-  return [...settings.values()].some(needsCalibration) || attention.format !== 'float';
-}
-
-/** Whether it also runs through the float model, for layers to be corrected toward that. */
-export function needsFloatStates(
-  { calibration }: ResolvedRecipe,
-  settings: ReadonlyMap<string, LayerSettings>,
-): boolean {
-  return (
-    calibration.mode === 'corrective' &&
-    [...settings.values()].some(({ rounding }) => rounding.method === 'error-feedback')
+  return graph.nodes.some((node) =>
+    node.kind === 'linear'
+      ? needsCalibration(settings.get(node.layer.name)!)
+      : node.kind === 'attention' && attention.format !== 'float',
   );
 }

@@ -6,8 +6,8 @@ import { type Batch, batchOf } from '../runtime/batch.js';
 import { Arena, arenaWidths, type Differentiable, StagePass } from '../runtime/gradients.js';
 import type { Layer, Node } from '../runtime/graph.js';
 import { loadParameters, type Parameters } from '../runtime/parameters.js';
-import type { Stage } from '../runtime/stage.js';
-import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
+import { computes, type Stage } from '../runtime/stage.js';
+import { type ModelJob, readFloatRows } from '../runtime/tensors.js';
 
 /** What a layer of the float model reads, and the gradient of what it writes. */
 export interface WeightedSample {
@@ -24,12 +24,6 @@ export interface Loss {
 /** The most tokens in a batch, whose logits must fit in memory. */
 export const PASS_TOKENS = 1024;
 
-interface GradientJob {
-  engine: Engine;
-  model: ModelFiles;
-  signal?: AbortSignal;
-}
-
 export function nextTokenLoss(engine: Engine, windows: readonly Int32Array[]): Loss {
   const targets = batchOf(windows.map((window) => window.subarray(1))).tokens;
   return {
@@ -45,19 +39,18 @@ export class OutputGradients {
   readonly #gradients = new Map<Stage, Matrix>();
 
   private constructor(
-    private readonly job: GradientJob,
+    private readonly job: ModelJob,
     readonly loss: Loss,
   ) {}
 
   static async measure(
-    job: GradientJob,
+    job: ModelJob,
     scope: Scope,
     all: readonly Stage[],
     loss: Loss,
   ): Promise<OutputGradients> {
     const found = new OutputGradients(job, loss);
-    // An encoder's last stage computes nothing.
-    const stages = all.filter(({ input, output }) => input !== output);
+    const stages = all.filter(computes);
     const kept = async (x: Matrix): Promise<Matrix> => {
       const output = scope.spreadMatrix(x.rows, x.columns);
       await job.engine.run('combine', { a: 1, x, output });

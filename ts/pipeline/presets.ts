@@ -52,7 +52,10 @@ const rtn: LayerSettings = {
   afterwards: { correction: 'none', codebookUpdate: 0 },
 };
 
-const gptq: LayerSettings = { ...rtn, rounding: { ...rtn.rounding, method: 'error-feedback' } };
+const withFeedback: LayerSettings = { ...rtn, rounding: { ...rtn.rounding, method: 'error-feedback' } };
+
+/** In the order that other tools run it in, which has the least error in each layer. */
+const gptq: LayerSettings = { ...rtn, rounding: { ...withFeedback.rounding, order: 'activation' } };
 
 const dgq: LayerSettings = {
   ...rtn,
@@ -97,14 +100,14 @@ const fp4Table: LayerSettings = {
 };
 
 const dpq: LayerSettings = {
-  ...gptq,
+  ...withFeedback,
   weights: { ...rtn.weights, format: 'dual-precision' },
   scales: { ...rtn.scales, rule: 'grid-search', powerOfTwo: true },
   activations: { ...rtn.activations, format: 'minifloat', scale: 'static' },
 };
 
 const gptvq: LayerSettings = {
-  ...gptq,
+  ...withFeedback,
   // The paper has no rotation. A book of few entries cannot also cover outliers, so it pays well here.
   transforms: { ...rtn.transforms, hadamard: true },
   weights: { ...rtn.weights, format: 'codebook', bits: 3, groupSize: 'row' },
@@ -113,14 +116,14 @@ const gptvq: LayerSettings = {
 };
 
 const pvq: LayerSettings = {
-  ...gptq,
+  ...withFeedback,
   transforms: { ...rtn.transforms, hadamard: true },
   weights: { ...rtn.weights, format: 'pyramid', bits: 3 },
   activations: dgq.activations,
 };
 
 const gbs: LayerSettings = {
-  ...gptq,
+  ...withFeedback,
   transforms: { ...rtn.transforms, hadamard: true },
   weights: { ...rtn.weights, groupSize: 'row', symmetric: true },
   scales: { ...rtn.scales, rule: 'grid-search' },
@@ -141,7 +144,7 @@ const best: LayerSettings = {
   weights: { ...dgq.weights, groupSize: 64 },
   scales: { ...rtn.scales, rule: 'grid-search' },
   // Ten times GPTQ's damping measures better on text that calibration did not see.
-  rounding: { ...gptq.rounding, damping: 0.1 },
+  rounding: { ...withFeedback.rounding, damping: 0.1 },
   activations: dgq.activations,
 };
 
@@ -191,7 +194,7 @@ const rotated: ResolvedRecipe = {
 const unpacked: LayerSettings = { ...rtn, weights: { ...rtn.weights, format: 'float' } };
 
 /** Without transforms and rounded activations, which other runtimes do not know. */
-const portable: LayerSettings = { ...gptq, scales: best.scales, rounding: best.rounding };
+const portable: LayerSettings = { ...withFeedback, scales: best.scales, rounding: best.rounding };
 
 function inBlocks(type: BlockType, rounding = portable.rounding): LayerSettings {
   return { ...portable, weights: { ...portable.weights, ...blockSettings(type) }, rounding };
@@ -209,7 +212,7 @@ function ggufPreset(type: BlockType, head: BlockType): ResolvedRecipe {
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['default', { ...preset(best, withBits(best, 6)), calibration: { mode: 'corrective' } }],
   ['rtn', preset(rtn, plainHead)],
-  ['gptq', preset(gptq, plainHead)],
+  ['gptq', { ...preset(gptq, plainHead), calibration: { mode: 'stepwise' } }],
   ['dgq', preset(dgq, plainHead)],
   ['dpq', preset(dpq, plainHead)],
   ['fp4', { ...preset(fp4, plainHead), embedding: fp4Table, calibration: { mode: 'parallel' } }],

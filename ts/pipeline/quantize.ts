@@ -13,6 +13,7 @@ import { loadText } from '../text-source.js';
 import { VERSION } from '../version.js';
 import { randomWindows, sentencesOfText, windowsOfText } from './calibration-text.js';
 import { estimateNeeds, requireMemory } from './estimate.js';
+import { Findings } from './findings.js';
 import { fitRequest, type FittedRequest, type QuantizeOptions, readRequest } from './quantize-options.js';
 import { settingsByLayer } from './recipe.js';
 import { sampledWindows } from './sampled-text.js';
@@ -32,6 +33,7 @@ async function fill(
   request: FittedRequest,
   text: string | undefined,
   context: SolveContext & JobOptions,
+  findings: Findings = new Findings(staging.journal),
 ): Promise<void> {
   const { source, model, rotation, size, plan, seed } = request;
   const { onProgress, signal } = context;
@@ -45,12 +47,12 @@ async function fill(
   onProgress?.({ stage: 'prepare', done: 1, total: 1 });
 
   const findWindows = (): Promise<Int32Array[]> => {
-    if (samplesText) return saved.windows(() => sampledWindows(source, size, context));
+    if (samplesText) return findings.windows(() => sampledWindows(source, size, context));
     if (text === undefined) return randomWindows(source, size, context);
     return (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context);
   };
   const windows = plan && (await findWindows());
-  const recipe = plan ? await plan.choose({ ...context, saved, windows: windows! }) : request.recipe;
+  const recipe = plan ? await plan.choose({ ...context, findings, windows: windows! }) : request.recipe;
   const settings = settingsByLayer(recipe, wholeGraph(model.architecture).graph.layers());
   const job = { ...context, model, recipe, settings, writer, saved };
   const encodings = await writeModel(job, async () => windows ?? findWindows());
@@ -59,11 +61,8 @@ async function fill(
   await writer.finish({ ...source.checkpoint.config, quantization_config: manifest });
 }
 
-/**
- * Quantizes a checkpoint into a new folder, which appears only once it is whole. If the job is stopped, the same call
- * goes on from its last block.
- */
-export async function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
+/** As `quantize`, but with findings that other jobs may have made. */
+export async function quantizeWith(options: QuantizeOptions, findings?: Findings): Promise<QuantizeResult> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
     'model',
@@ -98,8 +97,16 @@ export async function quantize(options: QuantizeOptions): Promise<QuantizeResult
       'seed or amount of calibration': JSON.stringify([seed, size]),
     }));
     await withStaging(staging, () =>
-      fill(staging, request, text, { engine, seed, warn, onProgress, signal }),
+      fill(staging, request, text, { engine, seed, warn, onProgress, signal }, findings),
     );
   });
   return { output, ...measureModel(await openModel(resolve(output))), warnings: [...warnings] };
+}
+
+/**
+ * Quantizes a checkpoint into a new folder, which appears only once it is whole. If the job is stopped, the same call
+ * goes on from its last block.
+ */
+export function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
+  return quantizeWith(options);
 }

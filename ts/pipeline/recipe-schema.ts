@@ -32,7 +32,7 @@ export interface OperandSettings {
   minifloat: MinifloatChoice;
 }
 
-const CALIBRATION_MODES = ['sequential', 'parallel', 'corrective'] as const;
+const CALIBRATION_MODES = ['sequential', 'stepwise', 'parallel', 'corrective'] as const;
 export type CalibrationMode = (typeof CALIBRATION_MODES)[number];
 
 const LEVEL_TABLES = ['uniform', 'gaussian', 'lloyd', 'quantile'] as const;

@@ -29,7 +29,7 @@ export class SavedProgress {
     const progress = new SavedProgress(writer);
     for (let index = 0; index < stages; index++) {
       signal?.throwIfAborted();
-      const record = progress.#journal.earlier<StageResult & { digest: string }>(`stage-${index}`);
+      const record = progress.#journal.saved<StageResult & { digest: string }>(`stage-${index}`);
       if (!record || record.digest !== (await writer.digestOfShard(index))) continue;
       progress.#stages.set(index, { ...record, shard: await writer.keepShard(index) });
     }
@@ -46,25 +46,9 @@ export class SavedProgress {
     if (digest) await this.#journal.save(`stage-${index}`, { ...result, digest });
   }
 
-  /** The calibration text that the model writes is sampled only once. */
-  async windows(sample: () => Promise<Int32Array[]>): Promise<Int32Array[]> {
-    const lists = await this.#journal.once('windows', async () =>
-      (await sample()).map((window) => [...window]),
-    );
-    return lists.map((list) => Int32Array.from(list));
-  }
-
-  sensitivities(
-    stage: number,
-    probe: number,
-    measure: () => Promise<Record<string, number>>,
-  ): Promise<Record<string, number>> {
-    return this.#journal.once(`sensitivities-${stage}-${probe}`, measure);
-  }
-
   /** Those that the clipping search had found, in its order. */
   earlierRatios(): number[] {
-    return [...(this.#journal.earlier<number[]>('ratios') ?? [])];
+    return [...(this.#journal.saved<number[]>('ratios') ?? [])];
   }
 
   saveRatios(ratios: readonly number[]): Promise<void> {

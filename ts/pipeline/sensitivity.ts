@@ -6,7 +6,7 @@
 // Within a window errors do add up, as that of a layer's mean input does.
 //
 // An encoder's g is a random direction for its mean output, which gives the squared error of that mean.
-import { LowbitError } from '../errors.js';
+import { notFinite } from '../errors.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
@@ -20,11 +20,11 @@ import { loadParameters } from '../runtime/parameters.js';
 import { samplerFor } from '../runtime/sampling.js';
 import { ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
 import { spreadWindows } from './calibration-text.js';
+import type { Findings, StageCosts } from './findings.js';
 import { HiddenStates } from './hidden-states.js';
 import { errorsAt, type OutputErrors } from './layer-errors.js';
 import { type Loss, OutputGradients, PASS_TOKENS } from './output-gradients.js';
 import type { LayerSettings } from './recipe-schema.js';
-import type { SavedProgress } from './saved-progress.js';
 import type { SolveContext } from './solve-layer.js';
 import { solveStage } from './stage-solver.js';
 
@@ -33,7 +33,7 @@ export interface SensitivityJob extends SolveContext, JobOptions {
   /** Ways to round the layers for the measurement. Each has all the layers of a stage, or none. */
   probes: readonly ReadonlyMap<string, LayerSettings>[];
   windows: readonly Int32Array[];
-  saved: Pick<SavedProgress, 'sensitivities'>;
+  findings: Pick<Findings, 'costs' | 'saveCosts'>;
 }
 
 export const PASSES = 2;
@@ -50,8 +50,7 @@ function drawnTokenLoss(engine: Engine, windows: readonly Int32Array[], random: 
   const samplers = Array.from(batch.tokens, () => samplerFor({ temperature: 1, seed: random.word() })([], 0));
   const differentiate = async (logits: Matrix): Promise<unknown> => {
     const targets = Int32Array.from(await engine.run('sample', { logits, samplers }));
-    if (targets.includes(-1))
-      throw new LowbitError('NOT_FINITE', 'The tensor "logits" holds NaN or infinity.');
+    if (targets.includes(-1)) throw notFinite('The tensor "logits"');
     return engine.run('lossGradient', { logits, targets, scale: 1 });
   };
   return { batch, differentiate };
@@ -124,7 +123,12 @@ function addCosts(
 }
 
 /** The windows for the gradients, by pass, and others to calibrate on: error feedback flatters the text that it has seen. */
-function divide({ windows, model }: SensitivityJob): { passes: Int32Array[][]; calibration: Int32Array[] } {
+interface Division {
+  passes: Int32Array[][];
+  calibration: Int32Array[];
+}
+
+function divide({ windows, model }: SensitivityJob): Division {
   const judged = new Set(spreadWindows(windows, PASSES * PASS_TOKENS));
   const others = windows.filter((window) => !judged.has(window));
   const passes = groupWindows(
@@ -135,12 +139,35 @@ function divide({ windows, model }: SensitivityJob): { passes: Int32Array[][]; c
   return { passes, calibration: spreadWindows(others.length >= judged.size ? others : windows, tokens) };
 }
 
-/** For each probe, by layer: what rounding it alone costs a token. For a decoder that is a KL divergence, in nats. */
-export function measureSensitivities(job: SensitivityJob): Promise<Map<string, number>[]> {
-  const { engine, model, probes, saved, signal, onProgress } = job;
+function measureStage(
+  job: SensitivityJob,
+  states: HiddenStates,
+  passes: readonly OutputGradients[],
+  [embedding, stage]: [Stage, Stage],
+  settings: ReadonlyMap<string, LayerSettings>,
+): Promise<Record<string, number>> {
+  return withScope(async (scope) => {
+    const costs: Record<string, number> = {};
+    if (!ownLayers(stage).some(({ name }) => settings.has(name))) return costs;
+    const problem = { ...job, settings, states, warn: () => {}, onEffort: () => {} };
+    const packed = await solveStage(problem, scope, stage);
+    // A tied head is also looked up in the first stage.
+    for (const user of new Set([embedding, stage]))
+      for (const pass of passes) await addCosts(job, user, pass, packed, costs);
+    const faulty = Object.keys(costs).find((name) => !Number.isFinite(costs[name]));
+    if (faulty) throw notFinite(`The gradient at "${faulty}"`);
+    return costs;
+  });
+}
+
+/** Fills the gaps in `costs`, which has a place for each stage. */
+function measureMissing(
+  job: SensitivityJob,
+  { passes: judged, calibration }: Division,
+  costs: (StageCosts | undefined)[],
+): Promise<void> {
+  const { engine, model, probes, findings, signal, onProgress } = job;
   const stages = stagesOf(model.architecture);
-  const { passes: judged, calibration } = divide(job);
-  const tokens = sumOf(judged.flat(), ({ length }) => length);
   const report = (done: number): void =>
     onProgress?.({ stage: 'measure', done, total: stages.length + judged.length });
   return withScope(async (scope) => {
@@ -152,37 +179,31 @@ export function measureSensitivities(job: SensitivityJob): Promise<Map<string, n
       passes.push(await OutputGradients.measure(job, scope, stages, lossOf(engine, windows, random)));
     }
     const states = new HiddenStates(engine, scope, calibration, model.architecture.width, signal);
-    const measure = (
-      stage: Stage,
-      settings: ReadonlyMap<string, LayerSettings>,
-    ): Promise<Record<string, number>> =>
-      withScope(async (own) => {
-        const packed = await solveStage(
-          { ...job, settings, states, warn: () => {}, onEffort: () => {} },
-          own,
-          stage,
-        );
-        const costs: Record<string, number> = {};
-        // A tied head is also looked up in the first stage.
-        for (const user of new Set([stages[0]!, stage]))
-          for (const pass of passes) await addCosts(job, user, pass, packed, costs);
-        const [faulty] = Object.keys(costs).filter((name) => !Number.isFinite(costs[name]));
-        if (faulty) throw new LowbitError('NOT_FINITE', `The gradient at "${faulty}" holds NaN or infinity.`);
-        return costs;
-      });
-    const found = probes.map(() => new Map<string, number>());
     for (const [index, stage] of stages.entries()) {
-      for (const [probe, settings] of probes.entries()) {
-        if (!ownLayers(stage).some(({ name }) => settings.has(name))) continue;
-        const costs = await saved.sensitivities(index, probe, () => measure(stage, settings));
-        for (const [name, cost] of Object.entries(costs)) found[probe]!.set(name, cost / tokens);
+      if (!costs[index]) {
+        const found: StageCosts = [];
+        for (const settings of probes)
+          found.push(await measureStage(job, states, passes, [stages[0]!, stage], settings));
+        await findings.saveCosts(index, found);
+        costs[index] = found;
       }
-      if (stage !== stages.at(-1))
+      if (costs.includes(undefined))
         await withScope(async (own) =>
           states.advance(stage, await loadParameters(engine, own, model, stage.graph, { signal })),
         );
       report(judged.length + index + 1);
     }
-    return found;
+  });
+}
+
+/** For each probe, by layer: what rounding it alone costs a token. For a decoder that is a KL divergence, in nats. */
+export async function measureSensitivities(job: SensitivityJob): Promise<Map<string, number>[]> {
+  const division = divide(job);
+  const costs = stagesOf(job.model.architecture).map((_, index) => job.findings.costs(index));
+  if (costs.includes(undefined)) await measureMissing(job, division, costs);
+  const tokens = sumOf(division.passes.flat(), ({ length }) => length);
+  return job.probes.map((_, probe) => {
+    const byLayer = costs.flatMap((ofStage) => Object.entries(ofStage![probe]!));
+    return new Map(byLayer.map(([name, cost]) => [name, cost / tokens]));
   });
 }

@@ -1,6 +1,7 @@
 // Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
 import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import { sumOf } from '../numbers.js';
 import { type Layer, prunedGraph, type Value } from '../runtime/graph.js';
 import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
@@ -8,6 +9,7 @@ import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
 import { canCorrect, Drift } from './drift.js';
 import type { HiddenStates } from './hidden-states.js';
 import { InputStatistics } from './input-statistics.js';
+import type { KeptInputs } from './kept-inputs.js';
 import { needsCalibration, needsOf, usesFisher } from './needs.js';
 import type { WeightedSample } from './output-gradients.js';
 import type { LayerSettings } from './recipe-schema.js';
@@ -20,6 +22,9 @@ export interface StageProblem extends SolveContext {
   states?: HiddenStates;
   /** The float model's states after the stage, if layers are corrected toward them. */
   floatStates?: HiddenStates;
+  /** Whether each layer calibrates on all those before it as they are packed. */
+  oneByOne?: boolean;
+  keptInputs?: KeptInputs;
   /** For the Fisher metric. */
   weighted?(scope: Scope): Promise<ReadonlyMap<string, WeightedSample>>;
   onEffort(effort: number): void;
@@ -38,7 +43,6 @@ export function effortOf(
 class StageSolver {
   readonly packed = new Map<string, PackedLayer>();
   readonly #statistics = new Map<Value | undefined, InputStatistics>();
-  readonly #drifts = new Map<Layer, Drift>();
 
   constructor(
     private readonly problem: StageProblem,
@@ -46,11 +50,18 @@ class StageSolver {
     private readonly stage: Stage,
   ) {}
 
-  /** Layers that are calibrated together. One that is corrected starts a round, so that it sees those before it packed. */
+  /** Layers that are calibrated together, on the earlier rounds as they are packed. One that is corrected starts a round. */
   rounds(): Layer[][] {
+    const { problem, stage } = this;
     const rounds: Layer[][] = [];
-    for (const layer of ownLayers(this.stage)) {
-      if (rounds.length === 0 || this.#corrects(layer)) rounds.push([]);
+    for (const layer of ownLayers(stage)) {
+      const last = rounds.at(-1)?.[0];
+      if (
+        !last ||
+        this.#corrects(layer) ||
+        (problem.oneByOne && inputOf(stage, layer) !== inputOf(stage, last))
+      )
+        rounds.push([]);
       rounds.at(-1)!.push(layer);
     }
     return rounds;
@@ -59,7 +70,7 @@ class StageSolver {
   async solve(scope: Scope, layers: readonly Layer[]): Promise<void> {
     const { problem, stage } = this;
     try {
-      await this.#gather(
+      const drift = await this.#gather(
         scope,
         layers.filter((layer) => needsCalibration(this.#settings(layer))),
       );
@@ -68,7 +79,8 @@ class StageSolver {
         : undefined;
       for (const [index, layer] of layers.entries()) {
         const input = inputOf(stage, layer);
-        await withScope((temporary) => this.#solveLayer(temporary, layer, samples?.get(layer.name)));
+        const own = index === 0 ? drift : undefined;
+        await withScope((temporary) => this.#solveLayer(temporary, layer, own, samples?.get(layer.name)));
         if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
           this.#statistics.get(input)?.release();
         problem.onEffort(effortOf(layer, problem).solve);
@@ -90,13 +102,13 @@ class StageSolver {
     );
   }
 
-  async #solveLayer(scope: Scope, layer: Layer, sample?: WeightedSample): Promise<void> {
+  async #solveLayer(scope: Scope, layer: Layer, drift?: Drift, sample?: WeightedSample): Promise<void> {
     const { problem } = this;
     const settings = this.#settings(layer);
     if (settings.weights.format === 'float') return;
     const statistics = this.#statistics.get(inputOf(this.stage, layer));
     const own = await readFloatRows(problem.engine, scope, problem.model.checkpoint, layer);
-    const rows = (await this.#drifts.get(layer)?.correct(own, statistics!, problem.signal)) ?? own;
+    const rows = (await drift?.correct(own, statistics!, problem.signal)) ?? own;
     const weighted = usesFisher(settings) ? sample : undefined;
     this.packed.set(layer.name, await solveLayer(problem, this.home, rows, settings, statistics, weighted));
   }
@@ -107,14 +119,16 @@ class StageSolver {
     return loadParameters(engine, scope, model, prunedGraph(this.stage.graph, values), { source, signal });
   }
 
-  /** Runs the stage, in floats but for what is packed already, and adds what each layer reads to its statistics. */
-  async #gather(scope: Scope, layers: readonly Layer[]): Promise<void> {
+  /**
+   * Runs the stage, in floats but for what is packed already, and adds what each layer reads to its statistics. Returns the
+   * first layer's drift, if it is corrected.
+   */
+  async #gather(scope: Scope, layers: readonly Layer[]): Promise<Drift | undefined> {
     const { problem, stage } = this;
     const { engine, states, floatStates } = problem;
-    if (!states || layers.length === 0) return;
+    if (!states || layers.length === 0) return undefined;
     const inputs = [...new Set(layers.map((layer) => inputOf(stage, layer)!))];
-    const drift = this.#corrects(layers[0]!) && new Drift(engine, scope, layers[0]!);
-    if (drift) this.#drifts.set(layers[0]!, drift);
+    const drift = this.#corrects(layers[0]!) ? new Drift(engine, scope, layers[0]!) : undefined;
     const values = drift ? [...inputs, stage.output] : inputs;
     const parameters = await this.#load(scope, values);
     for (const input of inputs) {
@@ -126,14 +140,17 @@ class StageSolver {
       const needs = needsOf(readers.map((layer) => this.#settings(layer)));
       this.#statistics.set(input, new InputStatistics(engine, source, needs));
     }
-    const effort =
-      layers.reduce((total, layer) => total + effortOf(layer, problem).gather, 0) / states.batches;
+    const effort = sumOf(layers, (layer) => effortOf(layer, problem).gather) / states.batches;
+    // Of the stage's own input and its norm there is nothing to save.
+    const keptInputs = this.packed.size > 0 ? problem.keptInputs : undefined;
     let batch = 0;
     for await (const observed of states.observe(stage, parameters, values)) {
       await Promise.all(inputs.map((input, index) => this.#statistics.get(input)!.add(observed[index]!)));
       if (drift) await drift.add(observed[0]!, observed.at(-1)!, floatStates!.batch(batch++));
+      await keptInputs?.add(inputs[0]!, observed[0]!);
       problem.onEffort(effort);
     }
+    return drift;
   }
 }
 

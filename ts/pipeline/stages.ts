@@ -2,6 +2,7 @@
 import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { type Scope, withScope } from '../native/memory.js';
+import { sumOf } from '../numbers.js';
 import type { JobOptions } from '../progress.js';
 import { prunedGraph } from '../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../runtime/parameters.js';
@@ -10,7 +11,8 @@ import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
 import { searchAttention } from './attention-search.js';
 import { someWindows } from './calibration-text.js';
 import type { HiddenStates } from './hidden-states.js';
-import { usesFisher } from './needs.js';
+import type { KeptInputs } from './kept-inputs.js';
+import { needsHiddenStates, usesFisher } from './needs.js';
 import { nextTokenLoss, OutputGradients, PASS_TOKENS } from './output-gradients.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './recipe-schema.js';
@@ -30,6 +32,7 @@ export interface StageJob extends SolveContext, JobOptions {
   states?: HiddenStates;
   /** The float model's, if layers are corrected toward it. */
   floatStates?: HiddenStates;
+  keptInputs?: KeptInputs;
   /** Where to keep every packed layer, for a step that needs them all. */
   kept?: { scope: Scope; layers: Map<string, PackedLayer> };
 }
@@ -37,10 +40,11 @@ export interface StageJob extends SolveContext, JobOptions {
 class StageRunner {
   readonly encodings: Record<string, Encoding> = {};
   readonly attention: StageResult['attention'] = {};
+  readonly #stepwise: boolean;
   readonly #total: number;
   #done: number;
   /** No stage after it needs the hidden states. */
-  readonly #lastToSolve: number;
+  readonly #lastToCalibrate: number;
 
   constructor(
     private readonly job: StageJob,
@@ -48,13 +52,16 @@ class StageRunner {
     private readonly gradients?: OutputGradients,
   ) {
     const effortOfAll = (some: readonly Stage[]): number =>
-      some
-        .flatMap(ownLayers)
-        .map((layer) => effortOf(layer, job))
-        .reduce((sum, { gather, solve }) => sum + gather + solve, 0);
+      sumOf(
+        some.flatMap(ownLayers).map((layer) => effortOf(layer, job)),
+        ({ gather, solve }) => gather + solve,
+      );
+    this.#stepwise = job.recipe.calibration.mode === 'stepwise';
     this.#total = effortOfAll(stages);
     this.#done = effortOfAll(stages.filter((_, index) => job.saved.stage(index)));
-    this.#lastToSolve = stages.findLastIndex((_, index) => !job.saved.stage(index));
+    this.#lastToCalibrate = stages.findLastIndex(
+      (stage, index) => !job.saved.stage(index) && needsHiddenStates(job.recipe, job.settings, stage.graph),
+    );
     this.#report(0);
   }
 
@@ -65,11 +72,11 @@ class StageRunner {
       const home = kept?.scope ?? scope;
       const packed = saved ? await this.#restore(home, stage, saved) : new Map<string, PackedLayer>();
       const found: Omit<StageResult, 'layers'> = { attention: {}, warnings: [] };
-      const parts = floatStates ? partsOf(stage) : [stage];
+      const parts = floatStates || this.#stepwise ? partsOf(stage) : [stage];
       for (const part of parts) {
         const endsStage = part === parts.at(-1);
         // The float model goes first, since a part is corrected toward its output.
-        if (index <= this.#lastToSolve && stage !== this.stages.at(-1))
+        if (index <= this.#lastToCalibrate && stage !== this.stages.at(-1))
           await this.#advance(floatStates, part);
         if (!saved) {
           for (const [name, layer] of await this.#solve(home, stage, part, found.warnings))
@@ -77,7 +84,7 @@ class StageRunner {
           Object.assign(found.attention, await this.#searchAttention(part));
           if (endsStage) await this.#write(stage, index, packed, found);
         }
-        if (index < this.#lastToSolve || !(saved || endsStage))
+        if (index < this.#lastToCalibrate || (index === this.#lastToCalibrate && !endsStage))
           await this.#advance(this.job.states, part, {
             packed,
             attention: { ...this.attention, ...found.attention },
@@ -93,20 +100,26 @@ class StageRunner {
     part: Stage,
     solved?: { packed: Map<string, PackedLayer>; attention: StageResult['attention'] },
   ): Promise<void> {
-    const { engine, model, recipe, signal } = this.job;
+    const { engine, model, recipe, keptInputs, signal } = this.job;
     const quantized = solved &&
       recipe.calibration.mode !== 'parallel' && {
         source: layersInMemory(solved.packed),
         attention: solved.attention,
       };
     return withScope(async (scope) =>
-      states?.advance(part, await loadParameters(engine, scope, model, part.graph, { ...quantized, signal })),
+      states?.advance(
+        part,
+        await loadParameters(engine, scope, model, part.graph, { ...quantized, signal }),
+        solved && keptInputs?.take(),
+      ),
     );
   }
 
   #solve(home: Scope, stage: Stage, part: Stage, warnings: string[]): Promise<Map<string, PackedLayer>> {
     const problem: StageProblem = {
       ...this.job,
+      // Behind rounded queries and keys, the output projection would fit their noise.
+      oneByOne: this.#stepwise && part.graph.attentionNames().length === 0,
       warn: (message) => warnings.push(message),
       weighted: (floats) => this.gradients!.samples(floats, stage),
       onEffort: (effort) => this.#report(effort),

@@ -1,7 +1,11 @@
 import { withScope } from '../native/memory.js';
+import { sumOf } from '../numbers.js';
+import { wholeGraph } from '../runtime/graph.js';
+import { needsFloatStates } from './drift.js';
 import { withSearchedClips } from './gradual-search.js';
 import { HiddenStates } from './hidden-states.js';
-import { needsFloatStates, needsHiddenStates } from './needs.js';
+import { KeptInputs, roomToKeep } from './kept-inputs.js';
+import { needsHiddenStates } from './needs.js';
 import type { Encodings } from './stage-writer.js';
 import { quantizeStages, type StageJob } from './stages.js';
 
@@ -11,7 +15,7 @@ export async function writeModel(
   readWindows: () => Promise<Int32Array[]>,
 ): Promise<Encodings> {
   const { engine, model, recipe, settings, signal } = given;
-  const calibrates = needsHiddenStates(recipe, settings);
+  const calibrates = needsHiddenStates(recipe, settings, wholeGraph(model.architecture).graph);
   const searches = recipe.clipSearch.method !== 'none';
   const job = { ...given, windows: calibrates || searches ? await readWindows() : [] };
   return withScope(async (packedScope) => {
@@ -19,8 +23,11 @@ export async function writeModel(
     const solved = await withScope((scope) => {
       const statesIf = (needed: boolean): HiddenStates | undefined =>
         needed ? new HiddenStates(engine, scope, job.windows, model.architecture.width, signal) : undefined;
-      const floatStates = statesIf(needsFloatStates(recipe, settings));
-      return quantizeStages({ ...job, states: statesIf(calibrates), floatStates, kept });
+      const tokens = sumOf(job.windows, ({ length }) => length);
+      const floatStates = statesIf(needsFloatStates(recipe, settings, model.architecture, tokens));
+      const room = roomToKeep(recipe, model.architecture, tokens);
+      const keptInputs = calibrates && room.rows > 0 ? new KeptInputs(engine, scope, room) : undefined;
+      return quantizeStages({ ...job, states: statesIf(calibrates), floatStates, keptInputs, kept });
     });
     return kept ? withSearchedClips({ ...job, kept }, solved) : solved;
   });

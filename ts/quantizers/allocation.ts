@@ -4,6 +4,7 @@
 // the least loss goes on. Spending itself is exact, so no plan passes the budget. Following the best loss per byte
 // instead would stumble on a head, which alone can be a third of a model.
 import { setImmediate } from 'node:timers/promises';
+import { mostOf, sumOf } from '../numbers.js';
 
 export interface Choice {
   bytes: number;
@@ -18,11 +19,8 @@ function leastBytes(choices: readonly Choice[]): number {
 
 /** The index of each item's choice. The budget must hold the smallest of each. */
 export async function allocate(items: readonly (readonly Choice[])[], budget: number): Promise<number[]> {
-  const spare = items.reduce((left, choices) => left - leastBytes(choices), budget);
-  const useful = items.reduce(
-    (sum, choices) => sum + Math.max(...choices.map(({ bytes }) => bytes)) - leastBytes(choices),
-    0,
-  );
+  const spare = budget - sumOf(items, leastBytes);
+  const useful = sumOf(items, (choices) => mostOf(choices, ({ bytes }) => bytes) - leastBytes(choices));
   const bucketBytes = (Math.min(spare, useful) + 1) / BUCKETS;
   const noPlans = (): Record<'spent' | 'losses', Float64Array> => ({
     spent: new Float64Array(BUCKETS),

@@ -3,7 +3,7 @@ import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../arg
 import { minifloatMagnitudes, parseMinifloat } from '../formats/minifloat.js';
 import { mirrored } from '../formats/scalar-grid.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
-import { LowbitError } from '../errors.js';
+import { notFinite } from '../errors.js';
 import { checkNumbers, type Numbers } from '../tensor.js';
 import { type Distribution, lloydLevels, meanSquaredError, quantileLevels } from './distribution.js';
 import { type Clipping, CLIPPINGS, type GaussianGrid, gaussianLevels } from './gaussian.js';
@@ -66,8 +66,7 @@ export async function fitQuantizer(values: Numbers, options: FitOptions): Promis
   checkOptions(options, [...ENGINE_OPTIONS, 'grid', 'bits', 'method', 'symmetric', 'clipping']);
   const sorted = Float32Array.from(checkNumbers('the values', values)).toSorted();
   if (sorted.length === 0) throw invalidArgument('the values', 'not empty', values);
-  if (!Number.isFinite(sorted[0]) || !Number.isFinite(sorted.at(-1)))
-    throw new LowbitError('NOT_FINITE', 'The tensor "values" holds NaN or infinity.');
+  if (!Number.isFinite(sorted[0]) || !Number.isFinite(sorted.at(-1))) throw notFinite('The tensor "values"');
   const data = { values: sorted, counts: new Float32Array(sorted.length).fill(1) };
   const levels = await fitLevels(sharedEngine(options), data, options);
   return { levels, meanSquaredError: meanSquaredError(data, levels) };

@@ -187,10 +187,11 @@ export function wholeGraph(architecture: Architecture): { graph: Graph; output: 
   return { graph, output: architecture.head(graph, hidden) };
 }
 
-/** The part of a graph that `values` depend on. */
-export function prunedGraph(graph: Graph, values: readonly Value[]): Graph {
+/** The part of a graph that `values` depend on, without what only computes `known`. */
+export function prunedGraph(graph: Graph, values: readonly Value[], known?: Value): Graph {
   const needed = new Set(values.map((value) => value.node));
   for (const node of graph.nodes.toReversed()) {
+    if (node === known?.node) needed.delete(node);
     if (needed.has(node)) for (const operand of node.operands) needed.add(operand.node);
   }
   const pruned = new Graph();

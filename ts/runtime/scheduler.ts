@@ -1,5 +1,5 @@
 // Continuous batching: every forward pass serves all the sequences that have something to compute.
-import { LowbitError } from '../errors.js';
+import { LowbitError, notFinite } from '../errors.js';
 import type { Sampler } from '../native/jobs.js';
 import type { Matrix } from '../native/memory.js';
 import { checkLength } from '../tensor.js';
@@ -294,7 +294,7 @@ export class Scheduler {
       if (!this.#running.includes(sequence)) continue;
       sequence.cached += tokens.length;
       if (faulty) {
-        this.#fail(request, new LowbitError('NOT_FINITE', 'The tensor "logits" holds NaN or infinity.'));
+        this.#fail(request, notFinite('The tensor "logits"'));
       } else if ('onLogits' in request) {
         request.onLogits(logits.rowRange(row, outputs), position);
         if (sequence.cached === request.tokens.length) this.#cancel(request);

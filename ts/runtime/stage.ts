@@ -31,6 +31,11 @@ export function stagesOf(architecture: Architecture): Stage[] {
   ];
 }
 
+/** An encoder's last stage does not. */
+export function computes({ input, output }: Stage): boolean {
+  return input !== output;
+}
+
 function partOf(nodes: readonly Node[], width: number): Stage {
   const graph = new Graph();
   const input = graph.input(width);

@@ -1,5 +1,5 @@
 // Reads a checkpoint's tensors into native memory.
-import { LowbitError } from '../errors.js';
+import { LowbitError, notFinite } from '../errors.js';
 import type { Manifest } from '../formats/manifest.js';
 import {
   allocateLayer,
@@ -25,6 +25,12 @@ export interface ModelFiles {
 /** Tensors, with the architecture that reads them. */
 export interface Checkpointed extends ModelFiles {
   architecture: Architecture;
+}
+
+export interface ModelJob<Model extends ModelFiles = ModelFiles> {
+  engine: Engine;
+  model: Model;
+  signal?: AbortSignal;
 }
 
 /** Float weights that are widened a piece at a time, so that a large table never exists whole in FP32. */
@@ -110,8 +116,7 @@ export async function readBytes(checkpoint: TensorStore, name: string, bytes: By
 async function decode(engine: Engine, info: TensorInfo, input: Bytes, output: Matrix): Promise<void> {
   const decoding = engine.run('decode', { dtype: info.dtype as FloatType, input, output });
   const [[faults]] = await Promise.all([engine.run('countFaults', { matrix: output }), decoding]);
-  if (faults)
-    throw new LowbitError('NOT_FINITE', `${info.file}: the tensor "${info.name}" holds NaN or infinity.`);
+  if (faults) throw notFinite(`${info.file}: the tensor "${info.name}"`);
 }
 
 /** For a float tensor that is copied rather than loaded. */
