@@ -1,7 +1,7 @@
 // Attention alone at 4,096 tokens, on each format of the KV cache.
 import { table } from '../dist/cli/reports.js';
 import { gaussianMatrix } from '../dist/eval/kernel-cases.js';
-import { median } from '../dist/numbers.js';
+import { median } from '../dist/common/numbers.js';
 import { cacheEncoding, type CacheFormat, isPackedCache } from '../dist/formats/cache.js';
 import { type Engine, withEngine } from '../dist/native/engine.js';
 import { withScope } from '../dist/native/memory.js';

@@ -3,7 +3,7 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { secondsOf } from '../dist/eval/machine-limits.js';
-import { median } from '../dist/numbers.js';
+import { median } from '../dist/common/numbers.js';
 import { addon } from '../dist/native/addon.js';
 import type { Engine } from '../dist/native/engine.js';
 import type { Jobs } from '../dist/native/jobs.js';

@@ -4,11 +4,11 @@ import { mkdtemp, rm, stat } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/display.js';
+import { megabytes } from '../dist/common/display.js';
 import { evaluateDecoders } from '../dist/eval/evaluate.js';
 import { exportModel, quantize } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
-import { loadText } from '../dist/text-source.js';
+import { loadText } from '../dist/io/text-source.js';
 import { expandGguf, llamaJudge, writeImportance, writeQuantized } from './llama-tools.js';
 
 const model = 'openai-community/gpt2';

@@ -2,7 +2,7 @@
 import { table } from '../dist/cli/reports.js';
 import { gaussianMatrix, KernelCase } from '../dist/eval/kernel-cases.js';
 import { bytesPastCache } from '../dist/eval/machine-limits.js';
-import { median } from '../dist/numbers.js';
+import { median } from '../dist/common/numbers.js';
 import type { LayerChanges } from '../dist/index.js';
 import { type Engine, withEngine } from '../dist/native/engine.js';
 import { withScope } from '../dist/native/memory.js';

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { gaussianMatrix, KERNEL_FORMATS, KernelCase } from '../dist/eval/kernel-cases.js';
 import { bytesPastCache, LimitProbe } from '../dist/eval/machine-limits.js';
-import { median } from '../dist/numbers.js';
+import { median } from '../dist/common/numbers.js';
 import { Engine } from '../dist/native/engine.js';
 import { Scope } from '../dist/native/memory.js';
 import { interleave, showRatio, showSamples, showSetting, tune } from './comparison.js';

@@ -6,10 +6,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/display.js';
+import { megabytes } from '../dist/common/display.js';
 import { CHUNK_BYTES, type TensorSource, writeTensors } from '../dist/io/safetensors.js';
 import { llama } from '../dist/models/llama.js';
-import { Random } from '../dist/random.js';
+import { Random } from '../dist/common/random.js';
 import { wholeGraph } from '../dist/runtime/graph.js';
 
 const DEPTHS = [2, 6, 22];

@@ -3,7 +3,7 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/display.js';
+import { megabytes } from '../dist/common/display.js';
 import { secondsOf } from '../dist/eval/machine-limits.js';
 import { loadModel, quantize, type QuantizeResult } from '../dist/index.js';
 import { interleave, showSamples } from './comparison.js';

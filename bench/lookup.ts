@@ -3,7 +3,7 @@ import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
-import { median } from '../dist/numbers.js';
+import { median } from '../dist/common/numbers.js';
 import { gaussianMatrix } from '../dist/eval/kernel-cases.js';
 import { splitShape, SPLITS } from '../dist/formats/bit-split.js';
 import { allocateLayer, type PackedLayer } from '../dist/formats/packed-layer.js';

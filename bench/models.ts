@@ -2,7 +2,7 @@
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/display.js';
+import { megabytes } from '../dist/common/display.js';
 import { inspect, loadModel } from '../dist/index.js';
 import { interleave, showRatio, showSamples, showSetting, tune } from './comparison.js';
 import { PeerProcess } from './peer-process.js';

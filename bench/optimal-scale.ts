@@ -1,9 +1,9 @@
 // How the exact scale's time grows with the number of values.
 import { table } from '../dist/cli/reports.js';
 import { secondsOf } from '../dist/eval/machine-limits.js';
-import { median } from '../dist/numbers.js';
+import { median } from '../dist/common/numbers.js';
 import { optimalScale } from '../dist/index.js';
-import { Random } from '../dist/random.js';
+import { Random } from '../dist/common/random.js';
 import { interleave } from './comparison.js';
 
 const INT4 = Array.from({ length: 16 }, (_, code) => code - 8);

@@ -6,12 +6,12 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/display.js';
+import { megabytes } from '../dist/common/display.js';
 import { evaluateDecoders } from '../dist/eval/evaluate.js';
 import { quantize, type QuantizeResult, type Recipe } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
-import { PRESETS } from '../dist/pipeline/presets.js';
-import { loadText } from '../dist/text-source.js';
+import { PRESETS } from '../dist/recipes/presets.js';
+import { loadText } from '../dist/io/text-source.js';
 import { ablationsFor } from './ablations.js';
 
 const { values, positionals } = parseArgs({

@@ -1,7 +1,7 @@
 // What a server that embeds lowbit cares about: memory, and an event loop that keeps turning.
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/display.js';
+import { megabytes } from '../dist/common/display.js';
 import { inspect, loadModel, type Model } from '../dist/index.js';
 import { lowbitModel } from './setup.js';
 

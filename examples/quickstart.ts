@@ -6,7 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { evaluate, inspect, loadModel, quantize } from 'lowbit';
 import { ProgressDisplay } from '../dist/cli/progress-display.js';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/display.js';
+import { megabytes } from '../dist/common/display.js';
 
 const MODEL = process.argv[2] ?? 'openai-community/gpt2';
 const PROMPT = 'The oldest bridge in the city was built';

@@ -17,7 +17,7 @@ Codebooks readCodebooks(const Arguments& arguments, Index inputs, Index outputs,
   require(of.dimensions != 3, "1, 2 or 4 dimensions");
   of.scales = fields.matrix("scales", ceilDiv(inputs, of.groupSize), outputs);
   of.codes = fields.matrix("codes", vectorCount(inputs, of.dimensions), outputs);
-  of.books = arguments.matrix("books", ceilDiv(outputs, of.bookRows), books * of.entries * of.dimensions);
+  of.books = arguments.matrix("centroids", ceilDiv(outputs, of.bookRows), books * of.entries * of.dimensions);
   return of;
 }
 
@@ -115,7 +115,7 @@ Work encodePyramidsJob(const Arguments& arguments) {
 Work decodePyramidsJob(const Arguments& arguments) {
   const PyramidCodes codes = readPyramidCodes(arguments);
   PyramidDecoding decoding{.amplitudes = arguments.optionalMatrix("amplitudes", codes.rows, codes.groupCount())};
-  if (decoding.amplitudes) decoding.steps = arguments.bytes("steps", codes.rows * codes.groupCount() * 2);
+  if (decoding.amplitudes) decoding.steps = arguments.bytes("scales", codes.rows * codes.groupCount() * 2);
   for (const Arguments& plane : arguments.children("planes")) {
     const int bits = plane.codeBits();
     decoding.planes.push_back({bits, plane.bytes("codes", codes.rows * packedRowBytes(codes.columns, bits))});

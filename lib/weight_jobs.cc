@@ -15,15 +15,15 @@ Grid readGrid(const Arguments& arguments, Index outputs) {
   Grid grid{.kind = static_cast<GridKind>(
                 fields.choice("kind", {"uniform", "dual-precision", "minifloat", "table", "block"})),
             .bits = fields.codeBits(),
-            .steps = fields.matrix("steps"),
+            .steps = fields.matrix("scales"),
             .rowScales = fields.optionalVector("rowScales", outputs),
-            .fullSteps = fields.flag("fullSteps"),
+            .fullSteps = fields.flag("floatScales"),
             .ceiling = fields.has("ceiling") ? fields.number("ceiling") : 0};
   if (grid.kind == GridKind::kMinifloat) grid.floats = fields.scalarGrid("floats");
   if (grid.kind == GridKind::kTable) grid.table = fields.vector("table", Index{1} << grid.bits);
   require(grid.steps.columns == outputs, "a step for each output channel");
   grid.zeros = fields.matrix("zeros", grid.steps.rows, outputs);
-  grid.stepUnits = fields.optionalMatrix("stepUnits", grid.steps.rows, outputs);
+  grid.stepUnits = fields.optionalMatrix("scaleUnits", grid.steps.rows, outputs);
   grid.offsetUnits = fields.optionalMatrix("offsetUnits", grid.steps.rows, outputs);
   if (grid.stepUnits) grid.mostUnits = static_cast<float>(fields.integer("mostUnits", 1, 127));
   return grid;
@@ -62,9 +62,9 @@ Work fitGridsJob(const Arguments& arguments) {
                            arguments.choice("rule", {"min-max", "grid-search", "analytic", "iterative", "optimal"})),
                        .zeroRule = static_cast<ZeroRule>(arguments.choice("zeroRule", {"fixed", "whole", "free"})),
                        .zero = arguments.number("zero"),
-                       .gaussianStep = arguments.number("gaussianStep")};
+                       .gaussianStep = arguments.number("gaussianScale")};
   problem.counts = arguments.optionalVector("counts", problem.values.rows);
-  problem.steps = arguments.matrix("steps", ceilDiv(problem.values.rows, problem.groupSize), problem.values.columns);
+  problem.steps = arguments.matrix("scales", ceilDiv(problem.values.rows, problem.groupSize), problem.values.columns);
   problem.zeros = arguments.matrix("zeros", problem.steps.rows, problem.steps.columns);
   const Matrix levels = arguments.matrix("levels");
   return [=](Backend& backend, Results& /*results*/) mutable {
@@ -79,16 +79,16 @@ Work countValuesJob(const Arguments& arguments) {
   require(reinterpret_cast<std::uintptr_t>(counts) % alignof(double) == 0, "aligned counts");
   Matrix steps;
   Matrix zeros;
-  const Index groupSize = arguments.has("steps") ? arguments.integer("groupSize", 1, kLargestDimension) : values.rows;
-  if (arguments.has("steps")) {
-    steps = arguments.matrix("steps", ceilDiv(values.rows, groupSize), values.columns);
+  const Index groupSize = arguments.has("scales") ? arguments.integer("groupSize", 1, kLargestDimension) : values.rows;
+  if (arguments.has("scales")) {
+    steps = arguments.matrix("scales", ceilDiv(values.rows, groupSize), values.columns);
     zeros = arguments.matrix("zeros", steps.rows, steps.columns);
   }
   return [=](Backend& /*backend*/, Results& /*results*/) { countValues(values, groupSize, steps, zeros, counts); };
 }
 
 Work snapSteps(const Arguments& arguments) {
-  const Matrix steps = arguments.matrix("steps");
+  const Matrix steps = arguments.matrix("scales");
   const Grid grid = readGrid(arguments, steps.columns);
   require(grid.steps.rows == steps.rows, "as many snapped steps as steps");
   return [=](Backend& backend, Results& /*results*/) {
@@ -199,7 +199,7 @@ Work loadHighPlanes(const Arguments& arguments) {
 
 JobTable weightJobs() {
   return {{"searchGrid", searchGrid},        {"fitGrids", fitGridsJob},     {"countValues", countValuesJob},
-          {"snapSteps", snapSteps},          {"roundToGrid", roundToGrid},  {"storeWeights", storeJob},
+          {"snapScales", snapSteps},          {"roundToGrid", roundToGrid},  {"storeWeights", storeJob},
           {"packRows", packRowsJob},         {"unpackRows", unpackRowsJob}, {"loadWeights", loadJob},
           {"loadHighPlanes", loadHighPlanes}};
 }

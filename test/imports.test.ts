@@ -8,8 +8,8 @@ import { tempFolder } from './support/temp.js';
 it.each([
   ['pipeline/a.ts', "import { b } from '../io/b.js';\nimport { c } from './c.js';", ''],
   ['io/a.ts', "import type {\n  B,\n} from '../pipeline/b.js';", 'pipeline is not below io'],
-  ['native/a.ts', "export { b } from '../model.js';", 'model is not below native'],
-  ['errors.ts', "await import('./cli/main.js');", 'cli is not below errors'],
+  ['native/a.ts', "export { b } from '../inference/model.js';", 'inference is not below native'],
+  ['common/errors.ts', "await import('../cli/main.js');", 'cli is not below common'],
   ['new/a.ts', '', 'has no place'],
 ])('%s with %j', (name, source, fault) => {
   const root = tempFolder();

@@ -1,6 +1,6 @@
 export { compare, type CompareOptions, type CompareResult } from './compare/compare.js';
 export type { ComparedLayer, ComparedModel, ComparedRecipe } from './compare/comparison.js';
-export { type ErrorCode, LowbitError } from './errors.js';
+export { type ErrorCode, LowbitError } from './common/errors.js';
 export {
   benchmark,
   type BenchmarkOptions,
@@ -18,7 +18,7 @@ export {
   type ModelStats,
   type Prompt,
   type TokenIds,
-} from './model.js';
+} from './inference/model.js';
 export { inspect, type LayerReport, type ModelReport, type ModelSize } from './models/inspect.js';
 export type { Device, EngineOptions } from './native/engine.js';
 export {
@@ -35,16 +35,16 @@ export {
   quantizeTensor,
   type QuantizeTensorOptions,
 } from './pipeline/quantize-tensor.js';
-export type { LayerChanges, LayerOverride, Recipe } from './pipeline/recipe-schema.js';
-export type { Progress } from './progress.js';
-export type { ChatMessage, ChatOptions } from './runtime/chat.js';
-export type { GeneratedToken, GenerateOptions, TokenStream } from './runtime/generation.js';
+export type { LayerChanges, LayerOverride, Recipe } from './recipes/schema.js';
+export type { Progress } from './common/progress.js';
+export type { ChatMessage, ChatOptions } from './inference/chat.js';
+export type { GeneratedToken, GenerateOptions, TokenStream } from './inference/generation.js';
 export {
   decodeMinifloat,
   encodeMinifloat,
   type MinifloatName,
   type MinifloatOptions,
-} from './formats/minifloat.js';
+} from './codecs/minifloat.js';
 export {
   type GaussianGrid,
   type GaussianQuantizer,
@@ -52,9 +52,9 @@ export {
   gaussianSignalToNoise,
 } from './quantizers/gaussian.js';
 export { type FitOptions, fitQuantizer, type FittedQuantizer } from './quantizers/statistical.js';
-export { pvqCount, pvqDecode, pvqEncode } from './formats/pyramid-code.js';
+export { pvqCount, pvqDecode, pvqEncode } from './codecs/pyramid-code.js';
 export { optimalScale } from './quantizers/optimal-scale.js';
 export { finetune, type FinetuneResult } from './train/finetune.js';
 export type { FinetuneOptions } from './train/finetune-options.js';
-export type { Numbers, Tensor, TensorInput } from './tensor.js';
-export type { TextSource } from './text-source.js';
+export type { Numbers, Tensor, TensorInput } from './common/tensor.js';
+export type { TextSource } from './io/text-source.js';

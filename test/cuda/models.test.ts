@@ -1,6 +1,6 @@
 import { beforeEach, describe, expect, it, vi } from 'vitest';
 import { evaluate, finetune } from '../../ts/index.js';
-import { PRESETS } from '../../ts/pipeline/presets.js';
+import { PRESETS } from '../../ts/recipes/presets.js';
 import fixtures from '../fixtures/tiny-logits.json';
 import { collect, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';

@@ -1,5 +1,5 @@
 // Seeded changes to one place of a nested value.
-import type { Random } from '../../ts/random.js';
+import type { Random } from '../../ts/common/random.js';
 
 const WRONG = [
   undefined,

@@ -6,7 +6,7 @@ import { afterAll, beforeAll, expect, it } from 'vitest';
 import * as lowbit from '../../ts/index.js';
 import { addon } from '../../ts/native/addon.js';
 import { Engine } from '../../ts/native/engine.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import { collect, quantizeTiny, tinyModel } from '../support/models.js';
 import { gaussian } from '../support/numbers.js';
 import { finetuneTiny } from '../support/training.js';

@@ -11,7 +11,7 @@ import {
 } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
-import { resolveRecipe } from '../../ts/pipeline/recipe.js';
+import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { SAMPLE_TEXT, withChatTemplate } from '../support/models.js';
 import { tempFolder } from '../support/temp.js';
 import { writeTinyEncoder } from '../support/tiny-encoders.js';

@@ -12,7 +12,7 @@ import {
   quantize,
   quantizeTensor,
 } from '../../dist/index.js';
-import { Random } from '../../dist/random.js';
+import { Random } from '../../dist/common/random.js';
 
 const [output, ...models] = process.argv.slice(2);
 const { prompt, text } = JSON.parse(process.env.WORKLOAD);

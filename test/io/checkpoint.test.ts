@@ -12,7 +12,7 @@ import {
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { LowbitError } from '../../ts/errors.js';
+import { LowbitError } from '../../ts/common/errors.js';
 import { Checkpoint } from '../../ts/io/checkpoint.js';
 import { tempFolder } from '../support/temp.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';

@@ -1,7 +1,7 @@
 // GGUF's block types, written a second time from docs/file-format.md.
 import { expect, it } from 'vitest';
 import { allocateLayer } from '../../ts/formats/packed-layer.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import { dequantize, linearPlan } from '../../ts/runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
 import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';

@@ -1,5 +1,5 @@
 import { expect, it, vi } from 'vitest';
-import { largestOrder, nextPaleyOrder } from '../../ts/formats/hadamard.js';
+import { largestOrder, nextPaleyOrder } from '../../ts/codecs/hadamard.js';
 import { hadamardTransform } from '../../ts/index.js';
 import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { allocateLayer } from '../../ts/formats/packed-layer.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import { dequantize, linearPlan } from '../../ts/runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
 import { describeOnEachIsa, draws, scope, upload } from '../support/engines.js';

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
-import { minifloatMagnitudes, parseMinifloat } from '../../ts/formats/minifloat.js';
+import { minifloatMagnitudes, parseMinifloat } from '../../ts/codecs/minifloat.js';
 import { decodeMinifloat, encodeMinifloat } from '../../ts/index.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import fixtures from '../fixtures/minifloats.json';
 import { describeOnEachIsa } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';

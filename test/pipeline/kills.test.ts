@@ -3,7 +3,7 @@ import { existsSync, mkdirSync, readdirSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { finetune, loadModel, LowbitError, quantize } from '../../ts/index.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import { expectFailure } from '../support/failure.js';
 import { contents, newOutput, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 

@@ -1,9 +1,9 @@
 import { describe, expect, it } from 'vitest';
 import { matmul, quantizeTensor } from '../../ts/index.js';
 import { sharedEngine } from '../../ts/native/engine.js';
-import { InputStatistics } from '../../ts/pipeline/input-statistics.js';
-import { searchJointly } from '../../ts/pipeline/joint-search.js';
-import { resolveRecipe } from '../../ts/pipeline/recipe.js';
+import { InputStatistics } from '../../ts/calibration/input-statistics.js';
+import { searchJointly } from '../../ts/solve/joint-search.js';
+import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { ClipSearch, SEARCH_ROUNDS, WEIGHT_RANGE } from '../../ts/quantizers/clip-search.js';
 import { rowsOfMatrix } from '../../ts/runtime/tensors.js';
 import { upload } from '../support/engines.js';

@@ -4,7 +4,7 @@ import { statfs } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { describe, expect, it, vi } from 'vitest';
 import { finetune, inspect } from '../../ts/index.js';
-import { PRESETS } from '../../ts/pipeline/presets.js';
+import { PRESETS } from '../../ts/recipes/presets.js';
 import { expectFailure } from '../support/failure.js';
 import { contents, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 

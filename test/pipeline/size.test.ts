@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { evaluate, inspect } from '../../ts/index.js';
-import { bytesAllowed, parseSize } from '../../ts/pipeline/size-budget.js';
+import { bytesAllowed, parseSize } from '../../ts/pipeline/size/budget.js';
 import { expectFailure } from '../support/failure.js';
 import { contents, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { tempFolder } from '../support/temp.js';

@@ -2,10 +2,10 @@ import { describe, expect, it } from 'vitest';
 import { openModel } from '../../ts/models/open.js';
 import { withEngine } from '../../ts/native/engine.js';
 import { withScope } from '../../ts/native/memory.js';
-import { HiddenStates } from '../../ts/pipeline/hidden-states.js';
-import { KeptInputs } from '../../ts/pipeline/kept-inputs.js';
+import { HiddenStates } from '../../ts/calibration/hidden-states.js';
+import { KeptInputs } from '../../ts/calibration/kept-inputs.js';
 import { loadParameters } from '../../ts/runtime/parameters.js';
-import { blockStage, embeddingStage, inputOf, partsOf } from '../../ts/runtime/stage.js';
+import { transformerLayerStage, embeddingStage, inputOf, partsOf } from '../../ts/runtime/stage.js';
 import { quantizeTiny, tinyModel } from '../support/models.js';
 
 const folder = tinyModel('llama');
@@ -50,7 +50,7 @@ describe('stepwise calibration', () => {
           const states = new HiddenStates(engine, scope, windows, architecture.width);
           const embedding = embeddingStage(architecture);
           await states.advance(embedding, await loadParameters(engine, scope, model, embedding.graph, {}));
-          for (const part of partsOf(blockStage(architecture, 0))) {
+          for (const part of partsOf(transformerLayerStage(architecture, 0))) {
             const parameters = await loadParameters(engine, scope, model, part.graph, {});
             const value = inputOf(part, part.graph.layers().at(-1));
             const kept = new KeptInputs(engine, scope, { rows, columns: value.width + 5 });

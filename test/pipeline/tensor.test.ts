@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { matmul, quantizeTensor } from '../../ts/index.js';
-import { PRESETS } from '../../ts/pipeline/presets.js';
+import { PRESETS } from '../../ts/recipes/presets.js';
 import { expectFailure } from '../support/failure.js';
 import { correlated, gaussian, plainProduct, relativeError } from '../support/numbers.js';
 

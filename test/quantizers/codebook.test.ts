@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
 import { quantizeTensor } from '../../ts/index.js';
 import { basisOf, coefficientsOf } from '../../ts/quantizers/low-rank.js';
-import { booksFromBasis } from '../../ts/formats/codebook.js';
+import { codebooksFromBasis } from '../../ts/formats/codebook.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import {
   correlated,
@@ -25,7 +25,7 @@ it('finds the basis of books that have a low rank', () => {
   const books = Float32Array.from(plainProduct(gaussian(50, 2), gaussian(8, 2, 5)), (value) => 30 * value);
   const basis = basisOf(books, 8, 2);
   const coefficients = coefficientsOf(books, basis, 2);
-  expect(relativeError(booksFromBasis(coefficients, basis, 2), books)).toBeLessThan(1e-5);
+  expect(relativeError(codebooksFromBasis(coefficients, basis, 2), books)).toBeLessThan(1e-5);
   expect(Math.max(...coefficients.map(Math.abs))).toBeCloseTo(64, 3);
 });
 
@@ -88,7 +88,7 @@ describeOnEachIsa('codebooks', (engine) => {
       const factor = upload({ data: lower, shape: [7, 7] });
       await engine.run('roundToCodebooks', {
         codebooks,
-        books: upload(books),
+        centroids: upload(books),
         targets: upload(targets),
         channels,
         factor,

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { minifloatMagnitudes, parseMinifloat } from '../../ts/formats/minifloat.js';
+import { minifloatMagnitudes, parseMinifloat } from '../../ts/codecs/minifloat.js';
 import { optimalScale } from '../../ts/index.js';
 import { gaussian } from '../support/numbers.js';
 

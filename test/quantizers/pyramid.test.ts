@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { pyramidsOf } from '../../ts/formats/pyramid-code.js';
+import { pyramidsOf } from '../../ts/codecs/pyramid-code.js';
 import { matmul, pvqCount, pvqDecode, pvqEncode, quantizeTensor } from '../../ts/index.js';
 import { gainLevels } from '../../ts/quantizers/beta.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
 import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';

@@ -1,5 +1,5 @@
 import { expect } from 'vitest';
-import { LowbitError } from '../../ts/errors.js';
+import { LowbitError } from '../../ts/common/errors.js';
 
 /** Expects a LowbitError with this code, whose message holds every one of `parts`. */
 export async function expectFailure(call: Promise<unknown>, code: string, ...parts: string[]) {

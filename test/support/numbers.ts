@@ -1,4 +1,4 @@
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 
 export function gaussian(rows: number, columns: number, seed = 1) {
   const random = new Random(seed);

@@ -1,6 +1,6 @@
 // The two vector formats written a second time, from docs/file-format.md alone.
 import { allocateLayer } from '../../ts/formats/packed-layer.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import { scope } from './engines.js';
 import { countVectors, encodeVector, randomVector } from './pyramid.js';
 import { bfloats, bitRows } from './stored-weights.js';

@@ -1,7 +1,7 @@
 // The file formats written a second time, from docs/file-format.md alone.
 import { CODE_BITS } from '../../ts/formats/format.js';
 import { allocateLayer } from '../../ts/formats/packed-layer.js';
-import { Random } from '../../ts/random.js';
+import { Random } from '../../ts/common/random.js';
 import { scope } from './engines.js';
 import { levelsOf, magnitudesOf, nearestMagnitude } from './grids.js';
 

@@ -1,6 +1,6 @@
 import { finetune } from '../../ts/index.js';
 import { openModel } from '../../ts/models/open.js';
-import { resolveRecipe } from '../../ts/pipeline/recipe.js';
+import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { stagesOf } from '../../ts/runtime/stage.js';
 import { Passes } from '../../ts/train/passes.js';
 import { Trainee, traineeSource } from '../../ts/train/trainee.js';

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { openModel } from '../../ts/models/open.js';
-import { nextTokenLoss, OutputGradients } from '../../ts/pipeline/output-gradients.js';
+import { nextTokenLoss, OutputGradients } from '../../ts/calibration/output-gradients.js';
 import { Network } from '../../ts/runtime/network.js';
 import { stagesOf } from '../../ts/runtime/stage.js';
 import fixture from '../fixtures/gradients.json';

@@ -1,6 +1,6 @@
 import { expect, it, vi } from 'vitest';
 import { fitQuantizer, quantizeTensor } from '../../ts/index.js';
-import { resolveRecipe } from '../../ts/pipeline/recipe.js';
+import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
 import { RoundedLayer } from '../../ts/train/rounded-layer.js';

@@ -1,7 +1,7 @@
 // What every command shares: flags, progress, interruption and output.
 import { type Command, InvalidArgumentError, Option } from 'commander';
 import type { Device, EngineOptions } from '../native/engine.js';
-import type { JobOptions } from '../progress.js';
+import type { JobOptions } from '../common/progress.js';
 import { ProgressDisplay } from './progress-display.js';
 
 export function numeric(text: string): number {

@@ -1,5 +1,5 @@
-import { loadModel, type LoadOptions } from '../model.js';
-import { checkGenerateOptions, type GenerateOptions } from '../runtime/generation.js';
+import { loadModel, type LoadOptions } from '../inference/model.js';
+import { checkGenerateOptions, type GenerateOptions } from '../inference/generation.js';
 import type { Invocation } from './command.js';
 
 export interface GenerateFlags extends GenerateOptions, Pick<LoadOptions, 'kvCache'> {

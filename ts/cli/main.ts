@@ -1,7 +1,7 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { compare, type CompareOptions } from '../compare/compare.js';
-import { LowbitError, messageOf } from '../errors.js';
+import { LowbitError, messageOf } from '../common/errors.js';
 import { benchmark, type BenchmarkOptions } from '../eval/benchmark.js';
 import { doctor } from '../eval/doctor.js';
 import { evaluate, type EvaluateOptions } from '../eval/evaluate.js';
@@ -9,12 +9,12 @@ import { EXPORT_FORMATS, exportModel, type ExportOptions } from '../export/expor
 import { CACHE_FORMATS } from '../formats/cache.js';
 import { inspect } from '../models/inspect.js';
 import { chooseDevice, chooseThreads } from '../native/engine.js';
-import { PRESETS } from '../pipeline/presets.js';
+import { PRESETS } from '../recipes/presets.js';
 import { quantize } from '../pipeline/quantize.js';
 import type { QuantizeOptions } from '../pipeline/quantize-options.js';
 import { finetune } from '../train/finetune.js';
 import { type FinetuneOptions, LOSSES } from '../train/finetune-options.js';
-import { VERSION } from '../version.js';
+import { VERSION } from '../common/version.js';
 import { commaList, finishCommand, Interrupted, type Invocation, numeric } from './command.js';
 import { runGenerate } from './generate.js';
 import {

@@ -1,6 +1,6 @@
 import { Presets, SingleBar } from 'cli-progress';
-import { megabytes } from '../display.js';
-import type { Progress } from '../progress.js';
+import { megabytes } from '../common/display.js';
+import type { Progress } from '../common/progress.js';
 
 /** Stages shorter than this are not worth a bar. */
 const QUIET_MS = 300;

@@ -7,7 +7,7 @@ import type { Evaluation } from '../eval/evaluate.js';
 import type { ExportResult } from '../export/export.js';
 import { formatOf, type ModelReport, type ModelSize } from '../models/inspect.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
-import { megabytes, percent, printable } from '../display.js';
+import { megabytes, percent, printable } from '../common/display.js';
 import type { FinetuneResult } from '../train/finetune.js';
 
 /** The first `textColumns` are aligned left, and the rest right. */

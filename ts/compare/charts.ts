@@ -1,8 +1,8 @@
 // The report's charts, as SVG. Names reach them only as text nodes.
 import * as Plot from '@observablehq/plot';
 import { parseHTML } from 'linkedom';
-import { printable } from '../display.js';
-import { mostOf } from '../numbers.js';
+import { printable } from '../common/display.js';
+import { mostOf } from '../common/numbers.js';
 import type { ComparedRecipe } from './comparison.js';
 
 export interface Axis {

@@ -3,12 +3,13 @@ import { formatOf, reportModel } from '../models/inspect.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, withScope } from '../native/memory.js';
-import { errorsAt, type OutputErrors } from '../pipeline/layer-errors.js';
+import { errorsAt } from '../pipeline/size/layer-errors.js';
 import { batchOf } from '../runtime/batch.js';
 import { Arena, arenaWidths, StagePass } from '../runtime/gradients.js';
 import { loadParameters } from '../runtime/parameters.js';
 import { computes, ownLayers, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, type ModelJob, packedLayout, readPackedLayer } from '../runtime/tensors.js';
+import type { OutputErrors } from '../solve/product-errors.js';
 import type { ComparedLayer } from './comparison.js';
 
 /** Without the first token, whose outputs can be hundreds of times the others'. */

@@ -1,15 +1,15 @@
 import { writeFile } from 'node:fs/promises';
-import { checkOptions, checkString, describe, invalidArgument } from '../arguments.js';
-import { LowbitError } from '../errors.js';
+import { checkOptions, checkString, describe, invalidArgument } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
 import type { EvaluateOptions } from '../eval/evaluate.js';
 import { fileError } from '../io/files.js';
 import { Staging, withStaging } from '../io/staging.js';
-import { LIMITS } from '../limits.js';
+import { LIMITS } from '../common/limits.js';
 import { openFloatModel } from '../models/open.js';
 import { ENGINE_OPTIONS, withEngine } from '../native/engine.js';
 import { fitRequest, type QuantizeOptions, readRequest, type Request } from '../pipeline/quantize-options.js';
-import type { Recipe } from '../pipeline/recipe-schema.js';
-import { looksLikeSize } from '../pipeline/size-budget.js';
+import type { Recipe } from '../recipes/schema.js';
+import { looksLikeSize } from '../pipeline/size/budget.js';
 import type { Comparison } from './comparison.js';
 import { Contest } from './contest.js';
 

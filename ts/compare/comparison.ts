@@ -1,5 +1,5 @@
 // What `compare` finds, and the table that both the terminal and the report show.
-import { megabytes, percent, printable } from '../display.js';
+import { megabytes, percent, printable } from '../common/display.js';
 import type { Evaluation } from '../eval/evaluate.js';
 import type { ModelSize } from '../models/inspect.js';
 

@@ -1,6 +1,6 @@
 // Quantizes a model with one recipe after another. Each is measured and then removed, and its figures are kept.
 import { rm } from 'node:fs/promises';
-import { checkInteger, invalidArgument } from '../arguments.js';
+import { checkInteger, invalidArgument } from '../common/arguments.js';
 import { linesOf } from '../eval/compare-embeddings.js';
 import { evaluate, type EvaluateOptions, windowLength, windowsOf } from '../eval/evaluate.js';
 import { digestOf } from '../io/journal.js';
@@ -11,8 +11,8 @@ import type { Engine } from '../native/engine.js';
 import { Findings } from '../pipeline/findings.js';
 import { quantizeWith } from '../pipeline/quantize.js';
 import type { FittedRequest, QuantizeOptions } from '../pipeline/quantize-options.js';
-import { loadText } from '../text-source.js';
-import { VERSION } from '../version.js';
+import { loadText } from '../io/text-source.js';
+import { VERSION } from '../common/version.js';
 import { compareLayers } from './compare-layers.js';
 import type { ComparedModel, ComparedRecipe, Comparison } from './comparison.js';
 import { measureSpeed } from './speed.js';

@@ -1,6 +1,6 @@
 // The HTML report: one file, without scripts, that loads nothing.
-import { percent, printable } from '../display.js';
-import { VERSION } from '../version.js';
+import { percent, printable } from '../common/display.js';
+import { VERSION } from '../common/version.js';
 import { type Axis, colourOf, layerChart, tradeOffChart } from './charts.js';
 import { type ComparedRecipe, type Comparison, summaryOf } from './comparison.js';
 

@@ -1,8 +1,8 @@
 // How fast a model runs, through the calls that its users make.
-import { loadModel, type Model } from '../model.js';
+import { loadModel, type Model } from '../inference/model.js';
 import type { EngineOptions } from '../native/engine.js';
-import { median, sumOf } from '../numbers.js';
-import type { JobOptions } from '../progress.js';
+import { median, sumOf } from '../common/numbers.js';
+import type { JobOptions } from '../common/progress.js';
 import type { ComparedModel } from './comparison.js';
 
 type Speed = Pick<ComparedModel, 'tokensPerSecond' | 'promptTokensPerSecond'>;

@@ -1,9 +1,9 @@
-import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../arguments.js';
+import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../common/arguments.js';
 import type { InstructionSet } from '../native/addon.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import { type Matrix, withScope } from '../native/memory.js';
-import { median } from '../numbers.js';
-import type { JobOptions } from '../progress.js';
+import { median } from '../common/numbers.js';
+import type { JobOptions } from '../common/progress.js';
 import { gaussianMatrix, KERNEL_FORMATS, KernelCase, type KernelFormat } from './kernel-cases.js';
 import { bytesPastCache, LimitProbe, type MachineLimits, spinTasksFor } from './machine-limits.js';
 

@@ -1,9 +1,9 @@
-import { LowbitError } from '../errors.js';
-import { loadModel } from '../model.js';
+import { LowbitError } from '../common/errors.js';
+import type { JobOptions } from '../common/progress.js';
+import { evenSpans } from '../common/spans.js';
+import { dot } from '../common/tensor.js';
+import { loadModel } from '../inference/model.js';
 import type { EngineOptions } from '../native/engine.js';
-import type { JobOptions } from '../progress.js';
-import { evenSpans } from '../quantizers/ordering.js';
-import { dot } from '../tensor.js';
 
 const TEXTS_PER_CALL = 64;
 

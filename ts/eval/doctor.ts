@@ -1,5 +1,5 @@
 import { cpus } from 'node:os';
-import { checkOptions } from '../arguments.js';
+import { checkOptions } from '../common/arguments.js';
 import { addon, type CudaStatus, type InstructionSet } from '../native/addon.js';
 import {
   chooseDevice,
@@ -8,7 +8,7 @@ import {
   ENGINE_OPTIONS,
   type EngineOptions,
 } from '../native/engine.js';
-import { VERSION } from '../version.js';
+import { VERSION } from '../common/version.js';
 
 export interface Diagnosis {
   version: string;

@@ -1,14 +1,14 @@
-import { checkInteger, checkOptions } from '../arguments.js';
-import { LowbitError, notFinite } from '../errors.js';
+import { checkInteger, checkOptions } from '../common/arguments.js';
+import { LowbitError, notFinite } from '../common/errors.js';
+import type { JobOptions } from '../common/progress.js';
+import { evenSpans } from '../common/spans.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
+import { loadText, type TextSource } from '../io/text-source.js';
 import { type OpenedModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
-import type { JobOptions } from '../progress.js';
-import { evenSpans } from '../quantizers/ordering.js';
-import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/kv-cache.js';
+import { Network } from '../runtime/network.js';
 import { compareEmbeddings } from './compare-embeddings.js';
-import { loadText, type TextSource } from '../text-source.js';
 
 export interface EvaluateOptions extends EngineOptions, JobOptions {
   model: string;

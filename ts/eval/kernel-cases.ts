@@ -2,9 +2,9 @@
 import type { Engine } from '../native/engine.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import { solveMatrix } from '../pipeline/quantize-tensor.js';
-import { resolveRecipe } from '../pipeline/recipe.js';
-import type { Recipe } from '../pipeline/recipe-schema.js';
-import { Random } from '../random.js';
+import { resolveRecipe } from '../recipes/resolve.js';
+import type { Recipe } from '../recipes/schema.js';
+import { Random } from '../common/random.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
 import { rowsOfMatrix } from '../runtime/tensors.js';

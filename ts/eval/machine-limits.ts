@@ -2,7 +2,7 @@
 import { readFileSync } from 'node:fs';
 import type { Engine } from '../native/engine.js';
 import type { Bytes } from '../native/memory.js';
-import { median } from '../numbers.js';
+import { median } from '../common/numbers.js';
 
 export interface MachineLimits {
   readBytesPerSecond: number;

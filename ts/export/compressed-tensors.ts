@@ -1,6 +1,7 @@
 // The pack-quantized form of compressed-tensors, for vLLM and transformers. Its words of codes are our rows of bits,
 // padded. Its zero points are packed down the outputs, and its groups must divide the inputs.
-import { groupCount, readBitRows } from '../formats/format.js';
+import { readBitRows } from '../codecs/bit-rows.js';
+import { groupCount } from '../formats/format.js';
 import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
 import type { TensorSource } from '../io/checkpoint-writer.js';
 import { type Scope, withScope } from '../native/memory.js';
@@ -14,9 +15,9 @@ import {
   cannotHold,
   type ExportJob,
   type ExportPlan,
+  extraAroundProduct,
+  extraBetweenLayers,
   requantize,
-  stepAroundProduct,
-  stepBetweenLayers,
   warnOfCache,
 } from './target.js';
 
@@ -39,7 +40,7 @@ function checkedLayouts({ model }: ExportJob, layers: readonly Layer[]): Map<str
   if (model.architecture.kind !== 'decoder') refuse('it is an encoder', 'Export it as safetensors.');
   if (layers.some((layer) => layer.transposed))
     refuse("that library cannot load GPT-2's Conv1D layers", 'Export it as gguf or safetensors.');
-  const between = stepBetweenLayers(model);
+  const between = extraBetweenLayers(model);
   if (between) refuse(between);
   const layouts = new Map<string, PackedLayout>();
   for (const layer of layers) {
@@ -50,7 +51,7 @@ function checkedLayouts({ model }: ExportJob, layers: readonly Layer[]): Map<str
     if (isBlock && (format !== 'integer' || (bits !== 4 && bits !== 8)))
       refuse(`"${layer.name}" has ${bits}-bit ${format} weights, which would be rounded again`);
     // A table is written as floats, in which its transforms are undone.
-    const around = stepAroundProduct(isBlock ? layout : { ...layout, smoothing: false, hadamard: false });
+    const around = extraAroundProduct(isBlock ? layout : { ...layout, smoothing: false, hadamard: false });
     if (around) refuse(`"${layer.name}" ${around}`);
     if (isBlock) layouts.set(layer.name, layout);
   }

@@ -1,9 +1,9 @@
-import { checkChoice, checkOptions, checkString } from '../arguments.js';
+import { checkChoice, checkOptions, checkString } from '../common/arguments.js';
 import { fileError } from '../io/files.js';
 import { Staging, withStaging } from '../io/staging.js';
 import { openModel } from '../models/open.js';
 import { ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
-import type { JobOptions } from '../progress.js';
+import type { JobOptions } from '../common/progress.js';
 import { compressedTensors } from './compressed-tensors.js';
 import { gguf } from './gguf.js';
 import { safetensors } from './safetensors.js';

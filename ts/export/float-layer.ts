@@ -1,9 +1,9 @@
 // A saved layer as the floats that it stands for.
 import { setImmediate } from 'node:timers/promises';
-import { readBfloats } from '../formats/bfloat.js';
+import { readBfloats } from '../codecs/bfloat.js';
+import { evenSpans } from '../common/spans.js';
 import { sliceLayer } from '../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import { evenSpans } from '../quantizers/ordering.js';
 import type { Layer } from '../runtime/graph.js';
 import { dequantize } from '../runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';

@@ -58,31 +58,31 @@ function departure(name: string, graph: Graph, width: number): string | undefine
   if (attentions.some(({ scale, headSize }) => scale !== headSize ** -0.5)) return 'scale of attention';
   if (name === 'qwen2' && queryWidth !== width) return 'size of a head';
   if (name === 'qwen3' && graph.layers().some((layer) => layer.bias)) return 'choice of biases';
-  const stretch = name === 'llama' ? undefined : rotary?.stretch;
-  return stretch && (stretch.kind === 'llama3' || !stretch.usual) ? 'rotary scaling' : undefined;
+  const scaling = name === 'llama' ? undefined : rotary?.scaling;
+  return scaling && (scaling.kind === 'llama3' || !scaling.usual) ? 'rotary scaling' : undefined;
 }
 
 /** Llama takes a factor for each frequency, which covers every scaling. The others take a scaling by name. */
 function rotaryOf(
   name: string,
-  { frequencies, scale, theta, stretch }: Rotary,
+  { frequencies, scale, theta, scaling }: Rotary,
 ): { keys: Metadata; factors?: Float32Array } {
   const keys: Metadata = {
     'rope.freq_base': ['f32', theta],
     'rope.dimension_count': ['u32', 2 * frequencies.length],
   };
-  if (!stretch) return { keys };
+  if (!scaling) return { keys };
   if (name === 'llama') {
     const factors = frequencies.map((frequency, pair) => theta ** (-pair / frequencies.length) / frequency);
     return { keys: { ...keys, 'rope.scaling.attn_factor': ['f32', scale] }, factors };
   }
-  const ownScale = stretch.kind === 'yarn' ? 1 + 0.1 * Math.log(Math.max(1, stretch.factor)) : 1;
+  const ownScale = scaling.kind === 'yarn' ? 1 + 0.1 * Math.log(Math.max(1, scaling.factor)) : 1;
   return {
     keys: {
       ...keys,
-      'rope.scaling.type': ['string', stretch.kind],
-      'rope.scaling.factor': ['f32', stretch.factor],
-      'rope.scaling.original_context_length': ['u32', stretch.originalContext],
+      'rope.scaling.type': ['string', scaling.kind],
+      'rope.scaling.factor': ['f32', scaling.factor],
+      'rope.scaling.original_context_length': ['u32', scaling.originalContext],
       'rope.scaling.attn_factor': ['f32', scale / ownScale],
     },
   };
@@ -102,15 +102,15 @@ function namer(tables: readonly Layer[]): (tensor: string) => string {
   const isTied = !tables.some(({ role }) => role === 'embedding');
   return (tensor) => {
     const [, module, part] = /^(.*)\.(\w+)$/.exec(tensor)!;
-    const block = /\.(\d+)\./.exec(tensor)?.[1];
+    const index = /\.(\d+)\./.exec(tensor)?.[1];
     const [, name] = MODULES.find(([end]) => `.${module}`.endsWith(`.${end}`))!;
-    return `${block ? `blk.${block}.` : ''}${name === 'output' && isTied ? 'token_embd' : name}.${part}`;
+    return `${index ? `blk.${index}.` : ''}${name === 'output' && isTied ? 'token_embd' : name}.${part}`;
   };
 }
 
 export function ggufArchitecture(job: ExportJob, graph: Graph): GgufArchitecture {
   const { model } = job;
-  const { width, blocks, vocabulary } = model.architecture;
+  const { width, depth, vocabulary } = model.architecture;
   const name = ARCHITECTURES.get(model.checkpoint.config.model_type as string);
   const remedy = 'Export it as safetensors.';
   if (!name) throw cannotHold('GGUF', model, 'lowbit writes only GPT-2 and the Llama family in it', remedy);
@@ -124,7 +124,7 @@ export function ggufArchitecture(job: ExportJob, graph: Graph): GgufArchitecture
   const own: Metadata = {
     vocab_size: ['u32', vocabulary],
     context_length: ['u32', contextOf(job, attentions)],
-    block_count: ['u32', blocks],
+    block_count: ['u32', depth],
     embedding_length: ['u32', width],
     feed_forward_length: ['u32', nodesOf(graph, 'activate')[0]!.width],
     'attention.head_count': ['u32', operands[0]!.width / headSize],

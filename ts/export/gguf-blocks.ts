@@ -4,10 +4,11 @@
 //   q8_0   32 weights   | step | 32 signed bytes |
 //   q4_k  256 weights   | step unit | offset unit | 12 bytes of counts | 4 x 32 bytes: code i, under code i + 32 |
 //   q6_k  256 weights   | 2 x 64 bytes of low nibbles | 2 x 32 bytes of high pairs | 16 signed counts | step unit |
-import { LowbitError } from '../errors.js';
-import { readBfloats } from '../formats/bfloat.js';
-import { BLOCK_TYPES, type BlockType, UNIT_COLUMNS } from '../formats/blocks.js';
-import { groupCount, readBitRows } from '../formats/format.js';
+import { readBfloats } from '../codecs/bfloat.js';
+import { readBitRows } from '../codecs/bit-rows.js';
+import { LowbitError } from '../common/errors.js';
+import { groupCount } from '../formats/format.js';
+import { BLOCK_TYPES, type BlockType, UNIT_COLUMNS } from '../formats/gguf-types.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 
 /** Of some rows, one after another. */

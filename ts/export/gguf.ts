@@ -1,8 +1,8 @@
 // One file for llama.cpp and Ollama, with the codes and scales as they are.
-import { type BlockType, isBlockType } from '../formats/blocks.js';
+import { evenSpans } from '../common/spans.js';
+import { type BlockType, isBlockType } from '../formats/gguf-types.js';
 import { sliceLayer } from '../formats/packed-layer.js';
 import { type Bytes, type Scope, withScope } from '../native/memory.js';
-import { evenSpans } from '../quantizers/ordering.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, packedLayout, readBytes, readPackedLayer } from '../runtime/tensors.js';
 import { readFloatLayer, readFloatVector } from './float-layer.js';
@@ -14,9 +14,9 @@ import {
   cannotHold,
   type ExportJob,
   type ExportPlan,
+  extraAroundProduct,
+  extraBetweenLayers,
   requantize,
-  stepAroundProduct,
-  stepBetweenLayers,
   warnOfCache,
 } from './target.js';
 
@@ -43,7 +43,7 @@ function checkRecipe({ model }: ExportJob, layers: readonly Layer[]): void {
   const refuse = (reason: string, remedy = requantize('the recipe q4_k, q4_0 or q8_0')): never => {
     throw cannotHold('GGUF', model, reason, remedy);
   };
-  const between = stepBetweenLayers(model);
+  const between = extraBetweenLayers(model);
   if (between) refuse(between);
   for (const layer of layers) {
     const layout = packedLayout(model, layer);
@@ -51,7 +51,7 @@ function checkRecipe({ model }: ExportJob, layers: readonly Layer[]): void {
     const { format, inputs } = layout;
     if (!isBlockType(format))
       return refuse(`"${layer.name}" has ${format} weights, which would be rounded again`);
-    const around = stepAroundProduct(layout);
+    const around = extraAroundProduct(layout);
     if (around) refuse(`"${layer.name}" ${around}`);
     if (inputs % GGUF_BLOCKS[format].weights !== 0) {
       const remedy = requantize('an override that leaves such layers in floats');

@@ -1,6 +1,6 @@
 // An ordinary FP32 checkpoint of the weights that the codes stand for.
 import type { TensorSource } from '../io/checkpoint-writer.js';
-import { blockFoldings, type Folding } from '../models/rotated.js';
+import { layerFoldings, type Folding } from '../models/rotated.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { uploadTransform, wholeRotation } from '../runtime/input-transform.js';
@@ -18,7 +18,7 @@ function checkRotation({ model }: ExportJob): void {
   if (manifest.rotation.width > described.width)
     throw cannotHold(NAME, model, 'its stream was widened', requantize('"rotation": { "expansion": 0 }'));
   // The mean that rounding puts into the stream reaches the readers here, and a LayerNorm would take it off.
-  if (blockFoldings(described, manifest.rotation, 0).some(({ writes }) => writes?.centered)) {
+  if (layerFoldings(described, manifest.rotation, 0).some(({ writes }) => writes?.centered)) {
     const reason = 'its rotated stream has replaced every LayerNorm';
     throw cannotHold(NAME, model, reason, requantize('"rotation": { "stream": false }'));
   }
@@ -109,9 +109,9 @@ export async function safetensors(job: ExportJob): Promise<ExportPlan> {
   };
   const bytes = layers.reduce((sum, { outputs, inputs }) => sum + 4 * outputs * inputs, 0);
   return folderPlan(job, bytes, changes, (scope, stage, index) => {
-    const isBlock = index > 0 && index <= described.blocks;
+    const isBlock = index > 0 && index <= described.depth;
     const foldings =
-      manifest?.rotation && isBlock ? blockFoldings(described, manifest.rotation, index - 1) : [];
+      manifest?.rotation && isBlock ? layerFoldings(described, manifest.rotation, index - 1) : [];
     return stageTensors(job, scope, stage, foldings, addsBiases);
   });
 }

@@ -1,11 +1,11 @@
 // What the formats of other tools have in common.
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { isPackedCache } from '../formats/cache.js';
 import type { PackedLayout } from '../formats/packed-layer.js';
 import type { Staging } from '../io/staging.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
-import type { JobOptions } from '../progress.js';
+import type { JobOptions } from '../common/progress.js';
 
 export interface ExportJob extends JobOptions {
   engine: Engine;
@@ -41,7 +41,7 @@ export function requantize(recipe: string): string {
 }
 
 /** Why a runtime that only multiplies codes and scales would compute something else, if it would. */
-export function stepAroundProduct({
+export function extraAroundProduct({
   smoothing,
   hadamard,
   activations,
@@ -53,7 +53,7 @@ export function stepAroundProduct({
 }
 
 /** The same for the whole model. */
-export function stepBetweenLayers({ manifest }: OpenedModel): string | undefined {
+export function extraBetweenLayers({ manifest }: OpenedModel): string | undefined {
   if (manifest?.rotation) return 'it is rotated';
   return manifest?.attention && 'it rounds the operands of attention';
 }

@@ -1,5 +1,5 @@
 import type { AttentionQuantizers } from '../native/operations.js';
-import { type GridName, scalarGrid } from './scalar-grid.js';
+import { type GridName, scalarGrid } from '../codecs/scalar-grid.js';
 
 export const ATTENTION_OPERANDS = ['queries', 'keys', 'probabilities', 'values'] as const;
 

@@ -1,4 +1,4 @@
-import { LIMITS } from '../limits.js';
+import { LIMITS } from '../common/limits.js';
 import type { Engine } from '../native/engine.js';
 import type { Scope } from '../native/memory.js';
 import { bitRows, type Format, type PackedShape, type Parts, type StoredPart } from './format.js';
@@ -20,26 +20,26 @@ export const LOW_BITS = 4;
 const LOW_ZERO = 8;
 
 /** The bits of the grid that weights are rounded to, and of a digit of h. Then h's value, in steps of that grid. */
-export function splitShape(split: Split): { gridBits: number; digitBits: number; highStep: number } {
+export function splitShape(split: Split): { gridBits: number; digitBits: number; highScale: number } {
   return split === 'exact'
-    ? { gridBits: 6, digitBits: 3, highStep: 16 }
-    : { gridBits: 5, digitBits: 2, highStep: 8 };
+    ? { gridBits: 6, digitBits: 3, highScale: 16 }
+    : { gridBits: 5, digitBits: 2, highScale: 8 };
 }
 
 /** For each code of that grid: the code of l, and the digit of h, which is its magnitude under a sign bit. */
 export function splitCodes(split: Split): { low: number; digit: number }[] {
-  const { gridBits, digitBits, highStep } = splitShape(split);
+  const { gridBits, digitBits, highScale } = splitShape(split);
   return Array.from({ length: 2 ** gridBits }, (_, code) => {
     const level = code - 2 ** (gridBits - 1);
     const high = split === 'exact' ? (level + LOW_ZERO) >> 4 : (level >> 3) + Number(level < 0);
     return {
-      low: level - highStep * high + LOW_ZERO,
+      low: level - highScale * high + LOW_ZERO,
       digit: high < 0 ? 2 ** (digitBits - 1) - high : high,
     };
   });
 }
 
-/** weight = row_scale * (code - 8 + highStep * h). Only the input channels in `high_channels` have an h. */
+/** weight = row_scale * (code - 8 + highScale * h). Only the input channels in `high_channels` have an h. */
 export const bitSplit: Format = {
   rowScaled: false,
   longestGroup: LIMITS.inputs,

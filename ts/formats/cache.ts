@@ -1,5 +1,5 @@
 // How the KV cache holds keys and values. lib/kv_layout.h draws its pages.
-import { checkChoice } from '../arguments.js';
+import { checkChoice } from '../common/arguments.js';
 import type { CacheStore } from '../native/operations.js';
 
 const CACHE_BITS = { float32: 32, float16: 16, int8: 8, int4: 4, int3: 3 } as const;

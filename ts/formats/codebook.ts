@@ -1,7 +1,8 @@
-import { LIMITS } from '../limits.js';
+import { roundToBfloats, writeBfloats } from '../codecs/bfloat.js';
+import { readBitRows } from '../codecs/bit-rows.js';
+import { LIMITS } from '../common/limits.js';
 import type { Engine } from '../native/engine.js';
 import type { Scope } from '../native/memory.js';
-import { roundToBfloats, writeBfloats } from './bfloat.js';
 import {
   bitRows,
   type Format,
@@ -9,7 +10,6 @@ import {
   groupCount,
   type PackedShape,
   type Parts,
-  readBitRows,
   type StoredPart,
 } from './format.js';
 
@@ -26,7 +26,7 @@ export const BLOCK_STEPS: Float32Array = roundToBfloats(
 );
 
 /** Counts that follow from a shape. */
-export interface Books {
+export interface CodebookShape {
   dimensions: number;
   entries: number;
   bookRows: number;
@@ -40,7 +40,7 @@ export interface Books {
   vectors: number;
 }
 
-export function booksOf(shape: PackedShape): Books {
+export function codebookShapeOf(shape: PackedShape): CodebookShape {
   const { dimensions, bookRows, bookColumns } = shape as Required<PackedShape>;
   const entries = 2 ** (shape.bits * dimensions);
   return {
@@ -61,7 +61,7 @@ export function vectorOf(column: number, dimensions: number): number {
 }
 
 /** The fewest rows that the kernels can give a table of their own. */
-export function leastBookRows(codeBits: number): number {
+export function leastCodebookRows(codeBits: number): number {
   return codeBits <= 4 ? 4 : 32;
 }
 
@@ -74,7 +74,7 @@ export function roundToInt8(values: Float32Array): Float32Array {
 }
 
 /** Each run of `rank` coefficients times the [rank, entries] basis. */
-export function booksFromBasis(
+export function codebooksFromBasis(
   coefficients: ArrayLike<number>,
   basis: Float32Array,
   rank: number,
@@ -102,7 +102,7 @@ export const codebook: Format = {
   groupUnit: BLOCK_UNIT,
   parts(shape: PackedShape): StoredPart[] {
     const { outputs, bits, bookRank } = shape;
-    const { dimensions, entries, bookRows, down, across, stored, vectors } = booksOf(shape);
+    const { dimensions, entries, bookRows, down, across, stored, vectors } = codebookShapeOf(shape);
     const parts: StoredPart[] = [
       bitRows('codes', outputs, vectors, bits * dimensions),
       { part: 'codebooks', dtype: 'I8', shape: [down, across, stored], outputsEach: bookRows },
@@ -126,7 +126,7 @@ export const codebook: Format = {
     };
     if (parts.basis) {
       const coefficients = parts.codebooks!.read(new Int8Array(parts.codebooks!.size));
-      const books = booksFromBasis(
+      const books = codebooksFromBasis(
         coefficients,
         parts.basis.read(new Float32Array(parts.basis.size / 4)),
         shape.bookRank!,
@@ -150,7 +150,7 @@ export const codebook: Format = {
     if (!isCodebookWidth(bits, dimensions))
       return `there are no codebooks of ${bits} bits in ${dimensions} dimensions`;
     if (bookRank && (dimensions > 1 || bookRank > 2 ** bits)) return 'its books cannot have that rank';
-    const fits = bookRows % leastBookRows(bits * dimensions) === 0 && bookColumns % GROUP_UNIT === 0;
+    const fits = bookRows % leastCodebookRows(bits * dimensions) === 0 && bookColumns % GROUP_UNIT === 0;
     return fits ? undefined : 'its books serve tiles that no kernel has';
   },
 };

@@ -1,6 +1,6 @@
 import type { Format, KernelForm, PackedShape, StoredPart } from './format.js';
 import { integer } from './integer.js';
-import { minifloatMagnitudes, parseMinifloat } from './minifloat.js';
+import { minifloatMagnitudes, parseMinifloat } from '../codecs/minifloat.js';
 
 export const E4M3_VARIANTS = ['e4m3', 'e4m3-ieee'] as const;
 

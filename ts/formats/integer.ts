@@ -1,4 +1,4 @@
-import { LIMITS } from '../limits.js';
+import { LIMITS } from '../common/limits.js';
 import { bitRows, type Format, groupCount, type PackedShape, type StoredPart } from './format.js';
 
 /**

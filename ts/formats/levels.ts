@@ -2,7 +2,7 @@
 //
 //   weight = row_scale * (level - row_zero)    with one group in a row; row_zero is 0 unless `shifted`
 //   weight = step * level                      with more
-import { LIMITS } from '../limits.js';
+import { LIMITS } from '../common/limits.js';
 import {
   bitRows,
   type Format,
@@ -11,7 +11,7 @@ import {
   type PackedShape,
   type StoredPart,
 } from './format.js';
-import { fitsInt8, gridMagnitudes, minifloatBits, scalarGrid } from './scalar-grid.js';
+import { fitsInt8, gridMagnitudes, minifloatBits, scalarGrid } from '../codecs/scalar-grid.js';
 
 /** Kernels look levels up in registers, which hold no more than this. */
 export const MOST_LEVEL_BITS = 6;

@@ -1,19 +1,19 @@
 // The `quantization_config` of a saved model.
 import { z } from 'zod';
-import { describe } from '../arguments.js';
-import { LowbitError } from '../errors.js';
-import { LIMITS } from '../limits.js';
+import { describe } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
+import { LIMITS } from '../common/limits.js';
 import { LONGEST_SPAN } from '../native/operations.js';
-import { parseWith } from '../schema.js';
+import { parseWith } from '../common/schema.js';
 import { type AttentionEncoding, ATTENTION_OPERANDS } from './attention.js';
 import { SPLITS } from './bit-split.js';
 import { CACHE_FORMATS, type CacheClips, type CacheFormat } from './cache.js';
 import { DIMENSIONS } from './codebook.js';
 import { CODE_BITS } from './format.js';
-import type { MinifloatName } from './minifloat.js';
+import type { MinifloatName } from '../codecs/minifloat.js';
 import type { Encoding } from './packed-layer.js';
 import { GAIN_BITS, PULSE_BITS } from './pyramid.js';
-import { type GridName, isGridName, isLayerMinifloat } from './scalar-grid.js';
+import { type GridName, isGridName, isLayerMinifloat } from '../codecs/scalar-grid.js';
 import { FORMAT_NAMES } from './table.js';
 
 export const FORMAT_VERSION = 1;

@@ -7,8 +7,8 @@ import {
   type Parts,
   type StoredPart,
 } from './format.js';
-import { dividesAsOrder } from './hadamard.js';
-import type { GridName } from './scalar-grid.js';
+import { dividesAsOrder } from '../codecs/hadamard.js';
+import type { GridName } from '../codecs/scalar-grid.js';
 import { type FormatName, FORMATS } from './table.js';
 
 /** All that is needed to read and run a layer's stored tensors. How they were found is the recipe's matter. */

@@ -1,10 +1,11 @@
+import { readBfloats } from '../codecs/bfloat.js';
+import { constantBitRows, readBitRows } from '../codecs/bit-rows.js';
+import { pyramidsOf } from '../codecs/pyramid-code.js';
 import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import { LONGEST_SPAN } from '../native/operations.js';
-import { readBfloats } from './bfloat.js';
 import {
   bitRows,
-  constantBitRows,
   type Format,
   GROUP_UNIT,
   groupCount,
@@ -12,11 +13,9 @@ import {
   type PackedShape,
   partBytes,
   type Parts,
-  readBitRows,
   type StoredPart,
 } from './format.js';
 import { MOST_LEVEL_BITS } from './levels.js';
-import { pyramidsOf } from './pyramid-code.js';
 
 /** The widths of a signed pulse that the kernels can hold, in one plane of codes or two. */
 export const PULSE_BITS = [2, 3, 4, 5, 6, 8, 10] as const;
@@ -109,7 +108,7 @@ export const pyramid: Format = {
       pyramids: pyramidsOf(columns, shape.groupSize, shape.bits),
       codes: parts.codes!,
       planes,
-      ...(!hasSteps && { amplitudes: amplitudesOf(scope, shape, parts), steps }),
+      ...(!hasSteps && { amplitudes: amplitudesOf(scope, shape, parts), scales: steps }),
     });
     return planes.map((plane) => ({
       codes: plane.codes,

@@ -1,5 +1,5 @@
 import { bitSplit } from './bit-split.js';
-import { blockFormat, type BlockType } from './blocks.js';
+import { blockFormat, type BlockType } from './gguf-types.js';
 import { codebook } from './codebook.js';
 import { dualGrained } from './dual-grained.js';
 import { dualPrecision } from './dual-precision.js';

@@ -1,7 +1,7 @@
 // Renders a conversation with the checkpoint's Jinja template. Runs in the tokenizer's thread.
 import { join } from 'node:path';
 import { Template } from '@huggingface/jinja';
-import { LowbitError, messageOf } from '../errors.js';
+import { LowbitError, messageOf } from '../common/errors.js';
 import { decodeText } from './encoding.js';
 import { MIB, readLimited } from './files.js';
 import { isRecord, readJsonObject } from './json.js';

@@ -1,6 +1,6 @@
 import { link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { type Checkpoint, storeOf, type TensorInfo, type TensorStore } from './checkpoint.js';
 import { digestOfFile, exists, fileError } from './files.js';
 import { formatJson } from './json.js';

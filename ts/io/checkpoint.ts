@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { join, resolve } from 'node:path';
-import { LowbitError } from '../errors.js';
-import type { JobOptions } from '../progress.js';
+import { LowbitError } from '../common/errors.js';
+import type { JobOptions } from '../common/progress.js';
 import { digestOfFile, exists, statIfPresent } from './files.js';
 import { downloadModel, parseHubName } from './hub.js';
 import { excerpt, readJsonObject } from './json.js';

@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { LowbitError, type ErrorCode } from '../errors.js';
+import { LowbitError, type ErrorCode } from '../common/errors.js';
 
 /** Leading bytes, in hexadecimal, of what is often given in place of text. */
 const OTHER_FORMATS: readonly (readonly [string, string])[] = [

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { createReadStream, type Stats } from 'node:fs';
 import { stat } from 'node:fs/promises';
-import { LowbitError, messageOf } from '../errors.js';
+import { LowbitError, messageOf } from '../common/errors.js';
 
 export const MIB = 1 << 20;
 

@@ -2,7 +2,7 @@
 // reports no progress and prints to standard output.
 
 import type { ProxyAgent } from 'undici';
-import { LowbitError, messageOf } from '../errors.js';
+import { LowbitError, messageOf } from '../common/errors.js';
 import { proxyFor, type HubSettings } from './hub-settings.js';
 
 export interface HubModel {

@@ -1,7 +1,7 @@
 import { createHash, type Hash } from 'node:crypto';
 import { open } from 'node:fs/promises';
 import { setTimeout } from 'node:timers/promises';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { rootCause, type HubClient, type RemoteFile } from './hub-client.js';
 
 /** Milliseconds before each further attempt. An attempt that brings bytes starts the count again. */

@@ -3,7 +3,7 @@
 import { readFile } from 'node:fs/promises';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 
 export interface HubSettings {
   endpoint: string;

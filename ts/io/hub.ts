@@ -1,6 +1,6 @@
 import { join } from 'node:path';
-import { LowbitError } from '../errors.js';
-import type { JobOptions } from '../progress.js';
+import { LowbitError } from '../common/errors.js';
+import type { JobOptions } from '../common/progress.js';
 import { exists } from './files.js';
 import { HubCache } from './hub-cache.js';
 import { HubClient, type HubModel, type RemoteFile } from './hub-client.js';

@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { LowbitError, messageOf, type ErrorCode } from '../errors.js';
+import { LowbitError, messageOf, type ErrorCode } from '../common/errors.js';
 import { decodeText } from './encoding.js';
 import { MIB, readLimited, refuseLfsPointer } from './files.js';
 

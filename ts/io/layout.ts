@@ -2,7 +2,7 @@
 
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { fileError } from './files.js';
 import { excerpt, isRecord, readJsonObject } from './json.js';
 import { checkTensorCount } from './safetensors.js';

@@ -5,7 +5,7 @@
 // The JSON maps each name to { dtype, shape, data_offsets: [begin, end] }, counted from the start of the data.
 
 import { open, type FileHandle } from 'node:fs/promises';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { fileError, MIB, refuseLfsPointer } from './files.js';
 import { excerpt, isRecord, MAX_JSON_BYTES, parseJson } from './json.js';
 

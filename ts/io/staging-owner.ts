@@ -5,7 +5,7 @@ import { mkdir, readdir, rename, rm, utimes } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { statIfPresent, systemCode } from './files.js';
 
 const NAME = /^\.lowbit-partial-(?<output>\w+)-(?<host>\w+)-(?<pid>\d+)-\w+$/;

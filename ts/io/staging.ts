@@ -2,8 +2,8 @@
 // The hidden folder also keeps a job's progress.
 import { mkdir, readdir, readFile, realpath, rename, rm, statfs, writeFile } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
-import { megabytes } from '../display.js';
-import { type ErrorCode, LowbitError } from '../errors.js';
+import { megabytes } from '../common/display.js';
+import { type ErrorCode, LowbitError } from '../common/errors.js';
 import { exists, fileError, statIfPresent } from './files.js';
 import { Journal, type JobIdentity } from './journal.js';
 import { excerpt } from './json.js';

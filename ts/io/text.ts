@@ -1,6 +1,6 @@
 import { extname } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { decodeText } from './encoding.js';
 import { MIB, readLimited } from './files.js';
 import { excerpt, isRecord, parseJson } from './json.js';

@@ -1,5 +1,5 @@
 import { join } from 'node:path';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { decodeText } from './encoding.js';
 import { exists, MIB, readLimited } from './files.js';
 import { excerpt, isRecord, readJsonObject } from './json.js';

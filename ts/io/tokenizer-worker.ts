@@ -2,7 +2,7 @@
 
 import { parentPort, workerData } from 'node:worker_threads';
 import { Tokenizer } from '@huggingface/tokenizers';
-import { LowbitError, messageOf, type ErrorCode } from '../errors.js';
+import { LowbitError, messageOf, type ErrorCode } from '../common/errors.js';
 import { ChatTemplate, type Conversation } from './chat-template.js';
 import type { DecoderConfig, Vocabulary } from './detokenizer.js';
 import { readTokenizerDefinition, type TokenizerDefinition } from './tokenizer-files.js';

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { Worker } from 'node:worker_threads';
-import { LowbitError, messageOf } from '../errors.js';
+import { LowbitError, messageOf } from '../common/errors.js';
 import type { Conversation } from './chat-template.js';
 import type { Detokenizer, TextStream, Vocabulary } from './detokenizer.js';
 import { listFolder, VOCABULARY_FILES } from './layout.js';

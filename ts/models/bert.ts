@@ -6,7 +6,7 @@ const schema = z.object({
   vocab_size: common.vocabulary.default(30522),
   hidden_size: common.width.default(768),
   intermediate_size: common.width.default(3072),
-  num_hidden_layers: common.blockCount.default(12),
+  num_hidden_layers: common.depth.default(12),
   num_attention_heads: common.width.default(12),
   max_position_embeddings: common.contextLength.default(512),
   type_vocab_size: common.vocabulary.default(2),
@@ -72,14 +72,14 @@ export function bert(source: common.ModelSource): Architecture {
   return {
     kind: 'encoder',
     width,
-    blocks: config.num_hidden_layers,
+    depth: config.num_hidden_layers,
     vocabulary: config.vocab_size,
     context: config.max_position_embeddings,
     embed(graph: Graph): Value {
       const placed = graph.add(graph.embed(words), graph.embed(positions, 'position'));
       return norm(graph, graph.add(placed, graph.embed(types, 'zero')), `${root}embeddings`);
     },
-    block(graph: Graph, x: Value, index: number): Value {
+    transformerLayer(graph: Graph, x: Value, index: number): Value {
       const name = `${root}encoder.layer.${index}`;
       return mlp(graph, attention(graph, x, `${name}.attention`), name);
     },

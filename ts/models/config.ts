@@ -1,11 +1,11 @@
 // What the architectures' configs have in common.
 import { z } from 'zod';
-import { describe } from '../arguments.js';
-import { LowbitError } from '../errors.js';
-import { LIMITS } from '../limits.js';
+import { describe } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
+import { LIMITS } from '../common/limits.js';
 import type { ActivationFunction } from '../native/operations.js';
 import type { Layer } from '../runtime/graph.js';
-import { parseWith } from '../schema.js';
+import { parseWith } from '../common/schema.js';
 
 export interface ModelSource {
   /** Names config.json in errors. */
@@ -17,7 +17,7 @@ export interface ModelSource {
 
 export const width = z.int().min(1).max(LIMITS.inputs);
 export const vocabulary = z.int().min(1).max(LIMITS.outputs);
-export const blockCount = z.int().min(1).max(LIMITS.blocks);
+export const depth = z.int().min(1).max(LIMITS.depth);
 export const contextLength = z.int().min(1).max(LIMITS.context);
 export const epsilon = z.number().min(0).max(1);
 

@@ -6,7 +6,7 @@ const schema = z.object({
   vocab_size: common.vocabulary.default(50257),
   n_positions: common.contextLength.default(1024),
   n_embd: common.width.default(768),
-  n_layer: common.blockCount.default(12),
+  n_layer: common.depth.default(12),
   n_head: common.width.default(12),
   n_inner: common.width.nullish(),
   activation_function: z.string().default('gelu_new'),
@@ -69,11 +69,11 @@ export function gpt2(source: common.ModelSource): Architecture {
   return {
     kind: 'decoder',
     width,
-    blocks: config.n_layer,
+    depth: config.n_layer,
     vocabulary: config.vocab_size,
     context: config.n_positions,
     embed: (graph) => graph.add(graph.embed(embedding), graph.embed(positions, 'position')),
-    block(graph: Graph, x: Value, index: number): Value {
+    transformerLayer(graph: Graph, x: Value, index: number): Value {
       const name = `${root}h.${index}`;
       const attended = graph.add(
         x,

@@ -1,8 +1,8 @@
-import { checkOptions } from '../arguments.js';
-import { percent } from '../display.js';
+import { checkOptions } from '../common/arguments.js';
+import { percent } from '../common/display.js';
 import type { Encoding } from '../formats/packed-layer.js';
-import { sumOf } from '../numbers.js';
-import type { JobOptions } from '../progress.js';
+import { sumOf } from '../common/numbers.js';
+import type { JobOptions } from '../common/progress.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import { layerTensors, packedLayout } from '../runtime/tensors.js';

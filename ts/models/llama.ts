@@ -18,7 +18,7 @@ const schema = z.object({
   vocab_size: common.vocabulary,
   hidden_size: common.width,
   intermediate_size: common.width,
-  num_hidden_layers: common.blockCount,
+  num_hidden_layers: common.depth,
   num_attention_heads: common.width,
   num_key_value_heads: common.width.nullish(),
   head_dim: common.width.nullish(),
@@ -103,11 +103,11 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
   return {
     kind: 'decoder',
     width,
-    blocks: config.num_hidden_layers,
+    depth: config.num_hidden_layers,
     vocabulary: config.vocab_size,
     context,
     embed: (graph) => graph.embed(embedding),
-    block(graph: Graph, x: Value, index: number): Value {
+    transformerLayer(graph: Graph, x: Value, index: number): Value {
       const name = `${root}layers.${index}`;
       const first = graph.rmsNorm(x, `${name}.input_layernorm`, epsilon);
       const attended = graph.add(x, attention(graph, first, `${name}.self_attn`, index));

@@ -1,10 +1,10 @@
 import { join } from 'node:path';
-import { checkString } from '../arguments.js';
-import { LowbitError } from '../errors.js';
+import { checkString } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
 import { readManifest } from '../formats/manifest.js';
 import { Checkpoint } from '../io/checkpoint.js';
 import { Tokenizer } from '../io/tokenizer.js';
-import type { JobOptions } from '../progress.js';
+import type { JobOptions } from '../common/progress.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
 import { bert } from './bert.js';

@@ -1,7 +1,7 @@
 // Rotary positions: pair i of a head turns by theta^(-2i / size) per position. Scaling stretches the
 // context by slowing pairs down, all of them (linear) or only the slow ones (llama3, yarn).
 import { z } from 'zod';
-import { LIMITS } from '../limits.js';
+import { LIMITS } from '../common/limits.js';
 import type { Rotary } from '../runtime/graph.js';
 import { contextLength, type ModelSource, parseConfig, unsupported } from './config.js';
 
@@ -110,14 +110,14 @@ export function readRotary(
     return frequency * (1 - slowing + slowing / scaling.factor);
   });
   const reach = Math.min(Math.floor(scaling.reach ?? 0), LIMITS.context);
-  const stretch = {
+  const described = {
     kind: kind as string,
     factor: scaling.factor,
     originalContext: Number(settings.original_max_position_embeddings),
     usual: !scaling.hasOwnRamp,
   };
   return {
-    rotary: { frequencies, scale: scaling.scale, theta, ...(kind !== 'default' && { stretch }) },
+    rotary: { frequencies, scale: scaling.scale, theta, ...(kind !== 'default' && { scaling: described }) },
     context: Math.max(context, reach),
   };
 }

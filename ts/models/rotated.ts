@@ -18,7 +18,7 @@ import {
 } from '../runtime/graph.js';
 import { wholeRotation } from '../runtime/input-transform.js';
 
-/** What moves into a block's layer. */
+/** What moves into a linear layer of a decoder layer. */
 export interface Folding {
   source: Layer;
   rotated: Layer;
@@ -32,18 +32,18 @@ export interface Folding {
   mixedHeadSize?: number;
 }
 
-function blockGraph(architecture: Architecture, index: number): { nodes: Node[]; output: Value } {
+function layerGraph(architecture: Architecture, index: number): { nodes: Node[]; output: Value } {
   const graph = new Graph();
-  const output = architecture.block(graph, graph.input(architecture.width), index);
+  const output = architecture.transformerLayer(graph, graph.input(architecture.width), index);
   return { nodes: graph.nodes, output };
 }
 
-function readsStream(node: Node): node is NormNode {
+function readsResidual(node: Node): node is NormNode {
   return node.kind === 'norm' && ['input', 'add'].includes(node.operands[0]!.node.kind);
 }
 
 function isCentered(nodes: readonly Node[]): boolean {
-  return nodes.some((node) => readsStream(node) && node.centered);
+  return nodes.some((node) => readsResidual(node) && node.centered);
 }
 
 function foldingsOf(nodes: readonly Node[], { width, heads }: Rotation): Map<Node, Folding> {
@@ -53,7 +53,7 @@ function foldingsOf(nodes: readonly Node[], { width, heads }: Rotation): Map<Nod
     if (node.kind === 'linear') {
       const folding: Folding = { source: node.layer, rotated: { ...node.layer, transposed: false } };
       const input = first!.node;
-      if (width && readsStream(input)) {
+      if (width && readsResidual(input)) {
         folding.norm = input;
         Object.assign(folding.rotated, { inputs: width, rotatedInput: true }, input.bias && { bias: true });
       }
@@ -74,8 +74,8 @@ function foldingsOf(nodes: readonly Node[], { width, heads }: Rotation): Map<Nod
   return foldings;
 }
 
-export function blockFoldings(source: Architecture, rotation: Rotation, index: number): Folding[] {
-  return [...foldingsOf(blockGraph(source, index).nodes, rotation).values()];
+export function layerFoldings(source: Architecture, rotation: Rotation, index: number): Folding[] {
+  return [...foldingsOf(layerGraph(source, index).nodes, rotation).values()];
 }
 
 export function rotatedArchitecture(source: Architecture, rotation: Rotation, seed: number): Architecture {
@@ -83,8 +83,8 @@ export function rotatedArchitecture(source: Architecture, rotation: Rotation, se
   const width = rotatedWidth ?? source.width;
   const transform = wholeRotation(width, seed);
 
-  function block(graph: Graph, hidden: Value, index: number): Value {
-    const { nodes, output } = blockGraph(source, index);
+  function transformerLayer(graph: Graph, hidden: Value, index: number): Value {
+    const { nodes, output } = layerGraph(source, index);
     const foldings = foldingsOf(nodes, rotation);
     // Layers that read the same value can be run together, so values stay shared.
     const wholes = new Map<Node, Value>([[nodes[0]!, hidden]]);
@@ -95,7 +95,7 @@ export function rotatedArchitecture(source: Architecture, rotation: Rotation, se
       if (node.kind === 'linear') return graph.linear(operands[0]!, foldings.get(node)!.rotated);
       if (node.kind === 'add') return graph.add(operands[0]!, operands[1]!);
       // The mean square is still over the original width. The readers' weights hold the rest of that factor.
-      if (rotatedWidth && readsStream(node))
+      if (rotatedWidth && readsResidual(node))
         return graph.plainNorm(operands[0]!, (node.epsilon * source.width) / width);
       return graph.append(
         node.kind === 'attention' ? { ...node, rotated: heads } : node,
@@ -107,13 +107,13 @@ export function rotatedArchitecture(source: Architecture, rotation: Rotation, se
     return valueOf(output);
   }
 
-  if (!rotatedWidth) return { ...source, block };
-  const centered = isCentered(blockGraph(source, 0).nodes);
+  if (!rotatedWidth) return { ...source, transformerLayer };
+  const centered = isCentered(layerGraph(source, 0).nodes);
   return {
     ...source,
     width,
     embed: (graph) => graph.append({ kind: 'rotate', transform, centered }, [source.embed(graph)], width),
-    block,
+    transformerLayer,
     head: (graph, x) =>
       source.head(graph, graph.append({ kind: 'rotate', transform, reverse: true }, [x], source.width)),
   };

@@ -1,13 +1,13 @@
 // How an encoder's token vectors become one for the text, from the files that sentence-transformers saves.
 import { join } from 'node:path';
 import { z } from 'zod';
-import { describe } from '../arguments.js';
-import { LowbitError } from '../errors.js';
+import { describe } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
 import { exists } from '../io/files.js';
 import { readJson } from '../io/json.js';
 import { SENTENCE_FILES } from '../io/layout.js';
 import { type Pooling, POOLING_MODES, type PoolingMode } from '../runtime/pooling.js';
-import { parseWith } from '../schema.js';
+import { parseWith } from '../common/schema.js';
 
 export interface SentenceSettings extends Pooling {
   /** Longer texts are cut, special tokens included. */

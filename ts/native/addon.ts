@@ -2,19 +2,9 @@ import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { type ErrorCode, LowbitError, messageOf } from '../errors.js';
+import { type ErrorCode, LowbitError, messageOf } from '../common/errors.js';
+import type { ByteView, Handle } from './handles.js';
 import type { PlanDescription, Transform, WeightLayout, Weights } from './operations.js';
-
-declare const opaque: unique symbol;
-export interface Handle {
-  readonly [opaque]: true;
-}
-
-export interface ByteView {
-  readonly handle: Handle;
-  readonly offset: number;
-  readonly size: number;
-}
 
 export type InstructionSet = 'scalar' | 'avx2' | 'avx512' | 'neon';
 

@@ -1,8 +1,9 @@
-import { checkChoice, checkInteger } from '../arguments.js';
-import { LowbitError } from '../errors.js';
-import { LIMITS } from '../limits.js';
-import { addon, fromNativeError, type Handle, type InstructionSet } from './addon.js';
+import { checkChoice, checkInteger } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
+import { LIMITS } from '../common/limits.js';
+import { addon, fromNativeError, type InstructionSet } from './addon.js';
 import { usableCpus } from './cpu-count.js';
+import type { Handle } from './handles.js';
 import type { Jobs } from './jobs.js';
 import { usableMemory } from './memory.js';
 

@@ -1,8 +1,8 @@
 // The jobs of lib/*_jobs.cc, by name, with their arguments.
-import type { Handle } from './addon.js';
+import type { Handle } from './handles.js';
 import type { Bytes, Matrix } from './memory.js';
-import type { TrainingJobs } from './training-jobs.js';
 import type { PyramidGroups, Quantizer, ScalarGrid, Transform, Weights } from './operations.js';
+import type { TrainingJobs } from './training-jobs.js';
 
 export type FloatType = 'F32' | 'F16' | 'BF16';
 
@@ -10,20 +10,20 @@ export type FloatType = 'F32' | 'F16' | 'BF16';
 export interface GridForm {
   kind: 'uniform' | 'dual-precision' | 'minifloat' | 'table' | 'block';
   bits: number;
-  fullSteps?: boolean;
+  floatScales?: boolean;
   ceiling?: number;
   floats?: ScalarGrid;
   table?: Matrix;
 }
 
-/** weight = step * (level - zero), with a row for each group and a column for each output channel. */
+/** weight = scale * (level - zero), with a row for each group and a column for each output channel. */
 export interface Grid extends GridForm {
-  steps: Matrix;
+  scales: Matrix;
   zeros: Matrix;
-  /** For dual-grained weights, whose steps are whole multiples of it. */
+  /** For dual-grained weights, whose scales are whole multiples of it. */
   rowScales?: Matrix;
-  /** For GGUF's blocks: a step, and step * zero, are up to `mostUnits` of these. */
-  stepUnits?: Matrix;
+  /** For GGUF's blocks: a scale, and scale * zero, are up to `mostUnits` of these. */
+  scaleUnits?: Matrix;
   offsetUnits?: Matrix;
   mostUnits?: number;
 }
@@ -54,7 +54,7 @@ export interface Codebooks {
 
 interface CodebookSpan {
   codebooks: Codebooks;
-  books: Matrix;
+  centroids: Matrix;
   targets: Matrix;
   channels: Int32Array;
   factor?: Matrix;
@@ -62,7 +62,7 @@ interface CodebookSpan {
 
 interface CodebookMap {
   codebooks: Codebooks;
-  books: Matrix;
+  centroids: Matrix;
   bookColumns: number;
   values: Matrix;
 }
@@ -149,13 +149,13 @@ export interface Jobs extends TrainingJobs {
     levels: Matrix;
     zeroRule: ZeroRule;
     zero: number;
-    gaussianStep: number;
-    steps: Matrix;
+    gaussianScale: number;
+    scales: Matrix;
     zeros: Matrix;
   };
-  countValues: { values: Matrix; counts: Matrix; groupSize?: number; steps?: Matrix; zeros?: Matrix };
-  /** Sets the grid's steps to the nearest ones to `steps` that its format can store. */
-  snapSteps: { steps: Matrix; grid: Grid };
+  countValues: { values: Matrix; counts: Matrix; groupSize?: number; scales?: Matrix; zeros?: Matrix };
+  /** Sets the grid's scales to the nearest ones to `scales` that its format can store. */
+  snapScales: { scales: Matrix; grid: Grid };
   roundToGrid: {
     weights: Matrix;
     grid: Grid;
@@ -210,7 +210,7 @@ export interface Jobs extends TrainingJobs {
   decodePyramids: PyramidCodes & {
     planes: readonly { bits: number; codes: Bytes }[];
     amplitudes?: Matrix;
-    steps?: Bytes;
+    scales?: Bytes;
   };
 
   /** Returns 1 if any value is NaN. */

@@ -1,5 +1,6 @@
 import { totalmem } from 'node:os';
-import { addon, type ByteView, type Handle } from './addon.js';
+import { addon } from './addon.js';
+import type { ByteView, Handle, MatrixView } from './handles.js';
 
 /** The machine's, or its container's. */
 export function usableMemory(): number {
@@ -42,7 +43,7 @@ export class Bytes implements ByteView {
 }
 
 /** A row-major window on native floats. A vector is a matrix of one row. */
-export class Matrix {
+export class Matrix implements MatrixView {
   constructor(
     readonly handle: Handle,
     readonly offset: number,

@@ -1,6 +1,5 @@
 // A plan as the addon reads it. lib/plan.h says what each operation computes.
-import type { Handle } from './addon.js';
-import type { Matrix } from './memory.js';
+import type { Handle, MatrixView } from './handles.js';
 
 export interface WeightLayout {
   format: 'float' | 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'codebook';
@@ -24,11 +23,11 @@ export interface Weights extends WeightLayout {
 }
 
 export interface Transform {
-  scales: Matrix;
+  scales: MatrixView;
   hadamard: boolean;
-  secondSigns?: Matrix;
+  secondSigns?: MatrixView;
   order?: number;
-  paley?: { prime: number; matrix?: Matrix; tables?: Matrix };
+  paley?: { prime: number; matrix?: MatrixView; tables?: MatrixView };
 }
 
 export interface SlotRange {
@@ -44,7 +43,7 @@ export type EmbedIndex = 'token' | 'position' | 'zero';
 
 export interface Projection {
   weights: Weights;
-  bias?: Matrix;
+  bias?: MatrixView;
   accumulate: boolean;
   output: SlotRange;
 }
@@ -101,8 +100,8 @@ export type Operation =
       input: SlotRange;
       output: SlotRange;
       size: number;
-      weight?: Matrix;
-      bias?: Matrix;
+      weight?: MatrixView;
+      bias?: MatrixView;
       epsilon: number;
       centered: boolean;
     }
@@ -133,7 +132,7 @@ export type Operation =
       headSize: number;
       scale: number;
       window?: number;
-      frequencies?: Matrix;
+      frequencies?: MatrixView;
       rotaryScale?: number;
       bidirectional?: boolean;
       keptOnly?: boolean;

@@ -2,11 +2,11 @@
 import type { Bytes, Matrix } from './memory.js';
 import type { ActivationFunction, ScalarGrid } from './operations.js';
 
-/** value = step * (level - zero). The levels are `floats`, or else the odd numbers. */
+/** value = scale * (level - zero). The levels are `floats`, or else the odd numbers. */
 export interface RowGrids {
   bits: number;
   floats?: ScalarGrid;
-  /** Steps, and under them zeros: a column for each row of the values, or one for them all. */
+  /** Scales, and under them zeros: a column for each row of the values, or one for them all. */
   placements: Matrix;
 }
 

@@ -1,16 +1,16 @@
 // The formats and clipping points of the four operands of attention's products, searched in turn on the error of
 // attention's output.
 import { type AttentionEncoding, ATTENTION_OPERANDS } from '../formats/attention.js';
-import { scalarGrid } from '../formats/scalar-grid.js';
+import { scalarGrid } from '../codecs/scalar-grid.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, withScope } from '../native/memory.js';
 import { ACTIVATION_RANGE, type Clip, ClipSearch, SEARCH_ROUNDS } from '../quantizers/clip-search.js';
 import type { AttentionNode, Value } from '../runtime/graph.js';
 import type { Parameters } from '../runtime/parameters.js';
 import type { Stage } from '../runtime/stage.js';
-import type { HiddenStates } from './hidden-states.js';
-import { gridCandidates } from './layer-layout.js';
-import type { OperandSettings } from './recipe-schema.js';
+import type { HiddenStates } from '../calibration/hidden-states.js';
+import { gridCandidates } from '../recipes/layer-layout.js';
+import type { OperandSettings } from '../recipes/schema.js';
 
 /** Every candidate runs on this many batches of windows. */
 const BATCHES = 2;

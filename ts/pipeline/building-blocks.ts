@@ -6,17 +6,19 @@ import {
   checkOptions,
   checkSeed,
   invalidArgument,
-} from '../arguments.js';
-import { LIMITS } from '../limits.js';
+} from '../common/arguments.js';
+import { LIMITS } from '../common/limits.js';
+import { evenSpans } from '../common/spans.js';
+import type { Tensor, TensorInput } from '../common/tensor.js';
 import { ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
 import { withScope } from '../native/memory.js';
 import { LONGEST_SPAN } from '../native/operations.js';
+import { downloadTensor, requireFinite, uploadTensor } from '../native/transfer.js';
 import { dampedFactor, readDiagonal } from '../quantizers/cholesky.js';
 import { solveWithFeedback } from '../quantizers/error-feedback.js';
-import { evenSpans, type Order, orderChannels, ORDERS } from '../quantizers/ordering.js';
+import { type Order, orderChannels, ORDERS } from '../quantizers/ordering.js';
+import { hadamardOrderFor } from '../recipes/layer-layout.js';
 import { uploadTransform } from '../runtime/input-transform.js';
-import { downloadTensor, requireFinite, type Tensor, type TensorInput, uploadTensor } from '../tensor.js';
-import { hadamardOrderFor } from './layer-layout.js';
 
 export interface HadamardOptions extends EngineOptions {
   seed?: number;

@@ -1,23 +1,23 @@
 // The memory and disk that `quantize` needs, from shapes alone.
-import { megabytes } from '../display.js';
-import { LowbitError } from '../errors.js';
+import { megabytes } from '../common/display.js';
+import { LowbitError } from '../common/errors.js';
 import { usableMemory } from '../native/memory.js';
-import { mostOf, sumOf } from '../numbers.js';
+import { mostOf, sumOf } from '../common/numbers.js';
 import { arenaWidths } from '../runtime/gradients.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
 import { layerTensors, type ModelFiles, pieceRows } from '../runtime/tensors.js';
-import { needsFloatStates } from './drift.js';
-import { SAMPLE_TOKENS } from './input-statistics.js';
-import { roomToKeep } from './kept-inputs.js';
-import { needsCalibration, needsHiddenStates, needsOf } from './needs.js';
-import { PASS_TOKENS } from './output-gradients.js';
+import { needsFloatStates } from '../calibration/drift.js';
+import { SAMPLE_TOKENS } from '../calibration/input-statistics.js';
+import { roomToKeep } from '../calibration/kept-inputs.js';
+import { needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
+import { PASS_TOKENS } from '../calibration/output-gradients.js';
 import type { FittedRequest } from './quantize-options.js';
-import type { LayerSettings } from './recipe-schema.js';
-import { draftBytes } from './sampled-text.js';
+import type { LayerSettings } from '../recipes/schema.js';
+import { draftBytes } from '../calibration/sampled-text.js';
 import { layerBytes, savedBytes } from './saved-bytes.js';
-import { PASSES, probeTokens } from './sensitivity.js';
+import { PASSES, probeTokens } from './size/sensitivity.js';
 
 type Job = FittedRequest & { samplesText: boolean };
 
@@ -62,7 +62,7 @@ function stageBytes({ model, settings, size }: Job, stage: Stage, runs: boolean)
 /** Of measuring sensitivities: the states and gradients between all stages, and one stage's way back. */
 function measuringBytes(job: Job, probes: ReadonlyMap<string, LayerSettings>): number {
   const { source, size } = job;
-  const { width, blocks } = source.architecture;
+  const { width, depth } = source.architecture;
   const tokens = Math.min(
     size.samples * size.length,
     probeTokens(wholeGraph(source.architecture).graph.layers()),
@@ -75,7 +75,7 @@ function measuringBytes(job: Job, probes: ReadonlyMap<string, LayerSettings>): n
     return Math.max(backward, stageBytes({ ...job, model: source, settings: probes }, stage, true));
   };
   return (
-    4 * width * (tokens + 2 * PASSES * PASS_TOKENS * (blocks + 1)) +
+    4 * width * (tokens + 2 * PASSES * PASS_TOKENS * (depth + 1)) +
     mostOf(stagesOf(source.architecture), ofStage)
   );
 }

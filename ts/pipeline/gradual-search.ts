@@ -12,9 +12,9 @@ import { type Scope, withScope } from '../native/memory.js';
 import { searchRatio } from '../quantizers/binary-search.js';
 import { type Node, type Value, wholeGraph } from '../runtime/graph.js';
 import { layersInMemory, type LoadedLayer, loadParameters, type Parameters } from '../runtime/parameters.js';
-import { blockStage, embeddingStage, type Stage, stageOf } from '../runtime/stage.js';
-import { someWindows } from './calibration-text.js';
-import { HiddenStates } from './hidden-states.js';
+import { transformerLayerStage, embeddingStage, type Stage, stageOf } from '../runtime/stage.js';
+import { someWindows } from '../calibration/text.js';
+import { HiddenStates } from '../calibration/hidden-states.js';
 import type { Encodings } from './stage-writer.js';
 import type { StageJob } from './stages.js';
 
@@ -73,13 +73,13 @@ class GradualSearch {
   async run(scope: Scope): Promise<void> {
     const { engine, model, recipe, saved, signal, onProgress } = this.job;
     const [{ architecture }, settings] = [model, recipe.clipSearch];
-    const { blocks } = architecture;
-    const stages = Array.from({ length: blocks }, (_, index) => blockStage(architecture, index));
+    const { depth } = architecture;
+    const stages = Array.from({ length: depth }, (_, index) => transformerLayerStage(architecture, index));
     const quantizers = stages.map(({ graph }) =>
       quantizersOf(graph.nodes, this.parameters, recipe.kvCache.format),
     );
-    // A trial runs the blocks from its own on, and the head, which counts as one more.
-    const efforts = quantizers.flatMap((own, index) => own.map(() => blocks - index + 1));
+    // A trial runs the decoder layers from its own on, and the head, which counts as one more.
+    const efforts = quantizers.flatMap((own, index) => own.map(() => depth - index + 1));
     const effortOf = (count: number): number =>
       efforts.slice(0, count).reduce((sum, effort) => sum + effort, 0);
     const ratios = saved.earlierRatios();
@@ -116,8 +116,8 @@ class GradualSearch {
     const { architecture } = this.job.model;
     return stageOf(architecture, (graph, input) => {
       let hidden = input;
-      for (let index = first; index < architecture.blocks; index++)
-        hidden = architecture.block(graph, hidden, index);
+      for (let index = first; index < architecture.depth; index++)
+        hidden = architecture.transformerLayer(graph, hidden, index);
       return architecture.head(graph, hidden);
     });
   }

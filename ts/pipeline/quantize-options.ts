@@ -1,23 +1,23 @@
 // What `quantize` is asked for, and every check that can be made before its work starts.
-import { checkInteger, checkSeed } from '../arguments.js';
-import { LowbitError } from '../errors.js';
-import { LIMITS } from '../limits.js';
+import { checkInteger, checkSeed } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
+import { LIMITS } from '../common/limits.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine, EngineOptions } from '../native/engine.js';
-import type { JobOptions } from '../progress.js';
+import type { JobOptions } from '../common/progress.js';
 import type { Rotation } from '../formats/manifest.js';
 import { wholeGraph } from '../runtime/graph.js';
 import type { Checkpointed } from '../runtime/tensors.js';
-import type { TextSource } from '../text-source.js';
+import type { TextSource } from '../io/text-source.js';
 import { rotatedModel, rotationFor } from '../transforms/rotation.js';
-import type { CalibrationSize } from './calibration-text.js';
-import { usesFisher } from './needs.js';
-import type { ResolvedRecipe } from './presets.js';
-import { resolveRecipe, settingsByLayer } from './recipe.js';
-import type { LayerSettings, Recipe } from './recipe-schema.js';
-import { parseSize, type SizeBudget } from './size-budget.js';
-import { SizePlan } from './size-plan.js';
-import { warnOfFallbacks } from './solve-blocks.js';
+import type { CalibrationSize } from '../calibration/text.js';
+import { usesFisher } from '../recipes/needs.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
+import { resolveRecipe, settingsByLayer } from '../recipes/resolve.js';
+import type { LayerSettings, Recipe } from '../recipes/schema.js';
+import { parseSize, type SizeBudget } from './size/budget.js';
+import { SizePlan } from './size/plan.js';
+import { warnOfFallbacks } from '../solve/solve-blocks.js';
 
 export interface QuantizeOptions extends EngineOptions, JobOptions {
   /** A folder or a hub name. */

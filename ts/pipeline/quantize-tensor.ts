@@ -1,26 +1,21 @@
 // One matrix through the same solver and kernels as a model's layers.
-import { checkOptions, checkSeed, invalidArgument } from '../arguments.js';
-import { LowbitError } from '../errors.js';
+import { InputStatistics } from '../calibration/input-statistics.js';
+import { checkOptions, checkSeed, invalidArgument } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
+import { checkLength, type Tensor, type TensorInput } from '../common/tensor.js';
 import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
+import { downloadTensor, requireFinite, uploadTensor } from '../native/transfer.js';
+import { needsCalibration, needsOf } from '../recipes/needs.js';
+import { resolveRecipe } from '../recipes/resolve.js';
+import type { LayerSettings, Recipe } from '../recipes/schema.js';
 import { dequantize, linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
 import type { Plan } from '../runtime/plan.js';
 import { rowsOfMatrix } from '../runtime/tensors.js';
-import {
-  checkLength,
-  downloadTensor,
-  requireFinite,
-  type Tensor,
-  type TensorInput,
-  uploadTensor,
-} from '../tensor.js';
-import { InputStatistics } from './input-statistics.js';
-import { needsCalibration, needsOf } from './needs.js';
-import { resolveRecipe } from './recipe.js';
-import type { LayerSettings, Recipe } from './recipe-schema.js';
-import { type SolveContext, solveLayer } from './solve-layer.js';
+import type { SolveContext } from '../solve/context.js';
+import { solveLayer } from '../solve/solve-layer.js';
 
 export interface QuantizeTensorOptions extends EngineOptions {
   bits?: number;

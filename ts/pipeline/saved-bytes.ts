@@ -2,11 +2,11 @@
 import { partBytes } from '../formats/format.js';
 import { storedParts } from '../formats/packed-layer.js';
 import { entryBytes, FILE_BYTES } from '../io/safetensors.js';
-import { sumOf } from '../numbers.js';
+import { sumOf } from '../common/numbers.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { type Checkpointed, layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
-import { layoutFor } from './layer-layout.js';
-import type { LayerSettings } from './recipe-schema.js';
+import { layoutFor } from '../recipes/layer-layout.js';
+import type { LayerSettings } from '../recipes/schema.js';
 
 export function layerBytes(model: ModelFiles, layer: Layer, settings: LayerSettings): number {
   const layout = layoutFor(settings, layer);
@@ -28,7 +28,7 @@ export function layerBytes(model: ModelFiles, layer: Layer, settings: LayerSetti
 export function otherBytes(model: Checkpointed): number {
   const vectors = vectorTensors(model, wholeGraph(model.architecture).graph);
   return (
-    (model.architecture.blocks + 2) * FILE_BYTES + sumOf(vectors, (info) => info.bytes + entryBytes(info))
+    (model.architecture.depth + 2) * FILE_BYTES + sumOf(vectors, (info) => info.bytes + entryBytes(info))
   );
 }
 

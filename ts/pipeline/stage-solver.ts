@@ -1,19 +1,20 @@
 // Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
+import { canCorrect, Drift } from '../calibration/drift.js';
+import type { HiddenStates } from '../calibration/hidden-states.js';
+import { InputStatistics } from '../calibration/input-statistics.js';
+import type { KeptInputs } from '../calibration/kept-inputs.js';
+import type { WeightedSample } from '../calibration/output-gradients.js';
+import { sumOf } from '../common/numbers.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import { sumOf } from '../numbers.js';
+import { needsCalibration, needsOf, usesFisher } from '../recipes/needs.js';
+import type { LayerSettings } from '../recipes/schema.js';
 import { type Layer, prunedGraph, type Value } from '../runtime/graph.js';
 import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
 import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
-import { canCorrect, Drift } from './drift.js';
-import type { HiddenStates } from './hidden-states.js';
-import { InputStatistics } from './input-statistics.js';
-import type { KeptInputs } from './kept-inputs.js';
-import { needsCalibration, needsOf, usesFisher } from './needs.js';
-import type { WeightedSample } from './output-gradients.js';
-import type { LayerSettings } from './recipe-schema.js';
-import { type SolveContext, solveLayer } from './solve-layer.js';
+import type { SolveContext } from '../solve/context.js';
+import { solveLayer } from '../solve/solve-layer.js';
 
 export interface StageProblem extends SolveContext {
   model: ModelFiles;

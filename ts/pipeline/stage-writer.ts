@@ -5,7 +5,7 @@ import type { Engine } from '../native/engine.js';
 import { type Bytes, withScope } from '../native/memory.js';
 import { ownLayers, type Stage } from '../runtime/stage.js';
 import { checkFinite, layerTensors, type ModelFiles, readBytes, vectorTensors } from '../runtime/tensors.js';
-import type { ResolvedRecipe } from './presets.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
 
 /** What a manifest says of the tensors that were written. */
 export type Encodings = Pick<Manifest, 'layers' | 'attention' | 'kv_clips' | 'rotation'>;

@@ -1,23 +1,23 @@
 // The block-by-block loop. Only one stage's weights and statistics are in memory at a time.
+import type { HiddenStates } from '../calibration/hidden-states.js';
+import type { KeptInputs } from '../calibration/kept-inputs.js';
+import { nextTokenLoss, OutputGradients, PASS_TOKENS } from '../calibration/output-gradients.js';
+import { someWindows } from '../calibration/text.js';
+import { sumOf } from '../common/numbers.js';
+import type { JobOptions } from '../common/progress.js';
 import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { type Scope, withScope } from '../native/memory.js';
-import { sumOf } from '../numbers.js';
-import type { JobOptions } from '../progress.js';
+import { needsHiddenStates, usesFisher } from '../recipes/needs.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
+import type { LayerSettings } from '../recipes/schema.js';
 import { prunedGraph } from '../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../runtime/parameters.js';
 import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
+import type { SolveContext } from '../solve/context.js';
 import { searchAttention } from './attention-search.js';
-import { someWindows } from './calibration-text.js';
-import type { HiddenStates } from './hidden-states.js';
-import type { KeptInputs } from './kept-inputs.js';
-import { needsHiddenStates, usesFisher } from './needs.js';
-import { nextTokenLoss, OutputGradients, PASS_TOKENS } from './output-gradients.js';
-import type { ResolvedRecipe } from './presets.js';
-import type { LayerSettings } from './recipe-schema.js';
 import type { SavedProgress, SavedStage, StageResult } from './saved-progress.js';
-import type { SolveContext } from './solve-layer.js';
 import { effortOf, solveStage, type StageProblem } from './stage-solver.js';
 import { type Encodings, writeStage } from './stage-writer.js';
 

@@ -1,11 +1,11 @@
 import { withScope } from '../native/memory.js';
-import { sumOf } from '../numbers.js';
+import { sumOf } from '../common/numbers.js';
 import { wholeGraph } from '../runtime/graph.js';
-import { needsFloatStates } from './drift.js';
+import { needsFloatStates } from '../calibration/drift.js';
 import { withSearchedClips } from './gradual-search.js';
-import { HiddenStates } from './hidden-states.js';
-import { KeptInputs, roomToKeep } from './kept-inputs.js';
-import { needsHiddenStates } from './needs.js';
+import { HiddenStates } from '../calibration/hidden-states.js';
+import { KeptInputs, roomToKeep } from '../calibration/kept-inputs.js';
+import { needsHiddenStates } from '../recipes/needs.js';
 import type { Encodings } from './stage-writer.js';
 import { quantizeStages, type StageJob } from './stages.js';
 

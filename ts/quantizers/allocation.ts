@@ -4,7 +4,7 @@
 // the least loss goes on. Spending itself is exact, so no plan passes the budget. Following the best loss per byte
 // instead would stumble on a head, which alone can be a third of a model.
 import { setImmediate } from 'node:timers/promises';
-import { mostOf, sumOf } from '../numbers.js';
+import { mostOf, sumOf } from '../common/numbers.js';
 
 export interface Choice {
   bytes: number;

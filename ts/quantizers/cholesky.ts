@@ -1,7 +1,7 @@
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
+import { evenSpans } from '../common/spans.js';
 import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
-import { evenSpans } from './ordering.js';
 
 const BLOCK = 128;
 

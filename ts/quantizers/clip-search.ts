@@ -3,7 +3,7 @@
 // The paper tries 100 multiples of an exponent bias, which depends on the data's unit. Here a clipping point is a
 // ratio to the largest magnitude. The first round scans it in even octaves, and each later one looks half as far
 // to both sides of each format's best. A format that is far behind drops out.
-import type { GridName } from '../formats/scalar-grid.js';
+import type { GridName } from '../codecs/scalar-grid.js';
 
 export const SEARCH_ROUNDS = 3;
 

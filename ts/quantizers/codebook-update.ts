@@ -51,7 +51,7 @@ export function updateCodebooks(
       Matrix,
       Matrix,
     ];
-    const map = { codebooks, books, bookColumns: shape.bookColumns };
+    const map = { codebooks, centroids: books, bookColumns: shape.bookColumns };
     const expand = (entries: Float32Array): Promise<unknown> => {
       books.write(entries);
       return engine.run('expandCodebooks', { ...map, values });

@@ -1,13 +1,13 @@
 // GPTVQ: each column of books is fitted to the weights as error feedback has left them, and then rounds them.
-import { type Books, booksFromBasis, roundToInt8 } from '../formats/codebook.js';
+import { type CodebookShape, codebooksFromBasis, roundToInt8 } from '../formats/codebook.js';
 import type { Engine } from '../native/engine.js';
 import type { Codebooks, Seeding } from '../native/jobs.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import { type Feedback, roundInOrder } from './error-feedback.js';
-import { basisOf, coefficientsOf, sortEachBook, timesBasis } from './low-rank.js';
+import { basisOf, coefficientsOf, sortEachCodebook, timesBasis } from './low-rank.js';
 
 /** Between a book's entries and the INT8 values that a file holds for it: themselves, or coefficients. */
-export class BookStorage {
+export class CodebookStorage {
   /** Found from the first books that are stored. */
   basis?: Float32Array;
 
@@ -18,14 +18,14 @@ export class BookStorage {
 
   store(books: Float32Array): Float32Array {
     if (!this.rank) return roundToInt8(books);
-    const sorted = sortEachBook(books, this.entries);
+    const sorted = sortEachCodebook(books, this.entries);
     this.basis ??= basisOf(sorted, this.entries, this.rank);
     return roundToInt8(coefficientsOf(sorted, this.basis, this.rank));
   }
 
   /** Linear, and so without the rounding that a reader applies. */
   expand(stored: Float32Array): Float32Array {
-    return this.rank ? booksFromBasis(stored, this.basis!, this.rank) : stored;
+    return this.rank ? codebooksFromBasis(stored, this.basis!, this.rank) : stored;
   }
 
   /** The transpose of `expand`, or with `squared` that of its matrix with each element squared. */
@@ -42,8 +42,8 @@ export class BookStorage {
 export interface CodebookProblem {
   /** A row for each input channel. */
   weights: Matrix;
-  books: Books;
-  storage: BookStorage;
+  books: CodebookShape;
+  storage: CodebookStorage;
   /** A row for each group of `groupSize` input channels. */
   scales: Matrix;
   groupSize: number;
@@ -82,7 +82,7 @@ export async function quantizeCodebooks(
     { weights, feedback, signal },
     async ({ first, count }, targets, factor, rounded) => {
       const channels = feedback.ordering.channels.subarray(first, first + count);
-      const span = { codebooks, books, targets, channels, factor };
+      const span = { codebooks, centroids: books, targets, channels, factor };
       await engine.run('fitCodebooks', { ...span, ...fitting });
       // Codes are chosen for the books as they will be read, so that feedback makes up for their rounding too.
       const own = storage.store(books.read());

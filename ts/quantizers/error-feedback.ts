@@ -11,9 +11,10 @@
 //
 // so each span is a small problem of its own. These are GPTQ's updated weights exactly, from one
 // factorisation where it uses an inverse and two.
+import type { Span } from '../common/spans.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import { invertOrder, type Ordering, type Span } from './ordering.js';
+import { invertOrder, type Ordering } from './ordering.js';
 
 /** Fills `rounded` with values of a format that make |factor (targets - rounded)| small, column by column. */
 export type Rounder = (

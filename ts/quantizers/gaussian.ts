@@ -1,8 +1,14 @@
 // Quantizers for unit Gaussian data, found without data (StatQAT). Scale them by a standard deviation and
 // shift them by a mean to use them.
-import { checkChoice, checkInteger, checkNumber, checkOptions, invalidArgument } from '../arguments.js';
-import { minifloatMagnitudes, type MinifloatName, parseMinifloat } from '../formats/minifloat.js';
-import { mirrored } from '../formats/scalar-grid.js';
+import {
+  checkChoice,
+  checkInteger,
+  checkNumber,
+  checkOptions,
+  invalidArgument,
+} from '../common/arguments.js';
+import { minifloatMagnitudes, type MinifloatName, parseMinifloat } from '../codecs/minifloat.js';
+import { mirrored } from '../codecs/scalar-grid.js';
 
 function density(x: number): number {
   return Math.exp((-x * x) / 2) / Math.sqrt(2 * Math.PI);
@@ -97,7 +103,7 @@ function memoised<Result>(results: Map<string, Result>, key: string, make: () =>
 }
 
 const lloydMaxLevels = new Map<string, number[]>();
-const steps = new Map<string, number>();
+const bestScales = new Map<string, number>();
 
 /** Lloyd and Max's 2^bits levels. */
 export function gaussianLevels(bits: number): readonly number[] {
@@ -108,8 +114,8 @@ export const CLIPPINGS = ['exact', 'model'] as const;
 export type Clipping = (typeof CLIPPINGS)[number];
 
 /** What rising levels around zero are best multiplied by. Their two sides need not be alike. */
-export function gaussianStep(levels: readonly number[], clipping: Clipping): number {
-  return memoised(steps, `${clipping} ${levels.join()}`, () => {
+export function gaussianScale(levels: readonly number[], clipping: Clipping): number {
+  return memoised(bestScales, `${clipping} ${levels.join()}`, () => {
     const spacing = levels[1]! - levels[0]!;
     const reach = Math.max(-levels[0]!, levels.at(-1)!);
     const sides = [levels, levels.map((level) => -level).toReversed()]

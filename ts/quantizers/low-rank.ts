@@ -1,5 +1,5 @@
 // GPTVQ's appendix H: sorted one-dimensional books are much alike, so a few coefficients describe each.
-import { dot } from '../tensor.js';
+import { dot } from '../common/tensor.js';
 
 function rowsOf(values: Float32Array, width: number): Float32Array[] {
   return Array.from({ length: values.length / width }, (_, row) =>
@@ -7,7 +7,7 @@ function rowsOf(values: Float32Array, width: number): Float32Array[] {
   );
 }
 
-export function sortEachBook(books: Float32Array, entries: number): Float32Array {
+export function sortEachCodebook(books: Float32Array, entries: number): Float32Array {
   const sorted = books.slice();
   for (const book of rowsOf(sorted, entries)) book.set(book.toSorted());
   return sorted;

@@ -1,7 +1,7 @@
-import { invalidArgument } from '../arguments.js';
-import { LowbitError } from '../errors.js';
+import { invalidArgument } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
 import { addon } from '../native/addon.js';
-import { checkNumbers, type Numbers } from '../tensor.js';
+import { checkNumbers, type Numbers } from '../common/tensor.js';
 
 const MOST_ENTRIES = 65_536;
 /** Values times entries: the crossings that may have to be visited. */

@@ -1,27 +1,16 @@
 // The order in which error feedback visits input channels. Early ones get the most help from the rest.
+import { evenSpans, type Span } from '../common/spans.js';
 
 export const ORDERS = ['natural', 'activation', 'group-aware'] as const;
 export type Order = (typeof ORDERS)[number];
 
-/** Neighbours in the solving order that are rounded in one call. */
-export interface Span {
-  first: number;
-  count: number;
-}
-
 export interface Ordering {
   /** The channel at each place. */
   channels: Int32Array;
+  /** Neighbours in that order that are rounded in one call. */
   spans: Span[];
   /** Whether each span is one whole group, whose grid can then be chosen when its turn comes. */
   spansAreGroups: boolean;
-}
-
-export function evenSpans(total: number, size: number): Span[] {
-  return Array.from({ length: Math.ceil(total / size) }, (_, index) => ({
-    first: index * size,
-    count: Math.min(size, total - index * size),
-  }));
 }
 
 /**

@@ -1,7 +1,7 @@
 // Pyramid vector quantization: a direction on the pyramid and a gain, for each group.
 import type { PackedShape } from '../formats/format.js';
 import { lengthShare, PULSE_BITS } from '../formats/pyramid.js';
-import { pyramidsOf } from '../formats/pyramid-code.js';
+import { pyramidsOf } from '../codecs/pyramid-code.js';
 import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import { type Feedback, roundInOrder } from './error-feedback.js';

@@ -29,9 +29,9 @@ function scalarRounder(
       const group = groups[first]!;
       const own = {
         ...grid,
-        steps: grid.steps.rowRange(group, 1),
+        scales: grid.scales.rowRange(group, 1),
         zeros: grid.zeros.rowRange(group, 1),
-        stepUnits: grid.stepUnits?.rowRange(group, 1),
+        scaleUnits: grid.scaleUnits?.rowRange(group, 1),
         offsetUnits: grid.offsetUnits?.rowRange(group, 1),
       };
       await chooseGrids(engine, { ...settings, groupSize: count }, weights, own, {

@@ -1,9 +1,9 @@
-// The rules of cpu/scale_rules.cc, which fit step * (levels - zero) to the distribution of some values.
+// The rules of cpu/scale_rules.cc, which fit scale * (levels - zero) to the distribution of some values.
 import type { Engine } from '../native/engine.js';
 import type { FitRule, ZeroRule } from '../native/jobs.js';
 import { type Matrix, withScope } from '../native/memory.js';
 import type { Distribution } from './distribution.js';
-import { type Clipping, gaussianStep } from './gaussian.js';
+import { type Clipping, gaussianScale } from './gaussian.js';
 
 export interface Fitting {
   rule: FitRule;
@@ -15,11 +15,11 @@ export interface Fitting {
   clipping?: Clipping;
 }
 
-/** `values` has a column for each output channel; `steps` and `zeros` get a row for each group. */
+/** `values` has a column for each output channel; `scales` and `zeros` get a row for each group. */
 export function fitGrids(
   engine: Engine,
   { rule, levels, zeroRule, zero = 0, clipping = 'exact' }: Fitting,
-  problem: { values: Matrix; counts?: Matrix; groupSize: number; steps: Matrix; zeros: Matrix },
+  problem: { values: Matrix; counts?: Matrix; groupSize: number; scales: Matrix; zeros: Matrix },
 ): Promise<unknown> {
   const centre = zeroRule === 'fixed' ? zero : (levels[0]! + levels.at(-1)!) / 2;
   const centred = levels.map((level) => level - centre);
@@ -30,28 +30,28 @@ export function fitGrids(
       levels: scope.vector(Float32Array.from(levels)),
       zeroRule,
       zero,
-      gaussianStep: gaussianStep(centred, clipping),
+      gaussianScale: gaussianScale(centred, clipping),
     }),
   );
 }
 
-/** The step is 0 for values that are all zero. */
+/** The scale is 0 for values that are all zero. */
 export function fitDistribution(
   engine: Engine,
   fitting: Fitting,
   { values, counts }: Distribution,
-): Promise<{ step: number; zero: number }> {
+): Promise<{ scale: number; zero: number }> {
   return withScope(async (scope) => {
     const found = scope.matrix(2, 1);
     await fitGrids(engine, fitting, {
       values: scope.matrix(values.length, 1).write(values),
       counts: scope.vector(counts),
       groupSize: values.length,
-      steps: found.rowRange(0, 1),
+      scales: found.rowRange(0, 1),
       zeros: found.rowRange(1, 1),
     });
-    const [step, zero] = found.read();
-    return { step: step!, zero: zero! };
+    const [scale, zero] = found.read();
+    return { scale: scale!, zero: zero! };
   });
 }
 

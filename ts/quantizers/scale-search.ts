@@ -25,10 +25,10 @@ export interface ScaleProblem {
   settings: GridSettings;
   /** With it, the output-error rule judges groups by the output. */
   hessian?: Matrix;
-  /** In place of the rule: one grid for all, or each output channel's part of its min-max steps. */
-  shared?: { step: number; zero: number };
+  /** In place of the rule: one grid for all, or each output channel's part of its min-max scales. */
+  shared?: { scale: number; zero: number };
   shrinks?: Float32Array;
-  units?: Pick<Grid, 'stepUnits' | 'offsetUnits' | 'mostUnits'>;
+  units?: Pick<Grid, 'scaleUnits' | 'offsetUnits' | 'mostUnits'>;
   signal?: AbortSignal;
 }
 
@@ -64,7 +64,7 @@ function groupCandidates({
 }: GridSettings): GridCandidate[] {
   if (rule === 'min-max') return [{ shrink: 1, zeroShift: 0 }];
   if (kind === 'block') {
-    // In groups this short, luck outweighs clipping, so larger steps are tried too.
+    // In groups this short, luck outweighs clipping, so larger scales are tried too.
     const [shifts, count] = symmetric ? [[0, 1], 16] : [[-0.3, 0, 0.3], 12];
     const shrinks = spaced(1.12, bits > 4 ? 0.97 : 0.82, count);
     return shrinks.flatMap((shrink) => shifts.map((zeroShift) => ({ shrink, zeroShift })));
@@ -95,10 +95,10 @@ export async function chooseGrids(
     await fitGrids(engine, fittingOf(settings), {
       values: weights,
       groupSize,
-      steps: grid.steps,
+      scales: grid.scales,
       zeros: grid.zeros,
     });
-    await engine.run('snapSteps', { steps: grid.steps, grid });
+    await engine.run('snapScales', { scales: grid.scales, grid });
   } else {
     const candidates = groupCandidates(settings);
     await engine.run('searchGrid', { weights, grid, groupSize, symmetric, candidates, ...judge });
@@ -120,7 +120,7 @@ export class ScaleSearch {
     const grid: Grid = {
       ...form,
       ...units,
-      steps: scope.matrix(groups, outputs),
+      scales: scope.matrix(groups, outputs),
       zeros: scope.matrix(groups, outputs),
     };
     if (shared || shrinks) return this.#takeGiven(scope, grid);
@@ -134,16 +134,16 @@ export class ScaleSearch {
     const fullScales = dual.rowScales.read().map((largest) => Math.max(largest / 127, 2 ** -120));
     dual.rowScales.write(fullScales);
     if (form.bits === 8 && isFitted(rule)) {
-      // A row has one grid, whose step is the row scale.
-      await this.#searchGroups({ ...grid, steps: dual.rowScales, fullSteps: true });
-      await this.engine.run('snapSteps', { steps: dual.rowScales, grid: dual });
+      // A row has one grid, whose scale is the row scale.
+      await this.#searchGroups({ ...grid, scales: dual.rowScales, floatScales: true });
+      await this.engine.run('snapScales', { scales: dual.rowScales, grid: dual });
       return dual;
     }
     if (rule !== 'min-max') {
-      // DGQ's two phases: float steps for each group, then the row scale under which they round best.
-      const floatGrid = { ...grid, steps: scope.matrix(groups, outputs) };
+      // DGQ's two phases: float scales for each group, then the row scale under which they round best.
+      const floatGrid = { ...grid, scales: scope.matrix(groups, outputs) };
       await this.#searchGroups(floatGrid);
-      await this.#searchRowScales(floatGrid.steps, dual, fullScales);
+      await this.#searchRowScales(floatGrid.scales, dual, fullScales);
     }
     if ((rule === 'min-max' || rule === 'grid-search') && !groupsLater) await this.#searchGroups(dual);
     return dual;
@@ -154,17 +154,17 @@ export class ScaleSearch {
     const { weights, settings, shared, shrinks } = this.problem;
     if (shared) {
       const filled = (value: number): Float32Array =>
-        new Float32Array(grid.steps.rows * weights.columns).fill(value);
-      grid.steps.write(filled(shared.step));
+        new Float32Array(grid.scales.rows * weights.columns).fill(value);
+      grid.scales.write(filled(shared.scale));
       grid.zeros.write(filled(shared.zero));
     } else {
       await chooseGrids(engine, { ...settings, rule: 'min-max' }, weights, grid);
       await engine.run('transformRows', {
-        values: grid.steps,
+        values: grid.scales,
         transform: { scales: scope.vector(shrinks!), hadamard: false },
       });
     }
-    await engine.run('snapSteps', { steps: grid.steps, grid });
+    await engine.run('snapScales', { scales: grid.scales, grid });
     return grid;
   }
 
@@ -183,7 +183,7 @@ export class ScaleSearch {
   }
 
   #searchRowScales(
-    floatSteps: Matrix,
+    unrounded: Matrix,
     grid: Grid & { rowScales: Matrix },
     fullScales: Float32Array,
   ): Promise<void> {
@@ -195,7 +195,7 @@ export class ScaleSearch {
     );
     const snapTo = (scales: Float32Array): Promise<unknown> => {
       grid.rowScales.write(scales);
-      return engine.run('snapSteps', { steps: floatSteps, grid });
+      return engine.run('snapScales', { scales: unrounded, grid });
     };
     return withScope(async (scope) => {
       const errors = scope.spreadMatrix(weights.rows, weights.columns);

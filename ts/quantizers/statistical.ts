@@ -1,10 +1,10 @@
 // StatQAT's quantizers, fitted to a caller's values.
-import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../arguments.js';
-import { minifloatMagnitudes, parseMinifloat } from '../formats/minifloat.js';
-import { mirrored } from '../formats/scalar-grid.js';
+import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../common/arguments.js';
+import { minifloatMagnitudes, parseMinifloat } from '../codecs/minifloat.js';
+import { mirrored } from '../codecs/scalar-grid.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
-import { notFinite } from '../errors.js';
-import { checkNumbers, type Numbers } from '../tensor.js';
+import { notFinite } from '../common/errors.js';
+import { checkNumbers, type Numbers } from '../common/tensor.js';
 import { type Distribution, lloydLevels, meanSquaredError, quantileLevels } from './distribution.js';
 import { type Clipping, CLIPPINGS, type GaussianGrid, gaussianLevels } from './gaussian.js';
 import { fitDistribution } from './scale-rules.js';
@@ -47,7 +47,7 @@ async function fitLevels(engine: Engine, data: Distribution, options: FitOptions
     return quantileLevels(data, levels.length);
   }
   const movesLevels = isFree && method === 'iterative';
-  const { step, zero } = await fitDistribution(
+  const { scale, zero } = await fitDistribution(
     engine,
     {
       rule: movesLevels ? 'analytic' : method,
@@ -57,7 +57,7 @@ async function fitLevels(engine: Engine, data: Distribution, options: FitOptions
     },
     data,
   );
-  const scaled = levels.map((level) => step * (level - zero));
+  const scaled = levels.map((level) => scale * (level - zero));
   return movesLevels ? lloydLevels(data, scaled) : scaled;
 }
 

@@ -1,6 +1,6 @@
 // Whole windows of tokens that share a pass.
 import type { Jobs } from '../native/jobs.js';
-import { sumOf } from '../numbers.js';
+import { sumOf } from '../common/numbers.js';
 import { pagesFor } from './kv-cache.js';
 
 /** One window after another. */
@@ -37,7 +37,7 @@ export function pagesOf({ lengths }: Batch): number {
 }
 
 /** Each window starts at position 0, in pages of its own. */
-export function stepOf({ tokens, lengths }: Batch): Pick<Jobs['runPlan'], 'rows' | 'tokens' | 'segments'> {
+export function passOf({ tokens, lengths }: Batch): Pick<Jobs['runPlan'], 'rows' | 'tokens' | 'segments'> {
   let page = 0;
   const segments = Array.from(lengths, (rows) => ({
     rows,

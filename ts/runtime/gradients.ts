@@ -1,11 +1,11 @@
 // Runs a stage forward and keeps every value, so that gradients can go back through it. The forward pass is the
 // plan that inference runs. Whatever that rounds counts as the identity on the way back: the straight-through rule.
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import type { Engine, Submit } from '../native/engine.js';
 import { type Matrix, type Scope, spreadStride, withScope } from '../native/memory.js';
 import type { EmbedIndex } from '../native/operations.js';
-import { sumOf } from '../numbers.js';
-import { type Batch, pagesOf, stepOf } from './batch.js';
+import { sumOf } from '../common/numbers.js';
+import { type Batch, pagesOf, passOf } from './batch.js';
 import type { Layer, Node, Value } from './graph.js';
 import type { Parameters } from './parameters.js';
 import { compilePlan } from './plan.js';
@@ -96,7 +96,7 @@ export class StagePass {
       const cache = scope.bytes(plan.pageBytes * pagesOf(batch));
       await this.engine.run('runPlan', {
         plan: plan.handle,
-        ...stepOf(batch),
+        ...passOf(batch),
         ports: [...this.#values.values()],
         cache,
       });

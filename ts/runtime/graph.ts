@@ -1,6 +1,6 @@
 // What an architecture file builds: operations on values, with parameters known only by name and shape.
 import type { ActivationFunction, EmbedIndex } from '../native/operations.js';
-import { sumOf } from '../numbers.js';
+import { sumOf } from '../common/numbers.js';
 import type { InputTransform } from './input-transform.js';
 
 /** Some columns of the output of a node, one row per token. */
@@ -30,7 +30,7 @@ export interface Rotary {
   /** The base of the frequencies before any scaling. */
   theta: number;
   /** Their scaling. `usual` is false for YaRN with ramps of its own. */
-  stretch?: { kind: string; factor: number; originalContext: number; usual: boolean };
+  scaling?: { kind: string; factor: number; originalContext: number; usual: boolean };
 }
 
 export interface AttentionSettings {
@@ -172,18 +172,20 @@ export interface Architecture {
   /** A decoder's head gives logits. An encoder's gives a vector for each token, and it reads a text in one pass. */
   kind: 'decoder' | 'encoder';
   width: number;
-  blocks: number;
+  /** The number of decoder layers, or of an encoder's. */
+  depth: number;
   vocabulary: number;
   context: number;
   embed(graph: Graph): Value;
-  block(graph: Graph, hidden: Value, index: number): Value;
+  transformerLayer(graph: Graph, hidden: Value, index: number): Value;
   head(graph: Graph, hidden: Value): Value;
 }
 
 export function wholeGraph(architecture: Architecture): { graph: Graph; output: Value } {
   const graph = new Graph();
   let hidden = architecture.embed(graph);
-  for (let index = 0; index < architecture.blocks; index++) hidden = architecture.block(graph, hidden, index);
+  for (let index = 0; index < architecture.depth; index++)
+    hidden = architecture.transformerLayer(graph, hidden, index);
   return { graph, output: architecture.head(graph, hidden) };
 }
 

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
-import { dividesAsOrder, uploadPaley } from '../formats/hadamard.js';
+import { dividesAsOrder, uploadPaley } from '../codecs/hadamard.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { Transform } from '../native/operations.js';
-import { Random } from '../random.js';
+import { Random } from '../common/random.js';
 
 /** x -> R (x / smoothing), where the rotation R is a Hadamard transform with seeded signs. */
 export interface InputTransform {

@@ -1,7 +1,7 @@
 import { cacheEncoding, type CacheFormat } from '../formats/cache.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
-import type { JobOptions } from '../progress.js';
+import type { JobOptions } from '../common/progress.js';
 import { type Architecture, wholeGraph } from './graph.js';
 import { KvCache } from './kv-cache.js';
 import { type LayerSource, loadParameters } from './parameters.js';

@@ -3,7 +3,7 @@ import { addon } from '../native/addon.js';
 import { chooseInstructionSet } from '../native/engine.js';
 import type { Scope } from '../native/memory.js';
 import type { Operation } from '../native/operations.js';
-import type { Tensor } from '../tensor.js';
+import type { Tensor } from '../common/tensor.js';
 import type { LoadedLayer } from './parameters.js';
 import { furtherParts, type Plan } from './plan.js';
 

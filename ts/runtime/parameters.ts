@@ -1,16 +1,18 @@
 // Weights in the layout that kernels read.
-import { LowbitError } from '../errors.js';
+import { readBfloats } from '../codecs/bfloat.js';
+import { pyramidsOf } from '../codecs/pyramid-code.js';
+import { fitsInt8, scalarGrid } from '../codecs/scalar-grid.js';
+import { LowbitError } from '../common/errors.js';
+import type { JobOptions } from '../common/progress.js';
 import type { AttentionEncoding } from '../formats/attention.js';
-import { readBfloats } from '../formats/bfloat.js';
 import { splitShape } from '../formats/bit-split.js';
 import type { CacheEncoding } from '../formats/cache.js';
 import type { KernelForm, Parts } from '../formats/format.js';
 import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
-import { pyramidsOf } from '../formats/pyramid-code.js';
-import { fitsInt8, scalarGrid } from '../formats/scalar-grid.js';
 import { FORMATS } from '../formats/table.js';
-import { addon, type Handle } from '../native/addon.js';
+import { addon } from '../native/addon.js';
 import type { Engine } from '../native/engine.js';
+import type { Handle } from '../native/handles.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import {
   type InputPreparation,
@@ -18,7 +20,6 @@ import {
   type WeightLayout,
   type Weights,
 } from '../native/operations.js';
-import type { JobOptions } from '../progress.js';
 import type { Graph, Layer } from './graph.js';
 import { transformKey, uploadTransform } from './input-transform.js';
 import {
@@ -127,13 +128,13 @@ function loadWeights(engine: Engine, packed: PackedLayer, memory: Bytes): Promis
 
 async function loadHighPlanes(engine: Engine, scope: Scope, packed: PackedLayer): Promise<Handle> {
   const { layout, parts } = packed;
-  const { digitBits: bits, highStep } = splitShape(layout.split!);
+  const { digitBits: bits, highScale } = splitShape(layout.split!);
   const channels = parts.high_channels!.read(new Int32Array(layout.highChannels!));
   if (channels.some((channel) => channel < 0 || channel >= layout.inputs))
     throw new LowbitError('INVALID_CHECKPOINT', 'A high channel is not one of the inputs.');
   const planes = scope.adopt(addon().createHighPlanes());
   await withScope((temporary) => {
-    const scales = temporary.vector(rowScales(packed, parts, highStep));
+    const scales = temporary.vector(rowScales(packed, parts, highScale));
     const digits = parts.high_digits!;
     return engine.run('loadHighPlanes', { planes, scales, columns: layout.inputs, bits, channels, digits });
   });

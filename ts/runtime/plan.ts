@@ -1,7 +1,8 @@
 // Turns a graph and its loaded parameters into the flat list of operations that a back end runs.
 import { attentionQuantizers } from '../formats/attention.js';
 import { isPackedStore } from '../formats/cache.js';
-import { addon, type Handle } from '../native/addon.js';
+import { addon } from '../native/addon.js';
+import type { Handle } from '../native/handles.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { Operation, PlanDescription, SlotRange } from '../native/operations.js';
 import type { AttentionNode, Graph, Node, Rotary, Value } from './graph.js';

@@ -1,5 +1,5 @@
 // One vector from an encoder's row for each token.
-import { dot } from '../tensor.js';
+import { dot } from '../common/tensor.js';
 
 export const POOLING_MODES = [
   'cls',

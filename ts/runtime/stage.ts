@@ -19,14 +19,14 @@ export function stageOf({ width }: Architecture, build: (graph: Graph, input: Va
   return { graph, input, output: build(graph, input) };
 }
 
-export function blockStage(architecture: Architecture, index: number): Stage {
-  return stageOf(architecture, (graph, input) => architecture.block(graph, input, index));
+export function transformerLayerStage(architecture: Architecture, index: number): Stage {
+  return stageOf(architecture, (graph, input) => architecture.transformerLayer(graph, input, index));
 }
 
 export function stagesOf(architecture: Architecture): Stage[] {
   return [
     embeddingStage(architecture),
-    ...Array.from({ length: architecture.blocks }, (_, index) => blockStage(architecture, index)),
+    ...Array.from({ length: architecture.depth }, (_, index) => transformerLayerStage(architecture, index)),
     stageOf(architecture, (graph, input) => architecture.head(graph, input)),
   ];
 }

@@ -1,5 +1,5 @@
 // Reads a checkpoint's tensors into native memory.
-import { LowbitError, notFinite } from '../errors.js';
+import { LowbitError, notFinite } from '../common/errors.js';
 import type { Manifest } from '../formats/manifest.js';
 import {
   allocateLayer,

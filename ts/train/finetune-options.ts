@@ -7,14 +7,14 @@ import {
   checkSeed,
   checkString,
   invalidArgument,
-} from '../arguments.js';
-import { LowbitError } from '../errors.js';
-import { LIMITS } from '../limits.js';
+} from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
+import { LIMITS } from '../common/limits.js';
 import { ENGINE_OPTIONS, type EngineOptions } from '../native/engine.js';
 import { usableMemory } from '../native/memory.js';
-import type { Recipe } from '../pipeline/recipe-schema.js';
-import type { JobOptions } from '../progress.js';
-import type { TextSource } from '../text-source.js';
+import type { Recipe } from '../recipes/schema.js';
+import type { JobOptions } from '../common/progress.js';
+import type { TextSource } from '../io/text-source.js';
 import type { TrainingSettings } from './trainer.js';
 
 export const LOSSES = ['next-token', 'distillation'] as const;

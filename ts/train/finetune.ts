@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { statIfPresent } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
@@ -9,14 +9,14 @@ import { type OpenedModel, openFloatModel, openModel, withEncoder } from '../mod
 import { type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
 import { savedBytes } from '../pipeline/saved-bytes.js';
-import type { ResolvedRecipe } from '../pipeline/presets.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
-import { resolveRecipe } from '../pipeline/recipe.js';
+import { resolveRecipe } from '../recipes/resolve.js';
 import { manifestOf, writeStage } from '../pipeline/stage-writer.js';
 import { pagesFor } from '../runtime/kv-cache.js';
 import { Network } from '../runtime/network.js';
 import { stagesOf } from '../runtime/stage.js';
-import { loadText } from '../text-source.js';
+import { loadText } from '../io/text-source.js';
 import {
   type CheckedOptions,
   checkFinetuneOptions,

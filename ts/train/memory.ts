@@ -1,5 +1,5 @@
-import { megabytes } from '../display.js';
-import { LowbitError } from '../errors.js';
+import { megabytes } from '../common/display.js';
+import { LowbitError } from '../common/errors.js';
 import type { Layer } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import type { Stage } from '../runtime/stage.js';

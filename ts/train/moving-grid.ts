@@ -1,8 +1,8 @@
-// StatQAT's quantizers as training uses them: a grid that is fitted again at each step, from one pass over its values.
+// StatQAT's quantizers as training uses them: a grid that is fitted again at each training step, from one pass over its values.
 import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { RowGrids, RowMeasure } from '../native/training-jobs.js';
-import { type Clipping, gaussianStep } from '../quantizers/gaussian.js';
+import { type Clipping, gaussianScale } from '../quantizers/gaussian.js';
 
 export const TRAINED_RULES = ['min-max', 'analytic', 'iterative'] as const;
 
@@ -23,10 +23,10 @@ const MEASURES: Record<TrainedRule, RowMeasure> = {
   iterative: 'levels',
 };
 
-const SMALLEST_STEP = 2 ** -100;
+const SMALLEST_SCALE = 2 ** -100;
 
-/** value = step * (level - zero) */
-type Placement = readonly [step: number, zero: number];
+/** value = scale * (level - zero) */
+type Placement = readonly [scale: number, zero: number];
 
 function pooled(sums: Float64Array, measure: RowMeasure): Float64Array {
   const all = new Float64Array(4);
@@ -38,10 +38,10 @@ function pooled(sums: Float64Array, measure: RowMeasure): Float64Array {
 }
 
 export class MovingGrid {
-  /** The steps, and under them the zeros. A step of 0 has not been fitted yet. */
+  /** The scales, and under them the zeros. A scale of 0 has not been fitted yet. */
   readonly placements: Matrix;
   readonly #top: number;
-  readonly #gaussianStep: number;
+  readonly #gaussianScale: number;
 
   /** `count` is 1 for a whole tensor, or its rows. */
   constructor(
@@ -52,14 +52,14 @@ export class MovingGrid {
   ) {
     this.placements = scope.matrix(2, count);
     this.#top = settings.levels.at(-1)!;
-    this.#gaussianStep = gaussianStep(settings.levels, settings.clipping);
+    this.#gaussianScale = gaussianScale(settings.levels, settings.clipping);
   }
 
   get grids(): RowGrids {
     return { ...this.settings.form, placements: this.placements };
   }
 
-  /** The iterative rule takes one step from where it stands. It starts from the analytic grid, as in appendix G. */
+  /** The iterative rule takes one iteration from where it stands. It starts from the analytic grid, as in appendix G. */
   async fit(values: Matrix): Promise<void> {
     const { rule } = this.settings;
     const isNew = this.placements.columnRange(0, 1).read()[0] === 0;
@@ -89,8 +89,8 @@ export class MovingGrid {
 
   #placed(wanted: number, centre: number): Placement {
     // A grid much narrower than its distance from zero would have a zero that no float holds well.
-    const step = Math.max(wanted, Math.abs(centre) / this.#top / 200, SMALLEST_STEP);
-    return [step, -centre / step];
+    const scale = Math.max(wanted, Math.abs(centre) / this.#top / 200, SMALLEST_SCALE);
+    return [scale, -centre / scale];
   }
 
   #covering(low: number, high: number): Placement {
@@ -102,10 +102,10 @@ export class MovingGrid {
   /** Algorithm 2. */
   #gaussian(mean: number, meanSquare: number): Placement {
     const centre = this.settings.shifted ? mean : 0;
-    return this.#placed(this.#gaussianStep * Math.sqrt(Math.max(meanSquare - centre ** 2, 0)), centre);
+    return this.#placed(this.#gaussianScale * Math.sqrt(Math.max(meanSquare - centre ** 2, 0)), centre);
   }
 
-  /** Algorithm 1, for the step and the shift at once. Nothing where all values took one level. */
+  /** Algorithm 1, for the scale and the shift at once. Nothing where all values took one level. */
   #leastSquares(
     mean: number,
     meanProduct: number,
@@ -114,7 +114,9 @@ export class MovingGrid {
   ): Placement | undefined {
     const { shifted } = this.settings;
     const level = shifted ? meanLevel : 0;
-    const step = (meanProduct - level * mean) / (meanSquaredLevel - level ** 2);
-    return step > 0 && step < Infinity ? this.#placed(step, shifted ? mean - step * level : 0) : undefined;
+    const scale = (meanProduct - level * mean) / (meanSquaredLevel - level ** 2);
+    return scale > 0 && scale < Infinity
+      ? this.#placed(scale, shifted ? mean - scale * level : 0)
+      : undefined;
   }
 }

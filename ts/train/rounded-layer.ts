@@ -1,10 +1,10 @@
 // A layer that trains in floats and runs packed. Its packed form is what gets saved, so no code is ever chosen twice.
 import { allocateLayer, type PackedLayer } from '../formats/packed-layer.js';
-import { gridLevels, scalarGrid } from '../formats/scalar-grid.js';
+import { gridLevels, scalarGrid } from '../codecs/scalar-grid.js';
 import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
-import { layoutFor } from '../pipeline/layer-layout.js';
-import type { LayerSettings } from '../pipeline/recipe-schema.js';
+import { layoutFor } from '../recipes/layer-layout.js';
+import type { LayerSettings } from '../recipes/schema.js';
 import { oddLevels } from '../quantizers/statistical.js';
 import { MovingGrid, type TrainedRule } from './moving-grid.js';
 

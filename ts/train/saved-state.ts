@@ -2,7 +2,7 @@
 import { createHash } from 'node:crypto';
 import { rename, rm, writeFile } from 'node:fs/promises';
 import { z } from 'zod';
-import { LowbitError, messageOf } from '../errors.js';
+import { LowbitError, messageOf } from '../common/errors.js';
 import { storeOf } from '../io/checkpoint.js';
 import { exists, fileError } from '../io/files.js';
 import { digestOf } from '../io/journal.js';

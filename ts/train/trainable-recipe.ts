@@ -1,8 +1,8 @@
 // Which recipes training can follow, and what it does with each layer.
-import { LowbitError } from '../errors.js';
-import { searchesActivations, searchesWeights, needsCalibration } from '../pipeline/needs.js';
-import type { ResolvedRecipe } from '../pipeline/presets.js';
-import type { LayerSettings } from '../pipeline/recipe-schema.js';
+import { LowbitError } from '../common/errors.js';
+import { searchesActivations, searchesWeights, needsCalibration } from '../recipes/needs.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
+import type { LayerSettings } from '../recipes/schema.js';
 import { isPackedCache } from '../formats/cache.js';
 import type { Layer } from '../runtime/graph.js';
 import { TRAINED_RULES } from './moving-grid.js';

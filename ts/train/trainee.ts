@@ -4,11 +4,10 @@ import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
-import { layoutFor } from '../pipeline/layer-layout.js';
-import type { ResolvedRecipe } from '../pipeline/presets.js';
-import { settingsByLayer } from '../pipeline/recipe.js';
-import type { LayerSettings } from '../pipeline/recipe-schema.js';
-import { type SolveContext, solveLayer } from '../pipeline/solve-layer.js';
+import { layoutFor } from '../recipes/layer-layout.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
+import { settingsByLayer } from '../recipes/resolve.js';
+import type { LayerSettings } from '../recipes/schema.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
 import type { Differentiable } from '../runtime/gradients.js';
 import { Graph, type Layer, wholeGraph } from '../runtime/graph.js';
@@ -21,6 +20,8 @@ import {
   type TensorStore,
   vectorTensors,
 } from '../runtime/tensors.js';
+import type { SolveContext } from '../solve/context.js';
+import { solveLayer } from '../solve/solve-layer.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';
 import { RoundedLayer } from './rounded-layer.js';
 import { checkTrainable, treatmentOf } from './trainable-recipe.js';

@@ -1,7 +1,7 @@
 // One training step after another.
-import { LowbitError } from '../errors.js';
+import { LowbitError } from '../common/errors.js';
 import type { Engine } from '../native/engine.js';
-import { Random } from '../random.js';
+import { Random } from '../common/random.js';
 import type { Batch } from '../runtime/batch.js';
 import type { StagePass } from '../runtime/gradients.js';
 import { pagesFor } from '../runtime/kv-cache.js';

@@ -1,9 +1,9 @@
 // The float weights of a rotated model (ts/models/rotated.ts), computed from the checkpoint as they are read.
-import { LowbitError } from '../errors.js';
-import { nextPaleyOrder } from '../formats/hadamard.js';
+import { LowbitError } from '../common/errors.js';
+import { nextPaleyOrder } from '../codecs/hadamard.js';
 import type { Rotation } from '../formats/manifest.js';
-import { LIMITS } from '../limits.js';
-import { blockFoldings, type Folding, rotatedArchitecture } from '../models/rotated.js';
+import { LIMITS } from '../common/limits.js';
+import { layerFoldings, type Folding, rotatedArchitecture } from '../models/rotated.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
@@ -148,8 +148,8 @@ export function rotatedModel(
   rotation: Rotation,
   seed: number,
 ): Checkpointed {
-  const foldings = Array.from({ length: architecture.blocks }, (_, index) =>
-    blockFoldings(architecture, rotation, index),
+  const foldings = Array.from({ length: architecture.depth }, (_, index) =>
+    layerFoldings(architecture, rotation, index),
   );
   const folder = new WeightFolder(engine, checkpoint, seed);
   return {

@@ -1,6 +1,6 @@
 // Smoothing divides each input channel by a factor, and multiplies the channel's weights by it.
-import { parseMinifloat } from '../formats/minifloat.js';
-import type { GridName } from '../formats/scalar-grid.js';
+import { parseMinifloat } from '../codecs/minifloat.js';
+import type { GridName } from '../codecs/scalar-grid.js';
 
 export const SMOOTHINGS = ['none', 'percentile', 'power', 'power-of-two', 'migration'] as const;
 

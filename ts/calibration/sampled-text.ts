@@ -1,0 +1,125 @@
+// Calibration text that a decoder writes itself.
+import { LowbitError } from '../common/errors.js';
+import type { JobOptions } from '../common/progress.js';
+import { Random } from '../common/random.js';
+import { evenSpans } from '../common/spans.js';
+import { samplerFor } from '../inference/sampling.js';
+import { type OpenedModel, specialTokens } from '../models/open.js';
+import { withScope } from '../native/memory.js';
+import { layoutFor } from '../recipes/layer-layout.js';
+import { PRESETS } from '../recipes/presets.js';
+import type { LayerSettings } from '../recipes/schema.js';
+import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { pagesFor } from '../runtime/kv-cache.js';
+import { Network } from '../runtime/network.js';
+import { type LayerSource, residentBytes } from '../runtime/parameters.js';
+import { readFloatRows } from '../runtime/tensors.js';
+import type { SolveContext } from '../solve/context.js';
+import { solveLayer } from '../solve/solve-layer.js';
+import type { CalibrationSize } from './text.js';
+
+const DRAFT_CACHE_BYTES = 2 ** 28;
+const LARGEST_8_BIT_DRAFT = 2 ** 29;
+
+/**
+ * Sampling needs every block for every token, so it runs on a quick integer copy of the model: 8 bits, or
+ * 4 in the blocks of a large one, which then takes about the memory of the finished model.
+ */
+function draftSettings({ architecture }: OpenedModel): (layer: Layer) => LayerSettings {
+  const weights = wholeGraph(architecture)
+    .graph.layers()
+    .reduce((sum, layer) => sum + layer.outputs * layer.inputs, 0);
+  const { embedding: rotated, activations } = PRESETS.get('default')!;
+  return ({ role }) => ({
+    ...rotated,
+    weights: { ...rotated.weights, bits: role === 'block' && weights > LARGEST_8_BIT_DRAFT ? 4 : 8 },
+    scales: { ...rotated.scales, rule: 'min-max' },
+    // A head's input can have outliers that INT8 does not survive without calibrated smoothing.
+    activations: role === 'block' ? activations : rotated.activations,
+  });
+}
+
+/** The sequences that are sampled at once, each of which fills so many bytes of the cache. */
+function draftBatch(samples: number, cacheBytes: number): number {
+  return Math.min(samples, 64, Math.max(8, Math.floor(DRAFT_CACHE_BYTES / cacheBytes)));
+}
+
+/** The memory of that copy, and of its cache. */
+export function draftBytes(model: OpenedModel, { samples, length }: CalibrationSize): number {
+  const { graph } = wholeGraph(model.architecture);
+  const settingsOf = draftSettings(model);
+  const cacheBytes = 2 * length * graph.cachedValues();
+  return graph
+    .layers()
+    .reduce(
+      (sum, layer) => sum + residentBytes(layoutFor(settingsOf(layer), layer)!),
+      cacheBytes * draftBatch(samples, cacheBytes),
+    );
+}
+
+function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
+  const settingsOf = draftSettings(model);
+  return {
+    layout: (layer) => layoutFor(settingsOf(layer), layer),
+    packed: (scope, layer) =>
+      withScope(async (temporary) =>
+        solveLayer(
+          context,
+          scope,
+          await readFloatRows(context.engine, temporary, model.checkpoint, layer),
+          settingsOf(layer),
+        ),
+      ),
+  };
+}
+
+/** Text that the model writes at temperature 1, from its start token. */
+export async function sampledWindows(
+  model: OpenedModel,
+  { samples, length }: CalibrationSize,
+  context: SolveContext & JobOptions,
+): Promise<Int32Array[]> {
+  const { engine, onProgress, signal } = context;
+  const random = new Random(context.seed, 2);
+  const [start] = [...specialTokens(model, 'bos_token_id'), ...specialTokens(model, 'eos_token_id')];
+  const sequences = Array.from({ length: samples }, () => ({
+    tokens: [start ?? random.below(model.architecture.vocabulary)],
+    pages: [] as number[],
+    sampler: samplerFor({ temperature: 1, seed: random.word() }),
+  }));
+  const together = (pageBytes: number): number => draftBatch(samples, pageBytes * pagesFor(length));
+  const network = await Network.load(engine, model, model.architecture, {
+    source: draftLayers(model, context),
+    kvCache: 'float16',
+    cachePages: (pageBytes) => together(pageBytes) * pagesFor(length),
+    onProgress,
+    signal,
+  });
+  try {
+    const report = (done: number): void => onProgress?.({ stage: 'sample', done, total: samples * length });
+    report(0);
+    for (const { first, count } of evenSpans(samples, together(network.cache.pageBytes))) {
+      const batch = sequences.slice(first, first + count);
+      for (let position = 0; position < length - 1; position++) {
+        signal?.throwIfAborted();
+        for (const { pages } of batch) network.cache.grow(pages, position + 1);
+        const { logits, done } = network.step(
+          batch.map(({ tokens, pages }) => ({ tokens: tokens.slice(-1), position, pages, outputs: 1 })),
+        );
+        const samplers = batch.map(({ sampler, tokens }) => sampler(tokens, 1));
+        const [sampled] = await Promise.all([engine.run('sample', { logits, samplers }), done]);
+        if (sampled.includes(-1))
+          throw new LowbitError(
+            'NOT_FINITE',
+            'The tensor "logits" holds NaN or infinity while sampling calibration text.',
+          );
+        batch.forEach(({ tokens }, row) => tokens.push(sampled[row]!));
+        report(first * length + count * (position + 2));
+      }
+      for (const { pages } of batch) network.cache.release(pages);
+    }
+    return sequences.map(({ tokens }) => Int32Array.from(tokens));
+  } finally {
+    network.release();
+  }
+}

@@ -1,0 +1,152 @@
+// Windows of calibration tokens, from the user's text.
+import { LowbitError } from '../common/errors.js';
+import { sumOf } from '../common/numbers.js';
+import { Random } from '../common/random.js';
+import { evenSpans } from '../common/spans.js';
+import { type OpenedModel, withEncoder } from '../models/open.js';
+import type { SolveContext } from '../solve/context.js';
+
+export interface CalibrationSize {
+  samples: number;
+  length: number;
+}
+
+type Sampling = Omit<SolveContext, 'engine'>;
+
+/** More than any ordinary text needs for a token. */
+const CHARACTERS_PER_TOKEN = 12;
+
+function unmarked(tokens: Int32Array, marks: Int32Array): number[] {
+  return [...tokens].filter((token) => !marks.includes(token));
+}
+
+function enclosed(tokens: readonly number[], marks: Int32Array, length: number): Int32Array {
+  return Int32Array.from([
+    ...marks.slice(0, 1),
+    ...tokens.slice(0, Math.max(0, length - marks.length)),
+    ...marks.slice(1),
+  ]).slice(0, length);
+}
+
+/** Half of any English text is words like these. */
+const COMMON_WORDS =
+  'the the the of of and and a a to to in in is it that was for on with as he she they you at by not are be from but this , , , ,';
+
+/** An encoder cannot write text. Random tokens still show which channels are loud, and which move together. */
+export function randomWindows(
+  model: OpenedModel,
+  { samples, length }: CalibrationSize,
+  context: Sampling,
+): Promise<Int32Array[]> {
+  const random = new Random(context.seed, 3);
+  context.warn('This encoder was calibrated on random tokens. Calibration text gives a better model.');
+  return withEncoder(model, async (encode) => {
+    const marks = await encode('');
+    const common = unmarked(await encode(COMMON_WORDS), marks);
+    const stop = unmarked(await encode('.'), marks);
+    const token = (): number =>
+      common[random.below(2 * common.length + 1)] ?? random.below(model.architecture.vocabulary);
+    const draw = (): number[] => [
+      ...Array.from({ length: Math.ceil(length ** random.uniform()) }, token),
+      ...stop,
+    ];
+    return Array.from({ length: samples }, () => enclosed(draw(), marks, length));
+  });
+}
+
+function nonEmpty(windows: readonly Int32Array[]): Int32Array[] {
+  const kept = windows.filter((window) => window.length > 0);
+  if (kept.length === 0) throw new LowbitError('INVALID_TEXT', 'The calibration text is empty.');
+  return kept;
+}
+
+/** The end of a line, or of a sentence. */
+const SENTENCE_END = /[.!?]["')\]]?\s+|[。！？]|[\r\n]\s*/;
+
+/**
+ * An encoder reads short texts, in which its opening and closing tokens weigh much. So it calibrates on sentences:
+ * the first that starts in each of `samples` equal stretches of the text, or all that a short text has.
+ */
+export function sentencesOfText(
+  model: OpenedModel,
+  text: string,
+  { samples, length }: CalibrationSize,
+  context: Sampling,
+): Promise<Int32Array[]> {
+  const endFrom = (first: number): number => {
+    const ahead = text.slice(first, first + (length * CHARACTERS_PER_TOKEN) / 2);
+    const found = SENTENCE_END.exec(ahead);
+    return first + (found ? found.index + found[0].length : ahead.length);
+  };
+  return withEncoder(model, async (encode) => {
+    const marks = await encode('');
+    const windows: Int32Array[] = [];
+    for (let next = 0; next < text.length && windows.length < samples;) {
+      context.signal?.throwIfAborted();
+      const stretch = Math.floor((windows.length * text.length) / samples);
+      const first = next < stretch ? endFrom(stretch) : next;
+      next = endFrom(first);
+      const tokens = unmarked(await encode(text.slice(first, next).trim()), marks);
+      if (tokens.length > 0) windows.push(enclosed(tokens, marks, length));
+    }
+    if (windows.length < 0.9 * samples)
+      context.warn(
+        `The calibration text has ${windows.length} sentences, fewer than the ${samples} asked for.`,
+      );
+    return nonEmpty(windows);
+  });
+}
+
+/** One window from each of `samples` equal stretches of the text. A short text gives fewer, and all its tokens. */
+export function windowsOfText(
+  model: OpenedModel,
+  text: string,
+  { samples, length }: CalibrationSize,
+  context: Sampling,
+): Promise<Int32Array[]> {
+  const random = new Random(context.seed, 1);
+  const spread = (total: number, size: number): number[] => {
+    const stretch = Math.floor(total / samples);
+    return Array.from({ length: samples }, (_, index) => index * stretch + random.below(stretch - size + 1));
+  };
+  return withEncoder(model, async (encode) => {
+    const reach = length * CHARACTERS_PER_TOKEN;
+    let windows: Int32Array[] = [];
+    if (text.length >= 4 * samples * reach) {
+      // Only the parts of a long text that are used get tokenized.
+      for (const first of spread(text.length, reach)) {
+        context.signal?.throwIfAborted();
+        windows.push(
+          (await encode(text.slice(first, first + reach).replace(/^\S{0,32}(?=\s)/, ''))).slice(0, length),
+        );
+      }
+    } else {
+      const tokens = await encode(text);
+      const enough = tokens.length >= samples * length;
+      const starts = enough
+        ? spread(tokens.length, length)
+        : evenSpans(tokens.length, length).map((span) => span.first);
+      windows = starts.map((first) => tokens.slice(first, first + length));
+      if (!enough)
+        context.warn(
+          `The calibration text has ${tokens.length} tokens, fewer than the ${samples * length} asked for.`,
+        );
+    }
+    return nonEmpty(windows);
+  });
+}
+
+/** Whole windows, spread evenly, with about `tokens` between them. At least one. */
+export function spreadWindows(windows: readonly Int32Array[], tokens: number): Int32Array[] {
+  const share = tokens / sumOf(windows, ({ length }) => length);
+  const count = Math.min(windows.length, Math.max(1, Math.floor(share * windows.length + 1e-9)));
+  return Array.from({ length: count }, (_, at) => windows[Math.floor((at * windows.length) / count)]!);
+}
+
+/** The same, for predicting next tokens: each has at least 2 tokens, and at most `tokens`. */
+export function someWindows(windows: readonly Int32Array[], tokens: number): Int32Array[] {
+  const usable = windows.filter((window) => window.length > 1);
+  if (usable.length === 0)
+    throw new LowbitError('INVALID_TEXT', 'A search on next tokens needs windows of at least 2 tokens.');
+  return spreadWindows(usable, tokens).map((window) => window.subarray(0, tokens));
+}

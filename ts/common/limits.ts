@@ -1,0 +1,19 @@
+/** Sizes past these are refused before anything is allocated. docs/inputs.md lists them. */
+export const LIMITS = {
+  /** The longest row whose INT8 products fit 32 bits. */
+  inputs: 131_072,
+  outputs: 4_194_304,
+  depth: 1024,
+  headSize: 1024,
+  context: 2 ** 24,
+  /** Values in one array that crosses the library's interface. */
+  tensorValues: 2 ** 30,
+  calibrationTokens: 2 ** 24,
+  trainingSteps: 1_000_000,
+  /** In one training pass. */
+  batchTokens: 2 ** 20,
+  /** No token of a real vocabulary is longer, so text past this much for each position need not be tokenized. */
+  charactersPerToken: 256,
+  threads: 1024,
+  comparedRecipes: 64,
+} as const;

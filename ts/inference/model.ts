@@ -1,0 +1,265 @@
+// The public face of a loaded model.
+import { checkInteger, checkOptions, invalidArgument } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
+import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
+import { MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
+import { LIMITS } from '../common/limits.js';
+import { missingTokenizer, type OpenedModel, openModel, specialTokens } from '../models/open.js';
+import type { SentenceSettings } from '../models/sentence-settings.js';
+import { chooseDevice, Engine, ENGINE_OPTIONS, type EngineOptions, memoryOf } from '../native/engine.js';
+import { PAGE_TOKENS } from '../native/operations.js';
+import type { JobOptions } from '../common/progress.js';
+import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
+import { Network } from '../runtime/network.js';
+import {
+  checkGenerateOptions,
+  type GenerateOptions,
+  Generation,
+  streamOf,
+  type TokenStream,
+} from './generation.js';
+import { embedTexts } from './embedding.js';
+import type { Architecture } from '../runtime/graph.js';
+import { pagesFor } from '../runtime/kv-cache.js';
+import { Scheduler, type SchedulerLimits } from './scheduler.js';
+
+export interface LoadOptions extends EngineOptions, JobOptions {
+  /** Sequences that share a forward pass. Defaults to 32. */
+  maxBatch?: number;
+  /** Requests that may wait beyond those, before `QUEUE_FULL`. Defaults to 1024. */
+  maxQueue?: number;
+  /** The most memory that the KV cache may grow to. Defaults to a quarter of what the process may use, or of the GPU's. */
+  maxCacheBytes?: number;
+  /** Defaults to the format that the model was saved with, or `float32` for a float checkpoint. */
+  kvCache?: CacheFormat;
+}
+
+export type TokenIds = readonly number[] | Int32Array | Uint32Array | Uint16Array;
+
+/** Text, token ids, or messages for the model's chat template. */
+export type Prompt = string | TokenIds | readonly ChatMessage[];
+
+export interface ModelStats {
+  running: number;
+  waiting: number;
+  /** Held by sequences now. */
+  cacheBytes: number;
+  maxCacheBytes: number;
+}
+
+export interface Model {
+  /** The longest sequence that the model and its KV cache allow. */
+  readonly contextLength: number;
+  readonly vocabularySize: number;
+  /** Streams a continuation. Concurrent calls share forward passes. Work starts at the first `next()`. */
+  generate(prompt: Prompt, options?: GenerateOptions): TokenStream;
+  /** One row of `vocabularySize` values for each token. */
+  logits(ids: TokenIds, options?: { signal?: AbortSignal }): Promise<Float32Array>;
+  /** Encoders only: a vector for each text, pooled and normalised as the checkpoint says. Longer texts are cut. */
+  embed(texts: readonly string[], options?: { signal?: AbortSignal }): Promise<Float32Array[]>;
+  /** With the special tokens that the tokenizer adds to a prompt. */
+  encode(text: string): Promise<number[]>;
+  /** Through the model's chat template. The text of a special token inside a message stays text. */
+  encodeChat(messages: readonly ChatMessage[], options?: ChatOptions): Promise<number[]>;
+  decode(ids: TokenIds): string;
+  stats(): ModelStats;
+  /** Fails the requests under way with `DISPOSED`, and frees memory and threads. Harmless twice. */
+  dispose(): Promise<void>;
+}
+
+export async function loadModel(folderOrName: string, options: LoadOptions = {}): Promise<Model> {
+  checkOptions(options, [
+    ...ENGINE_OPTIONS,
+    'maxBatch',
+    'maxQueue',
+    'maxCacheBytes',
+    'kvCache',
+    'onProgress',
+    'signal',
+  ]);
+  checkCacheFormat(options.kvCache);
+  const limits: SchedulerLimits = {
+    maxBatch: checkInteger('maxBatch', options.maxBatch ?? 32, 1, 1024),
+    maxQueue: checkInteger('maxQueue', options.maxQueue ?? 1024, 0, 65_536),
+  };
+  const cacheBytes = checkInteger(
+    'maxCacheBytes',
+    options.maxCacheBytes ?? Math.floor(memoryOf(chooseDevice(options)) / 4),
+    1,
+    2 ** 42,
+  );
+  const engine = new Engine(options);
+  let tokenizer: Tokenizer | undefined;
+  try {
+    const opened = await openModel(folderOrName, options);
+    tokenizer = await Tokenizer.load(opened.checkpoint.folder);
+    const cachePages = (pageBytes: number): number => {
+      if (cacheBytes < pageBytes)
+        throw invalidArgument('maxCacheBytes', `at least one page of ${pageBytes} bytes`, cacheBytes);
+      return Math.min(
+        Math.floor(cacheBytes / pageBytes),
+        (pagesFor(opened.architecture.context) + 1) * limits.maxBatch,
+      );
+    };
+    const network = await Network.load(engine, opened, opened.architecture, { ...options, cachePages });
+    return new LoadedModel(opened, network, tokenizer, limits);
+  } catch (error) {
+    await Promise.all([engine.close(), tokenizer?.dispose()]);
+    throw error;
+  }
+}
+
+/** Memory and the engine's threads go with the last reference to a model, but a worker thread does not. */
+const undisposed = new FinalizationRegistry<Tokenizer>((tokenizer) => void tokenizer.dispose());
+
+class LoadedModel implements Model {
+  readonly contextLength: number;
+  readonly vocabularySize: number;
+  readonly #folder: string;
+  readonly #sentences: SentenceSettings | undefined;
+  readonly #textsAtOnce: number;
+  readonly #network: Network;
+  readonly #scheduler: Scheduler;
+  readonly #tokenizer: Tokenizer | undefined;
+  readonly #endTokens: readonly number[];
+  #disposal: Promise<void> | undefined;
+
+  constructor(
+    opened: OpenedModel,
+    network: Network,
+    tokenizer: Tokenizer | undefined,
+    limits: SchedulerLimits,
+  ) {
+    this.contextLength = Math.min(
+      opened.sentences?.maxTokens ?? opened.architecture.context,
+      network.cache.capacity * PAGE_TOKENS,
+    );
+    this.vocabularySize = opened.architecture.vocabulary;
+    this.#sentences = opened.sentences;
+    // Twice a batch, so that the next texts are tokenized while these are computed.
+    this.#textsAtOnce = limits.maxBatch + Math.min(limits.maxBatch, limits.maxQueue);
+    this.#folder = opened.checkpoint.folder;
+    this.#network = network;
+    this.#scheduler = new Scheduler(network, limits);
+    this.#tokenizer = tokenizer;
+    this.#endTokens = specialTokens(opened, 'eos_token_id');
+    if (tokenizer) undisposed.register(this, tokenizer);
+  }
+
+  generate(prompt: Prompt, options: GenerateOptions = {}): TokenStream {
+    return streamOf(this.#scheduler, async () => {
+      this.#checkOpen('decoder');
+      const settings = checkGenerateOptions(options);
+      if (settings.stops.length > 0) this.#requireTokenizer();
+      const tokens = this.#checkSequence(await this.#tokensOf(prompt));
+      // The last token is never fed back, so it needs no position.
+      settings.maxTokens = Math.min(settings.maxTokens, this.contextLength - tokens.length + 1);
+      return settings.maxTokens > 0
+        ? new Generation(tokens, settings, this.#endTokens, this.#tokenizer?.stream(tokens))
+        : undefined;
+    });
+  }
+
+  async logits(ids: TokenIds, options: { signal?: AbortSignal } = {}): Promise<Float32Array> {
+    this.#checkOpen('decoder');
+    checkOptions(options, ['signal']);
+    return this.#scheduler.outputsOf(this.#checkSequence(ids), options.signal);
+  }
+
+  async embed(texts: readonly string[], options: { signal?: AbortSignal } = {}): Promise<Float32Array[]> {
+    this.#checkOpen('encoder');
+    checkOptions(options, ['signal']);
+    const settings = { ...this.#sentences!, maxTokens: this.contextLength, atOnce: this.#textsAtOnce };
+    return embedTexts(this.#scheduler, this.#requireTokenizer(), texts, settings, options.signal);
+  }
+
+  async encode(text: string): Promise<number[]> {
+    this.#checkOpen();
+    if (typeof text !== 'string') throw invalidArgument('text', 'a string', text);
+    return Array.from(await this.#requireTokenizer().encode(text));
+  }
+
+  async encodeChat(messages: readonly ChatMessage[], options: ChatOptions = {}): Promise<number[]> {
+    this.#checkOpen();
+    const { conversation, length } = toConversation(messages, options);
+    this.#checkTextLength(length);
+    return Array.from(await this.#requireTokenizer().encodeChat(conversation));
+  }
+
+  decode(ids: TokenIds): string {
+    this.#checkOpen();
+    return this.#requireTokenizer().decode(this.#checkIds(ids));
+  }
+
+  stats(): ModelStats {
+    const { usedPages, capacity, pageBytes } = this.#network.cache;
+    return {
+      ...this.#scheduler.load,
+      cacheBytes: usedPages * pageBytes,
+      maxCacheBytes: capacity * pageBytes,
+    };
+  }
+
+  dispose(): Promise<void> {
+    return (this.#disposal ??= this.#release());
+  }
+
+  async #release(): Promise<void> {
+    await Promise.all([this.#scheduler.close(disposed()), this.#tokenizer?.dispose()]);
+    await this.#network.engine.close();
+    this.#network.release();
+  }
+
+  #checkOpen(kind?: Architecture['kind']): void {
+    if (this.#disposal) throw disposed();
+    if (kind === undefined || kind === this.#network.architecture.kind) return;
+    const use =
+      kind === 'decoder' ? 'an encoder, so it has embed()' : 'a decoder, so it has generate() and logits()';
+    throw new LowbitError('UNSUPPORTED_MODEL', `${this.#folder} is ${use} instead.`);
+  }
+
+  #requireTokenizer(): Tokenizer {
+    return this.#tokenizer ?? missingTokenizer(this.#folder);
+  }
+
+  async #tokensOf(prompt: Prompt): Promise<TokenIds> {
+    if (isConversation(prompt)) return this.encodeChat(prompt);
+    if (typeof prompt !== 'string') return prompt;
+    if (prompt === '') throw invalidArgument('the prompt', 'not empty', prompt);
+    this.#checkTextLength(prompt.length);
+    return this.#requireTokenizer().encode(prompt);
+  }
+
+  #checkTextLength(characters: number): void {
+    const most = Math.min(this.contextLength * LIMITS.charactersPerToken, MAX_ENCODE_LENGTH);
+    if (characters > most) throw this.#tooLong(`${characters} characters`);
+  }
+
+  #tooLong(size: string): LowbitError {
+    const cause =
+      !this.#sentences && this.contextLength < this.#network.architecture.context
+        ? ' that maxCacheBytes allows'
+        : '';
+    return new LowbitError(
+      'LIMIT_EXCEEDED',
+      `The prompt has ${size}, more than the context of ${this.contextLength} tokens${cause}.`,
+    );
+  }
+
+  #checkIds(ids: TokenIds): number[] {
+    if (!Array.isArray(ids) && !ArrayBuffer.isView(ids))
+      throw invalidArgument('the tokens', 'an array of ids', ids);
+    return Array.from(ids, (id, index) => checkInteger(`token ${index}`, id, 0, this.vocabularySize - 1));
+  }
+
+  #checkSequence(ids: TokenIds): number[] {
+    if (ids?.length > this.contextLength) throw this.#tooLong(`${ids.length} tokens`);
+    const tokens = this.#checkIds(ids);
+    if (tokens.length === 0) throw invalidArgument('the prompt', 'not empty', ids);
+    return tokens;
+  }
+}
+
+function disposed(): LowbitError {
+  return new LowbitError('DISPOSED', 'The model has been disposed of.');
+}

@@ -1,0 +1,54 @@
+// The errors of a packed layer where the float model uses it: in a product, or as a table that is looked up.
+import type { PackedLayer } from '../../formats/packed-layer.js';
+import { type Matrix, type Scope, withScope } from '../../native/memory.js';
+import type { Batch } from '../../runtime/batch.js';
+import { Arena, StagePass } from '../../runtime/gradients.js';
+import { type EmbedNode, Graph, type LinearNode } from '../../runtime/graph.js';
+import { layersInMemory, loadParameters } from '../../runtime/parameters.js';
+import { type ModelJob, readFloatRows } from '../../runtime/tensors.js';
+import { type OutputErrors, productErrors } from '../../solve/product-errors.js';
+import { WeightPieces } from '../../solve/weight-pieces.js';
+
+/** Of the rows that a batch looks up in a table. */
+async function lookupErrors(
+  { engine, model, signal }: ModelJob,
+  scope: Scope,
+  { layer, index }: EmbedNode,
+  packed: PackedLayer,
+  batch: Batch,
+): Promise<OutputErrors> {
+  const graph = new Graph();
+  const stage = { graph, output: graph.embed(layer, index) };
+  const rows = batch.tokens.length;
+  const lookUp = (layers: [string, PackedLayer][]): Promise<Matrix> =>
+    withScope(async (temporary) => {
+      const source = layersInMemory(new Map(layers));
+      const pass = new StagePass(
+        engine,
+        stage,
+        new Arena(temporary, rows, 0),
+        undefined,
+        scope.spreadMatrix(rows, layer.inputs),
+      );
+      await pass.forward(await loadParameters(engine, temporary, model, graph, { source, signal }), batch);
+      return pass.output;
+    });
+  const [outputs, errors] = [await lookUp([[layer.name, packed]]), await lookUp([])];
+  await engine.run('combine', { a: 1, x: errors, b: -1, y: outputs, output: errors });
+  return { first: 0, outputs, errors };
+}
+
+/** Of one use of a layer, in a pass of the float model that has gone forward. */
+export async function* errorsAt(
+  job: ModelJob,
+  scope: Scope,
+  node: EmbedNode | LinearNode,
+  packed: PackedLayer,
+  pass: StagePass,
+  batch: Batch,
+): AsyncGenerator<OutputErrors> {
+  if (node.kind === 'embed') return yield await lookupErrors(job, scope, node, packed, batch);
+  const rows = await readFloatRows(job.engine, scope, job.model.checkpoint, node.layer);
+  const pieces = new WeightPieces(job, scope, rows, batch.tokens.length);
+  yield* productErrors(job.engine, scope, pieces, packed, pass.valueOf(node.operands[0]!));
+}

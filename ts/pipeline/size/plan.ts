@@ -1,0 +1,108 @@
+// Spends a size budget. A layer's loss in any format is taken to be its measured loss in one, times the ratio of their noise.
+import { LowbitError } from '../../common/errors.js';
+import type { OpenedModel } from '../../models/open.js';
+import { allocate } from '../../quantizers/allocation.js';
+import { type Layer, wholeGraph } from '../../runtime/graph.js';
+import type { Checkpointed } from '../../runtime/tensors.js';
+import type { ResolvedRecipe } from '../../recipes/presets.js';
+import { applyChanges, layersWithOwnBits, settingsByLayer } from '../../recipes/resolve.js';
+import type { LayerChanges, LayerSettings } from '../../recipes/schema.js';
+import { layerBytes, otherBytes } from '../saved-bytes.js';
+import { measureSensitivities, type SensitivityJob } from './sensitivity.js';
+import { bytesAllowed, type SizeBudget } from './budget.js';
+import { bestFormats, GaussianNoise, otherWidths, probeOf, pyramids } from './candidates.js';
+
+interface Candidate {
+  changes: LayerChanges;
+  settings: LayerSettings;
+  bytes: number;
+}
+
+export interface SizeRequest {
+  budget: SizeBudget;
+  source: OpenedModel;
+  /** The source, rotated if the recipe says so. */
+  model: Checkpointed;
+  recipe: ResolvedRecipe;
+  /** Whether the user chose the recipe, whose formats then stay. */
+  keepsFormats: boolean;
+}
+
+export class SizePlan {
+  /** The most that the files will take. */
+  readonly bytes: number;
+  /** By layer of the source. */
+  readonly probes: ReadonlyMap<string, LayerSettings>;
+  /** Of the head alone, on which pyramids lose more than their noise says. */
+  readonly #pyramidProbes = new Map<string, LayerSettings>();
+  readonly #candidates = new Map<Layer, Candidate[]>();
+  readonly #forLayers: number;
+
+  /** Refuses a budget that nothing fits. */
+  constructor(private readonly request: SizeRequest) {
+    const { budget, source, model, recipe, keepsFormats } = request;
+    const { graph } = wholeGraph(model.architecture);
+    const inherited = settingsByLayer(recipe, graph.layers());
+    const fixed = layersWithOwnBits(recipe, new Set(inherited.keys()));
+    const other = otherBytes(model);
+    let [least, most] = [other, other];
+    for (const layer of graph.layers()) {
+      const own = inherited.get(layer.name)!;
+      const tried = fixed.has(layer.name)
+        ? [{}]
+        : keepsFormats
+          ? otherWidths(own, layer)
+          : bestFormats(layer);
+      const candidates = tried.map((changes) => {
+        const settings = applyChanges(own, changes);
+        return { changes, settings, bytes: layerBytes(model, layer, settings) };
+      });
+      this.#candidates.set(layer, candidates);
+      least += Math.min(...candidates.map(({ bytes }) => bytes));
+      most += Math.max(...candidates.map(({ bytes }) => bytes));
+    }
+    const parameters = graph.parameters();
+    this.bytes = Math.min(bytesAllowed(budget, parameters), most);
+    if (this.bytes < least) {
+      const bits = (Math.ceil((800 * least) / parameters) / 100).toFixed(2);
+      throw new LowbitError(
+        'INVALID_ARGUMENT',
+        `Expected size to be at least ${Math.ceil(least / 1000)}kB, or ${bits}bpw, for this model` +
+          `${keepsFormats ? ' and recipe' : ''}, but it allows ${this.bytes} bytes.`,
+      );
+    }
+    this.#forLayers = this.bytes - other;
+    const ofSource = settingsByLayer(recipe, wholeGraph(source.architecture).graph.layers());
+    this.probes = new Map([...ofSource].map(([name, settings]) => [name, probeOf(settings)]));
+    for (const { name, role } of graph.layers())
+      if (role === 'head' && !keepsFormats)
+        this.#pyramidProbes.set(name, applyChanges(this.probes.get(name)!, pyramids(3)));
+  }
+
+  /** The recipe, with an override for each layer that had a choice. */
+  async choose(job: Omit<SensitivityJob, 'model' | 'probes'>): Promise<ResolvedRecipe> {
+    const { source, recipe } = this.request;
+    const probes = [this.probes, this.#pyramidProbes];
+    const costs = await measureSensitivities({ ...job, model: source, probes });
+    const noise = new GaussianNoise(job);
+    const lossOf = async (layer: Layer, settings: LayerSettings): Promise<number> => {
+      const probe = Number(settings.weights.format === 'pyramid' && this.#pyramidProbes.has(layer.name));
+      const cost = costs[probe]!.get(layer.name) ?? 0;
+      const weight = cost && cost / (await noise.of(probes[probe]!.get(layer.name)!, layer));
+      // A layer that the calibration text does not reach still takes the bytes that are left over.
+      return Math.max(weight, 1e-9) * (await noise.of(settings, layer));
+    };
+    const items = [];
+    for (const [layer, candidates] of this.#candidates) {
+      const choices = [];
+      for (const { settings, bytes } of candidates)
+        choices.push({ bytes, loss: await lossOf(layer, settings) });
+      items.push(choices);
+    }
+    const taken = await allocate(items, this.#forLayers);
+    const chosen = [...this.#candidates].flatMap(([{ name }, candidates], index) =>
+      candidates.length > 1 ? [{ layers: name, ...candidates[taken[index]!]!.changes }] : [],
+    );
+    return { ...recipe, overrides: [...recipe.overrides, ...chosen] };
+  }
+}

@@ -1,0 +1,229 @@
+import { blockSettings, type BlockType } from '../formats/gguf-types.js';
+import type { CacheFormat } from '../formats/cache.js';
+import type { RotationSettings } from '../transforms/rotation.js';
+import type {
+  CalibrationMode,
+  LayerOverride,
+  LayerSettings,
+  OperandSettings,
+  SearchSettings,
+} from './schema.js';
+
+/** A recipe with nothing left to inherit. The settings at the top are those of the blocks. */
+export interface ResolvedRecipe extends LayerSettings {
+  version: 1;
+  head: LayerSettings;
+  embedding: LayerSettings;
+  positions: LayerSettings;
+  overrides: LayerOverride[];
+  attention: OperandSettings;
+  calibration: { mode: CalibrationMode };
+  kvCache: { format: CacheFormat };
+  rotation: RotationSettings;
+  clipSearch: SearchSettings;
+  sameBits: boolean;
+}
+
+const unrounded: OperandSettings = { format: 'float', bits: 8, minifloat: 'standard' };
+
+const rtn: LayerSettings = {
+  transforms: {
+    smoothing: 'none',
+    percentile: 99.5,
+    alpha: 0.25,
+    maxShift: 'half',
+    hadamard: false,
+    hadamardOrder: 'overlapping',
+  },
+  weights: {
+    format: 'integer',
+    bits: 4,
+    groupSize: 128,
+    symmetric: false,
+    minifloat: 'standard',
+    levels: 'uniform',
+    gainBits: 16,
+    split: 'halved',
+  },
+  codebooks: { dimensions: 2, cost: 0.125, rank: 'full', seeding: 'mahalanobis', iterations: 50 },
+  scales: { rule: 'min-max', clipping: 'exact', powerOfTwo: false, metric: 'squared-error' },
+  rounding: { method: 'nearest', order: 'group-aware', damping: 0.01, seesMinifloat: true },
+  activations: { ...unrounded, scale: 'per-token', rule: 'min-max', clip: 1, groupSize: 128 },
+  afterwards: { correction: 'none', codebookUpdate: 0 },
+};
+
+const withFeedback: LayerSettings = { ...rtn, rounding: { ...rtn.rounding, method: 'error-feedback' } };
+
+/** In the order that other tools run it in, which has the least error in each layer. */
+const gptq: LayerSettings = { ...rtn, rounding: { ...withFeedback.rounding, order: 'activation' } };
+
+const dgq: LayerSettings = {
+  ...rtn,
+  transforms: { ...rtn.transforms, smoothing: 'percentile' },
+  weights: { ...rtn.weights, format: 'dual-grained' },
+  scales: { ...rtn.scales, rule: 'output-error' },
+  activations: { ...rtn.activations, format: 'integer' },
+};
+
+const optimalScale: LayerSettings = {
+  ...rtn,
+  scales: { ...rtn.scales, rule: 'optimal' },
+  activations: { ...dgq.activations, scale: 'static', rule: 'optimal' },
+  afterwards: { ...rtn.afterwards, correction: 'channel' },
+};
+
+const statqat: LayerSettings = {
+  ...rtn,
+  weights: { ...rtn.weights, format: 'levels', groupSize: 'row' },
+  scales: { ...rtn.scales, rule: 'iterative' },
+};
+
+const fp4: LayerSettings = {
+  ...rtn,
+  transforms: { ...rtn.transforms, smoothing: 'power-of-two' },
+  weights: { ...rtn.weights, format: 'minifloat', groupSize: 'row', symmetric: true, minifloat: 'search' },
+  scales: dgq.scales,
+  activations: {
+    ...rtn.activations,
+    format: 'minifloat',
+    bits: 4,
+    minifloat: 'search',
+    scale: 'static',
+    rule: 'output-error',
+  },
+};
+
+const fp4Table: LayerSettings = {
+  ...rtn,
+  weights: { ...fp4.weights, minifloat: 'standard' },
+  scales: optimalScale.scales,
+};
+
+const dpq: LayerSettings = {
+  ...withFeedback,
+  weights: { ...rtn.weights, format: 'dual-precision' },
+  scales: { ...rtn.scales, rule: 'grid-search', powerOfTwo: true },
+  activations: { ...rtn.activations, format: 'minifloat', scale: 'static' },
+};
+
+const gptvq: LayerSettings = {
+  ...withFeedback,
+  // The paper has no rotation. A book of few entries cannot also cover outliers, so it pays well here.
+  transforms: { ...rtn.transforms, hadamard: true },
+  weights: { ...rtn.weights, format: 'codebook', bits: 3, groupSize: 'row' },
+  activations: dgq.activations,
+  afterwards: { ...rtn.afterwards, codebookUpdate: 8 },
+};
+
+const pvq: LayerSettings = {
+  ...withFeedback,
+  transforms: { ...rtn.transforms, hadamard: true },
+  weights: { ...rtn.weights, format: 'pyramid', bits: 3 },
+  activations: dgq.activations,
+};
+
+const gbs: LayerSettings = {
+  ...withFeedback,
+  transforms: { ...rtn.transforms, hadamard: true },
+  weights: { ...rtn.weights, groupSize: 'row', symmetric: true },
+  scales: { ...rtn.scales, rule: 'grid-search' },
+  // The ratio is QuaRot's, for when the search is turned off.
+  activations: { ...dgq.activations, bits: 4, clip: 0.9 },
+};
+
+const zipper: LayerSettings = {
+  ...rtn,
+  transforms: { ...rtn.transforms, smoothing: 'migration', alpha: 'search' },
+  weights: { ...gbs.weights, format: 'bit-split' },
+  activations: { ...dgq.activations, bits: 4, scale: 'per-group', groupSize: 64 },
+};
+
+const best: LayerSettings = {
+  ...rtn,
+  transforms: { ...rtn.transforms, smoothing: 'power', hadamard: true },
+  weights: { ...dgq.weights, groupSize: 64 },
+  scales: { ...rtn.scales, rule: 'grid-search' },
+  // Ten times GPTQ's damping measures better on text that calibration did not see.
+  rounding: { ...withFeedback.rounding, damping: 0.1 },
+  activations: dgq.activations,
+};
+
+function withBits(settings: LayerSettings, bits: LayerSettings['weights']['bits']): LayerSettings {
+  return { ...settings, weights: { ...settings.weights, bits } };
+}
+
+/** A table that is only looked up has no input to calibrate on or to quantize. */
+const table: LayerSettings = {
+  ...best,
+  transforms: { ...best.transforms, smoothing: 'none' },
+  rounding: rtn.rounding,
+  activations: rtn.activations,
+};
+
+function preset(blocks: LayerSettings, head: LayerSettings): ResolvedRecipe {
+  return {
+    version: 1,
+    ...blocks,
+    head,
+    embedding: withBits(table, 5),
+    positions: withBits(table, 8),
+    overrides: [],
+    attention: unrounded,
+    calibration: { mode: 'sequential' },
+    kvCache: { format: 'float16' },
+    rotation: { stream: false, heads: false, expansion: 0 },
+    clipSearch: { method: 'none', metric: 'perplexity', tokens: 2048, tolerance: 0.1 },
+    sameBits: false,
+  };
+}
+
+/** The papers leave the head in floats. Their presets share this one, so they differ only in the blocks. */
+const plainHead: LayerSettings = withBits(rtn, 8);
+
+/** As good, on the integer kernels: a clipping search runs the head hundreds of times. */
+const quickHead: LayerSettings = { ...withBits(best, 8), scales: rtn.scales, rounding: rtn.rounding };
+
+const rotated: ResolvedRecipe = {
+  ...preset(gbs, quickHead),
+  calibration: { mode: 'parallel' },
+  kvCache: { format: 'int4' },
+  rotation: { stream: true, heads: true, expansion: 0 },
+  sameBits: true,
+};
+
+const unpacked: LayerSettings = { ...rtn, weights: { ...rtn.weights, format: 'float' } };
+
+/** Without transforms and rounded activations, which other runtimes do not know. */
+const portable: LayerSettings = { ...withFeedback, scales: best.scales, rounding: best.rounding };
+
+function inBlocks(type: BlockType, rounding = portable.rounding): LayerSettings {
+  return { ...portable, weights: { ...portable.weights, ...blockSettings(type) }, rounding };
+}
+
+/** Each table has the type that llama.cpp's own quantizer gives it. */
+function ggufPreset(type: BlockType, head: BlockType): ResolvedRecipe {
+  return {
+    ...preset(inBlocks(type), inBlocks(head)),
+    embedding: inBlocks(type, rtn.rounding),
+    positions: unpacked,
+  };
+}
+
+export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
+  ['default', { ...preset(best, withBits(best, 6)), calibration: { mode: 'corrective' } }],
+  ['rtn', preset(rtn, plainHead)],
+  ['gptq', { ...preset(gptq, plainHead), calibration: { mode: 'stepwise' } }],
+  ['dgq', preset(dgq, plainHead)],
+  ['dpq', preset(dpq, plainHead)],
+  ['fp4', { ...preset(fp4, plainHead), embedding: fp4Table, calibration: { mode: 'parallel' } }],
+  ['optimal-scale', preset(optimalScale, plainHead)],
+  ['statqat', preset(statqat, plainHead)],
+  ['gptvq', preset(gptvq, plainHead)],
+  ['pvq', preset(pvq, plainHead)],
+  ['gbs', { ...rotated, clipSearch: { ...rotated.clipSearch, method: 'gradual' } }],
+  ['zipper', { ...preset(zipper, quickHead), calibration: { mode: 'parallel' } }],
+  ['q4_0', ggufPreset('q4_0', 'q6_k')],
+  ['q4_k', ggufPreset('q4_k', 'q6_k')],
+  ['q8_0', ggufPreset('q8_0', 'q8_0')],
+  ['w4a16', { ...preset(portable, unpacked), embedding: unpacked, positions: unpacked }],
+]);

@@ -1,0 +1,205 @@
+import { existsSync } from 'node:fs';
+import { checkNumber, describe, invalidArgument } from '../common/arguments.js';
+import { LowbitError, suggestion } from '../common/errors.js';
+import { blockSettings, isBlockType } from '../formats/gguf-types.js';
+import { cacheFormatOf } from '../formats/cache.js';
+import { CODE_BITS, isCodeWidth } from '../formats/format.js';
+import { minifloatBits } from '../codecs/scalar-grid.js';
+import { readJson } from '../io/json.js';
+import type { Layer } from '../runtime/graph.js';
+import { parseWith } from '../common/schema.js';
+import { findConflict, modelConflict, operandConflict } from './conflicts.js';
+import { PRESETS, type ResolvedRecipe } from './presets.js';
+import {
+  type LayerChanges,
+  type LayerOverride,
+  type LayerSettings,
+  type Recipe,
+  RECIPE_VERSION,
+  recipeSchema,
+} from './schema.js';
+
+const AXES = [
+  'transforms',
+  'weights',
+  'codebooks',
+  'scales',
+  'rounding',
+  'activations',
+  'afterwards',
+] as const;
+const ROLES = ['head', 'embedding', 'positions'] as const;
+
+/** Asking for float weights drops the inherited options that only packed weights can have. */
+const FLOAT_LAYER: LayerChanges = {
+  transforms: { smoothing: 'none', hadamard: false },
+  scales: { rule: 'min-max', metric: 'squared-error' },
+  rounding: { method: 'nearest' },
+  activations: { format: 'float' },
+  afterwards: { correction: 'none' },
+};
+
+const ROTATED_ALREADY: LayerChanges = { transforms: { hadamard: false } };
+
+/** Keys that are not given follow from those that are: a format's bits and groups, and what a static scale alone needs. */
+function merged<Axis extends object>(
+  inherited: Axis & { format?: string },
+  changes: Partial<Axis & LayerSettings['activations']> = {},
+): Axis {
+  const given = Object.fromEntries(Object.entries(changes).filter(([, value]) => value !== undefined));
+  const { format = inherited.format, minifloat = 'standard' } = changes;
+  const isNamed = format === 'minifloat' && minifloat !== 'standard' && minifloat !== 'search';
+  const dropsScale =
+    'scale' in inherited &&
+    (changes.format === 'float' ||
+      changes.format === 'pyramid' ||
+      changes.scale === 'per-token' ||
+      changes.scale === 'per-group');
+  return {
+    ...inherited,
+    ...(isBlockType(changes.format) && blockSettings(changes.format)),
+    ...(isNamed && { bits: minifloatBits(minifloat) }),
+    ...(dropsScale && { scale: 'per-token', rule: 'min-max' }),
+    ...(changes.scale === 'static' && { clip: 1 }),
+    ...given,
+  };
+}
+
+export function applyChanges(settings: LayerSettings, changes: LayerChanges = {}): LayerSettings {
+  const implied = changes.weights?.format === 'float' ? FLOAT_LAYER : {};
+  const axes = AXES.map((axis) => [
+    axis,
+    merged(merged<object>(settings[axis], implied[axis] as object), changes[axis] as object),
+  ]);
+  return Object.fromEntries(axes) as LayerSettings;
+}
+
+function refuse(subject: string, conflict: string | undefined): void {
+  if (conflict)
+    throw new LowbitError('INVALID_RECIPE', `The recipe cannot work for ${subject}: ${conflict}.`);
+}
+
+function checked(settings: LayerSettings, subject: string, role: Layer['role']): LayerSettings {
+  refuse(subject, findConflict(settings, role));
+  return settings;
+}
+
+function presetNamed(name: string, orFile = ''): ResolvedRecipe {
+  const preset = PRESETS.get(name);
+  if (preset) return preset;
+  throw new LowbitError(
+    'INVALID_RECIPE',
+    `There is no preset${orFile} named ${describe(name)}. ${suggestion(name, [...PRESETS.keys()])}`,
+  );
+}
+
+async function readRecipe(given: string | Recipe): Promise<Recipe> {
+  const isFile = typeof given === 'string' && !PRESETS.has(given);
+  if (typeof given === 'string' && !isFile) return { extends: given };
+  if (isFile && !/[./\\]/.test(given) && !existsSync(given)) presetNamed(given, ' or file');
+  const value = isFile ? await readJson(given, 'INVALID_RECIPE') : given;
+  const subject = isFile ? given : 'The recipe';
+  const version = (value as { version?: unknown } | null)?.version;
+  if (typeof version === 'number' && version > RECIPE_VERSION) {
+    throw new LowbitError(
+      'UNSUPPORTED_VERSION',
+      `${subject} has version ${version}, and this lowbit reads up to ${RECIPE_VERSION}.`,
+    );
+  }
+  return parseWith(recipeSchema, value, 'INVALID_RECIPE', subject);
+}
+
+/** `given` is a preset's name, a JSON file or a recipe. `bits` sets the blocks' codes, and is a floor for the rest. */
+export async function resolveRecipe(
+  given: string | Recipe = 'default',
+  bits?: number,
+): Promise<ResolvedRecipe> {
+  const recipe = await readRecipe(given);
+  const base = presetNamed(recipe.extends ?? 'default');
+  const asWritten = applyChanges(base, recipe);
+  if (bits !== undefined && asWritten.weights.format === 'pyramid') checkNumber('bits', bits, 1, 8);
+  else if (bits !== undefined && !isCodeWidth(bits))
+    throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
+  const codeBits = CODE_BITS.find((valid) => valid >= bits!);
+
+  const { sameBits = base.sameBits } = recipe;
+  const weightBits = bits ?? asWritten.weights.bits;
+  const follows =
+    sameBits &&
+    isCodeWidth(weightBits) &&
+    recipe.activations?.bits === undefined &&
+    !recipe.activations?.minifloat;
+  const blocks = applyChanges(asWritten, {
+    weights: { bits },
+    activations: follows ? { bits: weightBits } : {},
+  });
+  const resolved: ResolvedRecipe = {
+    ...base,
+    ...checked(blocks, 'the blocks', 'block'),
+    overrides: recipe.overrides ?? base.overrides,
+    attention: merged(base.attention, recipe.attention),
+    calibration: recipe.calibration ?? base.calibration,
+    kvCache: recipe.kvCache ?? (sameBits ? { format: cacheFormatOf(weightBits) } : base.kvCache),
+    rotation: merged(base.rotation, recipe.rotation),
+    clipSearch: merged(base.clipSearch, recipe.clipSearch),
+    sameBits,
+  };
+  refuse('attention', operandConflict(resolved.attention));
+  refuse('the model', modelConflict(resolved));
+  for (const role of ROLES) {
+    const { format, bits: own } = base[role].weights;
+    const raised = codeBits! > own && !isBlockType(format) ? codeBits : undefined;
+    const inherited = applyChanges(base[role], { weights: { bits: raised } });
+    resolved[role] = checked(applyChanges(inherited, recipe[role]), `the ${role}`, role);
+  }
+  return resolved;
+}
+
+function matches(pattern: string, name: string): boolean {
+  const [first, ...rest] = pattern.split('*') as [string, ...string[]];
+  const last = rest.pop();
+  if (last === undefined) return name === first;
+  let position = name.startsWith(first) ? first.length : Infinity;
+  for (const piece of rest) {
+    const found = name.indexOf(piece, position);
+    position = found < 0 || position === Infinity ? Infinity : found + piece.length;
+  }
+  return position <= name.length - last.length && name.endsWith(last);
+}
+
+function matchedBy({ layers: pattern }: LayerOverride, names: ReadonlySet<string>): string[] {
+  return names.has(pattern) ? [pattern] : [...names].filter((name) => matches(pattern, name));
+}
+
+/** Those whose bits or format an override sets. */
+export function layersWithOwnBits({ overrides }: ResolvedRecipe, names: ReadonlySet<string>): Set<string> {
+  const setting = overrides.filter(({ weights }) => weights?.bits ?? weights?.format ?? weights?.minifloat);
+  return new Set(setting.flatMap((override) => matchedBy(override, names)));
+}
+
+/** Overrides apply in order. One that matches no layer is an error, as it is most likely misspelt. */
+export function settingsByLayer(
+  recipe: ResolvedRecipe,
+  layers: readonly Layer[],
+): Map<string, LayerSettings> {
+  const settings = new Map(
+    layers.map(({ name, role, rotatedInput }) => [
+      name,
+      applyChanges(role === 'block' ? recipe : recipe[role], rotatedInput ? ROTATED_ALREADY : {}),
+    ]),
+  );
+  const names = new Set(settings.keys());
+  for (const override of recipe.overrides) {
+    const matched = matchedBy(override, names);
+    if (matched.length === 0) {
+      const hint = suggestion(override.layers, [...names]).replace(/ Valid names: .*/, '');
+      throw new LowbitError(
+        'INVALID_RECIPE',
+        `The override for ${describe(override.layers)} matches no layer. ${hint}`,
+      );
+    }
+    for (const name of matched) settings.set(name, applyChanges(settings.get(name)!, override));
+  }
+  for (const { name, role } of layers) checked(settings.get(name)!, `"${name}"`, role);
+  return settings;
+}
