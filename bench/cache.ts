@@ -1,13 +1,13 @@
 // Attention alone at 4,096 tokens, on each format of the KV cache.
 import { table } from '../dist/cli/reports.js';
-import { gaussianMatrix } from '../dist/eval/kernel-cases.js';
 import { median } from '../dist/common/numbers.js';
+import { gaussianMatrix } from '../dist/eval/kernel-cases.js';
 import { cacheEncoding, type CacheFormat, isPackedCache } from '../dist/formats/cache.js';
 import { type Engine, withEngine } from '../dist/native/engine.js';
 import { withScope } from '../dist/native/memory.js';
 import type { Operation } from '../dist/native/operations.js';
 import { uploadTransform, wholeRotation } from '../dist/runtime/input-transform.js';
-import { pagesFor } from '../dist/runtime/kv-cache.js';
+import { pagesFor } from '../dist/runtime/page-pool.js';
 import { interleave, planTimer, slot } from './comparison.js';
 
 const CONTEXT = 4096;

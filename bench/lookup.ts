@@ -5,13 +5,15 @@ import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { median } from '../dist/common/numbers.js';
 import { gaussianMatrix } from '../dist/eval/kernel-cases.js';
-import { splitShape, SPLITS } from '../dist/formats/bit-split.js';
+import { splitShape } from '../dist/formats/bit-split/storage.js';
 import { allocateLayer, type PackedLayer } from '../dist/formats/packed-layer.js';
+import { SPLITS } from '../dist/formats/settings.js';
 import { quantize } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
 import { type Engine, withEngine } from '../dist/native/engine.js';
 import { type Scope, withScope } from '../dist/native/memory.js';
 import type { Operation } from '../dist/native/operations.js';
+import { rowsOfMatrix } from '../dist/runtime/float-weights.js';
 import { wholeGraph } from '../dist/runtime/graph.js';
 import {
   type LoadedLayer,
@@ -19,7 +21,7 @@ import {
   loadPackedLayer,
   residentBytes,
 } from '../dist/runtime/parameters.js';
-import { packedLayout, readPackedLayer, rowsOfMatrix } from '../dist/runtime/tensors.js';
+import { packedLayout, readPackedLayer } from '../dist/runtime/tensors.js';
 import { interleave, planTimer, slot } from './comparison.js';
 
 const KINDS = ['attn.c_attn', 'attn.c_proj', 'mlp.c_fc', 'mlp.c_proj'];

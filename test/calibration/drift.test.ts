@@ -1,10 +1,11 @@
 import { describe, expect, it } from 'vitest';
+import { Drift } from '../../ts/calibration/drift.js';
 import { evaluate } from '../../ts/index.js';
 import { openModel } from '../../ts/models/open.js';
-import { Drift } from '../../ts/calibration/drift.js';
-import { InputStatistics } from '../../ts/calibration/input-statistics.js';
-import { transformerLayerStage, partsOf } from '../../ts/runtime/stage.js';
-import { rowsOfMatrix } from '../../ts/runtime/tensors.js';
+import { rowsOfMatrix } from '../../ts/runtime/float-weights.js';
+import { partsOf, transformerLayerStage } from '../../ts/runtime/stage.js';
+import { CalibratedInput } from '../../ts/calibration/calibrated-input.js';
+import { correctedRows } from '../../ts/solve/drift-change.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { contents, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { correlated, gaussian, plainProduct, relativeError, transposed } from '../support/numbers.js';
@@ -24,19 +25,25 @@ describeOnEachIsa('the change that takes off a drift', (engine) => {
       gaussian(tokens, outputs, 4),
     ];
     const weights = gaussian(outputs, inputs, 5);
-    const statistics = new InputStatistics(
+    const input = new CalibratedInput(
       engine,
       { name: 'x', width: inputs, tokens, replay: undefined },
       { hessian: true, sample: false },
     );
     const drift = new Drift(engine, scope, { name: 'x', role: 'block', inputs, outputs });
-    await statistics.add(upload(x));
+    await input.add(upload(x));
     await drift.add(upload(x), upload(reached), upload(wanted));
     const corrected = scope.matrix(outputs, inputs);
-    const rows = await drift.correct(rowsOfMatrix(engine, upload(weights)), statistics);
+    const rows = await correctedRows(
+      { engine },
+      scope,
+      rowsOfMatrix(engine, upload(weights)),
+      input.statistics(),
+      drift.products,
+    );
     await rows.read(0, corrected.rowRange(0, 2));
     await rows.read(2, corrected.rowRange(2, outputs - 2));
-    statistics.release();
+    input.release();
 
     const change = {
       data: corrected.read().map((value, at) => value - weights.data[at]),

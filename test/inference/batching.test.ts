@@ -25,7 +25,7 @@ function promptOf(length: number) {
 
 /** The lengths of the sequences' parts in each forward pass from now on. */
 function watchSteps() {
-  const spy = vi.spyOn(Network.prototype, 'step');
+  const spy = vi.spyOn(Network.prototype, 'forward');
   onTestFinished(() => spy.mockRestore());
   return () => spy.mock.calls.map(([parts]) => parts.map((part) => part.tokens.length));
 }

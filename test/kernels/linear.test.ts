@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { BLOCK_TYPES } from '../../ts/formats/gguf-types.js';
+import { BLOCK_TYPES } from '../../ts/formats/gguf/storage.js';
 import { FORMAT_NAMES, FORMATS as TABLE } from '../../ts/formats/table.js';
 import { Engine } from '../../ts/native/engine.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';

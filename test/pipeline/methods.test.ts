@@ -1,11 +1,11 @@
 import { describe, expect, it } from 'vitest';
 import { matmul, quantizeTensor } from '../../ts/index.js';
 import { sharedEngine } from '../../ts/native/engine.js';
-import { InputStatistics } from '../../ts/calibration/input-statistics.js';
-import { searchJointly } from '../../ts/solve/joint-search.js';
-import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { ClipSearch, SEARCH_ROUNDS, WEIGHT_RANGE } from '../../ts/quantizers/clip-search.js';
-import { rowsOfMatrix } from '../../ts/runtime/tensors.js';
+import { resolveRecipe } from '../../ts/recipes/resolve.js';
+import { rowsOfMatrix } from '../../ts/runtime/float-weights.js';
+import { searchJointly } from '../../ts/solve/joint-search.js';
+import { CalibratedInput } from '../../ts/calibration/calibrated-input.js';
 import { upload } from '../support/engines.js';
 import { levelsOf, magnitudesOf } from '../support/grids.js';
 import { correlated, gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
@@ -119,17 +119,17 @@ describe("LLM-FP4's search", () => {
           yield inputs;
         },
       };
-      const statistics = new InputStatistics(engine, source, { hessian: false, sample: true });
-      await statistics.add(inputs);
+      const input = new CalibratedInput(engine, source, { hessian: false, sample: true });
+      await input.add(inputs);
       const rows = rowsOfMatrix(engine, upload(w));
       const { inputScale, activations } = await searchJointly(
         { engine, seed: 0, warn() {} },
         rows,
         settings,
-        statistics,
+        input.statistics(),
         weighted,
       );
-      statistics.release();
+      input.release();
       return inputScale! * levelsOf(activations!).at(-1)!;
     };
     expect(await scaleOf({ inputs, gradient: upload(gradient) })).toBeLessThan((await scaleOf()) / 3);

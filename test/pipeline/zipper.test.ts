@@ -71,7 +71,7 @@ describe('the bit split', () => {
   it.each([
     [{ weights: { bits: 3 } }, '4 bits'],
     [{ weights: { groupSize: 64 } }, '"row"'],
-    [{ head: { weights: { format: 'bit-split' } } }, 'only the blocks'],
+    [{ head: { weights: { format: 'bit-split' } } }, 'only the decoder layers'],
     [{ transforms: { smoothing: 'power' } }, 'migration'],
   ])('refuses %j', async (changes, cause) => {
     await expectFailure(

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
+import { codebooksFromBasis } from '../../ts/codecs/codebook.js';
 import { quantizeTensor } from '../../ts/index.js';
 import { basisOf, coefficientsOf } from '../../ts/quantizers/low-rank.js';
-import { codebooksFromBasis } from '../../ts/formats/codebook.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import {
   correlated,

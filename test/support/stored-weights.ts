@@ -1,5 +1,5 @@
 // The file formats written a second time, from docs/file-format.md alone.
-import { CODE_BITS } from '../../ts/formats/format.js';
+import { CODE_BITS } from '../../ts/formats/shape.js';
 import { allocateLayer } from '../../ts/formats/packed-layer.js';
 import { Random } from '../../ts/common/random.js';
 import { scope } from './engines.js';

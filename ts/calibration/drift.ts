@@ -1,17 +1,10 @@
-// Correcting toward the float model. By the time the residual stream reaches a layer that adds to it, it has drifted
-// by d from the float model's. The layer reads x, so it can take off the part of d that is linear in x:
-//
-//     change = argmin sum |d - change x|^2 + damping |change|^2 = (sum d x') inverse(H + damping)
-//
-// The layer is then solved for its weights plus that change.
+// How far the residual stream has drifted from the float model's. solve/drift-change.ts takes that off again.
 import type { Engine } from '../native/engine.js';
-import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import type { Architecture, Layer } from '../runtime/graph.js';
-import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
-import type { FloatRows } from '../runtime/tensors.js';
-import type { InputStatistics } from './input-statistics.js';
+import type { Matrix, Scope } from '../native/memory.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
+import type { Architecture, Layer } from '../runtime/graph.js';
+import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 
 /** With fewer tokens for each input channel, the change would fit their noise. */
 const FEWEST_TOKENS_PER_INPUT = 2;
@@ -45,15 +38,15 @@ export function needsFloatStates(
 }
 
 export class Drift {
-  /** The sum of x d', and then the change, transposed. */
-  readonly #products: Matrix;
+  /** The sum of x d'. */
+  readonly products: Matrix;
 
   constructor(
     private readonly engine: Engine,
     scope: Scope,
     { inputs, outputs }: Layer,
   ) {
-    this.#products = scope.spreadMatrix(inputs, outputs);
+    this.products = scope.spreadMatrix(inputs, outputs);
   }
 
   /** `reached` is overwritten. */
@@ -64,27 +57,9 @@ export class Drift {
         left: inputs,
         transposeLeft: true,
         right: reached,
-        output: this.#products,
+        output: this.products,
         accumulate: true,
       });
     });
-  }
-
-  /** Once all is added. */
-  async correct(rows: FloatRows, statistics: InputStatistics, signal?: AbortSignal): Promise<FloatRows> {
-    const { engine } = this;
-    // The fewer tokens a channel has, the more of the fit is noise. Some damping stays, for text of another kind.
-    await statistics.solve(this.#products, 0.1 + (2 * statistics.width) / statistics.tokens, signal);
-    const read = (first: number, output: Matrix): Promise<void> =>
-      withScope(async (scope) => {
-        const change = scope.spreadMatrix(output.rows, output.columns);
-        await rows.read(first, output);
-        await engine.run('transpose', {
-          input: this.#products.columnRange(first, output.rows),
-          output: change,
-        });
-        await engine.run('combine', { a: 1, x: output, b: 1, y: change, output });
-      });
-    return { ...rows, read };
   }
 }

@@ -3,17 +3,13 @@
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type Batch, batchOf } from '../runtime/batch.js';
+import { readFloatRows } from '../runtime/float-weights.js';
 import { Arena, arenaWidths, type Differentiable, StagePass } from '../runtime/gradients.js';
 import type { Layer, Node } from '../runtime/graph.js';
 import { loadParameters, type Parameters } from '../runtime/parameters.js';
 import { computes, type Stage } from '../runtime/stage.js';
-import { type ModelJob, readFloatRows } from '../runtime/tensors.js';
-
-/** What a layer of the float model reads, and the gradient of what it writes. */
-export interface WeightedSample {
-  inputs: Matrix;
-  gradient: Matrix;
-}
+import type { ModelJob } from '../runtime/tensors.js';
+import type { WeightedSample } from '../solve/request.js';
 
 export interface Loss {
   batch: Batch;

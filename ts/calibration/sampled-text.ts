@@ -9,21 +9,21 @@ import { withScope } from '../native/memory.js';
 import { layoutFor } from '../recipes/layer-layout.js';
 import { PRESETS } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
+import { readFloatWeights } from '../runtime/float-weights.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
-import { pagesFor } from '../runtime/kv-cache.js';
 import { Network } from '../runtime/network.js';
+import { pagesFor } from '../runtime/page-pool.js';
 import { type LayerSource, residentBytes } from '../runtime/parameters.js';
-import { readFloatRows } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
-import { solveLayer } from '../solve/solve-layer.js';
+import { solveOn } from './calibrated-input.js';
 import type { CalibrationSize } from './text.js';
 
 const DRAFT_CACHE_BYTES = 2 ** 28;
 const LARGEST_8_BIT_DRAFT = 2 ** 29;
 
 /**
- * Sampling needs every block for every token, so it runs on a quick integer copy of the model: 8 bits, or
- * 4 in the blocks of a large one, which then takes about the memory of the finished model.
+ * Sampling needs every decoder layer for every token, so it runs on a quick integer copy of the model: 8 bits, or
+ * 4 in the decoder layers of a large one, which then takes about the memory of the finished model.
  */
 function draftSettings({ architecture }: OpenedModel): (layer: Layer) => LayerSettings {
   const weights = wholeGraph(architecture)
@@ -63,12 +63,10 @@ function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
     layout: (layer) => layoutFor(settingsOf(layer), layer),
     packed: (scope, layer) =>
       withScope(async (temporary) =>
-        solveLayer(
-          context,
-          scope,
-          await readFloatRows(context.engine, temporary, model.checkpoint, layer),
-          settingsOf(layer),
-        ),
+        solveOn(context, scope, {
+          weights: await readFloatWeights(temporary, model.checkpoint, layer),
+          settings: settingsOf(layer),
+        }),
       ),
   };
 }
@@ -103,7 +101,7 @@ export async function sampledWindows(
       for (let position = 0; position < length - 1; position++) {
         signal?.throwIfAborted();
         for (const { pages } of batch) network.cache.grow(pages, position + 1);
-        const { logits, done } = network.step(
+        const { logits, done } = network.forward(
           batch.map(({ tokens, pages }) => ({ tokens: tokens.slice(-1), position, pages, outputs: 1 })),
         );
         const samplers = batch.map(({ sampler, tokens }) => sampler(tokens, 1));

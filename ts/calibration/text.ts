@@ -65,7 +65,7 @@ const SENTENCE_END = /[.!?]["')\]]?\s+|[。！？]|[\r\n]\s*/;
 
 /**
  * An encoder reads short texts, in which its opening and closing tokens weigh much. So it calibrates on sentences:
- * the first that starts in each of `samples` equal stretches of the text, or all that a short text has.
+ * the first that starts in each of `samples` equal sections of the text, or all that a short text has.
  */
 export function sentencesOfText(
   model: OpenedModel,
@@ -83,8 +83,8 @@ export function sentencesOfText(
     const windows: Int32Array[] = [];
     for (let next = 0; next < text.length && windows.length < samples;) {
       context.signal?.throwIfAborted();
-      const stretch = Math.floor((windows.length * text.length) / samples);
-      const first = next < stretch ? endFrom(stretch) : next;
+      const sectionStart = Math.floor((windows.length * text.length) / samples);
+      const first = next < sectionStart ? endFrom(sectionStart) : next;
       next = endFrom(first);
       const tokens = unmarked(await encode(text.slice(first, next).trim()), marks);
       if (tokens.length > 0) windows.push(enclosed(tokens, marks, length));
@@ -97,7 +97,7 @@ export function sentencesOfText(
   });
 }
 
-/** One window from each of `samples` equal stretches of the text. A short text gives fewer, and all its tokens. */
+/** One window from each of `samples` equal sections of the text. A short text gives fewer, and all its tokens. */
 export function windowsOfText(
   model: OpenedModel,
   text: string,
@@ -106,8 +106,8 @@ export function windowsOfText(
 ): Promise<Int32Array[]> {
   const random = new Random(context.seed, 1);
   const spread = (total: number, size: number): number[] => {
-    const stretch = Math.floor(total / samples);
-    return Array.from({ length: samples }, (_, index) => index * stretch + random.below(stretch - size + 1));
+    const section = Math.floor(total / samples);
+    return Array.from({ length: samples }, (_, index) => index * section + random.below(section - size + 1));
   };
   return withEncoder(model, async (encode) => {
     const reach = length * CHARACTERS_PER_TOKEN;

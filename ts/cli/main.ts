@@ -49,7 +49,7 @@ function withCalibration(command: Command): Command {
   return command
     .option(
       '--bits <n>',
-      'the bits of a code in the blocks: 2 to 6, or 8; for pvq, any number from 1 to 8',
+      'the bits of a code in the decoder layers: 2 to 6, or 8; for pvq, any number from 1 to 8',
       numeric,
     )
     .option('--calibration <file>', 'plain text or JSON Lines (default: the model writes its own)')
@@ -95,7 +95,7 @@ finishCommand(
     .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
     .requiredOption('--text <file>', 'plain text or JSON Lines')
     .option('--recipe <preset|file>', 'statqat, the default, or a JSON file that extends it')
-    .option('--bits <n>', 'the bits of a code in the blocks', numeric)
+    .option('--bits <n>', 'the bits of a code in the decoder layers', numeric)
     .option('--loss <name>', `${LOSSES.join(' or ')} (default: next-token)`)
     .option('--steps <n>', 'updates of the weights (default: 200)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512)', numeric)

@@ -26,7 +26,7 @@ export class ProgressDisplay {
       );
     const elapsed = performance.now() - this.#startedAt;
     if (!this.#bar && (elapsed < QUIET_MS || done >= total)) return;
-    // The library estimates from its last few updates, which swing with the phase of a block.
+    // The library estimates from its last few updates, which swing with the phase of a decoder layer.
     const left = formatDuration(((total - done) / Math.max(done - this.#doneBefore, 1)) * (elapsed / 1000));
     const shown = { left, loss: loss === undefined ? '' : `  loss ${loss.toFixed(3)}` };
     if (this.#bar) return this.#bar.update(done, shown);

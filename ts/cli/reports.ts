@@ -21,7 +21,7 @@ export function table(rows: readonly (readonly string[])[], textColumns = 1): st
 }
 
 function sizeLine({ bytes, residentBytes, bitsPerWeight, blockBitsPerWeight }: ModelSize): string {
-  const bits = `${bitsPerWeight.toFixed(2)} bits per weight (${blockBitsPerWeight.toFixed(2)} in the blocks)`;
+  const bits = `${bitsPerWeight.toFixed(2)} bits per weight (${blockBitsPerWeight.toFixed(2)} in the decoder layers)`;
   return `${megabytes(bytes)} on disk, ${megabytes(residentBytes)} in memory, ${bits}`;
 }
 

@@ -65,7 +65,7 @@ function paleyMatrix(prime: number, order: number): Float32Array {
   });
 }
 
-/** lib/transform.h describes them. The kernel is chi(t) for |t| < p, on a circle long enough that its ends stay apart. */
+/** lib/core/transform.h describes them. The kernel is chi(t) for |t| < p, on a circle long enough that its ends stay apart. */
 function convolutionTables(prime: number): Float32Array {
   const length = Math.max(16, 2 ** Math.floor(Math.log2(4 * prime)));
   const chi = characters(prime);

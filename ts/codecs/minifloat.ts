@@ -1,4 +1,4 @@
-// Floats of 2 to 8 bits. lib/minifloat.h gives their layout.
+// Floats of 2 to 8 bits. lib/core/minifloat.h gives their layout.
 import { types } from 'node:util';
 import { checkOptions, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';

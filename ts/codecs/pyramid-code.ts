@@ -1,5 +1,5 @@
 // The pyramid of D dimensions and K pulses is the set of integer vectors whose magnitudes sum to K.
-// lib/pyramid.h explains how its vectors are numbered.
+// lib/core/pyramid.h explains how its vectors are numbered.
 import { types } from 'node:util';
 import { checkInteger, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
@@ -83,4 +83,15 @@ export function pyramidsOf(width: number, size: number, bits: number): Pyramids 
     codeBits: codeBitsOf(groupSize, bits),
     lastCodeBits: codeBitsOf(last, bits),
   };
+}
+
+/** The widths of a signed pulse that the kernels can hold, in one plane of codes or two. */
+export const PULSE_BITS = [2, 3, 4, 5, 6, 8, 10] as const;
+
+/** What a group's length is of a whole one's, if their weights are alike. */
+export function lengthShare(
+  { inputs, groupSize }: { inputs: number; groupSize: number },
+  group: number,
+): number {
+  return Math.sqrt(Math.min(groupSize, inputs - group * groupSize) / groupSize);
 }

@@ -1,4 +1,4 @@
-// Symmetric integers and minifloats as one kind of grid, counted in its smallest step.
+// Symmetric integers and minifloats as one kind of grid, counted in its smallest positive level.
 import type { ScalarGrid } from '../native/operations.js';
 import { minifloatMagnitudes, type MinifloatName, parseMinifloat } from './minifloat.js';
 

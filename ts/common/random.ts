@@ -1,13 +1,13 @@
 /**
- * A seeded stream of numbers: a Weyl sequence through a 32-bit integer hash.
+ * A seeded sequence of numbers: a Weyl sequence through a 32-bit integer hash.
  * Saved models derive their Hadamard signs from it, so its output must never change.
  */
 export class Random {
   #state: number;
 
-  /** Different `stream`s of one seed are unrelated. */
-  constructor(seed: number, stream = 0) {
-    this.#state = mix(mix(mix(seed >>> 0) + Math.floor(seed / 2 ** 32)) + stream);
+  /** Different `series` of one seed are unrelated. */
+  constructor(seed: number, series = 0) {
+    this.#state = mix(mix(mix(seed >>> 0) + Math.floor(seed / 2 ** 32)) + series);
   }
 
   word(): number {

@@ -5,7 +5,7 @@ import type { ModelSize } from '../models/inspect.js';
 
 export interface ComparedModel
   extends ModelSize, Pick<Evaluation, 'perplexity' | 'klDivergence' | 'top1Agreement' | 'cosineSimilarity'> {
-  /** Of one decoding stream, or of an encoder reading lines of the text. */
+  /** Of decoding one sequence, or of an encoder reading lines of the text. */
   tokensPerSecond: number;
   /** Null for an encoder. */
   promptTokensPerSecond: number | null;

@@ -6,8 +6,8 @@ import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import { loadText, type TextSource } from '../io/text-source.js';
 import { type OpenedModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
-import { pagesFor } from '../runtime/kv-cache.js';
 import { Network } from '../runtime/network.js';
+import { pagesFor } from '../runtime/page-pool.js';
 import { compareEmbeddings } from './compare-embeddings.js';
 
 export interface EvaluateOptions extends EngineOptions, JobOptions {
@@ -37,7 +37,7 @@ export interface Evaluation {
   referencePerplexity: number | null;
 }
 
-const STEP_TOKENS = 256;
+const PASS_TOKENS = 256;
 const MOST_WINDOWS = 2 ** 31;
 
 export function windowLength(models: readonly OpenedModel[], asked?: number): number {
@@ -81,19 +81,19 @@ async function scoreWindows(
   let done = 0;
   onProgress?.({ stage: 'evaluate', done, total: tokens });
   for (const window of windows) {
-    for (const { first, count } of evenSpans(window.length - 1, STEP_TOKENS)) {
+    for (const { first, count } of evenSpans(window.length - 1, PASS_TOKENS)) {
       signal?.throwIfAborted();
       const next = { tokens: window.subarray(first, first + count), position: first, pages, outputs: count };
       const targets = window.subarray(first + 1, first + count + 1);
-      const steps = all.map((network) => network.step([next]));
-      const scoring = steps.map(({ logits }, index) =>
+      const passes = all.map((network) => network.forward([next]));
+      const scoring = passes.map(({ logits }, index) =>
         engine.run('score', {
           logits,
-          reference: reference && index > 0 ? steps[0]!.logits : undefined,
+          reference: reference && index > 0 ? passes[0]!.logits : undefined,
           targets,
         }),
       );
-      const [scores] = await Promise.all([Promise.all(scoring), ...steps.map((step) => step.done)]);
+      const [scores] = await Promise.all([Promise.all(scoring), ...passes.map((pass) => pass.done)]);
       if (!scores.every((own) => own.every(Number.isFinite))) throw notFinite('The tensor "logits"');
       scores.forEach((own, index) => own.forEach((score, kind) => (sums[index]![kind]! += score)));
       done += count;

@@ -1,13 +1,13 @@
 // Products that can be timed: real layers, in enough copies that their weights come from DRAM.
+import { Random } from '../common/random.js';
 import type { Engine } from '../native/engine.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import { solveMatrix } from '../pipeline/quantize-tensor.js';
 import { resolveRecipe } from '../recipes/resolve.js';
 import type { Recipe } from '../recipes/schema.js';
-import { Random } from '../common/random.js';
+import { rowsOfMatrix } from '../runtime/float-weights.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
-import { rowsOfMatrix } from '../runtime/tensors.js';
 import { secondsOf } from './machine-limits.js';
 
 export interface KernelFormat {
@@ -90,10 +90,12 @@ export class KernelCase {
     const rows = rowsOfMatrix(engine, weights);
     return withScope(async (temporary) => {
       const context = { engine, seed: 0, warn: (): void => {} };
+      const gapless = temporary.matrix(weights.rows, weights.columns);
+      await rows.read(0, gapless);
       const packed =
         settings.weights.format === 'float'
           ? undefined
-          : await solveMatrix(context, temporary, weights, settings);
+          : await solveMatrix(context, temporary, gapless, settings);
       const size = residentBytes(packed?.layout ?? rows);
       const memory = scope.bytes(Math.ceil(totalBytes / size) * size);
       const first = await (packed

@@ -1,8 +1,9 @@
 // The pack-quantized form of compressed-tensors, for vLLM and transformers. Its words of codes are our rows of bits,
 // padded. Its zero points are packed down the outputs, and its groups must divide the inputs.
 import { readBitRows } from '../codecs/bit-rows.js';
-import { groupCount } from '../formats/format.js';
 import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
+import { groupCount } from '../formats/shape.js';
+import { FORMATS } from '../formats/table.js';
 import type { TensorSource } from '../io/checkpoint-writer.js';
 import { type Scope, withScope } from '../native/memory.js';
 import { tensorSource } from '../pipeline/stage-writer.js';
@@ -32,7 +33,7 @@ function evenGroupSize({ groupSize, inputs }: PackedLayout): number {
   return greatestDivisor(groupSize, inputs);
 }
 
-/** The blocks' packed layers, by name. */
+/** The decoder layers' packed layers, by name. */
 function checkedLayouts({ model }: ExportJob, layers: readonly Layer[]): Map<string, PackedLayout> {
   const refuse = (reason: string, remedy = requantize('the recipe w4a16')): never => {
     throw cannotHold(NAME, model, reason, remedy);
@@ -47,15 +48,17 @@ function checkedLayouts({ model }: ExportJob, layers: readonly Layer[]): Map<str
     const layout = packedLayout(model, layer);
     if (!layout) continue;
     const { format, bits } = layout;
-    const isBlock = layer.role === 'block';
-    if (isBlock && (format !== 'integer' || (bits !== 4 && bits !== 8)))
+    const staysPacked = layer.role === 'block';
+    if (staysPacked && !FORMATS[format].compressedTensorsBits?.includes(bits))
       refuse(`"${layer.name}" has ${bits}-bit ${format} weights, which would be rounded again`);
     // A table is written as floats, in which its transforms are undone.
-    const around = extraAroundProduct(isBlock ? layout : { ...layout, smoothing: false, hadamard: false });
+    const around = extraAroundProduct(
+      staysPacked ? layout : { ...layout, smoothing: false, hadamard: false },
+    );
     if (around) refuse(`"${layer.name}" ${around}`);
-    if (isBlock) layouts.set(layer.name, layout);
+    if (staysPacked) layouts.set(layer.name, layout);
   }
-  return layouts.size > 0 ? layouts : refuse('its blocks are floats');
+  return layouts.size > 0 ? layouts : refuse('its decoder layers are floats');
 }
 
 async function isSymmetric(
@@ -94,14 +97,14 @@ function packedTensors(
   const codes = new Uint8Array(4 * words * outputs);
   for (let row = 0; row < outputs; row++)
     parts.codes!.read(codes.subarray(4 * words * row, 4 * words * row + rowBytes), row * rowBytes);
-  const steps = parts.steps!.read(new Uint16Array(outputs * ownGroups));
+  const scales = parts.steps!.read(new Uint16Array(outputs * ownGroups));
   const tensors = [
     tensor('packed', 'I32', [outputs, words], codes),
     tensor(
       'scale',
       'BF16',
       [outputs, groups],
-      new Uint16Array(outputs * groups).map((_, at) => steps[source(at)]!),
+      new Uint16Array(outputs * groups).map((_, at) => scales[source(at)]!),
     ),
     tensor('shape', 'I64', [2], BigInt64Array.of(BigInt(outputs), BigInt(inputs))),
   ];

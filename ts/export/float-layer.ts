@@ -3,11 +3,13 @@ import { setImmediate } from 'node:timers/promises';
 import { readBfloats } from '../codecs/bfloat.js';
 import { evenSpans } from '../common/spans.js';
 import { sliceLayer } from '../formats/packed-layer.js';
+import { pieceRows } from '../formats/shape.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import { readFloatRows } from '../runtime/float-weights.js';
 import type { Layer } from '../runtime/graph.js';
 import { dequantize } from '../runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';
-import { packedLayout, pieceRows, readFloatRows, readPackedLayer, readVector } from '../runtime/tensors.js';
+import { packedLayout, readPackedLayer, readVector } from '../runtime/tensors.js';
 import type { ExportJob } from './target.js';
 
 export interface FloatLayer {

@@ -11,7 +11,7 @@ import { type OpenedModel, specialTokens, withEncoder } from '../models/open.js'
 import type { Metadata } from './gguf-file.js';
 import { cannotHold } from './target.js';
 
-type Step = Record<string, unknown>;
+type Component = Record<string, unknown>;
 
 const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, added: 4, unused: 5, byte: 6 };
 
@@ -22,7 +22,7 @@ const BEFORE_DIGITS = String.raw`(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?
 const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
 const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
 
-/** llama.cpp knows the ways to cut text into words only by name. These are the steps of each, as `describeStep` gives them. */
+/** llama.cpp knows the ways to cut text into words only by name. These are the components of each, as `describeComponent` gives them. */
 const SPLITTERS = new Map([
   ['words', 'gpt-2'],
   ['digits, words', 'smollm'],
@@ -35,18 +35,20 @@ const SPLITTERS = new Map([
 ]);
 
 /** With sequences flattened. */
-function stepsOf(stage: unknown): Step[] {
+function componentsOf(stage: unknown): Component[] {
   if (!isRecord(stage)) return [];
   return stage.type === 'Sequence'
-    ? [stage.pretokenizers ?? stage.normalizers].flat().flatMap(stepsOf)
+    ? [stage.pretokenizers ?? stage.normalizers].flat().flatMap(componentsOf)
     : [stage];
 }
 
-function describeStep(step: Step): unknown {
-  if (step.type === 'ByteLevel' && !step.add_prefix_space)
-    return step.use_regex === false ? 'bytes' : 'words';
-  if (step.type === 'Digits' && step.individual_digits) return 'digits';
-  return step.type === 'Split' && step.behavior === 'Isolated' ? (step.pattern as Step).Regex : step.type;
+function describeComponent(component: Component): unknown {
+  if (component.type === 'ByteLevel' && !component.add_prefix_space)
+    return component.use_regex === false ? 'bytes' : 'words';
+  if (component.type === 'Digits' && component.individual_digits) return 'digits';
+  return component.type === 'Split' && component.behavior === 'Isolated'
+    ? (component.pattern as Component).Regex
+    : component.type;
 }
 
 function mergesOf({ model }: TokenizerDefinition): string[][] {
@@ -56,9 +58,9 @@ function mergesOf({ model }: TokenizerDefinition): string[][] {
 }
 
 function byteLevel(definition: TokenizerDefinition): Metadata | undefined {
-  const splitter = SPLITTERS.get(stepsOf(definition.pre_tokenizer).map(describeStep).join(', '));
+  const splitter = SPLITTERS.get(componentsOf(definition.pre_tokenizer).map(describeComponent).join(', '));
   // llama.cpp leaves out Qwen's NFC, which ordinary text is in already.
-  if (!splitter || stepsOf(definition.normalizer).some(({ type }) => type !== 'NFC')) return undefined;
+  if (!splitter || componentsOf(definition.normalizer).some(({ type }) => type !== 'NFC')) return undefined;
   return {
     'tokenizer.ggml.model': ['string', 'gpt2'],
     'tokenizer.ggml.pre': ['string', splitter],
@@ -68,20 +70,22 @@ function byteLevel(definition: TokenizerDefinition): Metadata | undefined {
 
 /** llama.cpp makes the token with the highest score first, so the scores fall with the order of the merges. */
 function sentencePiece(definition: TokenizerDefinition, tokens: readonly string[]): Metadata | undefined {
-  const steps = [definition.normalizer, definition.pre_tokenizer].flatMap(stepsOf);
-  const marksSpaces = (step: Step): boolean => (step.prepend ?? step.content ?? step.replacement) === '▁';
-  if (!definition.model.byte_fallback || steps.length === 0 || !steps.every(marksSpaces)) return undefined;
+  const components = [definition.normalizer, definition.pre_tokenizer].flatMap(componentsOf);
+  const marksSpaces = (component: Component): boolean =>
+    (component.prepend ?? component.content ?? component.replacement) === '▁';
+  if (!definition.model.byte_fallback || components.length === 0 || !components.every(marksSpaces))
+    return undefined;
   const scores = new Map(
     mergesOf(definition)
       .map((pair, rank) => [pair.join(''), -rank] as const)
       .toReversed(),
   );
-  const prepends = ({ type, prepend_scheme: scheme, add_prefix_space: adds }: Step): boolean =>
+  const prepends = ({ type, prepend_scheme: scheme, add_prefix_space: adds }: Component): boolean =>
     type === 'Prepend' || (type === 'Metaspace' && scheme !== 'never' && adds !== false);
   return {
     'tokenizer.ggml.model': ['string', 'llama'],
     'tokenizer.ggml.scores': ['f32', tokens.map((token) => scores.get(token) ?? NEVER_MERGED)],
-    'tokenizer.ggml.add_space_prefix': ['bool', steps.some(prepends)],
+    'tokenizer.ggml.add_space_prefix': ['bool', components.some(prepends)],
   };
 }
 

@@ -1,13 +1,12 @@
 // One file for llama.cpp and Ollama, with the codes and scales as they are.
 import { evenSpans } from '../common/spans.js';
-import { type BlockType, isBlockType } from '../formats/gguf-types.js';
 import { sliceLayer } from '../formats/packed-layer.js';
+import { FORMATS } from '../formats/table.js';
 import { type Bytes, type Scope, withScope } from '../native/memory.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, packedLayout, readBytes, readPackedLayer } from '../runtime/tensors.js';
 import { readFloatLayer, readFloatVector } from './float-layer.js';
 import { type GgufArchitecture, ggufArchitecture } from './gguf-architecture.js';
-import { GGUF_BLOCKS, ggufBlocksOf } from './gguf-blocks.js';
 import { type GgufTensor, type Metadata, writeGguf } from './gguf-file.js';
 import { tokenizerMetadata } from './gguf-tokenizer.js';
 import {
@@ -49,16 +48,13 @@ function checkRecipe({ model }: ExportJob, layers: readonly Layer[]): void {
     const layout = packedLayout(model, layer);
     if (!layout) continue;
     const { format, inputs } = layout;
-    if (!isBlockType(format))
-      return refuse(`"${layer.name}" has ${format} weights, which would be rounded again`);
+    const type = FORMATS[format].gguf;
+    if (!type) return refuse(`"${layer.name}" has ${format} weights, which would be rounded again`);
     const around = extraAroundProduct(layout);
     if (around) refuse(`"${layer.name}" ${around}`);
-    if (inputs % GGUF_BLOCKS[format].weights !== 0) {
+    if (inputs % type.weights !== 0) {
       const remedy = requantize('an override that leaves such layers in floats');
-      refuse(
-        `the ${inputs} inputs of "${layer.name}" are not whole blocks of ${GGUF_BLOCKS[format].weights}`,
-        remedy,
-      );
+      refuse(`the ${inputs} inputs of "${layer.name}" are not whole blocks of ${type.weights}`, remedy);
     }
   }
 }
@@ -77,10 +73,13 @@ function layerRows(job: ExportJob, layer: Layer): RowSource {
   const { model } = job;
   const layout = packedLayout(model, layer);
   if (layout) {
-    const type = GGUF_BLOCKS[layout.format as BlockType];
+    const type = FORMATS[layout.format].gguf!;
     const open: RowSource['open'] = async (scope) => {
       const packed = await readPackedLayer(scope, model.checkpoint, layer, layout, model.manifest!.seed);
-      return (first, count) => ggufBlocksOf(sliceLayer(packed, first, count));
+      return (first, count) => {
+        const piece = sliceLayer(packed, first, count);
+        return type.encode(piece.layout, piece.parts);
+      };
     };
     return { type, rowBytes: (layer.inputs / type.weights) * type.bytes, open };
   }

@@ -11,15 +11,20 @@ import { cannotHold, type ExportJob, type ExportPlan, requantize, warnOfCache } 
 
 const NAME = 'A float checkpoint';
 
-/** A rotation of the heads stays in the weights, where it changes no output. One of the stream must be turned back. */
+/** A rotation of the heads stays in the weights, where it changes no output. One of the residual stream must be turned back. */
 function checkRotation({ model }: ExportJob): void {
   const { described, manifest } = model;
   if (!manifest?.rotation?.width) return;
   if (manifest.rotation.width > described.width)
-    throw cannotHold(NAME, model, 'its stream was widened', requantize('"rotation": { "expansion": 0 }'));
-  // The mean that rounding puts into the stream reaches the readers here, and a LayerNorm would take it off.
+    throw cannotHold(
+      NAME,
+      model,
+      'its residual stream was widened',
+      requantize('"rotation": { "expansion": 0 }'),
+    );
+  // The mean that rounding puts into the residual stream reaches the readers here, and a LayerNorm would take it off.
   if (layerFoldings(described, manifest.rotation, 0).some(({ writes }) => writes?.centered)) {
-    const reason = 'its rotated stream has replaced every LayerNorm';
+    const reason = 'its rotated residual stream has replaced every LayerNorm';
     throw cannotHold(NAME, model, reason, requantize('"rotation": { "stream": false }'));
   }
 }
@@ -35,7 +40,7 @@ function needsBiases({ model }: ExportJob, layers: readonly Layer[]): boolean {
   throw cannotHold(NAME, model, reason, requantize('"afterwards": { "correction": "none" }'));
 }
 
-/** Readers of a rotated stream are W R', and its writers R W. */
+/** Readers of a rotated residual stream are W R', and its writers R W. */
 async function turnBack(
   job: ExportJob,
   { norm, writes }: Folding,
@@ -109,9 +114,9 @@ export async function safetensors(job: ExportJob): Promise<ExportPlan> {
   };
   const bytes = layers.reduce((sum, { outputs, inputs }) => sum + 4 * outputs * inputs, 0);
   return folderPlan(job, bytes, changes, (scope, stage, index) => {
-    const isBlock = index > 0 && index <= described.depth;
+    const isDecoderLayer = index > 0 && index <= described.depth;
     const foldings =
-      manifest?.rotation && isBlock ? layerFoldings(described, manifest.rotation, index - 1) : [];
+      manifest?.rotation && isDecoderLayer ? layerFoldings(described, manifest.rotation, index - 1) : [];
     return stageTensors(job, scope, stage, foldings, addsBiases);
   });
 }

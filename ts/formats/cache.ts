@@ -1,4 +1,4 @@
-// How the KV cache holds keys and values. lib/kv_layout.h draws its pages.
+// How the KV cache holds keys and values. lib/core/kv_layout.h draws its pages.
 import { checkChoice } from '../common/arguments.js';
 import type { CacheStore } from '../native/operations.js';
 

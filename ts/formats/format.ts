@@ -1,44 +1,15 @@
-import type { Engine } from '../native/engine.js';
-import type { Bytes, Scope } from '../native/memory.js';
-import type { WeightLayout } from '../native/operations.js';
+// All that the rest of lowbit knows of a weight format. table.ts lists the formats.
 import type { MinifloatName } from '../codecs/minifloat.js';
+import type { Engine } from '../native/engine.js';
+import type { Handle } from '../native/handles.js';
+import type { Scope } from '../native/memory.js';
+import type { WeightLayout } from '../native/operations.js';
+import type { GridSettings } from '../quantizers/scale-search.js';
+import type { WeightProblem } from './problem.js';
+import type { FormatSettings } from './settings.js';
+import type { PackedShape, Parts, StoredPart } from './shape.js';
 
-/** One tensor of a packed layer. Its name in a file is the layer's, a dot, and `part`. */
-export interface StoredPart {
-  part: string;
-  dtype: 'U8' | 'I8' | 'I32' | 'BF16' | 'F32';
-  shape: readonly number[];
-  /** Otherwise it has a row for each output channel, or for each `outputsEach` of them. */
-  shared?: boolean;
-  outputsEach?: number;
-}
-
-export type Parts = Record<string, Bytes>;
-
-export interface PackedShape {
-  outputs: number;
-  inputs: number;
-  bits: number;
-  groupSize: number;
-  /** Of the codes, or of a dual-precision layer's arithmetic. */
-  minifloat?: MinifloatName;
-  /** Whether each row has a float zero point. */
-  shifted?: boolean;
-  /** Of a codebook's entries. A book serves bookRows by bookColumns weights, and may be stored as coefficients. */
-  dimensions?: number;
-  bookRows?: number;
-  bookColumns?: number;
-  bookRank?: number;
-  /** Of a pyramid's gains in the file, and of its signed pulses in memory. */
-  gainBits?: number;
-  pulseBits?: number;
-  /** Of bit-split weights: the input channels that have a high part, and the weights in which it is not zero. */
-  split?: 'halved' | 'exact';
-  highChannels?: number;
-  highWeights?: number;
-}
-
-/** How the kernels hold a format. lib/layout.h and cpu/packing.h describe the fields. */
+/** How the kernels hold a format. lib/core/layout.h and cpu/packing.h describe the fields. */
 export interface KernelForm extends Omit<WeightLayout, 'rows' | 'columns'> {
   /** Multiplies every row's scale. */
   rowFactor?: number;
@@ -48,40 +19,75 @@ export interface KernelForm extends Omit<WeightLayout, 'rows' | 'columns'> {
   largestCode?: number;
 }
 
-export interface Format {
-  /** Whether a group's step is a whole multiple of one float scale per row. */
-  rowScaled: boolean;
+/** A format's tensors in a file, and their way into the kernels. */
+export interface Storage {
   /** Longer groups could overflow a 32-bit sum. */
   longestGroup: number;
-  /** Groups are multiples of this; GROUP_UNIT if absent. */
-  groupUnit?: number;
+  /** Groups are multiples of this. */
+  groupUnit: number;
+  /** Whether a weight may take any number of bits from 1 to 8. Otherwise it takes one of CODE_BITS. */
+  fractionalBits?: boolean;
+  /** Set where the kernels multiply by the weights but cannot look a row up, as an embedding and a tied head must. */
+  decoderLayersOnly?: boolean;
   parts(shape: PackedShape): StoredPart[];
+  /** The shape with the most bytes, if the solver settles how many there are. */
+  largestShape?(shape: PackedShape): Partial<PackedShape>;
+  /** Why a file cannot hold such a layer, if it cannot. */
+  fault?(shape: PackedShape): string | undefined;
   /** One, or two whose weights add up. */
   kernelForms(shape: PackedShape): KernelForm[];
   /** The parts of each of those, if they are not the stored ones. */
   kernelParts?(engine: Engine, scope: Scope, shape: PackedShape, parts: Parts): Promise<Parts[]>;
-  /** Why a file cannot hold such a layer, if it cannot. */
-  fault?(shape: PackedShape): string | undefined;
+  /** Weights that run as lookups beside the product, if the layer has any. `rowScales` has its corrections folded in. */
+  loadSparsePart?(
+    engine: Engine,
+    scope: Scope,
+    layer: { shape: PackedShape; parts: Parts; rowScales(factor: number): Float32Array },
+  ): Promise<Handle | undefined>;
 }
 
-export const CODE_BITS = [2, 3, 4, 5, 6, 8] as const;
-
-export function isCodeWidth(bits: unknown): bits is (typeof CODE_BITS)[number] {
-  return CODE_BITS.some((valid) => valid === bits);
+/** What the solver must keep together: the channels of a group, and within it those of a vector. */
+export interface SolvingUnits {
+  groupSize: number;
+  dimensions: number;
 }
 
-/** Groups are multiples of this many columns. A row's last group may be short. */
-export const GROUP_UNIT = 32;
-
-export function groupCount({ inputs, groupSize }: PackedShape): number {
-  return Math.ceil(inputs / groupSize);
+export interface GgufEncoding {
+  /** GGUF's number for the type, and for a file that is mostly of it. */
+  id: number;
+  fileType: number;
+  /** Of a block. */
+  weights: number;
+  bytes: number;
+  /** The rows are whole blocks. */
+  encode(shape: PackedShape, parts: Parts): Uint8Array;
 }
 
-/** As codecs/bit-rows.ts lays them out. */
-export function bitRows(part: string, rows: number, values: number, bits: number): StoredPart {
-  return { part, dtype: 'U8', shape: [rows, Math.ceil((values * bits) / 8)] };
-}
+export interface Format<Name extends string = never> extends Storage {
+  /** Settings that naming the format sets, and that a recipe cannot change. */
+  fixed?: { bits: number; groupSize: number; symmetric: boolean };
+  /** The format of the layers whose inputs are no multiple of `inputs`. */
+  fallback?: { inputs: number; format: Name };
+  /** Why the settings cannot work, if they cannot. */
+  conflict(settings: FormatSettings, name: string): string | undefined;
+  /** The format's own fields of a layer's shape. `searched` is the one of `minifloats` that a search has chosen. */
+  shapeFor?(settings: FormatSettings, common: PackedShape, searched?: MinifloatName): Partial<PackedShape>;
 
-export function partBytes({ dtype, shape }: StoredPart): number {
-  return shape.reduce((product, size) => product * size, { U8: 1, I8: 1, I32: 4, BF16: 2, F32: 4 }[dtype]);
+  /** Fills the problem's parts. Any that it replaces belong to `scope`. */
+  solve(problem: WeightProblem, scope: Scope): Promise<void>;
+  /** Whether that reads the Hessian, apart from error feedback. */
+  readsHessian(settings: FormatSettings): boolean;
+  /** If they are not the groups, and single weights. */
+  solvingUnits?(shape: PackedShape): SolvingUnits;
+  /** Of a format whose rows can be rounded on trial, in a search on the layer's output. */
+  grids?(scope: Scope, shape: PackedShape, settings: FormatSettings): GridSettings;
+  /** The minifloats that such a search tries, if the codes are minifloats. */
+  minifloats?(settings: FormatSettings): MinifloatName[];
+  /** Whether training can round to it. Its levels are then its minifloat's, or else the odd numbers. */
+  trainable?(settings: FormatSettings): boolean;
+
+  /** Absent where an export would have to round again. */
+  gguf?: GgufEncoding;
+  /** The widths that compressed-tensors takes as they are. The parts must be those of `integer`. */
+  compressedTensorsBits?: readonly number[];
 }

@@ -1,24 +1,23 @@
 // The `quantization_config` of a saved model.
 import { z } from 'zod';
+import type { MinifloatName } from '../codecs/minifloat.js';
+import { PULSE_BITS } from '../codecs/pyramid-code.js';
+import { type GridName, isGridName, isLayerMinifloat } from '../codecs/scalar-grid.js';
 import { describe } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
-import { LONGEST_SPAN } from '../native/operations.js';
 import { parseWith } from '../common/schema.js';
-import { type AttentionEncoding, ATTENTION_OPERANDS } from './attention.js';
-import { SPLITS } from './bit-split.js';
+import { LONGEST_SPAN } from '../native/operations.js';
+import { ATTENTION_OPERANDS, type AttentionEncoding } from './attention.js';
 import { CACHE_FORMATS, type CacheClips, type CacheFormat } from './cache.js';
-import { DIMENSIONS } from './codebook.js';
-import { CODE_BITS } from './format.js';
-import type { MinifloatName } from '../codecs/minifloat.js';
 import type { Encoding } from './packed-layer.js';
-import { GAIN_BITS, PULSE_BITS } from './pyramid.js';
-import { type GridName, isGridName, isLayerMinifloat } from '../codecs/scalar-grid.js';
+import { DIMENSIONS, GAIN_BITS, SPLITS } from './settings.js';
+import { CODE_BITS } from './shape.js';
 import { FORMAT_NAMES } from './table.js';
 
 export const FORMAT_VERSION = 1;
 
-/** What is fused into the blocks' weights. */
+/** What is fused into the decoder layers' weights. */
 export interface Rotation {
   /** Of the residual stream, if that is rotated. */
   width?: number;

@@ -1,14 +1,14 @@
+import { dividesAsOrder } from '../codecs/hadamard.js';
+import type { GridName } from '../codecs/scalar-grid.js';
 import type { Scope } from '../native/memory.js';
 import {
-  GROUP_UNIT,
   isCodeWidth,
   type PackedShape,
   partBytes,
   type Parts,
+  sliceParts,
   type StoredPart,
-} from './format.js';
-import { dividesAsOrder } from '../codecs/hadamard.js';
-import type { GridName } from '../codecs/scalar-grid.js';
+} from './shape.js';
 import { type FormatName, FORMATS } from './table.js';
 
 /** All that is needed to read and run a layer's stored tensors. How they were found is the recipe's matter. */
@@ -44,9 +44,8 @@ export interface PackedLayer {
 
 /** Why a file cannot hold such a layer, if it cannot. */
 export function layoutFault(layout: PackedLayout): string | undefined {
-  const { groupUnit = GROUP_UNIT, fault } = FORMATS[layout.format];
-  if (layout.format !== 'pyramid' && !isCodeWidth(layout.bits))
-    return `there are no codes of ${layout.bits} bits`;
+  const { groupUnit, fractionalBits, fault } = FORMATS[layout.format];
+  if (!fractionalBits && !isCodeWidth(layout.bits)) return `there are no codes of ${layout.bits} bits`;
   if (layout.groupSize % groupUnit !== 0 && layout.groupSize < layout.inputs)
     return `its group size is no multiple of ${groupUnit}`;
   if (layout.hadamardOrder && !dividesAsOrder(layout.inputs, layout.hadamardOrder))
@@ -86,13 +85,16 @@ export function allocateLayer(scope: Scope, layout: PackedLayout, seed: number):
 
 /** Some output channels, in the same memory. `first` starts a row of every part. */
 export function sliceLayer({ layout, seed, parts }: PackedLayer, first: number, count: number): PackedLayer {
-  const ranges = storedParts(layout).map(({ part, shape, shared, outputsEach = 1 }) => {
-    const rowBytes = parts[part]!.size / shape[0]!;
-    if (shared) return [part, parts[part]!];
-    return [
-      part,
-      parts[part]!.range((first / outputsEach) * rowBytes, Math.ceil(count / outputsEach) * rowBytes),
-    ];
-  });
-  return { layout: { ...layout, outputs: count }, seed, parts: Object.fromEntries(ranges) };
+  return {
+    layout: { ...layout, outputs: count },
+    seed,
+    parts: sliceParts(storedParts(layout), parts, { first, count }),
+  };
+}
+
+/** Why a layer in this role cannot have the format, if it cannot. */
+export function roleFault(format: FormatName, role: string): string | undefined {
+  return FORMATS[format].decoderLayersOnly && role !== 'block'
+    ? `only the decoder layers can have ${format} weights`
+    : undefined;
 }

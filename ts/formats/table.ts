@@ -1,25 +1,15 @@
-import { bitSplit } from './bit-split.js';
-import { blockFormat, type BlockType } from './gguf-types.js';
-import { codebook } from './codebook.js';
-import { dualGrained } from './dual-grained.js';
-import { dualPrecision } from './dual-precision.js';
+import { bitSplit } from './bit-split/entry.js';
+import { codebook } from './codebook/entry.js';
 import type { Format } from './format.js';
-import { integer } from './integer.js';
-import { levels, minifloatLevels } from './levels.js';
-import { pyramid } from './pyramid.js';
+import { ggufFormat } from './gguf/entry.js';
+import { pyramid } from './pyramid/entry.js';
+import { dualGrained } from './scalar/dual-grained.js';
+import { dualPrecision } from './scalar/dual-precision.js';
+import { integer } from './scalar/integer.js';
+import { levels } from './scalar/levels.js';
+import { minifloatLevels } from './scalar/minifloat.js';
 
-export type FormatName =
-  | 'dual-grained'
-  | 'integer'
-  | 'dual-precision'
-  | 'minifloat'
-  | 'levels'
-  | 'codebook'
-  | 'pyramid'
-  | 'bit-split'
-  | BlockType;
-
-export const FORMATS: Readonly<Record<FormatName, Format>> = {
+const ENTRIES = {
   'dual-grained': dualGrained,
   integer,
   'dual-precision': dualPrecision,
@@ -28,10 +18,25 @@ export const FORMATS: Readonly<Record<FormatName, Format>> = {
   codebook,
   pyramid,
   'bit-split': bitSplit,
-  q4_0: blockFormat('q4_0'),
-  q8_0: blockFormat('q8_0'),
-  q4_k: blockFormat('q4_k'),
-  q6_k: blockFormat('q6_k'),
+  q4_0: ggufFormat('q4_0'),
+  q8_0: ggufFormat('q8_0'),
+  q4_k: ggufFormat('q4_k'),
+  q6_k: ggufFormat('q6_k'),
 };
 
+export type FormatName = keyof typeof ENTRIES;
+
+export const FORMATS: Readonly<Record<FormatName, Format<FormatName>>> = ENTRIES;
+
 export const FORMAT_NAMES = Object.keys(FORMATS) as FormatName[];
+
+/** Nothing for floats. */
+export function formatNamed(name: FormatName | 'float'): Format<FormatName> | undefined {
+  return name === 'float' ? undefined : FORMATS[name];
+}
+
+/** The format that a layer with so many inputs gets. */
+export function formatFor(asked: FormatName, inputs: number): FormatName {
+  const { fallback } = FORMATS[asked];
+  return fallback && inputs % fallback.inputs !== 0 ? fallback.format : asked;
+}

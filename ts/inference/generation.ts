@@ -66,6 +66,7 @@ export function checkGenerateOptions(options: GenerateOptions): GenerationSettin
 }
 
 export class Generation implements SamplingRequest {
+  readonly wantsLogits = false;
   readonly #promptLength: number;
   readonly #stops: StopStrings;
   readonly #unread: GeneratedToken[] = [];

@@ -1,16 +1,19 @@
 // The public face of a loaded model.
 import { checkInteger, checkOptions, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
+import { LIMITS } from '../common/limits.js';
+import type { JobOptions } from '../common/progress.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import { MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
-import { LIMITS } from '../common/limits.js';
 import { missingTokenizer, type OpenedModel, openModel, specialTokens } from '../models/open.js';
 import type { SentenceSettings } from '../models/sentence-settings.js';
 import { chooseDevice, Engine, ENGINE_OPTIONS, type EngineOptions, memoryOf } from '../native/engine.js';
 import { PAGE_TOKENS } from '../native/operations.js';
-import type { JobOptions } from '../common/progress.js';
-import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
+import type { Architecture } from '../runtime/graph.js';
 import { Network } from '../runtime/network.js';
+import { pagesFor } from '../runtime/page-pool.js';
+import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
+import { embedTexts } from './embedding.js';
 import {
   checkGenerateOptions,
   type GenerateOptions,
@@ -18,10 +21,8 @@ import {
   streamOf,
   type TokenStream,
 } from './generation.js';
-import { embedTexts } from './embedding.js';
-import type { Architecture } from '../runtime/graph.js';
-import { pagesFor } from '../runtime/kv-cache.js';
-import { Scheduler, type SchedulerLimits } from './scheduler.js';
+import type { SchedulerLimits } from './policy.js';
+import { Scheduler } from './scheduler.js';
 
 export interface LoadOptions extends EngineOptions, JobOptions {
   /** Sequences that share a forward pass. Defaults to 32. */

@@ -53,7 +53,7 @@ export function samplerFor(
     penalties.repetitionPenalty !== 1 || penalties.presencePenalty !== 0 || penalties.frequencyPenalty !== 0;
   return (tokens, promptLength) => ({
     ...filters,
-    // One stream for each position, so that a draw depends on nothing but the seed.
+    // One series for each position, so that a draw depends on nothing but the seed.
     random: new Random(seed, tokens.length).uniform(),
     ...(penalized && { ...penalties, history: Int32Array.from(tokens), promptLength }),
   });

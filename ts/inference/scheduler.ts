@@ -1,10 +1,10 @@
 // Continuous batching: every forward pass serves all the sequences that have something to compute.
 import { LowbitError, notFinite } from '../common/errors.js';
+import { checkLength } from '../common/tensor.js';
 import type { Sampler } from '../native/jobs.js';
 import type { Matrix } from '../native/memory.js';
-import { checkLength } from '../common/tensor.js';
-import type { Continuation, Network } from '../runtime/network.js';
-import { pagesFor } from '../runtime/kv-cache.js';
+import type { Network } from '../runtime/network.js';
+import { type Part, type SchedulerLimits, SchedulingPolicy } from './policy.js';
 
 interface BaseRequest {
   /** The sequence so far. The scheduler appends what it samples. */
@@ -13,57 +13,28 @@ interface BaseRequest {
 }
 
 export interface SamplingRequest extends BaseRequest {
+  readonly wantsLogits: false;
   sampler(): Sampler;
   /** `pause` holds the request until it is resumed. */
   onToken(token: number): 'continue' | 'pause' | 'done';
 }
 
 interface LogitsRequest extends BaseRequest {
+  readonly wantsLogits: true;
   /** The rows are valid during the call. */
   onLogits(logits: Matrix, firstPosition: number): void;
 }
 
 export type Request = SamplingRequest | LogitsRequest;
 
-export interface SchedulerLimits {
-  /** Sequences that share a forward pass. */
-  maxBatch: number;
-  /** Requests that may wait beyond those. */
-  maxQueue: number;
-}
-
-interface Sequence {
-  request: Request;
-  /** How many of the request's tokens the cache holds. */
-  cached: number;
-  pages: number[];
-}
-
-interface Part extends Continuation {
-  sequence: Sequence;
-}
-
-/** Prompt tokens in one pass: enough for the kernels' full speed, or few while other streams wait on it. */
-const PROMPT_CHUNK = 512;
-const SHARED_PROMPT_CHUNK = 64;
-/** An encoder's threads take separate texts, and need more of them to share evenly. */
-const TEXT_CHUNK = 2048;
-/** What the oldest prompt gets even so, or a stream of short ones would starve it. */
-const OLDEST_PROMPT_SHARE = 32;
-/** Bounds the logits that the event loop copies at once. */
-const LOGIT_VALUES_PER_STEP = 2 ** 22;
 /** How long a paused sequence keeps its pages, and an idle cache its memory. */
 const LINGER_MS = 5000;
 
-/**
- * A sequence that loses its pages is simply computed again. Its output does not change, because no
- * kernel's result depends on how rows are batched.
- */
+/** Runs the passes that the policy chooses, and hands out their results. */
 export class Scheduler {
-  /** Oldest first. When pages run out, the youngest give way. */
-  readonly #running: Sequence[] = [];
-  readonly #waiting: Sequence[] = [];
-  readonly #paused = new Map<Request, { sequence: Sequence; expiry: NodeJS.Timeout }>();
+  readonly #policy: SchedulingPolicy<Request>;
+  /** Of the paused requests. Once one expires, nothing here refers to it, so an abandoned one can be collected. */
+  readonly #expiries = new Map<Request, NodeJS.Timeout>();
   #loop: Promise<void> | undefined;
   #idleTimer: NodeJS.Timeout | undefined;
   #closed: unknown;
@@ -71,10 +42,17 @@ export class Scheduler {
   constructor(
     private readonly network: Network,
     private readonly limits: SchedulerLimits,
-  ) {}
+  ) {
+    const { cache, architecture, outputWidth } = network;
+    this.#policy = new SchedulingPolicy(cache, {
+      ...limits,
+      outputWidth,
+      wholeTexts: architecture.kind === 'encoder',
+    });
+  }
 
   get load(): { running: number; waiting: number } {
-    return { running: this.#running.length, waiting: this.#waiting.length };
+    return this.#policy.load;
   }
 
   /** Returns the function to call once the caller is done with the request, however it ended. */
@@ -82,13 +60,12 @@ export class Scheduler {
     if (this.#closed) throw this.#closed;
     signal?.throwIfAborted();
     const { maxBatch, maxQueue } = this.limits;
-    if (this.#running.length + this.#waiting.length >= maxBatch + maxQueue) {
+    if (!this.#policy.add(request)) {
       throw new LowbitError(
         'QUEUE_FULL',
         `The model already has ${maxBatch + maxQueue} requests (maxBatch ${maxBatch} and maxQueue ${maxQueue}). Try again later.`,
       );
     }
-    this.#waiting.push({ request, cached: 0, pages: [] });
     this.#wake();
     const abort = (): void => this.#fail(request, signal!.reason);
     signal?.addEventListener('abort', abort, { once: true });
@@ -118,34 +95,27 @@ export class Scheduler {
         read(rows, position);
         if (position + rows.rows === tokens.length) resolve();
       };
-      end = this.submit({ tokens, onLogits, fail }, signal);
+      end = this.submit({ tokens, wantsLogits: true, onLogits, fail }, signal);
     }).finally(() => end?.());
   }
 
   resume(request: Request): void {
     if (this.#closed) return request.fail(this.#closed);
-    const sequence = this.#unpause(request) ?? { request, cached: 0, pages: [] };
-    this.#waiting.unshift(sequence);
+    this.#clearExpiry(request);
+    this.#policy.resume(request);
     this.#wake();
   }
 
   /** Frees the request's place and pages at once. Harmless if it has ended. */
   #cancel(request: Request): void {
-    let sequence = this.#unpause(request);
-    for (const list of [this.#running, this.#waiting]) {
-      const index = list.findIndex((listed) => listed.request === request);
-      if (index >= 0) [sequence] = list.splice(index, 1);
-    }
-    if (!sequence) return;
-    this.#evict(sequence);
-    this.#wake();
+    this.#clearExpiry(request);
+    if (this.#policy.remove(request)) this.#wake();
   }
 
   /** Fails every request with `reason`, and resolves once no pass is under way. */
   async close(reason: unknown): Promise<void> {
     this.#closed = reason;
-    const requests = [...this.#running, ...this.#waiting].map((sequence) => sequence.request);
-    for (const request of [...requests, ...this.#paused.keys()]) this.#fail(request, reason);
+    for (const request of this.#policy.requests) this.#fail(request, reason);
     await this.#loop;
     clearTimeout(this.#idleTimer);
   }
@@ -155,23 +125,14 @@ export class Scheduler {
     request.fail(error);
   }
 
-  #evict(sequence: Sequence): void {
-    this.network.cache.release(sequence.pages);
-    sequence.cached = 0;
+  #pause(request: Request): void {
+    this.#policy.pause(request);
+    this.#expiries.set(request, setTimeout(() => this.#cancel(request), LINGER_MS).unref());
   }
 
-  /** Once it expires, nothing here refers to the request, so an abandoned one can be collected. */
-  #pause(sequence: Sequence): void {
-    this.#running.splice(this.#running.indexOf(sequence), 1);
-    const expiry = setTimeout(() => this.#cancel(sequence.request), LINGER_MS).unref();
-    this.#paused.set(sequence.request, { sequence, expiry });
-  }
-
-  #unpause(request: Request): Sequence | undefined {
-    const paused = this.#paused.get(request);
-    clearTimeout(paused?.expiry);
-    this.#paused.delete(request);
-    return paused?.sequence;
+  #clearExpiry(request: Request): void {
+    clearTimeout(this.#expiries.get(request));
+    this.#expiries.delete(request);
   }
 
   #wake(): void {
@@ -182,11 +143,11 @@ export class Scheduler {
     clearTimeout(this.#idleTimer);
     // Requests made in the same turn of the event loop start in the same pass.
     await new Promise(setImmediate);
-    for (let parts = this.#nextParts(); parts.length > 0; parts = this.#nextParts()) {
+    for (let parts = this.#policy.nextPass(); parts.length > 0; parts = this.#policy.nextPass()) {
       try {
-        await this.#step(parts);
+        await this.#runPass(parts);
       } catch (error) {
-        for (const { sequence } of parts) this.#fail(sequence.request, error);
+        for (const { request } of parts) this.#fail(request, error);
       }
     }
     this.#loop = undefined;
@@ -197,79 +158,13 @@ export class Scheduler {
     ).unref();
   }
 
-  /** Takes pages for all of a sequence's tokens: free ones, or else those of sequences that are not running. */
-  #reserve(sequence: Sequence, spare: number): boolean {
-    const { cache } = this.network;
-    const lacking = (): boolean =>
-      pagesFor(sequence.request.tokens.length) - sequence.pages.length + spare > cache.freePages;
-    if (lacking()) {
-      const holders = [...[...this.#paused.values()].map((paused) => paused.sequence), ...this.#waiting];
-      for (const holder of holders) if (holder !== sequence && lacking()) this.#evict(holder);
-    }
-    return !lacking() && cache.grow(sequence.pages, sequence.request.tokens.length);
-  }
-
-  #admit(): void {
-    for (let index = 0; index < this.#running.length; index++) {
-      while (index < this.#running.length && !this.#reserve(this.#running[index]!, 0)) {
-        const youngest = this.#running.pop()!;
-        this.#evict(youngest);
-        this.#waiting.unshift(youngest);
-      }
-    }
-    // A spare page for each running sequence keeps a newcomer from being evicted right after its prompt.
-    while (this.#waiting.length > 0 && this.#running.length < this.limits.maxBatch) {
-      if (!this.#reserve(this.#waiting[0]!, this.#running.length)) break;
-      this.#running.push(this.#waiting.shift()!);
-    }
-  }
-
-  #nextParts(): Part[] {
-    this.#admit();
-    const unread = ({ request, cached }: Sequence): number => request.tokens.length - cached;
-    const streaming = this.#running.some((sequence) => sequence.cached > 0 && unread(sequence) === 1);
-    const wholeTexts = this.network.architecture.kind === 'encoder';
-    let budget = wholeTexts ? TEXT_CHUNK : streaming ? SHARED_PROMPT_CHUNK : PROMPT_CHUNK;
-    let logitRows = Math.max(8, Math.floor(LOGIT_VALUES_PER_STEP / this.network.outputWidth));
-    const oldestPrompt = this.#running.find((sequence) => unread(sequence) > 1);
-    const parts: Part[] = [];
-    // Short prompts go first, so that they do not wait for the whole of a long one.
-    const inTurn = wholeTexts ? this.#running : this.#running.toSorted((a, b) => unread(a) - unread(b));
-    for (const sequence of inTurn) {
-      const { request, cached, pages } = sequence;
-      const wantsLogits = 'onLogits' in request;
-      const decoding = unread(sequence) === 1;
-      const room = Math.min(budget, wantsLogits ? logitRows : Infinity);
-      const fits = Math.min(
-        unread(sequence),
-        Math.max(room, sequence === oldestPrompt ? OLDEST_PROMPT_SHARE : 0),
-      );
-      const count = decoding || (wholeTexts && fits > 0) ? unread(sequence) : fits;
-      if (count <= 0) continue;
-      if (!decoding) budget -= count;
-      if (wantsLogits) logitRows -= count;
-      const outputs = wantsLogits ? count : Number(count === unread(sequence));
-      parts.push({
-        sequence,
-        tokens: request.tokens.slice(cached, cached + count),
-        position: cached,
-        pages,
-        outputs,
-      });
-    }
-    // The rows to sample come first, so that one job covers them.
-    return parts.toSorted(
-      (a, b) => Number('onLogits' in a.sequence.request) - Number('onLogits' in b.sequence.request),
-    );
-  }
-
-  async #step(parts: readonly Part[]): Promise<void> {
+  async #runPass(parts: readonly Part<Request>[]): Promise<void> {
     const { engine } = this.network;
-    const { logits, done } = this.network.step(parts);
+    const { logits, done } = this.network.forward(parts);
     const samplers: Sampler[] = [];
     let nextRow = 0;
-    const firstRows = parts.map(({ sequence: { request }, outputs }) => {
-      if ('sampler' in request && outputs > 0) samplers.push(request.sampler());
+    const firstRows = parts.map(({ request, outputs }) => {
+      if (!request.wantsLogits && outputs > 0) samplers.push(request.sampler());
       return (nextRow += outputs) - outputs;
     });
     const countFaults = async (first: number, rows: number): Promise<number> =>
@@ -287,22 +182,21 @@ export class Scheduler {
       ? await Promise.all(parts.map(({ outputs }, index) => countFaults(firstRows[index]!, outputs)))
       : [];
 
-    for (const [index, { sequence, tokens, position, outputs }] of parts.entries()) {
-      const { request } = sequence;
+    for (const [index, part] of parts.entries()) {
+      const { request, tokens, position, outputs } = part;
       const row = firstRows[index]!;
-      const faulty = 'onLogits' in request ? (faults[index] ?? 0) > 0 : outputs > 0 && sampled[row]! < 0;
-      if (!this.#running.includes(sequence)) continue;
-      sequence.cached += tokens.length;
+      const faulty = request.wantsLogits ? (faults[index] ?? 0) > 0 : outputs > 0 && sampled[row]! < 0;
+      if (!this.#policy.complete(part)) continue;
       if (faulty) {
         this.#fail(request, notFinite('The tensor "logits"'));
-      } else if ('onLogits' in request) {
+      } else if (request.wantsLogits) {
         request.onLogits(logits.rowRange(row, outputs), position);
-        if (sequence.cached === request.tokens.length) this.#cancel(request);
+        if (position + tokens.length === request.tokens.length) this.#cancel(request);
       } else if (outputs > 0) {
         request.tokens.push(sampled[row]!);
         const next = request.onToken(sampled[row]!);
         if (next === 'done') this.#cancel(request);
-        if (next === 'pause') this.#pause(sequence);
+        if (next === 'pause') this.#pause(request);
       }
     }
   }

@@ -17,7 +17,7 @@ export interface ModelSize {
   parameters: number;
   /** All of `bytes`, over all the parameters. */
   bitsPerWeight: number;
-  /** The same for the linear layers of the blocks, scales included. */
+  /** The same for the linear layers of the decoder layers, scales included. */
   blockBitsPerWeight: number;
 }
 
@@ -69,7 +69,7 @@ function reportLayer(model: OpenedModel, layer: Layer): LayerReport {
 export function reportModel(model: OpenedModel): ModelReport {
   const { graph } = wholeGraph(model.architecture);
   const layers = graph.layers().map((layer) => reportLayer(model, layer));
-  const blocks = layers.filter((layer) => layer.role === 'block');
+  const inDecoderLayers = layers.filter((layer) => layer.role === 'block');
   const weightsOf = ({ shape }: LayerReport): number => shape[0] * shape[1];
   const vectorValues = sumOf(graph.vectors().values(), (length) => length);
   const parameters = graph.parameters();
@@ -80,7 +80,8 @@ export function reportModel(model: OpenedModel): ModelReport {
     residentBytes: sumOf(layers, (layer) => layer.residentBytes) + 4 * vectorValues,
     parameters,
     bitsPerWeight: (8 * bytes) / parameters,
-    blockBitsPerWeight: (8 * sumOf(blocks, (layer) => layer.bytes)) / sumOf(blocks, weightsOf),
+    blockBitsPerWeight:
+      (8 * sumOf(inDecoderLayers, (layer) => layer.bytes)) / sumOf(inDecoderLayers, weightsOf),
     recipe: model.manifest?.recipe ?? null,
     layers,
   };

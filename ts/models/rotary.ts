@@ -1,4 +1,4 @@
-// Rotary positions: pair i of a head turns by theta^(-2i / size) per position. Scaling stretches the
+// Rotary positions: pair i of a head turns by theta^(-2i / size) per position. Scaling lengthens the
 // context by slowing pairs down, all of them (linear) or only the slow ones (llama3, yarn).
 import { z } from 'zod';
 import { LIMITS } from '../common/limits.js';

@@ -1,11 +1,11 @@
 // A decoder whose residual stream, and perhaps whose heads, are rotated. It is derived from the architecture's own
 // graph, which knows nothing of it.
 //
-// An RMS norm commutes with a rotation R once its weight has moved into the layers that read it. So the stream can
-// hold R x: its writers become R W, and its readers W R'. A LayerNorm is an RMS norm of a centred stream, so the
-// writers also take off their mean. Zeros may widen the stream before it is rotated.
+// An RMS norm commutes with a rotation R once its weight has moved into the layers that read it. So the residual stream can
+// hold R x: its writers become R W, and its readers W R'. A LayerNorm is an RMS norm of a centred residual stream, so the
+// writers also take off their mean. Zeros may widen the residual stream before it is rotated.
 //
-// The stream is rotated after the embedding and turned back before the last norm, at run time. That costs two
+// The residual stream is rotated after the embedding and turned back before the last norm, at run time. That costs two
 // transforms a token, and leaves a tied head tied.
 import type { Rotation } from '../formats/manifest.js';
 import {
@@ -22,9 +22,9 @@ import { wholeRotation } from '../runtime/input-transform.js';
 export interface Folding {
   source: Layer;
   rotated: Layer;
-  /** The norm of the stream that it reads. */
+  /** The norm of the residual stream that it reads. */
   norm?: NormNode;
-  /** It adds to the stream. */
+  /** It adds to the residual stream. */
   writes?: { centered: boolean };
   /** The outputs that are attention's values. */
   values?: { first: number; count: number; headSize: number };

@@ -1,4 +1,4 @@
-// The jobs of lib/*_jobs.cc, by name, with their arguments.
+// The jobs of lib/addon/jobs/*_jobs.cc, by name, with their arguments.
 import type { Handle } from './handles.js';
 import type { Bytes, Matrix } from './memory.js';
 import type { PyramidGroups, Quantizer, ScalarGrid, Transform, Weights } from './operations.js';
@@ -6,7 +6,7 @@ import type { TrainingJobs } from './training-jobs.js';
 
 export type FloatType = 'F32' | 'F16' | 'BF16';
 
-/** What the grids of a layer share. lib/grid.h describes it. */
+/** What the grids of a layer share. lib/core/grid.h describes it. */
 export interface GridForm {
   kind: 'uniform' | 'dual-precision' | 'minifloat' | 'table' | 'block';
   bits: number;
@@ -41,7 +41,7 @@ export type ZeroRule = 'fixed' | 'whole' | 'free';
 export const SEEDINGS = ['mahalanobis', 'k-means++'] as const;
 export type Seeding = (typeof SEEDINGS)[number];
 
-/** lib/codebook.h describes these two. */
+/** lib/core/codebook.h describes these two. */
 export interface Codebooks {
   inputs: number;
   dimensions: number;

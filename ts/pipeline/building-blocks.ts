@@ -103,16 +103,16 @@ export function roundWithFeedback(tensor: TensorInput, options: FeedbackOptions)
       { weights, factor, spans },
       async ({ first, count }, targets, _factor, rounded) => {
         const own = channels.slice(first, first + count);
-        const block = targets.read();
+        const span = targets.read();
         for (let output = 0; output < outputs; output++) {
-          const values = Float32Array.from(own, (_, place) => block[place * outputs + output]!);
+          const values = Float32Array.from(own, (_, place) => span[place * outputs + output]!);
           options.round(values, output, own);
           values.forEach((value, place) => {
-            block[place * outputs + output] = value;
+            span[place * outputs + output] = value;
             data[output * inputs + channels[first + place]!] = value;
           });
         }
-        rounded.write(block);
+        rounded.write(span);
       },
     );
     return { data, shape: [outputs, inputs] };

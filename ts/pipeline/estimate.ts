@@ -1,21 +1,22 @@
 // The memory and disk that `quantize` needs, from shapes alone.
+import { SAMPLE_TOKENS } from '../calibration/calibrated-input.js';
+import { needsFloatStates } from '../calibration/drift.js';
+import { roomToKeep } from '../calibration/kept-inputs.js';
+import { PASS_TOKENS } from '../calibration/output-gradients.js';
+import { draftBytes } from '../calibration/sampled-text.js';
 import { megabytes } from '../common/display.js';
 import { LowbitError } from '../common/errors.js';
-import { usableMemory } from '../native/memory.js';
 import { mostOf, sumOf } from '../common/numbers.js';
+import { pieceRows } from '../formats/shape.js';
+import { usableMemory } from '../native/memory.js';
+import { needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
+import type { LayerSettings } from '../recipes/schema.js';
 import { arenaWidths } from '../runtime/gradients.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
-import { layerTensors, type ModelFiles, pieceRows } from '../runtime/tensors.js';
-import { needsFloatStates } from '../calibration/drift.js';
-import { SAMPLE_TOKENS } from '../calibration/input-statistics.js';
-import { roomToKeep } from '../calibration/kept-inputs.js';
-import { needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
-import { PASS_TOKENS } from '../calibration/output-gradients.js';
+import { layerTensors, type ModelFiles } from '../runtime/tensors.js';
 import type { FittedRequest } from './quantize-options.js';
-import type { LayerSettings } from '../recipes/schema.js';
-import { draftBytes } from '../calibration/sampled-text.js';
 import { layerBytes, savedBytes } from './saved-bytes.js';
 import { PASSES, probeTokens } from './size/sensitivity.js';
 

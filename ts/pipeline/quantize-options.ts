@@ -1,23 +1,23 @@
 // What `quantize` is asked for, and every check that can be made before its work starts.
+import type { CalibrationSize } from '../calibration/text.js';
 import { checkInteger, checkSeed } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
-import type { OpenedModel } from '../models/open.js';
-import type { Engine, EngineOptions } from '../native/engine.js';
 import type { JobOptions } from '../common/progress.js';
 import type { Rotation } from '../formats/manifest.js';
-import { wholeGraph } from '../runtime/graph.js';
-import type { Checkpointed } from '../runtime/tensors.js';
 import type { TextSource } from '../io/text-source.js';
-import { rotatedModel, rotationFor } from '../transforms/rotation.js';
-import type { CalibrationSize } from '../calibration/text.js';
+import type { OpenedModel } from '../models/open.js';
+import type { Engine, EngineOptions } from '../native/engine.js';
+import { warnOfFallbacks } from '../recipes/layer-layout.js';
 import { usesFisher } from '../recipes/needs.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import { resolveRecipe, settingsByLayer } from '../recipes/resolve.js';
 import type { LayerSettings, Recipe } from '../recipes/schema.js';
+import { wholeGraph } from '../runtime/graph.js';
+import type { Checkpointed } from '../runtime/tensors.js';
+import { rotatedModel, rotationFor } from '../transforms/rotation.js';
 import { parseSize, type SizeBudget } from './size/budget.js';
 import { SizePlan } from './size/plan.js';
-import { warnOfFallbacks } from '../solve/solve-blocks.js';
 
 export interface QuantizeOptions extends EngineOptions, JobOptions {
   /** A folder or a hub name. */
@@ -26,7 +26,7 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   output: string;
   /** A preset's name, a JSON file or a recipe. */
   recipe?: string | Recipe;
-  /** The bits of a code in the blocks. */
+  /** The bits of a code in the decoder layers. */
   bits?: number;
   /**
    * The most that the safetensors files may take: a number of bytes, or text such as "60MB" or "3.5bpw". lowbit then

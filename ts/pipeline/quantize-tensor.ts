@@ -1,5 +1,5 @@
 // One matrix through the same solver and kernels as a model's layers.
-import { InputStatistics } from '../calibration/input-statistics.js';
+import { CalibratedInput, solveOn } from '../calibration/calibrated-input.js';
 import { checkOptions, checkSeed, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { checkLength, type Tensor, type TensorInput } from '../common/tensor.js';
@@ -10,12 +10,11 @@ import { downloadTensor, requireFinite, uploadTensor } from '../native/transfer.
 import { needsCalibration, needsOf } from '../recipes/needs.js';
 import { resolveRecipe } from '../recipes/resolve.js';
 import type { LayerSettings, Recipe } from '../recipes/schema.js';
+import { weightsOfMatrix } from '../runtime/float-weights.js';
 import { dequantize, linearPlan } from '../runtime/packed-matrix.js';
 import { type LoadedLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
 import type { Plan } from '../runtime/plan.js';
-import { rowsOfMatrix } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
-import { solveLayer } from '../solve/solve-layer.js';
 
 export interface QuantizeTensorOptions extends EngineOptions {
   bits?: number;
@@ -38,7 +37,7 @@ export interface PackedTensor {
 
 const loadedTensors = new WeakMap<PackedTensor, { layer: LoadedLayer; plan: Plan; scope: Scope }>();
 
-/** `weights` is [outputs, inputs], and `inputs` [tokens, inputs]. */
+/** `weights` is [outputs, inputs] without gaps between its rows, and `inputs` [tokens, inputs]. */
 export async function solveMatrix(
   context: SolveContext,
   scope: Scope,
@@ -50,19 +49,19 @@ export async function solveMatrix(
   const replay = async function* (): AsyncGenerator<Matrix> {
     yield inputs!;
   };
-  const statistics =
+  const input =
     inputs && needsCalibration(settings)
-      ? new InputStatistics(
+      ? new CalibratedInput(
           engine,
           { name: 'weights', width: inputs.columns, tokens: inputs.rows, replay },
           needsOf([settings]),
         )
       : undefined;
   try {
-    await statistics?.add(inputs!);
-    return await solveLayer(context, scope, rowsOfMatrix(engine, weights), settings, statistics);
+    await input?.add(inputs!);
+    return await solveOn(context, scope, { weights: weightsOfMatrix(weights), settings }, input);
   } finally {
-    statistics?.release();
+    input?.release();
   }
 }
 
@@ -86,7 +85,7 @@ async function toPackedTensor(
   return tensor;
 }
 
-/** Quantizes [outputs, inputs] weights with a recipe's settings for the blocks. */
+/** Quantizes [outputs, inputs] weights with a recipe's settings for the decoder layers. */
 export function quantizeTensor(
   tensor: TensorInput,
   recipe: string | Recipe = 'default',

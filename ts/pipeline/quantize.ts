@@ -105,7 +105,7 @@ export async function quantizeWith(options: QuantizeOptions, findings?: Findings
 
 /**
  * Quantizes a checkpoint into a new folder, which appears only once it is whole. If the job is stopped, the same call
- * goes on from its last block.
+ * goes on from its last decoder layer.
  */
 export function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
   return quantizeWith(options);

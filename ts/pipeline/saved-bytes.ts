@@ -1,21 +1,21 @@
 // The most that a model's safetensors files can take, from shapes alone. A size budget rests on these being bounds.
-import { partBytes } from '../formats/format.js';
-import { storedParts } from '../formats/packed-layer.js';
-import { entryBytes, FILE_BYTES } from '../io/safetensors.js';
 import { sumOf } from '../common/numbers.js';
-import { type Layer, wholeGraph } from '../runtime/graph.js';
-import { type Checkpointed, layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
+import { storedParts } from '../formats/packed-layer.js';
+import { partBytes } from '../formats/shape.js';
+import { FORMATS } from '../formats/table.js';
+import { entryBytes, FILE_BYTES } from '../io/safetensors.js';
 import { layoutFor } from '../recipes/layer-layout.js';
 import type { LayerSettings } from '../recipes/schema.js';
+import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { type Checkpointed, layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
 
 export function layerBytes(model: ModelFiles, layer: Layer, settings: LayerSettings): number {
   const layout = layoutFor(settings, layer);
   if (!layout) return sumOf(layerTensors(model, layer), (info) => info.bytes + entryBytes(info));
   const { correction } = settings.afterwards;
-  // Every channel may need a high part.
   const parts = storedParts({
     ...layout,
-    highChannels: layer.inputs,
+    ...FORMATS[layout.format].largestShape?.(layout),
     ...(correction !== 'none' && { correction }),
   });
   return sumOf(

@@ -1,20 +1,20 @@
 // Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
+import { CalibratedInput, solveOn } from '../calibration/calibrated-input.js';
 import { canCorrect, Drift } from '../calibration/drift.js';
 import type { HiddenStates } from '../calibration/hidden-states.js';
-import { InputStatistics } from '../calibration/input-statistics.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
-import type { WeightedSample } from '../calibration/output-gradients.js';
 import { sumOf } from '../common/numbers.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { needsCalibration, needsOf, usesFisher } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
+import { readFloatWeights } from '../runtime/float-weights.js';
 import { type Layer, prunedGraph, type Value } from '../runtime/graph.js';
 import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
-import { type ModelFiles, readFloatRows } from '../runtime/tensors.js';
+import type { ModelFiles } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
-import { solveLayer } from '../solve/solve-layer.js';
+import type { WeightedSample } from '../solve/request.js';
 
 export interface StageProblem extends SolveContext {
   model: ModelFiles;
@@ -43,7 +43,7 @@ export function effortOf(
 
 class StageSolver {
   readonly packed = new Map<string, PackedLayer>();
-  readonly #statistics = new Map<Value | undefined, InputStatistics>();
+  readonly #inputs = new Map<Value | undefined, CalibratedInput>();
 
   constructor(
     private readonly problem: StageProblem,
@@ -83,12 +83,12 @@ class StageSolver {
         const own = index === 0 ? drift : undefined;
         await withScope((temporary) => this.#solveLayer(temporary, layer, own, samples?.get(layer.name)));
         if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
-          this.#statistics.get(input)?.release();
+          this.#inputs.get(input)?.release();
         problem.onEffort(effortOf(layer, problem).solve);
       }
     } finally {
-      for (const gathered of this.#statistics.values()) gathered.release();
-      this.#statistics.clear();
+      for (const gathered of this.#inputs.values()) gathered.release();
+      this.#inputs.clear();
     }
   }
 
@@ -107,11 +107,14 @@ class StageSolver {
     const { problem } = this;
     const settings = this.#settings(layer);
     if (settings.weights.format === 'float') return;
-    const statistics = this.#statistics.get(inputOf(this.stage, layer));
-    const own = await readFloatRows(problem.engine, scope, problem.model.checkpoint, layer);
-    const rows = (await drift?.correct(own, statistics!, problem.signal)) ?? own;
-    const weighted = usesFisher(settings) ? sample : undefined;
-    this.packed.set(layer.name, await solveLayer(problem, this.home, rows, settings, statistics, weighted));
+    const request = {
+      weights: await readFloatWeights(scope, problem.model.checkpoint, layer),
+      settings,
+      drift: drift?.products,
+      weighted: usesFisher(settings) ? sample : undefined,
+    };
+    const input = this.#inputs.get(inputOf(this.stage, layer));
+    this.packed.set(layer.name, await solveOn(problem, this.home, request, input));
   }
 
   #load(scope: Scope, values: readonly Value[]): Promise<Parameters> {
@@ -139,14 +142,14 @@ class StageSolver {
       };
       const source = { name: readers[0]!.name, width: input.width, tokens: states.tokens, replay };
       const needs = needsOf(readers.map((layer) => this.#settings(layer)));
-      this.#statistics.set(input, new InputStatistics(engine, source, needs));
+      this.#inputs.set(input, new CalibratedInput(engine, source, needs));
     }
     const effort = sumOf(layers, (layer) => effortOf(layer, problem).gather) / states.batches;
     // Of the stage's own input and its norm there is nothing to save.
     const keptInputs = this.packed.size > 0 ? problem.keptInputs : undefined;
     let batch = 0;
     for await (const observed of states.observe(stage, parameters, values)) {
-      await Promise.all(inputs.map((input, index) => this.#statistics.get(input)!.add(observed[index]!)));
+      await Promise.all(inputs.map((input, index) => this.#inputs.get(input)!.add(observed[index]!)));
       if (drift) await drift.add(observed[0]!, observed.at(-1)!, floatStates!.batch(batch++));
       await keptInputs?.add(inputs[0]!, observed[0]!);
       problem.onEffort(effort);

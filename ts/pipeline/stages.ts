@@ -1,4 +1,4 @@
-// The block-by-block loop. Only one stage's weights and statistics are in memory at a time.
+// The loop over the embedding, each decoder layer and the head. Only one stage's weights and statistics are in memory at a time.
 import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
 import { nextTokenLoss, OutputGradients, PASS_TOKENS } from '../calibration/output-gradients.js';
@@ -33,7 +33,7 @@ export interface StageJob extends SolveContext, JobOptions {
   /** The float model's, if layers are corrected toward it. */
   floatStates?: HiddenStates;
   keptInputs?: KeptInputs;
-  /** Where to keep every packed layer, for a step that needs them all. */
+  /** Where to keep every packed layer, for a search that needs them all. */
   kept?: { scope: Scope; layers: Map<string, PackedLayer> };
 }
 

@@ -28,10 +28,10 @@ export async function allocate(items: readonly (readonly Choice[])[], budget: nu
   });
   let plans = noPlans();
   plans.losses[0] = 0;
-  const steps: { parents: Uint16Array; taken: Uint8Array }[] = [];
+  const turns: { parents: Uint16Array; taken: Uint8Array }[] = [];
   for (const choices of items) {
     const next = noPlans();
-    const step = { parents: new Uint16Array(BUCKETS), taken: new Uint8Array(BUCKETS) };
+    const turn = { parents: new Uint16Array(BUCKETS), taken: new Uint8Array(BUCKETS) };
     const least = leastBytes(choices);
     choices.forEach(({ bytes, loss }, index) => {
       for (let parent = 0; parent < BUCKETS; parent++) {
@@ -40,16 +40,16 @@ export async function allocate(items: readonly (readonly Choice[])[], budget: nu
         if (spent > spare || !(total < next.losses[bucket]!)) continue;
         next.spent[bucket] = spent;
         next.losses[bucket] = total;
-        step.parents[bucket] = parent;
-        step.taken[bucket] = index;
+        turn.parents[bucket] = parent;
+        turn.taken[bucket] = index;
       }
     });
     plans = next;
-    steps.push(step);
+    turns.push(turn);
     await setImmediate();
   }
   let bucket = plans.losses.indexOf(Math.min(...plans.losses));
-  return steps
+  return turns
     .toReversed()
     .map(({ parents, taken }) => {
       const index = taken[bucket]!;

@@ -1,16 +1,16 @@
-// GPTVQ's codebook update. With the codes fixed, the weights are a linear map A of the books' entries, so the change
+// GPTVQ's codebook update. With the codes fixed, the weights are a linear map A of the codebooks' entries, so the change
 // c with the least output error solves
 //
 //     A' H A c = A' H (weights - rounded)
 //
-// Each run of output channels that shares books is a system of its own. Conjugate gradients solve them side by side.
-import { roundToInt8 } from '../formats/codebook.js';
+// Each run of output channels that shares codebooks is a system of its own. Conjugate gradients solve them side by side.
+import { roundToInt8 } from '../codecs/codebook.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, withScope } from '../native/memory.js';
 import { readDiagonal } from './cholesky.js';
 import type { CodebookProblem, CodebookSolution } from './codebook.js';
 
-/** A system stops here, in its squared residual. Further steps would follow rounding noise into directions that H lacks. */
+/** A system stops here, in its squared residual. Further iterations would follow rounding noise into directions that H lacks. */
 const SOLVED = 1e-6;
 
 /** Vectors that are cut into `systems` equal parts. */
@@ -38,29 +38,29 @@ class Systems {
   }
 }
 
-/** Returns the books to store. Those whose rounding to INT8 would undo the gain stay as they are. */
+/** Returns the codebooks to store. Those whose rounding to INT8 would undo the gain stay as they are. */
 export function updateCodebooks(
   engine: Engine,
-  { weights, books: shape, storage, signal }: CodebookProblem,
+  { weights, shape, storage, signal }: CodebookProblem,
   { codebooks, stored }: CodebookSolution,
-  { hessian, steps }: { hessian: Matrix; steps: number },
+  { hessian, iterations }: { hessian: Matrix; iterations: number },
 ): Promise<Float32Array> {
   return withScope(async (scope) => {
-    const books = scope.matrix(shape.down, shape.across * shape.entries * shape.dimensions);
+    const centroids = scope.matrix(shape.down, shape.across * shape.entries * shape.dimensions);
     const [values, weighted] = [0, 1].map(() => scope.spreadMatrix(weights.rows, weights.columns)) as [
       Matrix,
       Matrix,
     ];
-    const map = { codebooks, centroids: books, bookColumns: shape.bookColumns };
+    const map = { codebooks, centroids, bookColumns: shape.bookColumns };
     const expand = (entries: Float32Array): Promise<unknown> => {
-      books.write(entries);
+      centroids.write(entries);
       return engine.run('expandCodebooks', { ...map, values });
     };
     const pullBack = async (): Promise<Float32Array> => {
       signal?.throwIfAborted();
       await engine.run('multiply', { left: hessian, right: values, output: weighted });
       await engine.run('sumByCode', { ...map, values: weighted });
-      return books.read();
+      return centroids.read();
     };
     const curve = async (entries: Float32Array): Promise<Float32Array> => expand(entries).then(pullBack);
 
@@ -68,7 +68,7 @@ export function updateCodebooks(
     await expand(before.map(() => 1));
     const channelFactors = scope.vector(await readDiagonal(engine, scope, hessian));
     await engine.run('sumByCode', { ...map, values, channelFactors });
-    const diagonal = storage.collect(books.read(), true);
+    const diagonal = storage.collect(centroids.read(), true);
     const precondition = (vector: Float32Array): Float32Array =>
       vector.map((value, at) => (diagonal[at]! > 0 ? value / diagonal[at]! : 0));
 
@@ -82,7 +82,7 @@ export function updateCodebooks(
     let direction = precondition(residual);
     let sizes = systems.dots(residual, direction);
     const solved = sizes.map((size) => size * SOLVED);
-    for (let step = 0; step < steps; step++) {
+    for (let iteration = 0; iteration < iterations; iteration++) {
       sizes = sizes.map((size, system) => (size > solved[system]! ? size : NaN));
       const bent = storage.collect(await curve(storage.expand(direction)));
       const [curvatures, earlier] = [systems.dots(direction, bent), sizes];

@@ -1,14 +1,14 @@
-// GPTVQ: each column of books is fitted to the weights as error feedback has left them, and then rounds them.
-import { type CodebookShape, codebooksFromBasis, roundToInt8 } from '../formats/codebook.js';
+// GPTVQ: each column of codebooks is fitted to the weights as error feedback has left them, and then rounds them.
+import { codebooksFromBasis, type CodebookShape, roundToInt8 } from '../codecs/codebook.js';
 import type { Engine } from '../native/engine.js';
 import type { Codebooks, Seeding } from '../native/jobs.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import { type Feedback, roundInOrder } from './error-feedback.js';
 import { basisOf, coefficientsOf, sortEachCodebook, timesBasis } from './low-rank.js';
 
-/** Between a book's entries and the INT8 values that a file holds for it: themselves, or coefficients. */
+/** Between a codebook's entries and the INT8 values that a file holds for it: themselves, or coefficients. */
 export class CodebookStorage {
-  /** Found from the first books that are stored. */
+  /** Found from the first codebooks that are stored. */
   basis?: Float32Array;
 
   constructor(
@@ -16,9 +16,9 @@ export class CodebookStorage {
     private readonly rank?: number,
   ) {}
 
-  store(books: Float32Array): Float32Array {
-    if (!this.rank) return roundToInt8(books);
-    const sorted = sortEachCodebook(books, this.entries);
+  store(centroids: Float32Array): Float32Array {
+    if (!this.rank) return roundToInt8(centroids);
+    const sorted = sortEachCodebook(centroids, this.entries);
     this.basis ??= basisOf(sorted, this.entries, this.rank);
     return roundToInt8(coefficientsOf(sorted, this.basis, this.rank));
   }
@@ -29,9 +29,13 @@ export class CodebookStorage {
   }
 
   /** The transpose of `expand`, or with `squared` that of its matrix with each element squared. */
-  collect(books: Float32Array, squared: boolean = false): Float32Array {
-    if (!this.rank) return books;
-    return timesBasis(books, squared ? this.basis!.map((value) => value * value) : this.basis!, this.rank);
+  collect(centroids: Float32Array, squared: boolean = false): Float32Array {
+    if (!this.rank) return centroids;
+    return timesBasis(
+      centroids,
+      squared ? this.basis!.map((value) => value * value) : this.basis!,
+      this.rank,
+    );
   }
 
   read(stored: Float32Array): Float32Array {
@@ -42,7 +46,7 @@ export class CodebookStorage {
 export interface CodebookProblem {
   /** A row for each input channel. */
   weights: Matrix;
-  books: CodebookShape;
+  shape: CodebookShape;
   storage: CodebookStorage;
   /** A row for each group of `groupSize` input channels. */
   scales: Matrix;
@@ -61,7 +65,7 @@ export interface CodebookSolution {
 export async function quantizeCodebooks(
   engine: Engine,
   scope: Scope,
-  { weights, books: shape, storage, scales, groupSize, fitting, feedback, signal }: CodebookProblem,
+  { weights, shape, storage, scales, groupSize, fitting, feedback, signal }: CodebookProblem,
 ): Promise<CodebookSolution> {
   const { dimensions, entries, bookRows, bookColumns, down, across, stored: size } = shape;
   const codes = scope.spreadMatrix(shape.vectors, weights.columns);
@@ -74,7 +78,7 @@ export async function quantizeCodebooks(
     scales,
     codes,
   };
-  const books = scope.matrix(down, entries * dimensions);
+  const centroids = scope.matrix(down, entries * dimensions);
   const stored = new Float32Array(down * across * size);
   await roundInOrder(
     engine,
@@ -82,11 +86,11 @@ export async function quantizeCodebooks(
     { weights, feedback, signal },
     async ({ first, count }, targets, factor, rounded) => {
       const channels = feedback.ordering.channels.subarray(first, first + count);
-      const span = { codebooks, centroids: books, targets, channels, factor };
+      const span = { codebooks, centroids, targets, channels, factor };
       await engine.run('fitCodebooks', { ...span, ...fitting });
-      // Codes are chosen for the books as they will be read, so that feedback makes up for their rounding too.
-      const own = storage.store(books.read());
-      books.write(storage.read(own));
+      // Codes are chosen for the codebooks as they will be read, so that feedback makes up for their rounding too.
+      const own = storage.store(centroids.read());
+      centroids.write(storage.read(own));
       const column = Math.floor(channels[0]! / bookColumns);
       for (let row = 0; row < down; row++)
         stored.set(own.subarray(row * size, (row + 1) * size), (row * across + column) * size);

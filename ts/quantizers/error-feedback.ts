@@ -30,7 +30,7 @@ export interface Feedback {
   factor?: Matrix;
 }
 
-/** Spans are gathered into blocks, so that most of the work is one large product for each. */
+/** Spans are gathered into blocks, GPTQ's lazy batches, so that most of the work is one large product for each. */
 const BLOCK = 256;
 
 function blocksOf(spans: readonly Span[]): Span[][] {

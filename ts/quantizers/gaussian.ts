@@ -43,7 +43,7 @@ function exactError(levels: readonly number[]): number {
   return 2 * levels.reduce((sum, level, k) => sum + cell(level, k), 0);
 }
 
-/** A grid that one number stretches: the clipping point. */
+/** A grid that one number scales: the clipping point. */
 interface ScaledGrid {
   levels(clip: number): number[];
   /** The paper's error model: the tail past the clipping point, and step^2 / 12 before it. */

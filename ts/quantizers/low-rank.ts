@@ -1,4 +1,4 @@
-// GPTVQ's appendix H: sorted one-dimensional books are much alike, so a few coefficients describe each.
+// GPTVQ's appendix H: sorted one-dimensional codebooks are much alike, so a few coefficients describe each.
 import { dot } from '../common/tensor.js';
 
 function rowsOf(values: Float32Array, width: number): Float32Array[] {
@@ -7,24 +7,24 @@ function rowsOf(values: Float32Array, width: number): Float32Array[] {
   );
 }
 
-export function sortEachCodebook(books: Float32Array, entries: number): Float32Array {
-  const sorted = books.slice();
-  for (const book of rowsOf(sorted, entries)) book.set(book.toSorted());
+export function sortEachCodebook(codebooks: Float32Array, entries: number): Float32Array {
+  const sorted = codebooks.slice();
+  for (const codebook of rowsOf(sorted, entries)) codebook.set(codebook.toSorted());
   return sorted;
 }
 
 const POWER_ROUNDS = 200;
 
 /**
- * The first `rank` right singular vectors of the books, as [rank, entries], by power iteration. Each is scaled so
- * that the coefficients of books like these fit INT8.
+ * The first `rank` right singular vectors of the codebooks, as [rank, entries], by power iteration. Each is scaled so
+ * that the coefficients of codebooks like these fit INT8.
  */
-export function basisOf(books: Float32Array, entries: number, rank: number): Float32Array {
-  const rows = rowsOf(books, entries);
-  // The identity keeps the directions apart where the books span too few.
+export function basisOf(codebooks: Float32Array, entries: number, rank: number): Float32Array {
+  const rows = rowsOf(codebooks, entries);
+  // The identity keeps the directions apart where the codebooks span too few.
   const gram = Array.from({ length: entries }, (_, i) =>
     Array.from({ length: entries }, (_unused, j) =>
-      rows.reduce((sum, book) => sum + book[i]! * book[j]!, Number(i === j)),
+      rows.reduce((sum, codebook) => sum + codebook[i]! * codebook[j]!, Number(i === j)),
     ),
   );
   const directions: number[][] = [];
@@ -42,23 +42,23 @@ export function basisOf(books: Float32Array, entries: number, rank: number): Flo
     directions.push(vector);
   }
   const reaches = directions.map((direction) =>
-    rows.reduce((most, book) => Math.max(most, Math.abs(dot(direction, book))), 0),
+    rows.reduce((most, codebook) => Math.max(most, Math.abs(dot(direction, codebook))), 0),
   );
   return Float32Array.from(
     directions.flatMap((direction, r) => direction.map((value) => value * Math.max(reaches[r]! / 64, 1))),
   );
 }
 
-/** For each book and each row of the basis, their dot product. */
-export function timesBasis(books: Float32Array, basis: Float32Array, rank: number): Float32Array {
+/** For each codebook and each row of the basis, their dot product. */
+export function timesBasis(codebooks: Float32Array, basis: Float32Array, rank: number): Float32Array {
   const rows = rowsOf(basis, basis.length / rank);
-  return Float32Array.from({ length: (books.length / rows[0]!.length) * rank }, (_, at) =>
-    dot(rows[at % rank]!, books, Math.floor(at / rank) * rows[0]!.length),
+  return Float32Array.from({ length: (codebooks.length / rows[0]!.length) * rank }, (_, at) =>
+    dot(rows[at % rank]!, codebooks, Math.floor(at / rank) * rows[0]!.length),
   );
 }
 
-/** The coefficients that come nearest to the books. The basis is orthogonal. */
-export function coefficientsOf(books: Float32Array, basis: Float32Array, rank: number): Float32Array {
+/** The coefficients that come nearest to the codebooks. The basis is orthogonal. */
+export function coefficientsOf(codebooks: Float32Array, basis: Float32Array, rank: number): Float32Array {
   const squares = rowsOf(basis, basis.length / rank).map((row) => dot(row, row));
-  return timesBasis(books, basis, rank).map((product, at) => product / squares[at % rank]!);
+  return timesBasis(codebooks, basis, rank).map((product, at) => product / squares[at % rank]!);
 }

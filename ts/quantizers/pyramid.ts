@@ -1,7 +1,5 @@
 // Pyramid vector quantization: a direction on the pyramid and a gain, for each group.
-import type { PackedShape } from '../formats/format.js';
-import { lengthShare, PULSE_BITS } from '../formats/pyramid.js';
-import { pyramidsOf } from '../codecs/pyramid-code.js';
+import { lengthShare, PULSE_BITS, pyramidsOf } from '../codecs/pyramid-code.js';
 import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import { type Feedback, roundInOrder } from './error-feedback.js';
@@ -9,7 +7,7 @@ import { type Feedback, roundInOrder } from './error-feedback.js';
 export interface PyramidProblem {
   /** A row for each input channel. Overwritten. */
   weights: Matrix;
-  shape: PackedShape;
+  shape: { inputs: number; groupSize: number; bits: number };
   /** Whether the weights are near Gaussian, as after a rotation. */
   rotated: boolean;
   /** For Beta quantiles: their levels, and each output channel's norm. */

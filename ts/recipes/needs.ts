@@ -1,19 +1,24 @@
 // What a layer's settings need to know of its input.
+import { judgesGroupsByOutput } from '../formats/settings.js';
+import { formatNamed } from '../formats/table.js';
 import type { Graph } from '../runtime/graph.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings } from './schema.js';
 
-/** Groups and codebooks are judged by the Hessian, and whole rows on sample inputs. */
-export function judgesByHessian({ scales, weights, afterwards }: LayerSettings): boolean {
-  if (weights.format === 'codebook') return afterwards.codebookUpdate > 0;
-  return scales.rule === 'output-error' && weights.groupSize !== 'row';
+export function readsHessian(settings: LayerSettings): boolean {
+  return (formatNamed(settings.weights.format)?.readsHessian ?? judgesGroupsByOutput)(settings);
 }
 
 export function searchesWeights({ scales, weights }: LayerSettings): boolean {
   return (
     (scales.rule === 'output-error' && weights.groupSize === 'row') ||
-    (weights.format === 'minifloat' && weights.minifloat === 'search')
+    (weights.minifloat === 'search' && formatNamed(weights.format)?.minifloats !== undefined)
   );
+}
+
+/** Whether a static scale is fitted to all the transformed inputs, which no summary of the plain ones gives. */
+export function needsDistribution({ activations: { scale, rule }, transforms }: LayerSettings): boolean {
+  return scale === 'static' && rule !== 'output-error' && (rule !== 'min-max' || transforms.hadamard);
 }
 
 export function searchesActivations({ activations: { format, rule, minifloat } }: LayerSettings): boolean {
@@ -34,7 +39,7 @@ export interface Needs {
 /** Of the layers that read one input. */
 export function needsOf(layers: readonly LayerSettings[]): Needs {
   return {
-    hessian: layers.some((layer) => layer.rounding.method === 'error-feedback' || judgesByHessian(layer)),
+    hessian: layers.some((layer) => layer.rounding.method === 'error-feedback' || readsHessian(layer)),
     sample: layers.some(
       (layer) =>
         searchesWeights(layer) ||

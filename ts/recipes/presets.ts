@@ -1,5 +1,5 @@
-import { blockSettings, type BlockType } from '../formats/gguf-types.js';
 import type { CacheFormat } from '../formats/cache.js';
+import { type FormatName, FORMATS } from '../formats/table.js';
 import type { RotationSettings } from '../transforms/rotation.js';
 import type {
   CalibrationMode,
@@ -9,7 +9,7 @@ import type {
   SearchSettings,
 } from './schema.js';
 
-/** A recipe with nothing left to inherit. The settings at the top are those of the blocks. */
+/** A recipe with nothing left to inherit. The settings at the top are those of the decoder layers. */
 export interface ResolvedRecipe extends LayerSettings {
   version: 1;
   head: LayerSettings;
@@ -108,7 +108,7 @@ const dpq: LayerSettings = {
 
 const gptvq: LayerSettings = {
   ...withFeedback,
-  // The paper has no rotation. A book of few entries cannot also cover outliers, so it pays well here.
+  // The paper has no rotation. A codebook of few entries cannot also cover outliers, so it pays well here.
   transforms: { ...rtn.transforms, hadamard: true },
   weights: { ...rtn.weights, format: 'codebook', bits: 3, groupSize: 'row' },
   activations: dgq.activations,
@@ -160,10 +160,10 @@ const table: LayerSettings = {
   activations: rtn.activations,
 };
 
-function preset(blocks: LayerSettings, head: LayerSettings): ResolvedRecipe {
+function preset(decoderLayers: LayerSettings, head: LayerSettings): ResolvedRecipe {
   return {
     version: 1,
-    ...blocks,
+    ...decoderLayers,
     head,
     embedding: withBits(table, 5),
     positions: withBits(table, 8),
@@ -177,7 +177,7 @@ function preset(blocks: LayerSettings, head: LayerSettings): ResolvedRecipe {
   };
 }
 
-/** The papers leave the head in floats. Their presets share this one, so they differ only in the blocks. */
+/** The papers leave the head in floats. Their presets share this one, so they differ only in the decoder layers. */
 const plainHead: LayerSettings = withBits(rtn, 8);
 
 /** As good, on the integer kernels: a clipping search runs the head hundreds of times. */
@@ -196,15 +196,15 @@ const unpacked: LayerSettings = { ...rtn, weights: { ...rtn.weights, format: 'fl
 /** Without transforms and rounded activations, which other runtimes do not know. */
 const portable: LayerSettings = { ...withFeedback, scales: best.scales, rounding: best.rounding };
 
-function inBlocks(type: BlockType, rounding = portable.rounding): LayerSettings {
-  return { ...portable, weights: { ...portable.weights, ...blockSettings(type) }, rounding };
+function ggufLayer(format: FormatName, rounding = portable.rounding): LayerSettings {
+  return { ...portable, weights: { ...portable.weights, format, ...FORMATS[format].fixed }, rounding };
 }
 
 /** Each table has the type that llama.cpp's own quantizer gives it. */
-function ggufPreset(type: BlockType, head: BlockType): ResolvedRecipe {
+function ggufPreset(type: FormatName, head: FormatName): ResolvedRecipe {
   return {
-    ...preset(inBlocks(type), inBlocks(head)),
-    embedding: inBlocks(type, rtn.rounding),
+    ...preset(ggufLayer(type), ggufLayer(head)),
+    embedding: ggufLayer(type, rtn.rounding),
     positions: unpacked,
   };
 }

@@ -1,13 +1,13 @@
 import { existsSync } from 'node:fs';
+import { minifloatBits } from '../codecs/scalar-grid.js';
 import { checkNumber, describe, invalidArgument } from '../common/arguments.js';
 import { LowbitError, suggestion } from '../common/errors.js';
-import { blockSettings, isBlockType } from '../formats/gguf-types.js';
+import { parseWith } from '../common/schema.js';
 import { cacheFormatOf } from '../formats/cache.js';
-import { CODE_BITS, isCodeWidth } from '../formats/format.js';
-import { minifloatBits } from '../codecs/scalar-grid.js';
+import { CODE_BITS, isCodeWidth } from '../formats/shape.js';
+import { type FormatName, formatNamed, FORMATS } from '../formats/table.js';
 import { readJson } from '../io/json.js';
 import type { Layer } from '../runtime/graph.js';
-import { parseWith } from '../common/schema.js';
 import { findConflict, modelConflict, operandConflict } from './conflicts.js';
 import { PRESETS, type ResolvedRecipe } from './presets.js';
 import {
@@ -57,7 +57,7 @@ function merged<Axis extends object>(
       changes.scale === 'per-group');
   return {
     ...inherited,
-    ...(isBlockType(changes.format) && blockSettings(changes.format)),
+    ...(changes.format && FORMATS[changes.format as FormatName]?.fixed),
     ...(isNamed && { bits: minifloatBits(minifloat) }),
     ...(dropsScale && { scale: 'per-token', rule: 'min-max' }),
     ...(changes.scale === 'static' && { clip: 1 }),
@@ -109,7 +109,7 @@ async function readRecipe(given: string | Recipe): Promise<Recipe> {
   return parseWith(recipeSchema, value, 'INVALID_RECIPE', subject);
 }
 
-/** `given` is a preset's name, a JSON file or a recipe. `bits` sets the blocks' codes, and is a floor for the rest. */
+/** `given` is a preset's name, a JSON file or a recipe. `bits` sets the decoder layers' codes, and is a floor for the rest. */
 export async function resolveRecipe(
   given: string | Recipe = 'default',
   bits?: number,
@@ -117,7 +117,8 @@ export async function resolveRecipe(
   const recipe = await readRecipe(given);
   const base = presetNamed(recipe.extends ?? 'default');
   const asWritten = applyChanges(base, recipe);
-  if (bits !== undefined && asWritten.weights.format === 'pyramid') checkNumber('bits', bits, 1, 8);
+  if (bits !== undefined && formatNamed(asWritten.weights.format)?.fractionalBits)
+    checkNumber('bits', bits, 1, 8);
   else if (bits !== undefined && !isCodeWidth(bits))
     throw invalidArgument('bits', `one of ${CODE_BITS.join(', ')}`, bits);
   const codeBits = CODE_BITS.find((valid) => valid >= bits!);
@@ -129,13 +130,13 @@ export async function resolveRecipe(
     isCodeWidth(weightBits) &&
     recipe.activations?.bits === undefined &&
     !recipe.activations?.minifloat;
-  const blocks = applyChanges(asWritten, {
+  const decoderLayers = applyChanges(asWritten, {
     weights: { bits },
     activations: follows ? { bits: weightBits } : {},
   });
   const resolved: ResolvedRecipe = {
     ...base,
-    ...checked(blocks, 'the blocks', 'block'),
+    ...checked(decoderLayers, 'the decoder layers', 'block'),
     overrides: recipe.overrides ?? base.overrides,
     attention: merged(base.attention, recipe.attention),
     calibration: recipe.calibration ?? base.calibration,
@@ -148,7 +149,7 @@ export async function resolveRecipe(
   refuse('the model', modelConflict(resolved));
   for (const role of ROLES) {
     const { format, bits: own } = base[role].weights;
-    const raised = codeBits! > own && !isBlockType(format) ? codeBits : undefined;
+    const raised = codeBits! > own && !formatNamed(format)?.fixed ? codeBits : undefined;
     const inherited = applyChanges(base[role], { weights: { bits: raised } });
     resolved[role] = checked(applyChanges(inherited, recipe[role]), `the ${role}`, role);
   }

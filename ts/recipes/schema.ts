@@ -1,29 +1,32 @@
 // The JSON form of a recipe. docs/recipes.md describes each key.
 import { z } from 'zod';
-import { type Split, SPLITS } from '../formats/bit-split.js';
-import { CACHE_FORMATS, type CacheFormat } from '../formats/cache.js';
-import { DIMENSIONS } from '../formats/codebook.js';
-import { CODE_BITS } from '../formats/format.js';
-import type { MinifloatName } from '../codecs/minifloat.js';
-import { GAIN_BITS, PYRAMID_UNIT } from '../formats/pyramid.js';
 import { isLayerMinifloat } from '../codecs/scalar-grid.js';
-import { FORMAT_NAMES, type FormatName } from '../formats/table.js';
 import { LIMITS } from '../common/limits.js';
-import { type Seeding, SEEDINGS } from '../native/jobs.js';
-import { LONGEST_SPAN } from '../native/operations.js';
-import { type Clipping, CLIPPINGS } from '../quantizers/gaussian.js';
-import { type Order, ORDERS } from '../quantizers/ordering.js';
-import { SCALE_RULES, type ScaleRule } from '../quantizers/scale-search.js';
 import { exactObject } from '../common/schema.js';
+import { CACHE_FORMATS, type CacheFormat } from '../formats/cache.js';
+import { PYRAMID_UNIT } from '../formats/pyramid/storage.js';
+import {
+  DIMENSIONS,
+  type FormatSettings,
+  GAIN_BITS,
+  LEVEL_TABLES,
+  type MinifloatChoice,
+  SPLITS,
+  type WeightSettings,
+} from '../formats/settings.js';
+import { CODE_BITS } from '../formats/shape.js';
+import { FORMAT_NAMES, type FormatName } from '../formats/table.js';
+import { SEEDINGS } from '../native/jobs.js';
+import { LONGEST_SPAN } from '../native/operations.js';
+import { CLIPPINGS } from '../quantizers/gaussian.js';
+import { ORDERS } from '../quantizers/ordering.js';
+import { SCALE_RULES, type ScaleRule } from '../quantizers/scale-search.js';
 import type { RotationSettings } from '../transforms/rotation.js';
 import { MOST_SHIFT, SMOOTHINGS, type SmoothingSettings } from '../transforms/smoothing.js';
 
 export const RECIPE_VERSION = 1;
 
 export type Bits = (typeof CODE_BITS)[number];
-
-/** A name also sets the bits. `standard` is the usual format of the bits, and `search` tries them all. */
-export type MinifloatChoice = MinifloatName | 'standard' | 'search';
 
 /** What the input of a product is rounded to. */
 export interface OperandSettings {
@@ -35,32 +38,10 @@ export interface OperandSettings {
 const CALIBRATION_MODES = ['sequential', 'stepwise', 'parallel', 'corrective'] as const;
 export type CalibrationMode = (typeof CALIBRATION_MODES)[number];
 
-const LEVEL_TABLES = ['uniform', 'gaussian', 'lloyd', 'quantile'] as const;
-
 /** One option on each axis. */
-export interface LayerSettings {
+export interface LayerSettings extends FormatSettings {
   transforms: SmoothingSettings & { hadamard: boolean; hadamardOrder: 'overlapping' | 'largest' | number };
-  weights: {
-    format: FormatName | 'float';
-    /** Only pyramids take fractions. */
-    bits: number;
-    groupSize: number | 'row' | 'tensor';
-    symmetric: boolean;
-    minifloat: MinifloatChoice;
-    levels: (typeof LEVEL_TABLES)[number];
-    gainBits: (typeof GAIN_BITS)[number];
-    split: Split;
-  };
-  codebooks: {
-    dimensions: (typeof DIMENSIONS)[number];
-    /** In bits per weight, at full rank. */
-    cost: 0.125 | 0.25;
-    rank: 'full' | 'half';
-    seeding: Seeding;
-    iterations: number;
-  };
-  scales: { rule: ScaleRule; clipping: Clipping; powerOfTwo: boolean; metric: 'squared-error' | 'fisher' };
-  rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number; seesMinifloat: boolean };
+  weights: WeightSettings & { format: FormatName | 'float' };
   activations: Omit<OperandSettings, 'format'> & {
     format: OperandSettings['format'] | 'pyramid';
     scale: 'per-token' | 'per-group' | 'static';
@@ -70,7 +51,6 @@ export interface LayerSettings {
     /** Of a pyramid, or of the inputs that share a scale. */
     groupSize: number;
   };
-  afterwards: { correction: 'none' | 'layer' | 'channel'; codebookUpdate: number };
 }
 
 export interface SearchSettings {

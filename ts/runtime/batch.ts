@@ -1,7 +1,7 @@
 // Whole windows of tokens that share a pass.
-import type { Jobs } from '../native/jobs.js';
 import { sumOf } from '../common/numbers.js';
-import { pagesFor } from './kv-cache.js';
+import type { Jobs } from '../native/jobs.js';
+import { pagesFor } from './page-pool.js';
 
 /** One window after another. */
 export interface Batch {

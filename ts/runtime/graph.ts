@@ -20,7 +20,7 @@ export interface Layer {
   /** Stored as [inputs, outputs]. */
   transposed?: boolean;
   bias?: boolean;
-  /** It reads a rotated stream. */
+  /** It reads a rotated residual stream. */
   rotatedInput?: boolean;
 }
 

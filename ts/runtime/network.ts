@@ -25,7 +25,7 @@ export interface NetworkSettings extends JobOptions {
   cachePages(pageBytes: number): number;
 }
 
-/** A whole model in memory, run a step at a time. */
+/** A whole model in memory, run a forward pass at a time. */
 export class Network {
   #logits: Matrix | undefined;
   readonly #logitsScope = new Scope();
@@ -70,9 +70,9 @@ export class Network {
 
   /**
    * Submits one forward pass. Jobs that read `logits` may be submitted at once, and JavaScript may read
-   * them after `done`. The next step overwrites them.
+   * them after `done`. The next pass overwrites them.
    */
-  step(continuations: readonly Continuation[]): { logits: Matrix; done: Promise<unknown> } {
+  forward(continuations: readonly Continuation[]): { logits: Matrix; done: Promise<unknown> } {
     const tokens = new Int32Array(continuations.reduce((sum, next) => sum + next.tokens.length, 0));
     const kept: number[] = [];
     let end = 0;

@@ -5,10 +5,10 @@ import { fitsInt8, scalarGrid } from '../codecs/scalar-grid.js';
 import { LowbitError } from '../common/errors.js';
 import type { JobOptions } from '../common/progress.js';
 import type { AttentionEncoding } from '../formats/attention.js';
-import { splitShape } from '../formats/bit-split.js';
 import type { CacheEncoding } from '../formats/cache.js';
-import type { KernelForm, Parts } from '../formats/format.js';
+import type { KernelForm } from '../formats/format.js';
 import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
+import { type Parts, pieceRows } from '../formats/shape.js';
 import { FORMATS } from '../formats/table.js';
 import { addon } from '../native/addon.js';
 import type { Engine } from '../native/engine.js';
@@ -20,18 +20,10 @@ import {
   type WeightLayout,
   type Weights,
 } from '../native/operations.js';
+import { type FloatRows, readFloatRows } from './float-weights.js';
 import type { Graph, Layer } from './graph.js';
 import { transformKey, uploadTransform } from './input-transform.js';
-import {
-  type FloatRows,
-  type ModelFiles,
-  packedLayout,
-  pieceRows,
-  readFloatRows,
-  readPackedLayer,
-  readVector,
-  vectorTensors,
-} from './tensors.js';
+import { type ModelFiles, packedLayout, readPackedLayer, readVector, vectorTensors } from './tensors.js';
 
 export interface LoadedLayer {
   weights: Weights;
@@ -126,21 +118,6 @@ function loadWeights(engine: Engine, packed: PackedLayer, memory: Bytes): Promis
   });
 }
 
-async function loadHighPlanes(engine: Engine, scope: Scope, packed: PackedLayer): Promise<Handle> {
-  const { layout, parts } = packed;
-  const { digitBits: bits, highScale } = splitShape(layout.split!);
-  const channels = parts.high_channels!.read(new Int32Array(layout.highChannels!));
-  if (channels.some((channel) => channel < 0 || channel >= layout.inputs))
-    throw new LowbitError('INVALID_CHECKPOINT', 'A high channel is not one of the inputs.');
-  const planes = scope.adopt(addon().createHighPlanes());
-  await withScope((temporary) => {
-    const scales = temporary.vector(rowScales(packed, parts, highScale));
-    const digits = parts.high_digits!;
-    return engine.run('loadHighPlanes', { planes, scales, columns: layout.inputs, bits, channels, digits });
-  });
-  return planes;
-}
-
 export async function loadPackedLayer(
   engine: Engine,
   scope: Scope,
@@ -174,7 +151,7 @@ export async function loadPackedLayer(
     groupSize,
     inputs,
   } = layout;
-  const steps = { width: inputs, smoothing, hadamard, hadamardOrder, seed };
+  const transform = { width: inputs, smoothing, hadamard, hadamardOrder, seed };
   const pyramids = groups && pyramidsOf(inputs, groups.groupSize, groups.bits);
   const quantizer =
     activations === 'float' || pyramids
@@ -184,9 +161,13 @@ export async function loadPackedLayer(
   return {
     weights,
     remainder,
-    planes: parts.high_digits?.size ? await loadHighPlanes(engine, scope, packed) : undefined,
-    input: { transform: uploadTransform(scope, steps, 'activations'), pyramids, quantizer, integerInput },
-    inputKey: JSON.stringify([transformKey(steps), pyramids, quantizer, weights.format, groupSize]),
+    planes: await FORMATS[layout.format].loadSparsePart?.(engine, scope, {
+      shape: layout,
+      parts,
+      rowScales: (factor) => rowScales(packed, parts, factor),
+    }),
+    input: { transform: uploadTransform(scope, transform, 'activations'), pyramids, quantizer, integerInput },
+    inputKey: JSON.stringify([transformKey(transform), pyramids, quantizer, weights.format, groupSize]),
     biasCorrection,
   };
 }
@@ -214,7 +195,7 @@ function storedLayers(files: ModelFiles): LayerSource {
   };
 }
 
-/** All weights share one block of memory, in the order they are used: huge pages, and one stream to prefetch. */
+/** All weights share one allocation, in the order they are used: huge pages, and one run of memory to prefetch. */
 export async function loadParameters(
   engine: Engine,
   scope: Scope,

@@ -12,7 +12,7 @@ import type { LoadedLayer, Parameters } from './parameters.js';
 export interface PlanSettings {
   /** Whole values that live in the caller's matrices: the graph's inputs, and whatever it wants to see. */
   ports: readonly Value[];
-  /** After the last attention, go on with only a step's kept rows. */
+  /** After the last attention, go on with only a pass's kept rows. */
   keepRows?: boolean;
 }
 

@@ -51,7 +51,7 @@ function partOf(nodes: readonly Node[], width: number): Stage {
   return { graph, input, output: copies.get(nodes.at(-1)!)! };
 }
 
-/** A block, cut after each sum that all the rest goes through: as a rule into its attention and its MLP. */
+/** A decoder layer, cut after each sum that all the rest goes through: as a rule into its attention and its MLP. */
 export function partsOf(stage: Stage): Stage[] {
   const {
     graph: { nodes },

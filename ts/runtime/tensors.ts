@@ -6,13 +6,13 @@ import {
   layoutFault,
   type PackedLayer,
   type PackedLayout,
+  roleFault,
   storedParts,
 } from '../formats/packed-layer.js';
 import type { TensorInfo, TensorStore } from '../io/checkpoint.js';
 import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
-import { STRIP_ROWS } from '../native/operations.js';
 import type { Architecture, Graph, Layer } from './graph.js';
 
 export type { TensorStore };
@@ -33,21 +33,7 @@ export interface ModelJob<Model extends ModelFiles = ModelFiles> {
   signal?: AbortSignal;
 }
 
-/** Float weights that are widened a piece at a time, so that a large table never exists whole in FP32. */
-export interface FloatRows {
-  outputs: number;
-  inputs: number;
-  /** Fills `output` with the rows from `first`. */
-  read(first: number, output: Matrix): Promise<void>;
-}
-
 const FLOAT_TYPES: readonly string[] = ['F32', 'F16', 'BF16'];
-
-export function pieceRows({ outputs, inputs }: { outputs: number; inputs: number }): number {
-  // Whole strips, and whole runs of the rows that share a codebook.
-  const unit = 4 * STRIP_ROWS;
-  return Math.min(outputs, unit * Math.max(1, Math.floor(2 ** 22 / inputs / unit)));
-}
 
 export function packedLayout(
   { manifest }: ModelFiles,
@@ -92,8 +78,7 @@ export function layerTensors(files: ModelFiles, layer: Layer): TensorInfo[] {
     const shape = layer.transposed ? [layer.inputs, layer.outputs] : [layer.outputs, layer.inputs];
     return [findTensor(checkpoint, `${layer.name}.weight`, shape, FLOAT_TYPES)];
   }
-  const isMisplaced = layout.format === 'bit-split' && layer.role !== 'block';
-  const fault = isMisplaced ? 'only the blocks can have bit-split weights' : layoutFault(layout);
+  const fault = roleFault(layout.format, layer.role) ?? layoutFault(layout);
   if (fault)
     throw new LowbitError(
       'INVALID_CHECKPOINT',
@@ -113,7 +98,12 @@ export async function readBytes(checkpoint: TensorStore, name: string, bytes: By
   return bytes;
 }
 
-async function decode(engine: Engine, info: TensorInfo, input: Bytes, output: Matrix): Promise<void> {
+export async function decodeFloats(
+  engine: Engine,
+  info: Pick<TensorInfo, 'name' | 'file' | 'dtype'>,
+  input: Bytes,
+  output: Matrix,
+): Promise<void> {
   const decoding = engine.run('decode', { dtype: info.dtype as FloatType, input, output });
   const [[faults]] = await Promise.all([engine.run('countFaults', { matrix: output }), decoding]);
   if (faults) throw notFinite(`${info.file}: the tensor "${info.name}"`);
@@ -127,7 +117,12 @@ export function checkFinite(engine: Engine, info: TensorInfo, stored: Bytes): Pr
     const widened = scope.matrix(1, piece / elementBytes);
     for (let first = 0; first < stored.size; first += piece) {
       const size = Math.min(piece, stored.size - first);
-      await decode(engine, info, stored.range(first, size), widened.columnRange(0, size / elementBytes));
+      await decodeFloats(
+        engine,
+        info,
+        stored.range(first, size),
+        widened.columnRange(0, size / elementBytes),
+      );
     }
   });
 }
@@ -141,38 +136,8 @@ export async function readVector(
   const stored = await readBytes(checkpoint, info.name, scope.bytes(info.bytes));
   const length = info.shape[0]!;
   const vector = info.dtype === 'F32' ? stored.asMatrix(1, length) : scope.matrix(1, length);
-  await decode(engine, info, stored, vector);
+  await decodeFloats(engine, info, stored, vector);
   return vector;
-}
-
-export function rowsOfMatrix(engine: Engine, weights: Matrix): FloatRows {
-  const read = async (first: number, output: Matrix): Promise<void> => {
-    await engine.run('combine', { a: 1, x: weights.rowRange(first, output.rows), output });
-  };
-  return { outputs: weights.rows, inputs: weights.columns, read };
-}
-
-export async function readFloatRows(
-  engine: Engine,
-  scope: Scope,
-  checkpoint: TensorStore,
-  layer: Layer,
-): Promise<FloatRows> {
-  const { outputs, inputs } = layer;
-  const [info] = layerTensors({ checkpoint }, layer) as [TensorInfo];
-  const stored = await readBytes(checkpoint, info.name, scope.bytes(info.bytes));
-  if (layer.transposed) {
-    const columns = scope.spreadMatrix(inputs, outputs);
-    await decode(engine, info, stored, columns);
-    const read = async (first: number, output: Matrix): Promise<void> => {
-      await engine.run('transpose', { input: columns.columnRange(first, output.rows), output });
-    };
-    return { outputs, inputs, read };
-  }
-  const rowBytes = info.bytes / outputs;
-  const read = (first: number, output: Matrix): Promise<void> =>
-    decode(engine, info, stored.range(first * rowBytes, output.rows * rowBytes), output);
-  return { outputs, inputs, read };
 }
 
 export async function readPackedLayer(

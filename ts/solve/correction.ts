@@ -5,8 +5,8 @@
 import { writeBfloats } from '../codecs/bfloat.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import type { FloatRows } from '../runtime/tensors.js';
-import type { SolveContext } from './context.js';
+import type { FloatRows } from '../runtime/float-weights.js';
+import type { Solver } from './context.js';
 import { type OutputErrors, productErrors } from './product-errors.js';
 import { WeightPieces } from './weight-pieces.js';
 
@@ -18,7 +18,7 @@ interface Moments {
 }
 
 /** Of each output channel of a piece. */
-function measure({ engine }: SolveContext, { outputs: z, errors: d }: OutputErrors): Promise<Moments[]> {
+function measure({ engine }: Solver, { outputs: z, errors: d }: OutputErrors): Promise<Moments[]> {
   return withScope(async (scope) => {
     const tokens = z.rows;
     const averager = scope.vector(new Float32Array(tokens).fill(1 / tokens));
@@ -55,10 +55,10 @@ const MASSIVE = 25;
 
 /**
  * A few tokens, such as a decoder's first, have outputs hundreds of times the rest. Least squares would fit them
- * alone, and stretch every other token to make up for their clipping.
+ * alone, and scale up every other token to make up for their clipping.
  */
 async function withoutMassiveTokens(
-  { engine }: SolveContext,
+  { engine }: Solver,
   scope: Scope,
   pieces: WeightPieces,
   sample: Matrix,
@@ -85,17 +85,17 @@ async function withoutMassiveTokens(
 
 /** Fills the parts `scale_correction` and `bias_correction`. */
 export function correctLayer(
-  context: SolveContext,
+  solver: Solver,
   rows: FloatRows,
   packed: PackedLayer,
   sample: Matrix,
 ): Promise<void> {
   return withScope(async (scope) => {
     const measured: Moments[][] = [];
-    const pieces = new WeightPieces(context, scope, rows, sample.rows);
-    const usual = await withoutMassiveTokens(context, scope, pieces, sample);
-    for await (const errors of productErrors(context.engine, scope, pieces, packed, usual))
-      measured.push(await measure(context, errors));
+    const pieces = new WeightPieces(solver, scope, rows, sample.rows);
+    const usual = await withoutMassiveTokens(solver, scope, pieces, sample);
+    for await (const errors of productErrors(solver.engine, scope, pieces, packed, usual))
+      measured.push(await measure(solver, errors));
     const channels = measured.flat();
     const sets = packed.layout.correction === 'layer' ? [channels] : channels.map((one) => [one]);
     const changes = writeBfloats(packed.parts.scale_correction!, Float32Array.from(sets, scaleChange));

@@ -1,9 +1,9 @@
 // LLM-FP4's algorithm 1: the formats and clipping points of a layer's input and weights, searched in turn on the
 // error of its output.
-import type { InputStatistics } from '../calibration/input-statistics.js';
-import type { WeightedSample } from '../calibration/output-gradients.js';
 import type { MinifloatName } from '../codecs/minifloat.js';
 import { type GridName, scalarGrid } from '../codecs/scalar-grid.js';
+import type { WeightPiece } from '../formats/problem.js';
+import { formatNamed, FORMATS } from '../formats/table.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import {
   ACTIVATION_RANGE,
@@ -12,24 +12,17 @@ import {
   SEARCH_ROUNDS,
   WEIGHT_RANGE,
 } from '../quantizers/clip-search.js';
+import { largestOf } from '../quantizers/columns.js';
 import { groupOfEach, ScaleSearch } from '../quantizers/scale-search.js';
-import { type ChosenGrids, gridCandidates, layoutFor, minifloatCandidates } from '../recipes/layer-layout.js';
+import { gridCandidates, layoutFor } from '../recipes/layer-layout.js';
 import { searchesActivations, searchesWeights } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
+import type { FloatRows } from '../runtime/float-weights.js';
 import { type InputTransform, uploadTransform } from '../runtime/input-transform.js';
-import type { FloatRows } from '../runtime/tensors.js';
 import { type ChannelStatistics, smoothingFactors } from '../transforms/smoothing.js';
-import type { SolveContext } from './context.js';
-import { gridSettings } from './solve-scalars.js';
-import { largestOf, type WeightPiece, WeightPieces } from './weight-pieces.js';
-
-export interface JointChoice extends ChosenGrids {
-  smoothing?: Float32Array;
-  /** The input's static scale. */
-  inputScale?: number;
-  /** Each row's clipping ratio. */
-  shrinks?: Float32Array;
-}
+import type { Solver } from './context.js';
+import { type InputStatistics, sampleOf, type SearchResult, type WeightedSample } from './request.js';
+import { WeightPieces } from './weight-pieces.js';
 
 /** Every trial multiplies this many. */
 const SEARCH_TOKENS = 1024;
@@ -47,7 +40,7 @@ class LayerJudge {
   readonly #errors: Matrix;
 
   constructor(
-    private readonly context: SolveContext,
+    private readonly context: Solver & { seed: number },
     scope: Scope,
     private readonly rows: FloatRows,
     private readonly settings: LayerSettings,
@@ -135,7 +128,7 @@ class LayerJudge {
   ): Promise<void> {
     const { engine } = this.context;
     const layout = layoutFor(this.settings, this.rows, { weights: minifloat })!;
-    const settings = gridSettings(scope, layout, this.settings);
+    const settings = FORMATS[layout.format].grids!(scope, layout, this.settings);
     const shrinks = ratios.subarray(first, first + count);
     const grid = await new ScaleSearch(engine, { weights, settings, shrinks }).choose(scope, false);
     const groups = groupOfEach(
@@ -147,30 +140,29 @@ class LayerJudge {
 }
 
 export function searchJointly(
-  context: SolveContext,
+  context: Solver & { seed: number },
   rows: FloatRows,
   settings: LayerSettings,
   statistics: InputStatistics,
   weighted?: WeightedSample,
-): Promise<JointChoice> {
+): Promise<SearchResult> {
   return withScope(async (scope) => {
     const judge = new LayerJudge(
       context,
       scope,
       rows,
       settings,
-      weighted?.inputs ?? statistics.sample(SEARCH_TOKENS),
-      await statistics.channels(),
+      weighted?.inputs ?? sampleOf(statistics, SEARCH_TOKENS),
+      statistics,
       weighted?.gradient,
     );
-    const { format, minifloat, bits } = settings.weights;
     const ofInputs = searchesActivations(settings);
     const inputs = new ClipSearch(
       ofInputs ? gridCandidates(settings.activations) : [undefined],
       1,
       ACTIVATION_RANGE,
     );
-    const weightGrids = format === 'minifloat' ? minifloatCandidates(minifloat, bits) : [undefined];
+    const weightGrids = formatNamed(settings.weights.format)!.minifloats?.(settings) ?? [undefined];
     const weights = searchesWeights(settings)
       ? new ClipSearch<MinifloatName | undefined>(weightGrids, rows.outputs, WEIGHT_RANGE)
       : undefined;

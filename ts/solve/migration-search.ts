@@ -1,12 +1,12 @@
 // SmoothQuant's factors, with the migration strength given or searched on the error of the layer's output.
-import type { InputStatistics } from '../calibration/input-statistics.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Scope, withScope } from '../native/memory.js';
+import type { FloatRows } from '../runtime/float-weights.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
 import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';
-import type { FloatRows } from '../runtime/tensors.js';
 import { migrationFactors } from '../transforms/smoothing.js';
-import type { SolveContext } from './context.js';
+import type { Solver } from './context.js';
+import { type InputStatistics, sampleOf } from './request.js';
 import { WeightPieces } from './weight-pieces.js';
 
 const STRENGTHS = Array.from({ length: 11 }, (_, tenths) => tenths / 10);
@@ -17,24 +17,24 @@ const MOST_OUTPUTS = 2 ** 24;
 
 /** `pack` quantizes the layer quickly under some factors. Each trial runs on the packed kernels. */
 export function migrate(
-  context: SolveContext,
+  solver: Solver,
   rows: FloatRows,
   alpha: number | 'search',
   statistics: InputStatistics,
   pack: (scope: Scope, smoothing: Float32Array) => Promise<PackedLayer>,
 ): Promise<Float32Array> {
-  const { engine } = context;
+  const { engine } = solver;
   return withScope(async (scope) => {
-    const pieces = new WeightPieces(context, scope, rows);
+    const pieces = new WeightPieces(solver, scope, rows);
     const largest = scope.matrix(1, rows.inputs);
     for await (const { values } of pieces.all())
       await engine.run('columnMagnitudes', { input: values, largest });
-    const ofInputs = (await statistics.channels()).largest;
+    const ofInputs = statistics.largest;
     const factorsAt = (strength: number): Float32Array =>
       migrationFactors(ofInputs, largest.read(), strength);
     if (alpha !== 'search') return factorsAt(alpha);
 
-    const sample = statistics.sample(Math.min(SEARCH_TOKENS, Math.ceil(MOST_OUTPUTS / rows.outputs)));
+    const sample = sampleOf(statistics, Math.min(SEARCH_TOKENS, Math.ceil(MOST_OUTPUTS / rows.outputs)));
     const [expected, errors] = [
       scope.spreadMatrix(sample.rows, rows.outputs),
       scope.spreadMatrix(sample.rows, rows.outputs),

@@ -1,139 +1,161 @@
-// A layer's packed tensors, as a function of its weights, its input's statistics and its settings.
-import type { InputStatistics } from '../calibration/input-statistics.js';
-import type { WeightedSample } from '../calibration/output-gradients.js';
-import { writeBfloats } from '../codecs/bfloat.js';
-import { gridLevels, type GridName, scalarGrid } from '../codecs/scalar-grid.js';
-import { BLOCK_TYPES } from '../formats/gguf-types.js';
-import { allocateLayer, type PackedLayer } from '../formats/packed-layer.js';
-import type { FormatName } from '../formats/table.js';
-import type { Engine } from '../native/engine.js';
+// A layer's packed tensors, as a function of its weights, its input's statistics, its settings and a seed.
+import { roundToBfloats, writeBfloats } from '../codecs/bfloat.js';
+import { gridLevels, scalarGrid } from '../codecs/scalar-grid.js';
+import { allocateLayer, type PackedLayer, type PackedLayout } from '../formats/packed-layer.js';
+import type { WeightProblem } from '../formats/problem.js';
+import { FORMATS } from '../formats/table.js';
 import { type Scope, withScope } from '../native/memory.js';
+import type { Feedback } from '../quantizers/error-feedback.js';
 import { fitDistribution, powerOfTwoFrom } from '../quantizers/scale-rules.js';
-import { layoutFor, orderFor, solvingUnits } from '../recipes/layer-layout.js';
-import { judgesByHessian, searchesActivations, searchesWeights } from '../recipes/needs.js';
-import type { LayerSettings } from '../recipes/schema.js';
+import { layoutFor } from '../recipes/layer-layout.js';
+import { searchesActivations, searchesWeights } from '../recipes/needs.js';
+import { type FloatRows, openRows } from '../runtime/float-weights.js';
 import { type InputTransform, uploadTransform } from '../runtime/input-transform.js';
-import type { FloatRows } from '../runtime/tensors.js';
 import { smoothingFactors } from '../transforms/smoothing.js';
-import type { SolveContext } from './context.js';
+import type { Solver } from './context.js';
 import { correctLayer } from './correction.js';
-import { type JointChoice, searchJointly } from './joint-search.js';
+import { correctedRows } from './drift-change.js';
+import { Hessians, orderFor } from './hessians.js';
+import { searchJointly } from './joint-search.js';
 import { migrate } from './migration-search.js';
-import { solveBlocks } from './solve-blocks.js';
-import { solveCodebooks } from './solve-codebooks.js';
-import { solvePyramids } from './solve-pyramids.js';
-import { solveScalars } from './solve-scalars.js';
-import { solveSplit } from './solve-split.js';
-import { WeightPieces, type WeightProblem } from './weight-pieces.js';
+import type { SearchResult, SolveRequest, SolveResult } from './request.js';
+import { WeightPieces } from './weight-pieces.js';
 
-async function staticScale(
-  engine: Engine,
-  { activations: { rule }, scales: { clipping } }: LayerSettings,
-  statistics: InputStatistics,
-  transform: InputTransform,
-  grid: GridName,
-): Promise<number> {
-  if (rule === 'min-max' || rule === 'output-error')
-    return (await statistics.largestAfter(transform)) / scalarGrid(grid).largest;
-  const fitting = { rule, levels: gridLevels(grid), zeroRule: 'fixed', clipping } as const;
-  return (await fitDistribution(engine, fitting, await statistics.distribution(transform))).scale;
+/** A request, with its weights open. */
+interface Job extends Solver, SolveRequest {
+  rows: FloatRows;
+  hessians?: Hessians;
 }
 
-/**
- * Without statistics, the steps that need them fall back: no smoothing and no correction, the weights' own error,
- * nearest rounding, the standard minifloats, and a scale for each token.
- */
-export async function solveLayer(
-  context: SolveContext,
+/** The result's parts belong to `scope`. `hessians` are those of the request's statistics, if other layers share them. */
+export function solveLayer(
+  solver: Solver & { hessians?: Hessians },
   scope: Scope,
-  rows: FloatRows,
-  settings: LayerSettings,
-  statistics?: InputStatistics,
-  weighted?: WeightedSample,
-): Promise<PackedLayer> {
-  // This refuses inputs that are not finite.
-  await statistics?.channels();
-  const chosen = statistics ? await search(context, rows, settings, statistics, weighted) : {};
-  return packLayer(context, scope, rows, settings, chosen, statistics);
+  request: SolveRequest,
+): Promise<SolveResult> {
+  const { statistics } = request;
+  return withScope(async (temporary) => {
+    const hessians = solver.hessians ?? (statistics && new Hessians(solver.engine, statistics));
+    try {
+      const job = { ...(await openJob(solver, temporary, request)), hessians };
+      return await packLayer(job, scope, request.searched ?? (await search(job)));
+    } finally {
+      if (hessians !== solver.hessians) hessians?.release();
+    }
+  });
 }
 
-async function search(
-  context: SolveContext,
-  rows: FloatRows,
-  settings: LayerSettings,
-  statistics: InputStatistics,
-  weighted?: WeightedSample,
-): Promise<JointChoice> {
+/** The first half of a solve, for a caller that must know the input's transform. */
+export function searchLayer(
+  solver: Solver,
+  request: SolveRequest,
+): Promise<{ searched: SearchResult; transform: InputTransform }> {
+  return withScope(async (scope) => {
+    const job = await openJob(solver, scope, request);
+    const searched = await search(job);
+    return { searched, transform: transformOf(job, layoutOf(job, searched), searched) };
+  });
+}
+
+async function openJob({ engine, signal }: Solver, scope: Scope, request: SolveRequest): Promise<Job> {
+  const { weights, statistics, drift } = request;
+  const own = await openRows(engine, scope, weights);
+  const rows = drift ? await correctedRows({ engine, signal }, scope, own, statistics!, drift) : own;
+  return { ...request, engine, signal, rows };
+}
+
+async function search(job: Job): Promise<SearchResult> {
+  const { rows, settings, statistics, weighted } = job;
   const { smoothing, alpha } = settings.transforms;
+  if (!statistics) return {};
   if (smoothing === 'migration') {
-    const trial = (scope: Scope, factors: Float32Array): Promise<PackedLayer> =>
-      packLayer(context, scope, rows, settings, { smoothing: factors });
-    return { smoothing: await migrate(context, rows, alpha, statistics, trial) };
+    const uncalibrated = { ...job, statistics: undefined, hessians: undefined };
+    const trial = async (scope: Scope, factors: Float32Array): Promise<PackedLayer> =>
+      (await packLayer(uncalibrated, scope, { smoothing: factors })).packed;
+    return { smoothing: await migrate(job, rows, alpha, statistics, trial) };
   }
   return searchesWeights(settings) || searchesActivations(settings)
-    ? searchJointly(context, rows, settings, statistics, weighted)
+    ? searchJointly(job, rows, settings, statistics, weighted)
     : {};
 }
 
-const SOLVERS: Partial<Record<FormatName, (problem: WeightProblem, scope: Scope) => Promise<void>>> = {
-  codebook: solveCodebooks,
-  pyramid: solvePyramids,
-  'bit-split': solveSplit,
-  ...Object.fromEntries(Object.keys(BLOCK_TYPES).map((type) => [type, solveBlocks])),
-};
-
-async function packLayer(
-  context: SolveContext,
-  scope: Scope,
-  rows: FloatRows,
-  settings: LayerSettings,
-  chosen: JointChoice,
-  statistics?: InputStatistics,
-): Promise<PackedLayer> {
-  const { engine, seed, signal } = context;
-  const layout = layoutFor(settings, rows, chosen)!;
+function layoutOf({ rows, settings, statistics }: Job, searched: SearchResult): PackedLayout {
+  const layout = layoutFor(settings, rows, searched)!;
   const { correction } = settings.afterwards;
-  layout.smoothing &&= (statistics ?? chosen.smoothing) !== undefined;
+  layout.smoothing &&= (statistics ?? searched.smoothing) !== undefined;
   if (!statistics && layout.activations === 'static') layout.activations = 'per-token';
   if (statistics && correction !== 'none') layout.correction = correction;
+  return layout;
+}
 
+/** With the smoothing factors as they will be stored. */
+function transformOf(
+  { settings, statistics, seed }: Job,
+  layout: PackedLayout,
+  searched: SearchResult,
+): InputTransform {
+  const { inputs: width, activationGrid: grid = 'int8', hadamard, hadamardOrder } = layout;
+  const transform = { width, hadamard, hadamardOrder, seed };
+  if (!layout.smoothing) return transform;
+  const factors =
+    searched.smoothing ?? smoothingFactors(settings.transforms, statistics!, { grid, ratio: 1 })!;
+  return { ...transform, smoothing: roundToBfloats(factors) };
+}
+
+async function staticScale(
+  { engine, settings, statistics, distribution }: Job,
+  { activationGrid: grid = 'int8' }: PackedLayout,
+  { smoothing, hadamard }: InputTransform,
+): Promise<number> {
+  const [{ rule }, { clipping }] = [settings.activations, settings.scales];
+  if (rule !== 'min-max' && rule !== 'output-error') {
+    const fitting = { rule, levels: gridLevels(grid), zeroRule: 'fixed', clipping } as const;
+    return (await fitDistribution(engine, fitting, distribution!)).scale;
+  }
+  const magnitudes = hadamard
+    ? distribution!.values.map(Math.abs)
+    : statistics!.largest.map((magnitude, channel) => magnitude / (smoothing?.[channel] ?? 1));
+  return magnitudes.reduce((a, b) => Math.max(a, b)) / scalarGrid(grid).largest;
+}
+
+async function packLayer(job: Job, scope: Scope, searched: SearchResult): Promise<SolveResult> {
+  const { engine, rows, settings, statistics, hessians, seed, signal } = job;
+  const layout = layoutOf(job, searched);
+  const transform = transformOf(job, layout, searched);
   const packed = allocateLayer(scope, layout, seed);
   const { parts } = packed;
-  const { activationGrid: grid = 'int8', hadamard, hadamardOrder } = layout;
-  const transform: InputTransform = { width: rows.inputs, hadamard, hadamardOrder, seed };
-  if (parts.smoothing) {
-    const factors =
-      chosen.smoothing ??
-      smoothingFactors(settings.transforms, await statistics!.channels(), { grid, ratio: 1 })!;
-    transform.smoothing = writeBfloats(parts.smoothing, factors);
-  }
+  if (parts.smoothing) writeBfloats(parts.smoothing, transform.smoothing!);
   if (parts.input_scale) {
-    const found = chosen.inputScale ?? (await staticScale(engine, settings, statistics!, transform, grid));
-    const scale = Math.max(found, 1e-30);
+    const scale = Math.max(searched.inputScale ?? (await staticScale(job, layout, transform)), 1e-30);
     parts.input_scale.write(Float32Array.of(settings.scales.powerOfTwo ? powerOfTwoFrom(scale) : scale));
   }
 
-  await withScope(async (temporary) => {
-    const pieces = new WeightPieces(context, temporary, rows);
-    const steps = uploadTransform(temporary, transform, 'weights');
-    const units = solvingUnits(layout);
-    const withFeedback = statistics && settings.rounding.method === 'error-feedback';
-    await (SOLVERS[layout.format] ?? solveScalars)(
-      {
-        engine,
-        pieces: (factor) => pieces.all(steps, factor),
-        packed,
-        settings,
-        hessian: judgesByHessian(settings) ? await statistics?.hessian(transform) : undefined,
-        feedback: withFeedback
-          ? await statistics.feedback(transform, settings.rounding, units, context)
-          : { ordering: orderFor(units, 'natural', new Float32Array(rows.inputs)) },
-        shrinks: chosen.shrinks,
-        signal,
-      },
-      scope,
-    );
+  const format = FORMATS[layout.format];
+  const units = format.solvingUnits?.(layout) ?? { groupSize: layout.groupSize, dimensions: 1 };
+  const hessian = format.readsHessian(settings) ? await hessians?.hessian(transform) : undefined;
+  const { warning, ...feedback }: Feedback & { warning?: string } =
+    hessians && settings.rounding.method === 'error-feedback'
+      ? await hessians.feedback(transform, settings.rounding, units, signal)
+      : { ordering: orderFor(units, 'natural', new Float32Array(rows.inputs)) };
+  await withScope((temporary) => {
+    const pieces = new WeightPieces(job, temporary, rows);
+    const ofWeights = uploadTransform(temporary, transform, 'weights');
+    const problem: WeightProblem = {
+      engine,
+      pieces: (factor) => pieces.all(ofWeights, factor),
+      shape: layout,
+      stored: format.parts(layout),
+      parts,
+      settings,
+      seed,
+      rotated: layout.hadamard,
+      hessian,
+      feedback,
+      shrinks: searched.shrinks,
+      signal,
+    };
+    return format.solve(problem, scope);
   });
-  if (layout.correction) await correctLayer(context, rows, packed, statistics!.sample());
-  return packed;
+  if (layout.correction) await correctLayer(job, rows, packed, statistics!.sample!);
+  return { packed, warnings: warning ? [warning] : [] };
 }

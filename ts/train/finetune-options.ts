@@ -27,7 +27,7 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   text: TextSource;
   /** Defaults to `statqat`. */
   recipe?: string | Recipe;
-  /** The bits of a code in the blocks. */
+  /** The bits of a code in the decoder layers. */
   bits?: number;
   /** Defaults to `next-token`. `distillation` is the KL divergence from the float model. */
   loss?: (typeof LOSSES)[number];

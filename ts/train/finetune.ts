@@ -4,19 +4,19 @@ import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { statIfPresent } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
+import { loadText } from '../io/text-source.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel, withEncoder } from '../models/open.js';
 import { type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
-import { savedBytes } from '../pipeline/saved-bytes.js';
-import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
-import { resolveRecipe } from '../recipes/resolve.js';
+import { savedBytes } from '../pipeline/saved-bytes.js';
 import { manifestOf, writeStage } from '../pipeline/stage-writer.js';
-import { pagesFor } from '../runtime/kv-cache.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
+import { resolveRecipe } from '../recipes/resolve.js';
 import { Network } from '../runtime/network.js';
+import { pagesFor } from '../runtime/page-pool.js';
 import { stagesOf } from '../runtime/stage.js';
-import { loadText } from '../io/text-source.js';
 import {
   type CheckedOptions,
   checkFinetuneOptions,

@@ -1,4 +1,4 @@
-// StatQAT's quantizers as training uses them: a grid that is fitted again at each training step, from one pass over its values.
+// StatQAT's quantizers as training uses them: a grid that is fitted again at each step, from one pass over its values.
 import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { RowGrids, RowMeasure } from '../native/training-jobs.js';

@@ -1,9 +1,10 @@
 // Which recipes training can follow, and what it does with each layer.
 import { LowbitError } from '../common/errors.js';
-import { searchesActivations, searchesWeights, needsCalibration } from '../recipes/needs.js';
+import { isPackedCache } from '../formats/cache.js';
+import { formatNamed } from '../formats/table.js';
+import { needsCalibration, searchesActivations, searchesWeights } from '../recipes/needs.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
-import { isPackedCache } from '../formats/cache.js';
 import type { Layer } from '../runtime/graph.js';
 import { TRAINED_RULES } from './moving-grid.js';
 
@@ -15,7 +16,7 @@ export function treatmentOf({ role }: Layer, { weights }: LayerSettings): 'float
 function roundedConflict(settings: LayerSettings): string | undefined {
   const { weights, scales, activations, transforms, rounding, afterwards } = settings;
   const isRule = (rule: string): boolean => TRAINED_RULES.some((known) => known === rule);
-  if (weights.format === 'levels' ? weights.levels !== 'uniform' : weights.format !== 'minifloat')
+  if (!formatNamed(weights.format)?.trainable?.(settings))
     return 'its weights must be uniform "levels" or a "minifloat"';
   if (typeof weights.groupSize === 'number') return 'its group size must be "row" or "tensor"';
   if (!isRule(scales.rule) || !isRule(activations.rule))

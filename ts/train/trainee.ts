@@ -1,4 +1,5 @@
 // A model in training: its float tensors with their optimizer state, and the form that the forward pass runs.
+import { solveOn } from '../calibration/calibrated-input.js';
 import { cacheEncoding, type CacheFormat } from '../formats/cache.js';
 import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
 import type { OpenedModel } from '../models/open.js';
@@ -9,19 +10,13 @@ import type { ResolvedRecipe } from '../recipes/presets.js';
 import { settingsByLayer } from '../recipes/resolve.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
+import { openRows, readFloatWeights } from '../runtime/float-weights.js';
 import type { Differentiable } from '../runtime/gradients.js';
 import { Graph, type Layer, wholeGraph } from '../runtime/graph.js';
 import { loadFloatMatrix, loadPackedLayer, type Parameters, residentBytes } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
-import {
-  type ModelFiles,
-  readFloatRows,
-  readVector,
-  type TensorStore,
-  vectorTensors,
-} from '../runtime/tensors.js';
+import { type ModelFiles, readVector, type TensorStore, vectorTensors } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
-import { solveLayer } from '../solve/solve-layer.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';
 import { RoundedLayer } from './rounded-layer.js';
 import { checkTrainable, treatmentOf } from './trainable-recipe.js';
@@ -165,12 +160,12 @@ export class Trainee implements Differentiable {
     const { name, outputs, inputs } = layer;
     const settings = this.source.settings.get(name)!;
     const treatment = treatmentOf(layer, settings);
-    const rows = await readFloatRows(engine, temporary, this.source.checkpoint, layer);
+    const weights = await readFloatWeights(temporary, this.source.checkpoint, layer);
     if (treatment === 'frozen')
-      return this.#freeze(temporary, layer, await solveLayer(context, scope, rows, settings));
+      return this.#freeze(temporary, layer, await solveOn(context, scope, { weights, settings }));
 
     const tensor = trainedTensor(scope, outputs, inputs, true);
-    await rows.read(0, tensor.values);
+    await (await openRows(engine, temporary, weights)).read(0, tensor.values);
     this.tensors.set(`${name}.weight`, tensor);
     const rounded =
       treatment === 'rounded' ? new RoundedLayer(engine, scope, tensor.values, settings) : undefined;

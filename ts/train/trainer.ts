@@ -1,11 +1,11 @@
 // One training step after another.
 import { LowbitError } from '../common/errors.js';
-import type { Engine } from '../native/engine.js';
 import { Random } from '../common/random.js';
+import type { Engine } from '../native/engine.js';
 import type { Batch } from '../runtime/batch.js';
 import type { StagePass } from '../runtime/gradients.js';
-import { pagesFor } from '../runtime/kv-cache.js';
 import type { Network } from '../runtime/network.js';
+import { pagesFor } from '../runtime/page-pool.js';
 import { inputOf } from '../runtime/stage.js';
 import { applyGradients, gradientNorm, type OptimizerSettings } from './optimizer.js';
 import type { Passes } from './passes.js';
@@ -126,7 +126,7 @@ export class Trainer {
     const pages = [...Array(pagesFor(seqLen)).keys()];
     let loss = 0;
     for (let first = 0; first < batchSize * seqLen; first += seqLen) {
-      const taught = teacher?.step([
+      const taught = teacher?.forward([
         { tokens: tokens.subarray(first, first + seqLen), position: 0, pages, outputs: seqLen },
       ]);
       const own = {

@@ -1,24 +1,25 @@
 // The float weights of a rotated model (ts/models/rotated.ts), computed from the checkpoint as they are read.
-import { LowbitError } from '../common/errors.js';
 import { nextPaleyOrder } from '../codecs/hadamard.js';
-import type { Rotation } from '../formats/manifest.js';
+import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
-import { layerFoldings, type Folding, rotatedArchitecture } from '../models/rotated.js';
+import type { Rotation } from '../formats/manifest.js';
+import { type Folding, layerFoldings, rotatedArchitecture } from '../models/rotated.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
+import { readFloatRows } from '../runtime/float-weights.js';
 import type { Architecture } from '../runtime/graph.js';
 import { uploadTransform, wholeRotation } from '../runtime/input-transform.js';
-import { type Checkpointed, readFloatRows, readVector, type TensorStore } from '../runtime/tensors.js';
+import { type Checkpointed, readVector, type TensorStore } from '../runtime/tensors.js';
 
 export interface RotationSettings {
   stream: boolean;
   heads: boolean;
-  /** Channels to add to the stream. */
+  /** Channels to add to the residual stream. */
   expansion: number | 'paley';
 }
 
-/** `bits` are those of the blocks' weights. Nothing if nothing is rotated. */
+/** `bits` are those of the decoder layers' weights. Nothing if nothing is rotated. */
 export function rotationFor(
   { stream, heads, expansion }: RotationSettings,
   { kind, width }: Architecture,

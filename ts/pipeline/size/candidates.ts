@@ -1,6 +1,7 @@
 // The ways in which a layer may be stored under a size budget, and how noisy each is.
 import { Random } from '../../common/random.js';
-import { CODE_BITS } from '../../formats/format.js';
+import { CODE_BITS } from '../../formats/shape.js';
+import { FORMATS } from '../../formats/table.js';
 import { withScope } from '../../native/memory.js';
 import { findConflict } from '../../recipes/conflicts.js';
 import { applyChanges } from '../../recipes/resolve.js';
@@ -37,7 +38,7 @@ export function bestFormats({ role }: Layer): LayerChanges[] {
 export function otherWidths(settings: LayerSettings, { role }: Layer): LayerChanges[] {
   const { format } = settings.weights;
   if (format === 'float') return [{}];
-  return (format === 'pyramid' ? eighths(1, 8) : CODE_BITS)
+  return (FORMATS[format].fractionalBits ? eighths(1, 8) : CODE_BITS)
     .map((bits) => ({ weights: { bits } }))
     .filter((changes) => !findConflict(applyChanges(settings, changes), role));
 }

@@ -2,10 +2,11 @@
 import type { PackedLayer } from '../../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../../native/memory.js';
 import type { Batch } from '../../runtime/batch.js';
+import { readFloatRows } from '../../runtime/float-weights.js';
 import { Arena, StagePass } from '../../runtime/gradients.js';
 import { type EmbedNode, Graph, type LinearNode } from '../../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../../runtime/parameters.js';
-import { type ModelJob, readFloatRows } from '../../runtime/tensors.js';
+import type { ModelJob } from '../../runtime/tensors.js';
 import { type OutputErrors, productErrors } from '../../solve/product-errors.js';
 import { WeightPieces } from '../../solve/weight-pieces.js';
 

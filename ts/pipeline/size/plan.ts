@@ -86,7 +86,7 @@ export class SizePlan {
     const costs = await measureSensitivities({ ...job, model: source, probes });
     const noise = new GaussianNoise(job);
     const lossOf = async (layer: Layer, settings: LayerSettings): Promise<number> => {
-      const probe = Number(settings.weights.format === 'pyramid' && this.#pyramidProbes.has(layer.name));
+      const probe = Number(this.#pyramidProbes.get(layer.name)?.weights.format === settings.weights.format);
       const cost = costs[probe]!.get(layer.name) ?? 0;
       const weight = cost && cost / (await noise.of(probes[probe]!.get(layer.name)!, layer));
       // A layer that the calibration text does not reach still takes the bytes that are left over.

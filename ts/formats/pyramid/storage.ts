@@ -1,34 +1,22 @@
-import { readBfloats } from '../codecs/bfloat.js';
-import { constantBitRows, readBitRows } from '../codecs/bit-rows.js';
-import { pyramidsOf } from '../codecs/pyramid-code.js';
-import type { Engine } from '../native/engine.js';
-import type { Matrix, Scope } from '../native/memory.js';
-import { LONGEST_SPAN } from '../native/operations.js';
+import { readBfloats } from '../../codecs/bfloat.js';
+import { constantBitRows, readBitRows } from '../../codecs/bit-rows.js';
+import { lengthShare, pyramidsOf } from '../../codecs/pyramid-code.js';
+import type { Engine } from '../../native/engine.js';
+import type { Matrix, Scope } from '../../native/memory.js';
+import { LONGEST_SPAN } from '../../native/operations.js';
+import type { KernelForm, Storage } from '../format.js';
+import { MOST_LEVEL_BITS } from '../scalar/uneven-levels.js';
 import {
   bitRows,
-  type Format,
   GROUP_UNIT,
   groupCount,
-  type KernelForm,
   type PackedShape,
   partBytes,
   type Parts,
   type StoredPart,
-} from './format.js';
-import { MOST_LEVEL_BITS } from './levels.js';
-
-/** The widths of a signed pulse that the kernels can hold, in one plane of codes or two. */
-export const PULSE_BITS = [2, 3, 4, 5, 6, 8, 10] as const;
-
-/** 16 is a bfloat16 gain. The others count Beta quantiles. */
-export const GAIN_BITS = [1, 2, 3, 4, 5, 6, 7, 8, 16] as const;
+} from '../shape.js';
 
 export const PYRAMID_UNIT = 8;
-
-/** What a group's length is of a whole one's, if their weights are alike. */
-export function lengthShare({ inputs, groupSize }: PackedShape, group: number): number {
-  return Math.sqrt(Math.min(groupSize, inputs - group * groupSize) / groupSize);
-}
 
 interface Plane extends KernelForm {
   bits: number;
@@ -76,8 +64,8 @@ function amplitudesOf(scope: Scope, shape: PackedShape, parts: Parts): Matrix {
  *
  * With Beta quantiles, gain = bfloat16(row_norm * gain_levels[code] / |pulses|).
  */
-export const pyramid: Format = {
-  rowScaled: false,
+export const pyramidStorage: Storage = {
+  fractionalBits: true,
   longestGroup: LONGEST_SPAN,
   groupUnit: PYRAMID_UNIT,
   parts(shape: PackedShape): StoredPart[] {
@@ -96,8 +84,8 @@ export const pyramid: Format = {
   kernelForms: planesOf,
   async kernelParts(engine: Engine, scope: Scope, shape: PackedShape, parts: Parts): Promise<Parts[]> {
     const { outputs: rows, inputs: columns } = shape;
-    const hasSteps = shape.gainBits === 16;
-    const steps = hasSteps ? parts.gains! : scope.bytes(2 * rows * groupCount(shape));
+    const storesGains = shape.gainBits === 16;
+    const scales = storesGains ? parts.gains! : scope.bytes(2 * rows * groupCount(shape));
     const planes = planesOf(shape).map((plane) => ({
       ...plane,
       codes: scope.bytes(partBytes(bitRows('', rows, columns, plane.bits))),
@@ -108,11 +96,11 @@ export const pyramid: Format = {
       pyramids: pyramidsOf(columns, shape.groupSize, shape.bits),
       codes: parts.codes!,
       planes,
-      ...(!hasSteps && { amplitudes: amplitudesOf(scope, shape, parts), scales: steps }),
+      ...(!storesGains && { amplitudes: amplitudesOf(scope, shape, parts), scales }),
     });
     return planes.map((plane) => ({
       codes: plane.codes,
-      steps,
+      steps: scales,
       ...(plane.format === 'integer' && {
         zeros: constantBitRows(scope, rows, groupCount(shape), plane.bits, plane.zero),
       }),

@@ -1,33 +1,36 @@
-import { writeBfloats } from '../codecs/bfloat.js';
-import { sliceLayer } from '../formats/packed-layer.js';
-import { pyramidsOf } from '../codecs/pyramid-code.js';
-import { withScope } from '../native/memory.js';
-import { gainLevels } from '../quantizers/beta.js';
-import { pulseBitsFor, quantizePyramids } from '../quantizers/pyramid.js';
-import { normsOf, type WeightProblem } from './weight-pieces.js';
+import { writeBfloats } from '../../codecs/bfloat.js';
+import { pyramidsOf } from '../../codecs/pyramid-code.js';
+import { withScope } from '../../native/memory.js';
+import { gainLevels } from '../../quantizers/beta.js';
+import { normsOf } from '../../quantizers/columns.js';
+import { pulseBitsFor, quantizePyramids } from '../../quantizers/pyramid.js';
+import type { WeightProblem } from '../problem.js';
+import { sliceParts } from '../shape.js';
 
-/** Also settles the layout's `pulseBits`. */
+/** Also settles the shape's `pulseBits`. */
 export async function solvePyramids({
   engine,
   pieces,
-  packed,
+  shape,
+  stored,
+  parts: whole,
+  rotated,
   feedback,
   signal,
 }: WeightProblem): Promise<void> {
-  const { layout } = packed;
-  const { inputs: columns, groupSize, bits } = layout;
-  const gainBits = layout.gainBits!;
-  const levels = packed.parts.gain_levels && gainLevels(groupSize, columns, 2 ** gainBits);
-  packed.parts.gain_levels?.write(levels!);
+  const { inputs: columns, groupSize, bits } = shape;
+  const gainBits = shape.gainBits!;
+  const levels = whole.gain_levels && gainLevels(groupSize, columns, 2 ** gainBits);
+  whole.gain_levels?.write(levels!);
   let largest = 0;
   for await (const { first, count, values, weights } of pieces()) {
     await withScope(async (scope) => {
-      const { parts } = sliceLayer(packed, first, count);
+      const parts = sliceParts(stored, whole, { first, count });
       const quantiles = levels && {
         levels: scope.vector(levels),
         norms: writeBfloats(parts.row_norms!, await normsOf(engine, weights)),
       };
-      const problem = { weights, shape: layout, rotated: layout.hadamard, quantiles, feedback, signal };
+      const problem = { weights, shape, rotated, quantiles, feedback, signal };
       const { pulses, gains, largestPulse } = await quantizePyramids(engine, scope, problem);
       largest = Math.max(largest, largestPulse);
 
@@ -43,5 +46,5 @@ export async function solvePyramids({
       else writeBfloats(parts.gains!, gainsByRow.read());
     });
   }
-  layout.pulseBits = pulseBitsFor(largest);
+  shape.pulseBits = pulseBitsFor(largest);
 }

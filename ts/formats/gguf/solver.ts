@@ -1,23 +1,15 @@
 // GGUF's block types. Units are fixed from the weights as they are; the solver then picks each group's counts.
-import { LowbitError } from '../common/errors.js';
-import { writeBfloats } from '../codecs/bfloat.js';
-import {
-  BLOCK_TYPES,
-  type BlockType,
-  blockTypeFor,
-  isBlockType,
-  UNIT_COLUMNS,
-} from '../formats/gguf-types.js';
-import type { Parts } from '../formats/format.js';
-import { sliceLayer } from '../formats/packed-layer.js';
-import type { Engine } from '../native/engine.js';
-import type { Grid } from '../native/jobs.js';
-import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import { quantizeScalar } from '../quantizers/scalar.js';
-import { chooseGrids, type GridSettings } from '../quantizers/scale-search.js';
-import type { Layer } from '../runtime/graph.js';
-import type { LayerSettings } from '../recipes/schema.js';
-import { largestOf, type WeightProblem } from './weight-pieces.js';
+import { writeBfloats } from '../../codecs/bfloat.js';
+import { LowbitError } from '../../common/errors.js';
+import type { Engine } from '../../native/engine.js';
+import type { Grid } from '../../native/jobs.js';
+import { type Matrix, type Scope, withScope } from '../../native/memory.js';
+import { largestOf } from '../../quantizers/columns.js';
+import { quantizeScalar } from '../../quantizers/scalar.js';
+import { chooseGrids, type GridSettings } from '../../quantizers/scale-search.js';
+import type { WeightProblem } from '../problem.js';
+import { type Parts, sliceParts } from '../shape.js';
+import { BLOCK_TYPES, type BlockType, UNIT_COLUMNS } from './storage.js';
 
 /** Up to here, every scale and unit is a half. */
 const LARGEST_WEIGHT = 2 ** 17;
@@ -98,28 +90,8 @@ async function storeGrid(
   if (grid.offsetUnits) await storeCounted('offset', offsetsOf(grid), grid.offsetUnits.read());
 }
 
-export function warnOfFallbacks(
-  layers: readonly Layer[],
-  settings: ReadonlyMap<string, LayerSettings>,
-  warn: (message: string) => void,
-): void {
-  for (const { name, inputs } of layers) {
-    const { format } = settings.get(name)!.weights;
-    if (!isBlockType(format) || blockTypeFor(format, inputs) === format) continue;
-    warn(
-      `${format} needs a multiple of ${UNIT_COLUMNS} inputs, so the layers with ${inputs} are ${blockTypeFor(format, inputs)}.`,
-    );
-  }
-}
-
-export async function solveBlocks({
-  engine,
-  pieces,
-  packed,
-  settings: { scales },
-  ...problem
-}: WeightProblem): Promise<void> {
-  const type = packed.layout.format as BlockType;
+export async function solveBlocks(type: BlockType, problem: WeightProblem): Promise<void> {
+  const { engine, pieces, stored, hessian, feedback, signal } = problem;
   const { bits, groupSize, symmetric, units: counted } = BLOCK_TYPES[type];
   const form = { kind: 'block', bits } as const;
   const settings: GridSettings = {
@@ -128,7 +100,7 @@ export async function solveBlocks({
     groupSize,
     symmetric,
     rowScaled: false,
-    rule: scales.rule,
+    rule: problem.settings.scales.rule,
   };
   for await (const { first, count, values, weights } of pieces()) {
     if ((await largestOf(engine, weights)).some((largest) => largest > LARGEST_WEIGHT))
@@ -137,9 +109,16 @@ export async function solveBlocks({
         `The scales of ${type} are halves, so it cannot hold a weight above ${LARGEST_WEIGHT}.`,
       );
     await withScope(async (scope) => {
-      const { parts } = sliceLayer(packed, first, count);
+      const parts = sliceParts(stored, problem.parts, { first, count });
       const units = counted && (await chooseUnits(engine, scope, weights, settings, counted.countBits));
-      const { grid, codes } = await quantizeScalar(engine, scope, { ...problem, weights, settings, units });
+      const { grid, codes } = await quantizeScalar(engine, scope, {
+        weights,
+        settings,
+        units,
+        hessian,
+        feedback,
+        signal,
+      });
       await engine.run('transpose', { input: codes, output: values });
       await engine.run('packRows', { values, bits, bytes: parts.codes! });
       await storeGrid(engine, scope, grid, type, parts);

@@ -1,44 +1,21 @@
-import { roundToBfloats, writeBfloats } from '../codecs/bfloat.js';
-import { readBitRows } from '../codecs/bit-rows.js';
-import { LIMITS } from '../common/limits.js';
-import type { Engine } from '../native/engine.js';
-import type { Scope } from '../native/memory.js';
-import {
-  bitRows,
-  type Format,
-  GROUP_UNIT,
-  groupCount,
-  type PackedShape,
-  type Parts,
-  type StoredPart,
-} from './format.js';
+import { roundToBfloats, writeBfloats } from '../../codecs/bfloat.js';
+import { readBitRows } from '../../codecs/bit-rows.js';
+import { codebooksFromBasis, type CodebookShape, roundToInt8 } from '../../codecs/codebook.js';
+import { LIMITS } from '../../common/limits.js';
+import type { Engine } from '../../native/engine.js';
+import type { Scope } from '../../native/memory.js';
+import type { Storage } from '../format.js';
+import { bitRows, GROUP_UNIT, groupCount, type PackedShape, type Parts, type StoredPart } from '../shape.js';
 
-export const DIMENSIONS = [1, 2, 4] as const;
+/** The columns of a group are a multiple of this. */
+const CODEBOOK_GROUP_UNIT = 16;
 
-/** The columns of a block are a multiple of this. */
-const BLOCK_UNIT = 16;
-
-/** A row's scale is weight_scale * 2^(-code / 8), and a block's step bfloat16(2^(-code / 4)). */
+/** A row's scale is weight_scale * 2^(-code / 8), and a group's scale bfloat16(2^(-code / 4)). */
 export const ROW_CODES_PER_OCTAVE = 8;
-export const BLOCK_CODES_PER_OCTAVE = 4;
-export const BLOCK_STEPS: Float32Array = roundToBfloats(
-  Float32Array.from({ length: 16 }, (_, code) => 2 ** (-code / BLOCK_CODES_PER_OCTAVE)),
+export const GROUP_CODES_PER_OCTAVE = 4;
+export const GROUP_SCALES: Float32Array = roundToBfloats(
+  Float32Array.from({ length: 16 }, (_, code) => 2 ** (-code / GROUP_CODES_PER_OCTAVE)),
 );
-
-/** Counts that follow from a shape. */
-export interface CodebookShape {
-  dimensions: number;
-  entries: number;
-  bookRows: number;
-  bookColumns: number;
-  /** How many books lie down the layer, and across it. */
-  down: number;
-  across: number;
-  /** The bytes that the file holds for a book. */
-  stored: number;
-  /** In a row, padded to whole quads. */
-  vectors: number;
-}
 
 export function codebookShapeOf(shape: PackedShape): CodebookShape {
   const { dimensions, bookRows, bookColumns } = shape as Required<PackedShape>;
@@ -55,11 +32,6 @@ export function codebookShapeOf(shape: PackedShape): CodebookShape {
   };
 }
 
-/** A vector's weights lie four columns apart, as lib/codebook.h explains. */
-export function vectorOf(column: number, dimensions: number): number {
-  return 4 * Math.floor(column / (4 * dimensions)) + (column % 4);
-}
-
 /** The fewest rows that the kernels can give a table of their own. */
 export function leastCodebookRows(codeBits: number): number {
   return codeBits <= 4 ? 4 : 32;
@@ -69,37 +41,17 @@ export function isCodebookWidth(bits: number, dimensions: number): boolean {
   return [2, 3, 4].includes(bits) && bits * dimensions <= 8;
 }
 
-export function roundToInt8(values: Float32Array): Float32Array {
-  return values.map((value) => Math.min(Math.max(Math.round(value), -127), 127));
-}
-
-/** Each run of `rank` coefficients times the [rank, entries] basis. */
-export function codebooksFromBasis(
-  coefficients: ArrayLike<number>,
-  basis: Float32Array,
-  rank: number,
-): Float32Array {
-  const entries = basis.length / rank;
-  return Float32Array.from({ length: (coefficients.length / rank) * entries }, (_, at) => {
-    const first = Math.floor(at / entries) * rank;
-    let sum = 0;
-    for (let r = 0; r < rank; r++) sum += coefficients[first + r]! * basis[r * entries + (at % entries)]!;
-    return sum;
-  });
-}
-
 export function rowScalesOf(weightScale: number, codes: Uint8Array): Float32Array {
   return Float32Array.from(codes, (code) => weightScale * 2 ** (-code / ROW_CODES_PER_OCTAVE));
 }
 
 /**
- * weight = row scale * block step * book[code][component], with a book of INT8 vectors for each tile of bookRows
- * by bookColumns weights. With one group in a row, there are no block steps.
+ * weight = row scale * group scale * codebook[code][component], with a codebook of INT8 vectors for each tile of bookRows
+ * by bookColumns weights. With one group in a row, there are no group scales, the part `block_codes`.
  */
-export const codebook: Format = {
-  rowScaled: false,
+export const codebookStorage: Storage = {
   longestGroup: LIMITS.inputs,
-  groupUnit: BLOCK_UNIT,
+  groupUnit: CODEBOOK_GROUP_UNIT,
   parts(shape: PackedShape): StoredPart[] {
     const { outputs, bits, bookRank } = shape;
     const { dimensions, entries, bookRows, down, across, stored, vectors } = codebookShapeOf(shape);
@@ -126,21 +78,21 @@ export const codebook: Format = {
     };
     if (parts.basis) {
       const coefficients = parts.codebooks!.read(new Int8Array(parts.codebooks!.size));
-      const books = codebooksFromBasis(
+      const centroids = codebooksFromBasis(
         coefficients,
         parts.basis.read(new Float32Array(parts.basis.size / 4)),
         shape.bookRank!,
       );
       // NaN in the basis must not pass for zero.
-      if (!books.every(Number.isFinite)) made.row_scales!.write(Float32Array.of(NaN));
-      made.levels = scope.copyOf(Int8Array.from(roundToInt8(books)));
+      if (!centroids.every(Number.isFinite)) made.row_scales!.write(Float32Array.of(NaN));
+      made.levels = scope.copyOf(Int8Array.from(roundToInt8(centroids)));
     }
     if (parts.block_codes) {
       const codes = readBitRows(parts.block_codes, groupCount(shape), 4);
       made.steps = scope.bytes(2 * codes.length);
       writeBfloats(
         made.steps,
-        new Float32Array(codes).map((code) => BLOCK_STEPS[code]!),
+        new Float32Array(codes).map((code) => GROUP_SCALES[code]!),
       );
     }
     return [made];
@@ -149,8 +101,8 @@ export const codebook: Format = {
     if (!dimensions || !bookRows || !bookColumns) return 'it lacks dimensions, bookRows or bookColumns';
     if (!isCodebookWidth(bits, dimensions))
       return `there are no codebooks of ${bits} bits in ${dimensions} dimensions`;
-    if (bookRank && (dimensions > 1 || bookRank > 2 ** bits)) return 'its books cannot have that rank';
+    if (bookRank && (dimensions > 1 || bookRank > 2 ** bits)) return 'its codebooks cannot have that rank';
     const fits = bookRows % leastCodebookRows(bits * dimensions) === 0 && bookColumns % GROUP_UNIT === 0;
-    return fits ? undefined : 'its books serve tiles that no kernel has';
+    return fits ? undefined : 'its codebooks serve tiles that no kernel has';
   },
 };

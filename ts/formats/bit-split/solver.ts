@@ -1,28 +1,26 @@
 // Bit-split weights: rounded as integers with one scale for a row, and then taken apart.
-import { evenSpans } from '../common/spans.js';
-import { LOW_BITS, splitCodes, splitShape } from '../formats/bit-split.js';
-import { bitRows, partBytes } from '../formats/format.js';
-import { type Scope, withScope } from '../native/memory.js';
-import { pieceRows } from '../runtime/tensors.js';
-import { solveScalars } from './solve-scalars.js';
-import type { WeightProblem } from './weight-pieces.js';
+import { evenSpans } from '../../common/spans.js';
+import { type Scope, withScope } from '../../native/memory.js';
+import type { WeightProblem } from '../problem.js';
+import { integerGrids, solveScalars } from '../scalar/solver.js';
+import { bitRows, partBytes, pieceRows } from '../shape.js';
+import { LOW_BITS, splitCodes, splitShape } from './storage.js';
 
 /** The high part's size is known only at the end, so its tensors are replaced by ones that `scope` owns. */
 export function solveSplit(problem: WeightProblem, scope: Scope): Promise<void> {
-  const { engine, packed, settings } = problem;
-  const { layout, parts } = packed;
-  const { outputs, inputs, split = 'halved' } = layout;
+  const { engine, shape, parts, settings } = problem;
+  const { outputs, inputs, split = 'halved' } = shape;
   const { gridBits, digitBits } = splitShape(split);
   return withScope(async (temporary) => {
     const rowBytes = (values: number, bits: number): number => partBytes(bitRows('', 1, values, bits));
     const wholeCodes = temporary.bytes(outputs * rowBytes(inputs, gridBits));
-    await solveScalars({
-      ...problem,
-      settings: { ...settings, weights: { ...settings.weights, symmetric: true } },
-      packed: { ...packed, layout: { ...layout, bits: gridBits }, parts: { ...parts, codes: wholeCodes } },
-    });
+    const grids = integerGrids({ ...shape, bits: gridBits }, settings);
+    await solveScalars(
+      { ...problem, parts: { ...parts, codes: wholeCodes } },
+      { ...grids, form: { ...grids.form, floatScales: true }, symmetric: true },
+    );
 
-    const size = pieceRows(layout);
+    const size = pieceRows(shape);
     const [piece, chosen] = [temporary.spreadMatrix(size, inputs), temporary.spreadMatrix(size, inputs)];
     const codes = splitCodes(split);
     /** Calls `use` on each piece of the layer, with every code replaced by its `meaning`. */
@@ -65,8 +63,8 @@ export function solveSplit(problem: WeightProblem, scope: Scope): Promise<void> 
     const channels = Int32Array.from(counts.keys())
       .filter((channel) => counts[channel]! > 0)
       .toSorted((a, b) => counts[b]! - counts[a]! || a - b);
-    layout.highChannels = channels.length;
-    layout.highWeights = counts.reduce((a, b) => a + b);
+    shape.highChannels = channels.length;
+    shape.highWeights = counts.reduce((a, b) => a + b);
     parts.high_channels = scope.copyOf(channels);
     parts.high_digits = scope.bytes(outputs * rowBytes(channels.length, digitBits));
     if (channels.length === 0) return;

@@ -1,25 +1,19 @@
 // The block types of GGUF. They hold the same numbers in as many bytes, with each field as a tensor of its own:
 //
-//   q4_0, q8_0:  weight = step * (code - 2^(bits - 1))                   groups of 32
+//   q4_0, q8_0:  weight = scale * (code - 2^(bits - 1))                   groups of 32
 //   q6_k:        weight = step_unit * step_count * (code - 32)           groups of 16, and a unit for each 256
 //   q4_k:        weight = step_unit * step_count * code - offset_unit * offset_count      groups of 32, likewise
 //
-// GGUF's steps and units are halves. Ours are halves too, but with so few bits that every step and offset is also a
+// GGUF's scales and units are halves. Ours are halves too, but with so few bits that every scale and offset is also a
 // bfloat16, which the kernels of the other formats take.
-import { readBfloats, writeBfloats } from '../codecs/bfloat.js';
-import { constantBitRows, readBitRows } from '../codecs/bit-rows.js';
-import { LowbitError } from '../common/errors.js';
-import type { Engine } from '../native/engine.js';
-import type { Bytes, Scope } from '../native/memory.js';
-import {
-  bitRows,
-  type Format,
-  groupCount,
-  type KernelForm,
-  type PackedShape,
-  type Parts,
-  type StoredPart,
-} from './format.js';
+// The parts that hold scales are named `steps`, `step_units` and `step_counts`.
+import { readBfloats, writeBfloats } from '../../codecs/bfloat.js';
+import { constantBitRows, readBitRows } from '../../codecs/bit-rows.js';
+import { LowbitError } from '../../common/errors.js';
+import type { Engine } from '../../native/engine.js';
+import type { Bytes, Scope } from '../../native/memory.js';
+import type { KernelForm, Storage } from '../format.js';
+import { bitRows, groupCount, type PackedShape, type Parts, type StoredPart } from '../shape.js';
 
 export type BlockType = 'q4_0' | 'q8_0' | 'q4_k' | 'q6_k';
 
@@ -41,20 +35,6 @@ export const BLOCK_TYPES: Readonly<Record<BlockType, BlockShape>> = {
 /** The weights that share a unit. */
 export const UNIT_COLUMNS = 256;
 
-export function isBlockType(format: unknown): format is BlockType {
-  return typeof format === 'string' && Object.hasOwn(BLOCK_TYPES, format);
-}
-
-export function blockTypeFor(asked: BlockType, inputs: number): BlockType {
-  return inputs % UNIT_COLUMNS === 0 ? asked : (BLOCK_TYPES[asked].units?.fallback ?? asked);
-}
-
-/** What a type fixes of a recipe's weights. */
-export function blockSettings(format: BlockType): Omit<BlockShape, 'units'> & { format: BlockType } {
-  const { bits, groupSize, symmetric } = BLOCK_TYPES[format];
-  return { format, bits, groupSize, symmetric };
-}
-
 /** Each group's unit times its count, as bfloat16. Counts of 8 bits are signed. */
 function products(
   scope: Scope,
@@ -75,7 +55,7 @@ function products(
   throw new LowbitError('INVALID_CHECKPOINT', 'A unit times its count is not a bfloat16.');
 }
 
-export function blockFormat(type: BlockType): Format {
+export function blockStorage(type: BlockType): Storage {
   const { bits, groupSize, symmetric, units } = BLOCK_TYPES[type];
   const zero = symmetric ? 2 ** (bits - 1) : 0;
   // Groups shorter than a chunk run as a table of whole numbers.
@@ -84,7 +64,6 @@ export function blockFormat(type: BlockType): Format {
       ? { format: 'codebook', levels: Int8Array.from({ length: 2 ** bits }, (_, code) => code - zero) }
       : { format: 'integer' };
   return {
-    rowScaled: false,
     longestGroup: groupSize,
     groupUnit: groupSize,
     parts(shape: PackedShape): StoredPart[] {
@@ -93,10 +72,10 @@ export function blockFormat(type: BlockType): Format {
         { part: `${what}_units`, dtype: 'BF16', shape: [outputs, inputs / UNIT_COLUMNS] },
         bitRows(`${what}_counts`, outputs, groupCount(shape), units!.countBits),
       ];
-      const steps: StoredPart = { part: 'steps', dtype: 'BF16', shape: [outputs, groupCount(shape)] };
+      const scales: StoredPart = { part: 'steps', dtype: 'BF16', shape: [outputs, groupCount(shape)] };
       return [
         bitRows('codes', outputs, inputs, bits),
-        ...(units ? counted('step') : [steps]),
+        ...(units ? counted('step') : [scales]),
         ...(symmetric ? [] : counted('offset')),
       ];
     },
@@ -116,7 +95,7 @@ export function blockFormat(type: BlockType): Format {
       ];
     },
     fault(shape: PackedShape): string | undefined {
-      if (blockTypeFor(type, shape.inputs) !== type) return `its inputs are no multiple of ${UNIT_COLUMNS}`;
+      if (units && shape.inputs % UNIT_COLUMNS !== 0) return `its inputs are no multiple of ${UNIT_COLUMNS}`;
       const isOwn = shape.bits === bits && shape.groupSize === Math.min(groupSize, shape.inputs);
       return isOwn ? undefined : `${type} has ${bits} bits in groups of ${groupSize}`;
     },
