@@ -34,7 +34,7 @@ else()
 endif()
 
 function(add_addon name runtime folder)
-  add_library(${name} MODULE $<TARGET_OBJECTS:backend> ${built}/lowbit/lib/addon.o)
+  add_library(${name} MODULE $<TARGET_OBJECTS:backend> ${built}/lowbit/lib/addon/addon.o)
   target_link_libraries(${name} PRIVATE ${libraries} ${runtime})
   target_link_options(${name} PRIVATE LINKER:-z,nodelete)
   set_target_properties(${name} PROPERTIES

@@ -24,7 +24,7 @@
   'targets': [
     {
       'target_name': 'lowbit',
-      'sources': ['lib/addon.cc', 'lib/no_device.cc'],
+      'sources': ['lib/addon/addon.cc', 'lib/addon/no_device.cc'],
       'dependencies': ['core'],
       'conditions': [
         ['target_arch=="x64"', {'dependencies': ['avx2', 'avx512']}],
@@ -37,7 +37,7 @@
     {
       'target_name': 'core',
       'type': 'static_library',
-      'sources': ['cpu/isa/scalar.cc', 'cpu/unity.cc', 'lib/unity.cc'],
+      'sources': ['cpu/isa/scalar.cc', 'cpu/unity.cc', 'lib/addon/unity.cc', 'lib/core/unity.cc'],
     },
   ],
   # Only these files get an instruction set's flags, and they run only once the processor is known to have it.

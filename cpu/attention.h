@@ -1,27 +1,10 @@
 #pragma once
 
-#include <span>
-
 #include "cpu/backend.h"
-#include "lib/operands.h"
+#include "lib/core/operands.h"
+#include "lib/core/rotary_table.h"
 
 namespace lowbit {
-
-// The cosines and sines of a step's positions. Blocks with the same frequencies share them.
-class RotaryTable {
- public:
-  // True if the table changed.
-  bool prepare(Backend& backend, const AttentionOp& op, const Step& step);
-  std::span<const float> all() const { return values_; }
-  const float* cosines(Index row) const { return values_.data() + row * 2 * pairs_; }
-  const float* sines(Index row) const { return cosines(row) + pairs_; }
-
- private:
-  const float* frequencies_ = nullptr;
-  float scale_ = 0;
-  Index pairs_ = 0;
-  std::vector<float> values_;
-};
 
 void runAttention(Backend& backend, const Plan& plan, const AttentionOp& op, const Step& step,
                   const AttentionOperands& operands, RotaryTable& rotary);

@@ -165,11 +165,11 @@ void attentionGradient(Backend& backend, const AttentionGradient& problem) {
     for (std::int32_t position = 0; position < length; position++) step.positions.push_back(position);
   }
   RotaryTable forward;
-  forward.prepare(backend, problem.op, step);
+  forward.prepare(backend.pool, problem.op, step);
   // The transpose of a turn is the turn to the opposite position.
   for (std::int32_t& position : step.positions) position = -position;
   RotaryTable backward;
-  backward.prepare(backend, problem.op, step);
+  backward.prepare(backend.pool, problem.op, step);
 
   const Index heads = problem.operands.keys.columns / problem.op.headSize;
   const Index longest = *std::max_element(problem.lengths.begin(), problem.lengths.end());

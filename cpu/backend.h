@@ -4,8 +4,8 @@
 #include <memory>
 
 #include "cpu/kernels.h"
-#include "cpu/memory.h"
-#include "cpu/thread_pool.h"
+#include "lib/core/memory.h"
+#include "lib/core/thread_pool.h"
 
 namespace lowbit {
 
@@ -60,11 +60,5 @@ struct Backend {
  private:
   std::vector<std::unique_ptr<Backend>> soloists_;
 };
-
-// A row stride, in elements of `elementBytes`, that does not map every row to the same cache sets.
-constexpr Index spreadStride(Index width, Index elementBytes) {
-  const Index lines = ceilDiv(width * elementBytes, 64);
-  return (lines | 1) * 64 / elementBytes;
-}
 
 }  // namespace lowbit

@@ -7,7 +7,7 @@
 #include "cpu/attention.h"
 #include "cpu/high_planes.h"
 #include "cpu/linear.h"
-#include "lib/slots.h"
+#include "lib/core/slots.h"
 
 namespace lowbit {
 namespace {

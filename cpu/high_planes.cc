@@ -6,8 +6,8 @@
 #include <bitset>
 #include <numeric>
 
-#include "cpu/packing.h"
-#include "lib/failure.h"
+#include "lib/core/bit_rows.h"
+#include "lib/core/failure.h"
 
 namespace lowbit {
 namespace {

@@ -2,11 +2,11 @@
 // A row's result never depends on which other rows share the call.
 #pragma once
 
-#include "lib/codebook.h"
-#include "lib/grid.h"
-#include "lib/half.h"
-#include "lib/minifloat.h"
-#include "lib/plan.h"
+#include "lib/core/codebook.h"
+#include "lib/core/grid.h"
+#include "lib/core/half.h"
+#include "lib/core/minifloat.h"
+#include "lib/core/plan.h"
 
 namespace lowbit {
 

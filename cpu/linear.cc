@@ -6,7 +6,7 @@
 #include <numeric>
 
 #include "cpu/pyramids.h"
-#include "lib/slots.h"
+#include "lib/core/slots.h"
 
 namespace lowbit {
 namespace {

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cpu/backend.h"
-#include "lib/operands.h"
+#include "lib/core/operands.h"
 
 namespace lowbit {
 

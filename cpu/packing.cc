@@ -4,7 +4,7 @@
 #include <cmath>
 #include <optional>
 
-#include "lib/failure.h"
+#include "lib/core/failure.h"
 
 namespace lowbit {
 namespace {

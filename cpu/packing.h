@@ -1,7 +1,8 @@
-// Between the layout in files and the layout in memory (lib/layout.h).
+// Between the layout in files and the layout in memory (lib/core/layout.h).
 #pragma once
 
 #include "cpu/backend.h"
+#include "lib/core/bit_rows.h"
 
 namespace lowbit {
 
@@ -19,31 +20,6 @@ struct StoredWeights {
   // Minifloat codes with a larger magnitude are not numbers.
   int largestCode = 0;
 };
-
-constexpr Index packedRowBytes(Index values, int bits) { return ceilDiv(values * bits, 8); }
-
-// Value i takes the bits from i * bits up, counting from the lowest bit of the first byte.
-template <class ValueAt>
-void writeBitRow(Index count, int bits, std::uint8_t* bytes, const ValueAt& valueAt) {
-  std::uint32_t pending = 0;
-  int filled = 0;
-  for (Index i = 0; i < count; i++) {
-    pending |= static_cast<std::uint32_t>(valueAt(i)) << filled;
-    filled += bits;
-    if (filled >= 8) {
-      *bytes++ = static_cast<std::uint8_t>(pending);
-      pending >>= 8;
-      filled -= 8;
-    }
-  }
-  if (filled > 0) *bytes = static_cast<std::uint8_t>(pending);
-}
-
-inline std::uint32_t readBits(const std::uint8_t* bytes, Index index, int bits) {
-  const Index first = index * bits;
-  const std::uint32_t pair = bytes[first / 8] | bytes[(first + bits - 1) / 8] << 8;
-  return (pair >> first % 8) & ((1U << bits) - 1);
-}
 
 // A stored book is [entry][component].
 inline Index storedBookBytes(const Weights& weights) { return Index{weights.dimensions} << weights.codeBits(); }

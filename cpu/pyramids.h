@@ -4,11 +4,11 @@
 #include <vector>
 
 #include "cpu/backend.h"
-#include "lib/pyramid_codes.h"
+#include "lib/core/pyramid_codes.h"
 
 namespace lowbit {
 
-// The rows of lib/pyramid.h. They serve every smaller pyramid too.
+// The rows of lib/core/pyramid.h. They serve every smaller pyramid too.
 class PyramidTable {
  public:
   // Throws LIMIT_EXCEEDED past 1 GiB.

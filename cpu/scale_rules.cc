@@ -4,7 +4,7 @@
 #include <cmath>
 
 #include "cpu/optimal_scale.h"
-#include "lib/failure.h"
+#include "lib/core/failure.h"
 
 namespace lowbit {
 namespace {

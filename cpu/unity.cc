@@ -10,11 +10,9 @@
 #include "cpu/kv_pages.cc"
 #include "cpu/linear.cc"
 #include "cpu/linear_algebra.cc"
-#include "cpu/memory.cc"
 #include "cpu/optimal_scale.cc"
 #include "cpu/packing.cc"
 #include "cpu/pyramids.cc"
 #include "cpu/sampling.cc"
 #include "cpu/scale_rules.cc"
-#include "cpu/thread_pool.cc"
 // NOLINTEND(bugprone-suspicious-include)

@@ -1,11 +1,11 @@
-#include "lib/device.h"
+#include "lib/core/device.h"
 
 #include <optional>
 
-#include "cpu/packing.h"
 #include "cuda/executor.h"
 #include "cuda/kernels.h"
-#include "lib/failure.h"
+#include "lib/core/bit_rows.h"
+#include "lib/core/failure.h"
 
 namespace lowbit {
 namespace cuda {
@@ -36,8 +36,8 @@ class CudaDevice final : public Device {
 
   void uploadBlocks() override { mirrors().uploadAll(); }
 
-  void runPlan(Backend& backend, const Plan& plan, const Step& step) override {
-    cuda::runPlan({gpu_, mirrors(), backend, stepMemory_}, plan, step);
+  void runPlan(const Host& host, const Plan& plan, const Step& step) override {
+    cuda::runPlan({gpu_, mirrors(), host, stepMemory_}, plan, step);
   }
 
   void multiply(const Product& host) override {

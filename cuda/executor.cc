@@ -2,9 +2,9 @@
 
 #include <algorithm>
 
-#include "cpu/attention.h"
 #include "cuda/kernels.h"
-#include "lib/slots.h"
+#include "lib/core/rotary_table.h"
+#include "lib/core/slots.h"
 
 namespace lowbit::cuda {
 namespace {
@@ -17,7 +17,7 @@ class Executor : StepContext {
   }
 
   void run() {
-    while (next_ < plan_.operations.size() && rows_ > 0 && !backend.abandoned)
+    while (next_ < plan_.operations.size() && rows_ > 0 && !host.abandoned)
       std::visit(*this, plan_.operations[next_++]);
   }
 
@@ -57,7 +57,7 @@ class Executor : StepContext {
 
   void operator()(const LookupOp& op) {
     if (started_ != &op) start(op);
-    memory.lookup.finish(gpu, backend, *op.planes, to(op.output));
+    memory.lookup.finish(gpu, host, *op.planes, to(op.output));
   }
 
   void operator()(const RotateOp& op) {
@@ -74,7 +74,7 @@ class Executor : StepContext {
   void operator()(AttentionOp op) {
     require(rows_ == step_.rows && !step_.segments.empty(), "attention to run on whole segments");
     // The host makes the table, so that both back ends turn by the same bits.
-    if (rotary_.prepare(backend, op, step_)) angles_ = gpu.upload(memory.angles, rotary_.all());
+    if (rotary_.prepare(host.pool, op, step_)) angles_ = gpu.upload(memory.angles, rotary_.all());
     op.rotation = mirrors.of(op.rotation, op.headSize);
     runAttention(gpu, op, sequences_, {from(op.queries), to(op.keys), to(op.values), to(op.output)}, angles_);
   }

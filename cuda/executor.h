@@ -16,7 +16,7 @@ struct StepMemory {
 struct StepContext {
   Gpu& gpu;
   Mirrors& mirrors;
-  Backend& backend;
+  const Host& host;
   StepMemory& memory;
 };
 

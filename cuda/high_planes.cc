@@ -2,7 +2,6 @@
 
 #include <algorithm>
 
-#include "cpu/high_planes.h"
 #include "cuda/kernels.h"
 
 namespace lowbit::cuda {
@@ -34,19 +33,19 @@ void HybridLookup::start(Gpu& gpu, const HighPlanes& planes, const Transform& tr
   check(cudaEventRecord(received_.get(), transfers_.get()), "recording an event");
 }
 
-void HybridLookup::finish(Gpu& gpu, Backend& backend, const HighPlanes& planes, const Matrix& output) {
+void HybridLookup::finish(Gpu& gpu, const Host& host, const HighPlanes& planes, const Matrix& output) {
   if (channels_.empty()) return;
   // This also ends the last layer's use of `sums_`, which went through the same stream.
   check(cudaEventSynchronize(received_.get()), "fetching activations");
   const Index floats = output.rows * output.columns;
   const Matrix input{spread_.reserve<float>(output.rows * planes.columns), output.rows, planes.columns, planes.columns};
   const Matrix sums{sums_.reserve<float>(floats), output.rows, output.columns, output.columns};
-  backend.pool.forRows(output.rows, output.columns, [&](Index row, int /*thread*/) {
+  host.pool.forRows(output.rows, output.columns, [&](Index row, int /*thread*/) {
     const float* from = reinterpret_cast<const float*>(inputs_.data()) + row * std::ssize(channels_);
     for (const Index channel : channels_) input.row(row)[channel] = *from++;
     std::fill_n(sums.row(row), sums.columns, 0.0F);
   });
-  runLookup(backend, {.planes = &planes}, input, sums);
+  host.addLookups(planes, input, sums);
 
   const Matrix returned{deviceSums_.reserve<float>(floats), output.rows, output.columns, output.columns};
   copyInTurn(returned.data, sums.data, 4 * floats, transfers_.get());

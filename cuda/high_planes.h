@@ -5,8 +5,10 @@
 //   the CPU                                              | lookups |
 #pragma once
 
-#include "cpu/backend.h"
 #include "cuda/runtime.h"
+#include "lib/core/host.h"
+#include "lib/core/memory.h"
+#include "lib/core/transform.h"
 
 namespace lowbit::cuda {
 
@@ -15,7 +17,7 @@ class HybridLookup {
   // Sends the channels that have a high part on their way. `input` and `transform` are the device's.
   void start(Gpu& gpu, const HighPlanes& planes, const Transform& transform, const Matrix& input);
   // Adds the high part's product to `output`, which is the device's.
-  void finish(Gpu& gpu, Backend& backend, const HighPlanes& planes, const Matrix& output);
+  void finish(Gpu& gpu, const Host& host, const HighPlanes& planes, const Matrix& output);
 
  private:
   Stream transfers_ = newStream();

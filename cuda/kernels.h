@@ -2,9 +2,9 @@
 #pragma once
 
 #include "cuda/runtime.h"
-#include "lib/operands.h"
-#include "lib/plan.h"
-#include "lib/pyramid_codes.h"
+#include "lib/core/operands.h"
+#include "lib/core/plan.h"
+#include "lib/core/pyramid_codes.h"
 
 namespace lowbit::cuda {
 

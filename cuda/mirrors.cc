@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "lib/failure.h"
+#include "lib/core/failure.h"
 
 namespace lowbit::cuda {
 namespace {

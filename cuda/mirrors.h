@@ -2,9 +2,9 @@
 #pragma once
 
 #include "cuda/runtime.h"
-#include "lib/block.h"
-#include "lib/layout.h"
-#include "lib/transform.h"
+#include "lib/core/allocation.h"
+#include "lib/core/layout.h"
+#include "lib/core/transform.h"
 
 namespace lowbit::cuda {
 

@@ -1,6 +1,6 @@
 #include "cuda/runtime.h"
 
-#include "lib/failure.h"
+#include "lib/core/failure.h"
 
 namespace lowbit::cuda {
 

@@ -6,7 +6,7 @@
 #include <memory>
 #include <span>
 
-#include "lib/matrix.h"
+#include "lib/core/matrix.h"
 
 namespace lowbit::cuda {
 

@@ -54,7 +54,9 @@ function tidyCommands(name) {
   return [warnings, tidy(`cpu/simd/${parse(name).name}.h`)];
 }
 
-const inUnity = ['cpu', 'lib'].map((folder) => readFileSync(join(folder, 'unity.cc'), 'utf8')).join('');
+const inUnity = ['cpu', 'lib/core', 'lib/addon']
+  .map((folder) => readFileSync(join(folder, 'unity.cc'), 'utf8'))
+  .join('');
 const ruff = ['test', 'bench'];
 const commands = [
   ['clang-format', ...(formatOnly ? ['-i'] : ['--dry-run', '--Werror']), ...sources],

@@ -1,4 +1,4 @@
-// Reading the layout of lib/layout.h.
+// Reading the layout of lib/core/layout.h.
 #pragma once
 
 #include "cpu/simd/common.h"

@@ -1,4 +1,4 @@
-// The lookup product of lib/high_planes.h. An entry of a table is a vector with a lane for each token.
+// The lookup product of lib/core/high_planes.h. An entry of a table is a vector with a lane for each token.
 #pragma once
 
 #include "cpu/kernels/codes.h"

@@ -1,4 +1,4 @@
-// Writes heads into the packed pages of lib/kv_layout.h, and multiplies by them straight from their codes.
+// Writes heads into the packed pages of lib/core/kv_layout.h, and multiplies by them straight from their codes.
 #pragma once
 
 #include "cpu/kernels/codes.h"

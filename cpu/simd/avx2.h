@@ -3,7 +3,7 @@
 
 #include <immintrin.h>
 
-#include "lib/half.h"
+#include "lib/core/half.h"
 
 #define LOWBIT_ISA avx2
 #define LOWBIT_LANES 8

@@ -7,7 +7,7 @@
 #endif
 #include <immintrin.h>
 
-#include "lib/half.h"
+#include "lib/core/half.h"
 
 #define LOWBIT_ISA avx512
 #define LOWBIT_LANES 16

@@ -3,7 +3,7 @@
 
 #include <arm_neon.h>
 
-#include "lib/half.h"
+#include "lib/core/half.h"
 
 #define LOWBIT_ISA neon
 #define LOWBIT_LANES 4

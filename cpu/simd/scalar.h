@@ -1,7 +1,7 @@
 // Portable C++ for any processor. The compiler maps the four lanes to whatever the baseline offers.
 #pragma once
 
-#include "lib/half.h"
+#include "lib/core/half.h"
 
 #define LOWBIT_ISA scalar
 #define LOWBIT_LANES 4

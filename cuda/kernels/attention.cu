@@ -1,7 +1,7 @@
 // Attention over a paged cache. A block takes one head of one query. Page p goes to warp p modulo their number, which
 // carries its own softmax, so a query gets the same bits however its sequence was cut into steps.
 #include "cuda/kernels/kv_pages.cuh"
-#include "lib/attention_operand.h"
+#include "lib/core/attention_operand.h"
 
 namespace lowbit::cuda {
 namespace {

@@ -1,4 +1,4 @@
-// Reading the layout of lib/layout.h. A lane takes a row of a panel, so a warp reads each word as one line.
+// Reading the layout of lib/core/layout.h. A lane takes a row of a panel, so a warp reads each word as one line.
 #pragma once
 
 #include "cuda/kernels/rounding.cuh"

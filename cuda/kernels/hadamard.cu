@@ -1,4 +1,4 @@
-// The transforms of lib/transform.h. A block takes a vector through every stage, in shared memory where it fits.
+// The transforms of lib/core/transform.h. A block takes a vector through every stage, in shared memory where it fits.
 // Stages run in rising order, as on the CPU, so the bits are the same.
 #include "cuda/kernels/paley.cuh"
 

@@ -1,10 +1,10 @@
-// A head in a page of the device's cache. It has the size that lib/kv_layout.h gives, and rounds as the CPU does. But
-// no two positions share a word, so that warps can write them at once:
+// A head in a page of the device's cache. It has the size that lib/core/kv_layout.h gives, and rounds as the CPU does.
+// But no two positions share a word, so that warps can write them at once:
 //
 //   keys    [element][32 positions]    a lane scores a position
 //   values  [32 positions][element]    a lane sums a dimension
 //
-// An element is a float, a half, or a word of a chunk of lib/layout.h. Steps and lows follow the chunks.
+// An element is a float, a half, or a word of a chunk of lib/core/layout.h. Steps and lows follow the chunks.
 #pragma once
 
 #include "cuda/kernels/codes.cuh"

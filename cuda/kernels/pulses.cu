@@ -1,7 +1,7 @@
 // Pulse search, one vector to a thread. cpu/kernels/pulses.h explains the method, and has the same operations in
 // the same order.
 #include "cuda/kernels/rounding.cuh"
-#include "lib/grid.h"
+#include "lib/core/grid.h"
 
 namespace lowbit::cuda {
 namespace {

@@ -1,4 +1,4 @@
-// The enumeration of lib/pyramid.h, with a thread for each group.
+// The enumeration of lib/core/pyramid.h, with a thread for each group.
 #include <algorithm>
 
 #include "cuda/kernels/rounding.cuh"

@@ -14,7 +14,14 @@ const FLAGS = [
   `-I${join(dirname(dirname(process.execPath)), 'include/node')}`,
 ];
 const VECTOR_FLAGS = { avx2: '-march=haswell', avx512: '-march=cascadelake' };
-const SOURCES = ['cpu/isa/scalar.cc', 'cpu/unity.cc', 'lib/unity.cc', 'lib/addon.cc', 'lib/no_device.cc'];
+const SOURCES = [
+  'cpu/isa/scalar.cc',
+  'cpu/unity.cc',
+  'lib/core/unity.cc',
+  'lib/addon/unity.cc',
+  'lib/addon/addon.cc',
+  'lib/addon/no_device.cc',
+];
 
 const BUILDS = [
   {

@@ -18,7 +18,7 @@ export interface CudaStatus {
   memoryBytes?: number;
 }
 
-/** The entry points of lib/addon.cc. */
+/** The entry points of lib/addon/addon.cc. */
 export interface Addon {
   /** Slowest first. */
   instructionSets(): InstructionSet[];

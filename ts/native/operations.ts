@@ -1,4 +1,4 @@
-// A plan as the addon reads it. lib/plan.h says what each operation computes.
+// A plan as the addon reads it. lib/core/plan.h says what each operation computes.
 import type { Handle, MatrixView } from './handles.js';
 
 export interface WeightLayout {

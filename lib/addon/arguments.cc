@@ -1,0 +1,220 @@
+#include "lib/addon/arguments.h"
+
+#include <algorithm>
+#include <bit>
+#include <cmath>
+
+#include "lib/core/grid.h"
+
+namespace lowbit {
+namespace {
+
+[[noreturn]] void reject(const char* name, const std::string& expectation) {
+  throw Failure("INVALID_ARGUMENT", std::string("Expected \"") + name + "\" to be " + expectation + ".");
+}
+
+std::string range(Index lowest, Index highest) {
+  return "from " + std::to_string(lowest) + " to " + std::to_string(highest);
+}
+
+}  // namespace
+
+Arguments::Arguments(const Napi::Value& value, Owners& owners) : owners_(&owners) {
+  require(value.IsObject(), "an object of arguments");
+  object_ = value.As<Napi::Object>();
+}
+
+Index Arguments::integer(const char* name, Index lowest, Index highest) const {
+  const Napi::Value field = object_.Get(name);
+  const double value = field.IsNumber() ? field.As<Napi::Number>().DoubleValue() : NAN;
+  if (value != std::floor(value) || value < static_cast<double>(lowest) || value > static_cast<double>(highest)) {
+    reject(name, "a whole number " + range(lowest, highest));
+  }
+  return static_cast<Index>(value);
+}
+
+float Arguments::number(const char* name) const {
+  const Napi::Value field = object_.Get(name);
+  const float value = field.IsNumber() ? field.As<Napi::Number>().FloatValue() : NAN;
+  if (!std::isfinite(value)) reject(name, "a finite number");
+  return value;
+}
+
+int Arguments::choice(const char* name, std::initializer_list<std::string_view> options) const {
+  const Napi::Value field = object_.Get(name);
+  const auto* found =
+      std::find(options.begin(), options.end(), field.IsString() ? field.As<Napi::String>().Utf8Value() : "");
+  if (found == options.end()) reject(name, "one of the known names");
+  return static_cast<int>(found - options.begin());
+}
+
+std::vector<std::int32_t> Arguments::integers(const char* name, Index lowest, Index highest) const {
+  const Napi::Value field = object_.Get(name);
+  if (field.IsUndefined()) return {};
+  if (!field.IsTypedArray() || field.As<Napi::TypedArray>().TypedArrayType() != napi_int32_array)
+    reject(name, "an Int32Array");
+  const auto array = field.As<Napi::Int32Array>();
+  std::vector<std::int32_t> values(array.Data(), array.Data() + array.ElementLength());
+  for (const Index value : values) {
+    if (value < lowest || value > highest) reject(name, "whole numbers " + range(lowest, highest));
+  }
+  return values;
+}
+
+std::vector<Arguments> Arguments::children(const char* name) const {
+  const Napi::Value field = object_.Get(name);
+  if (field.IsUndefined()) return {};
+  if (!field.IsArray()) reject(name, "an array");
+  const auto array = field.As<Napi::Array>();
+  const std::uint32_t length = array.Length();
+  std::vector<Arguments> items;
+  for (std::uint32_t i = 0; i < length; i++)
+    items.emplace_back(array.Get(i), *owners_);  // NOLINT(performance-*): the length is unchecked
+  return items;
+}
+
+ByteSpan Arguments::spanOf(Index size, Index alignment) const {
+  auto& block = handle<Block>("handle", HandleKind::kMemory);
+  owners_->blocks.push_back(&block);
+  const Memory& memory = block.memory;
+  const Index offset = integer("offset", 0, memory.size());
+  require(offset % alignment == 0 && size <= memory.size() - offset, "an aligned view inside its memory");
+  return {memory.data() + offset, size};
+}
+
+std::uint8_t* Arguments::bytes(const char* name, Index size) const {
+  const ByteSpan span = child(name).asBytes();
+  if (span.size != size) reject(name, std::to_string(size) + " bytes long");
+  return span.data;
+}
+
+Matrix Arguments::asMatrix() const {
+  Matrix view{.rows = integer("rows", 1, kLargestDimension), .columns = integer("columns", 1, kLargestDimension)};
+  view.stride = integer("stride", view.columns, kLargestDimension);
+  const Index floats = (view.rows - 1) * view.stride + view.columns;
+  require(floats <= kLargestAllocation, "a matrix inside its memory");
+  view.data = reinterpret_cast<float*>(spanOf(floats * 4, 4).data);
+  return view;
+}
+
+Matrix Arguments::matrix(const char* name, Index rows, Index columns) const {
+  const Matrix view = matrix(name);
+  if (!view.hasShape(rows, columns)) reject(name, std::to_string(rows) + " by " + std::to_string(columns));
+  return view;
+}
+
+int Arguments::codeBits() const {
+  const Index bits = integer("bits", 2, 8);
+  require(bits != 7, "codes of 2 to 6 bits, or 8");
+  return static_cast<int>(bits);
+}
+
+Activation Arguments::activation() const {
+  return static_cast<Activation>(choice("function", {"gelu", "gelu-tanh", "relu", "silu"}));
+}
+
+ScalarGrid Arguments::scalarGrid(const char* name) const {
+  const Arguments fields = child(name);
+  return {static_cast<int>(fields.integer("mantissaBits", 0, 7)),
+          static_cast<float>(fields.integer("largest", 1, Index{1} << 40))};
+}
+
+float Arguments::clip() const {
+  const float ratio = has("clip") ? number("clip") : 1;
+  if (ratio <= 0 || ratio > 1) reject("clip", "above 0 and at most 1");
+  return ratio;
+}
+
+Quantizer Arguments::quantizer(const char* name) const {
+  if (!has(name)) return {};
+  const Arguments fields = child(name);
+  const Quantizer read{fields.scalarGrid("grid"), fields.has("scale") ? fields.number("scale") : 0, fields.clip(),
+                       fields.has("groupSize") ? fields.integer("groupSize", 1, kLongestRow) : 0};
+  require(read.groupSize == 0 || (read.scale == 0 && read.grid.isUniform() && read.grid.largest <= 127),
+          "INT8 levels and no static scale for groups");
+  require(read.scale >= 0, "a scale that is not negative");
+  return read;
+}
+
+PyramidGroups Arguments::pyramidGroups(const char* name) const {
+  if (!has(name)) return {};
+  const Arguments fields = child(name);
+  return {fields.integer("groupSize", 1, kLongestSpan), static_cast<int>(fields.integer("pulses", 1, kMostPulses)),
+          static_cast<int>(fields.integer("lastPulses", 1, kMostPulses))};
+}
+
+Weights Arguments::asWeightLayout() const {
+  Weights layout{.format = static_cast<Format>(
+                     choice("format", {"float", "dual-grained", "integer", "dual-precision", "minifloat", "codebook"})),
+                 .rows = integer("rows", 1, kLargestDimension),
+                 .columns = integer("columns", 1, kLongestRow)};
+  if (layout.format == Format::kFloat) return layout;
+  layout.bits = codeBits();
+  const Index groupSize = integer("groupSize", 1, layout.format == Format::kInteger ? kLongestRow / 2 : kLongestRow);
+  const bool hasLevels = layout.format == Format::kMinifloat || layout.format == Format::kCodebook;
+  require(groupSize % (hasLevels ? 8 : kChunkColumns) == 0 || groupSize >= layout.columns, "groups of whole chunks");
+  layout.groupChunks = hasLevels ? layout.chunks() : ceilDiv(groupSize, kChunkColumns);
+  require(layout.format != Format::kDualPrecision || layout.bits < 8, "dual-precision codes of at most 6 bits");
+  if (!hasLevels) return layout;
+  layout.stepColumns = groupSize < layout.columns ? groupSize : 0;
+  layout.shifted = flag("shifted");
+  require(layout.stepColumns == 0 || !layout.shifted, "either steps or shifts");
+  if (layout.format == Format::kMinifloat) {
+    layout.mantissaBits = static_cast<int>(integer("mantissaBits", greater(0, layout.bits - 6), layout.bits - 2));
+  } else if (has("bookRows")) {
+    layout.dimensions = static_cast<int>(integer("dimensions", 1, 4));
+    layout.bookRows = integer("bookRows", 4, kLargestDimension);
+    const Index bookColumns = integer("bookColumns", kChunkColumns, kLongestRow);
+    layout.bookChunks = bookColumns / kChunkColumns;
+    require(layout.dimensions != 3 && layout.codeBits() <= 8 && bookColumns % kChunkColumns == 0 &&
+                layout.bookRows % (layout.codeBits() <= 4 ? 4 : kPanelRows) == 0,
+            "books of whole tables and chunks, for codes of at most 8 bits");
+  }
+  require(layout.format == Format::kMinifloat || layout.bits <= 6, "a book of at most 64 levels");
+  return layout;
+}
+
+Weights Arguments::weights(const char* name) const {
+  const Arguments fields = child(name);
+  Weights view = fields.asWeightLayout();
+  view.data = fields.spanOf(view.bytes(), 64).data;
+  return view;
+}
+
+Paley Arguments::asPaley() const {
+  Paley paley{.prime = integer("prime", 3, kLongestRow)};
+  require(paley.prime % 2 == 1, "an odd prime");
+  paley.order = (paley.prime + 1) * (paley.prime % 4 == 1 ? 2 : 1);
+  if (has("matrix")) {
+    require(paley.order <= kLargestPaleyMatrix, "tables for a large Paley matrix");
+    paley.matrix = vector("matrix", paley.order * paley.order);
+  } else {
+    paley.length = greater(16, largestPowerOfTwo(4 * paley.prime));
+    paley.tables = vector("tables", 4 * paley.length);
+  }
+  return paley;
+}
+
+Transform Arguments::transform(const char* name, Index width) const {
+  if (!has(name)) return {};
+  const Arguments fields = child(name);
+  Transform steps{.scales = fields.vector("scales", width), .hadamard = fields.flag("hadamard")};
+  if (steps.hadamard && fields.has("order")) {
+    steps.order = fields.integer("order", 1, width);
+    if (fields.has("paley")) steps.paley = fields.child("paley").asPaley();
+    require(width % steps.order == 0 && steps.order % steps.paley.order == 0 &&
+                std::has_single_bit(static_cast<std::uint64_t>(steps.order / steps.paley.order)),
+            "an order that divides the width, and is a Paley order times a power of two");
+  } else if (steps.hadamard && largestPowerOfTwo(width) < width) {
+    steps.secondSigns = fields.vector("secondSigns", largestPowerOfTwo(width));
+  }
+  return steps;
+}
+
+const HighPlanes& Arguments::highPlanes(const char* name) const {
+  const LoadingPlanes& loading = handle<LoadingPlanes>(name, HandleKind::kHighPlanes);
+  require(loading.loaded, "high planes that are loaded");
+  return loading.planes;
+}
+
+}  // namespace lowbit

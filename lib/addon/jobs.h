@@ -1,0 +1,49 @@
+// A job is read and checked on JavaScript's thread, and then runs on the engine's.
+#pragma once
+
+#include <functional>
+#include <map>
+
+#include "cpu/backend.h"
+#include "lib/addon/arguments.h"
+#include "lib/core/device.h"
+
+namespace lowbit {
+
+using Results = std::vector<double>;
+
+struct Work {
+  template <std::invocable<Backend&, Results&> Body>
+  Work(Body body, std::function<void(Device&, Backend&, Results&)> offloaded = {})
+      : onCpu(std::move(body)), onDevice(std::move(offloaded)) {}
+
+  std::function<void(Backend&, Results&)> onCpu;
+  // If it has this, an engine with a device runs it instead.
+  std::function<void(Device&, Backend&, Results&)> onDevice;
+  // What `onCpu` does to the job's blocks. Reading leaves the device's copies valid.
+  HostUse use = HostUse::kWrite;
+  // The blocks of its plan, which it only reads.
+  const Blocks* constants = nullptr;
+};
+
+using JobTable = std::map<std::string, Work (*)(const Arguments&)>;
+
+JobTable matrixJobs();
+JobTable weightJobs();
+JobTable vectorJobs();
+JobTable inferenceJobs();
+JobTable minifloatJobs();
+JobTable gradientJobs();
+JobTable trainingJobs();
+JobTable probeJobs();
+
+struct OwningPlan {
+  Plan plan;
+  Owners owners;
+};
+
+Plan readPlan(const Arguments& arguments);
+// { headSize, scale, window, frequencies, rotaryScale }
+AttentionOp readAttentionSettings(const Arguments& fields);
+
+}  // namespace lowbit

@@ -1,0 +1,146 @@
+#include <algorithm>
+
+#include "cpu/executor.h"
+#include "cpu/high_planes.h"
+#include "cpu/sampling.h"
+#include "lib/addon/jobs.h"
+
+namespace lowbit {
+namespace {
+
+constexpr Index kLongestStep = Index{1} << 24;
+
+void readSegments(const Arguments& arguments, const Plan& plan, Step& step) {
+  if (plan.pageBytes > 0) step.cache = arguments.child("cache").asBytes();
+  require(reinterpret_cast<std::uintptr_t>(step.cache.data) % 64 == 0, "an aligned cache");
+  const Index poolPages = plan.pageBytes > 0 ? step.cache.size / plan.pageBytes : 0;
+  for (const Arguments& fields : arguments.children("segments")) {
+    Segment segment{.firstRow = std::ssize(step.positions)};
+    segment.rows = fields.integer("rows", 1, step.rows - segment.firstRow);
+    segment.firstPosition = fields.integer("firstPosition", 0, kLargestDimension - segment.rows);
+    if (plan.pageBytes > 0) {
+      segment.pages = fields.integers("pages", 0, poolPages - 1);
+      require(std::ssize(segment.pages) * kPageTokens >= segment.firstPosition + segment.rows,
+              "a page for every position");
+    }
+    for (Index row = 0; row < segment.rows; row++)
+      step.positions.push_back(static_cast<std::int32_t>(segment.firstPosition + row));
+    step.segments.push_back(std::move(segment));
+  }
+  require(step.segments.empty() || std::ssize(step.positions) == step.rows, "segments to cover the step");
+}
+
+Host hostOf(Backend& backend) {
+  return {backend.pool, backend.abandoned, [&](const HighPlanes& planes, const Matrix& input, const Matrix& output) {
+            runLookup(backend, {.planes = &planes}, input, output);
+          }};
+}
+
+Work runJob(const Arguments& arguments) {
+  const OwningPlan& owning = arguments.handle<OwningPlan>("plan", HandleKind::kPlan);
+  const Plan* plan = &owning.plan;
+  const auto shared = std::make_shared<Step>();
+  Step& step = *shared;
+  step.rows = arguments.integer("rows", 1, kLongestStep);
+  step.tokens = arguments.integers("tokens", 0, kLargestDimension);
+  step.keptRows = arguments.integers("keptRows", 0, step.rows - 1);
+  require(std::adjacent_find(step.keptRows.begin(), step.keptRows.end(), std::greater_equal()) == step.keptRows.end(),
+          "kept rows in order");
+  for (const Arguments& port : arguments.children("ports")) step.ports.push_back(port.asMatrix());
+  require(std::ssize(step.ports) == plan->ports, "a matrix for each port");
+  for (Index port = 0; port < plan->ports; port++) {
+    require(step.ports[port].columns == plan->slotWidths[port], "ports as wide as the plan says");
+  }
+  readSegments(arguments, *plan, step);
+  Work work(
+      [=](Backend& backend, Results& /*results*/) { runPlan(backend, *plan, *shared); },
+      [=](Device& device, Backend& backend, Results& /*results*/) { device.runPlan(hostOf(backend), *plan, *shared); });
+  work.constants = &owning.owners.blocks;
+  return work;
+}
+
+// Copies a plan's parameters to the engine's device, if it has one.
+Work uploadJob(const Arguments& arguments) {
+  Work work([](Backend& /*backend*/, Results& /*results*/) {},
+            [](Device& device, Backend& /*backend*/, Results& /*results*/) { device.uploadBlocks(); });
+  work.constants = &arguments.handle<OwningPlan>("plan", HandleKind::kPlan).owners.blocks;
+  return work;
+}
+
+template <Work (*kJob)(const Arguments&)>
+Work onlyReading(const Arguments& arguments) {
+  Work work = kJob(arguments);
+  work.use = HostUse::kRead;
+  return work;
+}
+
+Sampler readSampler(const Arguments& fields, Index vocabulary) {
+  Sampler sampler{.temperature = fields.number("temperature"),
+                  .topK = fields.integer("topK", 0, kLargestDimension),
+                  .topP = fields.number("topP"),
+                  .minP = fields.number("minP"),
+                  .random = fields.number("random"),
+                  .history = fields.integers("history", 0, vocabulary - 1)};
+  if (!sampler.history.empty()) {
+    sampler.repetitionPenalty = fields.number("repetitionPenalty");
+    sampler.presencePenalty = fields.number("presencePenalty");
+    sampler.frequencyPenalty = fields.number("frequencyPenalty");
+    sampler.promptLength = fields.integer("promptLength", 0, std::ssize(sampler.history));
+  }
+  return sampler;
+}
+
+Work sampleJob(const Arguments& arguments) {
+  const Matrix logits = arguments.matrix("logits");
+  std::vector<Sampler> samplers;
+  for (const Arguments& fields : arguments.children("samplers"))
+    samplers.push_back(readSampler(fields, logits.columns));
+  require(std::ssize(samplers) == logits.rows, "a sampler for each row");
+  return [logits, samplers = std::move(samplers)](Backend& backend, Results& tokens) {
+    tokens.resize(logits.rows);
+    const auto scratch = backend.threadScratch<float>(logits.columns);
+    backend.pool.forEach(logits.rows, [&](Index row, int thread) {
+      tokens[row] =
+          static_cast<double>(sample(backend.kernels, samplers[row], logits.row(row), logits.columns, scratch[thread]));
+    });
+  };
+}
+
+// Returns the sums over the rows of the three fields of a Score.
+Work scoreJob(const Arguments& arguments) {
+  const Matrix logits = arguments.matrix("logits");
+  const Matrix reference = arguments.optionalMatrix("reference", logits.rows, logits.columns);
+  const auto targets = arguments.integers("targets", 0, logits.columns - 1);
+  require(std::ssize(targets) == logits.rows, "a target for each row");
+  return [=](Backend& backend, Results& sums) {
+    std::vector<Score> scores(logits.rows);
+    const auto scratch = backend.threadScratch<float>(2 * logits.columns);
+    backend.pool.forEach(logits.rows, [&](Index row, int thread) {
+      scores[row] = score(backend.kernels, logits.row(row), reference ? reference.row(row) : nullptr, logits.columns,
+                          targets[row], scratch[thread]);
+    });
+    sums.assign(3, 0);
+    for (const Score& one : scores) {
+      sums[0] += one.negativeLogLikelihood;
+      sums[1] += one.divergence;
+      sums[2] += one.agreement;
+    }
+  };
+}
+
+Work discardJob(const Arguments& arguments) {
+  const ByteSpan span = arguments.child("bytes").asBytes();
+  return [=](Backend& /*backend*/, Results& /*results*/) { discardPages(span); };
+}
+
+}  // namespace
+
+JobTable inferenceJobs() {
+  return {{"runPlan", runJob},
+          {"uploadPlan", uploadJob},
+          {"sample", onlyReading<sampleJob>},
+          {"score", onlyReading<scoreJob>},
+          {"discard", discardJob}};
+}
+
+}  // namespace lowbit

@@ -1,0 +1,57 @@
+// What a GPU can take over from the CPU. The addon is linked with either cuda/ or lib/addon/no_device.cc.
+#pragma once
+
+#include <functional>
+#include <string>
+
+#include "lib/core/allocation.h"
+#include "lib/core/host.h"
+#include "lib/core/operands.h"
+#include "lib/core/plan.h"
+#include "lib/core/pyramid_codes.h"
+
+namespace lowbit {
+
+struct DeviceInfo {
+  // Why there is no working device, or empty.
+  std::string fault;
+  std::string name;
+  // 80 for sm_80.
+  int architecture = 0;
+  Index bytes = 0;
+};
+
+// Operands are given by their addresses on the host, and must lie in the job's blocks. Results stay on the device
+// until the host asks for them.
+class Device {
+ public:
+  virtual ~Device() = default;
+
+  // Calls `work`, which calls the functions below, and waits for the device.
+  virtual void runJob(Blocks blocks, const std::function<void()>& work) = 0;
+  // For a job that goes on on the CPU.
+  virtual void yieldBlocks() = 0;
+  virtual void uploadBlocks() = 0;
+
+  virtual void runPlan(const Host& host, const Plan& plan, const Step& step) = 0;
+  virtual void multiply(const Product& product) = 0;
+  virtual void transformRows(const Transform& steps, bool reverse, const Matrix& values) = 0;
+  // True if any value is NaN.
+  virtual bool encodeMinifloats(const Minifloat& format, bool saturate, const Matrix& values, std::uint8_t* codes) = 0;
+  // False if any code is wider than the format.
+  virtual bool decodeMinifloats(const Minifloat& format, const std::uint8_t* codes, const Matrix& values) = 0;
+  virtual void searchPulses(const PulseSearch& search) = 0;
+  virtual void encodePyramids(const Matrix& pulses, const PyramidCodes& codes) = 0;
+  virtual void decodePyramids(const PyramidCodes& codes, const PyramidDecoding& decoding) = 0;
+  virtual void readMemory(ByteSpan span) = 0;
+  // Returns the number of operations done.
+  virtual double spin(bool integers, Index tasks) = 0;
+};
+
+// Runs a kernel on the first device, once for the process.
+const DeviceInfo& findDevice();
+
+// Throws DEVICE_UNAVAILABLE unless findDevice found one.
+std::unique_ptr<Device> openDevice();
+
+}  // namespace lowbit

@@ -1,0 +1,75 @@
+// Scalar grids, as the scale searches and the solver see them. Weights are transposed here: a matrix row is
+// an input channel, so that vectors run across independent output channels.
+#pragma once
+
+#include "lib/core/matrix.h"
+#include "lib/core/minifloat.h"
+
+namespace lowbit {
+
+// The longest run of channels that is rounded with feedback, or judged by a block of the Hessian.
+constexpr Index kLongestSpan = 256;
+
+enum class GridKind : std::uint8_t {
+  kUniform,        // level = code, and zeros are codes too
+  kDualPrecision,  // the same, and the weight is then rounded to E4M3
+  kMinifloat,      // level = the code's value on `floats`
+  kTable,          // level = table[code]
+  kBlock,          // level = code, in GGUF's blocks: a step may be negative, and a zero need not be whole
+};
+
+// weight = step * (level - zero), with one row of steps and zeros per group.
+struct Grid {
+  GridKind kind = GridKind::kUniform;
+  int bits = 4;
+  Matrix steps;
+  Matrix zeros;
+  // Present for dual-grained weights, whose steps are whole multiples of it.
+  const float* rowScales = nullptr;
+  // Steps are stored as FP32 if so, and else as bfloat16.
+  bool fullSteps = false;
+  // Positive where weights must be E4M3 values up to it.
+  float ceiling = 0;
+  ScalarGrid floats;
+  // 2^bits levels that never fall.
+  const float* table = nullptr;
+  // For kBlock, in the shape of the steps. A step, and step * zero, are up to `mostUnits` of these.
+  Matrix stepUnits;
+  Matrix offsetUnits;
+  float mostUnits = 0;
+};
+
+enum class GridMetric : std::uint8_t {
+  kWeightError,  // |e|^2
+  kHessian,      // e' H e, for the diagonal blocks of `curvature` = H
+  kFeedback,     // |L e|^2 after rounding with feedback, for the diagonal blocks of `curvature` = L
+};
+
+struct GridCandidate {
+  float shrink;
+  float zeroShift;
+};
+
+struct GridSearch {
+  Matrix weights;
+  Index groupSize = 0;
+  bool symmetric = false;
+  const GridCandidate* candidates = nullptr;
+  Index candidateCount = 0;
+  GridMetric metric = GridMetric::kWeightError;
+  Matrix curvature;
+  Grid grid;
+};
+
+struct GridRounding {
+  Matrix weights;
+  Grid grid;
+  // The group of each channel.
+  const std::int32_t* groups = nullptr;
+  // Lower triangular. With it, each channel makes up for the errors of those before it.
+  Matrix factor;
+  Matrix codes;
+  Matrix rounded;
+};
+
+}  // namespace lowbit

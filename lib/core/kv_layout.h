@@ -1,0 +1,33 @@
+// The KV cache is a pool of pages of 32 positions. A page holds the keys and then the values of each key-value
+// head of each block. As floats or halves:
+//
+//   keys    [dimension][32 positions]
+//   values  [dimension / 32][32 positions][32 dimensions]
+//
+// Both are float panels, so attention runs on the tile of the float product.
+//
+// Packed, a head is low + step * code, with a low and a step for each position. The codes are chunks of
+// lib/core/layout.h, one for 32 dimensions. In keys its rows are positions and its columns dimensions, and in values
+// the reverse. After the chunks come 32 bfloat16 steps and 32 bfloat16 lows.
+#pragma once
+
+#include "lib/core/layout.h"
+
+namespace lowbit {
+
+constexpr int kPageTokens = kPanelRows;
+
+struct CacheFormat {
+  // 32 and 16 are floats; 8, 4 and 3 are packed.
+  int bits = 32;
+  // The part of a head's least and largest values that its codes reach.
+  float clip = 1;
+
+  bool isPacked() const { return bits <= 8; }
+  Index chunkBytes() const { return Index{bits} * kWordBytes; }
+  Index codeBytes(Index headSize) const { return ceilDiv(headSize, kChunkColumns) * chunkBytes(); }
+  Index valueBytes(Index headSize) const { return codeBytes(headSize) + (isPacked() ? kWordBytes : 0); }
+  Index keyBytes(Index headSize) const { return isPacked() ? valueBytes(headSize) : headSize * kPageTokens * bits / 8; }
+};
+
+}  // namespace lowbit

@@ -1,0 +1,121 @@
+// How weights lie in memory. The layout is the same for every instruction set.
+//
+// Rows (output channels) are interleaved in panels of 32, so that a vector holds one lane per row and
+// no kernel needs a horizontal sum.
+//
+// Float weights:   [panel][column][32 rows] floats.
+//
+// Integer codes:   [panel][chunk][word][32 rows][4 bytes]. A chunk is 32 columns, seen as 8 quads of 4,
+// and takes one word per bit of the code. The 4 bytes of a row are the 4 columns of a quad: the operand
+// of one 4-way dot product. Codes are cut into slices of 8, 4, 2 or 1 bits, low bits first (6 = 4 + 2),
+// and the bytes of a slice of width w each hold 8 / w consecutive quads, the first in the lowest bits:
+//
+//   4 bits:  word 0 = quad 1 | quad 0,  word 1 = quad 3 | quad 2,  ...
+//   5 bits:  the same four words, then word 4 = the top bits of quads 7 ... 0
+//
+// A codebook of d dimensions has one code for d weights (lib/core/codebook.h), so its chunk holds 8 / d quads of codes.
+//
+// Group data:      [panel][group], then
+//   dual-grained:    32 bytes, each (multiplier - 1) << bits | zero; none at 8 bits, where zero is 128.
+//                    level = multiplier * (code - zero), which fits INT8.
+//   integer:         32 bfloat16 steps and 32 zero bytes.  level = step * (code - zero).
+//   dual-precision:  the same, and the level is rounded to E4M3. Codes have at most 6 bits.
+//   minifloat:       32 bfloat16 steps, if it has any.  level = step * the code's value on its ScalarGrid.
+//   codebook:        the same.  level = step * (book[component][code] - 128).
+//
+// Row data:        a float scale for each row, then a float zero for each if shifted.
+//                  weight = rowScale * (level - rowZero).
+//
+// Books:           [run of rows][run of chunks][component], or one for the layer. A byte shuffle has a table for
+//                  each 16 bytes of a vector, which are four rows. So with codes of up to 4 bits, a run is a panel and
+//                  a component is 8 such tables. With more, it is one table in pieces of 16 bytes, and within each
+//                  128 bytes a piece is XORed with the one before it.
+#pragma once
+
+#include "lib/core/matrix.h"
+
+namespace lowbit {
+
+constexpr int kPanelRows = 32;
+// Threads take rows in strips, and weights are padded to whole strips.
+constexpr int kStripRows = 64;
+constexpr int kChunkColumns = 32;
+constexpr int kChunkQuads = 8;
+constexpr int kWordBytes = kPanelRows * 4;
+// 128 * 127 * kLongestRow stays below 2^31, so a whole row accumulates in 32 bits.
+constexpr Index kLongestRow = 131072;
+
+enum class Format : std::uint8_t { kFloat, kDualGrained, kInteger, kDualPrecision, kMinifloat, kCodebook };
+
+// Kernels hold dual-precision levels times this, and the row scales in memory make up for it.
+constexpr float kDualPrecisionUnit = 0x1p-35F;
+
+constexpr int lowSliceBits(int bits) { return bits == 8 ? 8 : bits >= 4 ? 4 : 2; }
+
+struct SlicePlace {
+  int word;
+  int shift;
+};
+
+constexpr SlicePlace slicePlace(int firstWord, int width, int quad) {
+  return {firstWord + quad * width / 8, quad * width % 8};
+}
+
+struct Weights {
+  Format format = Format::kFloat;
+  int bits = 32;
+  Index rows = 0;
+  Index columns = 0;
+  Index groupChunks = 1;
+  // The columns that share a step in a minifloat or a codebook: a multiple of 8, or 0 for no steps.
+  Index stepColumns = 0;
+  bool shifted = false;
+  int mantissaBits = 0;
+  int dimensions = 1;
+  // Both are 0 where the layer has one book.
+  Index bookRows = 0;
+  Index bookChunks = 0;
+  std::uint8_t* data = nullptr;
+
+  bool hasGroupZeros() const { return format == Format::kInteger || format == Format::kDualPrecision; }
+  bool takesIntegers() const {
+    return format == Format::kDualGrained || format == Format::kInteger || format == Format::kCodebook;
+  }
+
+  Index panels() const { return roundUp(rows, kStripRows) / kPanelRows; }
+  Index chunks() const { return ceilDiv(columns, kChunkColumns); }
+  Index groupColumns() const { return stepColumns > 0 ? stepColumns : groupChunks * kChunkColumns; }
+  Index groups() const { return ceilDiv(chunks() * kChunkColumns, groupColumns()); }
+  // A file has no group for the padding.
+  Index storedGroups() const { return ceilDiv(columns, groupColumns()); }
+
+  int codeBits() const { return bits * dimensions; }
+  Index bookBytes() const { return Index{dimensions} * (codeBits() <= 4 ? kWordBytes : Index{1} << codeBits()); }
+  Index booksInRow() const { return bookChunks > 0 ? ceilDiv(chunks(), bookChunks) : 1; }
+  Index bookRunOf(Index row) const { return bookRows > 0 ? row / (codeBits() <= 4 ? kPanelRows : bookRows) : 0; }
+
+  Index panelBytes() const { return format == Format::kFloat ? columns * kWordBytes : chunks() * bits * kWordBytes; }
+  Index groupBytes() const {
+    if (hasGroupZeros()) return Index{3} * kPanelRows;
+    if (stepColumns > 0) return Index{2} * kPanelRows;
+    return format == Format::kDualGrained && bits < 8 ? kPanelRows : 0;
+  }
+  Index groupOffset() const { return panels() * panelBytes(); }
+  Index rowScaleOffset() const { return groupOffset() + panels() * groups() * groupBytes(); }
+  Index rowVectors() const { return format == Format::kFloat ? 0 : shifted ? 2 : 1; }
+  Index bookOffset() const { return rowScaleOffset() + rowVectors() * panels() * kWordBytes; }
+  Index bytes() const {
+    const Index books = format == Format::kCodebook ? (bookRunOf(panels() * kPanelRows - 1) + 1) * booksInRow() : 0;
+    return bookOffset() + roundUp(books * bookBytes(), 64);
+  }
+
+  // Where `row`'s lane starts in the first word, or the first column, of its panel.
+  std::uint8_t* codesOf(Index row) const { return data + row / kPanelRows * panelBytes() + row % kPanelRows * 4; }
+  // The first group of `row`'s panel.
+  std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
+  float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }
+  float* rowZeros() const { return rowScales() + panels() * kPanelRows; }
+  std::uint8_t* booksOf(Index row) const { return data + bookOffset() + bookRunOf(row) * booksInRow() * bookBytes(); }
+};
+
+}  // namespace lowbit

@@ -1,0 +1,45 @@
+#pragma once
+
+#include "lib/core/matrix.h"
+
+namespace lowbit {
+
+// Zeroed bytes on a cache line. Large blocks come straight from the system, and go straight back.
+class Memory {
+ public:
+  Memory() = default;
+  // A sparse block is only an address range, whose pages count once they are written.
+  explicit Memory(Index size, bool sparse = false);
+  Memory(Memory&& other) noexcept { swap(other); }
+  Memory& operator=(Memory&& other) noexcept {
+    swap(other);
+    return *this;
+  }
+  Memory(const Memory&) = delete;
+  Memory& operator=(const Memory&) = delete;
+  ~Memory();
+
+  std::uint8_t* data() const { return data_; }
+  Index size() const { return size_; }
+
+  // Makes room for `count` elements. Growing loses the contents.
+  template <class Element>
+  Element* reserve(Index count) {
+    const Index needed = count * static_cast<Index>(sizeof(Element));
+    if (needed > size_) *this = Memory(needed + needed / 4);
+    return reinterpret_cast<Element*>(data_);
+  }
+
+ private:
+  void swap(Memory& other) noexcept;
+
+  std::uint8_t* data_ = nullptr;
+  Index size_ = 0;
+  void* mapping_ = nullptr;
+  Index mappedBytes_ = 0;
+};
+
+// Gives the whole system pages inside `span` back. Their contents become unspecified.
+void discardPages(ByteSpan span);
+
+}  // namespace lowbit

@@ -1,0 +1,27 @@
+// Operands that both back ends take.
+#pragma once
+
+#include "lib/core/matrix.h"
+
+namespace lowbit {
+
+// output (+)= scale * left * right, or with left transposed.
+struct Product {
+  Matrix left;
+  Matrix right;
+  Matrix output;
+  bool transposeLeft = false;
+  bool accumulate = false;
+  // For symmetric results: entries above the diagonal are left in an unspecified state.
+  bool lowerOnly = false;
+  float scale = 1;
+};
+
+struct AttentionOperands {
+  Matrix queries;
+  Matrix keys;
+  Matrix values;
+  Matrix output;
+};
+
+}  // namespace lowbit

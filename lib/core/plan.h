@@ -1,0 +1,182 @@
+// The operations of a forward pass, as plain data that any back end can run.
+#pragma once
+
+#include <variant>
+#include <vector>
+
+#include "lib/core/high_planes.h"
+#include "lib/core/kv_layout.h"
+#include "lib/core/minifloat.h"
+#include "lib/core/pyramid.h"
+#include "lib/core/transform.h"
+
+namespace lowbit {
+
+// Some columns of a slot. A slot holds one row per token of the step.
+struct Value {
+  Index slot = 0;
+  Index offset = 0;
+  Index width = 0;
+};
+
+enum class EmbedIndex : std::uint8_t { kToken, kPosition, kZero };
+
+// Looks a row up for each token. `inverse` is applied in reverse order.
+struct EmbedOp {
+  Weights table;
+  Transform inverse;
+  EmbedIndex index = EmbedIndex::kToken;
+  bool accumulate = false;
+  Value output;
+};
+
+// Normalises each run of `size` columns. The weight and the bias may be absent.
+struct NormOp {
+  Value input;
+  Value output;
+  Index size = 0;
+  const float* weight = nullptr;
+  const float* bias = nullptr;
+  float epsilon = 0;
+  bool centered = false;
+};
+
+struct Projection {
+  Weights weights;
+  const float* bias = nullptr;
+  bool accumulate = false;
+  Value output;
+};
+
+// Rounds values to scale * grid.
+struct Quantizer {
+  ScalarGrid grid;
+  // Zero chooses a scale for each token.
+  float scale = 0;
+  // The part of a token's largest magnitude that its own scale reaches.
+  float clip = 1;
+  // If positive, each group of this many columns is rounded to a whole multiple of the token's scale.
+  Index groupSize = 0;
+
+  float scaleFor(float magnitude) const { return scale > 0 ? scale : clip * magnitude / grid.largest; }
+};
+
+// Projections of one input share its transform and its quantization.
+struct LinearOp {
+  Value input;
+  Transform transform;
+  // If it has a size, the input is rounded to pyramids before anything else rounds it.
+  PyramidGroups pyramids;
+  Quantizer quantizer;
+  // Whether the rounded input is multiplied as INT8, or as floats.
+  bool integerInput = false;
+  std::vector<Projection> projections;
+};
+
+// output += the high part of bit-split weights times the transformed input, which is not rounded.
+struct LookupOp {
+  Value input;
+  Transform transform;
+  const HighPlanes* planes = nullptr;
+  Value output;
+};
+
+// Pads a row with zeros to the output's width, and transforms it. In reverse, it undoes both.
+struct RotateOp {
+  Value input;
+  Value output;
+  Transform transform;
+  bool reverse = false;
+  // The row's mean is taken off first.
+  bool centered = false;
+};
+
+enum class Activation : std::uint8_t { kGelu, kGeluTanh, kRelu, kSilu };
+
+// output = function(input) * factor, where a factor of no width counts as one.
+struct ActivateOp {
+  Activation function = Activation::kRelu;
+  Value input;
+  Value factor;
+  Value output;
+};
+
+struct CopyOp {
+  Value input;
+  Value output;
+  bool accumulate = false;
+};
+
+// Static quantizers for the operands of attention's two products. Each may be absent.
+struct AttentionQuantizers {
+  Quantizer queries;
+  Quantizer keys;
+  Quantizer probabilities;
+  Quantizer values;
+};
+
+// Caches the step's keys and values, then attends. Keys and values may be changed in place.
+struct AttentionOp {
+  Value queries;
+  Value keys;
+  Value values;
+  Value output;
+  Index headSize = 0;
+  float scale = 1;
+  // How many positions a query sees, itself included.
+  Index window = 0;
+  // headSize / 2 angles per position, or none.
+  const float* frequencies = nullptr;
+  float rotaryScale = 1;
+  // Queries see their whole segment, and nothing stays in the cache for a later step.
+  bool bidirectional = false;
+  // Rows that the step does not keep get no output, since a SelectOp follows.
+  bool keptOnly = false;
+  // Where this block's heads start in a page.
+  Index cacheOffset = 0;
+  AttentionQuantizers quantizers;
+  // Of each head of queries and keys, after the rotary positions.
+  Transform rotation;
+  CacheFormat keyFormat;
+  CacheFormat valueFormat;
+
+  Index heads() const { return queries.width / headSize; }
+  Index cachedHeads() const { return keys.width / headSize; }
+  Index cachedHeadBytes() const { return keyFormat.keyBytes(headSize) + valueFormat.valueBytes(headSize); }
+};
+
+// Drops the rows whose outputs nobody asked for. Later operations see only the kept rows.
+struct SelectOp {
+  std::vector<Value> values;
+};
+
+using Operation =
+    std::variant<EmbedOp, NormOp, LinearOp, LookupOp, RotateOp, ActivateOp, CopyOp, AttentionOp, SelectOp>;
+
+struct Plan {
+  // The first `ports` slots are matrices that the caller brings to each step.
+  std::vector<Index> slotWidths;
+  Index ports = 0;
+  Index pageBytes = 0;
+  std::vector<Operation> operations;
+};
+
+// Consecutive rows of a step that continue one sequence.
+struct Segment {
+  Index firstRow = 0;
+  Index rows = 0;
+  Index firstPosition = 0;
+  std::vector<std::int32_t> pages;
+};
+
+struct Step {
+  Index rows = 0;
+  std::vector<std::int32_t> tokens;
+  std::vector<std::int32_t> positions;
+  std::vector<Segment> segments;
+  std::vector<std::int32_t> keptRows;
+  std::vector<Matrix> ports;
+  ByteSpan cache;
+};
+
+}  // namespace lowbit

@@ -1,0 +1,45 @@
+// Where the values of a plan lie during a step.
+#pragma once
+
+#include <algorithm>
+
+#include "lib/core/failure.h"
+#include "lib/core/plan.h"
+
+namespace lowbit {
+
+class Slots {
+ public:
+  // `memory` gets room for the slots that are not ports.
+  template <class Storage>
+  Slots(const Plan& plan, const Step& step, Storage& memory) : slots_(step.ports) {
+    Index floatsPerRow = 0;
+    for (Index slot = plan.ports; slot < std::ssize(plan.slotWidths); slot++) {
+      const Index width = plan.slotWidths[slot];
+      slots_.push_back({nullptr, step.rows, width, spreadStride(width, sizeof(float))});
+      floatsPerRow += slots_.back().stride;
+    }
+    auto* next = memory.template reserve<float>(floatsPerRow * step.rows);
+    for (Index slot = plan.ports; slot < std::ssize(slots_); slot++) {
+      slots_[slot].data = next;
+      next = slots_[slot].row(step.rows);
+    }
+  }
+
+  Matrix at(const Value& value, Index rows) const {
+    const Matrix& slot = slots_[value.slot];
+    require(slot.rows >= rows, "a port with a row for each token");
+    return slot.rowRange(0, rows).columnRange(value.offset, value.width);
+  }
+
+ private:
+  std::vector<Matrix> slots_;
+};
+
+inline void checkIndices(const EmbedOp& op, const std::vector<std::int32_t>& indices, Index rows) {
+  const auto isInside = [&](Index index) { return index >= 0 && index < op.table.rows; };
+  require(std::ssize(indices) == rows && std::all_of(indices.begin(), indices.end(), isInside),
+          "one index inside the embedding table for each row");
+}
+
+}  // namespace lowbit
