@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { expect, it } from 'vitest';
 import { FORMAT_VERSION } from '../../ts/formats/manifest.js';
 import { FORMAT_NAMES } from '../../ts/formats/table.js';
+import { describeOnEachIsa } from '../support/engines.js';
 import { load } from '../support/models.js';
 import { relativeError } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
@@ -15,13 +16,21 @@ it('has a saved model of the current version for each format', () => {
   );
 });
 
-it.each(readdirSync(RECORDS))(
-  'opens %s, and gives the logits that it gave when it was saved',
-  async (name) => {
-    const { files, ids, logits } = JSON.parse(readFileSync(join(RECORDS, name), 'utf8'));
-    const folder = tempFolder();
-    for (const [file, content] of Object.entries<string>(files))
-      writeFileSync(join(folder, file), content, 'base64');
-    expect(relativeError(await (await load(folder)).logits(ids), logits)).toBeLessThan(5e-3);
-  },
-);
+// Instruction sets sum floats in different orders, which moves these logits by up to 25 roundings of 2^-24. On ARM,
+// which did not record them, such a move may also tip a key or a value of the FP16 cache, by 2^-11 of itself.
+const TOLERANCE = process.arch === 'x64' ? 2 ** -17 : 2 ** -11;
+
+describeOnEachIsa('saved models', () => {
+  it.each(readdirSync(RECORDS))(
+    '%s opens, and gives the logits that it gave when it was saved',
+    async (name) => {
+      const { files, ids, logits } = JSON.parse(readFileSync(join(RECORDS, name), 'utf8'));
+      const folder = tempFolder();
+      for (const [file, content] of Object.entries<string>(files))
+        writeFileSync(join(folder, file), content, 'base64');
+      expect(relativeError(await (await load(folder, { threads: 1 })).logits(ids), logits)).toBeLessThan(
+        TOLERANCE,
+      );
+    },
+  );
+});
