@@ -17,7 +17,7 @@ function dpq(seesMinifloat: boolean): Ablation {
   return Object.fromEntries(rows);
 }
 
-/** In the order and the mode of the vector formats. */
+/** GPTQ with the channel order and calibration mode of the vector formats. */
 function scalarGroups(bits: number): Recipe {
   return {
     extends: 'gptq',
@@ -119,7 +119,7 @@ export function ablationsFor(width: number, searchTokens: number): Record<string
     ...changes,
   });
   const threeBits: Recipe = { weights: { bits: 3 } };
-  // The most that costs no more than a fourth bit.
+  // The largest expansion that costs no more bit operations than a fourth bit would.
   const expanded: Recipe = { ...threeBits, rotation: { expansion: Math.floor(width / 3) } };
   const zipper: Recipe = { extends: 'zipper', ...INT4_CACHE };
   return {

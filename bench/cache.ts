@@ -11,7 +11,7 @@ import { pagesFor } from '../dist/runtime/page-pool.js';
 import { interleave, planTimer, slot } from './comparison.js';
 
 const CONTEXT = 4096;
-const BLOCKS = 8;
+const DEPTH = 8;
 const FORMATS: CacheFormat[] = ['float16', 'int8', 'int4', 'int3'];
 const SHAPES = [
   { heads: 12, keyHeads: 12, headSize: 64 },
@@ -25,14 +25,14 @@ function compareShape(engine: Engine, shape: (typeof SHAPES)[number], rounds: nu
     const ports = await Promise.all(widths.map((width) => gaussianMatrix(engine, scope, 256, width)));
     const [queries, keys, values, output] = widths.map((width, index) => slot(index, width));
     const pages = Int32Array.from({ length: pagesFor(CONTEXT) }, (_, page) => page);
-    const caches = FORMATS.map(() => scope.bytes(4 * CONTEXT * BLOCKS * keyHeads * headSize));
+    const caches = FORMATS.map(() => scope.bytes(4 * CONTEXT * DEPTH * keyHeads * headSize));
     const timerOf = (index: number, rows: number, firstPosition: number): (() => Promise<number>) => {
       const { keys: keyFormat, values: valueFormat } = cacheEncoding(FORMATS[index]!);
       const rotation = isPackedCache(FORMATS[index]!)
         ? uploadTransform(scope, wholeRotation(headSize, 0), 'activations')
         : undefined;
       const operands = { queries: queries!, keys: keys!, values: values!, output: output! };
-      const block: Operation = {
+      const attention: Operation = {
         kind: 'attention',
         ...operands,
         headSize,
@@ -41,8 +41,8 @@ function compareShape(engine: Engine, shape: (typeof SHAPES)[number], rounds: nu
         keyFormat,
         valueFormat,
       };
-      const step = { rows, ports, cache: caches[index]!, segments: [{ rows, firstPosition, pages }] };
-      return planTimer(engine, scope, Array(BLOCKS).fill(block), step, rows === 1 ? 10 : 1);
+      const pass = { rows, ports, cache: caches[index]!, segments: [{ rows, firstPosition, pages }] };
+      return planTimer(engine, scope, Array(DEPTH).fill(attention), pass, rows === 1 ? 10 : 1);
     };
     for (const index of FORMATS.keys())
       for (let first = 0; first < CONTEXT; first += 256) await timerOf(index, 256, first)();
@@ -67,6 +67,6 @@ export function compareCaches(threads: number, rounds: number): Promise<string> 
   return withEngine({ threads }, async (engine) => {
     const rows = [['shape', 'tokens', 'float16, ms', ...FORMATS.slice(1)]];
     for (const shape of SHAPES) rows.push(...(await compareShape(engine, shape, rounds)));
-    return `Attention of ${BLOCKS} blocks for the last tokens of ${CONTEXT}, and the packed caches' speed over float16's\n${table(rows)}`;
+    return `Attention of ${DEPTH} decoder layers for the last tokens of ${CONTEXT}, and the packed caches' speed over float16's\n${table(rows)}`;
   });
 }

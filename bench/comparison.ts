@@ -45,7 +45,7 @@ export async function tune(
   return best;
 }
 
-/** Samples for each contender. Each round starts with another. */
+/** Samples for each contender. Each round starts with a different one. */
 export async function interleave<Sample>(
   rounds: number,
   contenders: readonly (() => Promise<Sample>)[],
@@ -82,16 +82,16 @@ export function slot(index: number, width: number): SlotRange {
   return { slot: index, offset: 0, width };
 }
 
-/** Gives the mean seconds of `runs` runs of some operations, whose slots are the step's ports. */
+/** Gives the mean seconds of `runs` runs of some operations, whose slots are the pass's ports. */
 export function planTimer(
   engine: Engine,
   scope: Scope,
   operations: Operation[],
-  step: Omit<Jobs['runPlan'], 'plan'>,
+  pass: Omit<Jobs['runPlan'], 'plan'>,
   runs: number,
 ): () => Promise<number> {
-  const slotWidths = Int32Array.from(step.ports, (port) => port.columns);
+  const slotWidths = Int32Array.from(pass.ports, (port) => port.columns);
   const plan = scope.adopt(addon().createPlan({ slotWidths, ports: slotWidths.length, operations }).handle);
-  const run = (): Promise<unknown> => engine.run('runPlan', { plan, ...step });
+  const run = (): Promise<unknown> => engine.run('runPlan', { plan, ...pass });
   return async () => (await secondsOf(() => Promise.all(Array.from({ length: runs }, run)))) / runs;
 }

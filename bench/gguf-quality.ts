@@ -9,7 +9,7 @@ import { evaluateDecoders } from '../dist/eval/evaluate.js';
 import { exportModel, quantize } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
 import { loadText } from '../dist/io/text-source.js';
-import { expandGguf, llamaJudge, writeImportance, writeQuantized } from './llama-tools.js';
+import { expandGguf, llamaDivergence, writeImportance, writeQuantized } from './llama-tools.js';
 
 const model = 'openai-community/gpt2';
 const PAIRS = { q4_0: 'Q4_0', q4_k: 'Q4_K_S' };
@@ -41,7 +41,7 @@ try {
     context: 1024,
     windows: 32,
   });
-  const judge = llamaJudge(floats, text, join(folder, 'logits'), 16);
+  const divergenceOf = llamaDivergence(floats, text, join(folder, 'logits'), 16);
   const rows = [['file', 'size', 'perplexity', 'KL divergence', 'KL divergence in llama.cpp']];
   for (const [index, [name, path]] of files.entries()) {
     const { perplexity, klDivergence } = qualities[index]!;
@@ -50,7 +50,7 @@ try {
       megabytes((await stat(path)).size),
       perplexity!.toFixed(2),
       klDivergence!.toFixed(4),
-      judge(path).toFixed(4),
+      divergenceOf(path).toFixed(4),
     ]);
   }
   console.log(table(rows));

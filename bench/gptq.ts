@@ -18,7 +18,7 @@ import { PeerProcess } from './peer-process.js';
 import { PEERS } from './setup.js';
 
 const model = 'HuggingFaceTB/SmolLM2-135M-Instruct';
-/** The largest that divides its width of 576. */
+/** The largest group size that divides the model's width of 576. */
 const GROUP_SIZE = 64;
 const LENGTH = 512;
 const FLOAT = { weights: { format: 'float' } } as const;
@@ -82,8 +82,8 @@ try {
   const seconds = await interleave(rounds, [() => theirs(best), ours]);
 
   await exportModel({ model: output, output: floats, format: 'safetensors' });
-  const meanErrors = async (judged: number[][]): Promise<number[]> =>
-    ((await peer.ask({ windows: judged, folders: [floats] })) as number[][]).map(
+  const meanErrors = async (scored: number[][]): Promise<number[]> =>
+    ((await peer.ask({ windows: scored, folders: [floats] })) as number[][]).map(
       (errors) => sumOf(errors, (error) => error) / errors.length,
     );
   const errors = [await meanErrors(windows.slice(0, 4)), await meanErrors(unseen)];

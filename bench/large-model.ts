@@ -40,9 +40,9 @@ const peak = parseInt(readFileSync('/proc/self/status', 'utf8').split('VmHWM:')[
 console.log(JSON.stringify({ ...estimate, bytes, peak, seconds: (performance.now() - start) / 1000 }));
 `;
 
-/** One file, whose size it returns. */
-async function writeModel(folder: string, blocks: number): Promise<number> {
-  const config = { ...CONFIG, num_hidden_layers: blocks };
+/** Writes the checkpoint as one file, and returns its size. */
+async function writeModel(folder: string, depth: number): Promise<number> {
+  const config = { ...CONFIG, num_hidden_layers: depth };
   const { graph } = wholeGraph(llama({ file: 'config.json', config, hasPrefix: () => false }, 'llama'));
   const random = new Random(1);
   const pool = Float32Array.from(
@@ -71,8 +71,10 @@ async function writeModel(folder: string, blocks: number): Promise<number> {
 
 const library = fileURLToPath(new URL('../dist/index.js', import.meta.url));
 const calibration = fileURLToPath(new URL('../examples/sample.txt', import.meta.url));
-const rows = [['blocks', 'checkpoint', 'peak memory', 'its estimate', 'output', 'its estimate', 'seconds']];
-for (const blocks of DEPTHS) {
+const rows = [
+  ['decoder layers', 'checkpoint', 'peak memory', 'its estimate', 'output', 'its estimate', 'seconds'],
+];
+for (const depth of DEPTHS) {
   const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
   try {
     const job = {
@@ -81,7 +83,7 @@ for (const blocks of DEPTHS) {
       calibration,
       samples: 2,
     };
-    const size = await writeModel(job.model, blocks);
+    const size = await writeModel(job.model, depth);
     const report = execFileSync(process.execPath, [
       '--input-type=module',
       '-e',
@@ -91,7 +93,7 @@ for (const blocks of DEPTHS) {
     ]);
     const { peak, memoryBytes, bytes, diskBytes, seconds } = JSON.parse(String(report));
     rows.push([
-      String(blocks),
+      String(depth),
       ...[size, peak, memoryBytes, bytes, diskBytes].map(megabytes),
       seconds.toFixed(0),
     ]);

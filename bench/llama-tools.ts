@@ -1,4 +1,4 @@
-// llama.cpp's own programs: its quantizer, with an importance matrix, and its judge.
+// llama.cpp's own programs: its quantizer, with an importance matrix, and its measure of KL divergence.
 import { spawnSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -19,11 +19,11 @@ function run(program: string, ...args: string[]): string {
 
 const THREADS = ['--threads', String(usableCpus())];
 
-/** The program reads a text from its start, so it is given stretches from all over it: about twice lowbit's tokens. */
+/** The program reads a text from its start, so it is given excerpts from all over it: about twice lowbit's tokens. */
 export function writeImportance(floats: string, text: string, output: string): void {
-  const [stretches, length] = [128, 2300];
-  const stride = Math.max(length, Math.floor(text.length / stretches));
-  const spread = Array.from({ length: stretches }, (_, index) =>
+  const [excerpts, length] = [128, 2300];
+  const stride = Math.max(length, Math.floor(text.length / excerpts));
+  const spread = Array.from({ length: excerpts }, (_, index) =>
     text.slice(index * stride, index * stride + length),
   );
   writeFileSync(`${output}.txt`, spread.join(''));
@@ -47,8 +47,8 @@ export function writeQuantized(floats: string, importance: string, type: string,
   run('llama-quantize', '--imatrix', importance, floats, output, type, THREADS[1]!);
 }
 
-/** Keeps the logits of `floats` in a file, and returns what gives a model's KL divergence from them. */
-export function llamaJudge(
+/** Keeps the logits of `floats` in a file, and returns a function that gives a model's KL divergence from them. */
+export function llamaDivergence(
   floats: string,
   text: string,
   logits: string,

@@ -60,7 +60,7 @@ async function denseForms(
   ];
 }
 
-/** One kind of layer, through all the blocks in turn. */
+/** One kind of layer, through all the decoder layers in turn. */
 function compareKind(engine: Engine, folder: string, kind: string, rounds: number): Promise<string[]> {
   return withScope(async (scope) => {
     const model = await openModel(folder);

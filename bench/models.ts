@@ -20,7 +20,7 @@ import {
   promptsOf,
   type Rates,
   type Setting,
-  timeStreams,
+  timeSequences,
   type Workload,
 } from './workload.js';
 
@@ -32,14 +32,14 @@ interface Column extends Workload {
 }
 
 const COLUMNS: Column[] = [
-  { name: 'decode', streams: 1, prompt: 16, generate: 64, rate: 'decode' },
-  { name: '8 streams', streams: 8, prompt: 16, generate: 32, rate: 'decode' },
-  { name: 'prompt of 512', streams: 1, prompt: 512, generate: 0, rate: 'prompt' },
+  { name: 'decode', sequences: 1, prompt: 16, generate: 64, rate: 'decode' },
+  { name: 'decode, 8 sequences', sequences: 8, prompt: 16, generate: 32, rate: 'decode' },
+  { name: 'prompt of 512', sequences: 1, prompt: 512, generate: 0, rate: 'prompt' },
 ];
 
 const LONG_COLUMNS: Column[] = [
-  { name: 'decode at 4096', streams: 1, prompt: 4096, generate: 64, rate: 'decode', like: 'decode' },
-  { name: 'prompt of 4096', streams: 1, prompt: 4096, generate: 0, rate: 'prompt', like: 'prompt of 512' },
+  { name: 'decode at 4096', sequences: 1, prompt: 4096, generate: 64, rate: 'decode', like: 'decode' },
+  { name: 'prompt of 4096', sequences: 1, prompt: 4096, generate: 0, rate: 'prompt', like: 'prompt of 512' },
 ];
 
 interface Peer {
@@ -56,7 +56,7 @@ function choices(name: string, ...values: Setting[string][]): Setting[] {
 
 function searchOf(
   { native, best }: Peer,
-  { like, rate, streams }: Column,
+  { like, rate, sequences }: Column,
 ): { start: Setting; axes: Setting[][] } {
   const attention = choices('flashAttention', true, false);
   if (like) return { start: best.get(like)!, axes: [attention] };
@@ -78,7 +78,7 @@ function searchOf(
       attention,
       choices('mmap', false, true),
       ...(rate === 'prompt' ? [choices('ubatch', 128, 256, 512)] : []),
-      ...(native && streams > 1 ? [choices('unifiedCache', false, true)] : []),
+      ...(native && sequences > 1 ? [choices('unifiedCache', false, true)] : []),
     ],
   };
 }
@@ -109,7 +109,7 @@ export async function compareModel(
   ];
   const pathOf = ({ format }: Setting): string => join(ggufs, `${format}.gguf`);
 
-  const rows = [['', 'runtime', 'best setting', 'file', 'tokens a second', 'lowbit is']];
+  const rows = [['', 'runtime', 'best setting', 'file', 'tokens per second', 'lowbit is']];
   for (const column of [...COLUMNS, ...(long ? LONG_COLUMNS : [])]) {
     const [prompts, { generate }] = [promptsOf(column), column];
     const timePeer = async (peer: Peer, setting: Setting): Promise<number> =>
@@ -117,13 +117,13 @@ export async function compareModel(
     const timeLowbit = async (): Promise<number> => {
       const start = (count: number) => (prompt: number[]) =>
         model.generate(prompt, { maxTokens: count + 1, ignoreEos: true });
-      // The same first pass as the peers get.
-      await timeStreams(
+      // The same warm-up pass as the peers get.
+      await timeSequences(
         prompts.map((prompt) => prompt.slice(0, 512)),
         0,
         start(0),
       );
-      return (await timeStreams(prompts, generate, start(generate)))[column.rate];
+      return (await timeSequences(prompts, generate, start(generate)))[column.rate];
     };
     for (const peer of peers) {
       const { start, axes } = searchOf(peer, column);
@@ -151,5 +151,5 @@ export async function compareModel(
   }
   for (const peer of peers) peer.process.close();
   await model.dispose();
-  return `${name === 'llama' ? 'The Llama-shaped model' : 'GPT-2'}\n${table(rows, 3)}`;
+  return `${name === 'llama' ? 'The Llama-shaped model, with random weights' : 'GPT-2'}\n${table(rows, 3)}`;
 }

@@ -61,7 +61,7 @@ try {
   const heads = [
     'recipe',
     'file',
-    'block bits',
+    'decoder layer bits',
     'perplexity',
     'over float',
     'KL divergence',

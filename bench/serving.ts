@@ -1,11 +1,11 @@
-// What a server that embeds lowbit cares about: memory, and an event loop that keeps turning.
+// What a server that embeds lowbit cares about: memory, and the delay of the event loop.
 import { monitorEventLoopDelay } from 'node:perf_hooks';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
 import { inspect, loadModel, type Model } from '../dist/index.js';
 import { lowbitModel } from './setup.js';
 
-const STREAMS = 32;
+const CLIENTS = 32;
 const REQUESTS = 2000;
 const WORDS =
   'the river rose through the night and by morning it stood over the lowest step of the mill'.split(' ');
@@ -28,7 +28,7 @@ async function weightMemory(threads: number): Promise<string[]> {
   ];
 }
 
-/** Prompts and answers vary in length, and every seventh request is left early. */
+/** Prompts and answers vary in length, and every seventh request is cancelled early. */
 async function request(model: Model, index: number): Promise<void> {
   const prompt = WORDS.slice(0, 2 + (index % 16)).join(' ');
   for await (const _ of model.generate(prompt, {
@@ -51,14 +51,14 @@ export async function measureServing(threads: number): Promise<string> {
       while (next < end) await request(model, next++);
     };
     delay.enable();
-    await Promise.all(Array.from({ length: STREAMS }, client));
+    await Promise.all(Array.from({ length: CLIENTS }, client));
     delay.disable();
     memory.push(residentBytes());
   }
   await model.dispose();
   const milliseconds = (nanoseconds: number): string => `${(nanoseconds / 1e6).toFixed(1)} ms`;
   rows.push([
-    `GPT-2, ${STREAMS} streams: event loop delay`,
+    `GPT-2, ${CLIENTS} concurrent requests: event loop delay`,
     `99th percentile ${milliseconds(delay.percentile(99))}`,
   ]);
   rows.push([

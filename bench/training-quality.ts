@@ -1,4 +1,4 @@
-// StatQAT's three quantizers on distilgpt2 after equal steps, beside float blocks that were trained as long.
+// StatQAT's three quantizers on distilgpt2 after equal steps, beside a float model that was trained as long.
 // Usage: npm run bench:training -- TEST_FILE TRAINING_FILE
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
@@ -15,7 +15,7 @@ if (test === undefined || text === undefined) {
   process.exit(1);
 }
 
-/** The standard evaluation's. */
+/** The perplexity in the standard evaluation. */
 async function perplexityOf(recipe: Recipe, trained: boolean): Promise<string> {
   const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
   try {

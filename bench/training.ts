@@ -33,7 +33,7 @@ const SETTINGS = {
 const TOKENS = SETTINGS.seqLen * SETTINGS.batchSize;
 const FLOAT: LayerChanges = { weights: { format: 'float' } };
 
-/** Without the instructions, PyTorch emulates it. */
+/** Without bfloat16 instructions, PyTorch emulates them. */
 function hasBfloat16(): boolean {
   return readFileSync('/proc/cpuinfo', 'utf8').includes('bf16');
 }

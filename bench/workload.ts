@@ -1,14 +1,14 @@
-// What every runtime is asked to do, and how streams of tokens are timed.
+// What every runtime is asked to do, and how its generation is timed.
 
 export interface Workload {
-  streams: number;
-  /** Tokens in each stream's prompt. */
+  sequences: number;
+  /** Tokens in each sequence's prompt. */
   prompt: number;
-  /** Tokens generated after each stream's first. */
+  /** Tokens generated after each sequence's first. */
   generate: number;
 }
 
-/** Tokens a second, over all streams. */
+/** Tokens per second, over all sequences. */
 export interface Rates {
   prompt: number;
   decode: number;
@@ -25,23 +25,23 @@ export interface PeerRequest {
   generate: number;
 }
 
-export function promptsOf({ streams, prompt }: Workload): number[][] {
-  return Array.from({ length: streams }, (_, stream) =>
-    Array.from({ length: prompt }, (_unused, at) => 300 + ((stream * 7919 + at * 104_729) % 30_000)),
+export function promptsOf({ sequences, prompt }: Workload): number[][] {
+  return Array.from({ length: sequences }, (_, sequence) =>
+    Array.from({ length: prompt }, (_unused, at) => 300 + ((sequence * 7919 + at * 104_729) % 30_000)),
   );
 }
 
-/** The prompt ends when every stream has its first token. Decoding is what comes after. */
-export async function timeStreams(
+/** The prompt ends when every sequence has its first token. Decoding is what comes after. */
+export async function timeSequences(
   prompts: number[][],
   generate: number,
-  start: (prompt: number[], stream: number) => AsyncIterable<unknown>,
+  start: (prompt: number[], sequence: number) => AsyncIterable<unknown>,
 ): Promise<Rates> {
   const begin = performance.now();
   let [started, prompted, decoded, end] = [0, 0, 0, 0];
-  const read = async (prompt: number[], stream: number): Promise<void> => {
+  const read = async (prompt: number[], sequence: number): Promise<void> => {
     let count = 0;
-    for await (const _ of start(prompt, stream)) {
+    for await (const _ of start(prompt, sequence)) {
       end = performance.now();
       if (prompted > 0) decoded++;
       if (count === 0 && ++started === prompts.length) prompted = end;

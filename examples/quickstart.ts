@@ -1,4 +1,4 @@
-// Quantizes a model with the default recipe, and sets it beside the float one. `npm start` runs this.
+// Quantizes a model with the default recipe, and compares it with the float one. `npm start` runs this.
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -39,7 +39,7 @@ async function sample(source: string): Promise<{ text: string; tokensPerSecond: 
 const display = new ProgressDisplay();
 const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
 try {
-  console.log(`Quantizing ${MODEL}, on calibration text that it writes itself.`);
+  console.log(`Quantizing ${MODEL}, on calibration text that it generates itself.`);
   const packed = await quantize({ model: MODEL, output: join(folder, 'model'), onProgress: display.update });
   const quality = await evaluate({
     model: packed.output,
@@ -55,7 +55,7 @@ try {
     ['', 'float', 'lowbit'],
     ['size', megabytes(float.bytes), megabytes(packed.bytes)],
     [
-      'bits per weight in the blocks',
+      'bits per weight in the decoder layers',
       float.blockBitsPerWeight.toFixed(2),
       packed.blockBitsPerWeight.toFixed(2),
     ],
@@ -65,7 +65,7 @@ try {
       quality.perplexity!.toFixed(2),
     ],
     ['KL divergence from float', '', quality.klDivergence!.toFixed(3)],
-    ['tokens a second', before.tokensPerSecond.toFixed(0), after.tokensPerSecond.toFixed(0)],
+    ['tokens per second', before.tokensPerSecond.toFixed(0), after.tokensPerSecond.toFixed(0)],
   ];
   console.log(`\n${table(rows)}\n\nfloat:  ${PROMPT}${before.text}\n\nlowbit: ${PROMPT}${after.text}`);
 } catch (error) {

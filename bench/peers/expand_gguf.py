@@ -1,4 +1,4 @@
-"""Expands a GGUF file of a GPT-2 into a float checkpoint, so that lowbit's evaluator can judge it.
+"""Expands a GGUF file of a GPT-2 into a float checkpoint, so that lowbit's evaluator can score it.
 
 Usage: expand_gguf.py CHECKPOINT GGUF FOLDER
 """

@@ -1,4 +1,4 @@
-"""Runs llmcompressor's GPTQ, and judges both its layers and ours. Usage: gptq_worker.py FOLDER THREADS GROUP_SIZE
+"""Runs llmcompressor's GPTQ, and scores its layers and lowbit's. Usage: gptq_worker.py FOLDER THREADS GROUP_SIZE
 
 It answers each line of JSON with one. Both kinds of line have `windows` of tokens:
   with `batchSize`: quantizes on them, and gives the seconds of `oneshot` alone, without loading or saving
@@ -43,7 +43,7 @@ def layer_errors(windows, contenders):
     model = load(folder)
     errors = [[] for _ in contenders]
 
-    def judge(name):
+    def scorer(name):
         def hook(layer, inputs, output):
             for own, weights in zip(errors, contenders, strict=True):
                 own.append(float((inputs[0] @ (weights[name] - layer.weight).T).square().sum() / output.square().sum()))
@@ -51,7 +51,7 @@ def layer_errors(windows, contenders):
         return hook
 
     for name, layer in linear_layers(model).items():
-        layer.register_forward_hook(judge(name))
+        layer.register_forward_hook(scorer(name))
     model.model(torch.tensor(windows), use_cache=False)
     return errors
 

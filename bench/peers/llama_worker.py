@@ -36,7 +36,7 @@ class Model:
         self.free(self.pointer)
 
 
-def step(model, context, batch, sequences, position):
+def forward(model, context, batch, sequences, position):
     """Feeds each sequence's tokens, and returns the most likely next token of each."""
     row = 0
     for index, tokens in enumerate(sequences):
@@ -62,14 +62,14 @@ def measure(path, setting, threads, prompts, generate):
     context = llama_cpp.llama_init_from_model(model.pointer, settings)
     batch = llama_cpp.llama_batch_init(total, 0, 1)
 
-    # A first pass touches the working memory.
-    step(model, context, batch, [prompt[:512] for prompt in prompts], 0)
+    # A warm-up pass touches the working memory.
+    forward(model, context, batch, [prompt[:512] for prompt in prompts], 0)
     llama_cpp.llama_memory_clear(llama_cpp.llama_get_memory(context), False)
     start = time.perf_counter()
-    tokens = step(model, context, batch, prompts, 0)
+    tokens = forward(model, context, batch, prompts, 0)
     prompted = time.perf_counter()
     for position in range(length, length + generate):
-        tokens = step(model, context, batch, [[token] for token in tokens], position)
+        tokens = forward(model, context, batch, [[token] for token in tokens], position)
     end = time.perf_counter()
 
     llama_cpp.llama_batch_free(batch)

@@ -50,13 +50,13 @@ def describe_llama(writer, config, _checkpoint):
 def convert(checkpoint, path):
     config = json.loads((checkpoint / "config.json").read_text())
     is_gpt2 = config["model_type"] == "gpt2"
-    blocks = config["n_layer" if is_gpt2 else "num_hidden_layers"]
+    depth = config["n_layer" if is_gpt2 else "num_hidden_layers"]
     writer = gguf.GGUFWriter(path, config["model_type"])
-    writer.add_block_count(blocks)
+    writer.add_block_count(depth)
     (describe_gpt2 if is_gpt2 else describe_llama)(writer, config, checkpoint)
     writer.add_bos_token_id(config["bos_token_id"])
     writer.add_eos_token_id(config["eos_token_id"])
-    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.GPT2 if is_gpt2 else gguf.MODEL_ARCH.LLAMA, blocks)
+    names = gguf.get_tensor_name_map(gguf.MODEL_ARCH.GPT2 if is_gpt2 else gguf.MODEL_ARCH.LLAMA, depth)
     for name, values in load_file(checkpoint / "model.safetensors").items():
         if name.endswith(".attn.bias"):
             continue

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from safetensors.numpy import save_file
 
-WIDTH, INNER, BLOCKS, VOCABULARY, HEADS, KEY_HEADS = 2048, 8192, 8, 32000, 32, 8
+WIDTH, INNER, DEPTH, VOCABULARY, HEADS, KEY_HEADS = 2048, 8192, 8, 32000, 32, 8
 KEYS = WIDTH // HEADS * KEY_HEADS
 SHAPES = {
     "self_attn.q_proj": (WIDTH, WIDTH),
@@ -23,7 +23,7 @@ CONFIG = {
     "architectures": ["LlamaForCausalLM"],
     "hidden_size": WIDTH,
     "intermediate_size": INNER,
-    "num_hidden_layers": BLOCKS,
+    "num_hidden_layers": DEPTH,
     "num_attention_heads": HEADS,
     "num_key_value_heads": KEY_HEADS,
     "vocab_size": VOCABULARY,
@@ -45,11 +45,11 @@ if __name__ == "__main__":
         "model.embed_tokens.weight": gaussian((VOCABULARY, WIDTH)),
         "model.norm.weight": np.ones(WIDTH, np.float16),
     }
-    for block in range(BLOCKS):
+    for layer in range(DEPTH):
         for name, shape in SHAPES.items():
-            tensors[f"model.layers.{block}.{name}.weight"] = gaussian(shape)
+            tensors[f"model.layers.{layer}.{name}.weight"] = gaussian(shape)
         for name in ("input_layernorm", "post_attention_layernorm"):
-            tensors[f"model.layers.{block}.{name}.weight"] = np.ones(WIDTH, np.float16)
+            tensors[f"model.layers.{layer}.{name}.weight"] = np.ones(WIDTH, np.float16)
     folder = Path(sys.argv[1])
     folder.mkdir(parents=True)
     save_file(tensors, folder / "model.safetensors")

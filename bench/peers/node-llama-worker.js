@@ -1,7 +1,7 @@
 // Times node-llama-cpp. Reads one request of bench/workload.ts per line, and answers each.
 import { createInterface } from 'node:readline';
 import { getLlama, LlamaLogLevel } from 'node-llama-cpp';
-import { timeStreams } from '../workload.js';
+import { timeSequences } from '../workload.js';
 
 // Without maxThreads 0, it would keep a core back.
 const llama = await getLlama({ gpu: false, build: 'never', logLevel: LlamaLogLevel.disabled, maxThreads: 0 });
@@ -22,16 +22,15 @@ for await (const line of createInterface({ input: process.stdin })) {
     threads,
   });
   const sequences = prompts.map(() => context.getSequence());
-  const start = (prompt, stream) =>
-    sequences[stream].evaluate(prompt, { temperature: 0, yieldEogToken: true });
-  // A first pass touches the working memory.
-  await timeStreams(
+  const start = (prompt, index) => sequences[index].evaluate(prompt, { temperature: 0, yieldEogToken: true });
+  // A warm-up pass touches the working memory.
+  await timeSequences(
     prompts.map((prompt) => prompt.slice(0, 512)),
     0,
     start,
   );
   await Promise.all(sequences.map((sequence) => sequence.clearHistory()));
-  const rates = await timeStreams(prompts, generate, start);
+  const rates = await timeSequences(prompts, generate, start);
   await context.dispose();
   console.log(JSON.stringify(rates));
 }

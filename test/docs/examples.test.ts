@@ -28,7 +28,7 @@ function textOf(page: string) {
   return readFileSync(join(ROOT, page), 'utf8');
 }
 
-function blocksOf(page: string) {
+function snippetsOf(page: string) {
   return [...textOf(page).matchAll(/^```(\w+)\n(.*?)^```$/gms)].map(([, language, code]) => ({
     language,
     code,
@@ -77,7 +77,7 @@ const RUNNERS = {
 };
 
 describe.each(PAGES)('%s', (page) => {
-  const examples = blocksOf(page).filter(
+  const examples = snippetsOf(page).filter(
     ({ language, code }) => language === 'js' || code.includes('npx lowbit'),
   );
   if (examples.length > 0)
@@ -104,7 +104,7 @@ describe.each(PAGES)('%s', (page) => {
 });
 
 it('the recipes in the manual are valid', async () => {
-  const recipes = blocksOf('docs/recipes.md').filter(({ language }) => language === 'json');
+  const recipes = snippetsOf('docs/recipes.md').filter(({ language }) => language === 'json');
   expect(recipes.length).toBeGreaterThan(1);
   for (const { code } of recipes) await resolveRecipe(JSON.parse(code));
 });
