@@ -60,12 +60,14 @@ async function complete(request: IncomingMessage, response: ServerResponse, chat
   response.on('close', () => controller.abort());
   const body = requestSchema.parse(await json(request));
   const prompt = chat ? await model.encodeChat(body.messages) : await model.encode(body.prompt);
+  const recommended = chat ? model.recommendedSampling : {};
   const pieces = model.generate(prompt, {
+    ...recommended,
     maxTokens: body.max_completion_tokens ?? body.max_tokens ?? (chat ? Infinity : 16),
-    temperature: body.temperature ?? 1,
-    topP: body.top_p ?? undefined,
-    presencePenalty: body.presence_penalty ?? undefined,
-    frequencyPenalty: body.frequency_penalty ?? undefined,
+    temperature: body.temperature ?? recommended.temperature ?? 1,
+    topP: body.top_p ?? recommended.topP,
+    presencePenalty: body.presence_penalty ?? recommended.presencePenalty,
+    frequencyPenalty: body.frequency_penalty ?? recommended.frequencyPenalty,
     seed: body.seed ?? undefined,
     stop: body.stop ?? undefined,
     signal,

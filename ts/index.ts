@@ -1,3 +1,4 @@
+/// <reference lib="esnext.disposable" preserve="true" />
 export { compare, type CompareOptions, type CompareResult } from './compare/compare.js';
 export type { ComparedLayer, ComparedModel, ComparedRecipe } from './compare/comparison.js';
 export { type ErrorCode, LowbitError } from './common/errors.js';
@@ -58,3 +59,4 @@ export { finetune, type FinetuneResult } from './train/finetune.js';
 export type { FinetuneOptions } from './train/finetune-options.js';
 export type { Numbers, Tensor, TensorInput } from './common/tensor.js';
 export type { TextSource } from './io/text-source.js';
+export type { RecommendedSampling } from './models/recommended-sampling.js';

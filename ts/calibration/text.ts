@@ -3,7 +3,8 @@ import { LowbitError } from '../common/errors.js';
 import { sumOf } from '../common/numbers.js';
 import { Random } from '../common/random.js';
 import { evenSpans } from '../common/spans.js';
-import { type OpenedModel, withEncoder } from '../models/open.js';
+import { withEncoder } from '../models/encoder.js';
+import type { OpenedModel } from '../models/open.js';
 import type { SolveContext } from '../solve/context.js';
 
 export interface CalibrationSize {

@@ -14,6 +14,7 @@ export interface GenerateResult {
   finishReason: 'stop' | 'length';
   /** After the first token. Null if there was no second. */
   tokensPerSecond: number | null;
+  warnings: string[];
 }
 
 /** Streams the text to standard output, unless JSON was asked for. */
@@ -28,12 +29,19 @@ export async function runGenerate({
   const { prompt: given, chat, kvCache, ...options } = flags;
   const prompt = chat ? [{ role: 'user', content: given }] : given;
   checkGenerateOptions(options);
-  const model = await loadModel(source, { ...engine, ...job, kvCache, maxBatch: 1 });
+  const model = await loadModel(source, { ...engine, ...job, kvCache, maxBatch: 1, onWarning: () => {} });
   endProgress();
-  const result: GenerateResult = { text: '', tokens: [], finishReason: 'length', tokensPerSecond: null };
+  const result: GenerateResult = {
+    text: '',
+    tokens: [],
+    finishReason: 'length',
+    tokensPerSecond: null,
+    warnings: [...model.warnings],
+  };
   let firstAt: number | undefined;
   try {
     for await (const { token, text, finishReason } of model.generate(prompt, {
+      ...(chat && model.recommendedSampling),
       ...options,
       signal: job.signal,
     })) {

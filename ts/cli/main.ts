@@ -141,9 +141,12 @@ finishCommand(
 finishCommand(
   modelCommand('generate', 'continue a prompt')
     .requiredOption('--prompt <text>', 'the text to continue')
-    .option('--chat', "send the prompt as a user's message, through the model's chat template")
+    .option(
+      '--chat',
+      "send the prompt as a user's message, through the model's chat template and with its recommended sampling",
+    )
     .option('--max-tokens <n>', 'the most tokens to generate (default: 256)', numeric)
-    .option('--temperature <t>', '0, the default, takes the most likely token', numeric)
+    .option('--temperature <t>', '0 takes the most likely token, and is the default without --chat', numeric)
     .option('--top-k <n>', 'keep this many of the most likely tokens', numeric)
     .option('--top-p <p>', 'keep the fewest tokens with this much probability', numeric)
     .option('--min-p <p>', 'drop tokens less likely than this part of the best', numeric)

@@ -54,6 +54,6 @@ export function checkOptions<Options extends object>(
     }
     if (key === 'signal' && !(value instanceof AbortSignal))
       throw invalidArgument(key, 'an AbortSignal', value);
-    if (key === 'onProgress' && typeof value !== 'function') throw invalidArgument(key, 'a function', value);
+    if (/^on[A-Z]/.test(key) && typeof value !== 'function') throw invalidArgument(key, 'a function', value);
   }
 }

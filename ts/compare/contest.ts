@@ -118,7 +118,8 @@ export class Contest {
       const {
         referencePerplexity,
         tokens,
-        windows: _,
+        windows: _windows,
+        warnings: _warnings,
         ...quality
       } = await evaluate({ ...job, model: output, reference, text: { text }, context, windows });
       const speed = await this.#speedOf(output);

@@ -54,7 +54,7 @@ export async function measureSpeed(
   input: Int32Array | readonly string[],
   { threads, device, onProgress, signal }: EngineOptions & JobOptions,
 ): Promise<Speed> {
-  const model = await loadModel(folder, { threads, device, onProgress, signal });
+  const model = await loadModel(folder, { threads, device, onProgress, signal, onWarning: () => {} });
   try {
     return await (input instanceof Int32Array
       ? decoderSpeed(model, input, signal)

@@ -22,13 +22,13 @@ export async function compareEmbeddings(
   { threads, device, onProgress, signal }: EngineOptions & JobOptions,
 ): Promise<{ cosineSimilarity: number; tokens: number; windows: number }> {
   const lines = linesOf(text, most);
-  const model = await loadModel(sources[0], { threads, device, onProgress, signal });
-  const reference = await loadModel(sources[1], { threads, device, onProgress, signal }).catch(
-    async (error: unknown) => {
-      await model.dispose();
-      throw error;
-    },
-  );
+  // The caller has the warnings already.
+  const options = { threads, device, onProgress, signal, onWarning: (): void => {} };
+  const model = await loadModel(sources[0], options);
+  const reference = await loadModel(sources[1], options).catch(async (error: unknown) => {
+    await model.dispose();
+    throw error;
+  });
   try {
     let [sum, tokens] = [0, 0];
     onProgress?.({ stage: 'evaluate', done: 0, total: lines.length });

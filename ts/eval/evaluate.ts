@@ -4,7 +4,8 @@ import type { JobOptions } from '../common/progress.js';
 import { evenSpans } from '../common/spans.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import { loadText, type TextSource } from '../io/text-source.js';
-import { type OpenedModel, openModel, withEncoder } from '../models/open.js';
+import { withEncoder } from '../models/encoder.js';
+import { type OpenedModel, openModel } from '../models/open.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
@@ -35,7 +36,11 @@ export interface Evaluation {
   klDivergence: number | null;
   top1Agreement: number | null;
   referencePerplexity: number | null;
+  /** What the checkpoints hold that lowbit does not know, or does not follow. */
+  warnings: string[];
 }
+
+type Scores = Omit<Evaluation, 'warnings'>;
 
 const PASS_TOKENS = 256;
 const MOST_WINDOWS = 2 ** 31;
@@ -72,7 +77,7 @@ async function scoreWindows(
   reference: Network | undefined,
   windows: readonly Int32Array[],
   { onProgress, signal }: JobOptions,
-): Promise<Evaluation[]> {
+): Promise<Scores[]> {
   const tokens = windows.length * (windows[0]!.length - 1);
   const pages = Array.from({ length: pagesFor(windows[0]!.length) }, (_, page) => page);
   const all = reference ? [reference, ...networks] : networks;
@@ -118,7 +123,7 @@ export function evaluateDecoders(
   reference: OpenedModel | undefined,
   text: string,
   options: Omit<EvaluateOptions, 'model' | 'text' | 'reference'>,
-): Promise<Evaluation[]> {
+): Promise<Scores[]> {
   const all = reference ? [...models, reference] : models;
   const vocabularies = new Set(all.map((model) => model.architecture.vocabulary));
   if (vocabularies.size > 1) {
@@ -169,7 +174,9 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
   const model = await openModel(options.model, options);
   const reference = options.reference === undefined ? undefined : await openModel(options.reference, options);
   const kinds = [model.architecture.kind, reference?.architecture.kind];
-  if (!kinds.includes('encoder')) return (await evaluateDecoders([model], reference, text, options))[0]!;
+  const warnings = [...new Set([...model.warnings, ...(reference?.warnings ?? [])])];
+  if (!kinds.includes('encoder'))
+    return { ...(await evaluateDecoders([model], reference, text, options))[0]!, warnings };
   if (kinds[0] !== kinds[1] || options.context !== undefined || options.kvCache) {
     throw new LowbitError(
       'INVALID_ARGUMENT',
@@ -183,5 +190,6 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
     klDivergence: null,
     top1Agreement: null,
     referencePerplexity: null,
+    warnings,
   };
 }

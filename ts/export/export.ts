@@ -41,6 +41,7 @@ export async function exportModel(options: ExportOptions): Promise<ExportResult>
   const warnings = new Set<string>();
   const bytes = await withEngine(options, async (engine) => {
     const model = await openModel(options.model, options);
+    for (const warning of model.warnings) warnings.add(warning);
     const plan = await TARGETS[format]({
       engine,
       model,

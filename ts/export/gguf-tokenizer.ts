@@ -7,7 +7,9 @@ import {
   readTokenizerSettings,
   type TokenizerDefinition,
 } from '../io/tokenizer-files.js';
-import { type OpenedModel, specialTokens, withEncoder } from '../models/open.js';
+import { withEncoder } from '../models/encoder.js';
+import type { OpenedModel } from '../models/open.js';
+import { specialTokens } from '../models/special-tokens.js';
 import type { Metadata } from './gguf-file.js';
 import { cannotHold } from './target.js';
 

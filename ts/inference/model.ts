@@ -5,15 +5,18 @@ import { LIMITS } from '../common/limits.js';
 import type { JobOptions } from '../common/progress.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import { MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
-import { missingTokenizer, type OpenedModel, openModel, specialTokens } from '../models/open.js';
-import type { SentenceSettings } from '../models/sentence-settings.js';
+import { missingTokenizer } from '../models/encoder.js';
+import { type OpenedModel, openModel } from '../models/open.js';
+import type { RecommendedSampling } from '../models/recommended-sampling.js';
+import { specialTokens } from '../models/special-tokens.js';
+import { freeAddressSpace } from '../native/address-space.js';
 import { chooseDevice, Engine, ENGINE_OPTIONS, type EngineOptions, memoryOf } from '../native/engine.js';
 import { PAGE_TOKENS } from '../native/operations.js';
 import type { Architecture } from '../runtime/graph.js';
 import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
 import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
-import { embedTexts } from './embedding.js';
+import { Embedder } from './embedding.js';
 import {
   checkGenerateOptions,
   type GenerateOptions,
@@ -33,6 +36,8 @@ export interface LoadOptions extends EngineOptions, JobOptions {
   maxCacheBytes?: number;
   /** Defaults to the format that the model was saved with, or `float32` for a float checkpoint. */
   kvCache?: CacheFormat;
+  /** Is given each of the model's `warnings`. Defaults to `process.emitWarning`. */
+  onWarning?: (message: string) => void;
 }
 
 export type TokenIds = readonly number[] | Int32Array | Uint32Array | Uint16Array;
@@ -48,10 +53,14 @@ export interface ModelStats {
   maxCacheBytes: number;
 }
 
-export interface Model {
+export interface Model extends AsyncDisposable {
   /** The longest sequence that the model and its KV cache allow. */
   readonly contextLength: number;
   readonly vocabularySize: number;
+  /** From the checkpoint's generation_config.json. `generate` follows it only when it is passed as options. */
+  readonly recommendedSampling: Readonly<RecommendedSampling>;
+  /** What the checkpoint holds that lowbit does not know, or does not follow. */
+  readonly warnings: readonly string[];
   /** Streams a continuation. Concurrent calls share forward passes. Work starts at the first `next()`. */
   generate(prompt: Prompt, options?: GenerateOptions): TokenStream;
   /** One row of `vocabularySize` values for each token. */
@@ -64,7 +73,7 @@ export interface Model {
   encodeChat(messages: readonly ChatMessage[], options?: ChatOptions): Promise<number[]>;
   decode(ids: TokenIds): string;
   stats(): ModelStats;
-  /** Fails the requests under way with `DISPOSED`, and frees memory and threads. Harmless twice. */
+  /** Fails the requests under way with `DISPOSED`, and frees memory and threads. Harmless twice. `await using` calls it. */
   dispose(): Promise<void>;
 }
 
@@ -75,6 +84,7 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     'maxQueue',
     'maxCacheBytes',
     'kvCache',
+    'onWarning',
     'onProgress',
     'signal',
   ]);
@@ -94,11 +104,16 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   try {
     const opened = await openModel(folderOrName, options);
     tokenizer = await Tokenizer.load(opened.checkpoint.folder);
+    const { onWarning = (message): void => process.emitWarning(message, 'LowbitWarning') } = options;
+    for (const warning of opened.warnings) onWarning(warning);
     const cachePages = (pageBytes: number): number => {
+      // The weights are in memory by now. The rest of the address space is for activations and the host's own needs.
+      const mappable =
+        options.maxCacheBytes === undefined ? Math.max(freeAddressSpace() / 4, pageBytes) : Infinity;
       if (cacheBytes < pageBytes)
         throw invalidArgument('maxCacheBytes', `at least one page of ${pageBytes} bytes`, cacheBytes);
       return Math.min(
-        Math.floor(cacheBytes / pageBytes),
+        Math.floor(Math.min(cacheBytes, mappable) / pageBytes),
         (pagesFor(opened.architecture.context) + 1) * limits.maxBatch,
       );
     };
@@ -116,9 +131,10 @@ const undisposed = new FinalizationRegistry<Tokenizer>((tokenizer) => void token
 class LoadedModel implements Model {
   readonly contextLength: number;
   readonly vocabularySize: number;
+  readonly recommendedSampling: Readonly<RecommendedSampling>;
+  readonly warnings: readonly string[];
   readonly #folder: string;
-  readonly #sentences: SentenceSettings | undefined;
-  readonly #textsAtOnce: number;
+  readonly #embedder: Embedder | undefined;
   readonly #network: Network;
   readonly #scheduler: Scheduler;
   readonly #tokenizer: Tokenizer | undefined;
@@ -136,12 +152,14 @@ class LoadedModel implements Model {
       network.cache.capacity * PAGE_TOKENS,
     );
     this.vocabularySize = opened.architecture.vocabulary;
-    this.#sentences = opened.sentences;
-    // Twice a batch, so that the next texts are tokenized while these are computed.
-    this.#textsAtOnce = limits.maxBatch + Math.min(limits.maxBatch, limits.maxQueue);
+    this.recommendedSampling = Object.freeze(opened.sampling);
+    this.warnings = opened.warnings;
     this.#folder = opened.checkpoint.folder;
     this.#network = network;
     this.#scheduler = new Scheduler(network, limits);
+    this.#embedder =
+      opened.sentences &&
+      new Embedder(this.#scheduler, limits, { ...opened.sentences, maxTokens: this.contextLength });
     this.#tokenizer = tokenizer;
     this.#endTokens = specialTokens(opened, 'eos_token_id');
     if (tokenizer) undisposed.register(this, tokenizer);
@@ -170,8 +188,7 @@ class LoadedModel implements Model {
   async embed(texts: readonly string[], options: { signal?: AbortSignal } = {}): Promise<Float32Array[]> {
     this.#checkOpen('encoder');
     checkOptions(options, ['signal']);
-    const settings = { ...this.#sentences!, maxTokens: this.contextLength, atOnce: this.#textsAtOnce };
-    return embedTexts(this.#scheduler, this.#requireTokenizer(), texts, settings, options.signal);
+    return this.#embedder!.embed(this.#requireTokenizer(), texts, options.signal);
   }
 
   async encode(text: string): Promise<number[]> {
@@ -203,6 +220,10 @@ class LoadedModel implements Model {
 
   dispose(): Promise<void> {
     return (this.#disposal ??= this.#release());
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.dispose();
   }
 
   async #release(): Promise<void> {
@@ -238,7 +259,7 @@ class LoadedModel implements Model {
 
   #tooLong(size: string): LowbitError {
     const cause =
-      !this.#sentences && this.contextLength < this.#network.architecture.context
+      !this.#embedder && this.contextLength < this.#network.architecture.context
         ? ' that maxCacheBytes allows'
         : '';
     return new LowbitError(

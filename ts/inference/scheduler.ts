@@ -1,4 +1,5 @@
 // Continuous batching: every forward pass serves all the sequences that have something to compute.
+import { onAbort } from '../common/abort.js';
 import { LowbitError, notFinite } from '../common/errors.js';
 import { checkLength } from '../common/tensor.js';
 import type { Sampler } from '../native/jobs.js';
@@ -30,6 +31,13 @@ export type Request = SamplingRequest | LogitsRequest;
 /** How long a paused sequence keeps its pages, and an idle cache its memory. */
 const LINGER_MS = 5000;
 
+export function queueFull({ maxBatch, maxQueue }: SchedulerLimits): LowbitError {
+  return new LowbitError(
+    'QUEUE_FULL',
+    `The model already has ${maxBatch + maxQueue} requests (maxBatch ${maxBatch} and maxQueue ${maxQueue}). Try again later.`,
+  );
+}
+
 /** Runs the passes that the policy chooses, and hands out their results. */
 export class Scheduler {
   readonly #policy: SchedulingPolicy<Request>;
@@ -59,18 +67,11 @@ export class Scheduler {
   submit(request: Request, signal?: AbortSignal): () => void {
     if (this.#closed) throw this.#closed;
     signal?.throwIfAborted();
-    const { maxBatch, maxQueue } = this.limits;
-    if (!this.#policy.add(request)) {
-      throw new LowbitError(
-        'QUEUE_FULL',
-        `The model already has ${maxBatch + maxQueue} requests (maxBatch ${maxBatch} and maxQueue ${maxQueue}). Try again later.`,
-      );
-    }
+    if (!this.#policy.add(request)) throw queueFull(this.limits);
     this.#wake();
-    const abort = (): void => this.#fail(request, signal!.reason);
-    signal?.addEventListener('abort', abort, { once: true });
+    const ignoreAbort = onAbort(signal, () => this.#fail(request, signal!.reason));
     return () => {
-      signal?.removeEventListener('abort', abort);
+      ignoreAbort();
       this.#cancel(request);
     };
   }

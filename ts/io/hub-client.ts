@@ -2,8 +2,9 @@
 // reports no progress and prints to standard output.
 
 import type { ProxyAgent } from 'undici';
+import { onAbort } from '../common/abort.js';
 import { LowbitError, messageOf } from '../common/errors.js';
-import { proxyFor, type HubSettings } from './hub-settings.js';
+import { type HubSettings, proxyFor } from './hub-settings.js';
 
 export interface HubModel {
   name: string;
@@ -100,11 +101,10 @@ export class HubClient {
     this.#signal?.throwIfAborted();
     const controller = new AbortController();
     const timer = setTimeout(() => controller.abort(new Error(`no answer for ${timeout / 1000} s`)), timeout);
-    const abort = (): void => controller.abort();
-    this.#signal?.addEventListener('abort', abort);
+    const ignoreAbort = onAbort(this.#signal, () => controller.abort());
     const release = (): void => {
       clearTimeout(timer);
-      this.#signal?.removeEventListener('abort', abort);
+      ignoreAbort();
     };
     return { controller, timer, release };
   }

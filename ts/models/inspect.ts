@@ -39,6 +39,8 @@ export interface ModelReport extends ModelSize {
   /** Null for a float checkpoint. */
   recipe: Record<string, unknown> | null;
   layers: LayerReport[];
+  /** What the checkpoint holds that lowbit does not know, or does not follow. */
+  warnings: string[];
 }
 
 /** In a few words, for people. */
@@ -84,11 +86,19 @@ export function reportModel(model: OpenedModel): ModelReport {
       (8 * sumOf(inDecoderLayers, (layer) => layer.bytes)) / sumOf(inDecoderLayers, weightsOf),
     recipe: model.manifest?.recipe ?? null,
     layers,
+    warnings: model.warnings,
   };
 }
 
 export function measureModel(model: OpenedModel): ModelSize {
-  const { architecture: _architecture, recipe: _recipe, layers: _layers, ...size } = reportModel(model);
+  const report = reportModel(model);
+  const {
+    architecture: _architecture,
+    recipe: _recipe,
+    layers: _layers,
+    warnings: _warnings,
+    ...size
+  } = report;
   return size;
 }
 

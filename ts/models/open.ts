@@ -1,16 +1,16 @@
 import { join } from 'node:path';
 import { checkString } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
+import type { JobOptions } from '../common/progress.js';
 import { readManifest } from '../formats/manifest.js';
 import { Checkpoint } from '../io/checkpoint.js';
-import { Tokenizer } from '../io/tokenizer.js';
-import type { JobOptions } from '../common/progress.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
 import { bert } from './bert.js';
 import { type ModelSource, unsupported } from './config.js';
 import { gpt2 } from './gpt2.js';
 import { llama } from './llama.js';
+import { readRecommendedSampling, type RecommendedSampling } from './recommended-sampling.js';
 import { rotatedArchitecture } from './rotated.js';
 import { readSentenceSettings, type SentenceSettings } from './sentence-settings.js';
 
@@ -30,6 +30,10 @@ export interface OpenedModel extends ModelFiles {
   described: Architecture;
   /** For encoders. */
   sentences?: SentenceSettings;
+  /** Empty for encoders. */
+  sampling: RecommendedSampling;
+  /** What the checkpoint holds that lowbit does not know, or does not follow. */
+  warnings: string[];
 }
 
 function describeArchitecture(source: ModelSource): Architecture {
@@ -69,7 +73,10 @@ export async function openModel(
       `${file}: a rotation needs a decoder, and at least its width.`,
     );
   const architecture = rotation ? rotatedArchitecture(described, rotation, seed) : described;
-  const opened = { checkpoint, manifest, architecture, described };
+  const warnings: string[] = [];
+  const warn = (message: string): void => void warnings.push(message);
+  const sampling = architecture.kind === 'decoder' ? readRecommendedSampling(checkpoint, warn) : {};
+  const opened = { checkpoint, manifest, architecture, described, sampling, warnings };
   const { graph } = wholeGraph(architecture);
   for (const layer of graph.layers()) layerTensors(opened, layer);
   vectorTensors(opened, graph);
@@ -84,41 +91,4 @@ export async function openFloatModel(folderOrName: string, options: JobOptions):
     'UNSUPPORTED_MODEL',
     `${folderOrName} is already quantized. Start from the float checkpoint.`,
   );
-}
-
-/** The ids under a key such as `eos_token_id`, from generation_config.json and then config.json. */
-export function specialTokens({ checkpoint, architecture }: OpenedModel, key: string): number[] {
-  const ids = [checkpoint.generationConfig[key], checkpoint.config[key]].flat();
-  return ids.filter(
-    (id): id is number =>
-      Number.isInteger(id) && (id as number) >= 0 && (id as number) < architecture.vocabulary,
-  );
-}
-
-export function missingTokenizer(folder: string): never {
-  throw new LowbitError(
-    'NOT_FOUND',
-    `${folder} has no tokenizer.json, so it can work on token ids but not on text.`,
-  );
-}
-
-/** Tokenizes with the model's tokenizer, which lives only as long as `use`. */
-export async function withEncoder<Result>(
-  { checkpoint, architecture }: OpenedModel,
-  use: (encode: (text: string) => Promise<Int32Array>) => Promise<Result>,
-): Promise<Result> {
-  const tokenizer = (await Tokenizer.load(checkpoint.folder)) ?? missingTokenizer(checkpoint.folder);
-  try {
-    return await use(async (text) => {
-      const ids = await tokenizer.encode(text);
-      const stray = ids.find((id) => id >= architecture.vocabulary);
-      if (stray === undefined) return ids;
-      throw new LowbitError(
-        'INVALID_CHECKPOINT',
-        `${checkpoint.folder}: the tokenizer gave the id ${stray}, but the model has only ${architecture.vocabulary} tokens.`,
-      );
-    });
-  } finally {
-    await tokenizer.dispose();
-  }
 }

@@ -24,7 +24,7 @@ export interface QuantizeTensorOptions extends EngineOptions {
   signal?: AbortSignal;
 }
 
-export interface PackedTensor {
+export interface PackedTensor extends Disposable, AsyncDisposable {
   /** [outputs, inputs] */
   readonly shape: readonly [number, number];
   /** As stored, scales included. */
@@ -33,9 +33,25 @@ export interface PackedTensor {
   readonly warnings: readonly string[];
   /** The weights that the codes stand for, with transforms undone. */
   dequantize(): Tensor;
+  /** Frees its memory now, and not when it is collected. Products under way finish. Harmless twice. `using` calls it. */
+  dispose(): void;
 }
 
-const loadedTensors = new WeakMap<PackedTensor, { layer: LoadedLayer; plan: Plan; scope: Scope }>();
+interface LoadedTensor {
+  layer: LoadedLayer;
+  plan: Plan;
+  scope: Scope;
+}
+
+/** Null once disposed of. */
+const loadedTensors = new WeakMap<PackedTensor, LoadedTensor | null>();
+
+function loadedOf(packed: PackedTensor): LoadedTensor {
+  const loaded = loadedTensors.get(packed);
+  if (loaded === null) throw new LowbitError('DISPOSED', 'The packed tensor has been disposed of.');
+  if (!loaded) throw invalidArgument('the weights', 'a result of quantizeTensor', packed);
+  return loaded;
+}
 
 /** `weights` is [outputs, inputs] without gaps between its rows, and `inputs` [tokens, inputs]. */
 export async function solveMatrix(
@@ -74,12 +90,19 @@ async function toPackedTensor(
   const scope = new Scope({ collected: true });
   const layer = await loadPackedLayer(engine, scope, packed, scope.bytes(residentBytes(layout)));
   const bytes = storedBytes(layout);
+  const dispose = (): void => {
+    loadedTensors.set(tensor, null);
+    scope.release();
+  };
   const tensor: PackedTensor = {
     shape: [layout.outputs, layout.inputs],
     bytes,
     bitsPerWeight: (8 * bytes) / (layout.outputs * layout.inputs),
     warnings,
-    dequantize: () => dequantize(layer),
+    dequantize: () => dequantize(loadedOf(tensor).layer),
+    dispose,
+    [Symbol.dispose]: dispose,
+    [Symbol.asyncDispose]: async () => dispose(),
   };
   loadedTensors.set(tensor, { layer, plan: linearPlan(scope, [layer]), scope });
   return tensor;
@@ -125,8 +148,7 @@ export function matmul(
 ): Promise<Tensor> {
   return withScope(async (scope) => {
     checkOptions(options, ENGINE_OPTIONS);
-    const loaded = loadedTensors.get(packed);
-    if (!loaded) throw invalidArgument('the weights', 'a result of quantizeTensor', packed);
+    const loaded = loadedOf(packed);
     const { rows: outputs, columns } = loaded.layer.weights;
     const x = uploadTensor(scope, 'input', input, columns);
     checkLength(`a product of ${x.rows} x ${outputs}`, x.rows * outputs);

@@ -88,6 +88,7 @@ export async function quantizeWith(options: QuantizeOptions, findings?: Findings
       options.calibration === undefined ? undefined : await loadText('calibration', options.calibration);
     const request = fitRequest(asked, await openFloatModel(options.model, options), engine, warn);
     const { source, recipe, plan, seed, size } = request;
+    source.warnings.forEach(warn);
     const staging = await Staging.open(output, 'folder', source.checkpoint.folder, async () => ({
       'version of lowbit': VERSION,
       model: await source.checkpoint.digest(signal),

@@ -5,8 +5,9 @@ import { statIfPresent } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
 import { loadText } from '../io/text-source.js';
+import { withEncoder } from '../models/encoder.js';
 import { measureModel } from '../models/inspect.js';
-import { type OpenedModel, openFloatModel, openModel, withEncoder } from '../models/open.js';
+import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
 import { type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
@@ -73,10 +74,11 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
       `The text has ${tokens.length} tokens, and a window of ${settings.seqLen} needs one more than that length.`,
     );
   const epochs = (settings.steps * settings.accumulation * settings.batchSize) / batches.windows;
-  const warnings =
-    epochs > 3
-      ? [`Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`]
-      : [];
+  const warnings = [...model.warnings];
+  if (epochs > 3)
+    warnings.push(
+      `Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`,
+    );
   const path = options.stateFile ?? resolve(options.output) + STATE_SUFFIX;
   const state = new SavedState(path, [
     recipe,
