@@ -25,17 +25,11 @@ target_compile_options(backend PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:SHELL:
   -arch=compute_80 -code=compute_80,sm_80,sm_89,sm_90,sm_120 --no-compress --threads=0
   --fmad=false --expt-relaxed-constexpr -Werror=all-warnings -diag-suppress=1675 -Xptxas=--warn-on-spills>")
 
-# Of two copies of an inline function the linker keeps the first, so the widest instruction set comes last.
 set(built ${CMAKE_SOURCE_DIR}/build/Release/obj.target)
-if(CMAKE_SYSTEM_PROCESSOR STREQUAL "aarch64")
-  set(libraries ${built}/core.a ${built}/neon.a)
-else()
-  set(libraries ${built}/core.a ${built}/avx2.a ${built}/avx512.a)
-endif()
 
 function(add_addon name runtime folder)
   add_library(${name} MODULE $<TARGET_OBJECTS:backend> ${built}/lowbit/lib/addon/addon.o)
-  target_link_libraries(${name} PRIVATE ${libraries} ${runtime})
+  target_link_libraries(${name} PRIVATE ${built}/core.a ${runtime})
   target_link_options(${name} PRIVATE LINKER:-z,nodelete)
   set_target_properties(${name} PROPERTIES
     OUTPUT_NAME lowbit PREFIX "" SUFFIX .node LIBRARY_OUTPUT_DIRECTORY ${CMAKE_BINARY_DIR}/${folder}

@@ -31,12 +31,8 @@ const HEADERS = [
   join(dirname(dirname(process.execPath)), 'include/node'),
   ...(tidiesCuda ? [join(cudaToolchain().toolkit, 'include')] : []),
 ].map((folder) => `-isystem${folder}`);
-const ISA_FLAGS = {
-  avx2: ['-march=haswell'],
-  avx512: ['-march=cascadelake'],
-  // Needs the headers of g++-aarch64-linux-gnu.
-  neon: ['--target=aarch64-linux-gnu', '-march=armv8.2-a+dotprod'],
-};
+// Needs the headers of g++-aarch64-linux-gnu.
+const ISA_FLAGS = { neon: ['--target=aarch64-linux-gnu'] };
 // The checks take minutes on each copy of the kernels' templates. The scalar and AVX2 copies cover the source, so
 // these two get the compiler's warnings, and the checks only for their own primitives.
 const REPEATS = ['avx512', 'neon'];

@@ -3,7 +3,7 @@
 
 #include "cpu/kernels/reductions.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // Dimension i turns with dimension i + pairs.
 inline void rotate(float* head, const float* cosines, const float* sines, Index pairs) {
@@ -48,4 +48,4 @@ inline float softmaxTile(float* scores, Index first, Index end, Index count, flo
   return shrink;
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -3,7 +3,7 @@
 
 #include "cpu/kernels/reductions.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 template <class Body>
 LOWBIT_INLINE void withDimensions(int dimensions, Body body) {
@@ -122,4 +122,4 @@ inline void roundToCodebooks(const CodebookSpan& span, Index first, Index end) {
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

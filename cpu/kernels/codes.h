@@ -3,7 +3,7 @@
 
 #include "cpu/simd/common.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // Far enough to cover the latency of DRAM, and to cross the page edges where hardware prefetch stops.
 constexpr Index kPrefetchBytes = 4096;
@@ -84,4 +84,4 @@ LOWBIT_INLINE Words broadcastQuad(const std::int8_t* activations) {
   return splatWord(loadAs<std::uint32_t>(activations));
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

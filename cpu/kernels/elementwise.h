@@ -3,7 +3,7 @@
 
 #include "cpu/simd/common.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 inline void normalize(const NormOp& op, const float* input, float* output) {
   const auto size = static_cast<float>(op.size);
@@ -51,19 +51,19 @@ LOWBIT_INLINE void applyActivation(const float* input, const float* factor, floa
 inline void activate(Activation function, const float* input, const float* factor, float* output, Index count) {
   switch (function) {
     case Activation::kGelu:
-      applyActivation(input, factor, output, count, [](Floats x) LOWBIT_LAMBDA { return x * normalCdf(x); });
+      applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA { return x * normalCdf(x); });
       break;
     case Activation::kGeluTanh:
       // (1 + tanh(u)) / 2 = 1 / (1 + exp(-2u)), with u = sqrt(2 / pi) * (x + 0.044715 x^3).
-      applyActivation(input, factor, output, count, [](Floats x) LOWBIT_LAMBDA {
+      applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA {
         return x / (1.0F + exp(-1.59576912F * x * multiplyAdd(x * x, splat(0.044715F), splat(1))));
       });
       break;
     case Activation::kRelu:
-      applyActivation(input, factor, output, count, [](Floats x) LOWBIT_LAMBDA { return max(Floats{}, x); });
+      applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA { return max(Floats{}, x); });
       break;
     case Activation::kSilu:
-      applyActivation(input, factor, output, count, [](Floats x) LOWBIT_LAMBDA { return x / (1.0F + exp(-x)); });
+      applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA { return x / (1.0F + exp(-x)); });
       break;
   }
 }
@@ -75,4 +75,4 @@ inline void combine(float a, const float* x, float b, const float* y, float* out
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -7,7 +7,7 @@
 #include "cpu/kernels/results.h"
 #include "cpu/kernels/unpack.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // In the float 2^15, the second byte counts ones. So a byte put there needs no conversion.
 constexpr float kByteBase = 0x1p15F;
@@ -241,4 +241,4 @@ inline void expandedProduct(const PackedProduct& product) {
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -4,7 +4,7 @@
 
 #include "cpu/kernels/codes.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 template <int kRows, int kVectors, class Element>
 [[gnu::noinline]] void floatTile(const PanelProduct<Element>& product, Index row, Index column) {
@@ -81,4 +81,4 @@ void packColumns(const Matrix& input, float scale, float* packed) {
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -4,7 +4,7 @@
 #include "cpu/kernels/levels.h"
 #include "cpu/kernels/reductions.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 constexpr int kTrials = 4;
 
@@ -142,4 +142,4 @@ inline void roundToGrid(const GridRounding& rounding, Index first, Index end) {
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

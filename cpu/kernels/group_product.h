@@ -4,7 +4,7 @@
 
 #include "cpu/kernels/results.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 template <int kBits, int kTokens>
 [[gnu::noinline]] void groupTile(const PackedProduct& product, Index token, Index row) {
@@ -53,4 +53,4 @@ inline void groupProduct(const PackedProduct& product) {
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

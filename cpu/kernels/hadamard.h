@@ -4,7 +4,7 @@
 
 #include "cpu/kernels/paley.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 template <int kDistance = 1>
 LOWBIT_INLINE Floats stagesWithinVector(Floats values) {
@@ -113,4 +113,4 @@ inline void transformInReverse(const Transform& steps, float* values, Index widt
   multiply(values, steps.scales, values, width);
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

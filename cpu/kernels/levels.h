@@ -3,7 +3,7 @@
 
 #include "cpu/kernels/minifloat.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // Keeps quotients defined where a group is all zeros.
 constexpr float kSmallestStep = 0x1p-120F;
@@ -144,4 +144,4 @@ inline Levels blockLevels(const Grid& grid, bool symmetric, Index group, Index c
   return levelsOf(grid, Floats{}, step, (grid.offsetUnits ? inUnits(grid.offsetUnits, offset, 0) : offset) / step);
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

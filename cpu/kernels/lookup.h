@@ -3,7 +3,7 @@
 
 #include "cpu/kernels/codes.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 template <class Vector>
 constexpr int kLanesOf = sizeof(Vector) / 4;
@@ -92,4 +92,4 @@ inline void addTransposed(const float* sums, Index lanes, const float* scales, c
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

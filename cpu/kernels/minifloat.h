@@ -3,7 +3,7 @@
 
 #include "cpu/simd/common.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 LOWBIT_INLINE float powerOfTwo(int exponent) { return bitCast<float>((127 + exponent) << 23); }
 
@@ -76,4 +76,4 @@ inline void decodeMinifloats(const Minifloat& format, const std::uint8_t* codes,
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -4,7 +4,7 @@
 #include "cpu/kernels/codes.h"
 #include "cpu/kernels/reductions.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 constexpr std::uint32_t kEachByte = 0x01010101U;
 
@@ -249,4 +249,4 @@ inline void addPackedValues(const PackedPages& run, const Matrix& weights, const
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

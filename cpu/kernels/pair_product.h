@@ -6,7 +6,7 @@
 #include "cpu/kernels/pair_wide_product.h"
 #include "cpu/kernels/row_product.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 template <int kBits, int kTokens, int kVectors>
 LOWBIT_INLINE void addChunk(const std::uint8_t* codes, const std::int8_t* input, Index stride, const Pairs* multipliers,
@@ -124,4 +124,4 @@ inline double spinIntegers(Index rounds) {
   return static_cast<double>(rounds) * kChains * kVectorBytes * 2;
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

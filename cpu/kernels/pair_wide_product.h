@@ -5,7 +5,7 @@
 #include "cpu/kernels/results.h"
 #include "cpu/kernels/unpack.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // The quads whose products can be summed in 16 bits: 2 * 127 * (2^bits - 1) * quads stays below 2^15.
 // 8-bit codes go as two 4-bit halves.
@@ -143,4 +143,4 @@ inline void narrowLevelProduct(const PackedProduct& product) {
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -4,7 +4,7 @@
 
 #include "cpu/simd/common.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 inline void paleyByMatrix(const Paley& paley, bool transposed, float* values, Index columns) {
   const Index order = paley.order;
@@ -49,7 +49,7 @@ LOWBIT_INLINE Complex filterWithinVector(Complex values, const Complex* twiddles
   if constexpr (kDistance == 0) {
     return values * spectrum;
   } else {
-    const auto paired = [](Complex x) LOWBIT_LAMBDA {
+    const auto paired = [&](Complex x) LOWBIT_LAMBDA {
       return Complex{butterflies<kDistance>(x.real), butterflies<kDistance>(x.imaginary)};
     };
     const Complex inner = filterWithinVector<kDistance / 2>(paired(values) * *twiddles, twiddles + 1, spectrum);
@@ -79,7 +79,7 @@ inline void convolve(const Paley& paley, float* data) {
   };
 
   for (Index distance = length / 2; distance >= kLanes; distance /= 2) {
-    stage(distance, [](Complex& low, Complex& high, Complex twiddle) LOWBIT_LAMBDA {
+    stage(distance, [&](Complex& low, Complex& high, Complex twiddle) LOWBIT_LAMBDA {
       const Complex difference = low - high;
       low = low + high;
       high = difference * twiddle;
@@ -97,7 +97,7 @@ inline void convolve(const Paley& paley, float* data) {
     write(data + i, filterWithinVector(read(data + i), twiddles, read(paley.tables + 2 * length + i)));
   }
   for (Index distance = kLanes; distance < length; distance *= 2) {
-    stage(distance, [](Complex& low, Complex& high, Complex twiddle) LOWBIT_LAMBDA {
+    stage(distance, [&](Complex& low, Complex& high, Complex twiddle) LOWBIT_LAMBDA {
       const Complex turned = high * twiddle.conjugate();
       high = low - turned;
       low = low + turned;
@@ -138,4 +138,4 @@ inline void paleyByConvolution(const Paley& paley, bool transposed, float* value
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

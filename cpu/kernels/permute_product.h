@@ -3,7 +3,7 @@
 
 #include "cpu/kernels/quad_product.h"
 
-namespace lowbit::avx512 {
+LOWBIT_BEGIN_ISA
 
 template <int kBits, int kDimensions>
 struct WideLookup : Lookup<kBits, kDimensions> {
@@ -50,4 +50,4 @@ inline void permuteProduct(const PackedProduct& product) {
   });
 }
 
-}  // namespace lowbit::avx512
+LOWBIT_END_ISA

@@ -4,7 +4,7 @@
 #include "cpu/kernels/minifloat.h"
 #include "cpu/kernels/reductions.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 inline float scaleOfRow(const float* input, Index width, const Quantizer& quantizer) {
   // Below this, the scale's reciprocal would overflow.
@@ -79,4 +79,4 @@ inline void roundValues(float* values, Index count, const ScalarGrid& grid, floa
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

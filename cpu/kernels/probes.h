@@ -3,7 +3,7 @@
 
 #include "cpu/simd/common.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // Reads `streams` equal parts of the data side by side.
 inline std::uint32_t readMemory(const std::uint8_t* data, Index bytes, int streams, Index prefetchBytes) {
@@ -38,4 +38,4 @@ inline double spinFloats(Index rounds) {
   return static_cast<double>(rounds) * kChains * kLanes * 2;
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

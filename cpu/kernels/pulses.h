@@ -7,7 +7,7 @@
 
 #include "cpu/kernels/reductions.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 class PulseSearcher {
  public:
@@ -165,4 +165,4 @@ inline void searchPulses(const PulseSearch& search, Index first, Index end) {
   for (Index column = first; column < end; column += kLanes) PulseSearcher(search, column, end - column).run();
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -4,7 +4,7 @@
 #include "cpu/kernels/group_product.h"
 #include "cpu/kernels/row_product.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 constexpr bool kNeedsGroupSums = false;
 
@@ -32,4 +32,4 @@ inline double spinIntegers(Index rounds) {
   return static_cast<double>(rounds) * kChains * kVectorBytes * 2;
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

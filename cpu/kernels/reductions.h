@@ -3,7 +3,7 @@
 
 #include "cpu/simd/common.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 constexpr float kInfinity = __builtin_inff();
 
@@ -68,4 +68,4 @@ inline void columnDots(const Matrix& x, const Matrix& y, float* dots) {
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -4,7 +4,7 @@
 
 #include "cpu/kernels/codes.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // What writing a tile will touch, so that the tile does not end by waiting for memory.
 LOWBIT_INLINE void prefetchResults(const PackedProduct& product, Index firstToken, int tokens, Index row, int vectors) {
@@ -64,4 +64,4 @@ LOWBIT_INLINE void writeTile(const PackedProduct& product, Index firstToken, Ind
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

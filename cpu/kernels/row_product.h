@@ -5,7 +5,7 @@
 #include "cpu/kernels/results.h"
 #include "cpu/kernels/unpack.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // Unpacked bytes are levels plus 128, of which dotQuads leaves this much.
 constexpr std::uint32_t kByteExcess = 128 - kDotOffset;
@@ -140,4 +140,4 @@ inline void codebookProduct(const PackedProduct& product) {
   withLookup(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -16,7 +16,7 @@
 #include "cpu/kernels/training.h"
 #include "cpu/kernels/triangular.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // Evaluated by the compiler, so that no code of this instruction set runs before the processor has been checked.
 constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
@@ -75,4 +75,4 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
   };
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -5,7 +5,7 @@
 #include "cpu/kernels/minifloat.h"
 #include "cpu/kernels/reductions.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 struct Tangent {
   Floats value;
@@ -82,4 +82,4 @@ inline void roundRow(const RowGrid& grid, const float* values, Index count, floa
   });
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -3,7 +3,7 @@
 
 #include "cpu/simd/common.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 // values = inverse(lower) * values, or inverse(lower') * values. At most kLongestSpan rows.
 inline void solveTriangular(const Matrix& lower, bool transposed, const Matrix& values) {
@@ -31,4 +31,4 @@ inline void solveTriangular(const Matrix& lower, bool transposed, const Matrix& 
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

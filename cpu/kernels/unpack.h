@@ -8,7 +8,7 @@
 
 #include "cpu/kernels/codes.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 struct Spans {
   const std::uint8_t* data;
@@ -148,4 +148,4 @@ LOWBIT_INLINE void forWidenedQuads(const Weights& weights, Index row, Consume co
   }
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -6,10 +6,11 @@
 #include "lib/core/half.h"
 
 #define LOWBIT_ISA avx2
+#define LOWBIT_TARGET "avx2,fma,f16c"
 #define LOWBIT_LANES 8
 #include "cpu/simd/types.h"
 
-namespace lowbit::avx2 {
+LOWBIT_BEGIN_ISA
 
 constexpr const char* kName = "avx2";
 constexpr bool kTuned = true;
@@ -69,4 +70,4 @@ LOWBIT_INLINE void store(Half* to, Floats values) {
   _mm_storeu_si128(reinterpret_cast<__m128i*>(to), _mm256_cvtps_ph(values, _MM_FROUND_TO_NEAREST_INT));
 }
 
-}  // namespace lowbit::avx2
+LOWBIT_END_ISA

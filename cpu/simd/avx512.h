@@ -10,10 +10,11 @@
 #include "lib/core/half.h"
 
 #define LOWBIT_ISA avx512
+#define LOWBIT_TARGET "avx512f,avx512bw,avx512dq,avx512vl,avx512vnni,fma,f16c"
 #define LOWBIT_LANES 16
 #include "cpu/simd/types.h"
 
-namespace lowbit::avx512 {
+LOWBIT_BEGIN_ISA
 
 constexpr const char* kName = "avx512";
 constexpr bool kTuned = true;
@@ -69,4 +70,4 @@ LOWBIT_INLINE void store(Half* to, Floats values) {
   _mm256_storeu_epi16(to, _mm512_cvtps_ph(values, _MM_FROUND_TO_NEAREST_INT));
 }
 
-}  // namespace lowbit::avx512
+LOWBIT_END_ISA

@@ -6,7 +6,7 @@
 
 #include "cpu/kernels.h"
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 constexpr int kPanelVectors = kPanelRows / kLanes;
 constexpr Index kCacheLine = 64;
@@ -156,12 +156,12 @@ LOWBIT_INLINE auto reduce(Vector values, Combine combine) {
 
 template <class Vector>
 LOWBIT_INLINE auto sumOf(Vector values) {
-  return reduce(values, [](Vector a, Vector b) LOWBIT_LAMBDA { return a + b; });
+  return reduce(values, [&](Vector a, Vector b) LOWBIT_LAMBDA { return a + b; });
 }
 
 template <class Vector>
 LOWBIT_INLINE auto maxOf(Vector values) {
-  return reduce(values, [](Vector a, Vector b) LOWBIT_LAMBDA { return max(a, b); });
+  return reduce(values, [&](Vector a, Vector b) LOWBIT_LAMBDA { return max(a, b); });
 }
 
 LOWBIT_INLINE Ints laneIndices() {
@@ -187,4 +187,4 @@ LOWBIT_INLINE Floats exp(Floats x) {
   return x < -87 ? Floats{} : series * bitCast<Floats>(bitCast<Words>(shifted) << 23);
 }
 
-}  // namespace lowbit::LOWBIT_ISA
+LOWBIT_END_ISA

@@ -6,10 +6,15 @@
 #include "lib/core/half.h"
 
 #define LOWBIT_ISA neon
+#ifdef __clang__
+#define LOWBIT_TARGET "dotprod"
+#else
+#define LOWBIT_TARGET "arch=armv8.2-a+dotprod"
+#endif
 #define LOWBIT_LANES 4
 #include "cpu/simd/types.h"
 
-namespace lowbit::neon {
+LOWBIT_BEGIN_ISA
 
 constexpr const char* kName = "neon";
 constexpr bool kTuned = true;
@@ -47,4 +52,4 @@ LOWBIT_INLINE Floats load(const Half* from) { return vcvt_f32_f16(vreinterpret_f
 
 LOWBIT_INLINE void store(Half* to, Floats values) { vst1_u16(&to->bits, vreinterpret_u16_f16(vcvt_f16_f32(values))); }
 
-}  // namespace lowbit::neon
+LOWBIT_END_ISA

@@ -7,7 +7,7 @@
 #define LOWBIT_LANES 4
 #include "cpu/simd/types.h"
 
-namespace lowbit::scalar {
+LOWBIT_BEGIN_ISA
 
 constexpr const char* kName = "scalar";
 // Whether more kernels for speed are worth the time they take to compile.
@@ -58,4 +58,4 @@ LOWBIT_INLINE void store(Half* to, Floats values) {
   for (int lane = 0; lane < kLanes; lane++) to[lane] = toHalf(values[lane]);
 }
 
-}  // namespace lowbit::scalar
+LOWBIT_END_ISA

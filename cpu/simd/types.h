@@ -1,4 +1,4 @@
-// Vector types of the instruction set being compiled. Its header names it and gives the lane count, then
+// Vector types of the instruction set being compiled. Its header gives its name, target and lane count, then
 // adds the few operations that the compiler's vector arithmetic cannot express. Among them,
 //
 //   dotQuads(sums, codes, activations)
@@ -11,11 +11,14 @@
 #pragma once
 
 #include <cstdint>
+#include <cstring>
+
+#include "cpu/simd/target.h"
 
 #define LOWBIT_INLINE [[gnu::always_inline]] inline
 #define LOWBIT_LAMBDA __attribute__((always_inline))
 
-namespace lowbit::LOWBIT_ISA {
+LOWBIT_BEGIN_ISA
 
 constexpr int kLanes = LOWBIT_LANES;
 constexpr int kVectorBytes = kLanes * 4;
@@ -26,4 +29,13 @@ using Words = std::uint32_t __attribute__((vector_size(kVectorBytes)));
 using Bytes = std::uint8_t __attribute__((vector_size(kVectorBytes)));
 using Pairs = std::uint16_t __attribute__((vector_size(kVectorBytes)));
 
-}  // namespace lowbit::LOWBIT_ISA
+// Hides the baseline's, which cannot take a wider vector.
+template <class To, class From>
+LOWBIT_INLINE To bitCast(From value) {
+  static_assert(sizeof(To) == sizeof(From));
+  To result;
+  std::memcpy(&result, &value, sizeof(To));
+  return result;
+}
+
+LOWBIT_END_ISA

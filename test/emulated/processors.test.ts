@@ -5,6 +5,7 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { beforeAll, describe, it } from 'vitest';
 import fixtures from '../fixtures/tiny-logits.json';
+import { auditInstructions } from '../native/instructions.js';
 import { newOutput, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, plainProduct, rangeOf, relativeError } from '../support/numbers.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
@@ -31,6 +32,15 @@ describe('under qemu', { concurrent: true }, () => {
   beforeAll(async () => {
     native = await runWorkload([process.execPath]);
     if (canCrossCompile) arm = buildForArm();
+  });
+
+  it("ARM's dot product is used only inside its own namespace", ({ skip, expect }) => {
+    skip(!canCrossCompile, 'qemu-user and g++-aarch64-linux-gnu are not installed');
+    const addon = join(arm.env.LOWBIT_PREBUILD, 'build/Release/lowbit.node');
+    expect(auditInstructions(addon, 'arm64', 'aarch64-linux-gnu-objdump')).toEqual({
+      used: ['neon'],
+      strays: [],
+    });
   });
 
   it.for([

@@ -13,7 +13,6 @@ const FLAGS = [
   '-Inode_modules/node-addon-api',
   `-I${join(dirname(dirname(process.execPath)), 'include/node')}`,
 ];
-const VECTOR_FLAGS = { avx2: '-march=haswell', avx512: '-march=cascadelake' };
 const SOURCES = [
   'cpu/isa/scalar.cc',
   'cpu/unity.cc',
@@ -52,20 +51,18 @@ async function build(sanitizers: string) {
   const [program, ...first] = (process.env.CXX ?? 'g++').split(' ');
   const compiler = (...args: string[]) =>
     promisify(execFile)(program, [...first, `-fsanitize=${sanitizers}`, ...args], { cwd: ROOT });
-  const compile = async (source: string, ...flags: string[]) => {
+  const compile = async (source: string) => {
     const object = join(release, `${source.replaceAll('/', '-')}.o`);
-    await compiler(...FLAGS, ...flags, '-c', source, '-o', object);
+    await compiler(...FLAGS, '-c', source, '-o', object);
     return object;
   };
   const objects = await Promise.all([
     ...SOURCES.map((source) => compile(source)),
     // Kernels that this processor cannot run are only linked.
-    ...Object.entries(VECTOR_FLAGS).map(([isa, flag]) =>
-      addon()
-        .instructionSets()
-        .includes(isa as any)
-        ? compile(`cpu/isa/${isa}.cc`, flag)
-        : join(ROOT, `build/Release/obj.target/${isa}/cpu/isa/${isa}.o`),
+    ...(['avx2', 'avx512'] as const).map((isa) =>
+      addon().instructionSets().includes(isa)
+        ? compile(`cpu/isa/${isa}.cc`)
+        : join(ROOT, `build/Release/obj.target/core/cpu/isa/${isa}.o`),
     ),
   ]);
   await compiler('-shared', '-Wl,-z,nodelete', ...objects, '-o', join(release, 'lowbit.node'));
