@@ -21,8 +21,8 @@ set_source_files_properties(cuda/kernels/tensor_product.cu cuda/kernels/fused_pr
 # Every architecture is assembled from one PTX. It is kept too, as text: later GPUs compile it, and the tests
 # interpret it. Without contraction, integer layers give the CPU's bits. A register spill fails the build.
 # Warning 1675 is about the pragmas for GCC in lib/.
-target_compile_options(backend PRIVATE "$<$<COMPILE_LANGUAGE:CUDA>:SHELL:
-  -arch=compute_80 -code=compute_80,sm_80,sm_89,sm_90,sm_120 --no-compress --threads=0
+target_compile_options(backend PRIVATE "$<$<COMPILE_LANGUAGE:CXX>:-Werror=switch>" "$<$<COMPILE_LANGUAGE:CUDA>:SHELL:
+  -arch=compute_80 -code=compute_80,sm_80,sm_89,sm_90,sm_120 --no-compress --threads=0 -Xcompiler=-Werror=switch
   --fmad=false --expt-relaxed-constexpr -Werror=all-warnings -diag-suppress=1675 -Xptxas=--warn-on-spills>")
 
 set(built ${CMAKE_SOURCE_DIR}/build/Release/obj.target)

@@ -3,7 +3,7 @@
     # Without contraction, integer layers give the same bits on every instruction set.
     'common_flags': [
       '-std=c++20', '-O2', '-ftree-vectorize', '-fexceptions', '-ffp-contract=off', '-fno-math-errno',
-      '-fvisibility=hidden', '-Wno-missing-field-initializers',
+      '-fvisibility=hidden', '-Wno-missing-field-initializers', '-Werror=switch',
     ],
   },
   'target_defaults': {

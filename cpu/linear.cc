@@ -15,7 +15,7 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   const Weights& weights = op.projections.front().weights;
   const Index elementBytes = op.integerInput ? 1 : sizeof(float);
   // Only float steps, and the zero points of AVX2, need a sum for each group.
-  const bool grouped = weights.format != Format::kDualGrained || backend.kernels.needsGroupSums;
+  const bool grouped = weights.format.groupData != GroupData::kMultiplierAndZero || backend.kernels.needsGroupSums;
   PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
                     .groups = grouped ? weights.groups() : 1,
                     .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns};
@@ -127,14 +127,14 @@ void expandRows(const Kernels& kernels, const Weights& table, Index first, const
   alignas(64) float panel[kChunkColumns * kPanelRows];
   for (Index column = 0; column < table.columns; column += kChunkColumns) {
     const float* from = panel + lane;
-    if (table.format == Format::kFloat) {
+    if (!table.format.isPacked()) {
       from = reinterpret_cast<const float*>(table.codesOf(first)) + column * kPanelRows;
     } else {
       kernels.expandPanel(table, first - lane, column / kChunkColumns, column / kChunkColumns + 1, panel);
     }
     const Index count = lesser(kChunkColumns, table.columns - column);
     for (Index row = 0; row < rows.rows; row++) {
-      const float scale = table.format == Format::kFloat ? 1 : table.rowScales()[first + row];
+      const float scale = table.format.isPacked() ? table.rowScales()[first + row] : 1;
       const float zero = table.shifted ? table.rowZeros()[first + row] : 0;
       for (Index i = 0; i < count; i++) rows.row(row)[column + i] = (from[i * kPanelRows + row] - zero) * scale;
     }
@@ -143,7 +143,7 @@ void expandRows(const Kernels& kernels, const Weights& table, Index first, const
 
 void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs,
                const LinearOp* next) {
-  if (op.projections.front().weights.format == Format::kFloat) {
+  if (!op.projections.front().weights.format.isPacked()) {
     forStrips(backend, op, next, input.rows,
               [&](std::size_t index, Index firstRow, Index firstToken, Index endToken, int /*thread*/) {
                 const Matrix output = outputs[index].rowRange(firstToken, endToken - firstToken);

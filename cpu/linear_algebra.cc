@@ -6,8 +6,6 @@
 namespace lowbit {
 namespace {
 
-// Deep enough to outweigh reading and writing the output. A block's rows and one panel stay in the second-level cache.
-constexpr Index kDepthBlock = 512;
 // Whole panels, and whole tiles of every instruction set.
 constexpr Index kBlockSide = 96;
 constexpr Index kSquare = 16;
@@ -45,13 +43,13 @@ void multiply(Backend& backend, const Product& product) {
   const Index tileRows = kernels.floatTileRows;
   const Index paddedRows = product.transposeLeft ? roundUp(output.rows, tileRows) : 0;
   const Index paddedColumns = roundUp(output.columns, kPanelRows);
-  const Index deepest = lesser(kDepthBlock, product.right.rows);
+  const Index deepest = lesser(kPackedDepth, product.right.rows);
   auto* panels = backend.operands.reserve<float>((paddedColumns + paddedRows) * deepest);
   float* tiles = panels + paddedColumns * deepest;
   const Index blocksAcross = ceilDiv(output.columns, kBlockSide);
 
-  for (Index first = 0; first < product.right.rows && !backend.abandoned; first += kDepthBlock) {
-    const Index depth = lesser(kDepthBlock, product.right.rows - first);
+  for (Index first = 0; first < product.right.rows && !backend.abandoned; first += kPackedDepth) {
+    const Index depth = lesser(kPackedDepth, product.right.rows - first);
     pack(backend, kernels.packPanels, product.right.rowRange(first, depth), product.scale, panels);
     if (product.transposeLeft) pack(backend, kernels.packTiles, product.left.rowRange(first, depth), 1, tiles);
     backend.pool.forEach(ceilDiv(output.rows, kBlockSide) * blocksAcross, [&](Index block, int /*thread*/) {

@@ -59,34 +59,62 @@ bool loadChunk(const std::uint8_t* stored, Index count, CodeRange range, std::ui
                      [&](int code) { return code >= range.lowest && (code & range.mask) <= range.highest; });
 }
 
-// Copies a group's data to its lane. Nothing if it is not valid.
-std::optional<CodeRange> loadGroup(const StoredWeights& stored, const Weights& weights, Index row, Index group) {
+struct LoadedGroup {
+  float scale = 1;
+  int zero = 0;
+  // If positive, multiplier * (code - zero) must fit INT8.
+  int multiplier = 0;
+};
+
+// Copies a group's data to its lane.
+LoadedGroup loadGroup(const StoredWeights& stored, const Weights& weights, Index row, Index group) {
   const Index groups = weights.storedGroups();
   const Index lane = row % kPanelRows;
   const int bits = weights.bits;
-  std::uint8_t* groupData = weights.groupsOf(row) + group * weights.groupBytes();
-  if (stored.groups != nullptr) {
-    groupData[lane] = stored.groups[row * groups + group];
-    const int multiplier = (groupData[lane] >> bits) + 1;
-    const int zero = groupData[lane] & ((1 << bits) - 1);
-    return CodeRange{zero, zero - 128 / multiplier, zero + 127 / multiplier};
-  }
-  float step = 1;
-  if (stored.steps != nullptr) {
+  std::uint8_t* data = weights.groupsOf(row) + group * weights.groupBytes();
+  const auto loadScale = [&] {
     std::uint16_t half = 0;
     std::memcpy(&half, stored.steps + (row * groups + group) * 2, 2);
-    std::memcpy(groupData + lane * 2, &half, 2);
-    step = fromBfloat(half);
-    if (!std::isfinite(step)) return std::nullopt;
+    std::memcpy(data + lane * 2, &half, 2);
+    return fromBfloat(half);
+  };
+  switch (weights.format.groupData) {
+    case GroupData::kNone:
+      return {};
+    case GroupData::kMultiplierAndZero:
+      if (stored.groups == nullptr) return {.zero = 128};
+      data[lane] = stored.groups[row * groups + group];
+      return {.zero = data[lane] & ((1 << bits) - 1), .multiplier = (data[lane] >> bits) + 1};
+    case GroupData::kScaleAndZero: {
+      const auto zero = static_cast<int>(readBits(stored.zeros + row * packedRowBytes(groups, bits), group, bits));
+      data[Index{2} * kPanelRows + lane] = zero;
+      return {loadScale(), zero};
+    }
+    case GroupData::kScale:
+      return {stored.steps == nullptr ? 1 : loadScale()};
   }
-  if (weights.format == Format::kMinifloat) return CodeRange{0, 0, stored.largestCode, (1 << (bits - 1)) - 1};
-  if (stored.zeros == nullptr) return CodeRange{weights.format == Format::kDualGrained ? 128 : 0};
-  const auto zero = static_cast<int>(readBits(stored.zeros + row * packedRowBytes(groups, bits), group, bits));
-  groupData[Index{2} * kPanelRows + lane] = zero;
-  if (weights.format == Format::kInteger) return CodeRange{zero};
-  if (step < kSmallestNormalE4m3 || step >= stored.overflow) return std::nullopt;
-  const int reach = static_cast<int>(std::min(256.0, std::ceil(double{stored.overflow} / step))) - 1;
-  return CodeRange{zero, zero - reach, zero + reach};
+  __builtin_unreachable();
+}
+
+// Nothing if the group is not valid.
+std::optional<CodeRange> allowedCodes(const StoredWeights& stored, const Weights& weights, LoadedGroup group) {
+  const auto [scale, zero, multiplier] = group;
+  if (!std::isfinite(scale)) return std::nullopt;
+  switch (weights.format.decoding) {
+    case Decoding::kFloat:
+    case Decoding::kCodebook:
+      return CodeRange{};
+    case Decoding::kAffine:
+      return multiplier > 0 ? CodeRange{zero, zero - 128 / multiplier, zero + 127 / multiplier} : CodeRange{zero};
+    case Decoding::kE4m3: {
+      if (scale < kSmallestNormalE4m3 || scale >= stored.overflow) return std::nullopt;
+      const int reach = static_cast<int>(std::min(256.0, std::ceil(double{stored.overflow} / scale))) - 1;
+      return CodeRange{zero, zero - reach, zero + reach};
+    }
+    case Decoding::kMinifloat:
+      return CodeRange{0, 0, stored.largestCode, (1 << (weights.bits - 1)) - 1};
+  }
+  __builtin_unreachable();
 }
 
 // kBits are those of a weight.
@@ -96,11 +124,11 @@ bool loadRow(const StoredWeights& stored, const Weights& weights, Index row) {
   const Index count = vectorCount(weights.columns, weights.dimensions);
   const std::uint8_t* codes = stored.codes + row * packedRowBytes(count, kBits * kDimensions);
   std::memcpy(weights.rowScales() + row, stored.rowScales + row * 4, 4);
-  if (weights.format == Format::kDualPrecision) weights.rowScales()[row] /= kDualPrecisionUnit;
+  weights.rowScales()[row] /= weights.format.levelUnit;
   if (weights.shifted) std::memcpy(weights.rowZeros() + row, stored.rowZeros + row * 4, 4);
   bool valid = std::isfinite(weights.rowScales()[row]) && (!weights.shifted || std::isfinite(weights.rowZeros()[row]));
   for (Index group = 0, chunk = 0; group < weights.storedGroups(); group++) {
-    const std::optional<CodeRange> range = loadGroup(stored, weights, row, group);
+    const std::optional<CodeRange> range = allowedCodes(stored, weights, loadGroup(stored, weights, row, group));
     if (!range) return false;
     for (; chunk < lesser((group + 1) * weights.groupChunks, weights.chunks()); chunk++) {
       valid &= loadChunk<kBits * kDimensions, kChunkQuads / kDimensions>(

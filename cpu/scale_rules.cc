@@ -44,9 +44,10 @@ class Fitter {
       case FitRule::kIterative:
         // The paper starts Gaussian values from the analytic grid, and evenly spread ones from min-max.
         return better(converge(analytic(moves), moves), converge(full, moves));
-      default:
+      case FitRule::kOptimal:
         return optimal(problem_.zeroRule == ZeroRule::kWhole ? storable(full) : analytic(moves));
     }
+    __builtin_unreachable();
   }
 
  private:

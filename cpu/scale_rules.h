@@ -35,7 +35,6 @@ struct ScaleProblem {
 void fitGrids(Backend& backend, const ScaleProblem& problem);
 
 // A bin for each float of 11 significant bits, numbered by its sign, exponent and mantissa.
-constexpr int kHistogramShift = 13;
 constexpr Index kHistogramBins = Index{1} << (32 - kHistogramShift);
 
 // Adds the values to `counts`. With steps and zeros, it counts value / step + zero for each group of each column.

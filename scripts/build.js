@@ -10,6 +10,7 @@ import { cpSync, existsSync, rmSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { buildCuda } from './build-cuda.js';
+import { writeNativeConstants } from './native-constants.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
@@ -51,6 +52,7 @@ try {
     // An install from git packs this folder next, and then need not compile again.
     if (installing || prebuilding) cpSync(addon, `prebuilds/${process.platform}-${process.arch}/lowbit.node`);
   }
+  writeNativeConstants();
   rmSync('dist', { recursive: true, force: true });
   run('tsc');
 } catch (error) {

@@ -18,6 +18,7 @@ const FLAGS = [
   '-std=c++20',
   '-Wall',
   '-Wextra',
+  '-Wswitch-enum',
   '-Wno-missing-field-initializers',
   '-I.',
   '-DNAPI_VERSION=8',

@@ -35,11 +35,19 @@ struct AffineLevels {
 
   LOWBIT_INLINE void enter(const Weights& weights, const std::uint8_t* group, Index lane) {
     IntegerGroup grid{splat(1), splatWord(128)};
-    if (weights.hasGroupZeros()) {
-      grid = readIntegerGroup(group, lane);
-    } else if (weights.format == Format::kDualGrained && weights.bits < 8) {
-      const Words bytes = loadBytes(group + lane);
-      grid = {toFloats((bytes >> weights.bits) + 1), bytes & ((1U << weights.bits) - 1)};
+    switch (weights.format.groupData) {
+      case GroupData::kNone:
+      case GroupData::kScale:
+        break;
+      case GroupData::kScaleAndZero:
+        grid = readIntegerGroup(group, lane);
+        break;
+      case GroupData::kMultiplierAndZero:
+        if (weights.bits < 8) {
+          const Words bytes = loadBytes(group + lane);
+          grid = {toFloats((bytes >> weights.bits) + 1), bytes & ((1U << weights.bits) - 1)};
+        }
+        break;
     }
     steps = grid.steps;
     offsets = -(kByteBase + toFloats(grid.zeros)) * steps;
@@ -144,33 +152,42 @@ template <class Unpacker, class Levels>
   }
 }
 
+template <class Levels>
+void expandPlainCodes(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
+  withBits(weights.bits, [&](auto bits) {
+    expandLevels<PlainCodes<decltype(bits)::value>, Levels>(weights, row, firstChunk, endChunk, panel);
+  });
+}
+
 // The levels of a minifloat or a codebook come without their steps.
 inline void expandUnstepped(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
-  if (weights.format == Format::kCodebook) {
-    withLookup(weights, [&](auto unpacker) {
-      expandLevels<typename decltype(unpacker)::type, AffineLevels>(weights, row, firstChunk, endChunk, panel);
-    });
-    return;
+  switch (weights.format.decoding) {
+    case Decoding::kFloat:
+      __builtin_unreachable();
+    case Decoding::kAffine:
+      return expandPlainCodes<AffineLevels>(weights, row, firstChunk, endChunk, panel);
+    case Decoding::kE4m3:
+      return expandPlainCodes<E4m3Levels>(weights, row, firstChunk, endChunk, panel);
+    case Decoding::kMinifloat:
+      return expandPlainCodes<MinifloatLevels>(weights, row, firstChunk, endChunk, panel);
+    case Decoding::kCodebook:
+      return withLookup(weights, [&](auto unpacker) {
+        expandLevels<typename decltype(unpacker)::type, AffineLevels>(weights, row, firstChunk, endChunk, panel);
+      });
   }
-  withBits(weights.bits, [&](auto bits) {
-    using Codes = PlainCodes<decltype(bits)::value>;
-    const auto expand = weights.format == Format::kDualPrecision ? expandLevels<Codes, E4m3Levels>
-                        : weights.format == Format::kMinifloat   ? expandLevels<Codes, MinifloatLevels>
-                                                                 : expandLevels<Codes, AffineLevels>;
-    expand(weights, row, firstChunk, endChunk, panel);
-  });
 }
 
 inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
   expandUnstepped(weights, row, firstChunk, endChunk, panel);
   if (weights.stepColumns == 0) return;
-  for (Index column = firstChunk * kChunkColumns; column < endChunk * kChunkColumns; column += 8) {
+  for (Index column = firstChunk * kChunkColumns; column < endChunk * kChunkColumns; column += kShortestGroup) {
     const std::uint8_t* group = weights.groupsOf(row) + column / weights.stepColumns * weights.groupBytes();
     for (Index lane = 0; lane < kPanelRows; lane += kLanes) {
       const Floats steps = readSteps(group, lane);
-      for (Index i = lane; i < Index{8} * kPanelRows; i += kPanelRows) store(panel + i, load(panel + i) * steps);
+      for (Index i = lane; i < Index{kShortestGroup} * kPanelRows; i += kPanelRows)
+        store(panel + i, load(panel + i) * steps);
     }
-    panel += Index{8} * kPanelRows;
+    panel += Index{kShortestGroup} * kPanelRows;
   }
 }
 
@@ -210,12 +227,19 @@ void streamedProduct(const PackedProduct& product) {
 // The presets' blocks and heads have such a kernel. Null for other weights.
 inline auto streamedKernel(const Weights& weights) -> void (*)(const PackedProduct&) {
   if constexpr (kTuned) {
-    const bool affine = weights.format == Format::kInteger || weights.format == Format::kDualGrained;
-    if (affine && weights.bits == 8) return streamedProduct<PlainCodes<8>, AffineLevels>;
-    if (weights.bits != 4 || weights.dimensions > 1 || weights.stepColumns > 0) return nullptr;
-    if (affine) return streamedProduct<PlainCodes<4>, AffineLevels>;
-    if (weights.format == Format::kDualPrecision) return streamedProduct<PlainCodes<4>, E4m3Levels>;
-    if (weights.format == Format::kCodebook) return streamedProduct<Lookup<4>, AffineLevels>;
+    const bool isPlain4 = weights.bits == 4 && weights.dimensions == 1 && weights.stepColumns == 0;
+    switch (weights.format.decoding) {
+      case Decoding::kFloat:
+      case Decoding::kMinifloat:
+        return nullptr;
+      case Decoding::kAffine:
+        if (weights.bits == 8) return streamedProduct<PlainCodes<8>, AffineLevels>;
+        return isPlain4 ? streamedProduct<PlainCodes<4>, AffineLevels> : nullptr;
+      case Decoding::kE4m3:
+        return isPlain4 ? streamedProduct<PlainCodes<4>, E4m3Levels> : nullptr;
+      case Decoding::kCodebook:
+        return isPlain4 ? streamedProduct<Lookup<4>, AffineLevels> : nullptr;
+    }
   }
   return nullptr;
 }

@@ -61,9 +61,23 @@ inline void searchGroup(const GridSearch& search, Index group, Index column, Ind
 
   const auto levelsAt = [&](Index index) {
     const GridCandidate candidate = search.candidates[lesser(index, search.candidateCount - 1)];
-    return grid.kind == GridKind::kBlock
-               ? blockLevels(grid, search.symmetric, group, column, lanes, low, high, candidate)
-               : candidateLevels(grid, search.symmetric, rowScales, low, high, candidate);
+    const int topCode = (1 << grid.bits) - 1;
+    LevelRange range{};
+    switch (grid.kind) {
+      case GridKind::kUniform:
+      case GridKind::kDualPrecision:
+        range = {0, static_cast<float>(topCode), true};
+        break;
+      case GridKind::kMinifloat:
+        range = {-grid.floats.largest, grid.floats.largest, false};
+        break;
+      case GridKind::kTable:
+        range = {grid.table[0], grid.table[topCode], false};
+        break;
+      case GridKind::kBlock:
+        return blockLevels(grid, search.symmetric, group, column, lanes, low, high, candidate);
+    }
+    return candidateLevels(grid, range, search.symmetric, rowScales, low, high, candidate);
   };
 
   Levels best = levelsAt(0);

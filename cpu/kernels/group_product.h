@@ -12,11 +12,12 @@ template <int kBits, int kTokens>
   const Weights& weights = *product.weights;
   const Index stride = product.input->stride;
   const Index chunks = weights.chunks();
+  const Index groupBytes = weights.groupBytes();
   const std::int8_t* input = product.input->codes + token * stride;
   const std::uint8_t* codes = weights.codesOf(row);
   const std::uint8_t* groupData = weights.groupsOf(row);
   Floats totals[kTokens][kVectors] = {};
-  for (Index chunk = 0, group = 0; chunk < chunks; group++, groupData += weights.groupBytes()) {
+  for (Index chunk = 0, group = 0; chunk < chunks; group++, groupData += groupBytes) {
     Ints sums[kTokens][kVectors];
     unroll<kTokens, kVectors>([&](auto t, auto v) LOWBIT_LAMBDA { sums[t][v] = Ints{}; });
     prefetchGroups(groupData);

@@ -48,6 +48,7 @@ LOWBIT_INLINE Rounded nearest(const Grid& grid, const Levels& levels, Floats val
         roundEven(clamp(steps + levels.zero, Floats{}, splat(static_cast<float>((1 << grid.bits) - 1))));
     return {code, (code - levels.zero) * levels.step};
   } else {
+    static_assert(kKind == GridKind::kTable);
     const Floats twice = 2 * (steps + levels.zero);
     Ints code{};
     Floats level = splat(grid.table[0]);
@@ -64,10 +65,18 @@ LOWBIT_INLINE Rounded nearest(const Grid& grid, const Levels& levels, Floats val
 
 template <class Body>
 LOWBIT_INLINE void withKind(const Grid& grid, Body body) {
-  unroll<5>([&](auto index) LOWBIT_LAMBDA {
-    constexpr auto kKind = static_cast<GridKind>(decltype(index)::value);
-    if (grid.kind == kKind) body(std::integral_constant<GridKind, kKind>{});
-  });
+  switch (grid.kind) {
+    case GridKind::kUniform:
+      return body(std::integral_constant<GridKind, GridKind::kUniform>{});
+    case GridKind::kDualPrecision:
+      return body(std::integral_constant<GridKind, GridKind::kDualPrecision>{});
+    case GridKind::kMinifloat:
+      return body(std::integral_constant<GridKind, GridKind::kMinifloat>{});
+    case GridKind::kTable:
+      return body(std::integral_constant<GridKind, GridKind::kTable>{});
+    case GridKind::kBlock:
+      return body(std::integral_constant<GridKind, GridKind::kBlock>{});
+  }
 }
 
 LOWBIT_INLINE Floats loadRowScales(const Grid& grid, Index column, Index lanes) {
@@ -102,20 +111,23 @@ LOWBIT_INLINE Floats storableStep(const Grid& grid, Floats rowScales, Floats ste
   return bitCast<Floats>((bitCast<Words>(positive) + (upward ? 0xffffU : 0x8000U)) & 0xffff0000U);
 }
 
+// The lowest and the highest level of a grid. A uniform one has a whole zero point.
+struct LevelRange {
+  float bottom;
+  float top;
+  bool uniform;
+};
+
 // The grid that covers `shrink` of the range from `low` to `high`, which includes zero.
-LOWBIT_INLINE Levels candidateLevels(const Grid& grid, bool symmetric, Floats rowScales, Floats low, Floats high,
-                                     GridCandidate candidate) {
-  const auto topCode = static_cast<float>((1 << grid.bits) - 1);
-  const bool uniform = grid.kind == GridKind::kUniform || grid.kind == GridKind::kDualPrecision;
-  const bool tabled = grid.kind == GridKind::kTable;
-  const float bottom = uniform ? 0 : tabled ? grid.table[0] : -grid.floats.largest;
-  const float top = uniform ? topCode : tabled ? grid.table[(1 << grid.bits) - 1] : grid.floats.largest;
-  const float reach = uniform ? (topCode - 1) / 2 : top > -bottom ? top : -bottom;
+LOWBIT_INLINE Levels candidateLevels(const Grid& grid, LevelRange range, bool symmetric, Floats rowScales, Floats low,
+                                     Floats high, GridCandidate candidate) {
+  const auto [bottom, top, uniform] = range;
+  const float reach = uniform ? (top - 1) / 2 : top > -bottom ? top : -bottom;
   const Floats full = symmetric ? max(high, -low) / reach : high / (top - bottom) - low / (top - bottom);
   const Floats step = storableStep(grid, rowScales, full * candidate.shrink, candidate.shrink >= 1);
-  if (symmetric) return levelsOf(grid, rowScales, step, splat(uniform ? (topCode + 1) / 2 : 0));
+  if (symmetric) return levelsOf(grid, rowScales, step, splat(uniform ? (top + 1) / 2 : 0));
   const Floats centred = (bottom + top) / 2 - candidate.shrink * (0.5F * low + 0.5F * high) / step;
-  const Floats zero = uniform ? roundEven(clamp(centred + candidate.zeroShift, Floats{}, splat(topCode))) : centred;
+  const Floats zero = uniform ? roundEven(clamp(centred + candidate.zeroShift, Floats{}, splat(top))) : centred;
   return levelsOf(grid, rowScales, step, zero);
 }
 

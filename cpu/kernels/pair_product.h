@@ -22,8 +22,10 @@ LOWBIT_INLINE void addChunk(const std::uint8_t* codes, const std::int8_t* input,
   });
 }
 
-template <Format kFormat, int kBits, int kTokens, int kVectors>
+template <IntegerKernel kKernel, int kBits, int kTokens, int kVectors>
 [[gnu::noinline]] void pairTile(const PackedProduct& product, Index token, Index row) {
+  constexpr bool kWholeRows = kKernel == IntegerKernel::kWholeRows;
+  static_assert(kWholeRows || kKernel == IntegerKernel::kGroups);
   const Weights& weights = *product.weights;
   const Index stride = product.input->stride;
   const Index chunks = weights.chunks();
@@ -35,7 +37,7 @@ template <Format kFormat, int kBits, int kTokens, int kVectors>
   const std::int8_t* input = product.input->codes + token * stride;
   const std::uint8_t* codes = weights.codesOf(row);
   const std::uint8_t* group = weights.groupsOf(row);
-  if constexpr (kFormat == Format::kDualGrained) prefetchResults(product, token, kTokens, row, kVectors);
+  if constexpr (kWholeRows) prefetchResults(product, token, kTokens, row, kVectors);
   Words sums[kTokens][kVectors] = {};
   Floats totals[kTokens][kVectors] = {};
   for (Index chunk = 0; chunk < chunks; group += groupBytes, groupSums++) {
@@ -43,7 +45,7 @@ template <Format kFormat, int kBits, int kTokens, int kVectors>
     prefetchGroups(group);
     unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
       DualGroup dual{splatWord(1), {}};
-      if constexpr (kFormat == Format::kDualGrained) {
+      if constexpr (kWholeRows) {
         dual = readDualGroup<kBits>(group, lane + v * kLanes);
       } else {
         dual.zeros = readIntegerGroup(group, lane + v * kLanes).zeros;
@@ -58,21 +60,21 @@ template <Format kFormat, int kBits, int kTokens, int kVectors>
       addChunk<kBits>(codes, input + chunk * kChunkColumns, stride, multipliers, sums);
       codes += Index{kBits} * kWordBytes;
     }
-    if constexpr (kFormat == Format::kInteger) {
+    if constexpr (!kWholeRows) {
       unroll<kVectors, kTokens>([&](auto v, auto t) LOWBIT_LAMBDA {
         totals[t][v] += readIntegerGroup(group, lane + v * kLanes).steps * toFloats(sums[t][v]);
         sums[t][v] = Words{};
       });
     }
   }
-  if constexpr (kFormat == Format::kDualGrained) {
+  if constexpr (kWholeRows) {
     writeIntegerTile(product, token, kTokens, row, kVectors, sums[0], 0);
   } else {
     writeFloatTile(product, token, kTokens, row, kVectors, totals[0]);
   }
 }
 
-template <Format kFormat>
+template <IntegerKernel kKernel>
 void pairProduct(const PackedProduct& product) {
   const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
   withBits(product.weights->bits, [&](auto bits) {
@@ -81,7 +83,7 @@ void pairProduct(const PackedProduct& product) {
         constexpr int kTokens = decltype(tokens)::value;
         constexpr int kVectors = kTokens == 1 ? kPanelVectors : 2;
         for (Index row = panel; row < panel + kPanelRows; row += Index{kVectors} * kLanes) {
-          pairTile<kFormat, decltype(bits)::value, kTokens, kVectors>(product, token, row);
+          pairTile<kKernel, decltype(bits)::value, kTokens, kVectors>(product, token, row);
         }
       });
     }
@@ -94,18 +96,15 @@ inline void integerProduct(const PackedProduct& product) {
   constexpr Index kUnpackFromTokens = 16;
   const Weights& weights = *product.weights;
   const Index tokens = product.endToken - product.firstToken;
-  if (weights.format == Format::kInteger) {
-    pairProduct<Format::kInteger>(product);
-  } else if (weights.format == Format::kCodebook) {
-    if (tokens > 4 && hasNarrowLevels(weights)) {
-      narrowLevelProduct(product);
-    } else {
-      codebookProduct(product);
-    }
-  } else if (tokens < kUnpackFromTokens) {
-    pairProduct<Format::kDualGrained>(product);
-  } else {
-    widePairProduct(product);
+  switch (weights.format.integerKernel) {
+    case IntegerKernel::kNone:
+      __builtin_unreachable();
+    case IntegerKernel::kWholeRows:
+      return tokens < kUnpackFromTokens ? pairProduct<IntegerKernel::kWholeRows>(product) : widePairProduct(product);
+    case IntegerKernel::kGroups:
+      return pairProduct<IntegerKernel::kGroups>(product);
+    case IntegerKernel::kLookup:
+      return tokens > 4 && hasNarrowLevels(weights) ? narrowLevelProduct(product) : codebookProduct(product);
   }
 }
 

@@ -41,7 +41,7 @@ struct WideLookup : Lookup<kBits, kDimensions> {
 
 inline void permuteProduct(const PackedProduct& product) {
   const Weights& weights = *product.weights;
-  if (weights.format != Format::kCodebook || weights.codeBits() <= 4 || !hasBytePermutes())
+  if (weights.format.integerKernel != IntegerKernel::kLookup || weights.codeBits() <= 4 || !hasBytePermutes())
     return integerProduct(product);
   withLookup(weights, [&](auto identity) {
     using Unpacker = typename decltype(identity)::type;

@@ -9,12 +9,15 @@ LOWBIT_BEGIN_ISA
 constexpr bool kNeedsGroupSums = false;
 
 inline void integerProduct(const PackedProduct& product) {
-  if (product.weights->format == Format::kDualGrained) {
-    withBits(product.weights->bits, [&](auto bits) { rowProduct<Widener<decltype(bits)::value>>(product); });
-  } else if (product.weights->format == Format::kCodebook) {
-    codebookProduct(product);
-  } else {
-    groupProduct(product);
+  switch (product.weights->format.integerKernel) {
+    case IntegerKernel::kNone:
+      __builtin_unreachable();
+    case IntegerKernel::kWholeRows:
+      return withBits(product.weights->bits, [&](auto bits) { rowProduct<Widener<decltype(bits)::value>>(product); });
+    case IntegerKernel::kGroups:
+      return groupProduct(product);
+    case IntegerKernel::kLookup:
+      return codebookProduct(product);
   }
 }
 

@@ -1,6 +1,7 @@
 // Reading the layout of lib/core/layout.h. A lane takes a row of a panel, so a warp reads each word as one line.
 #pragma once
 
+#include "cuda/kernels/cases.cuh"
 #include "cuda/kernels/rounding.cuh"
 
 namespace lowbit::cuda {
@@ -41,7 +42,9 @@ struct Divisor {
 // Weights with their offsets worked out, since those take divisions of 64 bits.
 struct Layer {
   explicit Layer(const Weights& weights)
-      : format(weights.format),
+      : decoding(weights.format.decoding),
+        groupKind(weights.format.groupData),
+        integerKernel(weights.format.integerKernel),
         bits(weights.bits),
         dimensions(weights.dimensions),
         mantissaBits(weights.mantissaBits),
@@ -51,7 +54,7 @@ struct Layer {
         groups(weights.storedGroups()),
         groupQuads(weights.groupColumns() / 4),
         groupBytes(weights.groupBytes()),
-        bookBytes(weights.format == Format::kCodebook ? weights.bookBytes() : 0),
+        bookBytes(weights.format.hasCodebooks() ? weights.bookBytes() : 0),
         bookRunRows(weights.bookRows == 0     ? INT_MAX
                     : weights.codeBits() <= 4 ? kPanelRows
                                               : weights.bookRows),
@@ -63,10 +66,12 @@ struct Layer {
         codes(weights.data),
         groupData(weights.groupsOf(0)),
         books(weights.booksOf(0)),
-        rowScales(weights.format == Format::kFloat ? nullptr : weights.rowScales()),
+        rowScales(weights.format.isPacked() ? weights.rowScales() : nullptr),
         rowZeros(weights.shifted ? weights.rowZeros() : nullptr) {}
 
-  Format format;
+  Decoding decoding;
+  GroupData groupKind;
+  IntegerKernel integerKernel;
   int bits, dimensions, mantissaBits;
   int rows, columns, chunks, groups;
   int groupQuads, groupBytes, bookBytes, bookRunRows;
@@ -101,22 +106,12 @@ class RowReader {
 
   // The grid of the codes as they are stored.
   __device__ __forceinline__ GroupGrid codeGrid(int group) const {
-    const std::uint8_t* data = groups_ + group * layer_.groupBytes;
-    if (layer_.format == Format::kDualGrained) {
-      if (layer_.bits == 8) return {1, 128};
-      return {(data[lane_] >> layer_.bits) + 1, data[lane_] & ((1 << layer_.bits) - 1)};
-    }
-    if (layer_.groupBytes == 0) return {};
-    const bool hasZeros = layer_.format == Format::kInteger || layer_.format == Format::kDualPrecision;
-    return {1, hasZeros ? data[2 * kPanelRows + lane_] : 0,
-            widenBfloat(reinterpret_cast<const std::uint16_t*>(data)[lane_])};
+    return withCase<kLastGroupData>(layer_.groupKind, [&](auto kind) { return gridOf(kind, dataOf(group)); });
   }
 
   // The grid of `signedBytes`.
   __device__ __forceinline__ GroupGrid byteGrid(int group) const {
-    if (layer_.format == Format::kDualGrained) return {};
-    const GroupGrid grid = codeGrid(group);
-    return {1, layer_.format == Format::kInteger ? grid.offset - 128 : 0, grid.step};
+    return withCase<kLastIntegerKernel>(layer_.integerKernel, [&](auto kernel) { return byteGridOf(kernel, group); });
   }
 
   __device__ __forceinline__ void codes(int chunk, Quads& quads) const {
@@ -131,10 +126,11 @@ class RowReader {
 
   // For the formats that take integer inputs.
   __device__ __forceinline__ void signedBytes(int chunk, Quads& quads) const {
-    if (layer_.format == Format::kCodebook) return lookUp(chunk, quads);
+    if (layer_.decoding == Decoding::kCodebook) return lookUp(chunk, quads);
     codes(chunk, quads);
     // multiplier * (code - zero) + 128 fits a byte, so the carries of the product and of the offset cancel.
-    const GroupGrid grid = layer_.format == Format::kDualGrained ? codeGrid(groupOf(chunk)) : GroupGrid{1, 128};
+    const GroupGrid grid =
+        withCase<kLastIntegerKernel>(layer_.integerKernel, [&](auto kernel) { return wideningOf(kernel, chunk); });
     const unsigned offsets = kSignBits - grid.multiplier * grid.offset * kEachByte;
 #pragma unroll
     for (unsigned& quad : quads) quad = (quad * grid.multiplier + offsets) ^ kSignBits;
@@ -142,7 +138,7 @@ class RowReader {
 
   // What the row's scale multiplies. Columns past the last are finite.
   __device__ __forceinline__ void levels(int chunk, float (&levels)[kChunkColumns]) const {
-    if (layer_.format == Format::kFloat) {
+    if (layer_.decoding == Decoding::kFloat) {
 #pragma unroll
       for (int i = 0; i < kChunkColumns; i++) {
         const int column = chunk * kChunkColumns + i;
@@ -151,30 +147,84 @@ class RowReader {
       return;
     }
     Quads quads;
-    const bool hasBooks = layer_.format == Format::kCodebook;
-    hasBooks ? lookUp(chunk, quads) : codes(chunk, quads);
-    // No group is shorter than eight columns.
+    layer_.decoding == Decoding::kCodebook ? lookUp(chunk, quads) : codes(chunk, quads);
 #pragma unroll
-    for (int first = 0; first < kChunkColumns; first += 8) {
+    for (int first = 0; first < kChunkColumns; first += kShortestGroup) {
       const GroupGrid grid = codeGrid(layer_.groupOfQuad.quotientOf(chunk * kChunkQuads + first / 4));
-      const auto fill = [&](auto levelOf) {
-#pragma unroll
-        for (int i = first; i < first + 8; i++) levels[i] = levelOf(quads[i / 4] >> (i % 4 * 8) & 255);
-      };
       const float step = grid.step * grid.multiplier;
-      if (hasBooks) {
-        fill([&](unsigned byte) { return step * static_cast<std::int8_t>(byte); });
-      } else if (layer_.format == Format::kMinifloat) {
-        fill([&](unsigned code) { return step * levelOfCode(layer_.bits, layer_.mantissaBits, code); });
-      } else if (layer_.format == Format::kDualPrecision) {
-        fill([&](int code) { return kDualPrecisionUnit * nearestE4m3(step * (code - grid.offset)); });
-      } else {
-        fill([&](int code) { return step * (code - grid.offset); });
-      }
+      withCase<kLastDecoding>(layer_.decoding, [&](auto decoding) {
+#pragma unroll
+        for (int i = first; i < first + kShortestGroup; i++)
+          levels[i] = levelOf(decoding, quads[i / 4] >> (i % 4 * 8) & 255, step, grid.offset);
+      });
     }
   }
 
  private:
+  __device__ GroupGrid gridOf(Case<GroupData::kNone>, const std::uint8_t* /*data*/) const { return {}; }
+
+  __device__ GroupGrid gridOf(Case<GroupData::kMultiplierAndZero>, const std::uint8_t* data) const {
+    if (layer_.bits == 8) return {1, 128};
+    return {(data[lane_] >> layer_.bits) + 1, data[lane_] & ((1 << layer_.bits) - 1)};
+  }
+
+  __device__ GroupGrid gridOf(Case<GroupData::kScaleAndZero>, const std::uint8_t* data) const {
+    return {1, data[2 * kPanelRows + lane_], groupScale(data)};
+  }
+
+  __device__ GroupGrid gridOf(Case<GroupData::kScale>, const std::uint8_t* data) const {
+    return {1, 0, layer_.groupBytes > 0 ? groupScale(data) : 1};
+  }
+
+  // The part of a group's grid that `signedBytes` applies to plain codes.
+  __device__ GroupGrid wideningOf(Case<IntegerKernel::kNone>, int /*chunk*/) const { return {1, 128}; }
+  __device__ GroupGrid wideningOf(Case<IntegerKernel::kGroups>, int /*chunk*/) const { return {1, 128}; }
+  __device__ GroupGrid wideningOf(Case<IntegerKernel::kLookup>, int /*chunk*/) const { return {1, 128}; }
+
+  __device__ GroupGrid wideningOf(Case<IntegerKernel::kWholeRows>, int chunk) const {
+    return gridOf(Case<GroupData::kMultiplierAndZero>{}, dataOf(groupOf(chunk)));
+  }
+
+  // The part that it leaves.
+  __device__ GroupGrid byteGridOf(Case<IntegerKernel::kNone>, int /*group*/) const { return {}; }
+  __device__ GroupGrid byteGridOf(Case<IntegerKernel::kWholeRows>, int /*group*/) const { return {}; }
+
+  __device__ GroupGrid byteGridOf(Case<IntegerKernel::kGroups>, int group) const {
+    const GroupGrid grid = gridOf(Case<GroupData::kScaleAndZero>{}, dataOf(group));
+    return {1, grid.offset - 128, grid.step};
+  }
+
+  __device__ GroupGrid byteGridOf(Case<IntegerKernel::kLookup>, int group) const {
+    return gridOf(Case<GroupData::kScale>{}, dataOf(group));
+  }
+
+  // Float weights have no codes, and never come here.
+  __device__ float levelOf(Case<Decoding::kFloat>, int /*code*/, float /*scale*/, int /*zero*/) const {
+    __builtin_unreachable();
+  }
+
+  __device__ float levelOf(Case<Decoding::kAffine>, int code, float scale, int zero) const {
+    return scale * (code - zero);
+  }
+
+  __device__ float levelOf(Case<Decoding::kE4m3>, int code, float scale, int zero) const {
+    return kDualPrecisionUnit * nearestE4m3(scale * (code - zero));
+  }
+
+  __device__ float levelOf(Case<Decoding::kMinifloat>, int code, float scale, int /*zero*/) const {
+    return scale * levelOfCode(layer_.bits, layer_.mantissaBits, code);
+  }
+
+  __device__ float levelOf(Case<Decoding::kCodebook>, int byte, float scale, int /*zero*/) const {
+    return scale * static_cast<std::int8_t>(byte);
+  }
+
+  __device__ const std::uint8_t* dataOf(int group) const { return groups_ + group * layer_.groupBytes; }
+
+  __device__ float groupScale(const std::uint8_t* data) const {
+    return widenBfloat(reinterpret_cast<const std::uint16_t*>(data)[lane_]);
+  }
+
   __device__ int groupOf(int chunk) const { return layer_.groupOfQuad.quotientOf(chunk * kChunkQuads); }
 
   // Two permutations look four codes up in the halves of a table of 16 bytes, and bit 3 chooses between them.

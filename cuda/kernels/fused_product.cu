@@ -72,7 +72,7 @@ struct Groups {
     for (int chunk = firstQuad / kChunkQuads; chunk * kChunkQuads < endQuad; chunk++) {
       Quads quads;
       reader.signedBytes(chunk, quads);
-      if (layer.format == Format::kInteger) {
+      if (layer.integerKernel == IntegerKernel::kGroups) {
         // These groups are whole chunks.
         tile.forEach([&](int t) { dots[t] -= grid.offset * tile.all.sumsOf(tile.first + t)[chunk]; });
       } else if (layer.groupQuads % kChunkQuads != 0) {

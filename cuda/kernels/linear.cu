@@ -32,14 +32,14 @@ __global__ void embedKernel(Layer table, const std::int32_t* indices, Matrix out
 
 bool fitsInt4(const LinearOp& op, const Layer& layer) {
   const bool hasNarrowInput = op.quantizer.groupSize == 0 && op.quantizer.grid.largest <= 7;
-  return hasNarrowInput && layer.bits <= 4 && layer.groups == 1 && layer.format != Format::kCodebook;
+  return hasNarrowInput && layer.bits <= 4 && layer.groups == 1 && layer.decoding == Decoding::kAffine;
 }
 
 }  // namespace
 
 Layer layerOf(Gpu& gpu, const Weights& weights) {
   Layer layer(weights);
-  if (weights.format != Format::kCodebook || weights.codeBits() <= 4) return layer;
+  if (!weights.format.hasCodebooks() || weights.codeBits() <= 4) return layer;
   const Index count = weights.bytes() - weights.bookOffset();
   auto* plain = gpu.books.reserve<std::uint8_t>(count);
   launch(gpu, plainBooksKernel, threadForEach(count), layer.books, 1 << weights.codeBits(), count, plain);

@@ -52,7 +52,9 @@ struct PackedProduct {
 constexpr int kFusedTokens = 8;
 
 // Whether a whole row accumulates in 32 bits.
-inline bool sumsWholeRows(const Layer& layer) { return layer.format == Format::kDualGrained || layer.groups == 1; }
+inline bool sumsWholeRows(const Layer& layer) {
+  return layer.integerKernel == IntegerKernel::kWholeRows || layer.groups == 1;
+}
 
 Tokens prepareRows(Gpu& gpu, const LinearOp& op, const Matrix& input);
 // Weights go from their codes to the sums in registers.

@@ -12,8 +12,6 @@
 namespace lowbit {
 namespace {
 
-constexpr Index kMostThreads = 1024;
-
 Napi::Value instructionSets(const Napi::CallbackInfo& call) {
   auto names = Napi::Array::New(call.Env());
   for (const Kernels* kernels : supportedKernels()) names.Set(names.Length(), kernels->name);
@@ -135,7 +133,7 @@ Napi::Value createEngine(const Napi::CallbackInfo& call) {
   Owners owners;
   const Arguments arguments(call[0], owners);
   const Kernels& kernels = chosenKernels(arguments);
-  const auto threads = static_cast<int>(arguments.integer("threads", 1, kMostThreads));
+  const auto threads = static_cast<int>(arguments.integer("threads", 1, kMostPoolThreads));
   require(call[1].IsFunction(), "a callback");
   return wrapHandle(call.Env(), HandleKind::kEngine,
                     Engine::start(call[1].As<Napi::Function>(), kernels, threads, arguments.flag("cuda")));

@@ -17,6 +17,53 @@ std::string range(Index lowest, Index highest) {
   return "from " + std::to_string(lowest) + " to " + std::to_string(highest);
 }
 
+void readGroups(const Arguments& fields, Weights& layout) {
+  const Index size = fields.integer("groupSize", 1, layout.format.longestGroup);
+  const bool isWholeRow = size >= layout.columns;
+  switch (layout.format.groupData) {
+    case GroupData::kNone:
+      return;
+    case GroupData::kMultiplierAndZero:
+    case GroupData::kScaleAndZero:
+      require(size % kChunkColumns == 0 || isWholeRow, "groups of whole chunks");
+      layout.groupChunks = ceilDiv(size, kChunkColumns);
+      return;
+    case GroupData::kScale:
+      require(size % kShortestGroup == 0 || isWholeRow, "groups of a multiple of 8 columns");
+      layout.groupChunks = layout.chunks();
+      layout.stepColumns = isWholeRow ? 0 : size;
+      layout.shifted = fields.flag("shifted");
+      require(isWholeRow || !layout.shifted, "either group scales or shifts");
+      return;
+  }
+}
+
+void readCodebookShape(const Arguments& fields, Weights& layout) {
+  layout.dimensions = static_cast<int>(fields.integer("dimensions", 1, 4));
+  layout.bookRows = fields.integer("bookRows", 4, kLargestDimension);
+  const Index bookColumns = fields.integer("bookColumns", kChunkColumns, kLongestRow);
+  layout.bookChunks = bookColumns / kChunkColumns;
+  require(layout.dimensions != 3 && layout.codeBits() <= 8 && bookColumns % kChunkColumns == 0 &&
+              layout.bookRows % (layout.codeBits() <= 4 ? 4 : kPanelRows) == 0,
+          "books of whole tables and chunks, for codes of at most 8 bits");
+}
+
+void readDecoding(const Arguments& fields, Weights& layout) {
+  switch (layout.format.decoding) {
+    case Decoding::kFloat:
+    case Decoding::kAffine:
+    case Decoding::kE4m3:
+      return;
+    case Decoding::kMinifloat:
+      layout.mantissaBits = static_cast<int>(
+          fields.integer("mantissaBits", greater(0, layout.bits - 1 - kMostExponentBits), layout.bits - 2));
+      return;
+    case Decoding::kCodebook:
+      if (fields.has("bookRows")) readCodebookShape(fields, layout);
+      return;
+  }
+}
+
 }  // namespace
 
 Arguments::Arguments(const Napi::Value& value, Owners& owners) : owners_(&owners) {
@@ -144,33 +191,18 @@ PyramidGroups Arguments::pyramidGroups(const char* name) const {
 }
 
 Weights Arguments::asWeightLayout() const {
-  Weights layout{.format = static_cast<Format>(
-                     choice("format", {"float", "dual-grained", "integer", "dual-precision", "minifloat", "codebook"})),
-                 .rows = integer("rows", 1, kLargestDimension),
-                 .columns = integer("columns", 1, kLongestRow)};
-  if (layout.format == Format::kFloat) return layout;
+  const Napi::Value field = object_.Get("format");
+  const std::string name = field.IsString() ? field.As<Napi::String>().Utf8Value() : "";
+  const Format* format =
+      std::find_if(std::begin(kFormats), std::end(kFormats), [&](const Format& one) { return one.name == name; });
+  if (format == std::end(kFormats)) reject("format", "one of the known names");
+  Weights layout{
+      .format = *format, .rows = integer("rows", 1, kLargestDimension), .columns = integer("columns", 1, kLongestRow)};
+  if (!format->isPacked()) return layout;
   layout.bits = codeBits();
-  const Index groupSize = integer("groupSize", 1, layout.format == Format::kInteger ? kLongestRow / 2 : kLongestRow);
-  const bool hasLevels = layout.format == Format::kMinifloat || layout.format == Format::kCodebook;
-  require(groupSize % (hasLevels ? 8 : kChunkColumns) == 0 || groupSize >= layout.columns, "groups of whole chunks");
-  layout.groupChunks = hasLevels ? layout.chunks() : ceilDiv(groupSize, kChunkColumns);
-  require(layout.format != Format::kDualPrecision || layout.bits < 8, "dual-precision codes of at most 6 bits");
-  if (!hasLevels) return layout;
-  layout.stepColumns = groupSize < layout.columns ? groupSize : 0;
-  layout.shifted = flag("shifted");
-  require(layout.stepColumns == 0 || !layout.shifted, "either steps or shifts");
-  if (layout.format == Format::kMinifloat) {
-    layout.mantissaBits = static_cast<int>(integer("mantissaBits", greater(0, layout.bits - 6), layout.bits - 2));
-  } else if (has("bookRows")) {
-    layout.dimensions = static_cast<int>(integer("dimensions", 1, 4));
-    layout.bookRows = integer("bookRows", 4, kLargestDimension);
-    const Index bookColumns = integer("bookColumns", kChunkColumns, kLongestRow);
-    layout.bookChunks = bookColumns / kChunkColumns;
-    require(layout.dimensions != 3 && layout.codeBits() <= 8 && bookColumns % kChunkColumns == 0 &&
-                layout.bookRows % (layout.codeBits() <= 4 ? 4 : kPanelRows) == 0,
-            "books of whole tables and chunks, for codes of at most 8 bits");
-  }
-  require(layout.format == Format::kMinifloat || layout.bits <= 6, "a book of at most 64 levels");
+  if (layout.bits > format->mostBits) reject("bits", "at most " + std::to_string(format->mostBits) + " in this format");
+  readGroups(*this, layout);
+  readDecoding(*this, layout);
   return layout;
 }
 

@@ -6,8 +6,6 @@
 namespace lowbit {
 namespace {
 
-constexpr Index kLargestHead = 1024;
-
 AttentionQuantizers readAttentionQuantizers(const Arguments& fields) {
   const auto read = [&](const char* name) {
     const Quantizer quantizer = fields.quantizer(name);
@@ -112,10 +110,10 @@ class PlanReader {
       const Weights& first = op.projections[0].weights;
       require(weights.format == first.format && weights.groupColumns() == first.groupColumns(),
               "one format and group size for the projections of an input");
-      require(!op.integerInput || weights.takesIntegers(), "integer weights for integer inputs");
-      require(weights.format != Format::kFloat ||
-                  (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr),
-              "a plain input for float weights");
+      require(!op.integerInput || weights.format.takesIntegers(), "integer weights for integer inputs");
+      require(
+          weights.format.isPacked() || (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr),
+          "a plain input for float weights");
     }
     require(!op.projections.empty(), "at least one projection");
     return op;

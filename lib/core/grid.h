@@ -7,9 +7,6 @@
 
 namespace lowbit {
 
-// The longest run of channels that is rounded with feedback, or judged by a block of the Hessian.
-constexpr Index kLongestSpan = 256;
-
 enum class GridKind : std::uint8_t {
   kUniform,        // level = code, and zeros are codes too
   kDualPrecision,  // the same, and the weight is then rounded to E4M3

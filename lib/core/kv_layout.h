@@ -15,7 +15,7 @@
 
 namespace lowbit {
 
-constexpr int kPageTokens = kPanelRows;
+static_assert(kPageTokens == kPanelRows);
 
 struct CacheFormat {
   // 32 and 16 are floats; 8, 4 and 3 are packed.

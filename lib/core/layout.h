@@ -32,23 +32,13 @@
 //                  128 bytes a piece is XORed with the one before it.
 #pragma once
 
+#include "lib/core/formats.h"
 #include "lib/core/matrix.h"
 
 namespace lowbit {
 
-constexpr int kPanelRows = 32;
-// Threads take rows in strips, and weights are padded to whole strips.
-constexpr int kStripRows = 64;
-constexpr int kChunkColumns = 32;
 constexpr int kChunkQuads = 8;
 constexpr int kWordBytes = kPanelRows * 4;
-// 128 * 127 * kLongestRow stays below 2^31, so a whole row accumulates in 32 bits.
-constexpr Index kLongestRow = 131072;
-
-enum class Format : std::uint8_t { kFloat, kDualGrained, kInteger, kDualPrecision, kMinifloat, kCodebook };
-
-// Kernels hold dual-precision levels times this, and the row scales in memory make up for it.
-constexpr float kDualPrecisionUnit = 0x1p-35F;
 
 constexpr int lowSliceBits(int bits) { return bits == 8 ? 8 : bits >= 4 ? 4 : 2; }
 
@@ -62,7 +52,7 @@ constexpr SlicePlace slicePlace(int firstWord, int width, int quad) {
 }
 
 struct Weights {
-  Format format = Format::kFloat;
+  Format format = kFormats[0];
   int bits = 32;
   Index rows = 0;
   Index columns = 0;
@@ -77,11 +67,6 @@ struct Weights {
   Index bookChunks = 0;
   std::uint8_t* data = nullptr;
 
-  bool hasGroupZeros() const { return format == Format::kInteger || format == Format::kDualPrecision; }
-  bool takesIntegers() const {
-    return format == Format::kDualGrained || format == Format::kInteger || format == Format::kCodebook;
-  }
-
   Index panels() const { return roundUp(rows, kStripRows) / kPanelRows; }
   Index chunks() const { return ceilDiv(columns, kChunkColumns); }
   Index groupColumns() const { return stepColumns > 0 ? stepColumns : groupChunks * kChunkColumns; }
@@ -94,18 +79,26 @@ struct Weights {
   Index booksInRow() const { return bookChunks > 0 ? ceilDiv(chunks(), bookChunks) : 1; }
   Index bookRunOf(Index row) const { return bookRows > 0 ? row / (codeBits() <= 4 ? kPanelRows : bookRows) : 0; }
 
-  Index panelBytes() const { return format == Format::kFloat ? columns * kWordBytes : chunks() * bits * kWordBytes; }
+  Index panelBytes() const { return format.isPacked() ? chunks() * bits * kWordBytes : columns * kWordBytes; }
   Index groupBytes() const {
-    if (hasGroupZeros()) return Index{3} * kPanelRows;
-    if (stepColumns > 0) return Index{2} * kPanelRows;
-    return format == Format::kDualGrained && bits < 8 ? kPanelRows : 0;
+    switch (format.groupData) {
+      case GroupData::kNone:
+        return 0;
+      case GroupData::kMultiplierAndZero:
+        return bits < 8 ? kPanelRows : 0;
+      case GroupData::kScaleAndZero:
+        return Index{3} * kPanelRows;
+      case GroupData::kScale:
+        return stepColumns > 0 ? Index{2} * kPanelRows : 0;
+    }
+    __builtin_unreachable();
   }
   Index groupOffset() const { return panels() * panelBytes(); }
   Index rowScaleOffset() const { return groupOffset() + panels() * groups() * groupBytes(); }
-  Index rowVectors() const { return format == Format::kFloat ? 0 : shifted ? 2 : 1; }
+  Index rowVectors() const { return !format.isPacked() ? 0 : shifted ? 2 : 1; }
   Index bookOffset() const { return rowScaleOffset() + rowVectors() * panels() * kWordBytes; }
   Index bytes() const {
-    const Index books = format == Format::kCodebook ? (bookRunOf(panels() * kPanelRows - 1) + 1) * booksInRow() : 0;
+    const Index books = format.hasCodebooks() ? (bookRunOf(panels() * kPanelRows - 1) + 1) * booksInRow() : 0;
     return bookOffset() + roundUp(books * bookBytes(), 64);
   }
 

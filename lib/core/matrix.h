@@ -2,9 +2,9 @@
 
 #include <cstdint>
 
-namespace lowbit {
+#include "lib/core/constants.h"
 
-using Index = std::int64_t;
+namespace lowbit {
 
 constexpr Index ceilDiv(Index value, Index divisor) { return (value + divisor - 1) / divisor; }
 constexpr Index roundUp(Index value, Index multiple) { return ceilDiv(value, multiple) * multiple; }

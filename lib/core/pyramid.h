@@ -21,9 +21,7 @@
 
 namespace lowbit {
 
-constexpr Index kMostPyramidEntries = 1024;
-constexpr Index kMostPulses = 65535;
-// Enough for a code of any pyramid within those limits.
+// Enough for a code of any pyramid within kMostPyramidEntries and kMostPulses.
 constexpr int kMostCodeWords = 144;
 
 // V(d, -1) ... V(d, K) for one d, each wide enough for twice the last.

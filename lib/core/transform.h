@@ -5,8 +5,6 @@
 
 namespace lowbit {
 
-constexpr Index kLargestPaleyMatrix = 256;
-
 // A Hadamard matrix from the squares modulo a prime p. ts/codecs/hadamard.ts has the construction.
 struct Paley {
   // p + 1 if p is 3 modulo 4, 2 (p + 1) if it is 1, or 1 for no such factor.

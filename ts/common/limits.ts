@@ -1,10 +1,12 @@
+import { LARGEST_HEAD, LONGEST_ROW, MOST_POOL_THREADS } from './native-constants.js';
+
 /** Sizes past these are refused before anything is allocated. docs/inputs.md lists them. */
 export const LIMITS = {
   /** The longest row whose INT8 products fit 32 bits. */
-  inputs: 131_072,
+  inputs: LONGEST_ROW,
   outputs: 4_194_304,
   depth: 1024,
-  headSize: 1024,
+  headSize: LARGEST_HEAD,
   context: 2 ** 24,
   /** Values in one array that crosses the library's interface. */
   tensorValues: 2 ** 30,
@@ -14,6 +16,6 @@ export const LIMITS = {
   batchTokens: 2 ** 20,
   /** No token of a real vocabulary is longer, so text past this much for each position need not be tokenized. */
   charactersPerToken: 256,
-  threads: 1024,
+  threads: MOST_POOL_THREADS,
   comparedRecipes: 64,
 } as const;

@@ -1,8 +1,11 @@
 // A plan as the addon reads it. lib/core/plan.h says what each operation computes.
+import type { KernelFormat } from '../common/native-constants.js';
 import type { Handle, MatrixView } from './handles.js';
 
+export { INTEGER_FORMATS, LONGEST_SPAN, PAGE_TOKENS, STRIP_ROWS } from '../common/native-constants.js';
+
 export interface WeightLayout {
-  format: 'float' | 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'codebook';
+  format: KernelFormat;
   rows: number;
   columns: number;
   bits?: number;
@@ -13,9 +16,6 @@ export interface WeightLayout {
   bookRows?: number;
   bookColumns?: number;
 }
-
-/** Those that have a kernel for INT8 inputs. */
-export const INTEGER_FORMATS: readonly WeightLayout['format'][] = ['dual-grained', 'integer', 'codebook'];
 
 export interface Weights extends WeightLayout {
   handle: Handle;
@@ -148,12 +148,3 @@ export interface PlanDescription {
   ports: number;
   operations: Operation[];
 }
-
-/** Positions in a page of the KV cache. */
-export const PAGE_TOKENS = 32;
-
-/** The most channels that are rounded with feedback, factored or solved as one block. */
-export const LONGEST_SPAN = 256;
-
-/** Float weights may be loaded in pieces of a multiple of this many rows. */
-export const STRIP_ROWS = 64;

@@ -1,14 +1,12 @@
 import { megabytes } from '../common/display.js';
 import { LowbitError } from '../common/errors.js';
+import { PACKED_DEPTH } from '../common/native-constants.js';
 import type { Layer } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import type { Stage } from '../runtime/stage.js';
 import { passesBytes } from './passes.js';
 import { treatmentOf } from './trainable-recipe.js';
 import { traineeBytes, type TraineeSource } from './trainee.js';
-
-/** The depth of the panels that cpu/linear_algebra.cc packs of both operands. */
-const PACKED_DEPTH = 256;
 
 function trainedLayers({ graph, settings }: TraineeSource): Layer[] {
   return graph.layers().filter((layer) => treatmentOf(layer, settings.get(layer.name)!) !== 'frozen');

@@ -19,8 +19,18 @@ Grid readGrid(const Arguments& arguments, Index outputs) {
             .rowScales = fields.optionalVector("rowScales", outputs),
             .fullSteps = fields.flag("floatScales"),
             .ceiling = fields.has("ceiling") ? fields.number("ceiling") : 0};
-  if (grid.kind == GridKind::kMinifloat) grid.floats = fields.scalarGrid("floats");
-  if (grid.kind == GridKind::kTable) grid.table = fields.vector("table", Index{1} << grid.bits);
+  switch (grid.kind) {
+    case GridKind::kUniform:
+    case GridKind::kDualPrecision:
+    case GridKind::kBlock:
+      break;
+    case GridKind::kMinifloat:
+      grid.floats = fields.scalarGrid("floats");
+      break;
+    case GridKind::kTable:
+      grid.table = fields.vector("table", Index{1} << grid.bits);
+      break;
+  }
   require(grid.steps.columns == outputs, "a step for each output channel");
   grid.zeros = fields.matrix("zeros", grid.steps.rows, outputs);
   grid.stepUnits = fields.optionalMatrix("scaleUnits", grid.steps.rows, outputs);
@@ -158,9 +168,42 @@ Work unpackRowsJob(const Arguments& arguments) {
   };
 }
 
+void readCodeLimits(const Arguments& arguments, Decoding decoding, StoredWeights& stored) {
+  switch (decoding) {
+    case Decoding::kFloat:
+    case Decoding::kAffine:
+    case Decoding::kCodebook:
+      return;
+    case Decoding::kE4m3:
+      stored.overflow = arguments.number("overflow");
+      return;
+    case Decoding::kMinifloat:
+      stored.largestCode = static_cast<int>(arguments.integer("largestCode", 1, 127));
+      return;
+  }
+}
+
+bool hasGroupParts(const StoredWeights& stored, const Weights& weights) {
+  const auto hasJust = [&](bool groups, bool scales, bool zeros) {
+    return (stored.groups != nullptr) == groups && (stored.steps != nullptr) == scales &&
+           (stored.zeros != nullptr) == zeros;
+  };
+  switch (weights.format.groupData) {
+    case GroupData::kNone:
+      return hasJust(false, false, false);
+    case GroupData::kMultiplierAndZero:
+      return hasJust(weights.groupBytes() > 0, false, false);
+    case GroupData::kScaleAndZero:
+      return hasJust(false, true, true);
+    case GroupData::kScale:
+      return hasJust(false, weights.groupBytes() > 0, false);
+  }
+  __builtin_unreachable();
+}
+
 Work loadJob(const Arguments& arguments) {
   const Weights weights = arguments.weights("weights");
-  if (weights.format == Format::kFloat) {
+  if (!weights.format.isPacked()) {
     const Matrix values = arguments.matrix("values", weights.rows, weights.columns);
     return [=](Backend& backend, Results& /*results*/) { loadFloatWeights(backend, values, weights); };
   }
@@ -168,14 +211,10 @@ Work loadJob(const Arguments& arguments) {
                                     vectorCount(weights.columns, weights.dimensions), weights.storedGroups(),
                                     (weights.bookRows > 0 ? ceilDiv(weights.rows, weights.bookRows) : 1) *
                                         weights.booksInRow() * storedBookBytes(weights));
-  if (weights.format == Format::kDualPrecision) stored.overflow = arguments.number("overflow");
-  if (weights.format == Format::kMinifloat)
-    stored.largestCode = static_cast<int>(arguments.integer("largestCode", 1, 127));
-  require(stored.rowScales != nullptr &&
-              (stored.groups != nullptr) == (weights.format == Format::kDualGrained && weights.bits < 8) &&
-              (stored.steps != nullptr) == (weights.hasGroupZeros() || weights.stepColumns > 0) &&
-              (stored.zeros != nullptr) == weights.hasGroupZeros() && (stored.rowZeros != nullptr) == weights.shifted &&
-              (stored.levels != nullptr) == (weights.format == Format::kCodebook),
+  readCodeLimits(arguments, weights.format.decoding, stored);
+  require(stored.rowScales != nullptr && hasGroupParts(stored, weights) &&
+              (stored.rowZeros != nullptr) == weights.shifted &&
+              (stored.levels != nullptr) == weights.format.hasCodebooks(),
           "the parts of the weights' format");
   return [=](Backend& backend, Results& /*results*/) { loadWeights(backend, stored, weights); };
 }
