@@ -9,12 +9,16 @@
 namespace lowbit {
 namespace {
 
-// Weighted k-means on the vectors of one book.
-class BookFitter {
+// Weighted k-means on the vectors of one codebook.
+class CodebookFitter {
  public:
-  BookFitter(const Kernels& kernels, const CodebookSpan& span, Index block)
-      : kernels_(kernels), dimensions_(span.of.dimensions), entries_(span.of.entries), book_(span.of.books.row(block)) {
-    gather(span, block * span.of.bookRows, lesser(span.of.bookRows, span.targets.columns - block * span.of.bookRows));
+  CodebookFitter(const Kernels& kernels, const CodebookSpan& span, Index run)
+      : kernels_(kernels),
+        dimensions_(span.of.dimensions),
+        centroids_(span.of.centroids),
+        codebook_(span.of.codebooks.row(run)) {
+    gather(span, run * span.of.codebookRows,
+           lesser(span.of.codebookRows, span.targets.columns - run * span.of.codebookRows));
     labels_.resize(stride_);
     distances_.resize(stride_);
   }
@@ -40,39 +44,39 @@ class BookFitter {
       }
     }
     std::sort(order.begin(), order.end());
-    for (int entry = 0; entry < entries_; entry++)
-      takePoint(entry, order[entry * (count_ - 1) / (entries_ - 1)].second);
+    for (int centroid = 0; centroid < centroids_; centroid++)
+      takePoint(centroid, order[centroid * (count_ - 1) / (centroids_ - 1)].second);
   }
 
-  // Each entry is a point, drawn in proportion to its distance from the entries before it.
+  // Each centroid is a point, drawn in proportion to its distance from the centroids before it.
   void seedAtRandom(std::uint64_t seed) {
     std::mt19937_64 random(seed);
     std::vector<float> least(count_, 1);
-    for (int entry = 0; entry < entries_; entry++) {
+    for (int centroid = 0; centroid < centroids_; centroid++) {
       double mark = std::accumulate(least.begin(), least.end(), 0.0) * static_cast<double>(random() >> 11) * 0x1p-53;
       Index point = 0;
       for (; point + 1 < count_ && mark >= least[point]; point++) mark -= least[point];
-      takePoint(entry, point);
-      label(book_ + Index{entry} * dimensions_, 1);
-      for (Index i = 0; i < count_; i++) least[i] = entry == 0 ? distances_[i] : std::min(least[i], distances_[i]);
+      takePoint(centroid, point);
+      label(codebook_ + Index{centroid} * dimensions_, 1);
+      for (Index i = 0; i < count_; i++) least[i] = centroid == 0 ? distances_[i] : std::min(least[i], distances_[i]);
     }
   }
 
-  // One round of GPTVQ's equations 4 and 6. False once no entry moves.
+  // One round of GPTVQ's equations 4 and 6. False once no centroid moves.
   bool improve() {
-    label(book_, entries_);
+    label(codebook_, centroids_);
     bool moved = false;
     for (int j = 0; j < dimensions_; j++) {
-      std::pair<float, float> sums[kMostEntries] = {};
+      std::pair<float, float> sums[kMostCentroids] = {};
       const float* weights = &weights_[j * stride_];
       const float* coordinates = &coordinates_[j * stride_];
       for (Index i = 0; i < count_; i++) {
         sums[labels_[i]].first += weights[i] * coordinates[i];
         sums[labels_[i]].second += weights[i];
       }
-      for (int entry = 0; entry < entries_; entry++) {
-        float& level = book_[entry * dimensions_ + j];
-        const float mean = sums[entry].second > 0 ? sums[entry].first / sums[entry].second : level;
+      for (int centroid = 0; centroid < centroids_; centroid++) {
+        float& level = codebook_[centroid * dimensions_ + j];
+        const float mean = sums[centroid].second > 0 ? sums[centroid].first / sums[centroid].second : level;
         moved |= mean != level;
         level = mean;
       }
@@ -107,19 +111,19 @@ class BookFitter {
     for (float& coordinate : coordinates_) coordinate = std::isfinite(coordinate) ? coordinate : 0;
   }
 
-  void takePoint(int entry, Index point) {
-    for (int j = 0; j < dimensions_; j++) book_[entry * dimensions_ + j] = coordinates_[j * stride_ + point];
+  void takePoint(int centroid, Index point) {
+    for (int j = 0; j < dimensions_; j++) codebook_[centroid * dimensions_ + j] = coordinates_[j * stride_ + point];
   }
 
-  void label(const float* book, int entries) {
-    kernels_.labelPoints({coordinates_.data(), weights_.data(), dimensions_, stride_}, book, entries, labels_.data(),
-                         distances_.data());
+  void label(const float* codebook, int centroids) {
+    kernels_.labelPoints({coordinates_.data(), weights_.data(), dimensions_, stride_}, codebook, centroids,
+                         labels_.data(), distances_.data());
   }
 
   const Kernels& kernels_;
   int dimensions_;
-  int entries_;
-  float* book_;
+  int centroids_;
+  float* codebook_;
   Index count_ = 0;
   Index stride_ = 0;
   std::vector<float> coordinates_;
@@ -128,19 +132,20 @@ class BookFitter {
   std::vector<float> distances_;
 };
 
-// Calls visit(channel, output, scale, entry) for each weight. No two threads share a book.
+// Calls visit(channel, output, scale, centroid) for each weight. No two threads share a codebook.
 template <class Visit>
-void forEntries(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& weights, const Visit& visit) {
-  const Index bookSize = Index{of.entries} * of.dimensions;
-  backend.pool.forRanges(weights.columns, roundUp(64, of.bookRows), [&](Index first, Index end, int /*thread*/) {
+void forCentroids(Backend& backend, const Codebooks& of, Index codebookColumns, const Matrix& weights,
+                  const Visit& visit) {
+  const Index codebookSize = Index{of.centroids} * of.dimensions;
+  backend.pool.forRanges(weights.columns, roundUp(64, of.codebookRows), [&](Index first, Index end, int /*thread*/) {
     for (Index channel = 0; channel < weights.rows; channel++) {
       const float* codes = of.codes.row(vectorOf(channel, of.dimensions));
       const float* scales = of.scales.row(channel / of.groupSize);
-      const Index offset = channel / bookColumns * bookSize + componentOf(channel, of.dimensions);
-      for (Index block = first / of.bookRows, output = first; output < end; block++) {
-        float* components = of.books.row(block) + offset;
-        for (const Index stop = lesser(output + of.bookRows, end); output < stop; output++) {
-          const float code = codes[output] > 0 ? std::min(codes[output], static_cast<float>(of.entries - 1)) : 0;
+      const Index offset = channel / codebookColumns * codebookSize + componentOf(channel, of.dimensions);
+      for (Index run = first / of.codebookRows, output = first; output < end; run++) {
+        float* components = of.codebooks.row(run) + offset;
+        for (const Index stop = lesser(output + of.codebookRows, end); output < stop; output++) {
+          const float code = codes[output] > 0 ? std::min(codes[output], static_cast<float>(of.centroids - 1)) : 0;
           visit(channel, output, scales[output], components[static_cast<Index>(code) * of.dimensions]);
         }
       }
@@ -151,29 +156,29 @@ void forEntries(Backend& backend, const Codebooks& of, Index bookColumns, const 
 }  // namespace
 
 void fitCodebooks(Backend& backend, const CodebookSpan& span, const CodebookFitting& fitting) {
-  backend.forEachThatMayThrow(span.of.books.rows, [&](Index block, int /*thread*/) {
-    BookFitter fitter(backend.kernels, span, block);
+  backend.forEachThatMayThrow(span.of.codebooks.rows, [&](Index run, int /*thread*/) {
+    CodebookFitter fitter(backend.kernels, span, run);
     if (fitting.seeding == Seeding::kMahalanobis) {
       fitter.seedByDistance();
     } else {
-      fitter.seedAtRandom(fitting.seed ^ (block << 32 | span.channels[0]) << 12);
+      fitter.seedAtRandom(fitting.seed ^ (run << 32 | span.channels[0]) << 12);
     }
     for (Index round = 0; round < fitting.iterations && fitter.improve(); round++) {
     }
   });
 }
 
-void expandCodebooks(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& weights) {
-  forEntries(backend, of, bookColumns, weights, [&](Index channel, Index output, float scale, float& entry) {
-    weights.row(channel)[output] = scale * entry;
+void expandCodebooks(Backend& backend, const Codebooks& of, Index codebookColumns, const Matrix& weights) {
+  forCentroids(backend, of, codebookColumns, weights, [&](Index channel, Index output, float scale, float& centroid) {
+    weights.row(channel)[output] = scale * centroid;
   });
 }
 
-void sumByCode(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& values,
+void sumByCode(Backend& backend, const Codebooks& of, Index codebookColumns, const Matrix& values,
                const float* channelFactors) {
-  for (Index block = 0; block < of.books.rows; block++) std::fill_n(of.books.row(block), of.books.columns, 0.0F);
-  forEntries(backend, of, bookColumns, values, [&](Index channel, Index output, float scale, float& entry) {
-    entry += scale * values.row(channel)[output] * (channelFactors == nullptr ? 1 : channelFactors[channel]);
+  for (Index run = 0; run < of.codebooks.rows; run++) std::fill_n(of.codebooks.row(run), of.codebooks.columns, 0.0F);
+  forCentroids(backend, of, codebookColumns, values, [&](Index channel, Index output, float scale, float& centroid) {
+    centroid += scale * values.row(channel)[output] * (channelFactors == nullptr ? 1 : channelFactors[channel]);
   });
 }
 

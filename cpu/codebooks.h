@@ -1,4 +1,4 @@
-// Fitting GPTVQ's codebooks, and the linear map from their entries to weights.
+// Fitting GPTVQ's codebooks, and the linear map from their centroids to weights.
 #pragma once
 
 #include "cpu/backend.h"
@@ -13,15 +13,15 @@ struct CodebookFitting {
   std::uint64_t seed = 0;
 };
 
-// Fills one book for each run of outputs. A channel's error counts by the square of the factor's diagonal.
+// Fills one codebook for each run of outputs. A channel's error counts by the square of the factor's diagonal.
 void fitCodebooks(Backend& backend, const CodebookSpan& span, const CodebookFitting& fitting);
 
-// Sets `weights` to what the codes stand for. Each book serves `bookColumns` input channels.
-void expandCodebooks(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& weights);
+// Sets `weights` to what the codes stand for. Each codebook serves `codebookColumns` input channels.
+void expandCodebooks(Backend& backend, const Codebooks& of, Index codebookColumns, const Matrix& weights);
 
-// The transpose: sets each entry to the sum of scale * value over the weights that use it. `channelFactors`, if
+// The transpose: sets each centroid to the sum of scale * value over the weights that use it. `channelFactors`, if
 // given, multiply the rows of `values`.
-void sumByCode(Backend& backend, const Codebooks& of, Index bookColumns, const Matrix& values,
+void sumByCode(Backend& backend, const Codebooks& of, Index codebookColumns, const Matrix& values,
                const float* channelFactors);
 
 }  // namespace lowbit

@@ -71,11 +71,11 @@ std::vector<std::bitset<256>> neededSums(const Patterns& patterns, Index rows) {
   return needed;
 }
 
-// For each group of a block, the entry of each pattern.
+// For each group of a tile, the entry of each pattern.
 using EntryMap = std::vector<std::array<std::uint16_t, 256>>;
 
-EntryMap layOutTable(const std::bitset<256>* needed, LookupBlock& block) {
-  const Index channels = std::ssize(block.channels);
+EntryMap layOutTable(const std::bitset<256>* needed, LookupTile& tile) {
+  const Index channels = std::ssize(tile.channels);
   EntryMap entries(ceilDiv(channels, kGroupChannels));
   for (Index group = 0; group < std::ssize(entries); group++) {
     auto& own = entries[group];
@@ -84,8 +84,8 @@ EntryMap layOutTable(const std::bitset<256>* needed, LookupBlock& block) {
         const int bit = std::countr_zero(pattern);
         own[pattern] = 1 + bit / kGroupChannels * channels + group * kGroupChannels + bit % kGroupChannels;
       } else if (needed[group][pattern]) {
-        own[pattern] = 1 + 2 * channels + block.sums.size();
-        block.sums.push_back({own[pattern & (pattern - 1)], own[pattern & -pattern]});
+        own[pattern] = 1 + 2 * channels + tile.sums.size();
+        tile.sums.push_back({own[pattern & (pattern - 1)], own[pattern & -pattern]});
       }
     }
   }
@@ -121,25 +121,25 @@ LookupStrip listStrip(const Patterns& patterns, const EntryMap& entries, Index f
   return strip;
 }
 
-// One stream, which the processor can fetch ahead.
-void join(const std::vector<LookupStrip>& strips, LookupBlock& block) {
-  block.strips.push_back({0, 0});
+// One run of memory, which the processor can fetch ahead.
+void join(const std::vector<LookupStrip>& strips, LookupTile& tile) {
+  tile.strips.push_back({0, 0});
   for (const LookupStrip& strip : strips) {
-    block.slices.insert(block.slices.end(), strip.slices.begin(), strip.slices.end());
-    block.entries.insert(block.entries.end(), strip.entries.begin(), strip.entries.end());
-    block.strips.push_back({std::ssize(block.slices), std::ssize(block.entries)});
+    tile.slices.insert(tile.slices.end(), strip.slices.begin(), strip.slices.end());
+    tile.entries.insert(tile.entries.end(), strip.entries.begin(), strip.entries.end());
+    tile.strips.push_back({std::ssize(tile.slices), std::ssize(tile.entries)});
   }
-  block.slices.shrink_to_fit();
-  block.entries.shrink_to_fit();
+  tile.slices.shrink_to_fit();
+  tile.entries.shrink_to_fit();
 }
 
-void addEntry(const LookupBlock& block, Index entry, float scale, float* row) {
-  const Index channels = std::ssize(block.channels);
-  for (; entry > 2 * channels; entry = block.sums[entry - 2 * channels - 1].first) {
-    const Index single = block.sums[entry - 2 * channels - 1].second;
-    row[block.channels[(single - 1) % channels]] += single > channels ? -scale : scale;
+void addEntry(const LookupTile& tile, Index entry, float scale, float* row) {
+  const Index channels = std::ssize(tile.channels);
+  for (; entry > 2 * channels; entry = tile.sums[entry - 2 * channels - 1].first) {
+    const Index single = tile.sums[entry - 2 * channels - 1].second;
+    row[tile.channels[(single - 1) % channels]] += single > channels ? -scale : scale;
   }
-  if (entry > 0) row[block.channels[(entry - 1) % channels]] += entry > channels ? -scale : scale;
+  if (entry > 0) row[tile.channels[(entry - 1) % channels]] += entry > channels ? -scale : scale;
 }
 
 }  // namespace
@@ -153,16 +153,16 @@ void listLookups(Backend& backend, const std::uint8_t* digits, int bits, const s
       size += 2 * kGroupChannels + static_cast<Index>(needed[end].count());
       if (size > kTableEntries) break;
     }
-    LookupBlock block{.channels = {channels.begin() + first * kGroupChannels,
-                                   channels.begin() + lesser(end * kGroupChannels, std::ssize(channels))}};
-    const EntryMap entries = layOutTable(&needed[first], block);
+    LookupTile tile{.channels = {channels.begin() + first * kGroupChannels,
+                                 channels.begin() + lesser(end * kGroupChannels, std::ssize(channels))}};
+    const EntryMap entries = layOutTable(&needed[first], tile);
     std::vector<LookupStrip> strips(ceilDiv(planes.rows, kLookupStripRows));
     backend.forEachThatMayThrow(std::ssize(strips), [&](Index strip, int /*thread*/) {
       const Index row = strip * kLookupStripRows;
       strips[strip] = listStrip(patterns, entries, first, row, lesser(kLookupStripRows, planes.rows - row));
     });
-    join(strips, block);
-    planes.blocks.push_back(std::move(block));
+    join(strips, tile);
+    planes.tiles.push_back(std::move(tile));
   }
 }
 
@@ -170,17 +170,17 @@ void runLookup(Backend& backend, const LookupOp& op, const Matrix& input, const 
   const Kernels& kernels = backend.kernels;
   const HighPlanes& planes = *op.planes;
   const Index lanes = input.rows == 1 ? 1 : lesser(kernels.lanes, input.rows <= 4 ? 4 : input.rows <= 8 ? 8 : 16);
-  const Index tiles = ceilDiv(input.rows, lanes);
+  const Index tokenTiles = ceilDiv(input.rows, lanes);
   // Each task builds its own tables, so rows are split only as far as the threads need.
   const Index strips = ceilDiv(planes.rows, kLookupStripRows);
-  const Index partStrips = ceilDiv(strips, ceilDiv(backend.pool.threads(), tiles));
+  const Index partStrips = ceilDiv(strips, ceilDiv(backend.pool.threads(), tokenTiles));
   const Index parts = ceilDiv(strips, partStrips);
   const Index sumCount = partStrips * kLookupStripRows * lanes;
   const Index stride = spreadStride(input.columns, sizeof(float));
   const auto scratch =
       backend.threadScratch<float>((kTableEntries + stride) * lanes + sumCount + op.transform.scratchFloats());
 
-  backend.pool.forEach(tiles * parts, [&](Index task, int thread) {
+  backend.pool.forEach(tokenTiles * parts, [&](Index task, int thread) {
     const Index firstToken = task / parts * lanes;
     const Index firstStrip = task % parts * partStrips;
     const LookupTable table{scratch[thread], lanes};
@@ -194,13 +194,13 @@ void runLookup(Backend& backend, const LookupOp& op, const Matrix& input, const 
       tokens = transformed;
     }
     std::fill_n(sums, sumCount, 0.0F);
-    for (const LookupBlock& block : planes.blocks) {
-      kernels.fillTable(table, tokens, block.channels.data(), std::ssize(block.channels), block.sums.data(),
-                        std::ssize(block.sums));
+    for (const LookupTile& tile : planes.tiles) {
+      kernels.fillTable(table, tokens, tile.channels.data(), std::ssize(tile.channels), tile.sums.data(),
+                        std::ssize(tile.sums));
       for (Index strip = firstStrip; strip < lesser(firstStrip + partStrips, strips); strip++) {
-        const auto [slice, entry] = block.strips[strip];
-        kernels.addLookups(table, block.slices.data() + slice, block.strips[strip + 1].slice - slice,
-                           block.entries.data() + entry, sums + (strip - firstStrip) * kLookupStripRows * lanes);
+        const auto [slice, entry] = tile.strips[strip];
+        kernels.addLookups(table, tile.slices.data() + slice, tile.strips[strip + 1].slice - slice,
+                           tile.entries.data() + entry, sums + (strip - firstStrip) * kLookupStripRows * lanes);
       }
     }
     const Index firstRow = firstStrip * kLookupStripRows;
@@ -211,14 +211,14 @@ void runLookup(Backend& backend, const LookupOp& op, const Matrix& input, const 
 }
 
 void addHighPart(const HighPlanes& planes, const Matrix& weights) {
-  for (const LookupBlock& block : planes.blocks) {
-    const std::uint16_t* entry = block.entries.data();
-    for (Index strip = 0; strip + 1 < std::ssize(block.strips); strip++) {
-      for (Index index = block.strips[strip].slice; index < block.strips[strip + 1].slice; index++) {
-        const LookupSlice& slice = block.slices[index];
+  for (const LookupTile& tile : planes.tiles) {
+    const std::uint16_t* entry = tile.entries.data();
+    for (Index strip = 0; strip + 1 < std::ssize(tile.strips); strip++) {
+      for (Index index = tile.strips[strip].slice; index < tile.strips[strip + 1].slice; index++) {
+        const LookupSlice& slice = tile.slices[index];
         for (Index i = 0; i < Index{slice.length} * kSliceRows; i++, entry++) {
           const Index row = strip * kLookupStripRows + slice.rows[i % kSliceRows];
-          if (*entry != 0) addEntry(block, *entry / kEntryUnit, planes.scales[row], weights.row(row));
+          if (*entry != 0) addEntry(tile, *entry / kEntryUnit, planes.scales[row], weights.row(row));
         }
       }
     }

@@ -47,12 +47,12 @@ struct PackedProduct {
   std::uint8_t* scratch;
 };
 
-// output (+)= left * panel, where left(i, k) = left[i * leftRowStep + k * leftDepthStep].
+// output (+)= left * panel, where left(i, k) = left[i * leftRowStride + k * leftDepthStride].
 template <class Element>
 struct PanelProduct {
   const float* left;
-  Index leftRowStep;
-  Index leftDepthStep;
+  Index leftRowStride;
+  Index leftDepthStride;
   const Element* panel;
   Index depth;
   // At most kPanelRows columns.
@@ -104,11 +104,11 @@ struct ActivationGradient {
   float* factorGradient;
 };
 
-// value = step * (level - zero). The levels are `floats`, or else the 2^bits odd numbers around zero.
+// value = scale * (level - zero). The levels are `floats`, or else the 2^bits odd numbers around zero.
 struct RowGrid {
   int bits = 0;
   ScalarGrid floats;
-  float step = 1;
+  float scale = 1;
   float zero = 0;
 };
 
@@ -188,12 +188,13 @@ struct Kernels {
 
   // These five work on the output channels [first, end).
   void (*searchGrid)(const GridSearch&, Index first, Index end);
-  void (*snapSteps)(const Matrix& steps, const Grid& snapped, Index first, Index end);
+  void (*snapScales)(const Matrix& scales, const Grid& snapped, Index first, Index end);
   void (*roundToGrid)(const GridRounding&, Index first, Index end);
   void (*roundToCodebooks)(const CodebookSpan&, Index first, Index end);
   void (*searchPulses)(const PulseSearch&, Index first, Index end);
-  // Each point's nearest entry of a book of [entry][dimension], and its weighted squared distance.
-  void (*labelPoints)(const WeightedPoints&, const float* book, int entries, std::int32_t* labels, float* distances);
+  // Each point's nearest centroid in a codebook of [centroid][dimension], and its weighted squared distance.
+  void (*labelPoints)(const WeightedPoints&, const float* codebook, int centroids, std::int32_t* labels,
+                      float* distances);
 
   void (*activationGradient)(const ActivationGradient&);
   RowSums (*measureRow)(RowMeasure, const RowGrid&, const float* values, Index count);

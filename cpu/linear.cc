@@ -14,7 +14,7 @@ namespace {
 PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& input) {
   const Weights& weights = op.projections.front().weights;
   const Index elementBytes = op.integerInput ? 1 : sizeof(float);
-  // Only float steps, and the zero points of AVX2, need a sum for each group.
+  // Only float scales, and the zero points of AVX2, need a sum for each group.
   const bool grouped = weights.format.groupData != GroupData::kMultiplierAndZero || backend.kernels.needsGroupSums;
   PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
                     .groups = grouped ? weights.groups() : 1,
@@ -85,13 +85,13 @@ void forStrips(Backend& backend, const LinearOp& op, const LinearOp* next, Index
   const Index threads = backend.pool.threads();
   Index wanted = ceilDiv(4 * threads, strips);
   while (20 * roundUp(strips * wanted, threads) > 21 * strips * wanted) wanted++;
-  const Index blockTokens = greater(96, ceilDiv(tokens, wanted));
-  const Index blocks = ceilDiv(tokens, blockTokens);
+  const Index tileTokens = greater(96, ceilDiv(tokens, wanted));
+  const Index tiles = ceilDiv(tokens, tileTokens);
   if (next != nullptr && tokens <= 8) prefetchShares(backend.pool, *next);
-  backend.pool.forEach(strips * blocks, [&](Index task, int thread) {
-    const auto [projection, row] = findStrip(op, task / blocks);
-    const Index firstToken = task % blocks * blockTokens;
-    body(projection, row, firstToken, lesser(tokens, firstToken + blockTokens), thread);
+  backend.pool.forEach(strips * tiles, [&](Index task, int thread) {
+    const auto [projection, row] = findStrip(op, task / tiles);
+    const Index firstToken = task % tiles * tileTokens;
+    body(projection, row, firstToken, lesser(tokens, firstToken + tileTokens), thread);
   });
 }
 

@@ -71,8 +71,8 @@ void multiply(Backend& backend, const Product& product) {
                                     product.accumulate || first > 0};
           if (!product.transposeLeft) {
             piece.left = product.left.row(row) + first;
-            piece.leftRowStep = product.left.stride;
-            piece.leftDepthStep = 1;
+            piece.leftRowStride = product.left.stride;
+            piece.leftDepthStride = 1;
           }
           kernels.floatProduct(piece);
         }

@@ -27,8 +27,8 @@ struct Cursor {
   const Sample* end;
   double perMidpoint;
   // What a crossing adds to |c| and to c c.
-  double step;
-  double squareStep;
+  double gap;
+  double squareGap;
 };
 
 // Restores a heap, largest first, whose top has fallen.
@@ -64,7 +64,7 @@ double bestScale(std::span<const Sample> sorted, std::span<const double> entries
   double forNegatives = entries[0];
   double forOthers = entries[0];
   for (std::size_t k = 1; k < entries.size(); k++) {
-    const double step = entries[k] - entries[k - 1];
+    const double gap = entries[k] - entries[k - 1];
     const double midpoint = (entries[k] + entries[k - 1]) / 2;
     if (midpoint < 0) forNegatives = entries[k];
     if (midpoint <= 0) forOthers = entries[k];
@@ -72,7 +72,7 @@ double bestScale(std::span<const Sample> sorted, std::span<const double> entries
     if (midpoint == 0 || side.empty()) continue;
     const double reach = std::abs(midpoint);
     cursors.push_back(
-        {side[0].value * (1 / reach), side.data(), side.data() + side.size(), 1 / reach, step, 2 * reach * step});
+        {side[0].value * (1 / reach), side.data(), side.data() + side.size(), 1 / reach, gap, 2 * reach * gap});
   }
 
   double products = 0;
@@ -96,8 +96,8 @@ double bestScale(std::span<const Sample> sorted, std::span<const double> entries
     }
     if (heap.empty() || heap[0]->crossing < 0) return scale;
     Cursor& top = *heap[0];
-    products += top.next->count * top.next->value * top.step;
-    squares += top.next->count * top.squareStep;
+    products += top.next->count * top.next->value * top.gap;
+    squares += top.next->count * top.squareGap;
     top.crossing = ++top.next == top.end ? -1 : top.next->value * top.perMidpoint;
     sinkTop(heap);
   }

@@ -9,9 +9,10 @@
 namespace lowbit {
 namespace {
 
-void writeBits(const float* values, Index step, Index count, int bits, std::uint8_t* bytes) {
+void writeBits(const float* values, Index stride, Index count, int bits, std::uint8_t* bytes) {
   const auto top = static_cast<float>((1 << bits) - 1);
-  writeBitRow(count, bits, bytes, [&](Index i) { return values[i * step] > 0 ? std::min(values[i * step], top) : 0; });
+  writeBitRow(count, bits, bytes,
+              [&](Index i) { return values[i * stride] > 0 ? std::min(values[i * stride], top) : 0; });
 }
 
 // The codes that a group may use, judged by the bits of `mask`, and the one that stands for zero.
@@ -74,7 +75,7 @@ LoadedGroup loadGroup(const StoredWeights& stored, const Weights& weights, Index
   std::uint8_t* data = weights.groupsOf(row) + group * weights.groupBytes();
   const auto loadScale = [&] {
     std::uint16_t half = 0;
-    std::memcpy(&half, stored.steps + (row * groups + group) * 2, 2);
+    std::memcpy(&half, stored.scales + (row * groups + group) * 2, 2);
     std::memcpy(data + lane * 2, &half, 2);
     return fromBfloat(half);
   };
@@ -91,7 +92,7 @@ LoadedGroup loadGroup(const StoredWeights& stored, const Weights& weights, Index
       return {loadScale(), zero};
     }
     case GroupData::kScale:
-      return {stored.steps == nullptr ? 1 : loadScale()};
+      return {stored.scales == nullptr ? 1 : loadScale()};
   }
   __builtin_unreachable();
 }
@@ -139,26 +140,26 @@ bool loadRow(const StoredWeights& stored, const Weights& weights, Index row) {
   return valid;
 }
 
-// Writes a book's tables. `quad` says which four rows of a panel, for narrow codes.
-void loadBook(const std::uint8_t* stored, const Weights& weights, Index quad, std::uint8_t* book) {
-  const Index entries = Index{1} << weights.codeBits();
+// Writes a codebook's tables. `quad` says which four rows of a panel, for narrow codes.
+void loadCodebook(const std::uint8_t* stored, const Weights& weights, Index quad, std::uint8_t* codebook) {
+  const Index centroids = Index{1} << weights.codeBits();
   for (Index component = 0; component < weights.dimensions; component++) {
-    std::uint8_t* table = book + component * weights.bookBytes() / weights.dimensions + quad * 16;
-    for (Index entry = 0; entry < entries; entry++) {
-      const std::uint8_t before = entry % 128 < 16 ? 128 : stored[(entry - 16) * weights.dimensions + component];
-      table[entry] = stored[entry * weights.dimensions + component] ^ before;
+    std::uint8_t* table = codebook + component * weights.codebookBytes() / weights.dimensions + quad * 16;
+    for (Index centroid = 0; centroid < centroids; centroid++) {
+      const std::uint8_t before = centroid % 128 < 16 ? 128 : stored[(centroid - 16) * weights.dimensions + component];
+      table[centroid] = stored[centroid * weights.dimensions + component] ^ before;
     }
   }
 }
 
-void loadBooks(const std::uint8_t* stored, const Weights& weights) {
+void loadCodebooks(const std::uint8_t* stored, const Weights& weights) {
   const bool narrow = weights.codeBits() <= 4;
-  const Index rows = weights.bookRows > 0 ? weights.rows : narrow ? kPanelRows : 1;
-  for (Index row = 0; row < rows; row += narrow ? 4 : greater(weights.bookRows, 1)) {
-    const Index first = weights.bookRows > 0 ? row / weights.bookRows * weights.booksInRow() : 0;
-    for (Index book = 0; book < weights.booksInRow(); book++) {
-      loadBook(stored + (first + book) * storedBookBytes(weights), weights, narrow ? row % kPanelRows / 4 : 0,
-               weights.booksOf(row) + book * weights.bookBytes());
+  const Index rows = weights.codebookRows > 0 ? weights.rows : narrow ? kPanelRows : 1;
+  for (Index row = 0; row < rows; row += narrow ? 4 : greater(weights.codebookRows, 1)) {
+    const Index first = weights.codebookRows > 0 ? row / weights.codebookRows * weights.codebooksInRow() : 0;
+    for (Index codebook = 0; codebook < weights.codebooksInRow(); codebook++) {
+      loadCodebook(stored + (first + codebook) * storedCodebookBytes(weights), weights,
+                   narrow ? row % kPanelRows / 4 : 0, weights.codebooksOf(row) + codebook * weights.codebookBytes());
     }
   }
 }
@@ -172,7 +173,7 @@ void packRows(Backend& backend, const Matrix& values, int bits, std::uint8_t* by
 }
 
 void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const StoredWeights& stored) {
-  const Index groups = grid.steps.rows;
+  const Index groups = grid.scales.rows;
   const int bits = grid.bits;
   backend.pool.forRows(codes.rows, codes.columns, [&](Index row, int /*thread*/) {
     writeBits(codes.row(row), 1, codes.columns, bits, stored.codes + row * packedRowBytes(codes.columns, bits));
@@ -180,15 +181,15 @@ void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const
       writeBits(grid.zeros.data + row, grid.zeros.stride, groups, bits,
                 stored.zeros + row * packedRowBytes(groups, bits));
     }
-    for (Index group = 0; stored.steps != nullptr && group < groups; group++) {
-      const auto step = static_cast<std::uint16_t>(bitCast<std::uint32_t>(grid.steps.row(group)[row]) >> 16);
-      std::memcpy(stored.steps + (row * groups + group) * 2, &step, 2);
+    for (Index group = 0; stored.scales != nullptr && group < groups; group++) {
+      const auto scale = static_cast<std::uint16_t>(bitCast<std::uint32_t>(grid.scales.row(group)[row]) >> 16);
+      std::memcpy(stored.scales + (row * groups + group) * 2, &scale, 2);
     }
-    const float* rowScales = grid.rowScales == nullptr ? grid.steps.data : grid.rowScales;
+    const float* rowScales = grid.rowScales == nullptr ? grid.scales.data : grid.rowScales;
     if (stored.rowScales != nullptr) std::memcpy(stored.rowScales + row * 4, rowScales + row, 4);
     if (stored.rowZeros != nullptr) std::memcpy(stored.rowZeros + row * 4, grid.zeros.data + row, 4);
     for (Index group = 0; stored.groups != nullptr && group < groups; group++) {
-      const float multiplier = std::nearbyint(grid.steps.row(group)[row] / grid.rowScales[row]);
+      const float multiplier = std::nearbyint(grid.scales.row(group)[row] / grid.rowScales[row]);
       const float byte = (multiplier - 1) * static_cast<float>(1 << bits) + grid.zeros.row(group)[row];
       writeBits(&byte, 1, 1, 8, stored.groups + row * groups + group);
     }
@@ -208,7 +209,7 @@ void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& w
     }
   });
   if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code leaves INT8 or its minifloat.");
-  if (stored.levels != nullptr) loadBooks(stored.levels, weights);
+  if (stored.levels != nullptr) loadCodebooks(stored.levels, weights);
 }
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {

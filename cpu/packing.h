@@ -10,7 +10,7 @@ namespace lowbit {
 struct StoredWeights {
   std::uint8_t* codes = nullptr;
   std::uint8_t* groups = nullptr;
-  std::uint8_t* steps = nullptr;
+  std::uint8_t* scales = nullptr;
   std::uint8_t* zeros = nullptr;
   std::uint8_t* rowScales = nullptr;
   std::uint8_t* rowZeros = nullptr;
@@ -21,8 +21,8 @@ struct StoredWeights {
   int largestCode = 0;
 };
 
-// A stored book is [entry][component].
-inline Index storedBookBytes(const Weights& weights) { return Index{weights.dimensions} << weights.codeBits(); }
+// A stored codebook is [centroid][component].
+inline Index storedCodebookBytes(const Weights& weights) { return Index{weights.dimensions} << weights.codeBits(); }
 
 // Writes each row of whole numbers as a row of bits.
 void packRows(Backend& backend, const Matrix& values, int bits, std::uint8_t* bytes);

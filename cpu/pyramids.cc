@@ -113,25 +113,25 @@ float roundGains(Backend& backend, const PyramidRounding& rounding) {
   backend.pool.forRanges(search.targets.columns, kColumns, [&](Index first, Index end, int thread) {
     const Matrix pulses = search.pulses.columnRange(first, end - first);
     float squares[kColumns];
-    float steps[kColumns] = {};
+    float scales[kColumns] = {};
     backend.kernels.columnDots(pulses, pulses, squares);
-    backend.kernels.columnMagnitudes(pulses, steps);
-    largest[thread] = std::max(largest[thread], *std::max_element(steps, steps + pulses.columns));
+    backend.kernels.columnMagnitudes(pulses, scales);
+    largest[thread] = std::max(largest[thread], *std::max_element(scales, scales + pulses.columns));
     for (Index i = 0; i < pulses.columns; i++) {
       float& gain = search.gains[first + i];
       if (!rounding.levels) {
-        gain = steps[i] = nearestBfloat(gain);
+        gain = scales[i] = nearestBfloat(gain);
         continue;
       }
-      const auto stepAt = [&](float level) { return rounding.norms[first + i] * level / std::sqrt(squares[i]); };
+      const auto scaleAt = [&](float level) { return rounding.norms[first + i] * level / std::sqrt(squares[i]); };
       const float* level =
           std::min_element(rounding.levels.data, rounding.levels.data + rounding.levels.columns,
-                           [&](float a, float b) { return std::abs(stepAt(a) - gain) < std::abs(stepAt(b) - gain); });
-      steps[i] = nearestBfloat(stepAt(*level));
+                           [&](float a, float b) { return std::abs(scaleAt(a) - gain) < std::abs(scaleAt(b) - gain); });
+      scales[i] = nearestBfloat(scaleAt(*level));
       gain = static_cast<float>(level - rounding.levels.data);
     }
     for (Index k = 0; k < pulses.rows; k++) {
-      for (Index i = 0; i < pulses.columns; i++) rounding.rounded.row(k)[first + i] = pulses.row(k)[i] * steps[i];
+      for (Index i = 0; i < pulses.columns; i++) rounding.rounded.row(k)[first + i] = pulses.row(k)[i] * scales[i];
     }
   });
   return *std::max_element(largest.begin(), largest.end());
@@ -192,9 +192,9 @@ void decodePyramids(Backend& backend, const PyramidCodes& codes, const PyramidDe
       float squares = 0;
       for (Index i = first; i < first + size; i++)
         squares += static_cast<float>(pulses[i]) * static_cast<float>(pulses[i]);
-      const float step = nearestBfloat(decoding.amplitudes.row(row)[group] / std::sqrt(squares));
-      const auto half = static_cast<std::uint16_t>(bitCast<std::uint32_t>(step) >> 16);
-      std::memcpy(decoding.steps + (row * codes.groupCount() + group) * 2, &half, 2);
+      const float scale = nearestBfloat(decoding.amplitudes.row(row)[group] / std::sqrt(squares));
+      const auto half = static_cast<std::uint16_t>(bitCast<std::uint32_t>(scale) >> 16);
+      std::memcpy(decoding.scales + (row * codes.groupCount() + group) * 2, &half, 2);
     });
     writePlanes(decoding.planes, pulses, row);
   });

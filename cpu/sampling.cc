@@ -7,20 +7,20 @@
 namespace lowbit {
 namespace {
 
-constexpr Index kBlock = 512;
+constexpr Index kTileLogits = 512;
 
 // The first of the largest values.
 Index mostLikely(const Kernels& kernels, const float* logits, Index count) {
-  Index bestBlock = 0;
+  Index bestTile = 0;
   float best = -std::numeric_limits<float>::infinity();
-  for (Index first = 0; first < count; first += kBlock) {
-    const float largest = kernels.largest(logits + first, lesser(kBlock, count - first));
+  for (Index first = 0; first < count; first += kTileLogits) {
+    const float largest = kernels.largest(logits + first, lesser(kTileLogits, count - first));
     if (largest > best) {
       best = largest;
-      bestBlock = first;
+      bestTile = first;
     }
   }
-  return std::max_element(logits + bestBlock, logits + lesser(bestBlock + kBlock, count)) - logits;
+  return std::max_element(logits + bestTile, logits + lesser(bestTile + kTileLogits, count)) - logits;
 }
 
 void penalize(const Sampler& sampler, float* logits, float* marks) {
@@ -63,8 +63,8 @@ float highestThreshold(const Kernels& kernels, const float* weights, Index count
 
 // The token at which the running sum of the kept weights passes `target`, or -1 if rounding leaves none.
 Index draw(const Kernels& kernels, const float* weights, Index count, float threshold, double target) {
-  for (Index first = 0; first < count; first += kBlock) {
-    const Index end = lesser(first + kBlock, count);
+  for (Index first = 0; first < count; first += kTileLogits) {
+    const Index end = lesser(first + kTileLogits, count);
     const float mass = kernels.tallyFrom(weights + first, threshold, end - first).mass;
     if (mass <= target) {
       target -= mass;
@@ -108,14 +108,15 @@ Index sample(const Kernels& kernels, const Sampler& sampler, float* logits, Inde
 
 Score score(const Kernels& kernels, const float* logits, const float* reference, Index count, Index target,
             float* scratch) {
-  // Each block's sum is exact enough in floats; a whole vocabulary's is not.
-  const auto sumOfBlocks = [&](const auto& blockSum) {
+  // Each tile's sum is exact enough in floats; a whole vocabulary's is not.
+  const auto sumOfTiles = [&](const auto& tileSum) {
     double sum = 0;
-    for (Index first = 0; first < count; first += kBlock) sum += blockSum(first, lesser(kBlock, count - first));
+    for (Index first = 0; first < count; first += kTileLogits)
+      sum += tileSum(first, lesser(kTileLogits, count - first));
     return sum;
   };
   const auto partition = [&](const float* values, float largest) {
-    return sumOfBlocks([&](Index first, Index size) {
+    return sumOfTiles([&](Index first, Index size) {
       return kernels.exponentials(values + first, largest, 1, scratch + first, size);
     });
   };
@@ -132,7 +133,7 @@ Score score(const Kernels& kernels, const float* logits, const float* reference,
   kernels.combine(1, reference, -1, logits, gaps, count);
   for (Index token = 0; token < count; token++) gaps[token] -= shift;
   const double weightedGap =
-      sumOfBlocks([&](Index first, Index size) { return kernels.dot(scratch + first, gaps + first, size); });
+      sumOfTiles([&](Index first, Index size) { return kernels.dot(scratch + first, gaps + first, size); });
   result.divergence = weightedGap / referenceTotal + logTotal - std::log(referenceTotal);
   result.agreement = best == referenceBest ? 1 : 0;
   return result;

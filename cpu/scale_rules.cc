@@ -9,9 +9,9 @@
 namespace lowbit {
 namespace {
 
-// value = step * (level - zero)
+// value = scale * (level - zero)
 struct Fit {
-  double step;
+  double scale;
   double zero;
 };
 
@@ -33,7 +33,7 @@ class Fitter {
     gather(first, end, column);
     const bool moves = problem_.zeroRule != ZeroRule::kFixed;
     const Fit full = minMax(moves);
-    if (full.step == 0) return {0, problem_.zero};
+    if (full.scale == 0) return {0, problem_.zero};
     switch (problem_.rule) {
       case FitRule::kMinMax:
         return storable(full);
@@ -74,8 +74,8 @@ class Fitter {
     const double low = std::min(samples_.front().value, 0.0);
     const double high = std::max(samples_.back().value, 0.0);
     if (!moves) return {std::max(high, -low) / (levels_.back() - problem_.zero), problem_.zero};
-    const double step = (high - low) / (levels_.back() - levels_.front());
-    return {step, levels_.front() - low / step};
+    const double scale = (high - low) / (levels_.back() - levels_.front());
+    return {scale, levels_.front() - low / scale};
   }
 
   // StatQAT's algorithm 2.
@@ -86,8 +86,8 @@ class Fitter {
     // A grid much narrower than its distance from zero would have a zero that neither a code nor a float holds.
     const double narrowest =
         std::abs(centre) / (levels_.back() - levels_.front()) * (problem_.zeroRule == ZeroRule::kWhole ? 2 : 0.01);
-    const double step = std::max(problem_.gaussianStep * std::sqrt(squares / before_.back().count), narrowest);
-    return {step, moves ? middle() - centre / step : problem_.zero};
+    const double scale = std::max(problem_.gaussianScale * std::sqrt(squares / before_.back().count), narrowest);
+    return {scale, moves ? middle() - centre / scale : problem_.zero};
   }
 
   Moments round(Fit fit) const {
@@ -97,7 +97,7 @@ class Fitter {
       const auto to = k + 1 == levels_.size()
                           ? samples_.end()
                           : std::upper_bound(from, samples_.end(),
-                                             Sample{fit.step * ((levels_[k] + levels_[k + 1]) / 2 - fit.zero), 0});
+                                             Sample{fit.scale * ((levels_[k] + levels_[k + 1]) / 2 - fit.zero), 0});
       const Sample& start = before_[from - samples_.begin()];
       const Sample& stop = before_[to - samples_.begin()];
       const double c = levels_[k] - fit.zero;
@@ -115,10 +115,10 @@ class Fitter {
       const Moments sums = round(fit);
       const double meanLevel = moves ? sums.c / sums.count : 0;
       const double spread = sums.cc - meanLevel * sums.c;
-      const double step = (sums.wc - meanLevel * sums.w) / spread;
-      if (spread <= 1e-9 * sums.cc || !(step > 0)) break;
-      const Fit next{step, moves ? fit.zero + meanLevel - mean() / step : fit.zero};
-      const bool still = std::abs(next.step / fit.step - 1) < 1e-9 && std::abs(next.zero - fit.zero) < 1e-9;
+      const double scale = (sums.wc - meanLevel * sums.w) / spread;
+      if (spread <= 1e-9 * sums.cc || !(scale > 0)) break;
+      const Fit next{scale, moves ? fit.zero + meanLevel - mean() / scale : fit.zero};
+      const bool still = std::abs(next.scale / fit.scale - 1) < 1e-9 && std::abs(next.zero - fit.zero) < 1e-9;
       fit = next;
       if (still) break;
     }
@@ -127,7 +127,7 @@ class Fitter {
 
   Fit storable(Fit fit) const {
     if (problem_.zeroRule != ZeroRule::kWhole) return fit;
-    return {fit.step, std::clamp(std::nearbyint(fit.zero), levels_.front(), levels_.back())};
+    return {fit.scale, std::clamp(std::nearbyint(fit.zero), levels_.front(), levels_.back())};
   }
 
   Fit converge(Fit start, bool moves) const { return iterate(storable(iterate(start, moves)), false); }
@@ -135,14 +135,14 @@ class Fitter {
   // By how much rounding leaves less squared error than zeros would.
   double gainOf(Fit fit) const {
     const Moments sums = round(fit);
-    return fit.step * (2 * sums.wc - fit.step * sums.cc);
+    return fit.scale * (2 * sums.wc - fit.scale * sums.cc);
   }
 
   Fit better(Fit first, Fit second) const { return gainOf(second) > gainOf(first) ? second : first; }
 
   Fit shrink(Fit full) const {
     Fit best = full;
-    for (int part = kShrinks - 1; part > 0; part--) best = better(best, {full.step * part / kShrinks, full.zero});
+    for (int part = kShrinks - 1; part > 0; part--) best = better(best, {full.scale * part / kShrinks, full.zero});
     return best;
   }
 
@@ -153,9 +153,9 @@ class Fitter {
     for (Sample& sample : samples_) sample.value -= centre;
     std::vector<double> entries = levels_;
     for (double& entry : entries) entry -= free ? middle() : start.zero;
-    const double step = bestScale(samples_, entries);
-    if (step <= 0 || (free && step < 1e-3 * start.step)) return start;
-    return {step, free ? middle() - centre / step : start.zero};
+    const double scale = bestScale(samples_, entries);
+    if (scale <= 0 || (free && scale < 1e-3 * start.scale)) return start;
+    return {scale, free ? middle() - centre / scale : start.zero};
   }
 
   const ScaleProblem& problem_;
@@ -176,25 +176,26 @@ void fitGrids(Backend& backend, const ScaleProblem& problem) {
   // Neighbouring columns share cache lines.
   constexpr Index kColumns = 16;
   const Index runs = ceilDiv(problem.values.columns, kColumns);
-  backend.forEachThatMayThrow(problem.steps.rows * runs, [&](Index task, int /*thread*/) {
+  backend.forEachThatMayThrow(problem.scales.rows * runs, [&](Index task, int /*thread*/) {
     const Index group = task / runs;
     const Index first = group * problem.groupSize;
     const Index firstColumn = task % runs * kColumns;
     Fitter fitter(problem);
     for (Index column = firstColumn; column < lesser(firstColumn + kColumns, problem.values.columns); column++) {
       const Fit fit = fitter.fit(first, lesser(first + problem.groupSize, problem.values.rows), column);
-      problem.steps.row(group)[column] = static_cast<float>(fit.step);
+      problem.scales.row(group)[column] = static_cast<float>(fit.scale);
       problem.zeros.row(group)[column] = static_cast<float>(fit.zero);
     }
   });
 }
 
-void countValues(const Matrix& values, Index groupSize, const Matrix& steps, const Matrix& zeros, double* counts) {
+void countValues(const Matrix& values, Index groupSize, const Matrix& scales, const Matrix& zeros, double* counts) {
   for (Index row = 0; row < values.rows; row++) {
     const Index group = row / groupSize;
     for (Index column = 0; column < values.columns; column++) {
       float value = values.row(row)[column];
-      if (steps) value = steps.row(group)[column] > 0 ? value / steps.row(group)[column] + zeros.row(group)[column] : 0;
+      if (scales)
+        value = scales.row(group)[column] > 0 ? value / scales.row(group)[column] + zeros.row(group)[column] : 0;
       counts[(bitCast<std::uint32_t>(value) + (1U << (kHistogramShift - 1))) >> kHistogramShift]++;
     }
   }

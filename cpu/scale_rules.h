@@ -15,7 +15,7 @@ enum class ZeroRule : std::uint8_t {
   kFree,   // any number
 };
 
-// For each group of each column, the grid step * (levels - zero).
+// For each group of each column, a grid: scale * (levels - zero).
 struct ScaleProblem {
   Matrix values;
   // How often each row's value occurs. Once, if absent.
@@ -24,11 +24,11 @@ struct ScaleProblem {
   FitRule rule = FitRule::kMinMax;
   ZeroRule zeroRule = ZeroRule::kFixed;
   double zero = 0;
-  // The best step for unit Gaussian values.
-  double gaussianStep = 1;
+  // The best scale for unit Gaussian values.
+  double gaussianScale = 1;
   // At least two, rising strictly.
   std::vector<double> levels;
-  Matrix steps;
+  Matrix scales;
   Matrix zeros;
 };
 
@@ -37,7 +37,7 @@ void fitGrids(Backend& backend, const ScaleProblem& problem);
 // A bin for each float of 11 significant bits, numbered by its sign, exponent and mantissa.
 constexpr Index kHistogramBins = Index{1} << (32 - kHistogramShift);
 
-// Adds the values to `counts`. With steps and zeros, it counts value / step + zero for each group of each column.
-void countValues(const Matrix& values, Index groupSize, const Matrix& steps, const Matrix& zeros, double* counts);
+// Adds the values to `counts`. With scales and zeros, it counts value / scale + zero for each group of each column.
+void countValues(const Matrix& values, Index groupSize, const Matrix& scales, const Matrix& zeros, double* counts);
 
 }  // namespace lowbit

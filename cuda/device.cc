@@ -15,13 +15,13 @@ constexpr int kOldestArchitecture = 80;
 
 class CudaDevice final : public Device {
  public:
-  void runJob(Blocks blocks, const std::function<void()>& work) override {
-    mirrors_.emplace(gpu_, std::move(blocks));
+  void runJob(Allocations allocations, const std::function<void()>& work) override {
+    mirrors_.emplace(gpu_, std::move(allocations));
     try {
       work();
       gpu_.wait();
     } catch (...) {
-      // What was queued must not outlive the job's hold on its blocks.
+      // What was queued must not outlive the job's hold on its allocations.
       if (cudaDeviceSynchronize() != cudaSuccess) cudaGetLastError();
       mirrors_.reset();
       throw;
@@ -29,12 +29,12 @@ class CudaDevice final : public Device {
     mirrors_.reset();
   }
 
-  void yieldBlocks() override {
+  void yieldAllocations() override {
     gpu_.wait();
     mirrors().yieldAll();
   }
 
-  void uploadBlocks() override { mirrors().uploadAll(); }
+  void uploadAllocations() override { mirrors().uploadAll(); }
 
   void runPlan(const Host& host, const Plan& plan, const Step& step) override {
     cuda::runPlan({gpu_, mirrors(), host, stepMemory_}, plan, step);
@@ -48,9 +48,9 @@ class CudaDevice final : public Device {
     cuda::multiply(gpu_, product);
   }
 
-  void transformRows(const Transform& steps, bool reverse, const Matrix& host) override {
+  void transformRows(const Transform& transform, bool reverse, const Matrix& host) override {
     const Matrix values = mirrors().of(host, Use::kWrite);
-    cuda::transformRows(gpu_, {values, values, mirrors().of(steps, host.columns), 1, reverse});
+    cuda::transformRows(gpu_, {values, values, mirrors().of(transform, host.columns), 1, reverse});
   }
 
   bool encodeMinifloats(const Minifloat& format, bool saturate, const Matrix& values, std::uint8_t* codes) override {
@@ -74,7 +74,7 @@ class CudaDevice final : public Device {
 
   void decodePyramids(const PyramidCodes& codes, const PyramidDecoding& host) override {
     PyramidDecoding decoding{host.planes, mirrors().of(host.amplitudes),
-                             mirrors().of(host.steps, 2 * codes.rows * codes.groupCount(), Use::kWrite)};
+                             mirrors().of(host.scales, 2 * codes.rows * codes.groupCount(), Use::kWrite)};
     for (PulsePlane& plane : decoding.planes)
       plane.codes = mirrors().of(plane.codes, codes.rows * packedRowBytes(codes.columns, plane.bits), Use::kWrite);
     cuda::decodePyramids(gpu_, mirrorOf(codes, Use::kRead), decoding);

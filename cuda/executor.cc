@@ -61,8 +61,8 @@ class Executor : StepContext {
   }
 
   void operator()(const RotateOp& op) {
-    const Transform steps = mirrors.of(op.transform, greater(op.input.width, op.output.width));
-    transformRows(gpu, {from(op.input), to(op.output), steps, 1, op.reverse, op.centered});
+    const Transform transform = mirrors.of(op.transform, greater(op.input.width, op.output.width));
+    transformRows(gpu, {from(op.input), to(op.output), transform, 1, op.reverse, op.centered});
   }
 
   void operator()(const ActivateOp& op) {

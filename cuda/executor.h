@@ -2,6 +2,7 @@
 
 #include "cuda/high_planes.h"
 #include "cuda/mirrors.h"
+#include "lib/core/plan.h"
 
 namespace lowbit::cuda {
 

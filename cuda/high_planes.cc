@@ -17,8 +17,8 @@ void order(cudaStream_t earlier, const Event& event, cudaStream_t later) {
 
 void HybridLookup::start(Gpu& gpu, const HighPlanes& planes, const Transform& transform, const Matrix& input) {
   channels_.clear();
-  for (const LookupBlock& block : planes.blocks)
-    channels_.insert(channels_.end(), block.channels.begin(), block.channels.end());
+  for (const LookupTile& tile : planes.tiles)
+    channels_.insert(channels_.end(), tile.channels.begin(), tile.channels.end());
   if (channels_.empty()) return;
   Matrix source = input;
   if (transform.scales != nullptr) {

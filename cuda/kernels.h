@@ -19,7 +19,7 @@ void gatherColumns(Gpu& gpu, const Matrix& input, const std::int32_t* columns, c
 struct RowTransform {
   Matrix input;
   Matrix output;
-  Transform steps;
+  Transform transform;
   Index parts = 1;
   bool reverse = false;
   bool centered = false;

@@ -20,7 +20,7 @@ struct Range {
 // It tracks one range that the device has, and within it one that the device has changed.
 class DeviceCopy final : public Mirror {
  public:
-  explicit DeviceCopy(const Block& block) : host_(block.memory), isSparse_(block.isSparse) {}
+  explicit DeviceCopy(const Allocation& allocation) : host_(allocation.memory), isSparse_(allocation.isSparse) {}
 
   std::uint8_t* use(Gpu& gpu, Range wanted, Use use) {
     makeRoom(gpu, wanted.end);
@@ -49,7 +49,7 @@ class DeviceCopy final : public Mirror {
   }
 
  private:
-  // A device has no sparse memory, so the copy of a sparse block grows with what is used of it.
+  // A device has no sparse memory, so the copy of a sparse allocation grows with what is used of it.
   void makeRoom(Gpu& gpu, Index end) {
     if (end <= buffer_.size()) return;
     Buffer larger;
@@ -66,29 +66,29 @@ class DeviceCopy final : public Mirror {
   Range changed_;
 };
 
-const std::uint8_t* addressOf(const Block* block) { return block->memory.data(); }
+const std::uint8_t* addressOf(const Allocation* allocation) { return allocation->memory.data(); }
 
 }  // namespace
 
-Mirrors::Mirrors(Gpu& gpu, Blocks blocks) : gpu_(gpu), blocks_(std::move(blocks)) {
+Mirrors::Mirrors(Gpu& gpu, Allocations allocations) : gpu_(gpu), allocations_(std::move(allocations)) {
   anyMirrors = true;
-  // In one order, so that engines that share blocks cannot wait for each other.
-  std::ranges::sort(blocks_, {}, addressOf);
-  blocks_.erase(std::unique(blocks_.begin(), blocks_.end()), blocks_.end());
-  locks_.reserve(blocks_.size());
-  for (Block* block : blocks_) locks_.emplace_back(block->mutex);
+  // In one order, so that engines that share allocations cannot wait for each other.
+  std::ranges::sort(allocations_, {}, addressOf);
+  allocations_.erase(std::unique(allocations_.begin(), allocations_.end()), allocations_.end());
+  locks_.reserve(allocations_.size());
+  for (Allocation* allocation : allocations_) locks_.emplace_back(allocation->mutex);
 }
 
 std::uint8_t* Mirrors::bytesOf(const void* host, Index size, Use use) {
   if (host == nullptr || size == 0) return nullptr;
   const auto* bytes = static_cast<const std::uint8_t*>(host);
-  const auto after = std::ranges::upper_bound(blocks_, bytes, {}, addressOf);
-  require(after != blocks_.begin() && bytes + size <= addressOf(after[-1]) + after[-1]->memory.size(),
+  const auto after = std::ranges::upper_bound(allocations_, bytes, {}, addressOf);
+  require(after != allocations_.begin() && bytes + size <= addressOf(after[-1]) + after[-1]->memory.size(),
           "operands inside the job's memory");
-  Block& block = *after[-1];
-  if (!block.mirror) block.mirror = std::make_unique<DeviceCopy>(block);
-  const Index first = bytes - addressOf(&block);
-  return static_cast<DeviceCopy&>(*block.mirror).use(gpu_, {first, first + size}, use);
+  Allocation& allocation = *after[-1];
+  if (!allocation.mirror) allocation.mirror = std::make_unique<DeviceCopy>(allocation);
+  const Index first = bytes - addressOf(&allocation);
+  return static_cast<DeviceCopy&>(*allocation.mirror).use(gpu_, {first, first + size}, use);
 }
 
 Matrix Mirrors::of(const Matrix& host, Use use) {
@@ -102,21 +102,22 @@ Weights Mirrors::of(const Weights& host) {
 }
 
 Transform Mirrors::of(const Transform& host, Index width) {
-  Transform steps = host;
-  steps.scales = of(host.scales, width);
-  steps.secondSigns = of(host.secondSigns, largestPowerOfTwo(width));
-  steps.paley.matrix = of(host.paley.matrix, host.paley.order * host.paley.order);
-  steps.paley.tables = of(host.paley.tables, 4 * host.paley.length);
-  return steps;
+  Transform transform = host;
+  transform.scales = of(host.scales, width);
+  transform.secondSigns = of(host.secondSigns, largestPowerOfTwo(width));
+  transform.paley.matrix = of(host.paley.matrix, host.paley.order * host.paley.order);
+  transform.paley.tables = of(host.paley.tables, 4 * host.paley.length);
+  return transform;
 }
 
 void Mirrors::uploadAll() {
-  for (const Block* block : blocks_) bytesOf(addressOf(block), block->memory.size(), Use::kRead);
+  for (const Allocation* allocation : allocations_)
+    bytesOf(addressOf(allocation), allocation->memory.size(), Use::kRead);
 }
 
 void Mirrors::yieldAll() {
-  for (const Block* block : blocks_) {
-    if (block->mirror) block->mirror->yield(HostUse::kWrite);
+  for (const Allocation* allocation : allocations_) {
+    if (allocation->mirror) allocation->mirror->yield(HostUse::kWrite);
   }
 }
 

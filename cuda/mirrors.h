@@ -17,8 +17,8 @@ enum class Use : std::uint8_t {
 
 class Mirrors {
  public:
-  // Holds the blocks until it ends.
-  Mirrors(Gpu& gpu, Blocks blocks);
+  // Holds the allocations until it ends.
+  Mirrors(Gpu& gpu, Allocations allocations);
 
   // Null stays null.
   template <class Element>
@@ -39,7 +39,7 @@ class Mirrors {
 
   Gpu& gpu_;
   // By address.
-  Blocks blocks_;
+  Allocations allocations_;
   std::vector<std::unique_lock<std::mutex>> locks_;
 };
 

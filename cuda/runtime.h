@@ -86,7 +86,7 @@ struct Gpu {
   Buffer prepared;
   Buffer nibbles;
   Buffer unpacked;
-  Buffer books;
+  Buffer codebooks;
   Buffer pulses;
   Buffer pyramidTable;
   Buffer pyramidRows;

@@ -1,4 +1,4 @@
-// The nearest entry of a codebook: for its fitting, and with error feedback for the final codes.
+// The nearest centroid of a codebook: for its fitting, and with error feedback for the final codes.
 #pragma once
 
 #include "cpu/kernels/reductions.h"
@@ -14,7 +14,8 @@ LOWBIT_INLINE void withDimensions(int dimensions, Body body) {
 
 // GPTVQ's equation 4, one point to a lane.
 template <int kDimensions>
-void labelPoints(const WeightedPoints& points, const float* book, int entries, std::int32_t* labels, float* distances) {
+void labelPoints(const WeightedPoints& points, const float* codebook, int centroids, std::int32_t* labels,
+                 float* distances) {
   // Each running minimum is a chain of dependent operations.
   constexpr int kVectors = kDimensions == 4 ? 2 : kRegisters / 8;
   for (Index first = 0; first < points.stride; first += Index{kVectors} * kLanes) {
@@ -27,14 +28,14 @@ void labelPoints(const WeightedPoints& points, const float* book, int entries, s
     Floats least[kVectors];
     Ints nearest[kVectors] = {};
     unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { least[v] = splat(kInfinity); });
-    for (int entry = 0; entry < entries; entry++) {
+    for (int centroid = 0; centroid < centroids; centroid++) {
       unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
         Floats distance{};
         unroll<kDimensions>([&](auto j) LOWBIT_LAMBDA {
-          const Floats gap = coordinates[v][j] - book[entry * kDimensions + j];
+          const Floats gap = coordinates[v][j] - codebook[centroid * kDimensions + j];
           distance = multiplyAdd(gap * weights[v][j], gap, distance);
         });
-        nearest[v] = distance < least[v] ? entry + Ints{} : nearest[v];
+        nearest[v] = distance < least[v] ? centroid + Ints{} : nearest[v];
         least[v] = min(distance, least[v]);
       });
     }
@@ -45,21 +46,21 @@ void labelPoints(const WeightedPoints& points, const float* book, int entries, s
   }
 }
 
-inline void labelPoints(const WeightedPoints& points, const float* book, int entries, std::int32_t* labels,
+inline void labelPoints(const WeightedPoints& points, const float* codebook, int centroids, std::int32_t* labels,
                         float* distances) {
   withDimensions(points.dimensions, [&](auto dimensions) {
-    labelPoints<decltype(dimensions)::value>(points, book, entries, labels, distances);
+    labelPoints<decltype(dimensions)::value>(points, codebook, centroids, labels, distances);
   });
 }
 
-// Each vector in turn takes the entry with the least |factor * errors| over its own rows. One output to a lane.
+// Each vector in turn takes the centroid with the least |factor * errors| over its own rows. One output to a lane.
 template <int kDimensions>
 void roundVectors(const CodebookSpan& span, Index column, Index lanes) {
   const Codebooks& of = span.of;
-  Floats book[kMostEntries * kDimensions];
+  Floats codebook[kMostCentroids * kDimensions];
   for (int lane = 0; lane < kLanes; lane++) {
-    const float* own = of.books.row((column + lesser(lane, lanes - 1)) / of.bookRows);
-    for (int i = 0; i < of.entries * kDimensions; i++) book[i][lane] = own[i];
+    const float* own = of.codebooks.row((column + lesser(lane, lanes - 1)) / of.codebookRows);
+    for (int i = 0; i < of.centroids * kDimensions; i++) codebook[i][lane] = own[i];
   }
   const auto factorAt = [&](Index row, Index j) {
     return span.factor ? span.factor.row(row)[j] : row == j ? 1.0F : 0.0F;
@@ -72,7 +73,7 @@ void roundVectors(const CodebookSpan& span, Index column, Index lanes) {
     while (end < lesser(first + kDimensions, span.targets.rows) && vectorOf(span.channels[end], kDimensions) == vector)
       end++;
 
-    // residual[i] = base[i] - slopes[i] . entry. A vector at a ragged edge leaves some of them zero.
+    // residual[i] = base[i] - slopes[i] . centroid. A vector at a ragged edge leaves some of them zero.
     Floats scales[kDimensions];
     Floats base[kDimensions] = {};
     Floats slopes[kDimensions][kDimensions] = {};
@@ -91,22 +92,22 @@ void roundVectors(const CodebookSpan& span, Index column, Index lanes) {
 
     Floats least = splat(kInfinity);
     Ints nearest{};
-    for (int entry = 0; entry < of.entries; entry++) {
+    for (int centroid = 0; centroid < of.centroids; centroid++) {
       Floats loss{};
       unroll<kDimensions>([&](auto i) LOWBIT_LAMBDA {
         Floats residual = -base[i];
         unroll<kDimensions>([&](auto j) LOWBIT_LAMBDA {
-          residual = multiplyAdd(slopes[i][j], book[entry * kDimensions + j], residual);
+          residual = multiplyAdd(slopes[i][j], codebook[centroid * kDimensions + j], residual);
         });
         loss = multiplyAdd(residual, residual, loss);
       });
-      nearest = loss < least ? entry + Ints{} : nearest;
+      nearest = loss < least ? centroid + Ints{} : nearest;
       least = min(loss, least);
     }
 
     store(of.codes.row(vector) + column, toFloats(nearest), lanes);
     for (Index k = first; k < end; k++) {
-      const Floats* components = book + componentOf(span.channels[k], kDimensions);
+      const Floats* components = codebook + componentOf(span.channels[k], kDimensions);
       Floats levels{};
       for (int lane = 0; lane < kLanes; lane++) levels[lane] = components[Index{nearest[lane]} * kDimensions][lane];
       errors[k] -= levels * scales[k - first];

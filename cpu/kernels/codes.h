@@ -67,17 +67,17 @@ LOWBIT_INLINE DualGroup readDualGroup(const std::uint8_t* group, Index lane) {
   }
 }
 
-LOWBIT_INLINE Floats readSteps(const std::uint8_t* group, Index lane) {
+LOWBIT_INLINE Floats readScales(const std::uint8_t* group, Index lane) {
   return bitCast<Floats>(loadPairs(reinterpret_cast<const std::uint16_t*>(group) + lane) << 16);
 }
 
 struct IntegerGroup {
-  Floats steps;
+  Floats scales;
   Words zeros;
 };
 
 LOWBIT_INLINE IntegerGroup readIntegerGroup(const std::uint8_t* group, Index lane) {
-  return {readSteps(group, lane), loadBytes(group + Index{2} * kPanelRows + lane)};
+  return {readScales(group, lane), loadBytes(group + Index{2} * kPanelRows + lane)};
 }
 
 LOWBIT_INLINE Words broadcastQuad(const std::int8_t* activations) {

@@ -28,9 +28,9 @@ LOWBIT_INLINE Words thirdByteFrom(Words quads) {
   }
 }
 
-// level = step * (byte - zero). Steps have at most 8 significant bits, so every product here is exact.
+// level = scale * (byte - zero). Scales have at most 8 significant bits, so every product here is exact.
 struct AffineLevels {
-  Floats steps;
+  Floats scales;
   Floats offsets;
 
   LOWBIT_INLINE void enter(const Weights& weights, const std::uint8_t* group, Index lane) {
@@ -49,35 +49,35 @@ struct AffineLevels {
         }
         break;
     }
-    steps = grid.steps;
-    offsets = -(kByteBase + toFloats(grid.zeros)) * steps;
+    scales = grid.scales;
+    offsets = -(kByteBase + toFloats(grid.zeros)) * scales;
   }
 
   template <int kColumn>
   LOWBIT_INLINE Floats level(Words quads) const {
-    return multiplyAdd(basePlusByte<kColumn>(quads), steps, offsets);
+    return multiplyAdd(basePlusByte<kColumn>(quads), scales, offsets);
   }
 };
 
-// level = kDualPrecisionUnit * E4M3(step * (code - zero)), in three operations after a byte shuffle.
+// level = kDualPrecisionUnit * E4M3(scale * (code - zero)), in three operations after a byte shuffle.
 //
 // A code with its top bit set, as the third byte of a float, reads 2^-133 (128 + code). One exact multiply-add
 // makes that 2^20 x, where x is the level before rounding. Beside 2^20 x, a float has room for only the first four
 // bits of x. So adding x rounds it, with ties to even, and subtracting 2^20 x again leaves the result.
 struct E4m3Levels {
   static constexpr float kLift = 1 << (23 - kE4m3MantissaBits);
-  Floats steps;
+  Floats scales;
   Floats offsets;
 
   LOWBIT_INLINE void enter(const Weights& /*weights*/, const std::uint8_t* group, Index lane) {
     const IntegerGroup grid = readIntegerGroup(group, lane);
-    steps = grid.steps * (kDualPrecisionUnit * kLift * 0x1p100F * 0x1p33F);
-    offsets = -(128 + toFloats(grid.zeros)) * grid.steps * (kDualPrecisionUnit * kLift);
+    scales = grid.scales * (kDualPrecisionUnit * kLift * 0x1p100F * 0x1p33F);
+    offsets = -(128 + toFloats(grid.zeros)) * grid.scales * (kDualPrecisionUnit * kLift);
   }
 
   template <int kColumn>
   LOWBIT_INLINE Floats level(Words quads) const {
-    const Floats lifted = multiplyAdd(bitCast<Floats>(thirdByteFrom<kColumn>(quads | 0x80808080U)), steps, offsets);
+    const Floats lifted = multiplyAdd(bitCast<Floats>(thirdByteFrom<kColumn>(quads | 0x80808080U)), scales, offsets);
     return lifted * (1 + 1 / kLift) - lifted;
   }
 };
@@ -159,8 +159,8 @@ void expandPlainCodes(const Weights& weights, Index row, Index firstChunk, Index
   });
 }
 
-// The levels of a minifloat or a codebook come without their steps.
-inline void expandUnstepped(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
+// The levels of a minifloat or a codebook come without their scales.
+inline void expandUnscaled(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
   switch (weights.format.decoding) {
     case Decoding::kFloat:
       __builtin_unreachable();
@@ -178,30 +178,30 @@ inline void expandUnstepped(const Weights& weights, Index row, Index firstChunk,
 }
 
 inline void expandPanel(const Weights& weights, Index row, Index firstChunk, Index endChunk, float* panel) {
-  expandUnstepped(weights, row, firstChunk, endChunk, panel);
-  if (weights.stepColumns == 0) return;
+  expandUnscaled(weights, row, firstChunk, endChunk, panel);
+  if (weights.scaleColumns == 0) return;
   for (Index column = firstChunk * kChunkColumns; column < endChunk * kChunkColumns; column += kShortestGroup) {
-    const std::uint8_t* group = weights.groupsOf(row) + column / weights.stepColumns * weights.groupBytes();
+    const std::uint8_t* group = weights.groupsOf(row) + column / weights.scaleColumns * weights.groupBytes();
     for (Index lane = 0; lane < kPanelRows; lane += kLanes) {
-      const Floats steps = readSteps(group, lane);
+      const Floats scales = readScales(group, lane);
       for (Index i = lane; i < Index{kShortestGroup} * kPanelRows; i += kPanelRows)
-        store(panel + i, load(panel + i) * steps);
+        store(panel + i, load(panel + i) * scales);
     }
     panel += Index{kShortestGroup} * kPanelRows;
   }
 }
 
 // Each output is one running sum, so it takes four vectors of rows to hide the latency.
-constexpr int kStreamedVectors = 4;
-constexpr int kStreamedTokens = 2;
+constexpr int kFusedFloatVectors = 4;
+constexpr int kFusedFloatTokens = 2;
 
 template <class Unpacker, class Levels, int kTokens>
-[[gnu::noinline]] void streamedTile(const PackedProduct& product, Index token, Index row) {
+[[gnu::noinline]] void fusedFloatTile(const PackedProduct& product, Index token, Index row) {
   const Index stride = product.input->stride;
   const float* input = product.input->floats + token * stride;
-  prefetchResults(product, token, kTokens, row, kStreamedVectors);
-  Floats sums[kTokens][kStreamedVectors] = {};
-  forLevels<Unpacker, Levels, kStreamedVectors>(
+  prefetchResults(product, token, kTokens, row, kFusedFloatVectors);
+  Floats sums[kTokens][kFusedFloatVectors] = {};
+  forLevels<Unpacker, Levels, kFusedFloatVectors>(
       *product.weights, row, 0, product.weights->chunks(), [&](Index column, auto v, Floats levels) LOWBIT_LAMBDA {
         unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
           sums[t][v] = multiplyAdd(splat(input[t * stride + column]), levels, sums[t][v]);
@@ -209,36 +209,36 @@ template <class Unpacker, class Levels, int kTokens>
           conceal(sums[t][v]);
         });
       });
-  Floats totals[kTokens][kStreamedVectors];
-  unroll<kTokens, kStreamedVectors>([&](auto t, auto v) LOWBIT_LAMBDA { totals[t][v] = sums[t][v]; });
-  writeFloatTile(product, token, kTokens, row, kStreamedVectors, totals[0]);
+  Floats totals[kTokens][kFusedFloatVectors];
+  unroll<kTokens, kFusedFloatVectors>([&](auto t, auto v) LOWBIT_LAMBDA { totals[t][v] = sums[t][v]; });
+  writeFloatTile(product, token, kTokens, row, kFusedFloatVectors, totals[0]);
 }
 
 template <class Unpacker, class Levels>
-void streamedProduct(const PackedProduct& product) {
+void fusedFloatProduct(const PackedProduct& product) {
   const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
-  for (Index row = product.firstRow; row < endRow; row += Index{kStreamedVectors} * kLanes) {
-    forTiles<kStreamedTokens>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
-      streamedTile<Unpacker, Levels, decltype(tokens)::value>(product, token, row);
+  for (Index row = product.firstRow; row < endRow; row += Index{kFusedFloatVectors} * kLanes) {
+    forTiles<kFusedFloatTokens>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
+      fusedFloatTile<Unpacker, Levels, decltype(tokens)::value>(product, token, row);
     });
   }
 }
 
-// The presets' blocks and heads have such a kernel. Null for other weights.
-inline auto streamedKernel(const Weights& weights) -> void (*)(const PackedProduct&) {
+// The presets' decoder layers and heads have such a kernel. Null for other weights.
+inline auto fusedFloatKernel(const Weights& weights) -> void (*)(const PackedProduct&) {
   if constexpr (kTuned) {
-    const bool isPlain4 = weights.bits == 4 && weights.dimensions == 1 && weights.stepColumns == 0;
+    const bool isPlain4 = weights.bits == 4 && weights.dimensions == 1 && weights.scaleColumns == 0;
     switch (weights.format.decoding) {
       case Decoding::kFloat:
       case Decoding::kMinifloat:
         return nullptr;
       case Decoding::kAffine:
-        if (weights.bits == 8) return streamedProduct<PlainCodes<8>, AffineLevels>;
-        return isPlain4 ? streamedProduct<PlainCodes<4>, AffineLevels> : nullptr;
+        if (weights.bits == 8) return fusedFloatProduct<PlainCodes<8>, AffineLevels>;
+        return isPlain4 ? fusedFloatProduct<PlainCodes<4>, AffineLevels> : nullptr;
       case Decoding::kE4m3:
-        return isPlain4 ? streamedProduct<PlainCodes<4>, E4m3Levels> : nullptr;
+        return isPlain4 ? fusedFloatProduct<PlainCodes<4>, E4m3Levels> : nullptr;
       case Decoding::kCodebook:
-        return isPlain4 ? streamedProduct<Lookup<4>, AffineLevels> : nullptr;
+        return isPlain4 ? fusedFloatProduct<Lookup<4>, AffineLevels> : nullptr;
     }
   }
   return nullptr;
@@ -247,8 +247,8 @@ inline auto streamedKernel(const Weights& weights) -> void (*)(const PackedProdu
 inline void expandedProduct(const PackedProduct& product) {
   const Weights& weights = *product.weights;
   const Index tokens = product.endToken - product.firstToken;
-  const auto streamed = streamedKernel(weights);
-  if (streamed != nullptr && tokens <= Index{2} * kStreamedTokens) return streamed(product);
+  const auto fused = fusedFloatKernel(weights);
+  if (fused != nullptr && tokens <= Index{2} * kFusedFloatTokens) return fused(product);
 
   const Index stride = product.input->stride;
   const float* input = product.input->floats + product.firstToken * stride;

@@ -8,11 +8,11 @@ LOWBIT_BEGIN_ISA
 
 template <int kRows, int kVectors, class Element>
 [[gnu::noinline]] void floatTile(const PanelProduct<Element>& product, Index row, Index column) {
-  const Index rowStep = product.leftRowStep;
-  const Index depthStep = product.leftDepthStep;
+  const Index rowStride = product.leftRowStride;
+  const Index depthStride = product.leftDepthStride;
   const Index stride = product.output.stride;
   const Index columns = product.output.columns - column;
-  const float* left = product.left + row * rowStep;
+  const float* left = product.left + row * rowStride;
   const Element* panel = product.panel + column;
   const Element* end = panel + product.depth * kPanelRows;
   float* output = product.output.row(row) + column;
@@ -31,14 +31,14 @@ template <int kRows, int kVectors, class Element>
   unroll<kRows, kVectors>([&](auto r, auto v) LOWBIT_LAMBDA {
     sums[r][v] = product.accumulate ? load(tile + r * tileStride + v * kLanes) : Floats{};
   });
-  for (; panel < end; panel += kPanelRows, left += depthStep) {
+  for (; panel < end; panel += kPanelRows, left += depthStride) {
     Floats right[kVectors];
     unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { right[v] = load(panel + v * kLanes); });
     unroll<kPanelRows * sizeof(Element) / kCacheLine>([&](auto line) LOWBIT_LAMBDA {
       __builtin_prefetch(reinterpret_cast<const char*>(panel) + kPrefetchBytes + line * kCacheLine);
     });
     unroll<kRows>([&](auto r) LOWBIT_LAMBDA {
-      const Floats factor = splat(left[r * rowStep]);
+      const Floats factor = splat(left[r * rowStride]);
       unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { sums[r][v] = multiplyAdd(factor, right[v], sums[r][v]); });
     });
   }

@@ -90,27 +90,27 @@ inline void searchGroup(const GridSearch& search, Index group, Index column, Ind
     for (int c = 0; c < kTrials; c++) {
       const Ints better = losses[c] < bestLoss;
       bestLoss = better ? losses[c] : bestLoss;
-      best.step = better ? levels[c].step : best.step;
+      best.scale = better ? levels[c].scale : best.scale;
       best.zero = better ? levels[c].zero : best.zero;
     }
   }
-  store(grid.steps.row(group) + column, best.step, lanes);
+  store(grid.scales.row(group) + column, best.scale, lanes);
   store(grid.zeros.row(group) + column, best.zero, lanes);
 }
 
 inline void searchGrid(const GridSearch& search, Index first, Index end) {
-  for (Index group = 0; group < search.grid.steps.rows; group++) {
+  for (Index group = 0; group < search.grid.scales.rows; group++) {
     for (Index column = first; column < end; column += kLanes) searchGroup(search, group, column, end - column);
   }
 }
 
-inline void snapSteps(const Matrix& steps, const Grid& snapped, Index first, Index end) {
-  for (Index group = 0; group < steps.rows; group++) {
+inline void snapScales(const Matrix& scales, const Grid& snapped, Index first, Index end) {
+  for (Index group = 0; group < scales.rows; group++) {
     for (Index column = first; column < end; column += kLanes) {
       const Index lanes = end - column;
-      const Floats step = load(steps.row(group) + column, lanes);
-      store(snapped.steps.row(group) + column,
-            storableStep(snapped, loadRowScales(snapped, column, lanes), step, false), lanes);
+      const Floats scale = load(scales.row(group) + column, lanes);
+      store(snapped.scales.row(group) + column,
+            storableScale(snapped, loadRowScales(snapped, column, lanes), scale, false), lanes);
     }
   }
 }
@@ -125,7 +125,7 @@ void roundChannels(const GridRounding& rounding, Index firstChannel, Index endCh
   for (Index k = firstChannel; k < endChannel; k++) {
     const Index group = rounding.groups[k];
     if (k == firstChannel || group != rounding.groups[k - 1]) {
-      levels = levelsOf(grid, rowScales, load(grid.steps.row(group) + column, lanes, 1),
+      levels = levelsOf(grid, rowScales, load(grid.scales.row(group) + column, lanes, 1),
                         load(grid.zeros.row(group) + column, lanes));
     }
     const Floats weight = load(rounding.weights.row(k) + column, lanes);

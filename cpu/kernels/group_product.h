@@ -1,4 +1,4 @@
-// Integer weights with float group steps times INT8 activations, on instruction sets with a 4-way byte
+// Integer weights with float group scales times INT8 activations, on instruction sets with a 4-way byte
 // product. Each group accumulates exactly, and joins a float sum.
 #pragma once
 
@@ -35,9 +35,9 @@ template <int kBits, int kTokens>
       codes += Index{kBits} * kWordBytes;
     }
     unroll<kVectors, kTokens>([&](auto v, auto t) LOWBIT_LAMBDA {
-      const IntegerGroup scales = readIntegerGroup(groupData, row % kPanelRows + v * kLanes);
+      const IntegerGroup grid = readIntegerGroup(groupData, row % kPanelRows + v * kLanes);
       const auto groupSum = static_cast<std::uint32_t>(product.input->sumsOf(token + t)[group]);
-      totals[t][v] += scales.steps * toFloats(bitCast<Words>(sums[t][v]) - (scales.zeros - kDotOffset) * groupSum);
+      totals[t][v] += grid.scales * toFloats(bitCast<Words>(sums[t][v]) - (grid.zeros - kDotOffset) * groupSum);
     });
   }
   writeFloatTile(product, token, kTokens, row, kVectors, totals[0]);

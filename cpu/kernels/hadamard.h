@@ -19,8 +19,8 @@ LOWBIT_INLINE Floats stagesWithinVector(Floats values) {
 template <int kStages, class Read>
 LOWBIT_INLINE void stagesAcrossVectors(float* values, Index count, Index distance, Read read) {
   constexpr int kRadix = 1 << kStages;
-  for (Index block = 0; block < count; block += distance * kRadix) {
-    for (Index index = block; index < block + distance; index += kLanes) {
+  for (Index group = 0; group < count; group += distance * kRadix) {
+    for (Index index = group; index < group + distance; index += kLanes) {
       Floats held[kRadix];
       unroll<kRadix>([&](auto i) LOWBIT_LAMBDA { held[i] = read(index + i * distance); });
       unroll<kStages, kRadix>([&](auto stage, auto i) LOWBIT_LAMBDA {
@@ -73,44 +73,44 @@ inline void sylvester(const float* input, const float* multipliers, float* value
   if (distance * 2 == order) stagesAcrossVectors<1>(values, count, distance, read);
 }
 
-inline void applyPaley(const Transform& steps, bool transposed, float* values, Index width, float* scratch) {
-  const Index columns = steps.order / steps.paley.order;
-  for (Index first = 0; first < width && steps.paley.order > 1; first += steps.order) {
-    if (steps.paley.matrix != nullptr) {
-      paleyByMatrix(steps.paley, transposed, values + first, columns);
+inline void applyPaley(const Transform& settings, bool transposed, float* values, Index width, float* scratch) {
+  const Index columns = settings.order / settings.paley.order;
+  for (Index first = 0; first < width && settings.paley.order > 1; first += settings.order) {
+    if (settings.paley.matrix != nullptr) {
+      paleyByMatrix(settings.paley, transposed, values + first, columns);
     } else {
-      paleyByConvolution(steps.paley, transposed, values + first, columns, scratch);
+      paleyByConvolution(settings.paley, transposed, values + first, columns, scratch);
     }
   }
 }
 
-inline void transform(const Transform& steps, const float* input, float* output, Index width, float* scratch) {
-  if (steps.order > 0) {
-    sylvester(input, steps.scales, output, width, steps.order / steps.paley.order);
-    return applyPaley(steps, false, output, width, scratch);
+inline void transform(const Transform& settings, const float* input, float* output, Index width, float* scratch) {
+  if (settings.order > 0) {
+    sylvester(input, settings.scales, output, width, settings.order / settings.paley.order);
+    return applyPaley(settings, false, output, width, scratch);
   }
-  const Index order = steps.hadamard ? largestPowerOfTwo(width) : 0;
-  sylvester(input, steps.scales, output, order, order);
-  multiply(input + order, steps.scales + order, output + order, width - order);
+  const Index order = settings.hadamard ? largestPowerOfTwo(width) : 0;
+  sylvester(input, settings.scales, output, order, order);
+  multiply(input + order, settings.scales + order, output + order, width - order);
   float* last = output + width - order;
-  if (steps.secondSigns != nullptr) sylvester(last, steps.secondSigns, last, order, order);
+  if (settings.secondSigns != nullptr) sylvester(last, settings.secondSigns, last, order, order);
 }
 
 // The transpose of `transform`.
-inline void transformInReverse(const Transform& steps, float* values, Index width, float* scratch) {
-  if (steps.order > 0) {
-    applyPaley(steps, true, values, width, scratch);
-    sylvester(values, nullptr, values, width, steps.order / steps.paley.order);
-  } else if (steps.hadamard) {
+inline void transformInReverse(const Transform& settings, float* values, Index width, float* scratch) {
+  if (settings.order > 0) {
+    applyPaley(settings, true, values, width, scratch);
+    sylvester(values, nullptr, values, width, settings.order / settings.paley.order);
+  } else if (settings.hadamard) {
     const Index order = largestPowerOfTwo(width);
-    if (steps.secondSigns != nullptr) {
+    if (settings.secondSigns != nullptr) {
       float* last = values + width - order;
       sylvester(last, nullptr, last, order, order);
-      multiply(last, steps.secondSigns, last, order);
+      multiply(last, settings.secondSigns, last, order);
     }
     sylvester(values, nullptr, values, order, order);
   }
-  multiply(values, steps.scales, values, width);
+  multiply(values, settings.scales, values, width);
 }
 
 LOWBIT_END_ISA

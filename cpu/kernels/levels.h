@@ -6,10 +6,10 @@
 LOWBIT_BEGIN_ISA
 
 // Keeps quotients defined where a group is all zeros.
-constexpr float kSmallestStep = 0x1p-120F;
+constexpr float kSmallestGroupScale = 0x1p-120F;
 
 struct Levels {
-  Floats step;
+  Floats scale;
   Floats zero;
   // Of code - zero, on a uniform grid.
   Floats lowest;
@@ -28,28 +28,28 @@ LOWBIT_INLINE Floats nearestE4m3(Floats values) {
 
 template <GridKind kKind>
 LOWBIT_INLINE Rounded nearest(const Grid& grid, const Levels& levels, Floats values) {
-  const Floats steps = values / levels.step;
+  const Floats unrounded = values / levels.scale;
   if constexpr (kKind == GridKind::kUniform) {
-    const Floats n = roundEven(clamp(steps, levels.lowest, levels.highest));
-    return {n + levels.zero, n * levels.step};
+    const Floats n = roundEven(clamp(unrounded, levels.lowest, levels.highest));
+    return {n + levels.zero, n * levels.scale};
   } else if constexpr (kKind == GridKind::kDualPrecision) {
     // The second rounding moves the levels, so the nearer whole number may have the farther one.
-    const Floats below = max(roundEven(clamp(steps, levels.lowest, levels.highest) - 0.5F), levels.lowest);
+    const Floats below = max(roundEven(clamp(unrounded, levels.lowest, levels.highest) - 0.5F), levels.lowest);
     const Floats above = min(below + 1, levels.highest);
-    const Floats low = nearestE4m3(below * levels.step);
-    const Floats high = nearestE4m3(above * levels.step);
+    const Floats low = nearestE4m3(below * levels.scale);
+    const Floats high = nearestE4m3(above * levels.scale);
     const Ints up = high - values < values - low;
     return {(up ? above : below) + levels.zero, up ? high : low};
   } else if constexpr (kKind == GridKind::kMinifloat) {
-    const Floats level = nearestOn(grid.floats, steps + levels.zero);
-    return {toFloats(codeOfLevel(grid.bits, grid.floats.mantissaBits, level)), (level - levels.zero) * levels.step};
+    const Floats level = nearestOn(grid.floats, unrounded + levels.zero);
+    return {toFloats(codeOfLevel(grid.bits, grid.floats.mantissaBits, level)), (level - levels.zero) * levels.scale};
   } else if constexpr (kKind == GridKind::kBlock) {
     const Floats code =
-        roundEven(clamp(steps + levels.zero, Floats{}, splat(static_cast<float>((1 << grid.bits) - 1))));
-    return {code, (code - levels.zero) * levels.step};
+        roundEven(clamp(unrounded + levels.zero, Floats{}, splat(static_cast<float>((1 << grid.bits) - 1))));
+    return {code, (code - levels.zero) * levels.scale};
   } else {
     static_assert(kKind == GridKind::kTable);
-    const Floats twice = 2 * (steps + levels.zero);
+    const Floats twice = 2 * (unrounded + levels.zero);
     Ints code{};
     Floats level = splat(grid.table[0]);
     for (int next = 1; next < 1 << grid.bits; next++) {
@@ -59,7 +59,7 @@ LOWBIT_INLINE Rounded nearest(const Grid& grid, const Levels& levels, Floats val
       code -= past;
       level = past ? splat(grid.table[next]) : level;
     }
-    return {toFloats(code), (level - levels.zero) * levels.step};
+    return {toFloats(code), (level - levels.zero) * levels.scale};
   }
 }
 
@@ -83,31 +83,31 @@ LOWBIT_INLINE Floats loadRowScales(const Grid& grid, Index column, Index lanes) 
   return grid.rowScales == nullptr ? Floats{} : load(grid.rowScales + column, lanes, 1);
 }
 
-LOWBIT_INLINE Levels levelsOf(const Grid& grid, Floats rowScales, Floats step, Floats zero) {
-  Levels levels{step, zero, -zero, static_cast<float>((1 << grid.bits) - 1) - zero};
+LOWBIT_INLINE Levels levelsOf(const Grid& grid, Floats rowScales, Floats scale, Floats zero) {
+  Levels levels{scale, zero, -zero, static_cast<float>((1 << grid.bits) - 1) - zero};
   // A level must fit its arithmetic, so both bounds round toward zero.
   const auto bound = [&](Floats below, Floats above) LOWBIT_LAMBDA {
     levels.lowest = max(levels.lowest, toFloats(toInts(below)));
     levels.highest = min(levels.highest, toFloats(toInts(above)));
   };
   if (grid.rowScales != nullptr) {
-    const Floats multiplier = clamp(roundEven(step / rowScales), splat(1), splat(128));
+    const Floats multiplier = clamp(roundEven(scale / rowScales), splat(1), splat(128));
     bound(-128.0F / multiplier, 127.0F / multiplier);
   }
   // What passes the largest E4M3 value by 3% still rounds to it.
-  if (grid.ceiling > 0) bound(-1.03F * grid.ceiling / step, 1.03F * grid.ceiling / step);
+  if (grid.ceiling > 0) bound(-1.03F * grid.ceiling / scale, 1.03F * grid.ceiling / scale);
   return levels;
 }
 
-// The nearest step that the format can store, or with `upward` the nearest that clips nothing more.
-LOWBIT_INLINE Floats storableStep(const Grid& grid, Floats rowScales, Floats step, bool upward) {
+// The nearest scale that the format can store, or with `upward` the nearest that clips nothing more.
+LOWBIT_INLINE Floats storableScale(const Grid& grid, Floats rowScales, Floats scale, bool upward) {
   if (grid.rowScales != nullptr) {
-    const Floats ratio = step / rowScales + (upward ? 0.499F : 0.0F);
+    const Floats ratio = scale / rowScales + (upward ? 0.499F : 0.0F);
     return rowScales * roundEven(clamp(ratio, splat(1), splat(static_cast<float>(256 >> grid.bits))));
   }
-  const Floats positive =
-      grid.ceiling > 0 ? clamp(step, splat(kSmallestNormalE4m3), splat(grid.ceiling)) : max(step, splat(kSmallestStep));
-  if (grid.fullSteps) return positive;
+  const Floats positive = grid.ceiling > 0 ? clamp(scale, splat(kSmallestNormalE4m3), splat(grid.ceiling))
+                                           : max(scale, splat(kSmallestGroupScale));
+  if (grid.floatScales) return positive;
   return bitCast<Floats>((bitCast<Words>(positive) + (upward ? 0xffffU : 0x8000U)) & 0xffff0000U);
 }
 
@@ -124,14 +124,15 @@ LOWBIT_INLINE Levels candidateLevels(const Grid& grid, LevelRange range, bool sy
   const auto [bottom, top, uniform] = range;
   const float reach = uniform ? (top - 1) / 2 : top > -bottom ? top : -bottom;
   const Floats full = symmetric ? max(high, -low) / reach : high / (top - bottom) - low / (top - bottom);
-  const Floats step = storableStep(grid, rowScales, full * candidate.shrink, candidate.shrink >= 1);
-  if (symmetric) return levelsOf(grid, rowScales, step, splat(uniform ? (top + 1) / 2 : 0));
-  const Floats centred = (bottom + top) / 2 - candidate.shrink * (0.5F * low + 0.5F * high) / step;
+  const Floats scale = storableScale(grid, rowScales, full * candidate.shrink, candidate.shrink >= 1);
+  if (symmetric) return levelsOf(grid, rowScales, scale, splat(uniform ? (top + 1) / 2 : 0));
+  const Floats centred = (bottom + top) / 2 - candidate.shrink * (0.5F * low + 0.5F * high) / scale;
   const Floats zero = uniform ? roundEven(clamp(centred + candidate.zeroShift, Floats{}, splat(top))) : centred;
-  return levelsOf(grid, rowScales, step, zero);
+  return levelsOf(grid, rowScales, scale, zero);
 }
 
-// The same for a block's grid. A symmetric one gives its lowest code, which has no mirror, to the largest magnitude.
+// The same for the grid of a GGUF block. A symmetric one gives its lowest code, which has no mirror, to the largest
+// magnitude.
 inline Levels blockLevels(const Grid& grid, bool symmetric, Index group, Index column, Index lanes, Floats low,
                           Floats high, GridCandidate candidate) {
   const auto top = static_cast<float>((1 << grid.bits) - 1);
@@ -139,21 +140,21 @@ inline Levels blockLevels(const Grid& grid, bool symmetric, Index group, Index c
     const Floats unit = load(units.row(group) + column, lanes, 1);
     return unit * roundEven(clamp(value / unit, splat(least), splat(grid.mostUnits)));
   };
-  Floats step = candidate.shrink * (symmetric ? max(high, -low) / ((top + 1) / 2) : high / top - low / top);
-  if (grid.stepUnits) {
-    step = inUnits(grid.stepUnits, step, 1);
+  Floats scale = candidate.shrink * (symmetric ? max(high, -low) / ((top + 1) / 2) : high / top - low / top);
+  if (grid.scaleUnits) {
+    scale = inUnits(grid.scaleUnits, scale, 1);
   } else {
     // Both a bfloat16 and a half, whose smallest values are multiples of 2^-24.
-    const Floats small = roundEven(clamp(step, splat(0x1p-24F), splat(0x1p-16F)) * 0x1p24F) * 0x1p-24F;
-    step = step < 0x1p-16F ? small : storableStep(grid, Floats{}, step, false);
+    const Floats small = roundEven(clamp(scale, splat(0x1p-24F), splat(0x1p-16F)) * 0x1p24F) * 0x1p-24F;
+    scale = scale < 0x1p-16F ? small : storableScale(grid, Floats{}, scale, false);
   }
   if (symmetric) {
     // Such a grid has no zero to shift, so a shift turns it round.
-    const Floats signedStep = high > -low ? -step : step;
-    return levelsOf(grid, Floats{}, candidate.zeroShift > 0 ? -signedStep : signedStep, splat((top + 1) / 2));
+    const Floats signedScale = high > -low ? -scale : scale;
+    return levelsOf(grid, Floats{}, candidate.zeroShift > 0 ? -signedScale : signedScale, splat((top + 1) / 2));
   }
-  const Floats offset = step * (top / 2 + candidate.zeroShift) - candidate.shrink * (0.5F * low + 0.5F * high);
-  return levelsOf(grid, Floats{}, step, (grid.offsetUnits ? inUnits(grid.offsetUnits, offset, 0) : offset) / step);
+  const Floats offset = scale * (top / 2 + candidate.zeroShift) - candidate.shrink * (0.5F * low + 0.5F * high);
+  return levelsOf(grid, Floats{}, scale, (grid.offsetUnits ? inUnits(grid.offsetUnits, offset, 0) : offset) / scale);
 }
 
 LOWBIT_END_ISA

@@ -35,7 +35,7 @@ LOWBIT_INLINE Floats fromMinifloat(const Minifloat& format, Ints codes) {
   return bitCast<Floats>(bitCast<Words>(bits) | (bitCast<Words>(codes != magnitude) << 31));
 }
 
-// The nearest value of a grid. Floats near 1.5 * 2^23 steps are one step apart, so the addition rounds.
+// The nearest value of a grid. Floats near 1.5 * 2^23 times its spacing are that far apart, so the addition rounds.
 LOWBIT_INLINE Floats nearestOn(const ScalarGrid& grid, Floats values) {
   const Floats bounded = clamp(values, splat(-grid.largest), splat(grid.largest));
   const auto binade = bitCast<Floats>(bitCast<Ints>(bounded) & 0x7f800000);

@@ -45,7 +45,7 @@ LOWBIT_INLINE void writeCachedQuad(std::uint8_t* chunk, int quad, Word codes, st
   if constexpr (kBits == 3) write({2, quad}, 1, codes >> 2);
 }
 
-// Stores a head's step and low, and calls put(dimension, codes) for each vector of its chunks.
+// Stores a head's scale and low, and calls put(dimension, codes) for each vector of its chunks.
 template <class Put>
 LOWBIT_INLINE void quantizeHead(const CachedHead& head, Put put) {
   const float* values = head.values;
@@ -61,17 +61,17 @@ LOWBIT_INLINE void quantizeHead(const CachedHead& head, Put put) {
       static_cast<std::uint16_t>((bitCast<std::uint32_t>(-maxOf(-least) * head.format.clip) + 0x8000U) >> 16);
   const float low = fromBfloat(lowBits);
   const float range = maxOf(most) * head.format.clip - low;
-  // A head that is not finite gets such a step, which carries the fault on.
+  // A head that is not finite gets such a scale, which carries the fault on.
   const bool finite = largestMagnitude(values, head.size) < kInfinity;
-  const auto stepBits = static_cast<std::uint16_t>(
+  const auto scaleBits = static_cast<std::uint16_t>(
       finite ? (bitCast<std::uint32_t>(range > 0 ? range / top : 0.0F) + 0xffffU) >> 16 : 0x7fc0U);
 
   auto* scales = reinterpret_cast<std::uint16_t*>(head.page + head.format.codeBytes(head.size));
   // Whole pages are multiplied, so the positions to come must not keep what an earlier sequence left.
   if (head.slot == 0) std::memset(scales, 0, kWordBytes);
-  scales[head.slot] = stepBits;
+  scales[head.slot] = scaleBits;
   scales[kPageTokens + head.slot] = lowBits;
-  const float reciprocal = 1 / fromBfloat(stepBits);
+  const float reciprocal = 1 / fromBfloat(scaleBits);
   for (Index i = 0; i < roundUp(head.size, kChunkColumns); i += kLanes) {
     put(i, toInts(roundEven(clamp((load(values + i, head.size - i) - low) * reciprocal, Floats{}, splat(top)))));
   }
@@ -131,7 +131,7 @@ LOWBIT_INLINE void addChunk(const std::uint8_t* chunk, const std::int8_t* query,
   }
 }
 
-// q . k = scale * (step * codes . codes + low * the sum of the query's codes)
+// q . k = scale(q) * (scale(k) * codes(q) . codes(k) + low(k) * the sum of codes(q))
 template <int kBits, int kRows>
 [[gnu::noinline]] void scoreTile(const PackedPages& run, const PreparedRows& queries, Index row, const Matrix& scores) {
   const Index chunks = ceilDiv(run.headSize, kChunkColumns);
@@ -150,7 +150,7 @@ template <int kBits, int kRows>
         const Floats dots = toFloats(sums[r][v] + (kSumsPairs<kBits, Words> ? 0 : kDotOffset) *
                                                       queries.sumsOf(row + r)[queries.groups]);
         const Floats score =
-            readSteps(chunk, first) * dots + readSteps(chunk, kPageTokens + first) * queries.totals[row + r];
+            readScales(chunk, first) * dots + readScales(chunk, kPageTokens + first) * queries.totals[row + r];
         store(scores.row(row + r) + page * kPageTokens + first, score * queries.scales[row + r]);
       });
     }
@@ -204,7 +204,7 @@ template <int kBits, int kRows, int kVectors>
                               LOWBIT_LAMBDA { store(output.row(row + r) + column + v * kLanes, sums[r][v]); });
 }
 
-// The sum of weight * value is that of (weight * step) * codes, plus that of weight * low in every dimension.
+// The sum of weight * value is that of (weight * scale) * codes, plus that of weight * low in every dimension.
 inline void addPackedValues(const PackedPages& run, const Matrix& weights, const Matrix& output) {
   const Index codeBytes = CacheFormat{run.bits}.codeBytes(run.headSize);
   Floats byteWeights{};
@@ -214,8 +214,8 @@ inline void addPackedValues(const PackedPages& run, const Matrix& weights, const
     for (Index key = 0; key < run.count * kPageTokens; key += kLanes) {
       const std::uint8_t* scales = run.pages[key / kPageTokens] + codeBytes;
       const Floats weight = load(weights.row(row) + key);
-      lows = multiplyAdd(weight, readSteps(scales, kPageTokens + key % kPageTokens), lows);
-      store(weights.row(row) + key, weight * readSteps(scales, key % kPageTokens) * byteWeights);
+      lows = multiplyAdd(weight, readScales(scales, kPageTokens + key % kPageTokens), lows);
+      store(weights.row(row) + key, weight * readScales(scales, key % kPageTokens) * byteWeights);
     }
     const float shift = sumOf(lows);
     for (Index i = 0; i < output.columns; i += kLanes) store(output.row(row) + i, load(output.row(row) + i) + shift);

@@ -1,6 +1,6 @@
 // The integer product on AVX2. Its byte product saturates for full INT8 weights but not for narrow codes,
-// so codes are multiplied as they are and summed in 16 bits for as long as that is safe. The widening
-// step applies the dual-grained multiplier at no cost.
+// so codes are multiplied as they are and summed in 16 bits for as long as that is safe. Widening
+// applies the dual-grained multiplier at no cost.
 #pragma once
 
 #include "cpu/kernels/pair_wide_product.h"
@@ -62,7 +62,7 @@ template <IntegerKernel kKernel, int kBits, int kTokens, int kVectors>
     }
     if constexpr (!kWholeRows) {
       unroll<kVectors, kTokens>([&](auto v, auto t) LOWBIT_LAMBDA {
-        totals[t][v] += readIntegerGroup(group, lane + v * kLanes).steps * toFloats(sums[t][v]);
+        totals[t][v] += readIntegerGroup(group, lane + v * kLanes).scales * toFloats(sums[t][v]);
         sums[t][v] = Words{};
       });
     }

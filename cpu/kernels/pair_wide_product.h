@@ -113,9 +113,9 @@ inline void widePairProduct(const PackedProduct& product) {
 constexpr int kNarrowZero = 16;
 
 inline bool hasNarrowLevels(const Weights& weights) {
-  bool narrow = weights.stepColumns == 0 && weights.bookRows == 0 && weights.bits <= 4;
+  bool narrow = weights.scaleColumns == 0 && weights.codebookRows == 0 && weights.bits <= 4;
   for (int code = 0; narrow && code < 1 << weights.bits; code++) {
-    narrow = weights.booksOf(0)[code] >= 128 - kNarrowZero && weights.booksOf(0)[code] < 128 + kNarrowZero;
+    narrow = weights.codebooksOf(0)[code] >= 128 - kNarrowZero && weights.codebooksOf(0)[code] < 128 + kNarrowZero;
   }
   return narrow;
 }

@@ -8,16 +8,16 @@ LOWBIT_BEGIN_ISA
 
 inline void paleyByMatrix(const Paley& paley, bool transposed, float* values, Index columns) {
   const Index order = paley.order;
-  const Index rowStep = transposed ? 1 : order;
-  const Index columnStep = transposed ? order : 1;
+  const Index rowStride = transposed ? 1 : order;
+  const Index columnStride = transposed ? order : 1;
   for (Index column = 0; column < columns; column += kLanes) {
     Floats held[kLargestPaleyMatrix];
     for (Index k = 0; k < order; k++) held[k] = load(values + k * columns + column, columns - column);
     for (Index row = 0; row < order; row += 4) {
       Floats sums[4] = {};
-      const float* signs = paley.matrix + row * rowStep;
-      for (Index k = 0; k < order; k++, signs += columnStep) {
-        unroll<4>([&](auto r) LOWBIT_LAMBDA { sums[r] = multiplyAdd(splat(signs[r * rowStep]), held[k], sums[r]); });
+      const float* signs = paley.matrix + row * rowStride;
+      for (Index k = 0; k < order; k++, signs += columnStride) {
+        unroll<4>([&](auto r) LOWBIT_LAMBDA { sums[r] = multiplyAdd(splat(signs[r * rowStride]), held[k], sums[r]); });
       }
       unroll<4>([&](auto r) LOWBIT_LAMBDA { store(values + (row + r) * columns + column, sums[r], columns - column); });
     }
@@ -67,13 +67,13 @@ inline void convolve(const Paley& paley, float* data) {
     store(to + length, values.imaginary);
   };
   const auto stage = [&](Index distance, auto butterfly) LOWBIT_LAMBDA {
-    for (float* block = data; block < data + length; block += 2 * distance) {
+    for (float* group = data; group < data + length; group += 2 * distance) {
       for (Index j = 0; j < distance; j += kLanes) {
-        Complex low = read(block + j);
-        Complex high = read(block + distance + j);
+        Complex low = read(group + j);
+        Complex high = read(group + distance + j);
         butterfly(low, high, read(paley.tables + distance + j));
-        write(block + j, low);
-        write(block + distance + j, high);
+        write(group + j, low);
+        write(group + distance + j, high);
       }
     }
   };

@@ -13,9 +13,9 @@ struct WideLookup : Lookup<kBits, kDimensions> {
   Words entries[kDimensions][kVectors];
 
   // Undoes the differences between pieces, by a running XOR.
-  LOWBIT_INLINE void enter(const std::uint8_t* book, Index /*lane*/) {
+  LOWBIT_INLINE void enter(const std::uint8_t* codebook, Index /*lane*/) {
     unroll<kDimensions, kVectors>([&](auto j, auto v) LOWBIT_LAMBDA {
-      auto sums = loadAs<__m512i>(book + (j << kCodeBits) + v * kVectorBytes);
+      auto sums = loadAs<__m512i>(codebook + (j << kCodeBits) + v * kVectorBytes);
       sums ^= _mm512_alignr_epi32(sums, __m512i{}, 12);
       sums ^= _mm512_alignr_epi32(sums, __m512i{}, 8);
       if constexpr (v % 2 == 1) {

@@ -1,7 +1,7 @@
 // Pulse search, one vector to a lane.
 //
-// The targets are stretched until their magnitudes sum to the count, and rounded with error feedback. That misses
-// the count by a few pulses, and differently for every stretch. So several stretches are tried, and the best is
+// The targets are scaled so that their magnitudes sum to the count, and rounded with error feedback. That misses
+// the count by a few pulses, and differently for every multiplier. So several multipliers are tried, and the best is
 // then mended a pulse at a time, where that costs least.
 #pragma once
 
@@ -20,8 +20,8 @@ class PulseSearcher {
 
   void run() {
     const Floats unit = normalise();
-    Floats stretch = splat(1);
-    for (int round = 0; round < (search_.factor ? 4 : 2); round++) stretch = tryAround(stretch);
+    Floats multiplier = splat(1);
+    for (int round = 0; round < (search_.factor ? 4 : 2); round++) multiplier = tryAround(multiplier);
     mend();
 
     Floats products{};
@@ -36,7 +36,7 @@ class PulseSearcher {
   }
 
  private:
-  static constexpr int kStretches = 4;
+  static constexpr int kMultipliers = 4;
   // What a missing pulse costs to mend, in squared pulses. Rounding itself costs 1/12 for each entry.
   static constexpr float kMendingCost = 0.4F;
 
@@ -69,25 +69,25 @@ class PulseSearcher {
     return usable ? total / count_ : total * 0;
   }
 
-  // Keeps the best result so far, and returns the stretch that should come nearest to the count.
+  // Keeps the best result so far, and returns the multiplier that should come nearest to the count.
   Floats tryAround(Floats centre) {
     const auto cap = static_cast<float>(search_.cap);
-    Floats stretches[kStretches];
-    for (int c = 0; c < kStretches; c++)
-      stretches[c] = centre * (1 + (static_cast<float>(c) - 1.5F) * 0.7F / (count_ + 2));
-    Floats errors[kLongestSpan][kStretches];
-    Floats losses[kStretches] = {};
-    Floats totals[kStretches] = {};
+    Floats multipliers[kMultipliers];
+    for (int c = 0; c < kMultipliers; c++)
+      multipliers[c] = centre * (1 + (static_cast<float>(c) - 1.5F) * 0.7F / (count_ + 2));
+    Floats errors[kLongestSpan][kMultipliers];
+    Floats losses[kMultipliers] = {};
+    Floats totals[kMultipliers] = {};
     for (Index k = 0; k < size_; k++) {
-      Floats earlier[kStretches] = {};
+      Floats earlier[kMultipliers] = {};
       const float* factor = search_.factor ? search_.factor.row(k) : nullptr;
       for (Index j = 0; factor != nullptr && j < k; j++) {
-        unroll<kStretches>([&](auto c)
-                               LOWBIT_LAMBDA { earlier[c] = multiplyAdd(splat(factor[j]), errors[j][c], earlier[c]); });
+        unroll<kMultipliers>(
+            [&](auto c) LOWBIT_LAMBDA { earlier[c] = multiplyAdd(splat(factor[j]), errors[j][c], earlier[c]); });
       }
       const float own = diagonal(k);
-      unroll<kStretches>([&](auto c) LOWBIT_LAMBDA {
-        const Floats target = targets_[k] * stretches[c];
+      unroll<kMultipliers>([&](auto c) LOWBIT_LAMBDA {
+        const Floats target = targets_[k] * multipliers[c];
         const Floats pulses = roundEven(clamp(target + earlier[c] * (1 / own), splat(-cap), splat(cap)));
         errors[k][c] = target - pulses;
         const Floats residual = earlier[c] + own * errors[k][c];
@@ -96,16 +96,16 @@ class PulseSearcher {
       });
     }
     Floats next{};
-    for (int c = 0; c < kStretches; c++) {
+    for (int c = 0; c < kMultipliers; c++) {
       const Floats loss =
-          (losses[c] + kMendingCost * meanCurvature_ * abs(totals[c] - count_)) / (stretches[c] * stretches[c]);
+          (losses[c] + kMendingCost * meanCurvature_ * abs(totals[c] - count_)) / (multipliers[c] * multipliers[c]);
       const Ints better = loss < bestLoss_;
       bestLoss_ = better ? loss : bestLoss_;
-      stretch_ = better ? stretches[c] : stretch_;
+      multiplier_ = better ? multipliers[c] : multiplier_;
       missing_ = better ? count_ - totals[c] : missing_;
       for (Index k = 0; k < size_; k++)
-        pulses_[k] = better ? roundEven(targets_[k] * stretches[c] - errors[k][c]) : pulses_[k];
-      next += stretches[c] * clamp(count_ / totals[c], splat(0.5F), splat(2)) / kStretches;
+        pulses_[k] = better ? roundEven(targets_[k] * multipliers[c] - errors[k][c]) : pulses_[k];
+      next += multipliers[c] * clamp(count_ / totals[c], splat(0.5F), splat(2)) / kMultipliers;
     }
     return next;
   }
@@ -121,7 +121,7 @@ class PulseSearcher {
       Floats errors[kLongestSpan];
       Floats slopes[kLongestSpan];
       for (Index k = 0; k < size_; k++) {
-        errors[k] = targets_[k] * stretch_ - pulses_[k];
+        errors[k] = targets_[k] * multiplier_ - pulses_[k];
         const Floats residual = timesFactor(k, errors);
         slopes[k] = diagonal(k) * residual;
         const float* factor = search_.factor ? search_.factor.row(k) : nullptr;
@@ -149,9 +149,9 @@ class PulseSearcher {
 
   Floats targets_[kLongestSpan];
   Floats pulses_[kLongestSpan];
-  // Of the best stretch so far.
+  // Of the best multiplier so far.
   Floats bestLoss_ = splat(kInfinity);
-  Floats stretch_ = splat(1);
+  Floats multiplier_ = splat(1);
   Floats missing_{};
   const PulseSearch& search_;
   Index size_;

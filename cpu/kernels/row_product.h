@@ -1,4 +1,4 @@
-// Weights that unpack to plain INT8, times INT8 activations. Without float steps, a whole row accumulates in
+// Weights that unpack to plain INT8, times INT8 activations. Without float scales, a whole row accumulates in
 // 32 bits.
 #pragma once
 
@@ -82,12 +82,12 @@ template <int kTokens>
   writeIntegerTile(product, token, kTokens, row, kWideVectors, totals[0], kByteExcess);
 }
 
-// Each group accumulates exactly, and joins a float sum with its step.
+// Each group accumulates exactly, and joins a float sum with its scale.
 template <int kTokens>
-[[gnu::noinline]] void steppedTile(const PackedProduct& product, Index token, Index row, const Words* unpacked) {
+[[gnu::noinline]] void groupedTile(const PackedProduct& product, Index token, Index row, const Words* unpacked) {
   const Weights& weights = *product.weights;
   const Index columns = weights.chunks() * kChunkColumns;
-  const Index groupSize = weights.stepColumns;
+  const Index groupSize = weights.scaleColumns;
   const std::uint8_t* groups[kWideVectors];
   for (Index v = 0; v < kWideVectors; v++) groups[v] = weights.groupsOf(row + v * kLanes);
   Floats totals[kTokens][kWideVectors] = {};
@@ -95,10 +95,10 @@ template <int kTokens>
     Ints sums[kTokens][kWideVectors];
     sumUnpacked(*product.input, token, group * groupSize, lesser((group + 1) * groupSize, columns), unpacked, sums);
     unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA {
-      const Floats steps = readSteps(groups[v] + group * 2 * kPanelRows, (row + v * kLanes) % kPanelRows);
+      const Floats scales = readScales(groups[v] + group * 2 * kPanelRows, (row + v * kLanes) % kPanelRows);
       unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
         const auto groupSum = static_cast<std::uint32_t>(product.input->sumsOf(token + t)[group]);
-        totals[t][v] += steps * toFloats(bitCast<Words>(sums[t][v]) - kByteExcess * groupSum);
+        totals[t][v] += scales * toFloats(bitCast<Words>(sums[t][v]) - kByteExcess * groupSum);
       });
     });
   }
@@ -113,7 +113,7 @@ inline void unpackedProduct(const PackedProduct& product, void (*unpack)(const W
     unpack(weights, row, unpacked);
     forTiles<kWideTokens>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
       constexpr int kTokens = decltype(tokens)::value;
-      (weights.stepColumns > 0 ? steppedTile<kTokens> : wideTile<kTokens>)(product, token, row, unpacked);
+      (weights.scaleColumns > 0 ? groupedTile<kTokens> : wideTile<kTokens>)(product, token, row, unpacked);
     });
   }
 }
@@ -123,7 +123,7 @@ template <class Unpacker>
   constexpr Index kFused = Unpacker::kFusedTokens;
   if constexpr (kFused > 0) {
     const Index mostTokens = kFused * lesser(kFused, kMostFusedTiles);
-    if (product.endToken - product.firstToken <= mostTokens && product.weights->stepColumns == 0) {
+    if (product.endToken - product.firstToken <= mostTokens && product.weights->scaleColumns == 0) {
       const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
       for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {
         forTiles<kFused>(product.firstToken, product.endToken, [&](Index token, auto tokens) {

@@ -59,7 +59,7 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
       .columnDots = columnDots,
       .solveTriangular = solveTriangular,
       .searchGrid = searchGrid,
-      .snapSteps = snapSteps,
+      .snapScales = snapScales,
       .roundToGrid = roundToGrid,
       .roundToCodebooks = roundToCodebooks,
       .searchPulses = searchPulses,

@@ -40,10 +40,10 @@ inline void activationGradient(const ActivationGradient& row) {
 }
 
 LOWBIT_INLINE Floats nearestLevel(const RowGrid& grid, Floats values) {
-  const Floats steps = values / grid.step + grid.zero;
-  if (grid.floats) return nearestOn(grid.floats, steps);
+  const Floats unrounded = values / grid.scale + grid.zero;
+  if (grid.floats) return nearestOn(grid.floats, unrounded);
   const auto top = static_cast<float>((1 << grid.bits) - 1);
-  return 2 * roundEven(clamp(0.5F * (steps + top), Floats{}, splat(top))) - top;
+  return 2 * roundEven(clamp(0.5F * (unrounded + top), Floats{}, splat(top))) - top;
 }
 
 inline RowSums measureRow(RowMeasure measure, const RowGrid& grid, const float* values, Index count) {
@@ -75,7 +75,7 @@ inline void roundRow(const RowGrid& grid, const float* values, Index count, floa
   const RowGrid held = grid;
   forVectors(count, [&](Index i, Index lanes) LOWBIT_LAMBDA {
     const Floats levels = nearestLevel(held, load(values + i, lanes));
-    store(rounded + i, (levels - held.zero) * held.step, lanes);
+    store(rounded + i, (levels - held.zero) * held.scale, lanes);
     const Ints own = held.floats ? codeOfLevel(held.bits, held.floats.mantissaBits, levels)
                                  : (toInts(levels) + (1 << held.bits)) >> 1;
     storeBytes(codes + i, own - 128);

@@ -9,18 +9,18 @@ LOWBIT_BEGIN_ISA
 inline void solveTriangular(const Matrix& lower, bool transposed, const Matrix& values) {
   constexpr int kVectors = 4;
   const Index size = lower.rows;
-  const Index coefficientStep = transposed ? lower.stride : 1;
+  const Index coefficientStride = transposed ? lower.stride : 1;
   Floats solved[kLongestSpan][kVectors];
   for (Index column = 0; column < values.columns; column += Index{kVectors} * kLanes) {
     const Index columns = values.columns - column;
-    for (Index step = 0; step < size; step++) {
-      const Index row = transposed ? size - 1 - step : step;
+    for (Index turn = 0; turn < size; turn++) {
+      const Index row = transposed ? size - 1 - turn : turn;
       const float* coefficients = transposed ? lower.data + row : lower.row(row);
       float* target = values.row(row) + column;
       Floats rest[kVectors];
       unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { rest[v] = load(target + v * kLanes, columns - v * kLanes); });
       for (Index known = transposed ? row + 1 : 0; known < (transposed ? size : row); known++) {
-        const Floats coefficient = splat(-coefficients[known * coefficientStep]);
+        const Floats coefficient = splat(-coefficients[known * coefficientStride]);
         unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { rest[v] = multiplyAdd(coefficient, solved[known][v], rest[v]); });
       }
       unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {

@@ -58,7 +58,7 @@ struct Widener {
   }
 };
 
-// byte = book[component][code]. Four codes give a quad of weights for each component.
+// byte = codebook[component][code]. Four codes give a quad of weights for each component.
 template <int kBits, int kDimensions = 1>
 struct Lookup {
   static constexpr int kChunkWords = kBits;
@@ -70,13 +70,15 @@ struct Lookup {
   const std::uint8_t* pieces;
 
   static Spans spansOf(const Weights& weights, Index row) {
-    return {weights.booksOf(row), weights.bookBytes(), weights.bookChunks > 0 ? weights.bookChunks : weights.chunks()};
+    return {weights.codebooksOf(row), weights.codebookBytes(),
+            weights.codebookChunks > 0 ? weights.codebookChunks : weights.chunks()};
   }
 
-  LOWBIT_INLINE void enter(const std::uint8_t* book, Index lane) {
-    pieces = book;
+  LOWBIT_INLINE void enter(const std::uint8_t* codebook, Index lane) {
+    pieces = codebook;
     if constexpr (kCodeBits <= 4) {
-      unroll<kDimensions>([&](auto j) LOWBIT_LAMBDA { tables[j] = loadAs<Words>(book + j * kWordBytes + lane * 4); });
+      unroll<kDimensions>([&](auto j)
+                              LOWBIT_LAMBDA { tables[j] = loadAs<Words>(codebook + j * kWordBytes + lane * 4); });
     }
   }
 

@@ -167,7 +167,7 @@ class Query {
         dot = __dp4a(static_cast<int>(quads[quad] ^ kSignBits),
                      reinterpret_cast<const int*>(codes())[chunk * kChunkQuads + quad], dot);
     }
-    return (key.step() * static_cast<float>(dot) + key.low() * static_cast<float>(codeTotal_)) * codeScale_;
+    return (key.scale() * static_cast<float>(dot) + key.low() * static_cast<float>(codeTotal_)) * codeScale_;
   }
 
   // Calls body(the page's first position, whether the lane's is seen, its score) for each of this warp's pages.
@@ -182,7 +182,7 @@ class Query {
     }
   }
 
-  // The sum of weight * value is that of (weight * step) * codes, plus that of weight * low in every dimension.
+  // The sum of weight * value is that of (weight * scale) * codes, plus that of weight * low in every dimension.
   __device__ __forceinline__ void addValues(int first, float weight, float shrink) const {
     const int firstSlot = max(0, firstKey_ - first);
     const int endSlot = min(kPageTokens, endKey_ - first);
@@ -192,7 +192,7 @@ class Query {
     if (isPacked) {
       const bool isSeen = laneIndex() >= firstSlot && laneIndex() < endSlot;
       shift = acrossWarp(isSeen ? weight * page.valueAt(laneIndex()).low() : 0, Plus());
-      weight = isSeen ? weight * page.valueAt(laneIndex()).step() : 0;
+      weight = isSeen ? weight * page.valueAt(laneIndex()).scale() : 0;
     }
     for (int i = laneIndex(); i < padded_; i += kWarp) {
       float sum = shift;

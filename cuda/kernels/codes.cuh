@@ -54,18 +54,18 @@ struct Layer {
         groups(weights.storedGroups()),
         groupQuads(weights.groupColumns() / 4),
         groupBytes(weights.groupBytes()),
-        bookBytes(weights.format.hasCodebooks() ? weights.bookBytes() : 0),
-        bookRunRows(weights.bookRows == 0     ? INT_MAX
-                    : weights.codeBits() <= 4 ? kPanelRows
-                                              : weights.bookRows),
+        codebookBytes(weights.format.hasCodebooks() ? weights.codebookBytes() : 0),
+        codebookRunRows(weights.codebookRows == 0 ? INT_MAX
+                        : weights.codeBits() <= 4 ? kPanelRows
+                                                  : weights.codebookRows),
         panelBytes(weights.panelBytes()),
         panelGroupBytes(weights.groups() * weights.groupBytes()),
-        bookRunBytes(weights.booksInRow() * bookBytes),
+        codebookRunBytes(weights.codebooksInRow() * codebookBytes),
         groupOfQuad(groupQuads),
-        bookOfChunk(weights.bookChunks > 0 ? weights.bookChunks : chunks),
+        codebookOfChunk(weights.codebookChunks > 0 ? weights.codebookChunks : chunks),
         codes(weights.data),
         groupData(weights.groupsOf(0)),
-        books(weights.booksOf(0)),
+        codebooks(weights.codebooksOf(0)),
         rowScales(weights.format.isPacked() ? weights.rowScales() : nullptr),
         rowZeros(weights.shifted ? weights.rowZeros() : nullptr) {}
 
@@ -74,24 +74,24 @@ struct Layer {
   IntegerKernel integerKernel;
   int bits, dimensions, mantissaBits;
   int rows, columns, chunks, groups;
-  int groupQuads, groupBytes, bookBytes, bookRunRows;
-  Index panelBytes, panelGroupBytes, bookRunBytes;
-  Divisor groupOfQuad, bookOfChunk;
+  int groupQuads, groupBytes, codebookBytes, codebookRunRows;
+  Index panelBytes, panelGroupBytes, codebookRunBytes;
+  Divisor groupOfQuad, codebookOfChunk;
   const std::uint8_t* codes;
   const std::uint8_t* groupData;
   // Those of codes wider than 4 bits must be plain tables of signed bytes, as `layerOf` makes them.
-  const std::uint8_t* books;
+  const std::uint8_t* codebooks;
   const float* rowScales;
   const float* rowZeros;
 };
 
 Layer layerOf(Gpu& gpu, const Weights& weights);
 
-// level = step * multiplier * (number - offset), for the number that a kernel holds in place of a code.
+// level = scale * multiplier * (number - offset), for the number that a kernel holds in place of a code.
 struct GroupGrid {
   int multiplier = 1;
   int offset = 0;
-  float step = 1;
+  float scale = 1;
 };
 
 // Branches on the format are taken by whole warps, and once for 32 weights.
@@ -102,7 +102,7 @@ class RowReader {
         lane_(row % kPanelRows),
         words_(reinterpret_cast<const unsigned*>(layer.codes + row / kPanelRows * layer.panelBytes) + lane_),
         groups_(layer.groupData + row / kPanelRows * layer.panelGroupBytes),
-        books_(layer.books + row / layer.bookRunRows * layer.bookRunBytes) {}
+        codebooks_(layer.codebooks + row / layer.codebookRunRows * layer.codebookRunBytes) {}
 
   // The grid of the codes as they are stored.
   __device__ __forceinline__ GroupGrid codeGrid(int group) const {
@@ -151,11 +151,11 @@ class RowReader {
 #pragma unroll
     for (int first = 0; first < kChunkColumns; first += kShortestGroup) {
       const GroupGrid grid = codeGrid(layer_.groupOfQuad.quotientOf(chunk * kChunkQuads + first / 4));
-      const float step = grid.step * grid.multiplier;
+      const float scale = grid.scale * grid.multiplier;
       withCase<kLastDecoding>(layer_.decoding, [&](auto decoding) {
 #pragma unroll
         for (int i = first; i < first + kShortestGroup; i++)
-          levels[i] = levelOf(decoding, quads[i / 4] >> (i % 4 * 8) & 255, step, grid.offset);
+          levels[i] = levelOf(decoding, quads[i / 4] >> (i % 4 * 8) & 255, scale, grid.offset);
       });
     }
   }
@@ -191,7 +191,7 @@ class RowReader {
 
   __device__ GroupGrid byteGridOf(Case<IntegerKernel::kGroups>, int group) const {
     const GroupGrid grid = gridOf(Case<GroupData::kScaleAndZero>{}, dataOf(group));
-    return {1, grid.offset - 128, grid.step};
+    return {1, grid.offset - 128, grid.scale};
   }
 
   __device__ GroupGrid byteGridOf(Case<IntegerKernel::kLookup>, int group) const {
@@ -244,34 +244,34 @@ class RowReader {
 
   // Four codes give a quad of weights for each component.
   template <int kDimensions>
-  __device__ __forceinline__ void expand(const Quads& indices, const std::uint8_t* book, Quads& quads) const {
+  __device__ __forceinline__ void expand(const Quads& indices, const std::uint8_t* codebook, Quads& quads) const {
     const int codeBits = layer_.bits * kDimensions;
 #pragma unroll
     for (int component = 0; component < kDimensions; component++) {
       if (codeBits <= 4) {
-        const uint4 table = reinterpret_cast<const uint4*>(book + component * kWordBytes)[lane_ / 4];
+        const uint4 table = reinterpret_cast<const uint4*>(codebook + component * kWordBytes)[lane_ / 4];
 #pragma unroll
         for (int quad = component; quad < kChunkQuads; quad += kDimensions)
           quads[quad] = fromRegisters(table, indices[quad / kDimensions]);
       } else {
 #pragma unroll
         for (int quad = component; quad < kChunkQuads; quad += kDimensions)
-          quads[quad] = fromMemory(book + (component << codeBits), indices[quad / kDimensions]);
+          quads[quad] = fromMemory(codebook + (component << codeBits), indices[quad / kDimensions]);
       }
     }
   }
 
   __device__ __forceinline__ void lookUp(int chunk, Quads& quads) const {
-    const std::uint8_t* book = books_ + layer_.bookOfChunk.quotientOf(chunk) * layer_.bookBytes;
+    const std::uint8_t* codebook = codebooks_ + layer_.codebookOfChunk.quotientOf(chunk) * layer_.codebookBytes;
     const unsigned* own = words_ + chunk * layer_.bits * kPanelRows;
     Quads indices;
     if (layer_.dimensions == 1) {
       codes(chunk, indices);
-      return expand<1>(indices, book, quads);
+      return expand<1>(indices, codebook, quads);
     }
     if (layer_.dimensions == 4) {
       readCodes<8, 2>(own, kPanelRows, indices);
-      return expand<4>(indices, book, quads);
+      return expand<4>(indices, codebook, quads);
     }
     if (layer_.bits == 2) {
       readCodes<4, 4>(own, kPanelRows, indices);
@@ -280,14 +280,14 @@ class RowReader {
     } else {
       readCodes<8, 4>(own, kPanelRows, indices);
     }
-    expand<2>(indices, book, quads);
+    expand<2>(indices, codebook, quads);
   }
 
   const Layer& layer_;
   int lane_;
   const unsigned* words_;
   const std::uint8_t* groups_;
-  const std::uint8_t* books_;
+  const std::uint8_t* codebooks_;
 };
 
 }  // namespace lowbit::cuda

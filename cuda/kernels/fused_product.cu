@@ -83,7 +83,7 @@ struct Groups {
       }
       tile.addDots(quads, chunk, dots);
     }
-    tile.forEach([&](int t) { sums[t] = grid.step * static_cast<float>(dots[t]); });
+    tile.forEach([&](int t) { sums[t] = grid.scale * static_cast<float>(dots[t]); });
   }
 };
 

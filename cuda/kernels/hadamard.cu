@@ -36,26 +36,26 @@ __device__ void multiplyBy(const float* factors, float* values, int count) {
   __syncthreads();
 }
 
-__device__ void rotate(const Transform& steps, bool reverse, float* values, int width) {
-  if (steps.order == 0) {
+__device__ void rotate(const Transform& transform, bool reverse, float* values, int width) {
+  if (transform.order == 0) {
     const int order = 1 << (31 - __clz(width));
     float* last = values + width - order;
     if (!reverse) sylvester(values, order, order);
-    if (steps.secondSigns != nullptr) {
-      if (!reverse) multiplyBy(steps.secondSigns, last, order);
+    if (transform.secondSigns != nullptr) {
+      if (!reverse) multiplyBy(transform.secondSigns, last, order);
       sylvester(last, order, order);
-      if (reverse) multiplyBy(steps.secondSigns, last, order);
+      if (reverse) multiplyBy(transform.secondSigns, last, order);
     }
     if (reverse) sylvester(values, order, order);
     return;
   }
-  const int columns = static_cast<int>(steps.order) / static_cast<int>(steps.paley.order);
+  const int columns = static_cast<int>(transform.order) / static_cast<int>(transform.paley.order);
   if (!reverse) sylvester(values, width, columns);
-  for (int first = 0; first < width && steps.paley.order > 1; first += steps.order) {
-    if (steps.paley.matrix != nullptr) {
-      paleyByMatrix(steps.paley, reverse, values + first, columns, values + width);
+  for (int first = 0; first < width && transform.paley.order > 1; first += transform.order) {
+    if (transform.paley.matrix != nullptr) {
+      paleyByMatrix(transform.paley, reverse, values + first, columns, values + width);
     } else {
-      paleyByConvolution(steps.paley, reverse, values + first, columns, values + width);
+      paleyByConvolution(transform.paley, reverse, values + first, columns, values + width);
     }
   }
   if (reverse) sylvester(values, width, columns);
@@ -67,7 +67,7 @@ __global__ void __launch_bounds__(kMostThreads) transformKernel(RowTransform job
   const int inputs = static_cast<unsigned>(job.input.columns) / parts;
   const int outputs = static_cast<unsigned>(job.output.columns) / parts;
   const int width = max(inputs, outputs);
-  const float* scales = job.steps.scales;
+  const float* scales = job.transform.scales;
   float* values = work == nullptr ? dynamicShared<float>() : work + blockIdx.x * workFloats;
   for (unsigned vector = blockIdx.x; vector < job.input.rows * parts; vector += gridDim.x) {
     const float* from = rowOf(job.input, vector / parts) + vector % parts * inputs;
@@ -80,7 +80,7 @@ __global__ void __launch_bounds__(kMostThreads) transformKernel(RowTransform job
     for (int i = threadIdx.x; i < width; i += blockDim.x)
       values[i] = (i < inputs ? from[i] - static_cast<float>(total) : 0) * (job.reverse ? 1 : scales[i]);
     __syncthreads();
-    if (job.steps.hadamard) rotate(job.steps, job.reverse, values, width);
+    if (job.transform.hadamard) rotate(job.transform, job.reverse, values, width);
     for (int i = threadIdx.x; i < outputs; i += blockDim.x) {
       const float value = job.reverse ? values[i] * scales[i] : values[i];
       to[i] = job.accumulate ? value + to[i] : value;
@@ -92,7 +92,8 @@ __global__ void __launch_bounds__(kMostThreads) transformKernel(RowTransform job
 
 void transformRows(Gpu& gpu, const RowTransform& job) {
   const Index width = greater(job.input.columns, job.output.columns) / job.parts;
-  const Index floats = width + (job.steps.paley.matrix != nullptr ? job.steps.order : job.steps.scratchFloats());
+  const Index floats =
+      width + (job.transform.paley.matrix != nullptr ? job.transform.order : job.transform.scratchFloats());
   Shape shape = blockForEach(job.input.rows * job.parts, width);
   require(shape.blocks <= INT_MAX, "a job that fits one grid");
   float* work = nullptr;

@@ -4,7 +4,7 @@
 //   keys    [element][32 positions]    a lane scores a position
 //   values  [32 positions][element]    a lane sums a dimension
 //
-// An element is a float, a half, or a word of a chunk of lib/core/layout.h. Steps and lows follow the chunks.
+// An element is a float, a half, or a word of a chunk of lib/core/layout.h. Scales and lows follow the chunks.
 #pragma once
 
 #include "cuda/kernels/codes.cuh"
@@ -40,7 +40,7 @@ class CachedHead {
         slot_(slot) {}
 
   __device__ CachedHead valueAt(int slot) const { return {page_, bits_, size_, false, slot}; }
-  __device__ float step() const { return widenBfloat(scales()[0]); }
+  __device__ float scale() const { return widenBfloat(scales()[0]); }
   __device__ float low() const { return widenBfloat(scales()[kPageTokens]); }
 
   // Of a key that is not packed.
@@ -114,14 +114,14 @@ class CachedHead {
     const auto top = static_cast<float>((1 << bits_) - 1);
     const unsigned lowBits = nearestBfloatBits(-acrossWarp(negatedLeast, Larger()) * clip);
     const float range = acrossWarp(most, Larger()) * clip - widenBfloat(lowBits);
-    // A head that is not finite gets such a step, which carries the fault on.
-    const unsigned stepBits =
+    // A head that is not finite gets such a scale, which carries the fault on.
+    const unsigned scaleBits =
         __all_sync(kAllLanes, finite) ? (__float_as_uint(range > 0 ? range / top : 0) + 0xffffU) >> 16 : 0x7fc0U;
     if (laneIndex() == 0) {
-      scales()[0] = stepBits;
+      scales()[0] = scaleBits;
       scales()[kPageTokens] = lowBits;
     }
-    const float reciprocal = 1 / widenBfloat(stepBits);
+    const float reciprocal = 1 / widenBfloat(scaleBits);
     const int lowWidth = lowSliceBits(bits_);
     for (int first = 0; first < size_; first += kChunkColumns) {
       const int i = first + laneIndex();

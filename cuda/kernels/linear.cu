@@ -5,11 +5,11 @@ namespace lowbit::cuda {
 namespace {
 
 // The CPU's byte shuffles want each piece of 16 bytes XORed with the one before. This undoes that.
-__global__ void plainBooksKernel(const std::uint8_t* books, int tableBytes, Index count, std::uint8_t* plain) {
+__global__ void plainCodebooksKernel(const std::uint8_t* codebooks, int tableBytes, Index count, std::uint8_t* plain) {
   const Index at = threadIndex();
   if (at >= count) return;
   unsigned entry = 128;
-  for (int back = 0; back <= (at & (min(tableBytes, 128) - 1)); back += 16) entry ^= books[at - back];
+  for (int back = 0; back <= (at & (min(tableBytes, 128) - 1)); back += 16) entry ^= codebooks[at - back];
   plain[at] = entry;
 }
 
@@ -40,10 +40,10 @@ bool fitsInt4(const LinearOp& op, const Layer& layer) {
 Layer layerOf(Gpu& gpu, const Weights& weights) {
   Layer layer(weights);
   if (!weights.format.hasCodebooks() || weights.codeBits() <= 4) return layer;
-  const Index count = weights.bytes() - weights.bookOffset();
-  auto* plain = gpu.books.reserve<std::uint8_t>(count);
-  launch(gpu, plainBooksKernel, threadForEach(count), layer.books, 1 << weights.codeBits(), count, plain);
-  layer.books = plain;
+  const Index count = weights.bytes() - weights.codebookOffset();
+  auto* plain = gpu.codebooks.reserve<std::uint8_t>(count);
+  launch(gpu, plainCodebooksKernel, threadForEach(count), layer.codebooks, 1 << weights.codeBits(), count, plain);
+  layer.codebooks = plain;
   return layer;
 }
 

@@ -61,7 +61,7 @@ __global__ void prepareKernel(Matrix input, Quantizer quantizer, Tokens tokens) 
 Tokens prepareRows(Gpu& gpu, const LinearOp& op, const Matrix& input) {
   const Shape shape = blockForEach(input.rows, input.columns);
   Matrix values = input;
-  // Returns what the next step reads, which writes to `values`.
+  // Returns what the next kernel reads, which writes to `values`.
   const auto advance = [&] { return std::exchange(values, gpu.stage(input.rows, input.columns)); };
   if (op.transform.scales != nullptr) {
     const Matrix from = advance();

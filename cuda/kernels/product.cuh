@@ -44,7 +44,7 @@ struct PackedProduct {
   // For a row whose sum stayed an integer to its end.
   __device__ void write(Index token, int row, int dot, const GroupGrid& grid) const {
     const unsigned levels = dot - static_cast<unsigned>(grid.offset) * tokens.sumsOf(token)[tokens.chunks];
-    write(token, row, grid.step * static_cast<float>(static_cast<int>(levels * grid.multiplier)));
+    write(token, row, grid.scale * static_cast<float>(static_cast<int>(levels * grid.multiplier)));
   }
 };
 

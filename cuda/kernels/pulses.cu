@@ -6,8 +6,8 @@
 namespace lowbit::cuda {
 namespace {
 
-constexpr int kStretches = 4;
-constexpr int kSearchArrays = 2 + kStretches;
+constexpr int kMultipliers = 4;
+constexpr int kSearchArrays = 2 + kMultipliers;
 // Each thread has working memory, so there are only as many as keep a device busy.
 constexpr Index kMostSearchers = 1 << 15;
 
@@ -29,8 +29,8 @@ class PulseSearcher {
   // Returns the gain.
   __device__ __forceinline__ float run(Strided given) {
     const float unit = normalise(given);
-    float stretch = 1;
-    for (int round = 0; round < (hasFactor() ? 4 : 2); round++) stretch = tryAround(stretch);
+    float multiplier = 1;
+    for (int round = 0; round < (hasFactor() ? 4 : 2); round++) multiplier = tryAround(multiplier);
     mend();
     float products = 0;
     float squares = 0;
@@ -51,7 +51,7 @@ class PulseSearcher {
   }
 
   __device__ Strided targets() const { return array(0); }
-  __device__ Strided errors(int stretch) const { return array(2 + stretch); }
+  __device__ Strided errors(int multiplier) const { return array(2 + multiplier); }
   __device__ bool hasFactor() const { return factor_.data != nullptr; }
   __device__ float diagonal(int k) const { return hasFactor() ? rowOf(factor_, k)[k] : 1; }
 
@@ -81,23 +81,23 @@ class PulseSearcher {
   }
 
   __device__ __forceinline__ float tryAround(float centre) {
-    float stretches[kStretches];
-    float losses[kStretches] = {};
-    float totals[kStretches] = {};
+    float multipliers[kMultipliers];
+    float losses[kMultipliers] = {};
+    float totals[kMultipliers] = {};
 #pragma unroll
-    for (int c = 0; c < kStretches; c++) stretches[c] = centre * (1 + (c - 1.5F) * 0.7F / (count_ + 2));
+    for (int c = 0; c < kMultipliers; c++) multipliers[c] = centre * (1 + (c - 1.5F) * 0.7F / (count_ + 2));
     for (int k = 0; k < size_; k++) {
-      float earlier[kStretches] = {};
+      float earlier[kMultipliers] = {};
 #pragma unroll 1
       for (int j = 0; hasFactor() && j < k; j++) {
         const float factor = rowOf(factor_, k)[j];
 #pragma unroll
-        for (int c = 0; c < kStretches; c++) earlier[c] = fmaf(factor, errors(c)[j], earlier[c]);
+        for (int c = 0; c < kMultipliers; c++) earlier[c] = fmaf(factor, errors(c)[j], earlier[c]);
       }
       const float own = diagonal(k);
 #pragma unroll
-      for (int c = 0; c < kStretches; c++) {
-        const float target = targets()[k] * stretches[c];
+      for (int c = 0; c < kMultipliers; c++) {
+        const float target = targets()[k] * multipliers[c];
         const float rounded = rintf(clamp(target + earlier[c] * (1 / own), -cap_, cap_));
         const float residual = earlier[c] + own * (errors(c)[k] = target - rounded);
         losses[c] = fmaf(residual, residual, losses[c]);
@@ -106,16 +106,16 @@ class PulseSearcher {
     }
     float next = 0;
 #pragma unroll
-    for (int c = 0; c < kStretches; c++) {
+    for (int c = 0; c < kMultipliers; c++) {
       const float loss =
-          (losses[c] + kMendingCost * meanCurvature_ * fabsf(totals[c] - count_)) / (stretches[c] * stretches[c]);
+          (losses[c] + kMendingCost * meanCurvature_ * fabsf(totals[c] - count_)) / (multipliers[c] * multipliers[c]);
       if (loss < bestLoss_) {
         bestLoss_ = loss;
-        stretch_ = stretches[c];
+        multiplier_ = multipliers[c];
         missing_ = count_ - totals[c];
-        for (int k = 0; k < size_; k++) pulses()[k] = rintf(targets()[k] * stretches[c] - errors(c)[k]);
+        for (int k = 0; k < size_; k++) pulses()[k] = rintf(targets()[k] * multipliers[c] - errors(c)[k]);
       }
-      next += stretches[c] * clamp(count_ / totals[c], 0.5F, 2) / kStretches;
+      next += multipliers[c] * clamp(count_ / totals[c], 0.5F, 2) / kMultipliers;
     }
     return next;
   }
@@ -124,7 +124,7 @@ class PulseSearcher {
     const Strided slopes = errors(1);
     const bool adds = missing_ > 0;
     for (int moves = fabsf(missing_); moves > 0; moves--) {
-      for (int k = 0; k < size_; k++) errors(0)[k] = targets()[k] * stretch_ - pulses()[k];
+      for (int k = 0; k < size_; k++) errors(0)[k] = targets()[k] * multiplier_ - pulses()[k];
       for (int k = 0; k < size_; k++) {
         const float residual = timesFactor(k, errors(0));
         slopes[k] = diagonal(k) * residual;
@@ -155,9 +155,9 @@ class PulseSearcher {
   float cap_;
   float* work_;
   float meanCurvature_ = 0;
-  // Of the best stretch so far.
+  // Of the best multiplier so far.
   float bestLoss_ = kInfinity;
-  float stretch_ = 1;
+  float multiplier_ = 1;
   float missing_ = 0;
 };
 

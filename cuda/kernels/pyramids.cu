@@ -201,7 +201,7 @@ __device__ void readCode(const std::uint8_t* row, int firstBit, const Group& gro
   }
 }
 
-__global__ void unrankKernel(Numbers numbers, Matrix amplitudes, std::uint8_t* steps, std::int32_t* pulses) {
+__global__ void unrankKernel(Numbers numbers, Matrix amplitudes, std::uint8_t* scales, std::int32_t* pulses) {
   if (threadIndex() >= numbers.count()) return;
   const int index = threadIndex() % numbers.inRow;
   const Group group = numbers.group(threadIndex() / numbers.inRow, index);
@@ -217,8 +217,8 @@ __global__ void unrankKernel(Numbers numbers, Matrix amplitudes, std::uint8_t* s
     const auto sum = [&](int k) { return numbers.table.sum(group.size - 1 - i, k); };
     // The least k' with rank < 2 V(d, k').
     int left = given;
-    for (int step = 1 << (31 - __clz(given | 1)); step > 0; step /= 2) {
-      if (left >= step && isBelow(rank, sum(left - step), 1)) left -= step;
+    for (int jump = 1 << (31 - __clz(given | 1)); jump > 0; jump /= 2) {
+      if (left >= jump && isBelow(rank, sum(left - jump), 1)) left -= jump;
     }
     addWide(rank, sum(left - 1), sum(left).width, true);
     const bool isPositive = !isBelow(rank, sum(left), 0);
@@ -228,9 +228,9 @@ __global__ void unrankKernel(Numbers numbers, Matrix amplitudes, std::uint8_t* s
     given = left;
   }
   if (amplitudes.data == nullptr) return;
-  const unsigned step = nearestBfloatBits(rowOf(amplitudes, group.row)[index] / sqrtf(squares));
-  steps[2 * threadIndex()] = step;
-  steps[2 * threadIndex() + 1] = step >> 8;
+  const unsigned scale = nearestBfloatBits(rowOf(amplitudes, group.row)[index] / sqrtf(squares));
+  scales[2 * threadIndex()] = scale;
+  scales[2 * threadIndex() + 1] = scale >> 8;
 }
 
 // A thread writes a byte of a plane, which holds the bits from `lower` up of each pulse plus `half`.
@@ -263,7 +263,7 @@ void encodePyramids(Gpu& gpu, const Matrix& pulses, const PyramidCodes& codes) {
 void decodePyramids(Gpu& gpu, const PyramidCodes& codes, const PyramidDecoding& decoding) {
   const Numbers numbers(gpu, codes);
   auto* pulses = gpu.pulses.reserve<std::int32_t>(codes.rows * codes.columns);
-  launch(gpu, unrankKernel, threadForEach(numbers.count()), numbers, decoding.amplitudes, decoding.steps, pulses);
+  launch(gpu, unrankKernel, threadForEach(numbers.count()), numbers, decoding.amplitudes, decoding.scales, pulses);
   int lower = 0;
   for (const PulsePlane& plane : decoding.planes) lower += plane.bits;
   const int half = 1 << (lower - 1);

@@ -37,7 +37,7 @@ Napi::Value allocate(const Napi::CallbackInfo& call) {
   const Arguments arguments(call[0], owners);
   const Index size = arguments.integer("size", 0, kLargestAllocation);
   const bool sparse = arguments.flag("sparse");
-  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Block>(size, sparse),
+  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Allocation>(size, sparse),
                     arguments.flag("collected") ? size : 0);
 }
 
@@ -59,7 +59,7 @@ Napi::Value copyBytes(const Napi::CallbackInfo& call) {
           "a Uint8Array");
   auto array = call[1].As<Napi::Uint8Array>();
   require(static_cast<Index>(array.ElementLength()) == span.size, "an array as long as the native bytes");
-  takeToHost(owners.blocks, kToNative ? HostUse::kWrite : HostUse::kRead);
+  takeToHost(owners.allocations, kToNative ? HostUse::kWrite : HostUse::kRead);
   std::copy_n(kToNative ? array.Data() : span.data, span.size, kToNative ? span.data : array.Data());
   return call.Env().Undefined();
 }
@@ -84,7 +84,7 @@ Napi::Value dequantize(const Napi::CallbackInfo& call) {
           "a Float32Array");
   auto array = call[1].As<Napi::Float32Array>();
   require(static_cast<Index>(array.ElementLength()) == weights.rows * weights.columns, "room for every weight");
-  takeToHost(owners.blocks, HostUse::kRead);
+  takeToHost(owners.allocations, HostUse::kRead);
   const Matrix rows{array.Data(), weights.rows, weights.columns, weights.columns};
   for (Index row = 0; row < weights.rows; row += kPanelRows) {
     expandRows(kernels, weights, row, rows.rowRange(row, lesser(kPanelRows, weights.rows - row)));

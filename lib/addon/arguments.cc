@@ -31,7 +31,7 @@ void readGroups(const Arguments& fields, Weights& layout) {
     case GroupData::kScale:
       require(size % kShortestGroup == 0 || isWholeRow, "groups of a multiple of 8 columns");
       layout.groupChunks = layout.chunks();
-      layout.stepColumns = isWholeRow ? 0 : size;
+      layout.scaleColumns = isWholeRow ? 0 : size;
       layout.shifted = fields.flag("shifted");
       require(isWholeRow || !layout.shifted, "either group scales or shifts");
       return;
@@ -40,12 +40,12 @@ void readGroups(const Arguments& fields, Weights& layout) {
 
 void readCodebookShape(const Arguments& fields, Weights& layout) {
   layout.dimensions = static_cast<int>(fields.integer("dimensions", 1, 4));
-  layout.bookRows = fields.integer("bookRows", 4, kLargestDimension);
-  const Index bookColumns = fields.integer("bookColumns", kChunkColumns, kLongestRow);
-  layout.bookChunks = bookColumns / kChunkColumns;
-  require(layout.dimensions != 3 && layout.codeBits() <= 8 && bookColumns % kChunkColumns == 0 &&
-              layout.bookRows % (layout.codeBits() <= 4 ? 4 : kPanelRows) == 0,
-          "books of whole tables and chunks, for codes of at most 8 bits");
+  layout.codebookRows = fields.integer("bookRows", 4, kLargestDimension);
+  const Index codebookColumns = fields.integer("bookColumns", kChunkColumns, kLongestRow);
+  layout.codebookChunks = codebookColumns / kChunkColumns;
+  require(layout.dimensions != 3 && layout.codeBits() <= 8 && codebookColumns % kChunkColumns == 0 &&
+              layout.codebookRows % (layout.codeBits() <= 4 ? 4 : kPanelRows) == 0,
+          "codebooks of whole tables and chunks, for codes of at most 8 bits");
 }
 
 void readDecoding(const Arguments& fields, Weights& layout) {
@@ -121,9 +121,9 @@ std::vector<Arguments> Arguments::children(const char* name) const {
 }
 
 ByteSpan Arguments::spanOf(Index size, Index alignment) const {
-  auto& block = handle<Block>("handle", HandleKind::kMemory);
-  owners_->blocks.push_back(&block);
-  const Memory& memory = block.memory;
+  auto& allocation = handle<Allocation>("handle", HandleKind::kMemory);
+  owners_->allocations.push_back(&allocation);
+  const Memory& memory = allocation.memory;
   const Index offset = integer("offset", 0, memory.size());
   require(offset % alignment == 0 && size <= memory.size() - offset, "an aligned view inside its memory");
   return {memory.data() + offset, size};
@@ -230,17 +230,17 @@ Paley Arguments::asPaley() const {
 Transform Arguments::transform(const char* name, Index width) const {
   if (!has(name)) return {};
   const Arguments fields = child(name);
-  Transform steps{.scales = fields.vector("scales", width), .hadamard = fields.flag("hadamard")};
-  if (steps.hadamard && fields.has("order")) {
-    steps.order = fields.integer("order", 1, width);
-    if (fields.has("paley")) steps.paley = fields.child("paley").asPaley();
-    require(width % steps.order == 0 && steps.order % steps.paley.order == 0 &&
-                std::has_single_bit(static_cast<std::uint64_t>(steps.order / steps.paley.order)),
+  Transform read{.scales = fields.vector("scales", width), .hadamard = fields.flag("hadamard")};
+  if (read.hadamard && fields.has("order")) {
+    read.order = fields.integer("order", 1, width);
+    if (fields.has("paley")) read.paley = fields.child("paley").asPaley();
+    require(width % read.order == 0 && read.order % read.paley.order == 0 &&
+                std::has_single_bit(static_cast<std::uint64_t>(read.order / read.paley.order)),
             "an order that divides the width, and is a Paley order times a power of two");
-  } else if (steps.hadamard && largestPowerOfTwo(width) < width) {
-    steps.secondSigns = fields.vector("secondSigns", largestPowerOfTwo(width));
+  } else if (read.hadamard && largestPowerOfTwo(width) < width) {
+    read.secondSigns = fields.vector("secondSigns", largestPowerOfTwo(width));
   }
-  return steps;
+  return read;
 }
 
 const HighPlanes& Arguments::highPlanes(const char* name) const {

@@ -20,7 +20,7 @@ constexpr Index kLargestAllocation = Index{1} << 42;
 struct Owners {
   std::vector<std::shared_ptr<void>> objects;
   // Those of them that are memory.
-  Blocks blocks;
+  Allocations allocations;
 };
 
 // One job fills them, and nothing reads them before it has.

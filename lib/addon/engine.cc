@@ -59,11 +59,12 @@ void Engine::stop() {
 void Engine::perform(const Job& job, Results& results) {
   const Work& work = job.work;
   if (device_ && work.onDevice) {
-    Blocks blocks = job.owners.blocks;
-    if (work.constants != nullptr) blocks.insert(blocks.end(), work.constants->begin(), work.constants->end());
-    return device_->runJob(std::move(blocks), [&] { work.onDevice(*device_, *backend_, results); });
+    Allocations allocations = job.owners.allocations;
+    if (work.constants != nullptr)
+      allocations.insert(allocations.end(), work.constants->begin(), work.constants->end());
+    return device_->runJob(std::move(allocations), [&] { work.onDevice(*device_, *backend_, results); });
   }
-  takeToHost(job.owners.blocks, work.use);
+  takeToHost(job.owners.allocations, work.use);
   if (work.constants != nullptr) takeToHost(*work.constants, HostUse::kRead);
   work.onCpu(*backend_, results);
 }

@@ -20,10 +20,10 @@ struct Work {
   std::function<void(Backend&, Results&)> onCpu;
   // If it has this, an engine with a device runs it instead.
   std::function<void(Device&, Backend&, Results&)> onDevice;
-  // What `onCpu` does to the job's blocks. Reading leaves the device's copies valid.
+  // What `onCpu` does to the job's allocations. Reading leaves the device's copies valid.
   HostUse use = HostUse::kWrite;
-  // The blocks of its plan, which it only reads.
-  const Blocks* constants = nullptr;
+  // The allocations of its plan, which it only reads.
+  const Allocations* constants = nullptr;
 };
 
 using JobTable = std::map<std::string, Work (*)(const Arguments&)>;

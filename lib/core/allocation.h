@@ -19,8 +19,8 @@ class Mirror {
   virtual void yield(HostUse use) = 0;
 };
 
-struct Block {
-  Block(Index size, bool sparse) : memory(size, sparse), isSparse(sparse) {}
+struct Allocation {
+  Allocation(Index size, bool sparse) : memory(size, sparse), isSparse(sparse) {}
 
   Memory memory;
   const bool isSparse;
@@ -29,16 +29,16 @@ struct Block {
   std::unique_ptr<Mirror> mirror;
 };
 
-using Blocks = std::vector<Block*>;
+using Allocations = std::vector<Allocation*>;
 
-// Until a device is used, no step has to visit all of a plan's blocks.
+// Until a device is used, no step has to visit all of a plan's allocations.
 inline std::atomic<bool> anyMirrors{false};
 
-inline void takeToHost(const Blocks& blocks, HostUse use) {
+inline void takeToHost(const Allocations& allocations, HostUse use) {
   if (!anyMirrors) return;
-  for (Block* block : blocks) {
-    const std::scoped_lock lock(block->mutex);
-    if (block->mirror) block->mirror->yield(use);
+  for (Allocation* allocation : allocations) {
+    const std::scoped_lock lock(allocation->mutex);
+    if (allocation->mirror) allocation->mirror->yield(use);
   }
 }
 

@@ -5,7 +5,7 @@
 
 namespace lowbit {
 
-constexpr int kMostEntries = 256;
+constexpr int kMostCentroids = 256;
 constexpr int kMostDimensions = 4;
 
 // A vector's weights lie four columns apart. Four codes then look up one quad of weights for each component, and
@@ -16,22 +16,22 @@ constexpr Index vectorCount(Index columns, int dimensions) {
   return dimensions == 1 ? columns : ceilDiv(columns, Index{4} * dimensions) * 4;
 }
 
-// weight = scale * book[code][component]
+// weight = scale * codebook[code][component]
 struct Codebooks {
   int dimensions = 1;
-  int entries = 2;
-  // The output channels that share a book.
-  Index bookRows = 1;
+  int centroids = 2;
+  // The output channels that share a codebook.
+  Index codebookRows = 1;
   // A row for each group of `groupSize` input channels.
   Matrix scales;
   Index groupSize = 1;
-  // A row for each run of bookRows outputs, which holds its books one after another.
-  Matrix books;
+  // A row for each run of codebookRows outputs, which holds its codebooks one after another.
+  Matrix codebooks;
   // A row for each vector.
   Matrix codes;
 };
 
-// The input channels of one column of books, in solving order. The channels of a vector are neighbours.
+// The input channels of one column of codebooks, in solving order. The channels of a vector are neighbours.
 struct CodebookSpan {
   Codebooks of;
   Matrix targets;

@@ -21,21 +21,21 @@ struct DeviceInfo {
   Index bytes = 0;
 };
 
-// Operands are given by their addresses on the host, and must lie in the job's blocks. Results stay on the device
+// Operands are given by their addresses on the host, and must lie in the job's allocations. Results stay on the device
 // until the host asks for them.
 class Device {
  public:
   virtual ~Device() = default;
 
   // Calls `work`, which calls the functions below, and waits for the device.
-  virtual void runJob(Blocks blocks, const std::function<void()>& work) = 0;
+  virtual void runJob(Allocations allocations, const std::function<void()>& work) = 0;
   // For a job that goes on on the CPU.
-  virtual void yieldBlocks() = 0;
-  virtual void uploadBlocks() = 0;
+  virtual void yieldAllocations() = 0;
+  virtual void uploadAllocations() = 0;
 
   virtual void runPlan(const Host& host, const Plan& plan, const Step& step) = 0;
   virtual void multiply(const Product& product) = 0;
-  virtual void transformRows(const Transform& steps, bool reverse, const Matrix& values) = 0;
+  virtual void transformRows(const Transform& transform, bool reverse, const Matrix& values) = 0;
   // True if any value is NaN.
   virtual bool encodeMinifloats(const Minifloat& format, bool saturate, const Matrix& values, std::uint8_t* codes) = 0;
   // False if any code is wider than the format.

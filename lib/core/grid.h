@@ -12,26 +12,26 @@ enum class GridKind : std::uint8_t {
   kDualPrecision,  // the same, and the weight is then rounded to E4M3
   kMinifloat,      // level = the code's value on `floats`
   kTable,          // level = table[code]
-  kBlock,          // level = code, in GGUF's blocks: a step may be negative, and a zero need not be whole
+  kBlock,          // level = code, in GGUF's blocks: a scale may be negative, and a zero need not be whole
 };
 
-// weight = step * (level - zero), with one row of steps and zeros per group.
+// weight = scale * (level - zero), with one row of scales and zeros per group.
 struct Grid {
   GridKind kind = GridKind::kUniform;
   int bits = 4;
-  Matrix steps;
+  Matrix scales;
   Matrix zeros;
-  // Present for dual-grained weights, whose steps are whole multiples of it.
+  // Present for dual-grained weights, whose scales are whole multiples of it.
   const float* rowScales = nullptr;
-  // Steps are stored as FP32 if so, and else as bfloat16.
-  bool fullSteps = false;
+  // Scales are stored as FP32 if so, and else as bfloat16.
+  bool floatScales = false;
   // Positive where weights must be E4M3 values up to it.
   float ceiling = 0;
   ScalarGrid floats;
   // 2^bits levels that never fall.
   const float* table = nullptr;
-  // For kBlock, in the shape of the steps. A step, and step * zero, are up to `mostUnits` of these.
-  Matrix stepUnits;
+  // For kBlock, in the shape of the scales. A scale, and scale * zero, are up to `mostUnits` of these.
+  Matrix scaleUnits;
   Matrix offsetUnits;
   float mostUnits = 0;
 };

@@ -6,7 +6,7 @@
 //
 //   h = 1 0 -2 0   ->   (x0 - x2) + (-x2)
 //
-// Groups are gathered into blocks whose tables stay in the cache. For n channels, a table is
+// Groups are gathered into tiles whose tables stay in the cache. For n channels, a table is
 //
 //   zero | x (n entries) | -x (n entries) | sums, each of two earlier entries
 #pragma once
@@ -34,7 +34,7 @@ struct TableSum {
   std::uint16_t second;
 };
 
-struct LookupBlock {
+struct LookupTile {
   struct Start {
     Index slice;
     Index entry;
@@ -52,7 +52,7 @@ struct HighPlanes {
   Index rows = 0;
   Index columns = 0;
   std::vector<float> scales;
-  std::vector<LookupBlock> blocks;
+  std::vector<LookupTile> tiles;
 };
 
 }  // namespace lowbit

@@ -1,14 +1,14 @@
 // The KV cache is a pool of pages of 32 positions. A page holds the keys and then the values of each key-value
-// head of each block. As floats or halves:
+// head of each decoder layer. As floats or halves:
 //
 //   keys    [dimension][32 positions]
 //   values  [dimension / 32][32 positions][32 dimensions]
 //
 // Both are float panels, so attention runs on the tile of the float product.
 //
-// Packed, a head is low + step * code, with a low and a step for each position. The codes are chunks of
+// Packed, a head is low + scale * code, with a low and a scale for each position. The codes are chunks of
 // lib/core/layout.h, one for 32 dimensions. In keys its rows are positions and its columns dimensions, and in values
-// the reverse. After the chunks come 32 bfloat16 steps and 32 bfloat16 lows.
+// the reverse. After the chunks come 32 bfloat16 scales and 32 bfloat16 lows.
 #pragma once
 
 #include "lib/core/layout.h"

@@ -18,15 +18,15 @@
 // Group data:      [panel][group], then
 //   dual-grained:    32 bytes, each (multiplier - 1) << bits | zero; none at 8 bits, where zero is 128.
 //                    level = multiplier * (code - zero), which fits INT8.
-//   integer:         32 bfloat16 steps and 32 zero bytes.  level = step * (code - zero).
+//   integer:         32 bfloat16 scales and 32 zero bytes.  level = scale * (code - zero).
 //   dual-precision:  the same, and the level is rounded to E4M3. Codes have at most 6 bits.
-//   minifloat:       32 bfloat16 steps, if it has any.  level = step * the code's value on its ScalarGrid.
-//   codebook:        the same.  level = step * (book[component][code] - 128).
+//   minifloat:       32 bfloat16 scales, if it has any.  level = scale * the code's value on its ScalarGrid.
+//   codebook:        the same.  level = scale * (codebook[component][code] - 128).
 //
 // Row data:        a float scale for each row, then a float zero for each if shifted.
 //                  weight = rowScale * (level - rowZero).
 //
-// Books:           [run of rows][run of chunks][component], or one for the layer. A byte shuffle has a table for
+// Codebooks:       [run of rows][run of chunks][component], or one for the layer. A byte shuffle has a table for
 //                  each 16 bytes of a vector, which are four rows. So with codes of up to 4 bits, a run is a panel and
 //                  a component is 8 such tables. With more, it is one table in pieces of 16 bytes, and within each
 //                  128 bytes a piece is XORed with the one before it.
@@ -57,27 +57,29 @@ struct Weights {
   Index rows = 0;
   Index columns = 0;
   Index groupChunks = 1;
-  // The columns that share a step in a minifloat or a codebook: a multiple of 8, or 0 for no steps.
-  Index stepColumns = 0;
+  // The columns that share a scale in a minifloat or a codebook: a multiple of kShortestGroup, or 0 for no scales.
+  Index scaleColumns = 0;
   bool shifted = false;
   int mantissaBits = 0;
   int dimensions = 1;
-  // Both are 0 where the layer has one book.
-  Index bookRows = 0;
-  Index bookChunks = 0;
+  // Both are 0 where the layer has one codebook.
+  Index codebookRows = 0;
+  Index codebookChunks = 0;
   std::uint8_t* data = nullptr;
 
   Index panels() const { return roundUp(rows, kStripRows) / kPanelRows; }
   Index chunks() const { return ceilDiv(columns, kChunkColumns); }
-  Index groupColumns() const { return stepColumns > 0 ? stepColumns : groupChunks * kChunkColumns; }
+  Index groupColumns() const { return scaleColumns > 0 ? scaleColumns : groupChunks * kChunkColumns; }
   Index groups() const { return ceilDiv(chunks() * kChunkColumns, groupColumns()); }
   // A file has no group for the padding.
   Index storedGroups() const { return ceilDiv(columns, groupColumns()); }
 
   int codeBits() const { return bits * dimensions; }
-  Index bookBytes() const { return Index{dimensions} * (codeBits() <= 4 ? kWordBytes : Index{1} << codeBits()); }
-  Index booksInRow() const { return bookChunks > 0 ? ceilDiv(chunks(), bookChunks) : 1; }
-  Index bookRunOf(Index row) const { return bookRows > 0 ? row / (codeBits() <= 4 ? kPanelRows : bookRows) : 0; }
+  Index codebookBytes() const { return Index{dimensions} * (codeBits() <= 4 ? kWordBytes : Index{1} << codeBits()); }
+  Index codebooksInRow() const { return codebookChunks > 0 ? ceilDiv(chunks(), codebookChunks) : 1; }
+  Index codebookRunOf(Index row) const {
+    return codebookRows > 0 ? row / (codeBits() <= 4 ? kPanelRows : codebookRows) : 0;
+  }
 
   Index panelBytes() const { return format.isPacked() ? chunks() * bits * kWordBytes : columns * kWordBytes; }
   Index groupBytes() const {
@@ -89,17 +91,18 @@ struct Weights {
       case GroupData::kScaleAndZero:
         return Index{3} * kPanelRows;
       case GroupData::kScale:
-        return stepColumns > 0 ? Index{2} * kPanelRows : 0;
+        return scaleColumns > 0 ? Index{2} * kPanelRows : 0;
     }
     __builtin_unreachable();
   }
   Index groupOffset() const { return panels() * panelBytes(); }
   Index rowScaleOffset() const { return groupOffset() + panels() * groups() * groupBytes(); }
   Index rowVectors() const { return !format.isPacked() ? 0 : shifted ? 2 : 1; }
-  Index bookOffset() const { return rowScaleOffset() + rowVectors() * panels() * kWordBytes; }
+  Index codebookOffset() const { return rowScaleOffset() + rowVectors() * panels() * kWordBytes; }
   Index bytes() const {
-    const Index books = format.hasCodebooks() ? (bookRunOf(panels() * kPanelRows - 1) + 1) * booksInRow() : 0;
-    return bookOffset() + roundUp(books * bookBytes(), 64);
+    const Index codebooks =
+        format.hasCodebooks() ? (codebookRunOf(panels() * kPanelRows - 1) + 1) * codebooksInRow() : 0;
+    return codebookOffset() + roundUp(codebooks * codebookBytes(), 64);
   }
 
   // Where `row`'s lane starts in the first word, or the first column, of its panel.
@@ -108,7 +111,9 @@ struct Weights {
   std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
   float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }
   float* rowZeros() const { return rowScales() + panels() * kPanelRows; }
-  std::uint8_t* booksOf(Index row) const { return data + bookOffset() + bookRunOf(row) * booksInRow() * bookBytes(); }
+  std::uint8_t* codebooksOf(Index row) const {
+    return data + codebookOffset() + codebookRunOf(row) * codebooksInRow() * codebookBytes();
+  }
 };
 
 }  // namespace lowbit

@@ -29,7 +29,7 @@ std::uint8_t* alignUp(void* address, Index alignment) {
 
 Memory::Memory(Index size, bool sparse) : size_(size) {
 #ifdef __SANITIZE_ADDRESS__
-  // The sanitizer knows the end of a block only if it comes from the heap, without padding.
+  // The sanitizer knows the end of an allocation only if it comes from the heap, without padding.
   if (!sparse && size < Index{1} << 28) {
     if (posix_memalign(reinterpret_cast<void**>(&data_), kAlignment, size) != 0) refuse(size);
     std::memset(data_, 0, size);

@@ -4,11 +4,11 @@
 
 namespace lowbit {
 
-// Zeroed bytes on a cache line. Large blocks come straight from the system, and go straight back.
+// Zeroed bytes on a cache line. Large allocations come straight from the system, and go straight back.
 class Memory {
  public:
   Memory() = default;
-  // A sparse block is only an address range, whose pages count once they are written.
+  // A sparse allocation is only an address range, whose pages count once they are written.
   explicit Memory(Index size, bool sparse = false);
   Memory(Memory&& other) noexcept { swap(other); }
   Memory& operator=(Memory&& other) noexcept {

@@ -27,7 +27,7 @@ struct Minifloat {
   }
 };
 
-// The values of a symmetric integer or minifloat format, in units of its smallest step: the whole numbers up to
+// The values of a symmetric integer or minifloat format, in units of its least positive value: the whole numbers up to
 // `largest` that need at most mantissaBits + 1 bits. E2M1 is {1, 12}, for 0, 1, 2, 3, 4, 6, 8 and 12.
 struct ScalarGrid {
   int mantissaBits = 7;
@@ -38,7 +38,7 @@ struct ScalarGrid {
   constexpr explicit operator bool() const { return largest > 0; }
 };
 
-// Dual-precision steps are normal E4M3 magnitudes or more, so that no level is subnormal.
+// Dual-precision scales are normal E4M3 magnitudes or more, so that no level is subnormal.
 constexpr float kSmallestNormalE4m3 = 0x1p-6F;
 constexpr int kE4m3MantissaBits = 3;
 

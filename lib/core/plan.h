@@ -132,7 +132,7 @@ struct AttentionOp {
   bool bidirectional = false;
   // Rows that the step does not keep get no output, since a SelectOp follows.
   bool keptOnly = false;
-  // Where this block's heads start in a page.
+  // Where this decoder layer's heads start in a page.
   Index cacheOffset = 0;
   AttentionQuantizers quantizers;
   // Of each head of queries and keys, after the rotary positions.

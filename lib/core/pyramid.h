@@ -84,7 +84,7 @@ constexpr int kMostUnrolledWords = 8;
 #pragma GCC unroll 4
     for (int probe = 1; probe <= kProbes; probe++) passed += isAbove(high - probe * stride) ? 1 : 0;
   }
-  for (int step = stride / 2; step > 0; step /= 2) high -= isAbove(high - step) ? step : 0;
+  for (int jump = stride / 2; jump > 0; jump /= 2) high -= isAbove(high - jump) ? jump : 0;
   return high;
 }
 

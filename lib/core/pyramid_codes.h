@@ -32,9 +32,9 @@ struct PulsePlane {
 struct PyramidDecoding {
   // The highest bits come first.
   std::vector<PulsePlane> planes;
-  // If given, each group's length in weights. `steps` then get that over the length of its pulses, as bfloat16.
+  // If given, each group's length in weights. `scales` then get that over the length of its pulses, as bfloat16.
   Matrix amplitudes;
-  std::uint8_t* steps = nullptr;
+  std::uint8_t* scales = nullptr;
 };
 
 inline Failure tableTooLarge() { return {"LIMIT_EXCEEDED", "The table of this pyramid passes the limit of 1 GiB."}; }

@@ -7,7 +7,7 @@
 
 namespace lowbit {
 
-// The cosines and sines of a step's positions. Blocks with the same frequencies share them.
+// The cosines and sines of a step's positions. Layers with the same frequencies share them.
 class RotaryTable {
  public:
   // True if the table changed.

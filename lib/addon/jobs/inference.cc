@@ -55,15 +55,15 @@ Work runJob(const Arguments& arguments) {
   Work work(
       [=](Backend& backend, Results& /*results*/) { runPlan(backend, *plan, *shared); },
       [=](Device& device, Backend& backend, Results& /*results*/) { device.runPlan(hostOf(backend), *plan, *shared); });
-  work.constants = &owning.owners.blocks;
+  work.constants = &owning.owners.allocations;
   return work;
 }
 
 // Copies a plan's parameters to the engine's device, if it has one.
 Work uploadJob(const Arguments& arguments) {
   Work work([](Backend& /*backend*/, Results& /*results*/) {},
-            [](Device& device, Backend& /*backend*/, Results& /*results*/) { device.uploadBlocks(); });
-  work.constants = &arguments.handle<OwningPlan>("plan", HandleKind::kPlan).owners.blocks;
+            [](Device& device, Backend& /*backend*/, Results& /*results*/) { device.uploadAllocations(); });
+  work.constants = &arguments.handle<OwningPlan>("plan", HandleKind::kPlan).owners.allocations;
   return work;
 }
 

@@ -165,21 +165,21 @@ Work columnDots(const Arguments& arguments) {
 
 Work transformRows(const Arguments& arguments) {
   const Matrix values = arguments.matrix("values");
-  const Transform steps = arguments.transform("transform", values.columns);
+  const Transform transform = arguments.transform("transform", values.columns);
   const bool reverse = arguments.flag("reverse");
-  require(steps.scales != nullptr, "a transform");
+  require(transform.scales != nullptr, "a transform");
   const auto onCpu = [=](Backend& backend, Results& /*results*/) {
-    const auto scratch = backend.threadScratch<float>(steps.scratchFloats());
+    const auto scratch = backend.threadScratch<float>(transform.scratchFloats());
     backend.pool.forRows(values.rows, values.columns, [&](Index row, int thread) {
       if (reverse) {
-        backend.kernels.transformInReverse(steps, values.row(row), values.columns, scratch[thread]);
+        backend.kernels.transformInReverse(transform, values.row(row), values.columns, scratch[thread]);
       } else {
-        backend.kernels.transform(steps, values.row(row), values.row(row), values.columns, scratch[thread]);
+        backend.kernels.transform(transform, values.row(row), values.row(row), values.columns, scratch[thread]);
       }
     });
   };
   return {onCpu, [=](Device& device, Backend& /*backend*/, Results& /*results*/) {
-            device.transformRows(steps, reverse, values);
+            device.transformRows(transform, reverse, values);
           }};
 }
 

@@ -59,14 +59,14 @@ Work adamStep(const Arguments& arguments) {
   };
 }
 
-// A column of steps and zeros for each row of the values, or one for them all.
+// A column of scales and zeros for each row of the values, or one for them all.
 struct RowGrids {
   RowGrids() = default;
   RowGrids(const Arguments& fields, Index rows) : placements(fields.matrix("placements")) {
     form.bits = fields.codeBits();
     if (fields.has("floats")) form.floats = fields.scalarGrid("floats");
     require(placements.rows == 2 && (placements.columns == 1 || placements.columns == rows),
-            "a step and a zero for each row, or for all");
+            "a scale and a zero for each row, or for all");
   }
 
   RowGrid at(Index row) const {

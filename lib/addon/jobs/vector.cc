@@ -7,17 +7,18 @@
 namespace lowbit {
 namespace {
 
-// With `books` books in each row.
-Codebooks readCodebooks(const Arguments& arguments, Index inputs, Index outputs, Index books) {
+// With `perRow` codebooks in each row.
+Codebooks readCodebooks(const Arguments& arguments, Index inputs, Index outputs, Index perRow) {
   const Arguments fields = arguments.child("codebooks");
   Codebooks of{.dimensions = static_cast<int>(fields.integer("dimensions", 1, kMostDimensions)),
-               .entries = static_cast<int>(fields.integer("entries", 2, kMostEntries)),
-               .bookRows = fields.integer("bookRows", 1, kLargestDimension),
+               .centroids = static_cast<int>(fields.integer("entries", 2, kMostCentroids)),
+               .codebookRows = fields.integer("bookRows", 1, kLargestDimension),
                .groupSize = fields.integer("groupSize", 1, kLongestRow)};
   require(of.dimensions != 3, "1, 2 or 4 dimensions");
   of.scales = fields.matrix("scales", ceilDiv(inputs, of.groupSize), outputs);
   of.codes = fields.matrix("codes", vectorCount(inputs, of.dimensions), outputs);
-  of.books = arguments.matrix("centroids", ceilDiv(outputs, of.bookRows), books * of.entries * of.dimensions);
+  of.codebooks =
+      arguments.matrix("centroids", ceilDiv(outputs, of.codebookRows), perRow * of.centroids * of.dimensions);
   return of;
 }
 
@@ -58,12 +59,12 @@ Work roundToCodebooksJob(const Arguments& arguments) {
 template <bool kTransposed>
 Work mapCodebooksJob(const Arguments& arguments) {
   const Matrix values = arguments.matrix("values");
-  const Index bookColumns = arguments.integer("bookColumns", 1, kLongestRow);
-  const Codebooks of = readCodebooks(arguments, values.rows, values.columns, ceilDiv(values.rows, bookColumns));
+  const Index codebookColumns = arguments.integer("bookColumns", 1, kLongestRow);
+  const Codebooks of = readCodebooks(arguments, values.rows, values.columns, ceilDiv(values.rows, codebookColumns));
   const float* channelFactors = arguments.optionalVector("channelFactors", values.rows);
   return [=](Backend& backend, Results& /*results*/) {
-    if (kTransposed) return sumByCode(backend, of, bookColumns, values, channelFactors);
-    expandCodebooks(backend, of, bookColumns, values);
+    if (kTransposed) return sumByCode(backend, of, codebookColumns, values, channelFactors);
+    expandCodebooks(backend, of, codebookColumns, values);
   };
 }
 
@@ -88,7 +89,7 @@ Work roundToPyramidsJob(const Arguments& arguments) {
           },
           [=](Device& device, Backend& backend, Results& results) {
             device.searchPulses(rounding.search);
-            device.yieldBlocks();
+            device.yieldAllocations();
             results.push_back(roundGains(backend, rounding));
           }};
 }
@@ -115,7 +116,7 @@ Work encodePyramidsJob(const Arguments& arguments) {
 Work decodePyramidsJob(const Arguments& arguments) {
   const PyramidCodes codes = readPyramidCodes(arguments);
   PyramidDecoding decoding{.amplitudes = arguments.optionalMatrix("amplitudes", codes.rows, codes.groupCount())};
-  if (decoding.amplitudes) decoding.steps = arguments.bytes("scales", codes.rows * codes.groupCount() * 2);
+  if (decoding.amplitudes) decoding.scales = arguments.bytes("scales", codes.rows * codes.groupCount() * 2);
   for (const Arguments& plane : arguments.children("planes")) {
     const int bits = plane.codeBits();
     decoding.planes.push_back({bits, plane.bytes("codes", codes.rows * packedRowBytes(codes.columns, bits))});

@@ -15,9 +15,9 @@ Grid readGrid(const Arguments& arguments, Index outputs) {
   Grid grid{.kind = static_cast<GridKind>(
                 fields.choice("kind", {"uniform", "dual-precision", "minifloat", "table", "block"})),
             .bits = fields.codeBits(),
-            .steps = fields.matrix("scales"),
+            .scales = fields.matrix("scales"),
             .rowScales = fields.optionalVector("rowScales", outputs),
-            .fullSteps = fields.flag("floatScales"),
+            .floatScales = fields.flag("floatScales"),
             .ceiling = fields.has("ceiling") ? fields.number("ceiling") : 0};
   switch (grid.kind) {
     case GridKind::kUniform:
@@ -31,11 +31,11 @@ Grid readGrid(const Arguments& arguments, Index outputs) {
       grid.table = fields.vector("table", Index{1} << grid.bits);
       break;
   }
-  require(grid.steps.columns == outputs, "a step for each output channel");
-  grid.zeros = fields.matrix("zeros", grid.steps.rows, outputs);
-  grid.stepUnits = fields.optionalMatrix("scaleUnits", grid.steps.rows, outputs);
-  grid.offsetUnits = fields.optionalMatrix("offsetUnits", grid.steps.rows, outputs);
-  if (grid.stepUnits) grid.mostUnits = static_cast<float>(fields.integer("mostUnits", 1, 127));
+  require(grid.scales.columns == outputs, "a scale for each output channel");
+  grid.zeros = fields.matrix("zeros", grid.scales.rows, outputs);
+  grid.scaleUnits = fields.optionalMatrix("scaleUnits", grid.scales.rows, outputs);
+  grid.offsetUnits = fields.optionalMatrix("offsetUnits", grid.scales.rows, outputs);
+  if (grid.scaleUnits) grid.mostUnits = static_cast<float>(fields.integer("mostUnits", 1, 127));
   return grid;
 }
 
@@ -46,7 +46,7 @@ Work searchGrid(const Arguments& arguments) {
       .symmetric = arguments.flag("symmetric"),
       .metric = static_cast<GridMetric>(arguments.choice("metric", {"weight-error", "hessian", "feedback"}))};
   search.grid = readGrid(arguments, search.weights.columns);
-  require(search.grid.steps.rows == ceilDiv(search.weights.rows, search.groupSize), "a row of steps for each group");
+  require(search.grid.scales.rows == ceilDiv(search.weights.rows, search.groupSize), "a row of scales for each group");
   if (search.metric != GridMetric::kWeightError) {
     require(search.groupSize <= kLongestSpan, "groups of at most 256 for this metric");
     search.curvature = arguments.matrix("curvature", search.weights.rows, search.weights.rows);
@@ -72,10 +72,10 @@ Work fitGridsJob(const Arguments& arguments) {
                            arguments.choice("rule", {"min-max", "grid-search", "analytic", "iterative", "optimal"})),
                        .zeroRule = static_cast<ZeroRule>(arguments.choice("zeroRule", {"fixed", "whole", "free"})),
                        .zero = arguments.number("zero"),
-                       .gaussianStep = arguments.number("gaussianScale")};
+                       .gaussianScale = arguments.number("gaussianScale")};
   problem.counts = arguments.optionalVector("counts", problem.values.rows);
-  problem.steps = arguments.matrix("scales", ceilDiv(problem.values.rows, problem.groupSize), problem.values.columns);
-  problem.zeros = arguments.matrix("zeros", problem.steps.rows, problem.steps.columns);
+  problem.scales = arguments.matrix("scales", ceilDiv(problem.values.rows, problem.groupSize), problem.values.columns);
+  problem.zeros = arguments.matrix("zeros", problem.scales.rows, problem.scales.columns);
   const Matrix levels = arguments.matrix("levels");
   return [=](Backend& backend, Results& /*results*/) mutable {
     problem.levels.assign(levels.data, levels.data + levels.columns);
@@ -87,23 +87,23 @@ Work countValuesJob(const Arguments& arguments) {
   const Matrix values = arguments.matrix("values");
   auto* counts = reinterpret_cast<double*>(arguments.matrix("counts", 1, 2 * kHistogramBins).data);
   require(reinterpret_cast<std::uintptr_t>(counts) % alignof(double) == 0, "aligned counts");
-  Matrix steps;
+  Matrix scales;
   Matrix zeros;
   const Index groupSize = arguments.has("scales") ? arguments.integer("groupSize", 1, kLargestDimension) : values.rows;
   if (arguments.has("scales")) {
-    steps = arguments.matrix("scales", ceilDiv(values.rows, groupSize), values.columns);
-    zeros = arguments.matrix("zeros", steps.rows, steps.columns);
+    scales = arguments.matrix("scales", ceilDiv(values.rows, groupSize), values.columns);
+    zeros = arguments.matrix("zeros", scales.rows, scales.columns);
   }
-  return [=](Backend& /*backend*/, Results& /*results*/) { countValues(values, groupSize, steps, zeros, counts); };
+  return [=](Backend& /*backend*/, Results& /*results*/) { countValues(values, groupSize, scales, zeros, counts); };
 }
 
-Work snapSteps(const Arguments& arguments) {
-  const Matrix steps = arguments.matrix("scales");
-  const Grid grid = readGrid(arguments, steps.columns);
-  require(grid.steps.rows == steps.rows, "as many snapped steps as steps");
+Work snapScales(const Arguments& arguments) {
+  const Matrix scales = arguments.matrix("scales");
+  const Grid grid = readGrid(arguments, scales.columns);
+  require(grid.scales.rows == scales.rows, "as many snapped scales as scales");
   return [=](Backend& backend, Results& /*results*/) {
-    backend.pool.forRanges(steps.columns, 4 * kChannelGrain, [&](Index first, Index end, int /*thread*/) {
-      backend.kernels.snapSteps(steps, grid, first, end);
+    backend.pool.forRanges(scales.columns, 4 * kChannelGrain, [&](Index first, Index end, int /*thread*/) {
+      backend.kernels.snapScales(scales, grid, first, end);
     });
   };
 }
@@ -115,7 +115,7 @@ Work roundToGrid(const Arguments& arguments) {
                         .factor = arguments.optionalMatrix("factor", weights.rows, weights.rows),
                         .codes = arguments.optionalMatrix("codes", weights.rows, weights.columns),
                         .rounded = arguments.optionalMatrix("rounded", weights.rows, weights.columns)};
-  const auto groups = arguments.integers("groups", 0, rounding.grid.steps.rows - 1);
+  const auto groups = arguments.integers("groups", 0, rounding.grid.scales.rows - 1);
   require(std::ssize(groups) == weights.rows, "a group for each input channel");
   require(!rounding.factor || weights.rows <= kLongestSpan, "at most 256 channels with feedback");
   return [=](Backend& backend, Results& /*results*/) mutable {
@@ -132,7 +132,7 @@ StoredWeights readStored(const Arguments& arguments, int bits, Index rows, Index
   const auto part = [&](const char* name, Index size) { return fields.has(name) ? fields.bytes(name, size) : nullptr; };
   return {.codes = fields.bytes("codes", rows * packedRowBytes(codes, bits)),
           .groups = part("groups", rows * groups),
-          .steps = part("steps", rows * groups * 2),
+          .scales = part("steps", rows * groups * 2),
           .zeros = part("zeros", rows * packedRowBytes(groups, bits)),
           .rowScales = part("row_scales", rows * 4),
           .rowZeros = part("row_zeros", rows * 4),
@@ -143,7 +143,7 @@ Work storeJob(const Arguments& arguments) {
   const Matrix codes = arguments.matrix("codes");
   const Grid grid = readGrid(arguments, codes.rows);
   const StoredWeights stored =
-      readStored(arguments, grid.bits, codes.rows, codes.columns, grid.steps.rows, Index{1} << grid.bits);
+      readStored(arguments, grid.bits, codes.rows, codes.columns, grid.scales.rows, Index{1} << grid.bits);
   require(stored.groups == nullptr || grid.rowScales != nullptr, "row scales for dual-grained groups");
   return [=](Backend& backend, Results& /*results*/) { storeWeights(backend, codes, grid, stored); };
 }
@@ -185,7 +185,7 @@ void readCodeLimits(const Arguments& arguments, Decoding decoding, StoredWeights
 
 bool hasGroupParts(const StoredWeights& stored, const Weights& weights) {
   const auto hasJust = [&](bool groups, bool scales, bool zeros) {
-    return (stored.groups != nullptr) == groups && (stored.steps != nullptr) == scales &&
+    return (stored.groups != nullptr) == groups && (stored.scales != nullptr) == scales &&
            (stored.zeros != nullptr) == zeros;
   };
   switch (weights.format.groupData) {
@@ -209,8 +209,8 @@ Work loadJob(const Arguments& arguments) {
   }
   StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows,
                                     vectorCount(weights.columns, weights.dimensions), weights.storedGroups(),
-                                    (weights.bookRows > 0 ? ceilDiv(weights.rows, weights.bookRows) : 1) *
-                                        weights.booksInRow() * storedBookBytes(weights));
+                                    (weights.codebookRows > 0 ? ceilDiv(weights.rows, weights.codebookRows) : 1) *
+                                        weights.codebooksInRow() * storedCodebookBytes(weights));
   readCodeLimits(arguments, weights.format.decoding, stored);
   require(stored.rowScales != nullptr && hasGroupParts(stored, weights) &&
               (stored.rowZeros != nullptr) == weights.shifted &&
@@ -238,7 +238,7 @@ Work loadHighPlanes(const Arguments& arguments) {
 
 JobTable weightJobs() {
   return {{"searchGrid", searchGrid},        {"fitGrids", fitGridsJob},     {"countValues", countValuesJob},
-          {"snapScales", snapSteps},         {"roundToGrid", roundToGrid},  {"storeWeights", storeJob},
+          {"snapScales", snapScales},        {"roundToGrid", roundToGrid},  {"storeWeights", storeJob},
           {"packRows", packRowsJob},         {"unpackRows", unpackRowsJob}, {"loadWeights", loadJob},
           {"loadHighPlanes", loadHighPlanes}};
 }
