@@ -1,6 +1,6 @@
 import { execFileSync } from 'node:child_process';
-import { cpSync, existsSync, readdirSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { cpSync, existsSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { tinyModel } from '../support/models.js';
 import { tempFolder } from '../support/temp.js';
@@ -15,7 +15,7 @@ const env = Object.fromEntries(
 function run(cwd: string, command: string, ...args: string[]) {
   return execFileSync(command, args, {
     cwd,
-    env: { JOBS: 'max', ...env },
+    env: { JOBS: 'max', npm_config_nodedir: dirname(dirname(process.execPath)), ...env },
     encoding: 'utf8',
     stdio: 'pipe',
     maxBuffer: 2 ** 26,
@@ -61,6 +61,7 @@ function installAndUse(...installArguments: string[]) {
 
 describe('installed in an empty folder', () => {
   const repository = tempFolder();
+  let tarball: string;
 
   beforeAll(() => {
     const files = run(ROOT, 'git', 'ls-files', '--cached', '--others', '--exclude-standard')
@@ -82,13 +83,26 @@ describe('installed in an empty folder', () => {
       '-m',
       'Snapshot',
     );
+    run(repository, 'npm', 'pack');
+    tarball = join(
+      repository,
+      readdirSync(repository).find((name) => name.endsWith('.tgz'))!,
+    );
   });
 
   it('quantizes and generates from a tarball, with scripts disabled', () => {
-    run(repository, 'npm', 'pack');
-    const tarball = readdirSync(repository).find((name) => name.endsWith('.tgz'))!;
-    const installed = installAndUse('--ignore-scripts', join(repository, tarball));
+    const installed = installAndUse('--ignore-scripts', tarball);
     expect(['prebuilds', 'build'].map((name) => existsSync(join(installed, name)))).toEqual([true, false]);
+  });
+
+  it('compiles from source where prebuilds/ holds only its README', () => {
+    const folder = tempFolder();
+    run(folder, 'tar', 'xf', tarball);
+    rmSync(join(folder, `package/prebuilds/${process.platform}-${process.arch}`), { recursive: true });
+    run(folder, 'tar', 'czf', 'source.tgz', 'package');
+    const installed = installAndUse(join(folder, 'source.tgz'));
+    expect(readdirSync(join(installed, 'prebuilds'))).toEqual(['README.md']);
+    expect(existsSync(join(installed, 'build/Release/lowbit.node'))).toBe(true);
   });
 
   it('quantizes and generates from a git URL', () => {

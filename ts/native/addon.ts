@@ -52,17 +52,28 @@ export function fromNativeError(error: unknown): LowbitError {
   return new LowbitError((error as { code?: ErrorCode }).code ?? 'INVALID_ARGUMENT', messageOf(error));
 }
 
+const require = createRequire(import.meta.url);
+
+/** The path of CMake's addon, which only a clone can have. LOWBIT_PREBUILD sends node-gyp-build to another. */
+function cudaBuild(root: string): string | undefined {
+  if (process.env.LOWBIT_PREBUILD || !existsSync(join(root, 'out'))) return undefined;
+  // By default, node-gyp's build/ would come first.
+  const places = [['module_root', 'out', 'Release', 'bindings']];
+  try {
+    return require('bindings')({ bindings: 'lowbit', module_root: root, try: places, path: true });
+  } catch (error) {
+    // A build that failed leaves the folder without an addon.
+    if ((error as { tries?: string[] }).tries) return undefined;
+    throw error;
+  }
+}
+
 function load(): Addon {
   const root = fileURLToPath(new URL('../..', import.meta.url));
   let entries: Record<string, (...args: unknown[]) => unknown>;
   try {
-    const require = createRequire(import.meta.url);
-    // Only a clone has this. LOWBIT_PREBUILD is how node-gyp-build is sent to another folder.
-    const withCuda = join(root, 'out/Release/lowbit.node');
-    entries =
-      existsSync(withCuda) && !process.env.LOWBIT_PREBUILD
-        ? require(withCuda)
-        : require('node-gyp-build')(root);
+    const withCuda = cudaBuild(root);
+    entries = withCuda ? require(withCuda) : require('node-gyp-build')(root);
   } catch (cause) {
     throw new LowbitError(
       'ADDON_UNAVAILABLE',
