@@ -1,4 +1,4 @@
-// A tokenizer.json as llama.cpp's two kinds of BPE: on bytes, or on characters as in SentencePiece.
+// A tokenizer.json as llama.cpp's WordPiece, or its two kinds of BPE: on bytes, or on characters as in SentencePiece.
 import { readTemplateSource } from '../io/chat-template.js';
 import { isRecord } from '../io/json.js';
 import {
@@ -8,10 +8,9 @@ import {
   type TokenizerDefinition,
 } from '../io/tokenizer-files.js';
 import { withEncoder } from '../models/encoder.js';
-import type { OpenedModel } from '../models/open.js';
 import { specialTokens } from '../models/special-tokens.js';
 import type { Metadata } from './gguf-file.js';
-import { cannotHold } from './target.js';
+import { cannotHold, type ExportJob } from './target.js';
 
 type Component = Record<string, unknown>;
 
@@ -91,6 +90,40 @@ function sentencePiece(definition: TokenizerDefinition, tokens: readonly string[
   };
 }
 
+/** llama.cpp marks the pieces that begin a word, where BERT marks those that continue one. */
+function wordPiece(
+  definition: TokenizerDefinition,
+  tokens: string[],
+  types: number[],
+  marks: Int32Array,
+): Metadata | undefined {
+  const { continuing_subword_prefix: prefix, unk_token: unknown } = definition.model;
+  const [normalizer, ...others] = [definition.normalizer, definition.pre_tokenizer].flatMap(componentsOf);
+  if (!prefix || normalizer?.type !== 'BertNormalizer' || marks.length !== 2) return undefined;
+  if (others.map(describeComponent).join() !== 'BertPreTokenizer') return undefined;
+  const spell = (token: string, id: number): string =>
+    types[id] !== TOKEN_TYPES.normal
+      ? token
+      : token.startsWith(String(prefix)) && token !== prefix
+        ? token.slice(String(prefix).length)
+        : `▁${token}`;
+  return {
+    'tokenizer.ggml.model': ['string', 'bert'],
+    'tokenizer.ggml.tokens': ['string', tokens.map(spell)],
+    'tokenizer.ggml.normalizer.lowercase': ['bool', normalizer.lowercase as boolean],
+    'tokenizer.ggml.normalizer.strip_accents': [
+      'bool',
+      (normalizer.strip_accents ?? normalizer.lowercase) as boolean,
+    ],
+    'tokenizer.ggml.unknown_token_id': ['u32', tokens.indexOf(unknown as string)],
+    // The key is misspelt in the format.
+    'tokenizer.ggml.seperator_token_id': ['u32', marks[1]],
+    'tokenizer.ggml.eos_token_id': ['u32', marks[1]],
+    'tokenizer.ggml.add_eos_token': ['bool', false],
+    'tokenizer.ggml.add_sep_token': ['bool', true],
+  };
+}
+
 /** An entry for each of the model's rows. */
 function vocabularyOf(
   { model, added_tokens: added }: TokenizerDefinition,
@@ -116,14 +149,19 @@ function vocabularyOf(
   return { tokens, types };
 }
 
-export async function tokenizerMetadata(model: OpenedModel): Promise<Metadata> {
+export async function tokenizerMetadata({ model }: ExportJob): Promise<Metadata> {
   const { folder } = model.checkpoint;
   // This also refuses a tokenizer that is missing or damaged.
   const [marked, marks] = await withEncoder(model, (encode) => Promise.all([encode('a'), encode('')]));
   const [definition, settings] = [await readTokenizerDefinition(folder), await readTokenizerSettings(folder)];
   const isBpe = Array.isArray(definition.model.merges);
-  const { tokens, types } = vocabularyOf(definition, isBpe ? model.architecture.vocabulary : 0);
-  const kind = isBpe && (byteLevel(definition) ?? sentencePiece(definition, tokens));
+  const { tokens, types } = vocabularyOf(
+    definition,
+    Array.isArray(definition.model.vocab) ? 0 : model.architecture.vocabulary,
+  );
+  const kind = isBpe
+    ? (byteLevel(definition) ?? sentencePiece(definition, tokens))
+    : wordPiece(definition, tokens, types, marks);
   if (!kind)
     throw cannotHold(
       'GGUF',
@@ -138,7 +176,6 @@ export async function tokenizerMetadata(model: OpenedModel): Promise<Metadata> {
   const ends = [...new Set([...named('eos_token'), ...specialTokens(model, 'eos_token_id')])];
   const template = await readTemplateSource(folder, settings);
   return {
-    ...kind,
     'tokenizer.ggml.tokens': ['string', tokens],
     'tokenizer.ggml.token_type': ['i32', types],
     'tokenizer.ggml.bos_token_id': [
@@ -154,5 +191,6 @@ export async function tokenizerMetadata(model: OpenedModel): Promise<Metadata> {
     'tokenizer.ggml.add_bos_token': ['bool', opens],
     'tokenizer.ggml.add_eos_token': ['bool', closes],
     'tokenizer.chat_template': ['string', typeof template === 'string' ? template : undefined],
+    ...kind,
   };
 }

@@ -154,7 +154,7 @@ export async function gguf(job: ExportJob): Promise<ExportPlan> {
       ).type.fileType,
     ],
     'general.quantization_version': ['u32', QUANTIZATION_VERSION],
-    ...(await tokenizerMetadata(model)),
+    ...(await tokenizerMetadata(job)),
   };
   const tensors = [
     ...layers.map((layer) => {

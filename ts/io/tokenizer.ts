@@ -1,17 +1,17 @@
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { Worker } from 'node:worker_threads';
+import { unlessAborted } from '../common/abort.js';
 import { LowbitError, messageOf } from '../common/errors.js';
 import type { Conversation } from './chat-template.js';
 import type { Detokenizer, TextStream, Vocabulary } from './detokenizer.js';
 import { listFolder, VOCABULARY_FILES } from './layout.js';
-import { MAX_TEXT_BYTES } from './text.js';
 import type { Reply, Request } from './tokenizer-worker.js';
 
 export type { TextStream };
 
-/** In UTF-16 code units. Whatever `readText` accepts fits. */
-export const MAX_ENCODE_LENGTH = MAX_TEXT_BYTES;
+/** In UTF-16 code units. */
+export const MAX_ENCODE_LENGTH = 2 ** 25;
 
 interface Waiting {
   resolve(value: unknown): void;
@@ -53,7 +53,7 @@ export class Tokenizer {
   /** `specialTokens` adds those of the tokenizer's template, such as BOS. Lone surrogates become U+FFFD. */
   async encode(
     text: string,
-    { specialTokens = true }: { specialTokens?: boolean } = {},
+    { specialTokens = true, signal }: { specialTokens?: boolean; signal?: AbortSignal } = {},
   ): Promise<Int32Array> {
     this.#requireOpen();
     if (typeof text !== 'string')
@@ -64,7 +64,7 @@ export class Tokenizer {
         `Expected a text of at most ${MAX_ENCODE_LENGTH} characters, got ${text.length}.`,
       );
     }
-    return this.#ask({ kind: 'encode', text, specialTokens });
+    return unlessAborted(this.#ask({ kind: 'encode', text, specialTokens }), signal);
   }
 
   /** Many short texts in one trip to the worker, each with its special tokens. */
@@ -74,9 +74,12 @@ export class Tokenizer {
   }
 
   /** Through the checkpoint's chat template. */
-  async encodeChat(conversation: Conversation): Promise<Int32Array> {
+  async encodeChat(
+    conversation: Conversation,
+    { signal }: { signal?: AbortSignal } = {},
+  ): Promise<Int32Array> {
     this.#requireOpen();
-    return this.#ask({ kind: 'chat', conversation });
+    return unlessAborted(this.#ask({ kind: 'chat', conversation }), signal);
   }
 
   /** Skips special tokens and ids past the vocabulary. */
