@@ -25,8 +25,11 @@ template <int kBits, int kTokens>
       prefetchChunk<kBits>(codes);
       unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {
         Words quads[kVectors];
-        unroll<kVectors>(
-            [&](auto v) LOWBIT_LAMBDA { quads[v] = readQuad<kBits, decltype(quad)::value>(codes + v * kVectorBytes); });
+        unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+          quads[v] = readQuad<kBits, decltype(quad)::value>(codes + v * kVectorBytes);
+          // Left alone, GCC loads plain bytes again for each token on AVX-512.
+          if constexpr (kLanes == 16 && kBits == 8) conceal(quads[v]);
+        });
         unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
           const Words activations = broadcastQuad(input + t * stride + chunk * kChunkColumns + quad * 4);
           unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { sums[t][v] = dotQuads(sums[t][v], quads[v], activations); });
