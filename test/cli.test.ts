@@ -109,7 +109,9 @@ describe('the command line', () => {
       '3',
     ]);
     expect(quality.tokens).toBe(189);
-    expect(quality.top1Agreement).toBeGreaterThan(0.8);
+    // At 8 bits the logits are off by 0.035 deviations, and the best two of 263 are 0.3 apart on average. So about
+    // 7% of the tokens change places, give or take 2%.
+    expect(quality.top1Agreement).toBeGreaterThan(0.87);
 
     const generate = [
       'generate',

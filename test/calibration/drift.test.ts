@@ -31,8 +31,11 @@ describeOnEachIsa('the change that takes off a drift', (engine) => {
       { hessian: true, sample: false },
     );
     const drift = new Drift(engine, scope, { name: 'x', role: 'block', inputs, outputs });
-    await input.add(upload(x));
-    await drift.add(upload(x), upload(reached), upload(wanted));
+    for (const first of [0, inputs, 2 * inputs]) {
+      const batch = (tensor) => upload(tensor).rowRange(first, inputs);
+      await input.add(batch(x));
+      await drift.add(batch(x), batch(reached), batch(wanted));
+    }
     const corrected = scope.matrix(outputs, inputs);
     const rows = await correctedRows(
       { engine },

@@ -5,6 +5,7 @@ import { evaluate, inspect, quantizeTensor } from '../../ts/index.js';
 import { CALIBRATION, compareTiny } from '../support/comparisons.js';
 import { expectFailure } from '../support/failure.js';
 import { FLOAT_RECIPE, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { expectWithin, rangeNoise } from '../support/noise.js';
 import { plainProduct, relativeError } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
 import { writeTinyEncoder } from '../support/tiny-encoders.js';
@@ -47,7 +48,11 @@ describe('compare', () => {
       plainProduct(x, weights),
     );
     expect(layers.find((layer) => layer.name === name).error).toBeCloseTo(expected, 5);
-    expect(layers.filter(({ error }) => error > 0 && error < 0.2)).toHaveLength(16);
+    // Nearest rounding ignores the inputs, so an output has the noise of its weights.
+    const bitsOf = (layer: string) => (layer === 'lm_head' ? 8 : layer.includes('embed') ? 5 : 4);
+    expect(layers).toHaveLength(16);
+    for (const layer of layers)
+      expectWithin(layer.error, Math.sqrt(rangeNoise(bitsOf(layer.name), 64)), [0.7, 1.3]);
     expect(floats.layers.map(({ error }) => error)).toEqual(Array(16).fill(0));
   });
 

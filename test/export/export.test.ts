@@ -42,9 +42,9 @@ describe('safetensors', () => {
     const { output: model } = await quantizeTiny(source, { recipe: 'gptq', seqLen: 16 });
     const folders = [(await exported(model, 'safetensors')).output, model];
     const [[actual], [expected]] = await Promise.all(
-      folders.map(async (folder) => (await load(folder)).embed(['a fox'])),
+      folders.map(async (folder) => (await load(folder, { kvCache: 'float32' })).embed(['a fox'])),
     );
-    expect(relativeError(actual, expected)).toBeLessThan(2e-3);
+    expect(relativeError(actual, expected)).toBeLessThan(1e-4);
     for (const format of ['gguf', 'compressed-tensors'])
       await expectFailure(exported(model, format), 'UNSUPPORTED_MODEL', 'safetensors');
   });

@@ -142,6 +142,7 @@ describeOnEachIsa('attention', (engine) => {
     expect(largestGap(await attend(engine, shape, [], Infinity), expectations.get(shape)!)).toBeLessThan(
       2e-5,
     );
+    // Halves move each key and value by up to 2^-11 of itself, and the largest of those are some 4 deviations.
     expect(largestGap(await attend(engine, shape, [HALF], Infinity), expectations.get(shape)!)).toBeLessThan(
       6e-3,
     );

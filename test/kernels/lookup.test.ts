@@ -71,7 +71,9 @@ describeOnEachIsa('bit-split layers', (engine) => {
       const x = gaussian(shape.tokens, shape.inputs, shape.seed);
       const ofHigh = plainProduct(x, high);
       const expected = plainProduct(asRounded(x, 'int4'), low).map((value, at) => value + ofHigh[at]);
-      expect(largestGap(await multiply(layer, x), expected)).toBeLessThan(1e-4 * shape.inputs);
+      // Sums of floats err by about 2^-24 of their size for each square root of a term, far under one lost weight.
+      const size = largestGap(expected, new Float32Array(expected.length));
+      expect(largestGap(await multiply(layer, x), expected)).toBeLessThanOrEqual(1e-5 * size);
     });
     await fc.assert(property, { seed: 3, numRuns: draws(40) });
   });

@@ -8,6 +8,7 @@ import { searchJointly } from '../../ts/solve/joint-search.js';
 import { CalibratedInput } from '../../ts/calibration/calibrated-input.js';
 import { upload } from '../support/engines.js';
 import { levelsOf, magnitudesOf } from '../support/grids.js';
+import { expectWithin, presetNoise } from '../support/noise.js';
 import { correlated, gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
 
 async function outputError(w, x, recipe) {
@@ -156,7 +157,10 @@ describe('DPQ', () => {
     const scale =
       2 ** Math.ceil(Math.log2(largestGap(w.data, new Float32Array(w.data.length)) / magnitudes.at(-1)!));
     expect(data.filter((value) => !magnitudes.includes(Math.abs(value) / scale))).toHaveLength(0);
-    expect(relativeError(data, w.data)).toBeLessThan(0.3);
+    // Feedback hands each error on to the next channel, times their correlation of 0.9 and the ratio of their sizes,
+    // whose mean square is e. So the weights' own noise grows by up to 1 + 0.81 e, while the output's falls.
+    const noise = presetNoise('dpq', 256).weights;
+    expectWithin(relativeError(data, w.data), Math.sqrt(noise), [1, Math.sqrt(1 + 0.81 * Math.E)]);
   });
 
   it('gains from feeding back the error of the FP8 rounding too', async () => {

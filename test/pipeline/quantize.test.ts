@@ -4,15 +4,9 @@ import { describe, expect, it } from 'vitest';
 import { evaluate, inspect, quantize } from '../../ts/index.js';
 import { expectFailure } from '../support/failure.js';
 import { contents, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
-import { largestGap, relativeError, softmax } from '../support/numbers.js';
-import { TINY_PROMPT } from '../support/tiny-models.js';
-
-async function logitError(folder: string, reference: string) {
-  const [actual, expected] = await Promise.all(
-    [folder, reference].map(async (name) => (await load(name)).logits(TINY_PROMPT)),
-  );
-  return relativeError(actual, expected);
-}
+import { noiseOf, STATIC_INT8, symmetricNoise } from '../support/noise.js';
+import { expectPredictedError, logitError, modelNoise } from '../support/noisy-models.js';
+import { largestGap, softmax } from '../support/numbers.js';
 
 describe('quantize', () => {
   const cases = ['gpt2', 'llama', 'qwen3'].flatMap((name) =>
@@ -32,36 +26,29 @@ describe('quantize', () => {
       expect(report.bytes).toBe(files.reduce((sum, file) => sum + statSync(join(four.output, file)).size, 0));
       expect(four.bitsPerWeight).toBe((8 * report.bytes) / (await inspect(model)).parameters);
       expect(report.layers.filter((layer) => layer.format === 'float')).toEqual([]);
-      const [coarse, fine] = [await logitError(four.output, model), await logitError(eight.output, model)];
-      expect(coarse).toBeLessThan(0.7);
+      const coarse = await expectPredictedError(four.output, name, modelNoise(recipe));
+      const fine = await expectPredictedError(eight.output, name, modelNoise(recipe, 8));
       expect(fine).toBeLessThan(coarse / 3);
-      expect(fine).toBeGreaterThan(1e-3);
     },
   );
 
   it.each([
-    ['dpq', 0.7],
-    ['fp4', 1],
-    ['optimal-scale', 0.7],
-    ['statqat', 0.7],
-    ['gptvq', 0.9],
-    ['pvq', 0.9],
-    ['zipper', 0.7],
-    [{ extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 128, tolerance: 0.3 } }, 1],
-    [{ extends: 'fp4', scales: { metric: 'fisher' } }, 1],
-  ] as const)(
-    'saves and runs %j on both families, the same on any number of threads',
-    async (recipe, bound) => {
-      for (const model of [tinyModel('gpt2'), tinyModel('llama')]) {
-        const [one, three] = await Promise.all(
-          [1, 3].map((threads) => quantizeTiny(model, { recipe, threads, samples: 3 })),
-        );
-        expect(contents(one.output)).toEqual(contents(three.output));
-        expect((await inspect(one.output)).layers.filter((layer) => layer.format === 'float')).toEqual([]);
-        expect(await logitError(one.output, model)).toBeLessThan(bound);
-      }
-    },
-  );
+    ...['dpq', 'fp4', 'optimal-scale', 'statqat', 'gptvq', 'pvq', 'zipper'].map((preset) => ({
+      extends: preset,
+    })),
+    { extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 128, tolerance: 0.3 } },
+    { extends: 'fp4', scales: { metric: 'fisher' } },
+  ])('saves and runs %j on both families, the same on any number of threads', async (recipe) => {
+    for (const name of ['gpt2', 'llama']) {
+      const model = tinyModel(name);
+      const [one, three] = await Promise.all(
+        [1, 3].map((threads) => quantizeTiny(model, { recipe, threads, samples: 3 })),
+      );
+      expect(contents(one.output)).toEqual(contents(three.output));
+      expect((await inspect(one.output)).layers.filter((layer) => layer.format === 'float')).toEqual([]);
+      await expectPredictedError(one.output, name, modelNoise(recipe.extends));
+    }
+  });
 
   it('runs minifloats of 6 and 8 bits, in attention too, with less error for more bits', async () => {
     const model = tinyModel('llama');
@@ -94,7 +81,13 @@ describe('quantize', () => {
     expect(layers.map((layer) => [layer.pulseBits, layer.residentBytes > layer.bytes])).toEqual(
       layers.map(() => [10, true]),
     );
-    expect(await logitError(output, model)).toBeLessThan(0.1);
+    // Each bit past the third adds 6.02 dB.
+    const pyramids = noiseOf(16.18 + 5 * 6.02);
+    await expectPredictedError(output, 'llama', {
+      ...modelNoise('pvq', 8),
+      layers: (width) => pyramids + symmetricNoise(127, width),
+      embedding: pyramids,
+    });
   });
 
   it('calibrates a block on the float blocks before it in parallel mode, and else on the quantized ones', async () => {
@@ -117,8 +110,8 @@ describe('quantize', () => {
     'mistral',
     'qwen2-window',
   ])('keeps %s close at 8 bits', async (name) => {
-    const model = tinyModel(name);
-    expect(await logitError((await quantizeTiny(model, { bits: 8 })).output, model)).toBeLessThan(0.1);
+    const { output } = await quantizeTiny(tinyModel(name), { bits: 8 });
+    await expectPredictedError(output, name, modelNoise('default', 8));
   });
 
   it('stores a tied pair once', async () => {
@@ -147,7 +140,10 @@ describe('quantize', () => {
       ['integer', 'static'],
       ['float', undefined],
     ]);
-    expect(await logitError(output, model)).toBeLessThan(0.1);
+    await expectPredictedError(output, 'llama-bf16', {
+      ...modelNoise('default', 8),
+      layers: (width) => symmetricNoise(127, width) + STATIC_INT8,
+    });
   });
 
   it('writes its own calibration text from the seed, the same on any number of threads', async () => {
@@ -166,7 +162,8 @@ describe('quantize', () => {
     expect((await quantizeTiny(model, { calibration: long })).warnings).toEqual([]);
     const { warnings, output } = await quantizeTiny(model, { calibration: { text: 'Too short.' } });
     expect(warnings.join()).toMatch(/has 10 tokens.*Only 10 calibration tokens/);
-    expect(await logitError(output, model)).toBeLessThan(0.9);
+    // Feedback from so few tokens must not do worse than no calibration.
+    await expectPredictedError(output, 'llama', modelNoise('default'));
   });
 
   it('reports each stage from zero to its total', async () => {

@@ -6,6 +6,8 @@ import { searchRatio } from '../../ts/quantizers/binary-search.js';
 import expected from '../fixtures/tiny-logits.json';
 import { expectFailure } from '../support/failure.js';
 import { collect, FLOAT_RECIPE, load, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { rangeNoise, symmetricNoise } from '../support/noise.js';
+import { expectPredictedError } from '../support/noisy-models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
 import { TINY_ENCODERS, writeTinyEncoder } from '../support/tiny-encoders.js';
@@ -183,7 +185,14 @@ describe('a packed KV cache', () => {
     const errors = [];
     for (const kvCache of ['int8', 'int4', 'int3'])
       errors.push(relativeError(await (await load(source, { kvCache })).logits(TINY_PROMPT), exact));
-    expect(errors[0]).toBeLessThan(0.02);
+    // The queries are rounded to INT8 too, which moves the scores as much as the keys' rounding does.
+    const cache = rangeNoise(8, 32) + symmetricNoise(127, 32);
+    await expectPredictedError(
+      source,
+      'qwen3',
+      { layers: () => 0, embedding: 0, head: 0, cache },
+      { kvCache: 'int8' },
+    );
     expect(errors[1] / errors[0]).toBeGreaterThan(7);
     expect(errors[2] / errors[1]).toBeGreaterThan(1.5);
     expect(errors[2] / errors[0]).toBeLessThan(255 / 7);

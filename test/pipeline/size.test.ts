@@ -6,6 +6,7 @@ import { evaluate, inspect } from '../../ts/index.js';
 import { bytesAllowed, parseSize } from '../../ts/pipeline/size/budget.js';
 import { expectFailure } from '../support/failure.js';
 import { contents, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { rangeNoise } from '../support/noise.js';
 import { tempFolder } from '../support/temp.js';
 import { writeTinyEncoder } from '../support/tiny-encoders.js';
 
@@ -98,7 +99,9 @@ describe('a budget', () => {
       text: SAMPLE_TEXT,
       windows: 8,
     });
-    expect(cosineSimilarity).toBeGreaterThan(0.99);
+    // The budget holds 6 bits for each of 13 matrices, which each add at most their noise. 1 - cosine is half the sum.
+    expect(1 - cosineSimilarity!).toBeLessThan((13 * rangeNoise(6, 36)) / 2);
+    expect(cosineSimilarity).toBeLessThan(1);
   });
 
   it('past the widest format gives 8 bits', async () => {

@@ -2,36 +2,78 @@ import { describe, expect, it } from 'vitest';
 import { matmul, quantizeTensor } from '../../ts/index.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import { expectFailure } from '../support/failure.js';
-import { correlated, gaussian, plainProduct, relativeError } from '../support/numbers.js';
+import { asRounded } from '../support/grids.js';
+import { expectWithin, presetNoise } from '../support/noise.js';
+import { correlated, gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
+
+// Forty-five rows and nine tokens sample a noise to within about 7%.
+const SAMPLED = [0.8, 1.2];
+
+// Feedback turns the Hessian's arithmetic mean of eigenvalues into, at best, their geometric mean. In `correlated`, a
+// channel has 1 - 0.9^2 of its variance to itself, and the channels' log-normal sizes add a factor of e^(-1/2).
+// Without a rotation it gains the first factor alone.
+const WITH_FEEDBACK = [0.9 * Math.sqrt(0.19 * Math.exp(-0.5)), 1.2 * Math.sqrt(0.19)];
+
+// A search that sees the inputs, or smoothing, spares the loud channels but cannot use their correlation.
+const WITH_SEARCH = [0.9 * Math.sqrt(Math.exp(-0.5)), SAMPLED[1]];
+
+/** Without a rotation, the range of these inputs is wider than a Gaussian's, so it is taken from them. */
+function inputError(preset: string, x, calibration) {
+  const largest = (tensor) => largestGap(tensor.data, new Float32Array(tensor.data.length));
+  const scale = preset === 'optimal-scale' && calibration ? largest(calibration) / 127 : undefined;
+  return ['dgq', 'optimal-scale'].includes(preset)
+    ? relativeError(asRounded(x, 'int8', scale).data, x.data)
+    : Math.sqrt(presetNoise(preset, x.shape[1]).inputs);
+}
 
 describe('quantizeTensor and matmul', () => {
-  it.each([...PRESETS.keys()].flatMap((preset) => [1, 172, 576].map((width) => [preset, width] as const)))(
-    'agree with the dequantized weights under %s at width %i',
+  it.each([...PRESETS.keys()].flatMap((preset) => [172, 576].map((width) => [preset, width] as const)))(
+    'have the noise that theory gives to the weights and the inputs of %s at width %i',
     async (preset, width) => {
       const [w, x] = [gaussian(45, width), correlated(9, width, 5)];
+      const feedsBack = PRESETS.get(preset)!.rounding.method === 'error-feedback';
       for (const activations of [undefined, correlated(700, width)]) {
         const packed = await quantizeTensor(w, preset, { activations });
-        const product = await matmul(x, packed);
+        const [product, ofWeights] = [await matmul(x, packed), plainProduct(x, packed.dequantize())];
         expect(product.shape).toEqual([9, 45]);
-        const [ofInputs, ofBoth] = {
-          fp4: [0.2, 0.25],
-          gbs: [0.2, 0.3],
-          zipper: [0.35, 0.35],
-          dpq: [0.04, 0.16],
-          gptvq: [0.03, 0.25],
-          pvq: [0.03, 0.25],
-        }[preset] ?? [0.03, 0.16];
-        expect(relativeError(product.data, plainProduct(x, packed.dequantize()))).toBeLessThan(ofInputs);
-        expect(relativeError(product.data, plainProduct(x, w))).toBeLessThan(ofBoth);
+        const band = activations ? WITH_SEARCH : SAMPLED;
+        expectWithin(
+          relativeError(ofWeights, plainProduct(x, w)),
+          Math.sqrt(presetNoise(preset, width).weights),
+          activations && feedsBack ? WITH_FEEDBACK : band,
+        );
+        const [measured, predicted] = [
+          relativeError(product.data, ofWeights),
+          inputError(preset, x, activations),
+        ];
+        if (predicted > 0) expectWithin(measured, predicted, band);
+        else expect(measured).toBeLessThan(Math.sqrt(width) * 2 ** -24);
       }
     },
   );
 
+  it.each([...PRESETS.keys()])('multiply a single input channel under %s', async (preset) => {
+    const [w, x] = [gaussian(45, 1), correlated(9, 1, 5)];
+    // A value alone under its scale loses no more than one of many does.
+    const { weights, inputs } = presetNoise(preset, 32);
+    for (const activations of [undefined, correlated(700, 1)]) {
+      const packed = await quantizeTensor(w, preset, { activations });
+      const { data, shape } = await matmul(x, packed);
+      expect(shape).toEqual([9, 45]);
+      expect(relativeError(data, plainProduct(x, packed.dequantize()))).toBeLessThan(
+        1.5 * Math.sqrt(inputs) + 2 ** -22,
+      );
+      expect(relativeError(packed.dequantize().data, w.data)).toBeLessThan(Math.sqrt(weights));
+    }
+  });
+
   it('solve a layer that is cut into pieces', async () => {
     const w = gaussian(1000, 4544);
-    expect(
+    expectWithin(
       relativeError((await quantizeTensor(w)).dequantize().data.subarray(-4544), w.data.subarray(-4544)),
-    ).toBeLessThan(0.1);
+      Math.sqrt(presetNoise('default', 4544).weights),
+      [0.95, 1.05],
+    );
   });
 
   it('count every stored byte in the bits per weight', async () => {

@@ -2,14 +2,8 @@ import { describe, expect, it } from 'vitest';
 import { inspect, matmul, quantizeTensor } from '../../ts/index.js';
 import { expectFailure } from '../support/failure.js';
 import { load, quantizeTiny, tinyModel } from '../support/models.js';
-import {
-  decibels,
-  gaussian,
-  largestGap,
-  plainProduct,
-  relativeError,
-  roundEven,
-} from '../support/numbers.js';
+import { expectWithin, symmetricNoise } from '../support/noise.js';
+import { gaussian, largestGap, plainProduct, relativeError, roundEven } from '../support/numbers.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
 
 function withLoudChannels(tensor, every: number, factor: number) {
@@ -40,8 +34,17 @@ describe('the bit split', () => {
         quantizeTensor(w, { extends: 'zipper', weights: { split } }),
       ),
     );
-    expect(Math.abs(decibels(exact.dequantize().data, w.data) - 29)).toBeLessThan(0.3);
-    expect(Math.abs(decibels(halved.dequantize().data, w.data) - 22.7)).toBeLessThan(0.3);
+    // The largest magnitude of a row varies by 8%, and so its mean over 128 rows by 0.7%.
+    expectWithin(
+      relativeError(exact.dequantize().data, w.data),
+      Math.sqrt(symmetricNoise(31, 4096)),
+      [0.98, 1.02],
+    );
+    expectWithin(
+      relativeError(halved.dequantize().data, w.data),
+      Math.sqrt(symmetricNoise(15, 4096)),
+      [0.98, 1.02],
+    );
     expect(exact.bitsPerWeight).toBe(4 + 3 + 32 / 4096 + 32 / 128);
   });
 
@@ -143,6 +146,13 @@ describe('migration', () => {
       rounding: { method: 'error-feedback' },
       afterwards: { correction: 'channel' },
     };
-    expect(await errorOf(more)).toBeLessThan(0.1);
+    // After a rotation, the noise of both operands grows with |x / k|^2 |w k|^2. By Cauchy and Schwarz, the best
+    // factors k leave the squared sum of the channels' sizes: 196 of 1, and 4 of 40.
+    const share = (196 + 4 * 40) ** 2 / (200 * (196 + 4 * 40 ** 2));
+    // Only the low part, which has half of Gaussian weights' power, meets rounded inputs. Feedback scales the weights'
+    // noise by the geometric over the arithmetic mean of the smoothed channels' variances.
+    const gain = 40 ** (4 / 200) / ((196 + 4 * 40) / 200);
+    const noise = share * (symmetricNoise(7, 200) / 2 + gain * symmetricNoise(15, 200));
+    expectWithin(await errorOf(more), Math.sqrt(noise), [0.85, 1.15]);
   });
 });

@@ -147,6 +147,21 @@ describeOnEachIsa('codebooks', (engine) => {
     expect(await errorOf(30)).toBeLessThan(0.1 * (await errorOf(0)));
   });
 
+  it('are updated by conjugate gradients, which solve a system of rank three in three steps', async () => {
+    const [row, few] = [gaussian(1, 256), gaussian(3, 256, 2)];
+    // Tokens of unlike sizes make the system ill-conditioned, where steepest descent would need hundreds.
+    few.data = few.data.map((value, at) => value * 3 ** (at >> 8));
+    const errorOf = (codebookUpdate) =>
+      outputError(
+        row,
+        few,
+        recipeOf({ cost: 0.25 }, { rounding: { method: 'nearest' }, afterwards: { codebookUpdate } }),
+      );
+    const [three, many] = [await errorOf(3), await errorOf(200)];
+    expect(three).toBe(many);
+    expect(three).toBeLessThan(await errorOf(2));
+  });
+
   it('gain from normalising blocks whose sizes differ', async () => {
     const uneven = { ...large, data: large.data.map((value, at) => value * 2 ** (((at >> 4) * 7919) % 3)) };
     const qualityOf = async (groupSize) =>

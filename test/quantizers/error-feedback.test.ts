@@ -2,6 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { quantizeTensor, roundWithFeedback } from '../../ts/index.js';
 import { orderChannels } from '../../ts/quantizers/ordering.js';
 import { describeOnEachIsa } from '../support/engines.js';
+import { expectWithin, rangeNoise } from '../support/noise.js';
 import { correlated, gaussian, hessianOf, plainProduct, relativeError } from '../support/numbers.js';
 
 /**
@@ -45,6 +46,8 @@ const diagonalOf = ({ data, shape: [size] }) =>
 const shareEqual = (actual, expected) =>
   expected.filter((value, at) => Math.abs(value - actual[at]) < 1e-4).length / expected.length;
 
+let wideHessian;
+
 describeOnEachIsa('the solver', () => {
   const [weights, inputs] = [gaussian(5, 300), correlated(700, 300)];
   const hessian = hessianOf(inputs);
@@ -65,6 +68,24 @@ describeOnEachIsa('the solver', () => {
       expect(shareEqual(data, expected)).toBe(1);
     },
   );
+
+  it("leaves each channel's term of the output error within half a cell, across several blocks", async () => {
+    // With H = L' L the output error is |L d|^2, and each rounding leaves its row of L d within L[k, k] times half a cell.
+    const size = 600;
+    const lower = gaussian(size, size, 3);
+    lower.data = lower.data.map((value, at) =>
+      at % (size + 1) === 0 ? 1 : at % size < at / size ? value / 50 : 0,
+    );
+    const w = gaussian(3, size);
+    const { data } = await roundWithFeedback(w, {
+      hessian: (wideHessian ??= hessianOf(lower)),
+      order: 'natural',
+      damping: 0,
+      round: (values) => values.set(values.map(toQuarter)),
+    });
+    const terms = plainProduct({ ...w, data: w.data.map((value, at) => value - data[at]) }, lower);
+    expectWithin(Math.max(...terms.map(Math.abs)), 1 / 8, [0.99, 1.001]);
+  });
 
   it('rounds several channels together from their updated values', async () => {
     const chosen = new Map();
@@ -165,7 +186,16 @@ describe('a singular Hessian', () => {
           { activations },
         );
         expect(packed.warnings.join()).toMatch(warning);
-        expect(relativeError(packed.dequantize().data, weights.data)).toBeLessThan(0.3);
+        const { data, shape } = packed.dequantize();
+        const errors = { data: data.map((value, at) => value - weights.data[at]), shape };
+        const power = (values) => values.reduce((sum, value) => sum + value ** 2, 0);
+        // On the inputs that it saw, feedback does no worse than nearest rounding, whose errors are independent.
+        const nearest = rangeNoise(4, 96);
+        expect(power(plainProduct(activations, errors))).toBeLessThanOrEqual(
+          nearest * shape[0] * power(activations.data),
+        );
+        // It pays in directions that they lack, where the damping must keep the weights from losing more than a bit.
+        expectWithin(relativeError(data, weights.data), Math.sqrt(nearest), [0.8, 2]);
       }
     },
   );

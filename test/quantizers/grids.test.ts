@@ -2,6 +2,7 @@ import { describe, expect, it, vi } from 'vitest';
 import { matmul, quantizeTensor } from '../../ts/index.js';
 import { smoothingFactors } from '../../ts/transforms/smoothing.js';
 import { describeOnEachIsa } from '../support/engines.js';
+import { expectWithin, presetNoise, rangeNoise } from '../support/noise.js';
 import {
   correlated,
   decibels,
@@ -73,11 +74,15 @@ describeOnEachIsa('uniform grids', (engine) => {
     const restored = packed.dequantize().data;
     const row = (values, index) => values.subarray(index * 172, (index + 1) * 172);
     expect(largestGap(row(restored, 0), row(w.data, 0))).toBe(0);
+    // A row whose every other value is zero has twice a Gaussian's noise for its power, and the others have less.
+    const bound = 1.2 * Math.sqrt(2 * rangeNoise(4, 128));
     for (let index = 1; index < rows.length; index++)
-      expect(relativeError(row(restored, index), row(w.data, index))).toBeLessThan(0.25);
+      expect(relativeError(row(restored, index), row(w.data, index))).toBeLessThan(bound);
 
     const { data } = await matmul(x, packed);
-    expect(relativeError(data, plainProduct(x, packed.dequantize()))).toBeLessThan(0.02);
+    expect(relativeError(data, plainProduct(x, packed.dequantize()))).toBeLessThan(
+      1.2 * Math.sqrt(presetNoise(preset, 172).inputs) + 1e-6,
+    );
     vi.stubEnv('LOWBIT_ISA', 'scalar');
     const integerActivations = preset === 'default' || preset === 'dgq';
     const allowed = integerActivations || engine.instructionSet === 'scalar' ? 0 : 1e-6;
@@ -95,6 +100,23 @@ describeOnEachIsa('uniform grids', (engine) => {
     }
     expect(errors[0]).toBeLessThan(0.9 * errors[1]);
     expect(errors[1]).toBeLessThan(errors[2]);
+  });
+
+  it("clip a weight that no input meets, under DGQ's search of row scales", async () => {
+    const [w, activations] = [gaussian(64, 100), gaussian(300, 100, 2)];
+    w.data = w.data.map((value, at) => (at % 100 === 0 ? 10 : value));
+    activations.data = activations.data.map((value, at) => (at % 100 === 0 ? 0 : value));
+    const packed = await quantizeTensor(
+      w,
+      { extends: 'dgq', transforms: { smoothing: 'none' } },
+      { activations, bits: 8 },
+    );
+    // The search goes down to 0.7 of the scale that covers a row, and picks a lucky one of those near there.
+    expectWithin(
+      relativeError(plainProduct(activations, packed.dequantize()), plainProduct(activations, w)),
+      (0.7 * 10) / 127 / Math.sqrt(12),
+      [0.9, 1.05],
+    );
   });
 });
 

@@ -65,14 +65,14 @@ describe('the optimal scale', () => {
     'is never beaten by a grid or by alternation (%#)',
     (codebook) => {
       const values = [...gaussian(1, 300).data].map((value, n) => value ** 3 + (n % 3));
-      const { loss } = optimalScale(values, codebook);
+      const { loss, scale: found } = optimalScale(values, codebook);
       const full = Math.max(...values.map(Math.abs)) / Math.max(...codebook);
       const rivals = Array.from({ length: 300 }, (_, step) => (full * (step + 1)) / 150);
       for (let [round, scale] = [0, full]; round < 30; round++)
         rivals.push((scale = fit(values, nearest(values, codebook, scale)).scale));
       const bestRival = Math.min(...rivals.map((scale) => lossAt(values, codebook, scale)));
       expect(loss).toBeLessThanOrEqual(bestRival * (1 + 1e-12));
-      expect(loss).toBeGreaterThan(bestRival * 0.7);
+      expect(lossAt(values, codebook, found) / loss).toBeCloseTo(1, 9);
     },
   );
 

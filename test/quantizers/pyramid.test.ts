@@ -111,28 +111,48 @@ describeOnEachIsa('pyramid weights', (engine) => {
       expect(packed.bitsPerWeight).toBe(bits + 16 / groupSize);
       const quality = decibels(packed.dequantize().data, w.data);
       expect(quality).toBeGreaterThan(rounding - 0.05);
-      expect(quality).toBeLessThan(6.02 * packed.bitsPerWeight);
+      // A gain is one number of the group's, so the shape's bits are spread over one dimension fewer.
+      expect(quality).toBeLessThan((6.02 * bits * groupSize) / (groupSize - 1));
     },
   );
 
-  it('come within a tenth of a decibel of trying every vector', async () => {
-    const targets = gaussian(6, 45);
-    const [pulses, rounded] = [scope.matrix(6, 45), scope.matrix(6, 45)];
-    const search = { count: 7, cap: 7, pulses, rounded, gains: scope.matrix(1, 45) };
-    await engine.run('roundToPyramids', { targets: upload(targets), ...search });
+  // Under a factor, rounding in turn gives a cubic cell, which in five dimensions loses up to 0.55 dB to a round one.
+  it.each([
+    ['their own error', 0, 0.1],
+    ['the error under a factor', 0.4, 0.1 + 0.55],
+  ])('come near to trying every vector, by %s', async (_, coupling, allowed) => {
+    const given = gaussian(6, 400);
+    const lower = gaussian(6, 6, 2);
+    lower.data = lower.data.map((value, at) => (at % 7 === 0 ? 1 : at % 6 < at / 6 ? coupling * value : 0));
+    const [pulses, rounded] = [scope.matrix(6, 400), scope.matrix(6, 400)];
+    const search = { count: 7, cap: 7, pulses, rounded, gains: scope.matrix(1, 400) };
+    await engine.run('roundToPyramids', {
+      targets: upload(given),
+      factor: coupling ? upload(lower) : undefined,
+      ...search,
+    });
+    const [targets, found] = [given, { ...given, data: rounded.read() }].map((columns) =>
+      plainProduct(transposed(columns), lower),
+    );
     const all = listVectors(6, 7);
-    const units = {
-      data: all.flatMap((vector) => vector.map((pulse) => pulse / Math.hypot(...vector))),
-      shape: [all.length, 6],
+    const vectors = plainProduct({ data: all.flat(), shape: [all.length, 6] }, lower);
+    const dot = (a, i: number, b, j: number) => {
+      let sum = 0;
+      for (let k = 0; k < 6; k++) sum += a[6 * i + k] * b[6 * j + k];
+      return sum;
     };
-    const products = plainProduct(transposed(targets), units);
     let [signal, explained] = [0, 0];
-    for (let at = 0; at < 45; at++)
-      explained += Math.max(...products.subarray(at * all.length, (at + 1) * all.length)) ** 2;
-    for (const value of targets.data) signal += value * value;
-    const gap = -10 * Math.log10(1 - explained / signal) - decibels(rounded.read(), targets.data);
+    for (let at = 0; at < 400; at++) {
+      signal += dot(targets, at, targets, at);
+      explained += Math.max(
+        ...all.map((__, v) => dot(targets, at, vectors, v) ** 2 / dot(vectors, v, vectors, v)),
+      );
+      // The least-squares gain leaves an error at right angles to the result, but for its rounding to bfloat16.
+      expect(Math.abs(dot(targets, at, found, at) / dot(found, at, found, at) - 1)).toBeLessThan(2 ** -8);
+    }
+    const gap = -10 * Math.log10(1 - explained / signal) - decibels(found, targets);
     expect(gap).toBeGreaterThan(-1e-3);
-    expect(gap).toBeLessThan(0.1);
+    expect(gap).toBeLessThan(allowed);
   });
 
   it('lose less with more gain bits, at the size of the formula', async () => {

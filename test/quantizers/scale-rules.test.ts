@@ -3,6 +3,7 @@ import { fitQuantizer, matmul, optimalScale, quantizeTensor } from '../../ts/ind
 import { describeOnEachIsa } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import { asRounded, levelsOf } from '../support/grids.js';
+import { noiseOf, symmetricNoise } from '../support/noise.js';
 import {
   correlated,
   decibels,
@@ -150,6 +151,8 @@ describeOnEachIsa('scale rules in recipes', () => {
   )('%s under %s keeps odd rows, and gains from error feedback', async (format: any, rule: any) => {
     const [w, x] = [gaussian(24, 100), correlated(400, 100)];
     w.data.fill(0, 0, 100).fill(0.75, 100, 200);
+    // The coarsest of these grids is one for the whole row that clips nothing.
+    const coarsest = 1.2 * Math.sqrt(symmetricNoise(7, 100));
     for (const groupSize of format.startsWith('dual') ? [32] : ([32, 'row'] as const)) {
       const errorOf = async (method) => {
         const recipe = {
@@ -159,12 +162,17 @@ describeOnEachIsa('scale rules in recipes', () => {
           rounding: { method },
         };
         const actual = (await quantizeTensor(w, recipe, { activations: x })).dequantize();
-        if (method === 'nearest')
+        if (method === 'nearest') {
           expect(largestGap(actual.data.subarray(0, 200), w.data.subarray(0, 200))).toBeLessThan(0.2);
+          // NumPy's searched grids reach 22.14 dB in groups of 32, and the last group here is shorter still.
+          const error = relativeError(actual.data.subarray(200), w.data.subarray(200));
+          expect(error).toBeGreaterThan(0.9 * Math.sqrt(noiseOf(22.14)));
+          expect(error).toBeLessThan(coarsest);
+        }
         return relativeError(plainProduct(x, actual), plainProduct(x, w));
       };
       const nearest = await errorOf('nearest');
-      expect(nearest).toBeLessThan(0.15);
+      expect(nearest).toBeLessThan(coarsest);
       expect(await errorOf('error-feedback')).toBeLessThan(0.7 * nearest);
     }
   });

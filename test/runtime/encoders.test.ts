@@ -5,6 +5,7 @@ import { describeOnEachIsa } from '../support/engines.js';
 import { Checkpoint } from '../../ts/io/checkpoint.js';
 import { expectFailure } from '../support/failure.js';
 import { load, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { expectWithin, symmetricNoise } from '../support/noise.js';
 import { relativeError } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
 import { modules, TINY_ENCODERS, TINY_TEXTS, writeTinyEncoder } from '../support/tiny-encoders.js';
@@ -44,8 +45,14 @@ describe('an encoder', () => {
       const { output } = await quantizeTiny(normalized, { recipe, bits: 8 });
       expect((await inspect(output)).layers.filter((layer) => layer.format === 'float')).toEqual([]);
       const vectors = await (await load(output)).embed(TINY_TEXTS);
+      // Thirteen matrices and their inputs are rounded. Every sum is normalised, so each adds at most its own noise,
+      // and the tables, which nothing dilutes but each other, add at least a quarter of one.
+      const noise = symmetricNoise(127, 36);
       vectors.forEach((vector, index) =>
-        expect(relativeError(vector, expected['bert-cls-normalized'][index])).toBeLessThan(0.08),
+        expectWithin(relativeError(vector, expected['bert-cls-normalized'][index]), Math.sqrt(noise), [
+          0.5,
+          Math.sqrt(2 * 13),
+        ]),
       );
     },
   );
