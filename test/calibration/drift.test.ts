@@ -66,7 +66,7 @@ describeOnEachIsa('the change that takes off a drift', (engine) => {
 });
 
 describe('corrective calibration', () => {
-  it('cuts a block after each sum', async () => {
+  it('cuts a decoder layer after each sum', async () => {
     const namesOf = async (folder: string) =>
       partsOf(transformerLayerStage((await openModel(folder)).architecture, 0)).map(({ graph }) =>
         graph

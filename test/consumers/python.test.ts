@@ -68,7 +68,7 @@ it.each(CASES.map((own, index) => [...own, index]))('%s of %s under %j gives our
   expect(relativeError(floatsOf(readFileSync(`${output}.seen`)), expected)).toBeLessThan(BOUND);
 });
 
-it.each(BLOCK_CASES)('the blocks of %s expand to exactly our weights', async (recipe) => {
+it.each(BLOCK_CASES)('the GGUF blocks of %s expand to exactly our weights', async (recipe) => {
   const { model, output } = made.get(recipe)!;
   const ours = await Checkpoint.open((await exported(model, 'safetensors')).output);
   const [file, { tensors }] = [readFileSync(`${output}.seen`), await readHeader(`${output}.seen`)];

@@ -8,7 +8,7 @@ import { collect, load, quantizeTiny, tinyModel } from '../support/models.js';
 import { largestGap } from '../support/numbers.js';
 
 const ENDLESS = { maxTokens: Infinity, ignoreEos: true };
-/** Two blocks of two key heads, each with keys of 16 and values padded to 32, as halves. */
+/** Two decoder layers of two key heads, each with keys of 16 and values padded to 32, as halves. */
 const PAGE_BYTES = 2 * 2 * (16 + 32) * 32 * 2;
 const folders: Record<string, string> = {};
 

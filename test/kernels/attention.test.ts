@@ -48,15 +48,15 @@ function toBfloat(value: number, carry: number) {
 /** A head as a packed cache gives it back. */
 function unpacked(head: number[], { bits, clip = 1 }) {
   const low = toBfloat(Math.min(...head) * clip, 0x8000);
-  const step = toBfloat(Math.max(Math.max(...head) * clip - low, 0) / (2 ** bits - 1), 0xffff);
+  const scale = toBfloat(Math.max(Math.max(...head) * clip - low, 0) / (2 ** bits - 1), 0xffff);
   return head.map(
-    (value) => low + step * Math.min(Math.max(roundEven((value - low) / step) || 0, 0), 2 ** bits - 1),
+    (value) => low + scale * Math.min(Math.max(roundEven((value - low) / scale) || 0, 0), 2 ** bits - 1),
   );
 }
 
 function asInt8(head: number[]) {
-  const step = Math.max(...head.map(Math.abs)) / 127;
-  return head.map((value) => step * roundEven(value / step));
+  const scale = Math.max(...head.map(Math.abs)) / 127;
+  return head.map((value) => scale * roundEven(value / scale));
 }
 
 function plainAttention(shape, [keyFormat, valueFormat = keyFormat]: any[] = []) {

@@ -30,14 +30,14 @@ function randomLayer(format: string) {
     parts[`${what}_counts`].write(bitRows(counts, groups, countBits));
     return counts.map((count, group) => count * units[Math.floor((group * groupSize) / 256)]);
   };
-  const steps = countBits ? counted('step') : drawn(groups, () => (random.below(511) - 255) / 64);
+  const scales = countBits ? counted('step') : drawn(groups, () => (random.below(511) - 255) / 64);
   const offsets = zero === 0 ? counted('offset') : [];
   const codes = drawn(inputs, () => random.below(2 ** bits));
-  parts.steps?.write(bfloats(steps));
+  parts.steps?.write(bfloats(scales));
   parts.codes.write(bitRows(codes, inputs, bits));
   const data = Float64Array.from(codes, (code, at) => {
     const group = Math.floor(at / inputs) * groups + Math.floor((at % inputs) / groupSize);
-    return steps[group] * (code - zero) - (offsets[group] ?? 0);
+    return scales[group] * (code - zero) - (offsets[group] ?? 0);
   });
   return { packed, weights: { data, shape: [OUTPUTS, inputs] } };
 }

@@ -246,13 +246,13 @@ describeOnEachIsa('linear layers', (engine) => {
     await expectFailure(loadLayer(engine, infinite), 'INVALID_CHECKPOINT', 'not finite');
   });
 
-  it('refuses a NaN code, and a dual-precision step that leaves E4M3 at either end', async () => {
+  it('refuses a NaN code, and a dual-precision scale that leaves E4M3 at either end', async () => {
     const shape = { outputs: 1, inputs: 32, groupSize: 32 };
     const { packed } = randomLayer({ ...shape, format: 'minifloat', bits: 8, minifloat: 'e4m3' });
     packed.parts.codes.write(Uint8Array.of(0xff), 9);
     await expectFailure(loadLayer(engine, packed), 'INVALID_CHECKPOINT', 'minifloat');
 
-    const withStep = (bfloat: number) => {
+    const withScale = (bfloat: number) => {
       const layer = randomLayer({
         ...shape,
         format: 'dual-precision',
@@ -264,10 +264,10 @@ describeOnEachIsa('linear layers', (engine) => {
       layer.parts.steps.write(Uint16Array.of(bfloat));
       return loadLayer(engine, layer);
     };
-    // 15 x 30.875 rounds to 448, and 15 x 31 past it. Then 2^-6, and the step below.
-    expect(dequantize(await withStep(0x41f7)).data[0]).toBe(448 * 0.375);
-    await expectFailure(withStep(0x41f8), 'INVALID_CHECKPOINT', 'minifloat');
-    await withStep(0x3c80);
-    await expectFailure(withStep(0x3c7f), 'INVALID_CHECKPOINT', 'minifloat');
+    // 15 x 30.875 rounds to 448, and 15 x 31 past it. Then 2^-6, and the scale below.
+    expect(dequantize(await withScale(0x41f7)).data[0]).toBe(448 * 0.375);
+    await expectFailure(withScale(0x41f8), 'INVALID_CHECKPOINT', 'minifloat');
+    await withScale(0x3c80);
+    await expectFailure(withScale(0x3c7f), 'INVALID_CHECKPOINT', 'minifloat');
   });
 });

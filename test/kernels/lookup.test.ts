@@ -13,7 +13,7 @@ import { bitRows } from '../support/stored-weights.js';
 /** A bit-split layer written from docs/file-format.md, with the weights of its two parts. */
 function randomLayer({ outputs, inputs, split, density, stored, seed }) {
   const random = new Random(seed);
-  const [most, bits, step] = split === 'exact' ? [2, 3, 16] : [1, 2, 8];
+  const [most, bits, placeValue] = split === 'exact' ? [2, 3, 16] : [1, 2, 8];
   const channels = [...Array(inputs).keys()].filter(() => random.uniform() < stored).toReversed();
   const scales = Float32Array.from({ length: outputs }, () => (64 + random.below(64)) / 64);
   const codes = Array.from({ length: outputs * inputs }, () => random.below(16));
@@ -34,7 +34,7 @@ function randomLayer({ outputs, inputs, split, density, stored, seed }) {
   const high = new Float64Array(low.length);
   digits.forEach((digit, at) => {
     const row = Math.floor(at / channels.length);
-    high[row * inputs + channels[at % channels.length]] = step * digit * scales[row];
+    high[row * inputs + channels[at % channels.length]] = placeValue * digit * scales[row];
   });
   return { packed, low: { data: low, shape }, high: { data: high, shape } };
 }

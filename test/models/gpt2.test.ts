@@ -39,7 +39,7 @@ describe('GPT-2', () => {
 });
 
 // They have real weights and real outliers, and take a sixth of the time.
-describe("GPT-2's first two blocks", () => {
+describe("GPT-2's first two decoder layers", () => {
   const model = tempFolder();
   const whole = readFileSync(SAMPLE_TEXT, 'utf8');
   const [text, calibration] = [{ text: whole.slice(0, 1200) }, { text: whole.slice(1200) }];

@@ -9,11 +9,11 @@ afterEach(() => vi.unstubAllEnvs());
 test.each([
   ['openai-community/gpt2', 12, 548_105_171],
   ['distilbert/distilgpt2', 6, 352_824_413],
-])('%s downloads into an empty cache, and then opens offline', async (name, blocks, bytes) => {
+])('%s downloads into an empty cache, and then opens offline', async (name, depth, bytes) => {
   vi.stubEnv('HF_HUB_CACHE', tempFolder());
   let downloaded = 0;
   const checkpoint = await Checkpoint.open(name, { onProgress: ({ done }) => (downloaded = done) });
-  expect([checkpoint.config.n_layer, checkpoint.bytes]).toEqual([blocks, bytes]);
+  expect([checkpoint.config.n_layer, checkpoint.bytes]).toEqual([depth, bytes]);
   expect(downloaded).toBeGreaterThan(bytes);
 
   const tokenizer = await Tokenizer.load(checkpoint.folder);

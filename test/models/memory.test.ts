@@ -11,8 +11,8 @@ await quantize(JSON.parse(process.argv[2]));
 console.log(parseInt(readFileSync('/proc/self/status', 'utf8').split('VmHWM:')[1]) * 1024);
 `;
 
-function peakBytes(blocks: number) {
-  const model = tinyModel('llama', { hidden_size: 512, intermediate_size: 1408, num_hidden_layers: blocks });
+function peakBytes(depth: number) {
+  const model = tinyModel('llama', { hidden_size: 512, intermediate_size: 1408, num_hidden_layers: depth });
   const options = JSON.stringify({
     model,
     output: newOutput(),
@@ -28,8 +28,8 @@ function peakBytes(blocks: number) {
   );
 }
 
-it('quantizes sixteen times as many blocks in about the same memory', ({ skip }) => {
+it('quantizes sixteen times as many decoder layers in about the same memory', ({ skip }) => {
   skip(process.platform !== 'linux', 'peak memory is read from /proc');
-  // The 30 extra blocks are 354 MB of floats.
+  // The 30 extra layers are 354 MB of floats.
   expect(peakBytes(32) - peakBytes(2)).toBeLessThan(50e6);
 });

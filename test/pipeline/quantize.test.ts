@@ -90,15 +90,15 @@ describe('quantize', () => {
     });
   });
 
-  it('calibrates a block on the float blocks before it in parallel mode, and else on the quantized ones', async () => {
+  it('calibrates a decoder layer on the float ones before it in parallel mode, and else on the quantized ones', async () => {
     const model = tinyModel('llama');
-    const secondBlock = async (mode: string, bits: number) => {
+    const secondLayer = async (mode: string, bits: number) => {
       const recipe = { calibration: { mode }, overrides: [{ layers: '*.layers.0.*', weights: { bits } }] };
       const files = contents((await quantizeTiny(model, { recipe })).output);
       return Object.entries(files).filter(([name]) => name.endsWith('.safetensors'))[2][1];
     };
-    expect(await secondBlock('parallel', 2)).toBe(await secondBlock('parallel', 8));
-    expect(await secondBlock('sequential', 2)).not.toBe(await secondBlock('sequential', 8));
+    expect(await secondLayer('parallel', 2)).toBe(await secondLayer('parallel', 8));
+    expect(await secondLayer('sequential', 2)).not.toBe(await secondLayer('sequential', 8));
   });
 
   it.each([
@@ -152,8 +152,8 @@ describe('quantize', () => {
       contents((await quantizeTiny(model, { calibration: undefined, recipe: 'gptq', ...options })).output);
     const first = await run({ threads: 1 });
     expect(await run({ threads: 3 })).toEqual(first);
-    const firstBlock = Object.keys(first).filter((name) => name.endsWith('.safetensors'))[1];
-    expect((await run({ seed: 1 }))[firstBlock]).not.toBe(first[firstBlock]);
+    const firstLayer = Object.keys(first).filter((name) => name.endsWith('.safetensors'))[1];
+    expect((await run({ seed: 1 }))[firstLayer]).not.toBe(first[firstLayer]);
   });
 
   it('takes windows from a long text, and warns of a short one', async () => {

@@ -50,13 +50,16 @@ describe('a stopped job', () => {
   it.each([
     ...PRESETS.keys(),
     { extends: 'fp4', scales: { metric: 'fisher' }, attention: { format: 'minifloat' } },
-  ])('goes on under %j from its last block, to the bytes and warnings of an unbroken one', async (recipe) => {
-    const options = { recipe, output: newOutput() };
-    await interrupt(options, 0.5);
-    const firsts = await expectResumed({ ...options, threads: 2 }, await run({ recipe }));
-    expect(firsts.quantize).toBeGreaterThan(0.25);
-    expect(firsts.sample).toBeUndefined();
-  });
+  ])(
+    'goes on under %j from its last decoder layer, to the bytes and warnings of an unbroken one',
+    async (recipe) => {
+      const options = { recipe, output: newOutput() };
+      await interrupt(options, 0.5);
+      const firsts = await expectResumed({ ...options, threads: 2 }, await run({ recipe }));
+      expect(firsts.quantize).toBeGreaterThan(0.25);
+      expect(firsts.sample).toBeUndefined();
+    },
+  );
 
   it('goes on in the middle of the clipping search', async () => {
     const options = { recipe: 'gbs', output: newOutput() };
@@ -112,7 +115,7 @@ describe('a stopped job', () => {
     expect(readdirSync(dirname(output))).toEqual([]);
   });
 
-  it('keeps its blocks when a write fails for want of room', async () => {
+  it('keeps its finished layers when a write fails for want of room', async () => {
     const output = newOutput();
     const recipe = join(model, 'recipe.json');
     writeFileSync(recipe, JSON.stringify({ head: { weights: { format: 'float' } } }));

@@ -51,12 +51,12 @@ describe('fused rotation', () => {
       const rows = expected[name].positions.flatMap((at) => [...logits.subarray(at * 263, (at + 1) * 263)]);
       const reference = expected[name].logits.flat();
       expect(largestGap(rows, reference) / rangeOf(reference)).toBeLessThan(1e-4);
-      const blocks = (await inspect(output)).layers.filter(({ role }) => role === 'block');
-      expect([blocks[0].shape[1], blocks.at(-1)!.shape[0]]).toEqual([width, width]);
+      const projections = (await inspect(output)).layers.filter(({ role }) => role === 'block');
+      expect([projections[0].shape[1], projections.at(-1)!.shape[0]]).toEqual([width, width]);
     }
   });
 
-  it('spreads a loud channel of the stream, which ruins plain 4-bit activations', async () => {
+  it('spreads a loud channel of the residual stream, which ruins plain 4-bit activations', async () => {
     const edit = (tensors) => {
       const { data } = tensors.get('model.embed_tokens.weight');
       for (let at = 5; at < data.length; at += 64) data[at] += 4;
@@ -143,10 +143,14 @@ describe('the gradual binary search', () => {
       onProgress: (report) => reports.push(report),
     });
     const { layers, kv_cache: cache, kv_clips: clips } = manifestOf(output);
-    const blocks = Object.values<any>(layers).filter(({ activationGrid }) => activationGrid === 'int3');
-    expect([blocks.length, cache, Object.keys(clips).length]).toEqual([name === 'gpt2' ? 8 : 14, 'int3', 2]);
+    const projections = Object.values<any>(layers).filter(({ activationGrid }) => activationGrid === 'int3');
+    expect([projections.length, cache, Object.keys(clips).length]).toEqual([
+      name === 'gpt2' ? 8 : 14,
+      'int3',
+      2,
+    ]);
     expect(
-      blocks.filter(
+      projections.filter(
         ({ bits, activationClip }) => bits !== 3 || !(activationClip > 0.3 && activationClip < 0.9),
       ),
     ).toEqual([]);

@@ -145,7 +145,7 @@ describe('a budget', () => {
   it("leaves an override's bits alone", async () => {
     const recipe = { overrides: [{ layers: '*.1.mlp.*', weights: { bits: 2 } }] };
     const layers = await layersOf((await quantizeTiny(model, { ...FEW, recipe, size: '1MB' })).output);
-    expect([0, 1].map((block) => layers[`model.layers.${block}.mlp.up_proj`].bits)).toEqual([8, 2]);
+    expect([0, 1].map((index) => layers[`model.layers.${index}.mlp.up_proj`].bits)).toEqual([8, 2]);
   });
 
   it('saves a recipe that gives the same model', async () => {

@@ -16,7 +16,7 @@ describe('stepwise calibration', () => {
     ['o_proj', 'up_proj', true],
     ['up_proj', 'down_proj', true],
     ['gate_proj', 'up_proj', false],
-  ])('lets the rounding of %s reach %s in the same block: %s', async (earlier, later, reaches) => {
+  ])('lets the rounding of %s reach %s in the same decoder layer: %s', async (earlier, later, reaches) => {
     const storedAfter = async (mode: string, bits: number) => {
       const recipe = {
         extends: 'gptq',

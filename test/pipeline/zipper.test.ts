@@ -19,8 +19,8 @@ describe('the bit split', () => {
       const w = gaussian(70, 333);
       const expected = w.data.map((value, at) => {
         const row = w.data.subarray(at - (at % 333), at - (at % 333) + 333);
-        const step = Math.fround(largestGap(row, new Float32Array(333)) / top);
-        return step * roundEven(Math.fround(value / step));
+        const scale = Math.fround(largestGap(row, new Float32Array(333)) / top);
+        return scale * roundEven(Math.fround(value / scale));
       });
       const packed = await quantizeTensor(w, { extends: 'zipper', weights: { split } });
       expect(largestGap(packed.dequantize().data, expected)).toBeLessThan(1e-6);
@@ -108,8 +108,8 @@ describe('activations with a scale for each group', () => {
     const expected = x.data.map((value, at) => {
       const [row, group] = [at - (at % 150), at - ((at % 150) % 64)];
       const share = largest(group, Math.min(group + 64, row + 150)) / largest(row, row + 150);
-      const step = ((clip * largest(row, row + 150)) / top / most) * Math.ceil(most * share);
-      return step * Math.max(-top, Math.min(top, roundEven(value / step)));
+      const scale = ((clip * largest(row, row + 150)) / top / most) * Math.ceil(most * share);
+      return scale * Math.max(-top, Math.min(top, roundEven(value / scale)));
     });
     expect(
       relativeError((await matmul(x, await quantizeTensor(identity, recipe as any))).data, expected),

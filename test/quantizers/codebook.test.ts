@@ -21,18 +21,21 @@ async function outputError(w, x, recipe, bits = 2) {
   return relativeError(plainProduct(x, actual), plainProduct(x, w));
 }
 
-it('finds the basis of books that have a low rank', () => {
-  const books = Float32Array.from(plainProduct(gaussian(50, 2), gaussian(8, 2, 5)), (value) => 30 * value);
-  const basis = basisOf(books, 8, 2);
-  const coefficients = coefficientsOf(books, basis, 2);
-  expect(relativeError(codebooksFromBasis(coefficients, basis, 2), books)).toBeLessThan(1e-5);
+it('finds the basis of codebooks that have a low rank', () => {
+  const centroids = Float32Array.from(
+    plainProduct(gaussian(50, 2), gaussian(8, 2, 5)),
+    (value) => 30 * value,
+  );
+  const basis = basisOf(centroids, 8, 2);
+  const coefficients = coefficientsOf(centroids, basis, 2);
+  expect(relativeError(codebooksFromBasis(coefficients, basis, 2), centroids)).toBeLessThan(1e-5);
   expect(Math.max(...coefficients.map(Math.abs))).toBeCloseTo(64, 3);
 });
 
 describeOnEachIsa('codebooks', (engine) => {
   const large = gaussian(256, 768);
 
-  // A book that is fitted to few vectors does somewhat better on them than converged k-means on many.
+  // A codebook that is fitted to few vectors does somewhat better on them than converged k-means on many.
   it.each([
     [1, 3, 14.62, 'mahalanobis'],
     [2, 2, 9.67, 'mahalanobis'],
@@ -69,7 +72,7 @@ describeOnEachIsa('codebooks', (engine) => {
       // Seven channels leave the last vectors short.
       const vectorOf = (channel) => 4 * Math.floor(channel / (4 * dimensions)) + (channel % 4);
       const channels = Int32Array.of(0, 1, 2, 3, 4, 5, 6).toSorted((a, b) => vectorOf(b) - vectorOf(a));
-      const [targets, books, lower] = [
+      const [targets, centroids, lower] = [
         gaussian(7, 19),
         gaussian(5, 16 * dimensions, 2),
         gaussian(7, 7, 3).data,
@@ -88,7 +91,7 @@ describeOnEachIsa('codebooks', (engine) => {
       const factor = upload({ data: lower, shape: [7, 7] });
       await engine.run('roundToCodebooks', {
         codebooks,
-        centroids: upload(books),
+        centroids: upload(centroids),
         targets: upload(targets),
         channels,
         factor,
@@ -103,7 +106,7 @@ describeOnEachIsa('codebooks', (engine) => {
             for (const place of places) {
               const component = Math.floor(channels[place] / 4) % dimensions;
               expected[place * 19 + output] =
-                scales[output] * books.data[((output >> 2) * 16 + entry) * dimensions + component];
+                scales[output] * centroids.data[((output >> 2) * 16 + entry) * dimensions + component];
             }
             const residual = (row: number) =>
               [...Array(row + 1).keys()].reduce(
@@ -136,7 +139,7 @@ describeOnEachIsa('codebooks', (engine) => {
     },
   );
 
-  it('are updated to an exact fit where the inputs span fewer directions than a book has entries', async () => {
+  it('are updated to an exact fit where the inputs span fewer directions than a codebook has entries', async () => {
     const [rows, few] = [gaussian(4, 256), gaussian(3, 256, 2)];
     const errorOf = (codebookUpdate) =>
       outputError(
@@ -162,7 +165,7 @@ describeOnEachIsa('codebooks', (engine) => {
     expect(three).toBeLessThan(await errorOf(2));
   });
 
-  it('gain from normalising blocks whose sizes differ', async () => {
+  it('gain from normalising groups whose sizes differ', async () => {
     const uneven = { ...large, data: large.data.map((value, at) => value * 2 ** (((at >> 4) * 7919) % 3)) };
     const qualityOf = async (groupSize) =>
       decibels(

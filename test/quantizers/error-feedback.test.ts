@@ -113,11 +113,11 @@ describeOnEachIsa('the solver', () => {
             extreme(0, ...row.subarray(first, first + 128)),
           );
           const unit = 2 ** (Math.floor(Math.log2((high - low) / 15)) - 7);
-          const step = Math.ceil((high - low) / 15 / unit) * unit;
-          grids.set(`${output} ${first}`, { step, zero: Math.round(7.5 - (low + high) / 2 / step) });
+          const scale = Math.ceil((high - low) / 15 / unit) * unit;
+          grids.set(`${output} ${first}`, { scale, zero: Math.round(7.5 - (low + high) / 2 / scale) });
         }
-        const { step, zero } = grids.get(`${output} ${first}`);
-        return step * Math.min(15 - zero, Math.max(-zero, Math.round(row[channel] / step)));
+        const { scale, zero } = grids.get(`${output} ${first}`);
+        return scale * Math.min(15 - zero, Math.max(-zero, Math.round(row[channel] / scale)));
       });
       const packed = await quantizeTensor(
         weights,

@@ -17,13 +17,13 @@ describe('quantizers for Gaussian data', () => {
     [4, 2.559, 0.01174, 0.3352, 0.01154, 0.009501],
   ])(
     'at %i bits have the known clipping points and errors',
-    (bits, modelClip, modelError, step, uniformError, lloydMaxError) => {
+    (bits, modelClip, modelError, scale, uniformError, lloydMaxError) => {
       const modelled = gaussianQuantizer({ grid: 'uniform', bits, clipping: 'model' });
       expect(modelled.clip).toBeCloseTo(modelClip, 3);
       expect(modelled.meanSquaredError).toBeCloseTo(modelError, 4);
       const { levels, meanSquaredError } = gaussianQuantizer({ grid: 'uniform', bits });
       expect(levels).toHaveLength(2 ** bits);
-      expect(levels[1] - levels[0]).toBeCloseTo(step, 4);
+      expect(levels[1] - levels[0]).toBeCloseTo(scale, 4);
       expect(meanSquaredError).toBeCloseTo(uniformError, 5);
       expect(gaussianQuantizer({ grid: 'non-uniform', bits }).meanSquaredError).toBeCloseTo(lloydMaxError, 6);
     },
@@ -54,7 +54,7 @@ describe('quantizers for Gaussian data', () => {
     const [int4, e2m1, e3m0] = [{ grid: 'uniform', bits: 4 }, { grid: 'e2m1' }, { grid: 'e3m0' }];
     expect([peak(int4) > peak(e2m1), peak(e2m1) > peak(e3m0)]).toEqual([true, true]);
     expect([far(int4) < far(e2m1), far(e2m1) < far(e3m0)]).toEqual([true, true]);
-    // With fine steps the model is exact.
+    // With a fine grid the model is exact.
     const { model, exact } = gaussianSignalToNoise({ grid: 'e2m5', clip: 5 });
     expect(model).toBeCloseTo(exact, 1);
   });

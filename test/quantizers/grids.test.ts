@@ -22,9 +22,9 @@ describeOnEachIsa('uniform grids', (engine) => {
     [128, 20.44, 20.35],
     [64, 21.17, 21.03],
     [32, 22.14, 21.97],
-  ])('reach the known signal to noise in groups of %i', async (groupSize, floatSteps, dualGrained) => {
+  ])('reach the known signal to noise in groups of %i', async (groupSize, floatScales, dualGrained) => {
     for (const [format, expected] of [
-      ['integer', floatSteps],
+      ['integer', floatScales],
       ['dual-grained', dualGrained],
     ] as const) {
       const packed = await quantizeTensor(weights, { extends: 'dgq', weights: { format, groupSize } });

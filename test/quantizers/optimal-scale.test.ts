@@ -67,7 +67,7 @@ describe('the optimal scale', () => {
       const values = [...gaussian(1, 300).data].map((value, n) => value ** 3 + (n % 3));
       const { loss, scale: found } = optimalScale(values, codebook);
       const full = Math.max(...values.map(Math.abs)) / Math.max(...codebook);
-      const rivals = Array.from({ length: 300 }, (_, step) => (full * (step + 1)) / 150);
+      const rivals = Array.from({ length: 300 }, (_, at) => (full * (at + 1)) / 150);
       for (let [round, scale] = [0, full]; round < 30; round++)
         rivals.push((scale = fit(values, nearest(values, codebook, scale)).scale));
       const bestRival = Math.min(...rivals.map((scale) => lossAt(values, codebook, scale)));

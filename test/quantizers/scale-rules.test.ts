@@ -92,7 +92,7 @@ describeOnEachIsa('scale rules in recipes', () => {
     [{ format: 'minifloat', groupSize: 'row' }, signed('e2m1'), 1e-5],
     [{ format: 'minifloat', minifloat: 'e3m2', groupSize: 'tensor' }, signed('e3m2'), 1e-3],
     [{ format: 'levels', bits: 2, groupSize: 'row' }, [-3, -1, 1, 3], 1e-5],
-    // Steps of groups are rounded to bfloat16.
+    // Scales of groups are rounded to bfloat16.
     [{ format: 'integer', groupSize: 64 }, INT4, 5e-3],
     [{ format: 'integer', groupSize: 'tensor' }, INT4, 5e-3],
     [{ format: 'dual-grained', bits: 8 }, Array.from({ length: 256 }, (_, code) => code - 128), 1e-4],

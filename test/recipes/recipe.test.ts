@@ -23,7 +23,7 @@ describe('recipes', () => {
     expect(await resolveRecipe(path)).toEqual(resolved);
   });
 
-  it('inherit what they do not say, and treat bits as a floor outside the blocks', async () => {
+  it('inherit what they do not say, and treat bits as a floor outside the decoder layers', async () => {
     const recipe = await resolveRecipe(
       { extends: 'gptq', weights: { groupSize: 32 }, embedding: { weights: { bits: 2 } } },
       3,

@@ -20,8 +20,8 @@ CASES = ["gpt2", "gpt2-inner", "gpt2-inverse-layer-scale", "gpt2-gelu", "gpt2-re
 CASES += ["llama-biases", "llama-head-dim", "rope-yarn-type", "mistral", "qwen2-window", "qwen3"]
 WAVES = [0.37, 1.1, 2.9]
 TRAINING = {"steps": 5, "warmupSteps": 1, "learningRate": 0.002, "weightDecay": 0.9, "maxGradientNorm": 1.5}
-# The best step of 16 even levels for a unit Gaussian, from Max (1960).
-GAUSSIAN_STEP = 0.3352
+# The best scale of 16 even levels for a unit Gaussian, from Max (1960).
+GAUSSIAN_SCALE = 0.3352
 
 
 def next_token_loss(model, windows):
@@ -48,13 +48,13 @@ def straight_through(values, rounded):
 
 def round_weights(weights):
     """StatQAT's analytic quantizer, for each row."""
-    mean, step = weights.mean(1, keepdim=True), GAUSSIAN_STEP * weights.std(1, correction=0, keepdim=True)
-    return straight_through(weights, mean + step * (((weights - mean) / step + 7.5).round().clamp(0, 15) - 7.5))
+    mean, scale = weights.mean(1, keepdim=True), GAUSSIAN_SCALE * weights.std(1, correction=0, keepdim=True)
+    return straight_through(weights, mean + scale * (((weights - mean) / scale + 7.5).round().clamp(0, 15) - 7.5))
 
 
 def round_inputs(inputs):
-    step = inputs.abs().amax(-1, keepdim=True) / 127
-    return straight_through(inputs, step * (inputs / step).round())
+    scale = inputs.abs().amax(-1, keepdim=True) / 127
+    return straight_through(inputs, scale * (inputs / scale).round())
 
 
 def quantized(model, inputs=lambda x: x):

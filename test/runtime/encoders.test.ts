@@ -78,7 +78,7 @@ describe('an encoder', () => {
     await expectFailure(evaluate({ model: output, text: SAMPLE_TEXT }), 'INVALID_ARGUMENT', 'reference');
   });
 
-  it("calibrates the layers that read a block's own input", async () => {
+  it("calibrates the projections that read an encoder layer's own input", async () => {
     const firstQuery = async (text: string) => {
       const { output } = await quantizeTiny(normalized, { calibration: { text }, seqLen: 16 });
       const checkpoint = await Checkpoint.open(output);

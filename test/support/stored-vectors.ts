@@ -30,11 +30,11 @@ function fillCodebook({ layout, parts }, random: Random) {
   const draw = (length: number, below: number) => Array.from({ length }, () => random.below(below));
   const entries = 2 ** (bits * dimensions);
   const vectors = dimensions === 1 ? inputs : 4 * Math.ceil(inputs / (4 * dimensions));
-  const [across, blocks] = [Math.ceil(inputs / bookColumns), Math.ceil(inputs / groupSize)];
-  const [codes, rowCodes, blockCodes] = [
+  const [across, groups] = [Math.ceil(inputs / bookColumns), Math.ceil(inputs / groupSize)];
+  const [codes, rowCodes, groupCodes] = [
     draw(outputs * vectors, entries),
     draw(outputs, 20),
-    draw(outputs * blocks, 16),
+    draw(outputs * groups, 16),
   ];
   const stored = Int8Array.from(draw(parts.codebooks.size, 256));
   const basis = Float32Array.from({ length: (bookRank ?? 0) * entries }, () => random.normal());
@@ -43,21 +43,21 @@ function fillCodebook({ layout, parts }, random: Random) {
   parts.row_codes.write(Uint8Array.from(rowCodes));
   parts.weight_scale.write(Float32Array.of(0.3));
   parts.basis?.write(basis);
-  parts.block_codes?.write(bitRows(blockCodes, blocks, 4));
+  parts.block_codes?.write(bitRows(groupCodes, groups, 4));
 
   return Float64Array.from({ length: outputs * inputs }, (_, at) => {
     const [row, column] = [Math.floor(at / inputs), at % inputs];
     const code = codes[row * vectors + 4 * Math.floor(column / (4 * dimensions)) + (column % 4)];
-    const book = Math.floor(row / bookRows) * across + Math.floor(column / bookColumns);
+    const codebook = Math.floor(row / bookRows) * across + Math.floor(column / bookColumns);
     let level = bookRank
       ? 0
-      : stored[(book * entries + code) * dimensions + (Math.floor(column / 4) % dimensions)];
+      : stored[(codebook * entries + code) * dimensions + (Math.floor(column / 4) % dimensions)];
     for (let r = 0; r < (bookRank ?? 0); r++)
-      level += stored[book * bookRank + r] * basis[r * entries + code];
+      level += stored[codebook * bookRank + r] * basis[r * entries + code];
     if (bookRank) level = Math.max(-127, Math.min(127, Math.round(level)));
-    const step =
-      blocks > 1 ? toBfloat(2 ** (-blockCodes[row * blocks + Math.floor(column / groupSize)] / 4)) : 1;
-    return Math.fround(0.3) * 2 ** (-rowCodes[row] / 8) * step * level;
+    const groupScale =
+      groups > 1 ? toBfloat(2 ** (-groupCodes[row * groups + Math.floor(column / groupSize)] / 4)) : 1;
+    return Math.fround(0.3) * 2 ** (-rowCodes[row] / 8) * groupScale * level;
   });
 }
 

@@ -42,31 +42,35 @@ function randomGroup(
   { format, bits, minifloat },
   random: Random,
   table: number[],
-  stepped: boolean,
+  scaled: boolean,
   extreme: number,
 ) {
   const count = 2 ** bits;
   const codes = Array.from({ length: count }, (_, code) => code);
   let zero = extreme ? (extreme < 0 ? count - 1 : 0) : random.below(count);
-  let step = (128 + random.below(128)) / 256;
-  if (format === 'integer') return { step, zero, levels: codes.map((code) => step * (code - zero)) };
+  let scale = (128 + random.below(128)) / 256;
+  if (format === 'integer') return { scale, zero, levels: codes.map((code) => scale * (code - zero)) };
   if (format === 'dual-grained') {
-    [step, zero] = extreme || bits === 8 ? [256 >> bits, count / 2] : [1 + random.below(256 >> bits), zero];
-    const levels = codes.map((code) => step * (code - zero));
-    return { step, zero, levels: levels.map((level) => (level >= -128 && level <= 127 ? level : undefined)) };
+    [scale, zero] = extreme || bits === 8 ? [256 >> bits, count / 2] : [1 + random.below(256 >> bits), zero];
+    const levels = codes.map((code) => scale * (code - zero));
+    return {
+      scale,
+      zero,
+      levels: levels.map((level) => (level >= -128 && level <= 127 ? level : undefined)),
+    };
   }
   if (format === 'dual-precision') {
-    step *= 2 ** (random.below(12) - 5);
+    scale *= 2 ** (random.below(12) - 5);
     const magnitudes = magnitudesOf(minifloat);
     const levelOf = (value: number) =>
       Math.abs(value) < (minifloat === 'e4m3' ? 464 : 248) ? nearestMagnitude(magnitudes, value) : undefined;
-    return { step, zero, levels: codes.map((code) => levelOf(step * (code - zero))) };
+    return { scale, zero, levels: codes.map((code) => levelOf(scale * (code - zero))) };
   }
-  const factor = stepped ? step : 1;
-  if (format === 'levels') return { step, zero, levels: table.map((level) => level * factor) };
+  const factor = scaled ? scale : 1;
+  if (format === 'levels') return { scale, zero, levels: table.map((level) => level * factor) };
   const magnitudes = levelsOf(minifloat);
   const levels = codes.map((code) => magnitudes[code % (count / 2)] * (code < count / 2 ? factor : -factor));
-  return { step, zero, levels: levels.map((level) => (Number.isNaN(level) ? undefined : level)) };
+  return { scale, zero, levels: levels.map((level) => (Number.isNaN(level) ? undefined : level)) };
 }
 
 /**
@@ -110,8 +114,8 @@ export function randomScalarLayer({ activations = 'per-token', seed = 1, extreme
   parts.row_zeros?.write(rowZeros);
   parts.weight_scale?.write(rowScales.subarray(0, 1));
   parts.levels?.write(Int8Array.from(table));
-  parts.groups?.write(Uint8Array.from(grids, ({ step, zero }) => ((step - 1) << bits) | zero));
-  parts.steps?.write(bfloats(grids.map(({ step }) => step)));
+  parts.groups?.write(Uint8Array.from(grids, ({ scale, zero }) => ((scale - 1) << bits) | zero));
+  parts.steps?.write(bfloats(grids.map(({ scale }) => scale)));
   parts.zeros?.write(
     bitRows(
       grids.map(({ zero }) => zero),

@@ -183,8 +183,8 @@ function addGpt2(weights: Weights, { config, maskBuffers }: TinyModel): void {
   const gain = config.scale_attn_weights === false ? ATTENTION_GAIN / 2 : ATTENTION_GAIN;
   weights.add('wte.weight', [config.vocab_size, width], EMBEDDING_DEVIATION);
   weights.add('wpe.weight', [context, width], EMBEDDING_DEVIATION / 2);
-  for (let block = 0; block < config.n_layer; block++) {
-    const name = `h.${block}`;
+  for (let layer = 0; layer < config.n_layer; layer++) {
+    const name = `h.${layer}`;
     weights.norm(`${name}.ln_1`, width, { bias: true });
     weights.linear(`${name}.attn.c_attn`, width, 3 * width, { ...conv, gain });
     weights.linear(`${name}.attn.c_proj`, width, width, { ...conv, gain: 0.5 });
@@ -205,8 +205,8 @@ function addLlama(weights: Weights, { config }: TinyModel): void {
   const keyWidth = (config.num_key_value_heads ?? heads) * headSize;
   const bias = config.model_type === 'qwen2' || config.attention_bias;
   weights.add('model.embed_tokens.weight', [config.vocab_size, width], EMBEDDING_DEVIATION);
-  for (let block = 0; block < config.num_hidden_layers; block++) {
-    const name = `model.layers.${block}`;
+  for (let layer = 0; layer < config.num_hidden_layers; layer++) {
+    const name = `model.layers.${layer}`;
     weights.norm(`${name}.input_layernorm`, width);
     weights.linear(`${name}.self_attn.q_proj`, width, heads * headSize, { bias, gain: ATTENTION_GAIN });
     weights.linear(`${name}.self_attn.k_proj`, width, keyWidth, { bias, gain: ATTENTION_GAIN });
@@ -233,8 +233,8 @@ function addBert(weights: Weights, { config }: TinyModel): void {
   for (const [name, rows] of Object.entries(tables))
     weights.add(`embeddings.${name}_embeddings.weight`, [rows, width], EMBEDDING_DEVIATION);
   weights.norm('embeddings.LayerNorm', width, { bias: true });
-  for (let block = 0; block < config.num_hidden_layers; block++) {
-    const name = `encoder.layer.${block}`;
+  for (let layer = 0; layer < config.num_hidden_layers; layer++) {
+    const name = `encoder.layer.${layer}`;
     for (const part of ['self.query', 'self.key', 'self.value', 'output.dense']) {
       weights.linear(`${name}.attention.${part}`, width, width, { bias: true });
     }
@@ -334,7 +334,7 @@ export function writeTinyModel(
   for (let shard = 0; shard < shards; shard++) {
     const [number, count] = [shard + 1, shards].map((value) => String(value).padStart(5, '0'));
     const file = shards === 1 ? 'model.safetensors' : `model-${number}-of-${count}.safetensors`;
-    // Dealt out in turn, so that every block spans files.
+    // Dealt out in turn, so that every layer spans files.
     const held = [...tensors].filter((_, index) => index % shards === shard);
     writeFileSync(join(folder, file), safetensors(held, dtype));
     for (const [name] of held) weightMap[name] = file;
