@@ -149,6 +149,8 @@ describe('the gradual binary search', () => {
       'int3',
       2,
     ]);
+    // Seven levels suit a Gaussian best when they end at 1.95 deviations, and the largest of a row's 64 to 256
+    // inputs is near 2.8. So a ratio lies near 0.7, or lower for the heavier tails after an activation function.
     expect(
       projections.filter(
         ({ bits, activationClip }) => bits !== 3 || !(activationClip > 0.3 && activationClip < 0.9),

@@ -53,9 +53,19 @@ function noiseOn(name: string, shape: number[], { layers, embedding, head, cache
   return layers(shape[name.includes('.c_') ? 0 : 1]) + (/[kv]_proj|c_attn/.test(name) ? cache : 0);
 }
 
+const drawn = new Map<string, Float32Array>();
+const exactLogits = new Map<string, Float32Array>();
+
+function unitNoise(length: number, seed: number) {
+  const key = `${length} ${seed}`;
+  if (!drawn.has(key)) drawn.set(key, gaussian(1, length, seed).data);
+  return drawn.get(key)!;
+}
+
 /** `folder` holds the tiny model `name`, quantized. Returns the relative error of its logits. */
 export async function expectPredictedError(folder: string, name: string, noise: ModelNoise, options = {}) {
-  const exact = await logitsOf(tinyModel(name));
+  if (!exactLogits.has(name)) exactLogits.set(name, await logitsOf(tinyModel(name)));
+  const exact = exactLogits.get(name)!;
   let squares = 0;
   for (let draw = 0; draw < DRAWS; draw++) {
     let seed = 1000 * draw;
@@ -64,7 +74,7 @@ export async function expectPredictedError(folder: string, name: string, noise: 
         if (shape.length !== 2) continue;
         const power = data.reduce((sum, value) => sum + value * value, 0) / data.length;
         const deviation = Math.sqrt(power * noiseOn(tensor, shape, noise));
-        gaussian(1, data.length, ++seed).data.forEach((value, at) => (data[at] += deviation * value));
+        unitNoise(data.length, ++seed).forEach((value, at) => (data[at] += deviation * value));
       }
     };
     squares += relativeError(await logitsOf(tinyModel(name, {}, { edit })), exact) ** 2;
