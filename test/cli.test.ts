@@ -185,7 +185,24 @@ describe('the command line', () => {
     while (!progress.includes('left')) progress += (await once(child.stderr, 'data'))[0];
     child.kill('SIGINT');
     expect(progress).toMatch(/MB of memory and .* MB of disk[^]*% +\d.* left/);
+    expect(progress).toMatch(/^[ -~\n]*$/);
     expect((await once(child, 'exit'))[0]).toBe(130);
     expect(readdirSync(dirname(output))).toEqual([]);
+  });
+
+  it('finishes a job whose standard error is closed', async () => {
+    const output = newOutput();
+    const child = spawn(process.execPath, [
+      MAIN,
+      'quantize',
+      tinyModel('llama', { odd: 1 }),
+      '-o',
+      output,
+      '--samples',
+      '2',
+    ]);
+    child.stderr.destroy();
+    expect((await once(child, 'exit'))[0]).toBe(0);
+    expect(readdirSync(output)).toContain('config.json');
   });
 });

@@ -55,6 +55,8 @@ export function finishCommand<Flags, Result extends object>(
         json = false,
         ...flags
       } = command.opts<{ threads?: number; device?: Device; json?: boolean }>();
+      // Nobody reads the progress any more, but the job's result is still wanted.
+      process.stderr.on('error', () => {});
       const display = new ProgressDisplay();
       const endProgress = (): void => display.stop();
       const job = { onProgress: display.update, signal: interruption() };

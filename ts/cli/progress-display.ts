@@ -2,46 +2,81 @@ import { Presets, SingleBar } from 'cli-progress';
 import { megabytes } from '../common/display.js';
 import type { Progress } from '../common/progress.js';
 
-/** Stages shorter than this are not worth a bar. */
+/** Stages shorter than this are not worth showing. */
 const QUIET_MS = 300;
+const LINE_EVERY_MS = 10_000;
 
-/** A bar for each stage on standard error, with the time remaining. Without a terminal, a line every 10 seconds. */
+/** Those whose units take about equal times. Any other has an estimate only if it reports one. */
+const EVEN_STAGES = ['download', 'sample', 'search', 'train', 'evaluate', 'export'];
+
+/** A rate is trusted once it has held for this long, or for this part of the work. */
+const SETTLED_MS = 60_000;
+const SETTLED_SHARE = 0.05;
+
+interface Moment {
+  time: number;
+  done: number;
+}
+
+/** Each stage's progress: a bar on a terminal, and otherwise a plain line every 10 seconds. */
 export class ProgressDisplay {
   #bar: SingleBar | undefined;
   #stage: string | undefined;
   #startedAt = 0;
-  /** A resumed stage does not start from nothing. */
-  #doneBefore = 0;
+  #shownAt = -Infinity;
+  /** The first report after the stage's start, whose time includes setting up. */
+  #first: Moment | undefined;
 
-  readonly update = ({ stage, done, total, loss, memoryBytes, diskBytes }: Progress): void => {
+  constructor(
+    private readonly output: NodeJS.WriteStream = process.stderr,
+    private readonly now: () => number = () => performance.now(),
+  ) {}
+
+  readonly update = (progress: Progress): void => {
+    const { stage, done, total, loss, memoryBytes, diskBytes } = progress;
+    const time = this.now();
     if (stage !== this.#stage || done === 0) {
       this.stop();
-      this.#stage = stage;
-      this.#startedAt = performance.now();
-      this.#doneBefore = done;
+      [this.#stage, this.#startedAt] = [stage, time];
+    } else {
+      this.#first ??= { time, done };
     }
     if (memoryBytes)
-      console.error(
-        `This needs about ${megabytes(memoryBytes)} of memory and ${megabytes(diskBytes!)} of disk.`,
+      this.output.write(
+        `This needs about ${megabytes(memoryBytes)} of memory and ${megabytes(diskBytes!)} of disk.\n`,
       );
-    const elapsed = performance.now() - this.#startedAt;
-    if (!this.#bar && (elapsed < QUIET_MS || done >= total)) return;
-    // The library estimates from its last few updates, which swing with the phase of a decoder layer.
-    const left = formatDuration(((total - done) / Math.max(done - this.#doneBefore, 1)) * (elapsed / 1000));
-    const shown = { left, loss: loss === undefined ? '' : `  loss ${loss.toFixed(3)}` };
-    if (this.#bar) return this.#bar.update(done, shown);
-    const format = `${stage.padEnd(9)} {bar} {percentage}%  {left} left{loss}`;
-    this.#bar = new SingleBar(
-      { format, barsize: 30, noTTYOutput: true, notTTYSchedule: 10_000, linewrap: true },
-      Presets.shades_classic,
-    );
-    this.#bar.start(total, done, shown);
+    if (!this.#bar && (time - this.#startedAt < QUIET_MS || done >= total)) return;
+
+    const seconds = progress.secondsLeft ?? this.#secondsByRate(progress, time);
+    const left = seconds === undefined ? '' : `  ${formatDuration(seconds)} left in this stage`;
+    const notes = left + (loss === undefined ? '' : `  loss ${loss.toFixed(3)}`);
+    if (this.output.isTTY) return this.#drawBar(progress, notes);
+    if (time - this.#shownAt < LINE_EVERY_MS) return;
+    this.#shownAt = time;
+    this.output.write(`${stage} ${Math.floor((100 * done) / total)}%${notes}\n`);
   };
 
   stop(): void {
     this.#bar?.stop();
-    this.#bar = undefined;
-    this.#stage = undefined;
+    this.#bar = this.#stage = this.#first = undefined;
+    this.#shownAt = -Infinity;
+  }
+
+  #secondsByRate({ stage, done, total }: Progress, time: number): number | undefined {
+    if (!this.#first || !EVEN_STAGES.includes(stage)) return undefined;
+    const [work, spent] = [done - this.#first.done, time - this.#first.time];
+    const isSettled = spent >= SETTLED_MS || work >= SETTLED_SHARE * (total - this.#first.done);
+    return work > 0 && isSettled ? ((total - done) * spent) / work / 1000 : undefined;
+  }
+
+  #drawBar({ stage, done, total }: Progress, notes: string): void {
+    if (this.#bar) return this.#bar.update(done, { notes });
+    const format = `${stage.padEnd(9)} {bar} {percentage}%{notes}`;
+    this.#bar = new SingleBar(
+      { format, barsize: 30, linewrap: true, stream: this.output },
+      Presets.shades_classic,
+    );
+    this.#bar.start(total, done, { notes });
   }
 }
 

@@ -3,6 +3,8 @@ export interface Progress {
   stage: string;
   done: number;
   total: number;
+  /** Of the stage `quantize`, whose units are uneven in time. Absent until a decoder layer has been timed. */
+  secondsLeft?: number;
   /** Of the training step that has just ended. */
   loss?: number;
   /** Estimates of what the job needs, in the first report of the stage `prepare`, before any of it is taken. */

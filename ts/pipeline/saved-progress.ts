@@ -1,9 +1,9 @@
 // What `quantize` keeps of its work, so that the same call can go on after it was stopped.
 import type { Manifest } from '../formats/manifest.js';
 import type { Encoding } from '../formats/packed-layer.js';
-import type { TensorStore } from '../io/checkpoint.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
 import type { Journal } from '../io/journal.js';
+import type { TensorStore } from '../io/tensor-store.js';
 
 /** All that a stage gives beside its shard. */
 export interface StageResult {

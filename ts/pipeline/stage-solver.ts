@@ -15,6 +15,7 @@ import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
 import type { ModelFiles } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
 import type { WeightedSample } from '../solve/request.js';
+import { effortOf, type Work } from './stage-progress.js';
 
 export interface StageProblem extends SolveContext {
   model: ModelFiles;
@@ -28,17 +29,7 @@ export interface StageProblem extends SolveContext {
   keptInputs?: KeptInputs;
   /** For the Fisher metric. */
   weighted?(scope: Scope): Promise<ReadonlyMap<string, WeightedSample>>;
-  onEffort(effort: number): void;
-}
-
-/** Roughly in proportion to time, for the estimate of what remains. */
-export function effortOf(
-  layer: Layer,
-  { settings, states }: Pick<StageProblem, 'settings' | 'states'>,
-): { gather: number; solve: number } {
-  const passes = layer.role === 'block' && needsCalibration(settings.get(layer.name)!) ? states!.batches : 0;
-  const weights = layer.outputs * layer.inputs;
-  return { gather: weights * passes, solve: 4 * weights };
+  onEffort(work: Work, effort: number): void;
 }
 
 class StageSolver {
@@ -84,7 +75,7 @@ class StageSolver {
         await withScope((temporary) => this.#solveLayer(temporary, layer, own, samples?.get(layer.name)));
         if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
           this.#inputs.get(input)?.release();
-        problem.onEffort(effortOf(layer, problem).solve);
+        problem.onEffort('solve', effortOf(layer, problem).solve);
       }
     } finally {
       for (const gathered of this.#inputs.values()) gathered.release();
@@ -152,7 +143,7 @@ class StageSolver {
       await Promise.all(inputs.map((input, index) => this.#inputs.get(input)!.add(observed[index]!)));
       if (drift) await drift.add(observed[0]!, observed.at(-1)!, floatStates!.batch(batch++));
       await keptInputs?.add(inputs[0]!, observed[0]!);
-      problem.onEffort(effort);
+      problem.onEffort('gather', effort);
     }
     return drift;
   }

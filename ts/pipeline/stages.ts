@@ -3,7 +3,6 @@ import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
 import { nextTokenLoss, OutputGradients, PASS_TOKENS } from '../calibration/output-gradients.js';
 import { someWindows } from '../calibration/text.js';
-import { sumOf } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';
 import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
@@ -18,7 +17,8 @@ import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
 import { searchAttention } from './attention-search.js';
 import type { SavedProgress, SavedStage, StageResult } from './saved-progress.js';
-import { effortOf, solveStage, type StageProblem } from './stage-solver.js';
+import { StageProgress } from './stage-progress.js';
+import { solveStage, type StageProblem } from './stage-solver.js';
 import { type Encodings, writeStage } from './stage-writer.js';
 
 export interface StageJob extends SolveContext, JobOptions {
@@ -41,8 +41,7 @@ class StageRunner {
   readonly encodings: Record<string, Encoding> = {};
   readonly attention: StageResult['attention'] = {};
   readonly #stepwise: boolean;
-  readonly #total: number;
-  #done: number;
+  readonly #progress: StageProgress;
   /** No stage after it needs the hidden states. */
   readonly #lastToCalibrate: number;
 
@@ -51,18 +50,15 @@ class StageRunner {
     private readonly stages: readonly Stage[],
     private readonly gradients?: OutputGradients,
   ) {
-    const effortOfAll = (some: readonly Stage[]): number =>
-      sumOf(
-        some.flatMap(ownLayers).map((layer) => effortOf(layer, job)),
-        ({ gather, solve }) => gather + solve,
-      );
     this.#stepwise = job.recipe.calibration.mode === 'stepwise';
-    this.#total = effortOfAll(stages);
-    this.#done = effortOfAll(stages.filter((_, index) => job.saved.stage(index)));
+    this.#progress = new StageProgress(
+      job,
+      stages,
+      stages.filter((_, index) => !job.saved.stage(index)),
+    );
     this.#lastToCalibrate = stages.findLastIndex(
       (stage, index) => !job.saved.stage(index) && needsHiddenStates(job.recipe, job.settings, stage.graph),
     );
-    this.#report(0);
   }
 
   run(stage: Stage, index: number): Promise<void> {
@@ -91,6 +87,7 @@ class StageRunner {
           });
       }
       for (const [name, layer] of packed) kept?.layers.set(name, layer);
+      this.#progress.endStage(stage);
     });
   }
 
@@ -122,7 +119,7 @@ class StageRunner {
       oneByOne: this.#stepwise && part.graph.attentionNames().length === 0,
       warn: (message) => warnings.push(message),
       weighted: (floats) => this.gradients!.samples(floats, stage),
-      onEffort: (effort) => this.#report(effort),
+      onEffort: (work, effort) => this.#progress.add(work, effort),
     };
     return solveStage(problem, home, part);
   }
@@ -154,11 +151,6 @@ class StageRunner {
     Object.assign(this.encodings, layers);
     Object.assign(this.attention, attention);
     for (const warning of warnings) this.job.warn(warning);
-  }
-
-  #report(effort: number): void {
-    this.#done += effort;
-    this.job.onProgress?.({ stage: 'quantize', done: this.#done, total: this.#total });
   }
 
   async #searchAttention(stage: Stage): Promise<StageResult['attention']> {
