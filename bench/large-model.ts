@@ -43,7 +43,9 @@ console.log(JSON.stringify({ ...estimate, bytes, peak, seconds: (performance.now
 /** Writes the checkpoint as one file, and returns its size. */
 async function writeModel(folder: string, depth: number): Promise<number> {
   const config = { ...CONFIG, num_hidden_layers: depth };
-  const { graph } = wholeGraph(llama({ file: 'config.json', config, hasPrefix: () => false }, 'llama'));
+  const { graph } = wholeGraph(
+    llama({ file: 'config.json', config, hasPrefix: () => false, warn: console.warn }, 'llama'),
+  );
   const random = new Random(1);
   const pool = Float32Array.from(
     { length: 2 ** 22 },
@@ -66,7 +68,7 @@ async function writeModel(folder: string, depth: number): Promise<number> {
     ...graph.layers().map(({ name, outputs, inputs }) => tensor(`${name}.weight`, [outputs, inputs])),
     ...[...graph.vectors()].map(([name, length]) => tensor(name, [length])),
   ];
-  return writeTensors(join(folder, 'model.safetensors'), tensors, new Uint8Array(CHUNK_BYTES));
+  return (await writeTensors(join(folder, 'model.safetensors'), tensors, new Uint8Array(CHUNK_BYTES))).bytes;
 }
 
 const library = fileURLToPath(new URL('../dist/index.js', import.meta.url));

@@ -8,6 +8,8 @@ import tokenizers from '../fixtures/tokenizers.json';
 import { exported } from '../support/exports.js';
 import { load, quantizeTiny, SAMPLE_TEXT, tinyModel, withChatTemplate } from '../support/models.js';
 import { relativeError } from '../support/numbers.js';
+import { tempFolder } from '../support/temp.js';
+import { modules, writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
 
 const FOLDER = join(import.meta.dirname, '../../.cache/node-llama');
@@ -90,6 +92,42 @@ it('ends the context at a sliding window, and is right up to there', async () =>
   const { model, warnings } = await consumed(folder);
   expect([model.trainContextSize, warnings]).toEqual([16, [expect.stringContaining('sliding window')]]);
   expect(await logitError(folder, TINY_PROMPT.slice(0, 16))).toBeLessThan(FLOAT_BOUND);
+});
+
+it.each(['mean_tokens', 'cls_token'])('gives the vectors of a BERT that pools by %s', async (mode) => {
+  const vocab = ['[PAD]', '[UNK]', '[CLS]', '[SEP]', 'a', 'fox', '##es', 'ran'];
+  const folder = writeTinyEncoder(tempFolder(), {
+    config: { hidden_size: 64, intermediate_size: 96, num_attention_heads: 2 },
+    files: {
+      'modules.json': modules('Transformer', 'Pooling'),
+      '1_Pooling/config.json': { [`pooling_mode_${mode}`]: true },
+      'tokenizer_config.json': {},
+      'tokenizer.json': {
+        model: {
+          type: 'WordPiece',
+          unk_token: '[UNK]',
+          continuing_subword_prefix: '##',
+          max_input_chars_per_word: 100,
+          vocab: Object.fromEntries(vocab.map((token, id) => [token, id])),
+        },
+        added_tokens: vocab.slice(0, 4).map((content, id) => ({ id, content, special: true })),
+        normalizer: { type: 'BertNormalizer', clean_text: true, handle_chinese_chars: true, lowercase: true },
+        pre_tokenizer: { type: 'BertPreTokenizer' },
+        post_processor: { type: 'BertProcessing', cls: ['[CLS]', 2], sep: ['[SEP]', 3] },
+      },
+    },
+  });
+  const { output: packed } = await quantizeTiny(folder, { recipe: 'q8_0', seqLen: 16 });
+  for (const [source, bound] of [
+    [folder, FLOAT_BOUND],
+    [packed, PACKED_BOUND],
+  ] as const) {
+    const context = await (await consumed(source)).model.createEmbeddingContext({ threads: 1 });
+    const [expected] = await (await load(source)).embed(['A foxes ran']);
+    expect(relativeError((await context.getEmbeddingFor('A foxes ran')).vector, expected)).toBeLessThan(
+      bound,
+    );
+  }
 });
 
 it.each(['gpt2', 'smollm', 'llama3', 'llama2', 'metaspace'])(

@@ -29,10 +29,17 @@ const MIXED = [
   { layers: '*.down_proj', weights: { format: 'float' } },
 ];
 
+const FUSED = [
+  { layers: '*.k_proj', weights: { bits: 8, groupSize: 32, symmetric: true } },
+  { layers: '*.up_proj', weights: { groupSize: 64, symmetric: true } },
+];
+
 const CASES: any[] = [
   ...EXPORTED_RECIPES.map(([name, recipe]) => ['safetensors', name, { ...recipe, ...WEIGHTS_ONLY }, {}]),
   ['compressed-tensors', 'llama-bf16', 'w4a16', WIDE],
   ['compressed-tensors', 'qwen3', { extends: 'w4a16', weights: { symmetric: true } }, WIDE],
+  ['compressed-tensors', 'llama', { extends: 'w4a16', overrides: FUSED }, WIDE],
+  ['compressed-tensors', 'llama', { extends: 'w4a16', weights: { bits: 8 } }, WIDE],
   ['compressed-tensors', 'llama-tied', 'gptq', {}],
   ['compressed-tensors', 'qwen2', { extends: 'rtn', overrides: MIXED }, { intermediate_size: 171 }],
 ];

@@ -46,7 +46,14 @@ function damagedShard(random: Random, file: Buffer) {
   return { value, change: `${name} has ${byte} from ${from - first}` };
 }
 
-it.each(readdirSync(RECORDS))('%s, damaged, is refused or gives finite logits', async (record) => {
+// The oldest record of each format. Those of version 1 have no checksums, so their damage reaches the loaders.
+const OLDEST = new Map(
+  readdirSync(RECORDS)
+    .toReversed()
+    .map((name) => [name.replace(/-v\d+/, ''), name]),
+);
+
+it.each([...OLDEST.values()])('%s, damaged, is refused or gives finite logits', async (record) => {
   const { files, ids } = JSON.parse(readFileSync(join(RECORDS, record), 'utf8'));
   const [folder, random] = [tempFolder(), new Random(record.length)];
   const restore = (name: string) => writeFileSync(join(folder, name), files[name], 'base64');

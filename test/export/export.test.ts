@@ -45,8 +45,8 @@ describe('safetensors', () => {
       folders.map(async (folder) => (await load(folder, { kvCache: 'float32' })).embed(['a fox'])),
     );
     expect(relativeError(actual, expected)).toBeLessThan(1e-4);
-    for (const format of ['gguf', 'compressed-tensors'])
-      await expectFailure(exported(model, format), 'UNSUPPORTED_MODEL', 'safetensors');
+    await expectFailure(exported(model, 'compressed-tensors'), 'UNSUPPORTED_MODEL', 'safetensors');
+    await expectFailure(exported(model, 'gguf'), 'UNSUPPORTED_MODEL', 'rounded again');
   });
 
   it('says what it leaves out', async () => {
@@ -77,6 +77,14 @@ it.each([
   ['compressed-tensors', 'llama', 'q4_0', {}, 'rounded again', 'w4a16'],
   ['compressed-tensors', 'llama', { extends: 'rtn', weights: { bits: 3 } }, {}, '3-bit', 'w4a16'],
   ['compressed-tensors', 'llama', 'optimal-scale', {}, 'rounds its input', 'w4a16'],
+  [
+    'compressed-tensors',
+    'llama',
+    { extends: 'rtn', weights: { bits: 8 } },
+    {},
+    'asymmetric 8-bit',
+    '"symmetric": true',
+  ],
   ['compressed-tensors', 'gpt2', 'w4a16', {}, 'Conv1D', 'gguf'],
   ['safetensors', 'gpt2', { rotation: { stream: true } }, {}, 'LayerNorm', '"stream": false'],
   ['safetensors', 'llama', { rotation: { stream: true, expansion: 4 } }, {}, 'widened', '"expansion": 0'],

@@ -216,8 +216,7 @@ test('a damaged file is refused with a code, or else every tensor of it can be r
       for (const [index, value] of changes) damaged[index] = value;
       writeFileSync(join(folder, FILE), damaged);
       const result = await Checkpoint.open(folder).catch((error) => error);
-      if (!(result instanceof Checkpoint))
-        return result instanceof LowbitError && result.message.includes(FILE);
+      if (result instanceof Error) return result instanceof LowbitError && result.message.includes(FILE);
       const parts = await Promise.all([...result.tensors.keys()].map((name) => readAll(result, name)));
       return Buffer.concat(parts.toSorted(Buffer.compare)).equals(damaged.subarray(-4));
     }),

@@ -1,15 +1,16 @@
-import { readdirSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, readlinkSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
 import { Checkpoint } from '../../ts/io/checkpoint.js';
 import { proxyFor, readHubSettings } from '../../ts/io/hub-settings.js';
 import { tempFolder } from '../support/temp.js';
 import { expectFailure } from '../support/failure.js';
-import { readAll, vectorsOf } from './folders.js';
+import { folderOf, readAll, vectorsOf } from './folders.js';
 import { etagOf, mockHub, mockProxy } from './mock-hub.js';
 
 const VALUES = Buffer.from(Array.from({ length: 300_000 }, (_, i) => i % 251));
 const SHARD = vectorsOf({ a: VALUES });
+const PARTIAL = `${etagOf('.safetensors', SHARD)}.lowbit-stopped.incomplete`;
 const NEEDED = {
   'config.json': { model_type: 'llama' },
   'model.safetensors.index.json': { weight_map: { a: 'part #1.safetensors', b: 'two.safetensors' } },
@@ -19,6 +20,13 @@ const NEEDED = {
   'chat_template.jinja': 'template',
 };
 const UNNEEDED = { 'consolidated.safetensors': 'x', 'pytorch_model.bin': 'x', 'onnx/config.json': 'x' };
+
+// The waits between attempts are recorded, and take no time.
+const waits = vi.hoisted(() => [] as number[]);
+vi.mock('node:timers/promises', async (original) => ({
+  ...(await original<object>()),
+  setTimeout: async (wait: number, value: unknown) => (waits.push(wait), value),
+}));
 
 let hub, home, repository;
 
@@ -42,8 +50,11 @@ function answerShard(answer) {
   hub.intercept = (request, response) => isShard(request) && answer(response, request) !== false;
 }
 
+/** But for the start that a later run takes up. */
 function expectNoTraceOfShard() {
-  const names = readdirSync(repository, { recursive: true }).join();
+  const names = readdirSync(repository, { recursive: true })
+    .filter((name) => name !== `blobs/${PARTIAL}`)
+    .join();
   for (const trace of [etagOf('.safetensors', SHARD), 'part #1', 'incomplete'])
     expect(names).not.toContain(trace);
 }
@@ -168,6 +179,11 @@ describe('a broken download', () => {
     ['too few bytes', (response) => response.end(SHARD.subarray(0, 1000)), 'after 1000 of'],
     ['a stall', (response) => void sendStart(response), 'no answer'],
     ['a server error', (response) => response.writeHead(500).end(), 'HTTP 500'],
+    [
+      'too long a wait',
+      (response) => response.writeHead(429, { 'retry-after': 9999 }).end(),
+      'asks to wait 9999 s',
+    ],
   ])('with %s leaves nothing bad behind', async (name, answer, cause) => {
     if (name === 'a stall') vi.stubEnv('HF_HUB_DOWNLOAD_TIMEOUT', '0.3');
     answerShard(answer);
@@ -183,7 +199,91 @@ describe('a broken download', () => {
     const onProgress = ({ done }) => done >= 1000 && controller.abort('stop');
     await expect(open({ signal: controller.signal, onProgress })).rejects.toBe('stop');
     expectNoTraceOfShard();
+    expect(readFileSync(join(repository, 'blobs', PARTIAL))).toEqual(SHARD.subarray(0, 1000));
   });
+
+  test.each([
+    ['stopped', PARTIAL, SHARD.subarray(0, 5000), ['bytes=5000-']],
+    ['killed', PARTIAL.replace('stopped', '1234abcd'), SHARD.subarray(0, 7000), ['bytes=7000-']],
+    ['stopped at its last byte', PARTIAL, SHARD, []],
+    ['damaged', PARTIAL, Buffer.alloc(5000), ['bytes=5000-', undefined]],
+  ])('that was %s in an earlier run is completed', async (_, name, start, ranges) => {
+    mkdirSync(join(repository, 'blobs'), { recursive: true });
+    writeFileSync(join(repository, 'blobs', name), start);
+    const reports = [];
+    await expectWhole(await open({ onProgress: (report) => reports.push(report) }));
+    expect(hub.requests.filter(isShard).map(({ headers }) => headers.range)).toEqual(ranges);
+    expect(readdirSync(join(repository, 'blobs')).join()).not.toContain('incomplete');
+    expect(reports.at(-1).done).toBe(reports.at(-1).total);
+  });
+
+  test('does not disturb another of the same file', async () => {
+    for (const checkpoint of await Promise.all([open(), open(), open()])) await expectWhole(checkpoint);
+  });
+});
+
+describe('a busy hub', () => {
+  const answerAll = (status: number, headers = {}) =>
+    (hub.intercept = (_, response) => response.writeHead(status, headers).end());
+
+  beforeEach(() => void (waits.length = 0));
+
+  test('is asked again for the list, for a file and for its bytes', async () => {
+    const refused = new Set();
+    hub.intercept = ({ host, method, url }, response) => {
+      const kind = `${host} ${method} ${url.startsWith('/api')}`;
+      return (
+        !refused.has(kind) &&
+        refused.add(kind) &&
+        response.writeHead([429, 500, 502, 503][refused.size % 4]).end()
+      );
+    };
+    await expectWhole(await open());
+    expect([refused.size, waits.length]).toEqual([4, 4]);
+  });
+
+  test('is given twice as long each time, five times', async () => {
+    answerAll(503);
+    await expectFailure(open(), 'HUB_FAILED', 'HTTP 503');
+    expect(waits.map((wait) => Math.floor(Math.log2(wait / 250)))).toEqual([0, 1, 2, 3, 4]);
+  });
+
+  test.each([
+    () => ({ 'retry-after': '60' }),
+    () => ({ 'retry-after': new Date(Date.now() + 60_000).toUTCString() }),
+    () => ({ ratelimit: '"api";r=0;t=60' }),
+  ])('is given the minute that it asks for: %#', async (headers) => {
+    answerAll(429, headers());
+    await expectFailure(open(), 'HUB_FAILED', 'HTTP 429');
+    expect(Math.round(waits[0] / 60_000)).toBe(1);
+  });
+});
+
+test('an adapter comes with its base, and opens offline afterwards', async () => {
+  const base = folderOf({ 'config.json': {}, 'model.safetensors': SHARD });
+  hub.files = {
+    'adapter_config.json': { base_model_name_or_path: base },
+    'adapter_model.safetensors': vectorsOf({ b: [7] }),
+    'tokenizer.json': '{}',
+    'additional_chat_templates/tool_use.jinja': 'tools',
+  };
+  for (const offline of ['', '1']) {
+    vi.stubEnv('HF_HUB_OFFLINE', offline);
+    const checkpoint = await open();
+    await expectWhole(checkpoint);
+    expect([[...checkpoint.adapter.tensors.keys()], [...checkpoint.companions.keys()]]).toEqual([
+      ['b'],
+      ['tokenizer.json', 'additional_chat_templates/tool_use.jinja'],
+    ]);
+  }
+});
+
+test('HF_HUB_DISABLE_IMPLICIT_TOKEN keeps the token at home', async () => {
+  vi.stubEnv('HF_TOKEN', 'secret');
+  vi.stubEnv('HF_HUB_DISABLE_IMPLICIT_TOKEN', '1');
+  await open();
+  await expectFailure(Checkpoint.open('owner/private'), 'NOT_FOUND', 'unset HF_HUB_DISABLE_IMPLICIT_TOKEN');
+  expect(new Set(hub.requests.map(({ headers }) => headers.authorization))).toEqual(new Set([undefined]));
 });
 
 describe('settings', () => {

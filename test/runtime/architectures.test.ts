@@ -65,9 +65,9 @@ describe('a checkpoint', () => {
     ['llama', { quantization_config: { quant_method: 'awq' } }, 'UNSUPPORTED_MODEL', 'awq'],
     [
       'llama',
-      { quantization_config: { quant_method: 'lowbit', format_version: 2 } },
+      { quantization_config: { quant_method: 'lowbit', format_version: 99 } },
       'UNSUPPORTED_VERSION',
-      'version 2',
+      'version 99',
     ],
     ['llama', { rope_scaling: { rope_type: 'llama3', factor: 8 } }, 'INVALID_CHECKPOINT', 'low_freq_factor'],
     ['llama', { hidden_size: '64' }, 'INVALID_CHECKPOINT', 'hidden_size'],

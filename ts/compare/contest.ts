@@ -98,7 +98,7 @@ export class Contest {
   async #measure({ wishes, model }: FittedRequest, findings: Findings, folder: string): Promise<Measured> {
     const { threads, device, onProgress, signal } = this.options;
     const { text, calibration, context, windows } = this.terms;
-    const reference = this.source.checkpoint.folder;
+    const reference = this.source.checkpoint.source;
     const job = { threads, device, onProgress, signal };
     await rm(folder, { recursive: true, force: true });
     try {
@@ -147,7 +147,7 @@ export class Contest {
       ...measureModel(this.source),
       perplexity,
       ...itself,
-      ...(await this.#speedOf(this.source.checkpoint.folder)),
+      ...(await this.#speedOf(this.source.checkpoint.source)),
     };
   }
 }

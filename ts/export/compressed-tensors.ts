@@ -5,7 +5,8 @@ import type { PackedLayer, PackedLayout } from '../formats/packed-layer.js';
 import { groupCount } from '../formats/shape.js';
 import { FORMATS } from '../formats/table.js';
 import type { TensorSource } from '../io/checkpoint-writer.js';
-import { type Scope, withScope } from '../native/memory.js';
+import { listed } from '../io/json.js';
+import type { Scope } from '../native/memory.js';
 import { tensorSource } from '../pipeline/stage-writer.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { ownLayers, type Stage } from '../runtime/stage.js';
@@ -21,17 +22,11 @@ import {
   requantize,
   warnOfCache,
 } from './target.js';
+import { chooseSchemes, type Scheme } from './vllm-schemes.js';
 
 const NAME = 'compressed-tensors';
 
-function greatestDivisor(a: number, b: number): number {
-  return b === 0 ? a : greatestDivisor(b, a % b);
-}
-
-/** Where the last group is short, every group is cut into equal parts that repeat its scale. */
-function evenGroupSize({ groupSize, inputs }: PackedLayout): number {
-  return greatestDivisor(groupSize, inputs);
-}
+const UNTAKEN = 'asymmetric 8-bit weights, and no packed layer fused with a float one';
 
 /** The decoder layers' packed layers, by name. */
 function checkedLayouts({ model }: ExportJob, layers: readonly Layer[]): Map<string, PackedLayout> {
@@ -61,42 +56,34 @@ function checkedLayouts({ model }: ExportJob, layers: readonly Layer[]): Map<str
   return layouts.size > 0 ? layouts : refuse('its decoder layers are floats');
 }
 
-async function isSymmetric(
-  { model }: ExportJob,
-  layouts: ReadonlyMap<string, PackedLayout>,
-): Promise<boolean> {
-  for (const [name, layout] of layouts) {
-    const { bytes } = model.checkpoint.tensors.get(`${name}.zeros`)!;
-    const zeros = await withScope(async (scope) =>
-      readBitRows(
-        await readBytes(model.checkpoint, `${name}.zeros`, scope.bytes(bytes)),
-        groupCount(layout),
-        layout.bits,
-      ),
-    );
-    if (zeros.some((zero) => zero !== 2 ** (layout.bits - 1))) return false;
-  }
-  return true;
+/** As symmetric codes of 8 bits. */
+function widenedCodes({ layout, parts }: PackedLayer): Uint8Array {
+  const { inputs, bits, groupSize } = layout;
+  const groups = groupCount(layout);
+  const zeros = readBitRows(parts.zeros!, groups, bits);
+  return readBitRows(parts.codes!, inputs, bits).map(
+    (code, at) =>
+      code + 128 - zeros[Math.floor(at / inputs) * groups + Math.floor((at % inputs) / groupSize)]!,
+  );
 }
 
-function packedTensors(
-  scope: Scope,
-  name: string,
-  { layout, parts }: PackedLayer,
-  symmetric: boolean,
-): TensorSource[] {
-  const { outputs, inputs, bits, groupSize } = layout;
-  const [size, ownGroups] = [evenGroupSize(layout), groupCount(layout)];
+function packedTensors(scope: Scope, name: string, packed: PackedLayer, scheme: Scheme): TensorSource[] {
+  const { layout, parts } = packed;
+  const { outputs, inputs, groupSize } = layout;
+  const { bits, symmetric, groupSize: size } = scheme;
+  const ownGroups = groupCount(layout);
   const groups = inputs / size;
   const source = (at: number): number =>
     Math.floor(at / groups) * ownGroups + Math.floor(((at % groups) * size) / groupSize);
   const tensor = (part: string, dtype: string, shape: number[], values: ArrayBufferView): TensorSource =>
     tensorSource({ name: `${name}.weight_${part}`, dtype, shape }, scope.copyOf(values));
 
-  const [rowBytes, words] = [parts.codes!.size / outputs, Math.ceil((inputs * bits) / 32)];
+  const own =
+    bits === layout.bits ? parts.codes!.read(new Uint8Array(parts.codes!.size)) : widenedCodes(packed);
+  const [rowBytes, words] = [own.length / outputs, Math.ceil((inputs * bits) / 32)];
   const codes = new Uint8Array(4 * words * outputs);
   for (let row = 0; row < outputs; row++)
-    parts.codes!.read(codes.subarray(4 * words * row, 4 * words * row + rowBytes), row * rowBytes);
+    codes.set(own.subarray(row * rowBytes, (row + 1) * rowBytes), 4 * words * row);
   const scales = parts.steps!.read(new Uint16Array(outputs * ownGroups));
   const tensors = [
     tensor('packed', 'I32', [outputs, words], codes),
@@ -111,19 +98,19 @@ function packedTensors(
   if (symmetric) return tensors;
 
   const zeros = readBitRows(parts.zeros!, ownGroups, bits);
-  const packed = new Uint32Array(Math.ceil((outputs * bits) / 32) * groups);
+  const columns = new Uint32Array(Math.ceil((outputs * bits) / 32) * groups);
   for (let at = 0; at < outputs * groups; at++) {
     const bit = Math.floor(at / groups) * bits;
-    packed[(bit >> 5) * groups + (at % groups)]! |= zeros[source(at)]! << (bit & 31);
+    columns[(bit >> 5) * groups + (at % groups)]! |= zeros[source(at)]! << (bit & 31);
   }
-  return [...tensors, tensor('zero_point', 'I32', [packed.length / groups, groups], packed)];
+  return [...tensors, tensor('zero_point', 'I32', [columns.length / groups, groups], columns)];
 }
 
 async function stageTensors(
   job: ExportJob,
   scope: Scope,
   stage: Stage,
-  symmetric: boolean,
+  schemes: ReadonlyMap<string, Scheme>,
 ): Promise<TensorSource[]> {
   const { model } = job;
   const tensors: TensorSource[] = [];
@@ -132,9 +119,9 @@ async function stageTensors(
     const layout = packedLayout(model, layer);
     if (!layout) {
       copied.push(...layerTensors(model, layer));
-    } else if (layer.role === 'block') {
+    } else if (schemes.has(layer.name)) {
       const packed = await readPackedLayer(scope, model.checkpoint, layer, layout, model.manifest!.seed);
-      tensors.push(...packedTensors(scope, layer.name, packed, symmetric));
+      tensors.push(...packedTensors(scope, layer.name, packed, schemes.get(layer.name)!));
     } else {
       const { weights } = await readFloatLayer(job, scope, layer);
       tensors.push(floatTensor(`${layer.name}.weight`, [layer.outputs, layer.inputs], weights));
@@ -152,15 +139,15 @@ function moduleName(name: string): string {
 
 function configGroups(
   layouts: ReadonlyMap<string, PackedLayout>,
-  symmetric: boolean,
+  schemes: ReadonlyMap<string, Scheme>,
 ): Record<string, object> {
   const targets = new Map<string, string[]>();
-  for (const [name, layout] of layouts) {
-    const size = evenGroupSize(layout);
-    const groups = size === layout.inputs ? { strategy: 'channel' } : { strategy: 'group', group_size: size };
+  for (const [name, { bits, symmetric, groupSize: size }] of schemes) {
+    const groups =
+      size === layouts.get(name)!.inputs ? { strategy: 'channel' } : { strategy: 'group', group_size: size };
     const weights = JSON.stringify({
       type: 'int',
-      num_bits: layout.bits,
+      num_bits: bits,
       symmetric,
       dynamic: false,
       ...groups,
@@ -182,27 +169,39 @@ function configGroups(
 
 export async function compressedTensors(job: ExportJob): Promise<ExportPlan> {
   const { model, warn } = job;
-  const layers = wholeGraph(model.described).graph.layers();
+  const { graph } = wholeGraph(model.described);
+  const layers = graph.layers();
   const layouts = checkedLayouts(job, layers);
+  const schemes = await chooseSchemes(job, graph, layouts);
+  if (schemes.size === 0)
+    throw cannotHold(
+      NAME,
+      model,
+      `vLLM takes no ${UNTAKEN}`,
+      requantize('the recipe w4a16, or "weights": { "symmetric": true }'),
+    );
   warnOfCache(job);
-  for (const layout of layouts.values()) {
-    const { groupSize, inputs } = layout;
-    if (inputs % groupSize !== 0)
+  for (const [name, { bits, groupSize }] of schemes) {
+    const own = layouts.get(name)!;
+    if (groupSize !== own.groupSize)
       warn(
-        `Groups of ${groupSize} do not divide ${inputs} inputs, so each is written as groups of ${evenGroupSize(layout)}.`,
+        `Groups must divide the ${own.inputs} inputs and be alike in the layers that vLLM fuses, so groups of ${own.groupSize} are written as groups of ${groupSize}.`,
       );
+    if (bits !== own.bits)
+      warn(`Layers that vLLM fuses with one of ${bits} bits are written with ${bits} too.`);
   }
-  const widened = layers.filter((layer) => layer.role !== 'block' && packedLayout(model, layer));
-  if (widened.length > 0)
+  const widened = layers.filter((layer) => packedLayout(model, layer) && !schemes.has(layer.name));
+  if (widened.some(({ role }) => role !== 'block'))
     warn('The packed head and embedding are written as FP32. The recipe w4a16 leaves them as they were.');
+  const untaken = [...layouts.keys()].filter((name) => !schemes.has(name));
+  if (untaken.length > 0) warn(`vLLM takes no ${UNTAKEN}, so these are written as FP32: ${listed(untaken)}.`);
 
-  const symmetric = await isSymmetric(job, layouts);
-  const floats = layers.filter(({ name, role }) => role === 'block' && !layouts.has(name));
+  const floats = layers.filter(({ name, role }) => role === 'block' && !schemes.has(name));
   const quantization_config = {
     quant_method: NAME,
     format: 'pack-quantized',
     quantization_status: 'compressed',
-    config_groups: configGroups(layouts, symmetric),
+    config_groups: configGroups(layouts, schemes),
     ignore: ['lm_head', ...floats.map(({ name }) => moduleName(name))],
   };
   const bytes = widened.reduce(
@@ -210,6 +209,6 @@ export async function compressedTensors(job: ExportJob): Promise<ExportPlan> {
     model.checkpoint.bytes,
   );
   return folderPlan(job, bytes, { quantization_config }, (scope, stage) =>
-    stageTensors(job, scope, stage, symmetric),
+    stageTensors(job, scope, stage, schemes),
   );
 }

@@ -1,14 +1,27 @@
-// A decoder in llama.cpp's terms, read off its graph.
-import { type AttentionNode, type Graph, type Layer, type Node, type Rotary } from '../runtime/graph.js';
+// A model in llama.cpp's terms, read off its graph.
+import type { AttentionNode, Graph, Layer, Node, Rotary } from '../runtime/graph.js';
+import { poolingType } from './gguf-defaults.js';
 import type { Metadata } from './gguf-file.js';
 import { cannotHold, type ExportJob } from './target.js';
 
 /** By config.json's `model_type`. */
 const ARCHITECTURES = new Map(
-  Object.entries({ gpt2: 'gpt2', llama: 'llama', mistral: 'llama', qwen2: 'qwen2', qwen3: 'qwen3' }),
+  Object.entries({
+    bert: 'bert',
+    gpt2: 'gpt2',
+    llama: 'llama',
+    mistral: 'llama',
+    qwen2: 'qwen2',
+    qwen3: 'qwen3',
+  }),
 );
 
-/** By how a module's name in the checkpoint ends. */
+/** llama.cpp has only the tanh form of GELU, and runs BERT with it. The two differ by at most 0.0005. */
+const ACTIVATIONS: Record<string, readonly string[]> = { gpt2: ['gelu-tanh'], bert: ['gelu', 'gelu-tanh'] };
+
+const PARTS: Record<string, string> = { gamma: 'weight', beta: 'bias' };
+
+/** By how a module's name in the checkpoint ends. The first match holds. */
 const MODULES = Object.entries({
   wte: 'token_embd',
   embed_tokens: 'token_embd',
@@ -33,6 +46,18 @@ const MODULES = Object.entries({
   up_proj: 'ffn_up',
   'mlp.c_proj': 'ffn_down',
   down_proj: 'ffn_down',
+  word_embeddings: 'token_embd',
+  position_embeddings: 'position_embd',
+  token_type_embeddings: 'token_types',
+  'embeddings.LayerNorm': 'token_embd_norm',
+  query: 'attn_q',
+  key: 'attn_k',
+  value: 'attn_v',
+  'attention.output.dense': 'attn_output',
+  'attention.output.LayerNorm': 'attn_output_norm',
+  'intermediate.dense': 'ffn_up',
+  'output.dense': 'ffn_down',
+  'output.LayerNorm': 'layer_output_norm',
 });
 
 export interface GgufArchitecture {
@@ -53,7 +78,7 @@ function nodesOf<Kind extends Node['kind']>({ nodes }: Graph, kind: Kind): Extra
 function departure(name: string, graph: Graph, width: number): string | undefined {
   const attentions = nodesOf(graph, 'attention');
   const { rotary, width: queryWidth } = attentions[0]!;
-  if (nodesOf(graph, 'activate')[0]!.function !== (name === 'gpt2' ? 'gelu-tanh' : 'silu'))
+  if (!(ACTIVATIONS[name] ?? ['silu']).includes(nodesOf(graph, 'activate')[0]!.function))
     return 'activation function';
   if (attentions.some(({ scale, headSize }) => scale !== headSize ** -0.5)) return 'scale of attention';
   if (name === 'qwen2' && queryWidth !== width) return 'size of a head';
@@ -104,21 +129,22 @@ function namer(tables: readonly Layer[]): (tensor: string) => string {
     const [, module, part] = /^(.*)\.(\w+)$/.exec(tensor)!;
     const index = /\.(\d+)\./.exec(tensor)?.[1];
     const [, name] = MODULES.find(([end]) => `.${module}`.endsWith(`.${end}`))!;
-    return `${index ? `blk.${index}.` : ''}${name === 'output' && isTied ? 'token_embd' : name}.${part}`;
+    return `${index ? `blk.${index}.` : ''}${name === 'output' && isTied ? 'token_embd' : name}.${PARTS[part!] ?? part}`;
   };
 }
 
-export function ggufArchitecture(job: ExportJob, graph: Graph): GgufArchitecture {
+export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<GgufArchitecture> {
   const { model } = job;
   const { width, depth, vocabulary } = model.architecture;
   const name = ARCHITECTURES.get(model.checkpoint.config.model_type as string);
   const remedy = 'Export it as safetensors.';
-  if (!name) throw cannotHold('GGUF', model, 'lowbit writes only GPT-2 and the Llama family in it', remedy);
+  if (!name)
+    throw cannotHold('GGUF', model, 'lowbit writes only BERT, GPT-2 and the Llama family in it', remedy);
   const differs = departure(name, graph, width);
   if (differs) throw cannotHold('GGUF', model, `llama.cpp's ${name} has another ${differs}`, remedy);
 
   const attentions = nodesOf(graph, 'attention');
-  const { headSize, operands, rotary } = attentions[0]!;
+  const { headSize, operands, rotary, bidirectional } = attentions[0]!;
   const { epsilon, centered } = nodesOf(graph, 'norm')[0]!;
   const { keys, factors } = rotary ? rotaryOf(name, rotary) : { keys: {}, factors: undefined };
   const own: Metadata = {
@@ -132,11 +158,15 @@ export function ggufArchitecture(job: ExportJob, graph: Graph): GgufArchitecture
     'attention.key_length': ['u32', headSize],
     'attention.value_length': ['u32', headSize],
     [centered ? 'attention.layer_norm_epsilon' : 'attention.layer_norm_rms_epsilon']: ['f32', epsilon],
+    'attention.causal': ['bool', bidirectional ? false : undefined],
+    pooling_type: ['u32', await poolingType(job)],
     ...keys,
   };
+  const types = nodesOf(graph, 'embed').find(({ index }) => index === 'zero')?.layer.outputs;
   return {
     metadata: {
       'general.architecture': ['string', name],
+      'tokenizer.ggml.token_type_count': ['u32', types],
       ...Object.fromEntries(Object.entries(own).map(([key, value]) => [`${name}.${key}`, value])),
     },
     nameOf: namer(graph.layers()),

@@ -7,6 +7,7 @@ import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, packedLayout, readBytes, readPackedLayer } from '../runtime/tensors.js';
 import { readFloatLayer, readFloatVector } from './float-layer.js';
 import { type GgufArchitecture, ggufArchitecture } from './gguf-architecture.js';
+import { samplingMetadata } from './gguf-defaults.js';
 import { type GgufTensor, type Metadata, writeGguf } from './gguf-file.js';
 import { tokenizerMetadata } from './gguf-tokenizer.js';
 import {
@@ -72,7 +73,9 @@ function floatRows(dtype: string, inputs: number, read: (scope: Scope) => Promis
 function layerRows(job: ExportJob, layer: Layer): RowSource {
   const { model } = job;
   const layout = packedLayout(model, layer);
-  if (layout) {
+  // llama.cpp adds an encoder's positions and token types as FP32.
+  const isWidened = layer.role === 'positions' && model.architecture.kind === 'encoder';
+  if (layout && !isWidened) {
     const type = FORMATS[layout.format].gguf!;
     const open: RowSource['open'] = async (scope) => {
       const packed = await readPackedLayer(scope, model.checkpoint, layer, layout, model.manifest!.seed);
@@ -83,7 +86,7 @@ function layerRows(job: ExportJob, layer: Layer): RowSource {
     };
     return { type, rowBytes: (layer.inputs / type.weights) * type.bytes, open };
   }
-  if (layer.transposed)
+  if (layer.transposed || isWidened)
     return floatRows('F32', layer.inputs, async (scope) =>
       (await readFloatLayer(job, scope, layer)).weights.asBytes(),
     );
@@ -141,7 +144,7 @@ export async function gguf(job: ExportJob): Promise<ExportPlan> {
   const { model, onProgress, signal } = job;
   const { graph } = wholeGraph(model.described);
   const layers = graph.layers();
-  const architecture = ggufArchitecture(job, graph);
+  const architecture = await ggufArchitecture(job, graph);
   checkRecipe(job, layers);
   warnOfCache(job);
   const metadata: Metadata = {
@@ -154,6 +157,7 @@ export async function gguf(job: ExportJob): Promise<ExportPlan> {
       ).type.fileType,
     ],
     'general.quantization_version': ['u32', QUANTIZATION_VERSION],
+    ...samplingMetadata(job),
     ...(await tokenizerMetadata(job)),
   };
   const tensors = [

@@ -15,7 +15,8 @@ import { DIMENSIONS, GAIN_BITS, SPLITS } from './settings.js';
 import { CODE_BITS } from './shape.js';
 import { FORMAT_NAMES } from './table.js';
 
-export const FORMAT_VERSION = 1;
+/** Version 2 lists a checksum for each tensor in its index. */
+export const FORMAT_VERSION = 2;
 
 /** What is fused into the decoder layers' weights. */
 export interface Rotation {
@@ -50,7 +51,7 @@ const clip = z
 
 const manifestSchema: z.ZodType<Manifest> = z.object({
   quant_method: z.literal('lowbit'),
-  format_version: z.literal(FORMAT_VERSION),
+  format_version: z.int().min(1).max(FORMAT_VERSION),
   recipe: z.record(z.string(), z.unknown()),
   seed: z.int().min(0),
   kv_cache: z.enum(CACHE_FORMATS),

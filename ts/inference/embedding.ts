@@ -10,6 +10,7 @@ import { queueFull, type Scheduler } from './scheduler.js';
 export interface EmbeddingSettings extends Pooling {
   maxTokens: number;
   lowerCase: boolean;
+  prompt: string;
 }
 
 const TEXTS_PER_TRIP = 64;
@@ -64,11 +65,11 @@ export class Embedder {
   }
 
   #prepared(texts: readonly string[]): string[] {
-    const { maxTokens, lowerCase } = this.settings;
+    const { maxTokens, lowerCase, prompt } = this.settings;
     if (!Array.isArray(texts)) throw invalidArgument('the texts', 'an array of strings', texts);
     return Array.from(texts, (text, index) => {
       if (typeof text !== 'string') throw invalidArgument(`text ${index}`, 'a string', text);
-      const kept = text.trim().slice(0, maxTokens * LIMITS.charactersPerToken);
+      const kept = (prompt + text).trim().slice(0, maxTokens * LIMITS.charactersPerToken);
       return lowerCase ? kept.toLowerCase() : kept;
     });
   }

@@ -1,12 +1,13 @@
 import { link, mkdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
-import { type Checkpoint, storeOf, type TensorInfo, type TensorStore } from './checkpoint.js';
-import { digestOfFile, exists, fileError } from './files.js';
+import type { Checkpoint, TensorInfo } from './checkpoint.js';
+import { digestOfFile, fileError } from './files.js';
 import { formatJson } from './json.js';
-import { COMPANION_FILES, CONFIG_FILE, INDEX_FILE } from './layout.js';
-import { byteLength, CHUNK_BYTES, readHeader, writeTensors, type TensorSource } from './safetensors.js';
+import { CONFIG_FILE, INDEX_FILE } from './layout.js';
+import { byteLength, CHUNK_BYTES, readHeader, type TensorSource, writeTensors } from './safetensors.js';
 import type { Staging } from './staging.js';
+import { checksumOf, storeOf, type TensorStore } from './tensor-store.js';
 
 export type { TensorSource };
 
@@ -15,6 +16,7 @@ export class CheckpointWriter {
   readonly #buffer = new Uint8Array(CHUNK_BYTES);
   readonly #shardOfTensor = new Map<string, number>();
   readonly #fileBytes = new Map<number, number>();
+  readonly #checksums = new Map<string, number>();
   #tensorBytes = 0;
 
   constructor(
@@ -31,7 +33,9 @@ export class CheckpointWriter {
     const path = this.#staged(shard);
     try {
       await rm(path, { force: true });
-      this.#list(shard, tensors, await writeTensors(path, tensors, this.#buffer));
+      const { bytes, checksums } = await writeTensors(path, tensors, this.#buffer);
+      this.#list(shard, tensors, bytes);
+      for (const [name, checksum] of checksums) this.#checksums.set(name, checksum);
     } catch (error) {
       // A full disk gets its room back.
       await rm(path, { force: true }).catch(() => undefined);
@@ -48,7 +52,9 @@ export class CheckpointWriter {
   async keepShard(shard: number): Promise<TensorStore> {
     const { tensors, bytes } = await readHeader(this.#staged(shard));
     this.#list(shard, tensors, bytes);
-    return storeOf(this.staging.output, new Map(tensors.map((tensor) => [tensor.name, tensor])));
+    const store = storeOf(this.staging.output, new Map(tensors.map((tensor) => [tensor.name, tensor])));
+    for (const { name } of tensors) this.#checksums.set(name, await checksumOf(store, name));
+    return store;
   }
 
   /** Adds the config, the index and the source's companion files, and moves the model into place. */
@@ -62,17 +68,22 @@ export class CheckpointWriter {
     const names = new Map(shards.map((shard, rank) => [shard, shardName(rank, shards.length)]));
     const weightMap = [...this.#shardOfTensor]
       .toSorted(([a], [b]) => (a < b ? -1 : 1))
-      .map(([name, shard]) => [name, names.get(shard)]);
+      .map(([name, shard]) => [name, names.get(shard)!] as const);
+    // Other tools may change a tensor and keep the index, so an export lists no checksums.
+    const isOwn =
+      (config.quantization_config as { quant_method?: string } | undefined)?.quant_method === 'lowbit';
+    await this.source.requireUnchanged();
     try {
       const index = {
         metadata: { total_size: this.#tensorBytes },
         weight_map: Object.fromEntries(weightMap),
+        ...(isOwn && {
+          crc32: Object.fromEntries(weightMap.map(([name]) => [name, this.#checksums.get(name)])),
+        }),
       };
       await addFile(INDEX_FILE, formatJson(index));
-      for (const name of COMPANION_FILES) {
-        const path = join(this.source.folder, name);
-        if (await exists(path)) await addFile(name, await readFile(path));
-      }
+      for (const [name, path] of this.source.companions) await addFile(name, await readFile(path));
+      await this.source.requireUnchanged();
       await addFile(CONFIG_FILE, formatJson(config));
       // A link leaves the shard where a resumed job looks for it. Some file systems have none.
       for (const [shard, name] of names) {

@@ -1,25 +1,135 @@
 import { createHash } from 'node:crypto';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
-import type { JobOptions } from '../common/progress.js';
-import { digestOfFile, exists, statIfPresent } from './files.js';
-import { downloadModel, parseHubName } from './hub.js';
+import { requireUnchanged, stampOfFile } from './file-stamps.js';
+import { digestOfFile, statIfPresent } from './files.js';
 import { excerpt, readJsonObject } from './json.js';
 import {
-  COMPANION_FILES,
+  ADAPTER_FILES,
   CONFIG_FILE,
   findWeights,
   GENERATION_CONFIG_FILE,
+  listCompanions,
   listFolder,
+  SETTINGS_FILES,
+  VOCABULARY_FILES,
   type WeightFiles,
 } from './layout.js';
-import { CHUNK_BYTES, readHeader, readTensor, type StoredTensor, type TensorInfo } from './safetensors.js';
+import { locate, type OpenOptions } from './locate.js';
+import { readHeader, type StoredTensor, type TensorInfo } from './safetensors.js';
+import { storeOf, type TensorStore } from './tensor-store.js';
 
 export type { TensorInfo };
 
-export interface OpenOptions extends JobOptions {
-  /** Called once, before any weights are downloaded or read. It throws to refuse the model. */
-  checkConfig?: (config: Record<string, unknown>) => void;
+/** A PEFT adapter, as its files have it. */
+export interface Adapter extends TensorStore {
+  config: Record<string, unknown>;
+}
+
+interface Contents extends Omit<TensorStore, 'requireUnchanged'> {
+  /** The folder that opens this checkpoint again: the adapter's, if there is one. */
+  readonly source: string;
+  /** Where the tokenizer is: with an adapter that brings its own, or else with the weights. */
+  readonly folder: string;
+  readonly config: Record<string, unknown>;
+  readonly generationConfig: Record<string, unknown>;
+  /** The path of each file that travels with the weights, by its name. */
+  readonly companions: ReadonlyMap<string, string>;
+  /** Size of the safetensors files in use. */
+  readonly bytes: number;
+  /** Whether reading verifies each tensor. */
+  readonly hasChecksums: boolean;
+  /** Not yet merged into the tensors. */
+  readonly adapter?: Adapter;
+  /** Files that were found and are not used. */
+  readonly warnings: readonly string[];
+}
+
+/** A folder with a config and safetensors files, whose headers are checked. It holds no file open. */
+export interface Checkpoint extends Contents {
+  requireUnchanged(): Promise<void>;
+  /** Of everything that a result depends on: the config, the tensors and the files that travel with them. */
+  digest(signal?: AbortSignal): Promise<string>;
+}
+
+export const Checkpoint = { open };
+
+async function open(folderOrHubName: string, options: OpenOptions = {}): Promise<Checkpoint> {
+  options.signal?.throwIfAborted();
+  const { base, adapter: source = base } = await locate(folderOrHubName, options);
+  const [names, ownNames] = [await listFolder(base), await listFolder(source)];
+  const folder = ownNames.some((name) => VOCABULARY_FILES.includes(name)) ? source : base;
+  const { companions, unused } = await findCompanions(base, source, folder);
+  const stamps = new Map<string, string | undefined>();
+  for (const path of [join(base, CONFIG_FILE), join(source, ADAPTER_FILES.config), ...companions.values()])
+    stamps.set(path, await stampOfFile(path));
+
+  const config = await readJsonObject(join(base, CONFIG_FILE));
+  const generation = companions.get(GENERATION_CONFIG_FILE);
+  const files = await findWeights(base, names, base);
+  const { tensors, bytes } = await readWeights(base, files, options.signal);
+  for (const { file, stamp } of tensors.values()) stamps.set(file, stamp);
+  return {
+    ...storeOf(base, tensors),
+    source,
+    folder,
+    config,
+    generationConfig: generation ? await readJsonObject(generation) : {},
+    companions,
+    bytes,
+    hasChecksums: files.checksums !== undefined,
+    adapter: await readAdapter(source, ownNames),
+    warnings: unused.map(
+      (name) => `${join(source, name)} is not used, as the adapter has no tokenizer.json of its own.`,
+    ),
+    requireUnchanged: () => requireUnchanged(stamps),
+    digest,
+  };
+}
+
+async function digest(this: Checkpoint, signal?: AbortSignal): Promise<string> {
+  const hash = createHash('sha256').update(JSON.stringify(this.config));
+  for (const { name, dtype } of this.tensors.values()) {
+    hash.update(`${name} ${dtype}`);
+    await this.read(name, (chunk) => {
+      signal?.throwIfAborted();
+      hash.update(chunk);
+    });
+  }
+  for (const [name, path] of this.companions) hash.update(`${name} ${await digestOfFile(path)}`);
+  return hash.digest('hex');
+}
+
+/** A tokenizer's files stay together, in `ofTokenizer`. Of the others, an adapter's replace its base's. */
+async function findCompanions(
+  base: string,
+  source: string,
+  ofTokenizer: string,
+): Promise<{ companions: Map<string, string>; unused: string[] }> {
+  const companions = new Map<string, string>();
+  const unused: string[] = [];
+  for (const folder of new Set([base, source])) {
+    for (const name of await listCompanions(folder)) {
+      if (folder === ofTokenizer || SETTINGS_FILES.includes(name)) companions.set(name, join(folder, name));
+      else if (folder === source) unused.push(name);
+    }
+  }
+  return { companions, unused };
+}
+
+async function readAdapter(folder: string, names: readonly string[]): Promise<Adapter | undefined> {
+  const { config, weights } = ADAPTER_FILES;
+  if (!names.includes(config) && !names.includes(weights)) return undefined;
+  const missing = [config, weights].find((name) => !names.includes(name));
+  if (missing === weights && names.includes('adapter_model.bin'))
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${folder}: expected ${weights}, found only the pickle file adapter_model.bin. Load it with PEFT and call save_pretrained() to convert it.`,
+    );
+  if (missing)
+    throw new LowbitError('INVALID_CHECKPOINT', `${folder} holds half an adapter: ${missing} is missing.`);
+  const { tensors } = await readWeights(folder, { files: [weights] });
+  return { ...storeOf(folder, tensors), config: await readJsonObject(join(folder, config)) };
 }
 
 interface Weights {
@@ -27,128 +137,9 @@ interface Weights {
   bytes: number;
 }
 
-export interface TensorStore {
-  readonly folder: string;
-  readonly tensors: ReadonlyMap<string, TensorInfo>;
-  /** Passes chunks of at most 4 MiB, in order, each a whole number of elements, in a reused aligned buffer. */
-  read(name: string, consume: (chunk: Uint8Array, byteOffset: number) => void): Promise<void>;
-}
-
-export function storeOf(folder: string, tensors: ReadonlyMap<string, StoredTensor>): TensorStore {
-  let spare: Uint8Array | undefined;
-  const read: TensorStore['read'] = async (name, consume) => {
-    const tensor = tensors.get(name);
-    if (!tensor) throw new LowbitError('INVALID_CHECKPOINT', `${folder} has no tensor "${name}".`);
-    // Taken out while in use, so that concurrent reads each have their own.
-    const buffer = spare?.length ? spare : new Uint8Array(CHUNK_BYTES);
-    spare = undefined;
-    await readTensor(tensor, buffer, consume);
-    spare = buffer;
-  };
-  return { folder, tensors, read };
-}
-
-/** A folder with a config and safetensors files, whose headers are checked. It holds no file open. */
-export class Checkpoint implements TensorStore {
-  readonly folder: string;
-  readonly config: Record<string, unknown>;
-  readonly generationConfig: Record<string, unknown>;
-  /** Size of the safetensors files in use. */
-  readonly bytes: number;
-  readonly tensors: TensorStore['tensors'];
-  readonly read: TensorStore['read'];
-
-  private constructor(
-    folder: string,
-    config: Record<string, unknown>,
-    generationConfig: Record<string, unknown>,
-    weights: Weights,
-  ) {
-    this.folder = folder;
-    this.config = config;
-    this.generationConfig = generationConfig;
-    this.bytes = weights.bytes;
-    ({ tensors: this.tensors, read: this.read } = storeOf(folder, weights.tensors));
-  }
-
-  static async open(folderOrHubName: string, options: OpenOptions = {}): Promise<Checkpoint> {
-    options.signal?.throwIfAborted();
-    const folder = await locate(folderOrHubName, options);
-    const names = await listFolder(folder);
-    const config = await readJsonObject(join(folder, CONFIG_FILE));
-    const generationConfig = names.includes(GENERATION_CONFIG_FILE)
-      ? await readJsonObject(join(folder, GENERATION_CONFIG_FILE))
-      : {};
-    const weights = await readWeights(folder, await findWeights(folder, names, folder), options.signal);
-    return new Checkpoint(folder, config, generationConfig, weights);
-  }
-
-  /** Of everything that a result depends on: the config, the tensors and the files that travel with them. */
-  async digest(signal?: AbortSignal): Promise<string> {
-    const hash = createHash('sha256').update(JSON.stringify(this.config));
-    for (const { name, dtype } of this.tensors.values()) {
-      hash.update(`${name} ${dtype}`);
-      await this.read(name, (chunk) => {
-        signal?.throwIfAborted();
-        hash.update(chunk);
-      });
-    }
-    for (const path of COMPANION_FILES.map((name) => join(this.folder, name)))
-      hash.update((await exists(path)) ? await digestOfFile(path) : '-');
-    return hash.digest('hex');
-  }
-}
-
-/** The model's folder, downloaded if need be, once `checkConfig` has accepted it. */
-async function locate(model: string, options: OpenOptions): Promise<string> {
-  if (typeof model !== 'string' || model === '' || model.includes('\0')) {
-    throw new LowbitError(
-      'INVALID_ARGUMENT',
-      `Expected a model's folder or hub name, got ${excerpt(model)}.`,
-    );
-  }
-  const checkConfig = async (folder: string): Promise<void> => {
-    const path = join(folder, CONFIG_FILE);
-    if (!(await exists(path))) {
-      throw new LowbitError(
-        'INVALID_CHECKPOINT',
-        `${model}: expected a model with ${CONFIG_FILE}, found no such file.`,
-      );
-    }
-    const config = await readJsonObject(path);
-    options.checkConfig?.(config);
-  };
-
-  const found = await statIfPresent(model);
-  if (found?.isDirectory()) {
-    await checkConfig(model);
-    return resolve(model);
-  }
-  if (found) {
-    throw new LowbitError(
-      'INVALID_CHECKPOINT',
-      `${model}: expected a folder with ${CONFIG_FILE}, found a file.`,
-    );
-  }
-  const hubModel = parseHubName(model);
-  if (!hubModel) {
-    throw new LowbitError(
-      'NOT_FOUND',
-      `The folder ${model} does not exist. A hub name has the form owner/name, as in openai-community/gpt2.`,
-    );
-  }
-  if (!model.includes('@') && (await statIfPresent(model.split('/')[0]!))?.isDirectory()) {
-    throw new LowbitError(
-      'NOT_FOUND',
-      `The folder ${model} does not exist. For the hub's model, write ${model}@main.`,
-    );
-  }
-  return downloadModel(hubModel, checkConfig, options);
-}
-
 async function readWeights(
   folder: string,
-  { files, index }: WeightFiles,
+  { files, index, checksums }: WeightFiles,
   signal?: AbortSignal,
 ): Promise<Weights> {
   const weights: Weights = { tensors: new Map(), bytes: 0 };
@@ -161,7 +152,8 @@ async function readWeights(
     const { tensors, bytes } = await readHeader(file);
     weights.bytes += bytes;
     for (const tensor of tensors) {
-      if (!index || index.get(tensor.name) === name) weights.tensors.set(tensor.name, tensor);
+      if (!index || index.get(tensor.name) === name)
+        weights.tensors.set(tensor.name, { ...tensor, checksum: checksums?.get(tensor.name) });
     }
   }
   for (const [tensor, name] of index ?? []) {

@@ -4,6 +4,7 @@
 import type { ProxyAgent } from 'undici';
 import { onAbort } from '../common/abort.js';
 import { LowbitError, messageOf } from '../common/errors.js';
+import { BusyError, isBusy, waitToRetry } from './hub-retries.js';
 import { type HubSettings, proxyFor } from './hub-settings.js';
 
 export interface HubModel {
@@ -48,15 +49,17 @@ export class HubClient {
   }
 
   /** The commit that the revision names now, and its files. */
-  async list(): Promise<{ commit: string; names: string[] }> {
+  async list({ retries }: { retries: boolean }): Promise<{ commit: string; names: string[] }> {
     const { modelInfo } = await import('@huggingface/hub');
-    const { sha, filePaths } = await this.#ask((signal) =>
-      modelInfo({
-        ...this.#model,
-        hubUrl: this.#settings.endpoint,
-        additionalFields: ['sha', 'filePaths'],
-        fetch: (url) => this.#request(String(url), { signal }),
-      }),
+    const { sha, filePaths } = await this.#ask(
+      (signal) =>
+        modelInfo({
+          ...this.#model,
+          hubUrl: this.#settings.endpoint,
+          additionalFields: ['sha', 'filePaths'],
+          fetch: (url) => this.#request(String(url), { signal }),
+        }),
+      retries,
     );
     if (typeof sha !== 'string' || !COMMIT_HASH.test(sha)) throw this.#notAHub('a commit hash');
     return { commit: sha, names: filePaths };
@@ -109,21 +112,25 @@ export class HubClient {
     return { controller, timer, release };
   }
 
-  async #ask<T>(question: (signal: AbortSignal) => Promise<T>): Promise<T> {
-    const { controller, release } = this.#watch(this.#settings.metadataTimeout);
-    try {
-      return await question(controller.signal);
-    } catch (error) {
-      this.#signal?.throwIfAborted();
-      if (error instanceof LowbitError) throw error;
-      throw new LowbitError(
-        'HUB_FAILED',
-        `Cannot fetch ${this.#model.name} from ${this.#settings.endpoint}: ${rootCause(error)}. ` +
-          'Check the network, HTTPS_PROXY and HF_ENDPOINT, or give the path of a local folder.',
-        { cause: error },
-      );
-    } finally {
-      release();
+  async #ask<T>(question: (signal: AbortSignal) => Promise<T>, retries: boolean = true): Promise<T> {
+    for (let failures = 0; ; failures++) {
+      const { controller, release } = this.#watch(this.#settings.metadataTimeout);
+      try {
+        return await question(controller.signal);
+      } catch (error) {
+        this.#signal?.throwIfAborted();
+        if (error instanceof LowbitError) throw error;
+        if (retries && error instanceof BusyError && (await waitToRetry(error, failures, this.#signal)))
+          continue;
+        throw new LowbitError(
+          'HUB_FAILED',
+          `Cannot fetch ${this.#model.name} from ${this.#settings.endpoint}: ${rootCause(error)}. ` +
+            'Check the network, HTTPS_PROXY and HF_ENDPOINT, or give the path of a local folder.',
+          { cause: error },
+        );
+      } finally {
+        release();
+      }
     }
   }
 
@@ -166,11 +173,17 @@ export class HubClient {
   }
 
   /** A LowbitError where trying again would not help. */
-  #refusal({ status, headers }: Response, url: URL): Error {
-    const { endpoint, token } = this.#settings;
+  #refusal(response: Response, url: URL): Error {
+    const { status, headers } = response;
+    if (isBusy(status)) return new BusyError(url.host, response);
+    const { endpoint, token, withholdsToken } = this.#settings;
     const { name, revision } = this.#model;
     const code = headers.get('x-error-code');
-    const login = token === undefined ? 'set HF_TOKEN' : 'check that HF_TOKEN is valid and may read it';
+    const login = withholdsToken
+      ? 'unset HF_HUB_DISABLE_IMPLICIT_TOKEN'
+      : token === undefined
+        ? 'set HF_TOKEN'
+        : 'check that HF_TOKEN is valid and may read it';
     const other = new Error(`${url.host} answered HTTP ${status}`);
     if (url.origin !== new URL(endpoint).origin) return other;
     if (code === 'GatedRepo' || status === 403) {

@@ -1,11 +1,9 @@
 import { createHash, type Hash } from 'node:crypto';
-import { open } from 'node:fs/promises';
-import { setTimeout } from 'node:timers/promises';
+import { open, rm } from 'node:fs/promises';
 import { LowbitError } from '../common/errors.js';
-import { rootCause, type HubClient, type RemoteFile } from './hub-client.js';
-
-/** Milliseconds before each further attempt. An attempt that brings bytes starts the count again. */
-const RETRY_DELAYS = [200, 1000];
+import { MIB } from './files.js';
+import { type HubClient, type RemoteFile, rootCause } from './hub-client.js';
+import { waitToRetry } from './hub-retries.js';
 
 function failed(file: RemoteFile, reason: string): LowbitError {
   return new LowbitError(
@@ -20,13 +18,14 @@ function hashOf({ etag, bytes }: RemoteFile): Hash | undefined {
   return /^[0-9a-f]{40}$/.test(etag) ? createHash('sha1').update(`blob ${bytes}\0`) : undefined;
 }
 
-/** The file's bytes, taken up where they stopped when the connection breaks. */
+/** The file's bytes from `start`, taken up again when the connection breaks. An attempt that brings bytes is no failure. */
 async function* resumedChunks(
   client: HubClient,
   file: RemoteFile,
+  start: number,
   signal?: AbortSignal,
 ): AsyncGenerator<Uint8Array> {
-  let received = 0;
+  let received = start;
   let failures = 0;
   while (received < file.bytes) {
     try {
@@ -40,25 +39,31 @@ async function* resumedChunks(
     } catch (error) {
       signal?.throwIfAborted();
       if (error instanceof LowbitError) throw error;
-      const delay = RETRY_DELAYS[failures++];
-      if (delay === undefined)
+      if (!(await waitToRetry(error, failures++, signal)))
         throw failed(file, `${rootCause(error)}, after ${received} of ${file.bytes} bytes`);
-      await setTimeout(delay, undefined, { signal }).catch(() => signal?.throwIfAborted());
     }
   }
 }
 
-/** Downloads a file to `path`, and fails unless its size and hash are the hub's. */
+/** Completes the file at `path`, and fails unless its size and hash are the hub's. What is known to be wrong is removed. */
 export async function downloadFile(
   client: HubClient,
   file: RemoteFile,
   path: string,
-  { onBytes, signal }: { onBytes: (count: number) => void; signal?: AbortSignal },
+  job: { onBytes: (count: number) => void; signal?: AbortSignal },
 ): Promise<void> {
+  const { onBytes, signal } = job;
   const hash = hashOf(file);
-  const handle = await open(path, 'wx');
+  const handle = await open(path, 'a+');
+  let earlier = 0;
   try {
-    for await (const chunk of resumedChunks(client, file, signal)) {
+    for await (const chunk of handle.createReadStream({ start: 0, autoClose: false, highWaterMark: MIB })) {
+      signal?.throwIfAborted();
+      hash?.update(chunk as Buffer);
+      earlier += (chunk as Buffer).length;
+    }
+    if (earlier > 0) onBytes(earlier);
+    for await (const chunk of resumedChunks(client, file, earlier, signal)) {
       hash?.update(chunk);
       await handle.writeFile(chunk);
       onBytes(chunk.length);
@@ -68,5 +73,10 @@ export async function downloadFile(
     await handle.close();
   }
   const digest = hash?.digest('hex') ?? file.etag;
-  if (digest !== file.etag) throw failed(file, `expected the hash ${file.etag}, got ${digest}`);
+  if (digest === file.etag && earlier <= file.bytes) return;
+  await rm(path, { force: true });
+  if (earlier === 0) throw failed(file, `expected the hash ${file.etag}, got ${digest}`);
+  // The fault may lie in what an earlier run left.
+  onBytes(-Math.max(earlier, file.bytes));
+  await downloadFile(client, file, path, job);
 }

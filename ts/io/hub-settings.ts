@@ -9,6 +9,7 @@ export interface HubSettings {
   endpoint: string;
   cache: string;
   token: string | undefined;
+  withholdsToken: boolean;
   offline: boolean;
   /** Milliseconds to wait for an answer about a model or a file. */
   metadataTimeout: number;
@@ -21,6 +22,10 @@ const LONGEST_TIMER = 2 ** 31 - 1;
 /** The first of the variables that is set and not empty. */
 function variable(...names: string[]): string | undefined {
   return names.map((name) => process.env[name]?.trim()).find(Boolean);
+}
+
+function flag(...names: string[]): boolean {
+  return /^(1|on|yes|true)$/i.test(variable(...names) ?? '');
 }
 
 function pathVariable(...names: string[]): string | undefined {
@@ -48,11 +53,13 @@ export async function readHubSettings(): Promise<HubSettings> {
       'HF_ENDPOINT must be an http:// or https:// address without a user name.',
     );
   }
+  const withholdsToken = flag('HF_HUB_DISABLE_IMPLICIT_TOKEN');
   return {
     endpoint,
     cache: pathVariable('HF_HUB_CACHE', 'HUGGINGFACE_HUB_CACHE') ?? join(home, 'hub'),
-    token: await readToken(pathVariable('HF_TOKEN_PATH') ?? join(home, 'token')),
-    offline: /^(1|on|yes|true)$/i.test(variable('HF_HUB_OFFLINE', 'TRANSFORMERS_OFFLINE') ?? ''),
+    token: withholdsToken ? undefined : await readToken(pathVariable('HF_TOKEN_PATH') ?? join(home, 'token')),
+    withholdsToken,
+    offline: flag('HF_HUB_OFFLINE', 'TRANSFORMERS_OFFLINE'),
     metadataTimeout: timeoutVariable('HF_HUB_ETAG_TIMEOUT', 10),
     downloadTimeout: timeoutVariable('HF_HUB_DOWNLOAD_TIMEOUT', 30),
   };

@@ -6,15 +6,28 @@ import { HubCache } from './hub-cache.js';
 import { HubClient, type HubModel, type RemoteFile } from './hub-client.js';
 import { downloadFile } from './hub-download.js';
 import { readHubSettings } from './hub-settings.js';
-import { COMPANION_FILES, CONFIG_FILE, findIndex, findWeights, listFolder, staysInside } from './layout.js';
+import {
+  ADAPTER_FILES,
+  CONFIG_FILE,
+  findIndex,
+  findWeights,
+  isAdapterAlone,
+  isCompanion,
+  listFolder,
+  staysInside,
+} from './layout.js';
 
-/** Throws to refuse the model whose config, if it has one, is in `folder`. */
-type ConfigCheck = (folder: string) => Promise<void>;
+/** Throws to refuse the model that has these files, of which `folder` holds the configs. */
+type ConfigCheck = (folder: string, names: readonly string[]) => Promise<void>;
 
 /** Reads `owner/name` or `owner/name@revision`. Anything else is a path. */
-export function parseHubName(text: string): HubModel | undefined {
-  const [, name, revision = 'main'] = /^(\w[\w.-]{0,95}\/\w[\w.-]{0,95})(?:@(\S{1,200}))?$/.exec(text) ?? [];
-  return name !== undefined && !/--|\.\./.test(name) && staysInside(revision)
+export function parseHubName(text: string, { needsOwner = true } = {}): HubModel | undefined {
+  const [, name, revision = 'main'] =
+    /^((?:\w[\w.-]{0,95}\/)?\w[\w.-]{0,95})(?:@(\S{1,200}))?$/.exec(text) ?? [];
+  return name !== undefined &&
+    (name.includes('/') || !needsOwner) &&
+    !/--|\.\./.test(name) &&
+    staysInside(revision)
     ? { name, revision }
     : undefined;
 }
@@ -27,12 +40,14 @@ export async function downloadModel(
 ): Promise<string> {
   const settings = await readHubSettings();
   const cache = new HubCache(settings.cache, model);
+  const earlier = await cache.commit();
+  const cached =
+    earlier !== undefined && (await isWhole(cache.snapshot(earlier))) ? cache.snapshot(earlier) : undefined;
   const cachedOr = async (error: unknown): Promise<string> => {
     options.signal?.throwIfAborted();
-    const commit = await cache.commit();
-    if (commit === undefined || !(await isWhole(cache.snapshot(commit)))) throw error;
-    await checkConfig(cache.snapshot(commit));
-    return cache.snapshot(commit);
+    if (!cached) throw error;
+    await checkConfig(cached, await listFolder(cached));
+    return cached;
   };
   if (settings.offline) {
     const message = `${model.name} is not a folder, and the cache ${settings.cache} has no whole copy of it.`;
@@ -41,7 +56,8 @@ export async function downloadModel(
 
   const client = new HubClient(settings, model, options.signal);
   try {
-    return await client.list().then(async ({ commit, names }) => {
+    // With a copy at hand, a busy hub is not worth waiting for.
+    return await client.list({ retries: !cached }).then(async ({ commit, names }) => {
       const folder = cache.snapshot(commit);
       const fetchFiles = (wanted: (string | undefined)[], job: JobOptions): Promise<void> =>
         addFiles(
@@ -52,18 +68,18 @@ export async function downloadModel(
           job,
         );
 
-      await fetchFiles([CONFIG_FILE], { signal: options.signal });
-      await checkConfig(folder);
+      await fetchFiles([CONFIG_FILE, ADAPTER_FILES.config], { signal: options.signal });
+      await checkConfig(folder, names);
       await fetchFiles([findIndex(names)], { signal: options.signal });
-      const { files } = await findWeights(folder, names, model.name);
+      const files = await weightFiles(folder, names, model.name);
       const absent = files.find((name) => !names.includes(name));
       if (absent !== undefined) {
         throw new LowbitError(
           'INVALID_CHECKPOINT',
-          `${model.name}: the shard ${absent} is missing from the hub.`,
+          `${model.name}: the ${absent === ADAPTER_FILES.weights ? 'file' : 'shard'} ${absent} is missing from the hub.`,
         );
       }
-      await fetchFiles([...COMPANION_FILES, ...files], options);
+      await fetchFiles([...names.filter(isCompanion), ...files], options);
       // Last, so that an interrupted update leaves the earlier commit usable offline.
       await cache.setCommit(commit);
       return folder;
@@ -73,10 +89,18 @@ export async function downloadModel(
   }
 }
 
+async function weightFiles(folder: string, names: readonly string[], model: string): Promise<string[]> {
+  const ofBase = isAdapterAlone(names) ? [] : (await findWeights(folder, names, model)).files;
+  return names.includes(ADAPTER_FILES.config) ? [ADAPTER_FILES.weights, ...ofBase] : ofBase;
+}
+
 async function isWhole(folder: string): Promise<boolean> {
   try {
-    const { files } = await findWeights(folder, await listFolder(folder), folder);
-    const present = await Promise.all([CONFIG_FILE, ...files].map((name) => exists(join(folder, name))));
+    const names = await listFolder(folder);
+    const config = isAdapterAlone(names) ? ADAPTER_FILES.config : CONFIG_FILE;
+    const present = await Promise.all(
+      [config, ...(await weightFiles(folder, names, folder))].map((name) => exists(join(folder, name))),
+    );
     return present.every(Boolean);
   } catch {
     return false;
@@ -107,8 +131,7 @@ async function addFiles(
   };
   onBytes(0);
   // Weights go last, so that a snapshot which has them also has its tokenizer.
-  const isCompanion = (file: RemoteFile): number => Number(COMPANION_FILES.includes(file.name));
-  for (const file of missing.toSorted((a, b) => isCompanion(b) - isCompanion(a))) {
+  for (const file of missing.toSorted((a, b) => Number(isCompanion(b.name)) - Number(isCompanion(a.name)))) {
     await cache.addBlob(file, (path) => downloadFile(client, file, path, { onBytes, signal }));
     await cache.link(commit, file);
   }

@@ -19,6 +19,14 @@ export function excerpt(value: unknown): string {
   return text.length > 80 ? `${text.slice(0, 80)}...` : text;
 }
 
+const MOST_NAMED = 12;
+
+/** Names as a message lists them. */
+export function listed(names: readonly string[]): string {
+  const more = names.length > MOST_NAMED ? ` and ${names.length - MOST_NAMED} more` : '';
+  return names.slice(0, MOST_NAMED).map(excerpt).join(', ') + more;
+}
+
 /** Parses JSON of bounded nesting. `source` names the text in messages. */
 export function parseJson(text: string, source: string, code: ErrorCode): unknown {
   const lineAt = (index: number): number => text.slice(0, index).split('\n').length;

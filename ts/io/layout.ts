@@ -1,9 +1,9 @@
 // Which files of a folder, or of a hub repository, make up a checkpoint.
 
 import { readdir } from 'node:fs/promises';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
-import { fileError } from './files.js';
+import { exists, fileError } from './files.js';
 import { excerpt, isRecord, readJsonObject } from './json.js';
 import { checkTensorCount } from './safetensors.js';
 
@@ -18,29 +18,68 @@ export const VOCABULARY_FILES = [
   'vocab.txt',
 ];
 
+export const ADAPTER_FILES = { config: 'adapter_config.json', weights: 'adapter_model.safetensors' };
+
 export const SENTENCE_FILES = {
   modules: 'modules.json',
   pooling: '1_Pooling/config.json',
-  text: 'sentence_bert_config.json',
+  normalize: '2_Normalize/config.json',
+  model: 'config_sentence_transformers.json',
 };
+
+/** sentence-transformers reads the first of these that it finds. */
+export const SENTENCE_TEXT_FILES = [
+  'bert',
+  'roberta',
+  'distilbert',
+  'camembert',
+  'albert',
+  'xlm-roberta',
+  'xlnet',
+].map((family) => `sentence_${family}_config.json`);
+
+/** The companions that are no part of the tokenizer. */
+export const SETTINGS_FILES = [
+  GENERATION_CONFIG_FILE,
+  ...Object.values(SENTENCE_FILES),
+  ...SENTENCE_TEXT_FILES,
+];
 
 /** What travels with the weights: downloaded beside them, and copied into a quantized model. */
 export const COMPANION_FILES = [
-  GENERATION_CONFIG_FILE,
+  ...SETTINGS_FILES,
   ...VOCABULARY_FILES,
   'tokenizer_config.json',
   'special_tokens_map.json',
   'added_tokens.json',
   'chat_template.jinja',
   'chat_template.json',
-  ...Object.values(SENTENCE_FILES),
-  'config_sentence_transformers.json',
 ];
+
+const TEMPLATES_FOLDER = 'additional_chat_templates';
+
+export function isCompanion(name: string): boolean {
+  return (
+    COMPANION_FILES.includes(name) ||
+    (dirname(name) === TEMPLATES_FOLDER && name.endsWith('.jinja') && staysInside(name))
+  );
+}
+
+/** The companions that a folder has. */
+export async function listCompanions(folder: string): Promise<string[]> {
+  const templates = await readdir(join(folder, TEMPLATES_FOLDER)).catch(() => []);
+  const named = withSuffix(templates.toSorted(), /\.jinja$/).map((name) => `${TEMPLATES_FOLDER}/${name}`);
+  const candidates = [...COMPANION_FILES, ...named];
+  const present = await Promise.all(candidates.map((name) => exists(join(folder, name))));
+  return candidates.filter((_, index) => present[index]);
+}
 
 export interface WeightFiles {
   files: string[];
   /** The file of each tensor, where an index says so. */
   index?: Map<string, string>;
+  /** The CRC-32 of each tensor, in a model that lowbit has saved. */
+  checksums?: Map<string, number>;
 }
 
 export async function listFolder(folder: string): Promise<string[]> {
@@ -56,6 +95,17 @@ function withSuffix(names: readonly string[], suffix: RegExp): string[] {
   return names.filter((name) => suffix.test(name) && !/^\.|[/\\]/.test(name));
 }
 
+/** Whether the names are those of an adapter whose base model lies elsewhere. */
+export function isAdapterAlone(names: readonly string[]): boolean {
+  const hasBase =
+    names.includes(CONFIG_FILE) && (findIndex(names) !== undefined || modelFiles(names).length > 0);
+  return names.includes(ADAPTER_FILES.config) && !hasBase;
+}
+
+function modelFiles(names: readonly string[]): string[] {
+  return withSuffix(names, /\.safetensors$/).filter((name) => name !== ADAPTER_FILES.weights);
+}
+
 export function findIndex(names: readonly string[]): string | undefined {
   if (names.includes(INDEX_FILE)) return INDEX_FILE;
   const others = withSuffix(names, /\.safetensors\.index\.json$/);
@@ -69,12 +119,9 @@ export async function findWeights(
   model: string,
 ): Promise<WeightFiles> {
   const indexName = findIndex(names);
-  if (indexName !== undefined) {
-    const index = await readIndex(join(folder, indexName));
-    return { files: [...new Set(index.values())], index };
-  }
+  if (indexName !== undefined) return readIndex(join(folder, indexName));
   if (names.includes('model.safetensors')) return { files: ['model.safetensors'] };
-  const files = withSuffix(names, /\.safetensors$/);
+  const files = modelFiles(names);
   if (files.length === 0) throw noWeights(names, model);
   if (files.length === 1 && !/-of-(?!0*1\.)\d+\.safetensors$/.test(files[0]!)) return { files };
   throw new LowbitError(
@@ -96,17 +143,24 @@ function noWeights(names: readonly string[], model: string): LowbitError {
   );
 }
 
-async function readIndex(path: string): Promise<Map<string, string>> {
+async function readIndex(path: string): Promise<WeightFiles> {
   const refuse = (expected: string, found: unknown): LowbitError =>
     new LowbitError('INVALID_CHECKPOINT', `${path}: expected ${expected}, found ${excerpt(found)}.`);
-  const { weight_map: weightMap } = await readJsonObject(path);
+  const { weight_map: weightMap, crc32 } = await readJsonObject(path);
   const entries = isRecord(weightMap) ? Object.entries(weightMap) : [];
   if (entries.length === 0) throw refuse('a "weight_map" from tensors to files', weightMap);
   checkTensorCount(entries.length, path);
   for (const [, file] of entries) {
     if (typeof file !== 'string' || !staysInside(file)) throw refuse('a shard inside the folder', file);
   }
-  return new Map(entries as [string, string][]);
+  const index = new Map(entries as [string, string][]);
+  const files = [...new Set(index.values())];
+  if (!isRecord(crc32)) return { files, index };
+  const checksums = [...index.keys()].map((name): [string, number] => {
+    if (Number.isInteger(crc32[name])) return [name, crc32[name] as number];
+    throw refuse(`a checksum for the tensor ${excerpt(name)}`, crc32[name]);
+  });
+  return { files, index, checksums: new Map(checksums) };
 }
 
 /** Judges the name alone: in the hub's cache every file is a link that leads out of the folder. */

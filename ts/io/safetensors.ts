@@ -5,7 +5,9 @@
 // The JSON maps each name to { dtype, shape, data_offsets: [begin, end] }, counted from the start of the data.
 
 import { open, type FileHandle } from 'node:fs/promises';
+import { crc32 } from 'node:zlib';
 import { LowbitError } from '../common/errors.js';
+import { changedWhileRead, stampOf } from './file-stamps.js';
 import { fileError, MIB, refuseLfsPointer } from './files.js';
 import { excerpt, isRecord, MAX_JSON_BYTES, parseJson } from './json.js';
 
@@ -39,6 +41,10 @@ export interface TensorInfo {
 export interface StoredTensor extends TensorInfo {
   /** Offset of the first byte in the file. */
   position: number;
+  /** Of the file, when its header was read. */
+  stamp: string;
+  /** The CRC-32 that its bytes must have. */
+  checksum?: number;
 }
 
 export interface TensorSource {
@@ -97,7 +103,8 @@ async function readExactly(
 /** The tensors of a file, each checked to lie inside it and apart from the others, and the file's size. */
 export function readHeader(file: string): Promise<{ tensors: StoredTensor[]; bytes: number }> {
   return withFile(file, async (handle) => {
-    const { size } = await handle.stat();
+    const stats = await handle.stat({ bigint: true });
+    const [size, stamp] = [Number(stats.size), stampOf(stats)];
     const start = Buffer.alloc(Math.min(size, 64));
     await readExactly(handle, file, start, 0);
     const json = Buffer.alloc(headerLength(start, file, size));
@@ -106,7 +113,10 @@ export function readHeader(file: string): Promise<{ tensors: StoredTensor[]; byt
     const header = parseJson(json.toString(), `The header of ${file}`, 'INVALID_CHECKPOINT');
     const entries = Object.entries(header as object).filter(([name]) => name !== METADATA_KEY);
     checkTensorCount(entries.length, file);
-    const tensors = entries.map(([name, entry]) => parseEntry(name, entry, file, PREFIX_BYTES + json.length));
+    const tensors = entries.map(([name, entry]) => ({
+      ...parseEntry(name, entry, file, PREFIX_BYTES + json.length),
+      stamp,
+    }));
     checkRanges(tensors, file, size);
     return { tensors, bytes: size };
   });
@@ -133,7 +143,12 @@ function isSizeList(value: unknown): value is number[] {
   return Array.isArray(value) && value.every((size) => Number.isSafeInteger(size) && size >= 0);
 }
 
-function parseEntry(name: string, entry: unknown, file: string, dataStart: number): StoredTensor {
+function parseEntry(
+  name: string,
+  entry: unknown,
+  file: string,
+  dataStart: number,
+): Omit<StoredTensor, 'stamp'> {
   const refuse = (expected: string, found: unknown): LowbitError =>
     invalid(file, `tensor ${excerpt(name)}: expected ${expected}, found ${excerpt(found)}`);
   if (!isRecord(entry)) throw refuse('an object', entry);
@@ -164,27 +179,37 @@ function checkRanges(tensors: readonly StoredTensor[], file: string, size: numbe
   }
 }
 
-/** Passes the tensor through `buffer`, one chunk after another. */
-export function readTensor(
-  { file, position, bytes }: StoredTensor,
+/** Passes the tensor through `buffer`, one chunk after another. They can be trusted only once this has resolved. */
+export async function readTensor(
+  { name, file, position, bytes, stamp, checksum }: StoredTensor,
   buffer: Uint8Array,
   consume: (chunk: Uint8Array, byteOffset: number) => void,
 ): Promise<void> {
-  return withFile(file, async (handle) => {
+  let sum = 0;
+  const found = await withFile(file, async (handle) => {
     for (let offset = 0; offset < bytes; offset += CHUNK_BYTES) {
       const chunk = buffer.subarray(0, Math.min(CHUNK_BYTES, bytes - offset));
       await readExactly(handle, file, chunk, position + offset);
+      if (checksum !== undefined) sum = crc32(chunk, sum);
       consume(chunk, offset);
     }
+    return stampOf(await handle.stat({ bigint: true }));
   });
+  if (found !== stamp) throw changedWhileRead(file);
+  if (checksum !== undefined && sum !== checksum)
+    throw invalid(
+      file,
+      `the tensor ${excerpt(name)} is damaged: its checksum is wrong. Fetch or quantize the model again`,
+    );
 }
 
-/** Writes a new file through `buffer` and returns its size. */
+/** Writes a new file through `buffer`. Returns its size, and each tensor's CRC-32. */
 export async function writeTensors(
   file: string,
   tensors: readonly TensorSource[],
   buffer: Uint8Array,
-): Promise<number> {
+): Promise<{ bytes: number; checksums: Map<string, number> }> {
+  const checksums = new Map<string, number>();
   // The format forbids gaps, so only putting wide elements first keeps every tensor aligned.
   const ordered = tensors.toSorted((a, b) => ELEMENT_BYTES.get(b.dtype)! - ELEMENT_BYTES.get(a.dtype)!);
   const handle = await open(file, 'wx');
@@ -192,15 +217,18 @@ export async function writeTensors(
     await handle.writeFile(encodeHeader(ordered));
     for (const tensor of ordered) {
       const bytes = byteLength(tensor);
+      let sum = 0;
       for (let offset = 0; offset < bytes; offset += CHUNK_BYTES) {
         // Cleared, so that bytes a source skips do not depend on the tensor before.
         const chunk = buffer.subarray(0, Math.min(CHUNK_BYTES, bytes - offset)).fill(0);
         tensor.fill(chunk, offset);
+        sum = crc32(chunk, sum);
         await handle.writeFile(chunk);
       }
+      checksums.set(tensor.name, sum);
     }
     await handle.sync();
-    return (await handle.stat()).size;
+    return { bytes: (await handle.stat()).size, checksums };
   } finally {
     await handle.close();
   }

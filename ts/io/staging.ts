@@ -1,11 +1,22 @@
 // A result is written in a hidden folder and then moved into place, so that half of one can never be loaded.
 // The hidden folder also keeps a job's progress.
-import { mkdir, readdir, readFile, realpath, rename, rm, statfs, writeFile } from 'node:fs/promises';
+import {
+  lstat,
+  mkdir,
+  readdir,
+  readFile,
+  readlink,
+  realpath,
+  rename,
+  rm,
+  statfs,
+  writeFile,
+} from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import { megabytes } from '../common/display.js';
 import { type ErrorCode, LowbitError } from '../common/errors.js';
-import { exists, fileError, statIfPresent } from './files.js';
-import { Journal, type JobIdentity } from './journal.js';
+import { exists, fileError, statIfPresent, systemCode } from './files.js';
+import { type JobIdentity, Journal } from './journal.js';
 import { excerpt } from './json.js';
 import { CONFIG_FILE } from './layout.js';
 import { isStagingName, OwnedFolder } from './staging-owner.js';
@@ -24,6 +35,14 @@ function outputExists(output: string, kind: ResultKind, found: string): LowbitEr
 
 async function otherNames(folder: string): Promise<string[]> {
   return (await readdir(folder)).filter((name) => !isStagingName(name));
+}
+
+/** For an output that does not exist. The final move would fail on these, after all the work. */
+async function refuseUnusableName(output: string, kind: ResultKind): Promise<void> {
+  const link = await lstat(output).catch((error: unknown) => {
+    if (systemCode(error) === 'ENAMETOOLONG') throw error;
+  });
+  if (link) throw outputExists(output, kind, `is a link to ${await readlink(output)}, which does not exist`);
 }
 
 export class Staging {
@@ -62,6 +81,7 @@ export class Staging {
       // An existing folder may be a mount point or a shell's working folder, so it is filled, never replaced.
       const parent = found ? output : dirname(output);
       await mkdir(parent, { recursive: true });
+      if (!found) await refuseUnusableName(output, kind);
       const staging = new Staging(output, kind, await OwnedFolder.claim(output, parent));
       await staging.#start(identify);
       return staging;

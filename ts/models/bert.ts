@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import type { Architecture, Graph, Layer, Value } from '../runtime/graph.js';
+import { accountForConfig, namesIn } from './common-fields.js';
 import * as common from './config.js';
 
 const schema = z.object({
@@ -16,12 +17,20 @@ const schema = z.object({
   is_decoder: z.boolean().default(false),
 });
 
+/** Of training, and of the pooler and the heads, which embeddings do not pass through. */
+const HARMLESS = namesIn(`hidden_dropout_prob attention_probs_dropout_prob classifier_dropout directionality
+  pooler_fc_size pooler_num_attention_heads pooler_num_fc_layers pooler_size_per_head pooler_type`);
+
 export function bert(source: common.ModelSource): Architecture {
   const config = common.parseConfig(source, schema);
   const { hidden_size: width, num_attention_heads: heads } = config;
   const headSize = width / heads;
   const activation = common.activationFunction(source, config.hidden_act);
   common.checkHeads(source, headSize, heads, heads);
+  accountForConfig(source, 'encoder', {
+    accounted: [...Object.keys(schema.shape), ...HARMLESS],
+    idle: { embedding_size: [width] },
+  });
   if (config.is_decoder) throw common.unsupported(source, 'option', 'is_decoder');
   if (config.position_embedding_type !== 'absolute') {
     throw common.unsupported(source, 'position embedding', config.position_embedding_type, ['absolute']);

@@ -13,6 +13,9 @@ export interface ModelSource {
   config: Record<string, unknown>;
   /** Whether any tensor's name starts so. */
   hasPrefix(prefix: string): boolean;
+  warn(message: string): void;
+  /** Version 1 saved models without looking at some fields. Those models still open, as they were computed. */
+  savedAsVersion1?: boolean;
 }
 
 export const width = z.int().min(1).max(LIMITS.inputs);

@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import type { Architecture, Graph, Layer, Value } from '../runtime/graph.js';
+import { accountForConfig, namesIn } from './common-fields.js';
 import * as common from './config.js';
 
 const schema = z.object({
@@ -13,18 +14,34 @@ const schema = z.object({
   layer_norm_epsilon: common.epsilon.default(1e-5),
   scale_attn_weights: z.boolean().default(true),
   scale_attn_by_inverse_layer_idx: z.boolean().default(false),
-  add_cross_attention: z.boolean().default(false),
   tie_word_embeddings: z.boolean().default(true),
 });
 
+/** transformers takes the usual names too, and lets them win. */
+const ALIASES = Object.entries({
+  hidden_size: 'n_embd',
+  max_position_embeddings: 'n_positions',
+  num_attention_heads: 'n_head',
+  num_hidden_layers: 'n_layer',
+});
+
+/** Of training and of the multiple-choice head. Attention is in FP32 already. */
+const HARMLESS =
+  namesIn(`resid_pdrop embd_pdrop attn_pdrop reorder_and_upcast_attn n_ctx n_special predict_special_tokens
+  summary_type summary_use_proj summary_activation summary_proj_to_labels summary_first_dropout summary_last_dropout`);
+
 export function gpt2(source: common.ModelSource): Architecture {
-  const config = common.parseConfig(source, schema);
+  const aliases = source.savedAsVersion1 ? [] : ALIASES.filter(([alias]) => alias in source.config);
+  const aliased = Object.fromEntries(aliases.map(([alias, name]) => [name, source.config[alias]]));
+  const config = common.parseConfig(source, schema, { ...source.config, ...aliased });
+  accountForConfig(source, 'decoder', {
+    accounted: [...Object.keys(schema.shape), ...aliases.map(([alias]) => alias), ...HARMLESS],
+  });
   const { n_embd: width, layer_norm_epsilon: epsilon } = config;
   const inner = common.parseConfig(source, common.width, config.n_inner ?? 4 * width);
   const headSize = width / config.n_head;
   const activation = common.activationFunction(source, config.activation_function);
   common.checkHeads(source, headSize, config.n_head, config.n_head);
-  if (config.add_cross_attention) throw common.unsupported(source, 'option', 'add_cross_attention');
 
   const root = source.hasPrefix('transformer.') ? 'transformer.' : '';
   const positions: Layer = {

@@ -1,8 +1,10 @@
 // Llama 2 and 3, Mistral, Qwen2 and Qwen3.
 import { z } from 'zod';
 import type { Architecture, Graph, Value } from '../runtime/graph.js';
+import { accountForConfig } from './common-fields.js';
+import { type KnownFields, refuseSetting } from './fields.js';
+import { readRotary, ROTARY_FIELDS } from './rotary.js';
 import * as common from './config.js';
-import { readRotary } from './rotary.js';
 
 export type LlamaVariant = 'llama' | 'mistral' | 'qwen2' | 'qwen3';
 
@@ -34,25 +36,40 @@ const schema = z.object({
   layer_types: z.array(z.string()).nullish(),
 });
 
+/** Fields that transformers reads only for other variants, or for none, with the values that say nothing. */
+const NO_WINDOWS = { use_sliding_window: [false], max_window_layers: [0] };
+const IDLE: Record<LlamaVariant, KnownFields['idle']> = {
+  llama: { ...NO_WINDOWS, sliding_window: [] },
+  mistral: { ...NO_WINDOWS, attention_bias: [false], mlp_bias: [false] },
+  qwen2: { attention_bias: [true], mlp_bias: [false] },
+  qwen3: { mlp_bias: [false] },
+};
+
+const HARMLESS = ['attention_dropout', 'pretraining_tp', 'is_llama_config'];
+
 function windowOf(
   source: common.ModelSource,
   variant: LlamaVariant,
   config: z.infer<typeof schema>,
   index: number,
 ): number | undefined {
-  const window = config.sliding_window ?? undefined;
-  if (variant === 'llama' || variant === 'mistral') return variant === 'mistral' ? window : undefined;
   const kinds = ['full_attention', 'sliding_attention'];
-  const kind = config.layer_types
-    ? config.layer_types[index]
-    : kinds[Number(index >= config.max_window_layers)];
-  if (!kinds.includes(kind!)) throw common.unsupported(source, 'layer type', kind, kinds);
-  return config.use_sliding_window && kind === 'sliding_attention' ? window : undefined;
+  const isQwen = variant === 'qwen2' || variant === 'qwen3';
+  const slides = variant === 'mistral' || (isQwen && index >= config.max_window_layers);
+  const kind = config.layer_types ? config.layer_types[index] : kinds[Number(slides)];
+  if (variant === 'llama' && kind !== kinds[0]) refuseSetting(source, 'layer_types', config.layer_types);
+  else if (!kinds.includes(kind!)) throw common.unsupported(source, 'layer type', kind, kinds);
+  const hasWindows = isQwen ? config.use_sliding_window : variant === 'mistral';
+  return hasWindows && kind === 'sliding_attention' ? (config.sliding_window ?? undefined) : undefined;
 }
 
 export function llama(source: common.ModelSource, variant: LlamaVariant): Architecture {
   const config = common.parseConfig(source, schema, { ...DEFAULTS[variant], ...source.config });
   const { hidden_size: width, num_attention_heads: heads, rms_norm_eps: epsilon } = config;
+  accountForConfig(source, 'decoder', {
+    accounted: [...Object.keys(schema.shape), ...ROTARY_FIELDS, ...HARMLESS],
+    idle: { rope_interleaved: [false], use_mrope: [false], ...IDLE[variant] },
+  });
   const keyHeads = config.num_key_value_heads ?? heads;
   const headSize = config.head_dim ?? Math.floor(width / heads);
   common.checkHeads(source, headSize, heads, keyHeads);

@@ -4,15 +4,22 @@ import { LowbitError } from '../common/errors.js';
 import type { JobOptions } from '../common/progress.js';
 import { readManifest } from '../formats/manifest.js';
 import { Checkpoint } from '../io/checkpoint.js';
+import { isRecord } from '../io/json.js';
+import { INDEX_FILE } from '../io/layout.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
 import { bert } from './bert.js';
 import { type ModelSource, unsupported } from './config.js';
+import { refuseSetting } from './fields.js';
 import { gpt2 } from './gpt2.js';
 import { llama } from './llama.js';
+import { readLoraConfig } from './lora-config.js';
+import { withAdapterMerged } from './lora.js';
 import { readRecommendedSampling, type RecommendedSampling } from './recommended-sampling.js';
 import { rotatedArchitecture } from './rotated.js';
 import { readSentenceSettings, type SentenceSettings } from './sentence-settings.js';
+import { HEAD, settleStoredHead } from './stored-head.js';
+import { accountForTensors } from './unused-tensors.js';
 
 /** By config.json's `model_type`. */
 const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
@@ -36,6 +43,16 @@ export interface OpenedModel extends ModelFiles {
   warnings: string[];
 }
 
+/** transformers runs a checkpoint's own code only on request. Under the name of a class that it has too, that is mostly a copy. */
+function checkCustomCode(source: ModelSource): void {
+  const { auto_map: classes, architectures, model_type: type } = source.config;
+  if (!isRecord(classes) || !Object.keys(classes).some((key) => key.startsWith('AutoModel'))) return;
+  const usual = new RegExp(`^${type}(Model|LMHeadModel|For[A-Za-z]+)$`, 'i');
+  if ([architectures ?? []].flat().some((name) => !usual.test(String(name))))
+    refuseSetting(source, 'the custom code in auto_map', classes);
+  else source.warn(`${source.file}: auto_map names custom code. lowbit runs the plain ${type} architecture.`);
+}
+
 function describeArchitecture(source: ModelSource): Architecture {
   const { model_type: type, architectures } = source.config;
   const build = ARCHITECTURES.get(type as string);
@@ -44,28 +61,75 @@ function describeArchitecture(source: ModelSource): Architecture {
     ? architectures.find((name) => /For(?!(CausalLM|MaskedLM|PreTraining)$)[A-Z]/.test(String(name)))
     : undefined;
   if (task) throw unsupported(source, 'architecture', task, ['language models and plain encoders']);
+  checkCustomCode(source);
   return build(source);
 }
 
-/** Finds a model, and checks its config and the shape of every tensor without reading any. */
+function sourceOf(
+  file: string,
+  config: Record<string, unknown>,
+  names: readonly string[],
+  warn: ModelSource['warn'],
+): ModelSource {
+  const savedAsVersion1 = readManifest(config, file)?.format_version === 1;
+  return {
+    file,
+    config,
+    warn,
+    savedAsVersion1,
+    hasPrefix: (prefix) => names.some((name) => name.startsWith(prefix)),
+  };
+}
+
+/** With its adapter merged, and its head tied only if it is the embedding. */
+async function openCheckpoint(
+  folderOrName: string,
+  file: string,
+  job: JobOptions,
+  warn: ModelSource['warn'],
+): Promise<Checkpoint> {
+  const architectureOf = (config: Record<string, unknown>, names: string[] = []): Architecture =>
+    describeArchitecture(sourceOf(file, config, names, warn));
+  let checkpoint = await Checkpoint.open(folderOrName, {
+    ...job,
+    checkConfig: architectureOf,
+    checkAdapter: (config, path) => readLoraConfig({ file: path, warn }, config),
+  });
+  checkpoint.warnings.forEach(warn);
+  const { adapter, config, tensors } = checkpoint;
+  const manifest = readManifest(config, file);
+  if (manifest && adapter)
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${folderOrName}: an adapter is merged into a float model, and this one is quantized.`,
+    );
+  if (manifest && manifest.format_version > 1 && !checkpoint.hasChecksums)
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${join(folderOrName, INDEX_FILE)}: expected the tensors' checksums under "crc32", found none.`,
+    );
+  const architecture = architectureOf(config, [...tensors.keys()]);
+  if (adapter) checkpoint = withAdapterMerged(checkpoint, architecture, warn);
+  return settleStoredHead(checkpoint, architecture, () => {
+    if (tensors.has(HEAD))
+      warn(
+        `${file} has tie_word_embeddings, but the stored ${HEAD} differs from the embedding. lowbit uses the stored head.`,
+      );
+  });
+}
+
+/** Finds a model, and checks its config and the shape of every tensor. It reads none but a tied head that is stored twice. */
 export async function openModel(
   folderOrName: string,
   { onProgress, signal }: JobOptions = {},
 ): Promise<OpenedModel> {
   const file = join(checkString('model', folderOrName), 'config.json');
-  const checkConfig = (config: Record<string, unknown>): void => {
-    readManifest(config, file);
-    describeArchitecture({ file, config, hasPrefix: () => false });
-  };
-  const checkpoint = await Checkpoint.open(folderOrName, { onProgress, signal, checkConfig });
-  const { config } = checkpoint;
-  const names = [...checkpoint.tensors.keys()];
-  const manifest = readManifest(config, file);
-  const described = describeArchitecture({
-    file,
-    config,
-    hasPrefix: (prefix) => names.some((name) => name.startsWith(prefix)),
-  });
+  const warnings = new Set<string>();
+  const warn = (message: string): void => void warnings.add(message);
+  const checkpoint = await openCheckpoint(folderOrName, file, { onProgress, signal }, warn);
+  const source = sourceOf(file, checkpoint.config, [...checkpoint.tensors.keys()], warn);
+  const manifest = readManifest(checkpoint.config, file);
+  const described = describeArchitecture(source);
   const { rotation, seed = 0 } = manifest ?? {};
   if (rotation && (described.kind !== 'decoder' || rotation.width! < described.width))
     throw new LowbitError(
@@ -73,15 +137,19 @@ export async function openModel(
       `${file}: a rotation needs a decoder, and at least its width.`,
     );
   const architecture = rotation ? rotatedArchitecture(described, rotation, seed) : described;
-  const warnings: string[] = [];
-  const warn = (message: string): void => void warnings.push(message);
-  const sampling = architecture.kind === 'decoder' ? readRecommendedSampling(checkpoint, warn) : {};
-  const opened = { checkpoint, manifest, architecture, described, sampling, warnings };
+
+  const files = { checkpoint, manifest };
   const { graph } = wholeGraph(architecture);
-  for (const layer of graph.layers()) layerTensors(opened, layer);
-  vectorTensors(opened, graph);
-  if (architecture.kind === 'decoder') return opened;
-  return { ...opened, sentences: await readSentenceSettings(checkpoint.folder, architecture.context) };
+  const used = [
+    ...graph.layers().flatMap((layer) => layerTensors(files, layer)),
+    ...vectorTensors(files, graph),
+  ];
+  accountForTensors(source, files, new Set(used.map(({ name }) => name)));
+  const ofKind =
+    architecture.kind === 'decoder'
+      ? { sampling: readRecommendedSampling(checkpoint, warn) }
+      : { sampling: {}, sentences: await readSentenceSettings(checkpoint, architecture.context, source) };
+  return { ...files, architecture, described, ...ofKind, warnings: [...warnings] };
 }
 
 export async function openFloatModel(folderOrName: string, options: JobOptions): Promise<OpenedModel> {

@@ -74,7 +74,7 @@ export const SAMPLING_FIELDS = ['do_sample', ...Object.keys(FIELDS), ...Object.k
 
 /** A recommendation is no part of the model, so a faulty one is left out with a warning. */
 export function readRecommendedSampling(
-  { folder, config, generationConfig }: Checkpoint,
+  { folder, companions, config, generationConfig }: Checkpoint,
   warn: (message: string) => void,
 ): RecommendedSampling {
   const isOwnFile = Object.keys(generationConfig).length > 0;
@@ -90,7 +90,7 @@ export function readRecommendedSampling(
     else sampling[option] = data;
   }
   if (left.length > 0) {
-    const file = join(folder, isOwnFile ? GENERATION_CONFIG_FILE : CONFIG_FILE);
+    const file = isOwnFile ? companions.get(GENERATION_CONFIG_FILE) : join(folder, CONFIG_FILE);
     warn(`${file}: lowbit does not follow ${left.map((key) => `${key} ${excerpt(given[key])}`).join(', ')}.`);
   }
   return sampling;

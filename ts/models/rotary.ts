@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { LIMITS } from '../common/limits.js';
 import type { Rotary } from '../runtime/graph.js';
 import { contextLength, type ModelSource, parseConfig, unsupported } from './config.js';
+import { accountFor } from './fields.js';
 
 const positive = z.number().positive();
 const fields = z.record(z.string(), z.unknown()).nullish();
@@ -26,6 +27,23 @@ const yarnSchema = z.object({
   beta_slow: z.number().min(0).nullish(),
   truncate: z.boolean().default(true),
 });
+
+export const ROTARY_FIELDS = [
+  'rope_theta',
+  'rope_scaling',
+  'rope_parameters',
+  'partial_rotary_factor',
+  'original_max_position_embeddings',
+];
+
+/** Inside rope_scaling or rope_parameters. */
+const SCALING_FIELDS = [
+  'rope_type',
+  'type',
+  'finetuned',
+  ...ROTARY_FIELDS,
+  ...Object.keys({ ...llama3Schema.shape, ...yarnSchema.shape }),
+];
 
 interface Scaling {
   factor: number;
@@ -96,6 +114,7 @@ export function readRotary(
   if ((settings.partial_rotary_factor ?? 1) !== 1)
     throw unsupported(source, 'partial_rotary_factor', settings.partial_rotary_factor);
   if (headSize % 2 !== 0) throw unsupported(source, 'odd rotary head size', headSize);
+  accountFor(source, given, { accounted: SCALING_FIELDS });
 
   const theta = parseConfig(source, z.object({ rope_theta: z.number().gt(1) }), settings).rope_theta;
   let scaling: Scaling = { factor: 1, slowing: () => 1, scale: 1 };

@@ -131,7 +131,11 @@ export async function resolveRecipe(
     recipe.activations?.bits === undefined &&
     !recipe.activations?.minifloat;
   const decoderLayers = applyChanges(asWritten, {
-    weights: { bits },
+    // The preset is for vLLM, whose kernels take no zero points at 8 bits.
+    weights: {
+      bits,
+      symmetric: recipe.weights?.symmetric ?? ((recipe.extends === 'w4a16' && weightBits === 8) || undefined),
+    },
     activations: follows ? { bits: weightBits } : {},
   });
   const resolved: ResolvedRecipe = {

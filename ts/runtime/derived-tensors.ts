@@ -1,8 +1,8 @@
 // A checkpoint in which some tensors are computed as they are read.
 import { setImmediate } from 'node:timers/promises';
 import { byteLength, CHUNK_BYTES } from '../io/safetensors.js';
+import type { TensorStore } from '../io/tensor-store.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import type { TensorStore } from './tensors.js';
 
 export interface DerivedTensor {
   shape: readonly number[];

@@ -1,6 +1,6 @@
 // A layer's float weights: as the checkpoint stores them, and as rows of FP32.
-import type { TensorStore } from '../io/checkpoint.js';
 import type { TensorInfo } from '../io/safetensors.js';
+import type { TensorStore } from '../io/tensor-store.js';
 import type { Engine } from '../native/engine.js';
 import type { Bytes, Matrix, Scope } from '../native/memory.js';
 import type { Layer } from './graph.js';

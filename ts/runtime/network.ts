@@ -50,6 +50,7 @@ export class Network {
     try {
       const { graph, output } = wholeGraph(architecture);
       const parameters = await loadParameters(engine, scope, files, graph, settings);
+      await files.checkpoint.requireUnchanged?.();
       const { kv_cache: saved = 'float32', kv_clips: clips } = files.manifest ?? {};
       const { kvCache: format = saved } = settings;
       parameters.cache = Object.fromEntries(

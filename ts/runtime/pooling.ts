@@ -16,6 +16,8 @@ export interface Pooling {
   modes: readonly PoolingMode[];
   /** To length 1. */
   normalize: boolean;
+  /** How many of the first values are kept, after that. */
+  dimensions?: number;
 }
 
 /** All modes but `max` are weighted sums. */
@@ -27,7 +29,11 @@ const WEIGHTS: Record<Exclude<PoolingMode, 'max'>, (token: number, tokens: numbe
   lasttoken: (token, tokens) => Number(token === tokens - 1),
 };
 
-export function pool(rows: Float32Array, width: number, { modes, normalize }: Pooling): Float32Array {
+export function pool(
+  rows: Float32Array,
+  width: number,
+  { modes, normalize, dimensions }: Pooling,
+): Float32Array {
   const tokens = rows.length / width;
   const joined = new Float32Array(modes.length * width);
   modes.forEach((mode, index) => {
@@ -43,5 +49,5 @@ export function pool(rows: Float32Array, width: number, { modes, normalize }: Po
   });
   const length = normalize ? Math.max(Math.sqrt(dot(joined, joined)), 1e-12) : 1;
   for (let i = 0; i < joined.length; i++) joined[i]! /= length;
-  return joined;
+  return dimensions ? joined.slice(0, dimensions) : joined;
 }

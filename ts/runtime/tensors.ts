@@ -9,13 +9,12 @@ import {
   roleFault,
   storedParts,
 } from '../formats/packed-layer.js';
-import type { TensorInfo, TensorStore } from '../io/checkpoint.js';
+import type { TensorInfo } from '../io/checkpoint.js';
+import type { TensorStore } from '../io/tensor-store.js';
 import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { Architecture, Graph, Layer } from './graph.js';
-
-export type { TensorStore };
 
 export interface ModelFiles {
   checkpoint: TensorStore;
@@ -33,7 +32,7 @@ export interface ModelJob<Model extends ModelFiles = ModelFiles> {
   signal?: AbortSignal;
 }
 
-const FLOAT_TYPES: readonly string[] = ['F32', 'F16', 'BF16'];
+export const FLOAT_TYPES: readonly string[] = ['F32', 'F16', 'BF16'];
 
 export function packedLayout(
   { manifest }: ModelFiles,

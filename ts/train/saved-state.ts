@@ -3,7 +3,6 @@ import { createHash } from 'node:crypto';
 import { rename, rm, writeFile } from 'node:fs/promises';
 import { z } from 'zod';
 import { LowbitError, messageOf } from '../common/errors.js';
-import { storeOf } from '../io/checkpoint.js';
 import { exists, fileError } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
 import { MAX_JSON_BYTES } from '../io/json.js';
@@ -15,6 +14,7 @@ import {
   type TensorSource,
   writeTensors,
 } from '../io/safetensors.js';
+import { storeOf } from '../io/tensor-store.js';
 import type { Matrix } from '../native/memory.js';
 import { readBytes } from '../runtime/tensors.js';
 

@@ -2,6 +2,7 @@
 import { solveOn } from '../calibration/calibrated-input.js';
 import { cacheEncoding, type CacheFormat } from '../formats/cache.js';
 import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
+import type { TensorStore } from '../io/tensor-store.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
@@ -15,7 +16,7 @@ import type { Differentiable } from '../runtime/gradients.js';
 import { Graph, type Layer, wholeGraph } from '../runtime/graph.js';
 import { loadFloatMatrix, loadPackedLayer, type Parameters, residentBytes } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
-import { type ModelFiles, readVector, type TensorStore, vectorTensors } from '../runtime/tensors.js';
+import { type ModelFiles, readVector, vectorTensors } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';
 import { RoundedLayer } from './rounded-layer.js';

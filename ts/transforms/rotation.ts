@@ -3,6 +3,7 @@ import { nextPaleyOrder } from '../codecs/hadamard.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { Rotation } from '../formats/manifest.js';
+import type { TensorStore } from '../io/tensor-store.js';
 import { type Folding, layerFoldings, rotatedArchitecture } from '../models/rotated.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
@@ -10,7 +11,7 @@ import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tenso
 import { readFloatRows } from '../runtime/float-weights.js';
 import type { Architecture } from '../runtime/graph.js';
 import { uploadTransform, wholeRotation } from '../runtime/input-transform.js';
-import { type Checkpointed, readVector, type TensorStore } from '../runtime/tensors.js';
+import { type Checkpointed, readVector } from '../runtime/tensors.js';
 
 export interface RotationSettings {
   stream: boolean;
