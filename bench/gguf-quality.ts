@@ -5,10 +5,10 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
-import { evaluateDecoders } from '../dist/eval/evaluate.js';
+import { evaluateDecoders, loadEvaluationText } from '../dist/eval/evaluate.js';
 import { exportModel, quantize } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
-import { loadText } from '../dist/io/text-source.js';
+import { readText } from '../dist/io/text.js';
 import { expandGguf, llamaDivergence, writeImportance, writeQuantized } from './llama-tools.js';
 
 const model = 'openai-community/gpt2';
@@ -24,7 +24,7 @@ const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
 try {
   const [floats, importance] = [join(folder, 'floats.gguf'), join(folder, 'importance.gguf')];
   await exportModel({ model, output: floats, format: 'gguf' });
-  writeImportance(floats, await loadText('calibration', calibration), importance);
+  writeImportance(floats, await readText(calibration), importance);
   const files: [name: string, path: string][] = [];
   for (const [recipe, type] of Object.entries(PAIRS)) {
     console.error(`Quantizing: ${recipe}`);
@@ -37,10 +37,13 @@ try {
   const expanded = await Promise.all(
     files.map(([, path]) => openModel(expandGguf(reference.checkpoint.folder, path, `${path}.floats`))),
   );
-  const qualities = await evaluateDecoders(expanded, reference, await loadText('text', text), {
-    context: 1024,
-    windows: 32,
-  });
+  const options = { context: 1024, windows: 32 };
+  const qualities = await evaluateDecoders(
+    expanded,
+    reference,
+    await loadEvaluationText({ ...options, text }),
+    options,
+  );
   const divergenceOf = llamaDivergence(floats, text, join(folder, 'logits'), 16);
   const rows = [['file', 'size', 'perplexity', 'KL divergence', 'KL divergence in llama.cpp']];
   for (const [index, [name, path]] of files.entries()) {

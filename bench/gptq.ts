@@ -5,13 +5,13 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
-import { windowsOf } from '../dist/eval/evaluate.js';
+import { loadEvaluationText, windowsOf } from '../dist/eval/evaluate.js';
 import { secondsOf } from '../dist/eval/machine-limits.js';
 import { exportModel, quantize, type Recipe } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
 import { sumOf } from '../dist/common/numbers.js';
 import { windowsOfText } from '../dist/calibration/text.js';
-import { loadText } from '../dist/io/text-source.js';
+import { loadCalibration } from '../dist/pipeline/quantize-options.js';
 import { pythonEnv } from '../scripts/python-env.js';
 import { interleave, showRatio, showSamples, tune } from './comparison.js';
 import { PeerProcess } from './peer-process.js';
@@ -44,12 +44,12 @@ const asLists = (windows: readonly Int32Array[]): number[][] => windows.map((win
 const windows = asLists(
   await windowsOfText(
     source,
-    await loadText('calibration', calibration),
+    await loadCalibration(calibration, { wishes: { samples, seqLen: LENGTH }, seed: 0 }),
     { samples, length: LENGTH },
     { seed: 0, warn: console.error },
   ),
 );
-const unseen = asLists(await windowsOf(source, await loadText('text', text), LENGTH, 4));
+const unseen = asLists(await windowsOf(source, await loadEvaluationText({ text, windows: 4 }), LENGTH, 4));
 
 const python = join(pythonEnv('gptq-peer', '--no-compile', 'llmcompressor==0.15.0'), 'python');
 Object.assign(process.env, { LLM_COMPRESSOR_LOG_LEVEL: 'ERROR', TQDM_DISABLE: '1' });

@@ -7,11 +7,10 @@ import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
-import { evaluateDecoders } from '../dist/eval/evaluate.js';
+import { evaluateDecoders, loadEvaluationText } from '../dist/eval/evaluate.js';
 import { quantize, type QuantizeResult, type Recipe } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
 import { PRESETS } from '../dist/recipes/presets.js';
-import { loadText } from '../dist/io/text-source.js';
 import { ablationsFor } from './ablations.js';
 
 const { values, positionals } = parseArgs({
@@ -47,7 +46,12 @@ try {
   }
   const models = await Promise.all(made.map(({ output }) => openModel(output)));
   const options = { context: 1024, windows: Number(values.windows) };
-  const qualities = await evaluateDecoders(models, reference, await loadText('text', text), options);
+  const qualities = await evaluateDecoders(
+    models,
+    reference,
+    await loadEvaluationText({ ...options, text }),
+    options,
+  );
   const rows = qualities.map((quality, index) => [
     recipes[index]![0],
     megabytes(made[index]!.bytes),

@@ -7,12 +7,12 @@ import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
-import { evaluateDecoders } from '../dist/eval/evaluate.js';
+import { evaluateDecoders, loadEvaluationText } from '../dist/eval/evaluate.js';
 import { type Evaluation, exportModel, inspect, quantize, type QuantizeOptions } from '../dist/index.js';
 import { digestOf } from '../dist/io/journal.js';
 import { openModel } from '../dist/models/open.js';
 import { PRESETS } from '../dist/recipes/presets.js';
-import { loadText } from '../dist/io/text-source.js';
+import { readText } from '../dist/io/text.js';
 import { expandGguf, writeImportance, writeQuantized } from './llama-tools.js';
 import { made } from './setup.js';
 import { type Point, sizesPlot } from './sizes-plot.js';
@@ -45,7 +45,7 @@ if (calibration === undefined || texts.length === 0) {
   process.exit(1);
 }
 const reference = await openModel(model);
-const calibrationText = await loadText('calibration', calibration);
+const calibrationText = await readText(calibration);
 const home = join('sizes', `${basename(model)}-${digestOf(calibrationText).slice(0, 8)}`);
 
 async function llamaFile(type: string): Promise<string> {
@@ -94,9 +94,10 @@ async function* contenders(kinds: readonly string[]): AsyncGenerator<Contender> 
 }
 
 /** Those without a kept figure are evaluated together, so that the float model runs once. */
-async function qualitiesOf(all: readonly Contender[], text: string, windows: number): Promise<Evaluation[]> {
+async function qualitiesOf(all: readonly Contender[], path: string, windows: number): Promise<Evaluation[]> {
+  const text = await loadEvaluationText({ text: path, windows });
   const fileOf = ({ folder }: Contender): string =>
-    join(folder, `quality-${digestOf(text).slice(0, 8)}-${windows}.json`);
+    join(folder, `quality-${text.digest.slice(0, 8)}-${windows}.json`);
   const pending = all.filter((contender) => !existsSync(fileOf(contender)));
   if (pending.length > 0) {
     const models = await Promise.all(pending.map(({ folder }) => openModel(folder)));
@@ -110,7 +111,7 @@ const all: Contender[] = [];
 for await (const contender of contenders(values.only.split(','))) all.push(contender);
 const windows = values.windows.split(',').map(Number);
 for (const [index, path] of texts.entries()) {
-  const qualities = await qualitiesOf(all, await loadText('text', path), windows[index] ?? windows.at(-1)!);
+  const qualities = await qualitiesOf(all, path, windows[index] ?? windows.at(-1)!);
   const rows = all.map(({ kind, name, bytes }, at) => {
     const { perplexity, klDivergence, top1Agreement } = qualities[at]!;
     const peer =

@@ -1,5 +1,4 @@
-import { truncateSync, writeFileSync } from 'node:fs';
-import { gzipSync } from 'node:zlib';
+import { writeFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { readText } from '../../ts/io/text.js';
@@ -39,16 +38,9 @@ test.each([
   ['a.txt', Buffer.from('one\ncafé\n', 'latin1'), 'line 2'],
   ['a.txt', Buffer.from('one', 'utf16le'), 'byte-order mark'],
   ['a.txt', Buffer.from('\ufeffone', 'utf16le').subarray(0, 5), 'cut short'],
-  ['a.jsonl.gz', gzipSync('"a"'), 'gzip'],
   ['a.txt', ' \n', 'found none'],
 ])('refuses %s, case %#', async (name, content, cause) => {
   await expectFailure(readText(fileOf(name, content)), 'INVALID_TEXT', name, cause);
-});
-
-test('refuses a file past the limit', async () => {
-  const path = fileOf('a.txt', 'a');
-  truncateSync(path, 32 * 2 ** 20 + 1);
-  await expectFailure(readText(path), 'LIMIT_EXCEEDED', '32 MiB');
 });
 
 test('refuses a first row that is nested too deeply, and reads brackets as text', async () => {

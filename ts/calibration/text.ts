@@ -3,7 +3,11 @@ import { LowbitError } from '../common/errors.js';
 import { sumOf } from '../common/numbers.js';
 import { Random } from '../common/random.js';
 import { evenSpans } from '../common/spans.js';
-import { withEncoder } from '../models/encoder.js';
+import { DATA_LIMITS } from '../io/data/limits.js';
+import type { Passage } from '../io/data/text-column.js';
+import { CHARACTERS_PER_TOKEN, type Corpus, textOf } from '../io/text-source.js';
+import { concatenated, tokensOf } from '../models/corpus-tokens.js';
+import { type Encode, withEncoder } from '../models/encoder.js';
 import type { OpenedModel } from '../models/open.js';
 import type { SolveContext } from '../solve/context.js';
 
@@ -13,9 +17,6 @@ export interface CalibrationSize {
 }
 
 type Sampling = Omit<SolveContext, 'engine'>;
-
-/** More than any ordinary text needs for a token. */
-const CHARACTERS_PER_TOKEN = 12;
 
 function unmarked(tokens: Int32Array, marks: Int32Array): number[] {
   return [...tokens].filter((token) => !marks.includes(token));
@@ -41,18 +42,22 @@ export function randomWindows(
 ): Promise<Int32Array[]> {
   const random = new Random(context.seed, 3);
   context.warn('This encoder was calibrated on random tokens. Calibration text gives a better model.');
-  return withEncoder(model, async (encode) => {
-    const marks = await encode('');
-    const common = unmarked(await encode(COMMON_WORDS), marks);
-    const stop = unmarked(await encode('.'), marks);
-    const token = (): number =>
-      common[random.below(2 * common.length + 1)] ?? random.below(model.architecture.vocabulary);
-    const draw = (): number[] => [
-      ...Array.from({ length: Math.ceil(length ** random.uniform()) }, token),
-      ...stop,
-    ];
-    return Array.from({ length: samples }, () => enclosed(draw(), marks, length));
-  });
+  return withEncoder(
+    model,
+    async (encode) => {
+      const marks = await encode('');
+      const common = unmarked(await encode(COMMON_WORDS), marks);
+      const stop = unmarked(await encode('.'), marks);
+      const token = (): number =>
+        common[random.below(2 * common.length + 1)] ?? random.below(model.architecture.vocabulary);
+      const draw = (): number[] => [
+        ...Array.from({ length: Math.ceil(length ** random.uniform()) }, token),
+        ...stop,
+      ];
+      return Array.from({ length: samples }, () => enclosed(draw(), marks, length));
+    },
+    context.signal,
+  );
 }
 
 function nonEmpty(windows: readonly Int32Array[]): Int32Array[] {
@@ -70,38 +75,74 @@ const SENTENCE_END = /[.!?]["')\]]?\s+|[。！？]|[\r\n]\s*/;
  */
 export function sentencesOfText(
   model: OpenedModel,
-  text: string,
+  corpus: Corpus,
   { samples, length }: CalibrationSize,
   context: Sampling,
 ): Promise<Int32Array[]> {
+  const text = textOf(corpus);
   const endFrom = (first: number): number => {
     const ahead = text.slice(first, first + (length * CHARACTERS_PER_TOKEN) / 2);
     const found = SENTENCE_END.exec(ahead);
     return first + (found ? found.index + found[0].length : ahead.length);
   };
-  return withEncoder(model, async (encode) => {
-    const marks = await encode('');
-    const windows: Int32Array[] = [];
-    for (let next = 0; next < text.length && windows.length < samples;) {
-      context.signal?.throwIfAborted();
-      const sectionStart = Math.floor((windows.length * text.length) / samples);
-      const first = next < sectionStart ? endFrom(sectionStart) : next;
-      next = endFrom(first);
-      const tokens = unmarked(await encode(text.slice(first, next).trim()), marks);
-      if (tokens.length > 0) windows.push(enclosed(tokens, marks, length));
+  return withEncoder(
+    model,
+    async (encode) => {
+      const marks = await encode('');
+      const windows: Int32Array[] = [];
+      for (let next = 0; next < text.length && windows.length < samples;) {
+        context.signal?.throwIfAborted();
+        const sectionStart = Math.floor((windows.length * text.length) / samples);
+        const first = next < sectionStart ? endFrom(sectionStart) : next;
+        next = endFrom(first);
+        const tokens = unmarked(await encode(text.slice(first, next).trim()), marks);
+        if (tokens.length > 0) windows.push(enclosed(tokens, marks, length));
+      }
+      if (windows.length < 0.9 * samples)
+        context.warn(
+          `The calibration text has ${windows.length} sentences, fewer than the ${samples} asked for.`,
+        );
+      return nonEmpty(windows);
+    },
+    context.signal,
+  );
+}
+
+/** A window of `length` tokens for each of `places`, which count characters and ascend. Only what is used gets tokenized. */
+async function windowsAt(
+  encode: Encode,
+  passages: readonly Passage[],
+  places: readonly number[],
+  length: number,
+): Promise<Int32Array[]> {
+  const reach = length * CHARACTERS_PER_TOKEN;
+  let lastChat: { passage: Passage; tokens: Int32Array } | undefined;
+  const tokensFrom = async (passage: Passage, offset: number): Promise<Int32Array> => {
+    if (typeof passage === 'string')
+      return encode(passage.slice(offset, offset + reach).replace(/^\S{0,32}(?=\s)/, ''));
+    if (lastChat?.passage !== passage) lastChat = { passage, tokens: await encode(passage) };
+    // A chat is entered a whole number of windows from its start, so a short one keeps its opening tokens.
+    const { tokens } = lastChat;
+    return tokens.subarray(Math.floor(((offset / passage.length) * tokens.length) / length) * length);
+  };
+  const windows: Int32Array[] = [];
+  let [index, start] = [0, 0];
+  for (const place of places) {
+    while (place >= start + passages[index]!.length) start += passages[index++]!.length;
+    const parts = [await tokensFrom(passages[index]!, place - start)];
+    for (let next = index + 1, count = parts[0]!.length; count < length && next < passages.length; next++) {
+      parts.push(await tokensFrom(passages[next]!, 0));
+      count += parts.at(-1)!.length;
     }
-    if (windows.length < 0.9 * samples)
-      context.warn(
-        `The calibration text has ${windows.length} sentences, fewer than the ${samples} asked for.`,
-      );
-    return nonEmpty(windows);
-  });
+    windows.push(concatenated(parts).slice(0, length));
+  }
+  return windows;
 }
 
 /** One window from each of `samples` equal sections of the text. A short text gives fewer, and all its tokens. */
 export function windowsOfText(
   model: OpenedModel,
-  text: string,
+  corpus: Corpus,
   { samples, length }: CalibrationSize,
   context: Sampling,
 ): Promise<Int32Array[]> {
@@ -110,31 +151,24 @@ export function windowsOfText(
     const section = Math.floor(total / samples);
     return Array.from({ length: samples }, (_, index) => index * section + random.below(section - size + 1));
   };
-  return withEncoder(model, async (encode) => {
-    const reach = length * CHARACTERS_PER_TOKEN;
-    let windows: Int32Array[] = [];
-    if (text.length >= 4 * samples * reach) {
-      // Only the parts of a long text that are used get tokenized.
-      for (const first of spread(text.length, reach)) {
-        context.signal?.throwIfAborted();
-        windows.push(
-          (await encode(text.slice(first, first + reach).replace(/^\S{0,32}(?=\s)/, ''))).slice(0, length),
-        );
-      }
-    } else {
-      const tokens = await encode(text);
-      const enough = tokens.length >= samples * length;
-      const starts = enough
-        ? spread(tokens.length, length)
-        : evenSpans(tokens.length, length).map((span) => span.first);
-      windows = starts.map((first) => tokens.slice(first, first + length));
-      if (!enough)
-        context.warn(
-          `The calibration text has ${tokens.length} tokens, fewer than the ${samples * length} asked for.`,
-        );
-    }
-    return nonEmpty(windows);
-  });
+  const reach = length * CHARACTERS_PER_TOKEN;
+  const characters = sumOf(corpus.passages, (passage) => passage.length);
+  const isSmall = corpus.whole && characters <= DATA_LIMITS.wholeCharacters;
+  const findWindows = async (encode: Encode): Promise<Int32Array[]> => {
+    if (characters >= (isSmall ? 4 : 1) * samples * reach)
+      return windowsAt(encode, corpus.passages, spread(characters, reach), length);
+    const tokens = await tokensOf(encode, corpus);
+    const enough = tokens.length >= samples * length;
+    const starts = enough
+      ? spread(tokens.length, length)
+      : evenSpans(tokens.length, length).map((span) => span.first);
+    if (!enough)
+      context.warn(
+        `The calibration text has ${tokens.length} tokens, fewer than the ${samples * length} asked for.`,
+      );
+    return starts.map((first) => tokens.slice(first, first + length));
+  };
+  return withEncoder(model, findWindows, context.signal).then(nonEmpty);
 }
 
 /** Whole windows, spread evenly, with about `tokens` between them. At least one. */

@@ -38,6 +38,12 @@ const KV_CACHE = [
   `${CACHE_FORMATS.join(', ')} (default: as the model was saved)`,
 ] as const;
 
+const DATA = 'a file or folder of plain text, JSON Lines, CSV, TSV or Parquet, with texts or chats';
+const COLUMN = [
+  '--column <name>',
+  'the column or key that holds the text (default: text, or messages)',
+] as const;
+
 function modelCommand(name: string, description: string): Command {
   return program
     .command(name)
@@ -52,7 +58,8 @@ function withCalibration(command: Command): Command {
       'the bits of a code in the decoder layers: 2 to 6, or 8; for pvq, any number from 1 to 8',
       numeric,
     )
-    .option('--calibration <file>', 'plain text or JSON Lines (default: the model writes its own)')
+    .option('--calibration <path>', `${DATA} (default: the model writes its own)`)
+    .option(...COLUMN)
     .option('--samples <n>', 'calibration windows (default: 64; encoders 1024)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512; encoders 64)', numeric)
     .option('--seed <n>', 'for Hadamard signs and calibration (default: 0)', numeric);
@@ -80,7 +87,7 @@ finishCommand(
   withCalibration(
     modelCommand('compare', 'quantize with several recipes, and report their quality, size and speed')
       .requiredOption('--recipes <list>', 'presets, JSON files or sizes, separated by commas', commaList)
-      .requiredOption('--text <file>', 'plain text or JSON Lines, to measure quality on')
+      .requiredOption('--text <path>', `to measure quality on: ${DATA}`)
       .requiredOption('-o, --output <file>', 'a new HTML file')
       .option('--context <n>', 'tokens in a window of the text (default: 1024)', numeric)
       .option('--windows <n>', 'how many of them to use (default: 32; encoders 512 lines)', numeric),
@@ -93,7 +100,8 @@ finishCommand(
 finishCommand(
   modelCommand('finetune', 'train a decoder through its quantizers; the same command resumes a stopped job')
     .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
-    .requiredOption('--text <file>', 'plain text or JSON Lines')
+    .requiredOption('--text <path>', DATA)
+    .option(...COLUMN)
     .option('--recipe <preset|file>', 'statqat, the default, or a JSON file that extends it')
     .option('--bits <n>', 'the bits of a code in the decoder layers', numeric)
     .option('--loss <name>', `${LOSSES.join(' or ')} (default: next-token)`)
@@ -128,7 +136,8 @@ finishCommand(
 
 finishCommand(
   modelCommand('eval', 'measure perplexity, and the distance from a reference model')
-    .requiredOption('--text <file>', 'plain text or JSON Lines')
+    .requiredOption('--text <path>', DATA)
+    .option(...COLUMN)
     .option('--reference <model>', 'the model to compare with')
     .option('--context <n>', 'tokens in a window (default: 1024)', numeric)
     .option('--windows <n>', 'use only the first so many windows', numeric)

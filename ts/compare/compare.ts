@@ -17,6 +17,8 @@ export interface CompareOptions
   extends Omit<QuantizeOptions, 'output' | 'recipe' | 'size'>, Pick<EvaluateOptions, 'text' | 'context'> {
   /** Presets' names, JSON files, recipes, or sizes such as "3.5bpw". */
   recipes: readonly (string | Recipe)[];
+  /** The column or key that holds the text or the messages, in whichever of `text` and `calibration` has it. */
+  column?: string;
   /** A new file for the HTML report. */
   output: string;
   /** How many windows of the text are used. Defaults to 32, or 512 lines for an encoder. */
@@ -58,7 +60,7 @@ async function readRequests({
 export async function compare(options: CompareOptions): Promise<CompareResult> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
-    ...(['model', 'recipes', 'text', 'output', 'context', 'windows'] as const),
+    ...(['model', 'recipes', 'text', 'column', 'output', 'context', 'windows'] as const),
     ...(['bits', 'calibration', 'samples', 'seqLen', 'seed', 'onProgress', 'signal'] as const),
   ]);
   const output = checkString('output', options.output);
@@ -68,7 +70,7 @@ export async function compare(options: CompareOptions): Promise<CompareResult> {
     const requests = new Map(
       [...asked].map(([name, request]) => [name, fitRequest(request, source, engine, () => {})]),
     );
-    const contest = await Contest.prepare(options, engine, source);
+    const contest = await Contest.prepare(options, engine, source, [...asked.values()][0]!);
     // A record's key holds all that it depends on, so any earlier comparison may be taken up.
     const staging = await Staging.open(output, 'file', source.checkpoint.folder, async () => ({
       command: 'compare',

@@ -1,8 +1,15 @@
 // Quantizes a model with one recipe after another. Each is measured and then removed, and its figures are kept.
 import { rm } from 'node:fs/promises';
-import { checkInteger, invalidArgument } from '../common/arguments.js';
+import { invalidArgument } from '../common/arguments.js';
 import { linesOf } from '../eval/compare-embeddings.js';
-import { evaluate, type EvaluateOptions, windowLength, windowsOf } from '../eval/evaluate.js';
+import {
+  evaluateOn,
+  type EvaluateOptions,
+  loadEvaluationText,
+  shortfall,
+  windowLength,
+  windowsOf,
+} from '../eval/evaluate.js';
 import { digestOf } from '../io/journal.js';
 import type { Staging } from '../io/staging.js';
 import { measureModel } from '../models/inspect.js';
@@ -10,8 +17,14 @@ import { type OpenedModel, openModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
 import { Findings } from '../pipeline/findings.js';
 import { quantizeWith } from '../pipeline/quantize.js';
-import type { FittedRequest, QuantizeOptions } from '../pipeline/quantize-options.js';
-import { loadText } from '../io/text-source.js';
+import {
+  type FittedRequest,
+  loadCalibration,
+  type QuantizeOptions,
+  type Request,
+} from '../pipeline/quantize-options.js';
+import { type Corpus, textColumn } from '../io/text-source.js';
+import { checkTemplate } from '../models/corpus-tokens.js';
 import { VERSION } from '../common/version.js';
 import { compareLayers } from './compare-layers.js';
 import type { ComparedModel, ComparedRecipe, Comparison } from './comparison.js';
@@ -36,28 +49,38 @@ export class Contest {
     private readonly engine: Engine,
     private readonly source: OpenedModel,
     /** The same for every model. */
-    private readonly terms: { text: string; calibration?: string; context?: number; windows: number },
+    private readonly terms: { text: Corpus; calibration?: Corpus; context?: number; windows: number },
     private readonly sample: Int32Array,
   ) {}
 
-  /** Refuses a text that cannot be used, before anything is quantized. */
-  static async prepare(options: ContestOptions, engine: Engine, source: OpenedModel): Promise<Contest> {
-    const { context, calibration, windows = source.sentences ? 512 : 32 } = options;
+  /** Refuses a text that cannot be used, before anything is quantized. All requests sample their data as `request` does. */
+  static async prepare(
+    options: ContestOptions,
+    engine: Engine,
+    source: OpenedModel,
+    request: Request,
+  ): Promise<Contest> {
+    const { context, calibration, signal, windows = source.sentences ? 512 : 32 } = options;
     if (source.sentences && context !== undefined)
       throw invalidArgument('context', 'absent for an encoder', context);
+    const column = textColumn(options.column, { shared: calibration !== undefined });
+    // Each is read once, as it may be a pipe.
     const terms = {
-      text: await loadText('text', options.text),
-      calibration: calibration === undefined ? undefined : await loadText('calibration', calibration),
+      text: await loadEvaluationText({ ...options, windows }, { column, signal }),
+      calibration:
+        calibration === undefined
+          ? undefined
+          : await loadCalibration(calibration, request, { column, signal }),
       context,
-      windows: checkInteger('windows', windows, 1, 2 ** 31),
+      windows,
     };
+    if (column.shared && column.explicit && !column.applied)
+      throw column.cannotApply('neither the text nor the calibration data has it');
     if (source.sentences) linesOf(terms.text, 1);
-    const [sample] = await windowsOf(
-      source,
-      terms.text,
-      Math.min(SAMPLE_TOKENS, windowLength([source], context)),
-      1,
-    );
+    await checkTemplate(source, terms.text, signal);
+    if (terms.calibration) await checkTemplate(source, terms.calibration, signal);
+    const length = Math.min(SAMPLE_TOKENS, windowLength([source], context));
+    const [sample] = await windowsOf(source, terms.text, length, 1, signal);
     return new Contest(options, engine, source, terms, sample!);
   }
 
@@ -66,8 +89,9 @@ export class Contest {
     requests: ReadonlyMap<string, FittedRequest>,
   ): Promise<Comparison & { warnings: string[] }> {
     const { options, engine, source, terms } = this;
+    const digests = { ...terms, text: terms.text.digest, calibration: terms.calibration?.digest };
     const shared = digestOf(
-      JSON.stringify([VERSION, engine.description, await source.checkpoint.digest(options.signal), terms]),
+      JSON.stringify([VERSION, engine.description, await source.checkpoint.digest(options.signal), digests]),
     );
     const found: Measured[] = [];
     for (const request of requests.values()) {
@@ -103,25 +127,24 @@ export class Contest {
     await rm(folder, { recursive: true, force: true });
     try {
       const start = performance.now();
-      const given = calibration === undefined ? undefined : { text: calibration };
       const { output, warnings, ...size } = await quantizeWith(
         {
           ...job,
           ...wishes,
           model: reference,
           output: `${folder}/model`,
-          calibration: given,
         },
         findings,
+        calibration,
       );
       const quantizeSeconds = (performance.now() - start) / 1000;
       const {
         referencePerplexity,
         tokens,
-        windows: _windows,
+        windows: scored,
         warnings: _warnings,
         ...quality
-      } = await evaluate({ ...job, model: output, reference, text: { text }, context, windows });
+      } = await evaluateOn(text, { ...job, model: output, reference, context, windows });
       const speed = await this.#speedOf(output);
       const layers = await compareLayers(
         { engine: this.engine, model, signal },
@@ -132,7 +155,7 @@ export class Contest {
         row: { ...size, ...quality, ...speed, quantizeSeconds, layers },
         referencePerplexity,
         tokens,
-        warnings,
+        warnings: [...warnings, ...shortfall(scored, this.options.windows)],
       };
     } finally {
       await rm(folder, { recursive: true, force: true });

@@ -3,25 +3,30 @@ import type { JobOptions } from '../common/progress.js';
 import { evenSpans } from '../common/spans.js';
 import { dot } from '../common/tensor.js';
 import { loadModel } from '../inference/model.js';
+import { type Corpus, textOf } from '../io/text-source.js';
 import type { EngineOptions } from '../native/engine.js';
 
 const TEXTS_PER_CALL = 64;
 
 /** The first `most` that are not blank. */
-export function linesOf(text: string, most: number): string[] {
-  const lines = text.split('\n').filter((line) => line.trim() !== '');
+export function linesOf(corpus: Corpus, most: number): string[] {
+  const text = textOf(corpus);
+  const lines: string[] = [];
+  for (const [line] of text.matchAll(/[^\n]+/g)) {
+    if (lines.length === most) break;
+    if (line.trim() !== '') lines.push(line);
+  }
   if (lines.length === 0) throw new LowbitError('INVALID_TEXT', 'The text has only blank lines.');
-  return lines.slice(0, most);
+  // The start of a longer text may end within a line.
+  return corpus.whole || !text.endsWith(lines.at(-1)!) ? lines : lines.slice(0, -1);
 }
 
-/** The mean cosine between two encoders' vectors for each of those lines. */
+/** The mean cosine between two encoders' vectors for each line. */
 export async function compareEmbeddings(
   sources: readonly [string, string],
-  text: string,
-  most: number,
+  lines: readonly string[],
   { threads, device, onProgress, signal }: EngineOptions & JobOptions,
 ): Promise<{ cosineSimilarity: number; tokens: number; windows: number }> {
-  const lines = linesOf(text, most);
   // The caller has the warnings already.
   const options = { threads, device, onProgress, signal, onWarning: (): void => {} };
   const model = await loadModel(sources[0], options);

@@ -3,17 +3,28 @@ import { LowbitError, notFinite } from '../common/errors.js';
 import type { JobOptions } from '../common/progress.js';
 import { evenSpans } from '../common/spans.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
-import { loadText, type TextSource } from '../io/text-source.js';
+import { DATA_LIMITS, pastLimit } from '../io/data/limits.js';
+import {
+  CHARACTERS_PER_TOKEN,
+  type Corpus,
+  loadStart,
+  type Reading,
+  textColumn,
+  type TextSource,
+} from '../io/text-source.js';
+import { tokensOf } from '../models/corpus-tokens.js';
 import { withEncoder } from '../models/encoder.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
-import { compareEmbeddings } from './compare-embeddings.js';
+import { compareEmbeddings, linesOf } from './compare-embeddings.js';
 
 export interface EvaluateOptions extends EngineOptions, JobOptions {
   model: string;
   text: TextSource;
+  /** The column or key that holds the text or the messages, where that is not evident. */
+  column?: string;
   /** The model to compare with, usually the float one. */
   reference?: string;
   /** Tokens in a window. Defaults to 1024, or the model's context if that is shorter. */
@@ -36,7 +47,7 @@ export interface Evaluation {
   klDivergence: number | null;
   top1Agreement: number | null;
   referencePerplexity: number | null;
-  /** What the checkpoints hold that lowbit does not know, or does not follow. */
+  /** What the checkpoints hold that lowbit does not know, or does not follow, and windows that the text lacks. */
   warnings: string[];
 }
 
@@ -44,24 +55,56 @@ type Scores = Omit<Evaluation, 'warnings'>;
 
 const PASS_TOKENS = 256;
 const MOST_WINDOWS = 2 ** 31;
+const USUAL_CONTEXT = 1024;
 
 export function windowLength(models: readonly OpenedModel[], asked?: number): number {
   const longest = Math.min(...models.map((model) => model.architecture.context));
-  return checkInteger('context', asked ?? Math.min(1024, longest), 2, longest);
+  return checkInteger('context', asked ?? Math.min(USUAL_CONTEXT, longest), 2, longest);
+}
+
+/** Reads as much as the windows need. Without a number of windows, that is all of it. */
+export async function loadEvaluationText(
+  { text, windows, context }: Pick<EvaluateOptions, 'text' | 'windows' | 'context'>,
+  reading: Reading = {},
+): Promise<Corpus> {
+  const most = checkInteger('windows', windows ?? MOST_WINDOWS, 1, MOST_WINDOWS);
+  // Only the model can say whether the context is valid.
+  const length = Number.isInteger(context) ? context! : USUAL_CONTEXT;
+  const corpus = await loadStart('text', text, (most + 1) * length * 2 * CHARACTERS_PER_TOKEN, reading);
+  if (corpus.whole || windows !== undefined) return corpus;
+  throw pastLimit(
+    String(text),
+    DATA_LIMITS.evaluatedCharacters,
+    'characters in one evaluation',
+    'Pass --windows (the option "windows") to score its start.',
+  );
+}
+
+function tooFewInStart(found: number, most: number): LowbitError {
+  return new LowbitError(
+    'LIMIT_EXCEEDED',
+    `As much of the text as one evaluation reads has ${found} windows, fewer than the ${most} asked for. Ask for fewer.`,
+  );
+}
+
+export function shortfall(found: number, asked: number | undefined): string[] {
+  if (asked === undefined || found >= asked) return [];
+  return [`The text fills only ${found} of the ${asked} windows asked for.`];
 }
 
 /** Whole windows without overlap. A text shorter than one is a window by itself. */
 export async function windowsOf(
   model: OpenedModel,
-  text: string,
+  text: Corpus,
   length: number,
   most: number,
+  signal?: AbortSignal,
 ): Promise<Int32Array[]> {
-  const tokens = await withEncoder(model, async (encode) => {
-    // A start of the text is enough if it has a window to spare, so that its cut end is not used.
-    const start = await encode(text.slice(0, (most + 1) * length * 8 + 1024));
-    return start.length >= (most + 1) * length || most * length * 8 >= text.length ? start : encode(text);
-  });
+  // A start of the text is enough if it has a window to spare, so that its cut end is not used.
+  const wanted = (most + 1) * length;
+  const tokens = await withEncoder(model, (encode) => tokensOf(encode, text, wanted), signal);
+  if (!text.whole && tokens.length < wanted)
+    throw tooFewInStart(Math.max(0, Math.floor(tokens.length / length) - 1), most);
   if (tokens.length < 2)
     throw new LowbitError(
       'INVALID_TEXT',
@@ -121,8 +164,8 @@ async function scoreWindows(
 export function evaluateDecoders(
   models: readonly OpenedModel[],
   reference: OpenedModel | undefined,
-  text: string,
-  options: Omit<EvaluateOptions, 'model' | 'text' | 'reference'>,
+  text: Corpus,
+  options: Omit<EvaluateOptions, 'model' | 'text' | 'column' | 'reference'>,
 ): Promise<Scores[]> {
   const all = reference ? [...models, reference] : models;
   const vocabularies = new Set(all.map((model) => model.architecture.vocabulary));
@@ -134,7 +177,13 @@ export function evaluateDecoders(
   }
   const length = windowLength(all, options.context);
   return withEngine(options, async (engine) => {
-    const windows = await windowsOf(models[0]!, text, length, options.windows ?? MOST_WINDOWS);
+    const windows = await windowsOf(
+      models[0]!,
+      text,
+      length,
+      options.windows ?? MOST_WINDOWS,
+      options.signal,
+    );
     const settings = { ...options, cachePages: () => pagesFor(length) };
     const networks: Network[] = [];
     try {
@@ -155,22 +204,11 @@ export function evaluateDecoders(
   });
 }
 
-/** Perplexity on a text, and the distance from a reference model. */
-export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
-  checkOptions(options, [
-    ...ENGINE_OPTIONS,
-    'model',
-    'text',
-    'reference',
-    'context',
-    'windows',
-    'kvCache',
-    'onProgress',
-    'signal',
-  ]);
-  checkCacheFormat(options.kvCache);
-  const most = checkInteger('windows', options.windows ?? MOST_WINDOWS, 1, MOST_WINDOWS);
-  const text = await loadText('text', options.text);
+/** As `evaluate`, on a text that has been read. */
+export async function evaluateOn(
+  text: Corpus,
+  options: Omit<EvaluateOptions, 'text' | 'column'>,
+): Promise<Evaluation> {
   const model = await openModel(options.model, options);
   const reference = options.reference === undefined ? undefined : await openModel(options.reference, options);
   const kinds = [model.architecture.kind, reference?.architecture.kind];
@@ -183,7 +221,10 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
       'An encoder is evaluated against another encoder as its reference, and takes no context and no cache.',
     );
   }
-  const compared = await compareEmbeddings([options.model, options.reference!], text, most, options);
+  const most = options.windows ?? MOST_WINDOWS;
+  const lines = linesOf(text, most);
+  if (!text.whole && lines.length < most) throw tooFewInStart(lines.length, most);
+  const compared = await compareEmbeddings([options.model, options.reference!], lines, options);
   return {
     perplexity: null,
     ...compared,
@@ -192,4 +233,27 @@ export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
     referencePerplexity: null,
     warnings,
   };
+}
+
+/** Perplexity on a text, and the distance from a reference model. */
+export async function evaluate(options: EvaluateOptions): Promise<Evaluation> {
+  checkOptions(options, [
+    ...ENGINE_OPTIONS,
+    'model',
+    'text',
+    'column',
+    'reference',
+    'context',
+    'windows',
+    'kvCache',
+    'onProgress',
+    'signal',
+  ]);
+  checkCacheFormat(options.kvCache);
+  const text = await loadEvaluationText(options, {
+    column: textColumn(options.column),
+    signal: options.signal,
+  });
+  const found = await evaluateOn(text, options);
+  return { ...found, warnings: [...found.warnings, ...shortfall(found.windows, options.windows)] };
 }

@@ -5,7 +5,13 @@ import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { JobOptions } from '../common/progress.js';
 import type { Rotation } from '../formats/manifest.js';
-import type { TextSource } from '../io/text-source.js';
+import {
+  CHARACTERS_PER_TOKEN,
+  type Corpus,
+  loadSample,
+  type Reading,
+  type TextSource,
+} from '../io/text-source.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine, EngineOptions } from '../native/engine.js';
 import { warnOfFallbacks } from '../recipes/layer-layout.js';
@@ -35,6 +41,8 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   size?: string | number;
   /** Without it, a decoder writes its own, and an encoder reads random tokens. */
   calibration?: TextSource;
+  /** The column or key that holds the text or the messages, where that is not evident. */
+  column?: string;
   /** Calibration windows. Defaults to 64, or 1024 sentences for an encoder. */
   samples?: number;
   /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
@@ -75,11 +83,12 @@ export async function readRequest(wishes: Wishes): Promise<Request> {
   return { wishes, recipe: await resolveRecipe(wishes.recipe, wishes.bits), budget, seed };
 }
 
+const DECODER_SIZE: CalibrationSize = { samples: 64, length: 512 };
+const ENCODER_SIZE: CalibrationSize = { samples: 1024, length: 64 };
+
 function calibrationSize(options: Wishes, { architecture: { kind, context } }: OpenedModel): CalibrationSize {
-  const {
-    samples = kind === 'encoder' ? 1024 : 64,
-    seqLen = Math.min(kind === 'encoder' ? 64 : 512, context),
-  } = options;
+  const usual = kind === 'encoder' ? ENCODER_SIZE : DECODER_SIZE;
+  const { samples = usual.samples, seqLen = Math.min(usual.length, context) } = options;
   const size = {
     samples: checkInteger('samples', samples, 1, 65_536),
     length: checkInteger('seqLen', seqLen, 1, context),
@@ -89,6 +98,24 @@ function calibrationSize(options: Wishes, { architecture: { kind, context } }: O
     'LIMIT_EXCEEDED',
     `${size.samples} windows of ${size.length} tokens pass the limit of ${LIMITS.calibrationTokens} calibration tokens.`,
   );
+}
+
+const LEAST_SAMPLE_CHARACTERS = 1 << 22;
+
+/** Bad data should fail before a model is fetched, so the sample is sized for a decoder. `fitRequest` checks the sizes. */
+export function loadCalibration(
+  source: TextSource,
+  { wishes, seed }: Pick<Request, 'wishes' | 'seed'>,
+  reading: Reading = {},
+): Promise<Corpus> {
+  const or = (given: number | undefined, usual: number): number =>
+    Number.isInteger(given) && given! > 0 ? given! : usual;
+  const [samples, windowTokens] = [
+    or(wishes.samples, DECODER_SIZE.samples),
+    or(wishes.seqLen, DECODER_SIZE.length),
+  ];
+  const characters = Math.max(LEAST_SAMPLE_CHARACTERS, 2 * samples * windowTokens * CHARACTERS_PER_TOKEN);
+  return loadSample('calibration', source, { characters, windowTokens, seed }, reading);
 }
 
 function checkSearches(

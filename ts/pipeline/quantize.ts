@@ -7,7 +7,8 @@ import { VERSION } from '../common/version.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
-import { loadText } from '../io/text-source.js';
+import { type Corpus, textColumn } from '../io/text-source.js';
+import { checkTemplate } from '../models/corpus-tokens.js';
 import { measureModel, type ModelSize } from '../models/inspect.js';
 import { openFloatModel, openModel } from '../models/open.js';
 import { ENGINE_OPTIONS, withEngine } from '../native/engine.js';
@@ -17,7 +18,13 @@ import { stagesOf } from '../runtime/stage.js';
 import type { SolveContext } from '../solve/context.js';
 import { estimateNeeds, requireMemory } from './estimate.js';
 import { Findings } from './findings.js';
-import { fitRequest, type FittedRequest, type QuantizeOptions, readRequest } from './quantize-options.js';
+import {
+  fitRequest,
+  type FittedRequest,
+  loadCalibration,
+  type QuantizeOptions,
+  readRequest,
+} from './quantize-options.js';
 import { SavedProgress } from './saved-progress.js';
 import { manifestOf } from './stage-writer.js';
 import { writeModel } from './write-model.js';
@@ -31,7 +38,7 @@ export interface QuantizeResult extends ModelSize {
 async function fill(
   staging: Staging,
   request: FittedRequest,
-  text: string | undefined,
+  text: Corpus | undefined,
   context: SolveContext & JobOptions,
   findings: Findings = new Findings(staging.journal),
 ): Promise<void> {
@@ -61,8 +68,12 @@ async function fill(
   await writer.finish({ ...source.checkpoint.config, quantization_config: manifest });
 }
 
-/** As `quantize`, but with findings that other jobs may have made. */
-export async function quantizeWith(options: QuantizeOptions, findings?: Findings): Promise<QuantizeResult> {
+/** As `quantize`, but with findings that other jobs may have made, and calibration data that they have read. */
+export async function quantizeWith(
+  options: QuantizeOptions,
+  findings?: Findings,
+  calibration?: Corpus,
+): Promise<QuantizeResult> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
     'model',
@@ -71,6 +82,7 @@ export async function quantizeWith(options: QuantizeOptions, findings?: Findings
     'bits',
     'size',
     'calibration',
+    'column',
     'samples',
     'seqLen',
     'seed',
@@ -80,21 +92,27 @@ export async function quantizeWith(options: QuantizeOptions, findings?: Findings
   const { onProgress, signal } = options;
   const output = checkString('output', options.output);
   const asked = await readRequest(options);
+  const column = textColumn(options.column);
+  if (column.explicit && options.calibration === undefined)
+    throw column.cannotApply('no calibration data is given');
   const warnings = new Set<string>();
   const warn = (message: string): void => void warnings.add(message);
 
   await withEngine(options, async (engine) => {
     const text =
-      options.calibration === undefined ? undefined : await loadText('calibration', options.calibration);
+      options.calibration === undefined
+        ? calibration
+        : await loadCalibration(options.calibration, asked, { column, signal });
     const request = fitRequest(asked, await openFloatModel(options.model, options), engine, warn);
     const { source, recipe, plan, seed, size } = request;
     source.warnings.forEach(warn);
+    if (text) await checkTemplate(source, text, signal);
     const staging = await Staging.open(output, 'folder', source.checkpoint.folder, async () => ({
       'version of lowbit': VERSION,
       model: await source.checkpoint.digest(signal),
       recipe: digestOf(JSON.stringify(recipe)),
       size: plan ? JSON.stringify([plan.bytes, options.recipe === undefined]) : '',
-      'calibration text': text === undefined ? '' : digestOf(text),
+      'calibration text': text?.digest ?? '',
       'seed or amount of calibration': JSON.stringify([seed, size]),
     }));
     await withStaging(staging, () =>

@@ -14,7 +14,13 @@ import { ENGINE_OPTIONS, type EngineOptions } from '../native/engine.js';
 import { usableMemory } from '../native/memory.js';
 import type { Recipe } from '../recipes/schema.js';
 import type { JobOptions } from '../common/progress.js';
-import type { TextSource } from '../io/text-source.js';
+import {
+  CHARACTERS_PER_TOKEN,
+  type Corpus,
+  loadSample,
+  textColumn,
+  type TextSource,
+} from '../io/text-source.js';
 import type { TrainingSettings } from './trainer.js';
 
 export const LOSSES = ['next-token', 'distillation'] as const;
@@ -25,6 +31,8 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   /** A folder that is empty or does not exist. */
   output: string;
   text: TextSource;
+  /** The column or key that holds the text or the messages, where that is not evident. */
+  column?: string;
   /** Defaults to `statqat`. */
   recipe?: string | Recipe;
   /** The bits of a code in the decoder layers. */
@@ -62,6 +70,7 @@ const KEYS = [
   'model',
   'output',
   'text',
+  'column',
   'recipe',
   'bits',
   'loss',
@@ -119,8 +128,21 @@ export function checkFinetuneOptions(options: FinetuneOptions): CheckedOptions {
   };
 }
 
+const USUAL_WINDOW_TOKENS = 512;
+const LEAST_SAMPLE_CHARACTERS = 1 << 20;
+
+/** Of large data, a sample in which no window need be seen twice. `checkWindowLength` checks the length. */
+export function loadTrainingText(options: FinetuneOptions, { settings }: CheckedOptions): Promise<Corpus> {
+  const { steps, accumulation, batchSize, seed } = settings;
+  const { text, seqLen, column, signal } = options;
+  const windowTokens = Number.isInteger(seqLen) && seqLen! > 0 ? seqLen! : USUAL_WINDOW_TOKENS;
+  const tokens = steps * accumulation * batchSize * windowTokens;
+  const characters = Math.max(LEAST_SAMPLE_CHARACTERS, tokens * CHARACTERS_PER_TOKEN);
+  return loadSample('text', text, { characters, windowTokens, seed }, { column: textColumn(column), signal });
+}
+
 export function checkWindowLength({ seqLen, batchSize = 2 }: FinetuneOptions, context: number): number {
-  const length = checkInteger('seqLen', seqLen ?? Math.min(512, context), 1, context);
+  const length = checkInteger('seqLen', seqLen ?? Math.min(USUAL_WINDOW_TOKENS, context), 1, context);
   if (batchSize * length <= LIMITS.batchTokens) return length;
   throw new LowbitError(
     'LIMIT_EXCEEDED',

@@ -2,9 +2,8 @@ import { resolve } from 'node:path';
 import { LowbitError } from '../common/errors.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { statIfPresent } from '../io/files.js';
-import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
-import { loadText } from '../io/text-source.js';
+import { tokensOf } from '../models/corpus-tokens.js';
 import { withEncoder } from '../models/encoder.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
@@ -23,6 +22,7 @@ import {
   checkFinetuneOptions,
   checkWindowLength,
   type FinetuneOptions,
+  loadTrainingText,
 } from './finetune-options.js';
 import { planMemory, stateBytes } from './memory.js';
 import { Passes } from './passes.js';
@@ -55,7 +55,7 @@ interface Job extends Omit<CheckedOptions, 'settings'> {
 
 async function prepare(engine: Engine, options: FinetuneOptions, checked: CheckedOptions): Promise<Job> {
   const recipe = await resolveRecipe(options.recipe ?? 'statqat', options.bits);
-  const text = await loadText('text', options.text);
+  const text = await loadTrainingText(options, checked);
   const model = await openFloatModel(options.model, options);
   const { architecture, checkpoint } = model;
   if (architecture.kind !== 'decoder')
@@ -66,7 +66,7 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
   const source = traineeSource(model, recipe);
 
   const settings = { ...checked.settings, seqLen: checkWindowLength(options, architecture.context) };
-  const tokens = await withEncoder(model, (encode) => encode(text));
+  const tokens = await withEncoder(model, (encode) => tokensOf(encode, text), options.signal);
   const batches = new Batches(tokens, settings);
   if (batches.windows < 1)
     throw new LowbitError(
@@ -75,7 +75,11 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
     );
   const epochs = (settings.steps * settings.accumulation * settings.batchSize) / batches.windows;
   const warnings = [...model.warnings];
-  if (epochs > 3)
+  if (!text.whole && epochs > 1)
+    warnings.push(
+      `Training repeats a sample of ${tokens.length} tokens, the most that it keeps of a larger text.`,
+    );
+  else if (epochs > 3)
     warnings.push(
       `Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`,
     );
@@ -83,7 +87,7 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
   const state = new SavedState(path, [
     recipe,
     settings,
-    digestOf(text),
+    text.digest,
     await checkpoint.digest(options.signal),
   ]);
   return { ...checked, engine, options, model, recipe, source, settings, batches, state, warnings };
