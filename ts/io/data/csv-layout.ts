@@ -157,7 +157,7 @@ function isEvidentTable(
   if (named && hasNames)
     return spaced ? even === 1 : shareOf(rows, (row) => row.length >= header.length) >= 0.8;
   if (spaced || even < 0.95 || shareOf(rows, isFull) < 0.6) return false;
-  if (hasNames && isFull(header)) return rows.length >= 2;
+  if (hasNames && isFull(header)) return rows.length >= (header.some((name) => name.includes(' ')) ? 4 : 2);
   // Without a header, a column of ids or labels gives a table away. Thousands in a sentence do not.
   const isKey = (cell = ''): boolean =>
     /^-?[\p{L}\p{N}_]([\w.:/-]{0,62}\w)?$/u.test(cell) && !/^\d{3}$/.test(cell);
