@@ -86,9 +86,11 @@ describe.each(PAGES)('%s', (page) => {
       for (const { language, code } of examples) RUNNERS[language](folder, code);
     });
 
-  it('names only scripts, pages and headings that exist', () => {
+  it('names only scripts, source files, pages and headings that exist', () => {
     for (const [, script] of textOf(page).matchAll(/npm run ([\w:-]+)/g))
       expect(scripts).toHaveProperty([script]);
+    for (const [, path] of textOf(page).matchAll(/`((?:ts|lib|cpu|cuda|test|bench|scripts)\/[\w./-]+)`/g))
+      expect(existsSync(join(ROOT, path)), path).toBe(true);
     for (const [link, path, anchor] of textOf(page).matchAll(/\]\((?!https:)([^)#]*)(?:#([^)]*))?\)/g)) {
       const target = path ? join(dirname(page), path) : page;
       expect(existsSync(join(ROOT, target)), link).toBe(true);

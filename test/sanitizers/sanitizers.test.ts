@@ -33,14 +33,14 @@ const BUILDS = [
       'test/quantizers',
       'test/damage',
       'test/train/gradients',
-      'test/runtime/batching',
+      'test/inference/batching',
     ],
   },
   {
     sanitizers: 'thread',
     runtime: 'libtsan.so',
     env: { TSAN_OPTIONS: 'halt_on_error=1:ignore_noninstrumented_modules=1:allocator_may_return_null=1' },
-    tests: ['test/kernels', 'test/quantizers', 'test/train/gradients', 'test/runtime/batching'],
+    tests: ['test/kernels', 'test/quantizers', 'test/train/gradients', 'test/inference/batching'],
   },
 ];
 

@@ -7,6 +7,7 @@
 //     p = 1 modulo 4:   C = [0, 1';  1, Q]    H = [C + I, C - I; C - I, -C - I]    order 2 (p + 1)
 //
 // The Kronecker product of two Hadamard matrices is one too: 1536 = 12 * 128, 3584 = 28 * 128, 11008 = 5504 * 2.
+import { LARGEST_PALEY_MATRIX } from '../common/native-constants.js';
 import type { Scope } from '../native/memory.js';
 import type { Transform } from '../native/operations.js';
 
@@ -96,7 +97,7 @@ export function uploadPaley(scope: Scope, order: number): Transform['paley'] {
   const prime = paleyPrime(factor);
   if (!prime) return undefined;
   // The whole matrix is the faster while it is small, and its product has columns enough to fill vectors.
-  return factor <= (order / factor >= 8 ? 256 : 12)
+  return factor <= (order / factor >= 8 ? LARGEST_PALEY_MATRIX : 12)
     ? { prime, matrix: scope.vector(paleyMatrix(prime, factor)) }
     : { prime, tables: scope.vector(convolutionTables(prime)) };
 }

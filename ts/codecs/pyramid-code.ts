@@ -3,15 +3,13 @@
 import { types } from 'node:util';
 import { checkInteger, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
+import { MOST_PULSES, MOST_PYRAMID_ENTRIES } from '../common/native-constants.js';
 import { addon } from '../native/addon.js';
 import type { PyramidGroups } from '../native/operations.js';
 
-const MOST_DIMENSIONS = 1024;
-const MOST_PULSES = 65_535;
-
 /** The vectors with i entries that are not zero number 2^i C(D, i) C(K - 1, i - 1). */
 export function pvqCount(dimensions: number, pulses: number): bigint {
-  const d = BigInt(checkInteger('dimensions', dimensions, 0, MOST_DIMENSIONS));
+  const d = BigInt(checkInteger('dimensions', dimensions, 0, MOST_PYRAMID_ENTRIES));
   const k = BigInt(checkInteger('pulses', pulses, 0, MOST_PULSES));
   if (k === 0n) return 1n;
   let count = 0n;
@@ -33,16 +31,16 @@ function checkTableSize(dimensions: number, pulses: number, count: bigint): void
 /** The vector's number, from 0, in the pyramid of its own length and pulses. It runs on the calling thread. */
 export function pvqEncode(vector: ArrayLike<number>): bigint {
   const isList = Array.isArray(vector) || types.isTypedArray(vector);
-  const entries = isList && vector.length <= MOST_DIMENSIONS ? Array.from(vector) : [];
+  const entries = isList && vector.length <= MOST_PYRAMID_ENTRIES ? Array.from(vector) : [];
   if (entries.length === 0 || !entries.every(Number.isInteger))
-    throw invalidArgument('the vector', `1 to ${MOST_DIMENSIONS} whole numbers`, vector);
+    throw invalidArgument('the vector', `1 to ${MOST_PYRAMID_ENTRIES} whole numbers`, vector);
   const pulses = entries.reduce((sum, entry) => sum + Math.abs(entry), 0);
   checkTableSize(entries.length, pulses, pvqCount(entries.length, pulses));
   return addon().encodePyramid({ vector: Int32Array.from(entries) });
 }
 
 export function pvqDecode(code: bigint, dimensions: number, pulses: number): number[] {
-  const count = pvqCount(checkInteger('dimensions', dimensions, 1, MOST_DIMENSIONS), pulses);
+  const count = pvqCount(checkInteger('dimensions', dimensions, 1, MOST_PYRAMID_ENTRIES), pulses);
   if (typeof code !== 'bigint' || code < 0n || code >= count)
     throw invalidArgument('the code', `a bigint from 0 to below pvqCount(${dimensions}, ${pulses})`, code);
   checkTableSize(dimensions, pulses, count);

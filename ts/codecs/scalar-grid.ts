@@ -1,12 +1,10 @@
 // Symmetric integers and minifloats as one kind of grid, counted in its smallest positive level.
+import { MOST_EXPONENT_BITS } from '../common/native-constants.js';
 import type { ScalarGrid } from '../native/operations.js';
 import { minifloatMagnitudes, type MinifloatName, parseMinifloat } from './minifloat.js';
 
 /** `intB` spans ±(2^(B-1) - 1). */
 export type GridName = `int${number}` | MinifloatName;
-
-/** With more, a product of two levels could leave the range of a float. */
-const MOST_EXPONENT_BITS = 5;
 
 export function isLayerMinifloat(name: unknown): name is MinifloatName {
   try {

@@ -1,5 +1,6 @@
 // The shape of a packed layer, and the tensors that store it.
 import type { MinifloatName } from '../codecs/minifloat.js';
+import { CHUNK_COLUMNS } from '../common/native-constants.js';
 import type { Span } from '../common/spans.js';
 import type { Bytes } from '../native/memory.js';
 import { STRIP_ROWS } from '../native/operations.js';
@@ -46,7 +47,7 @@ export function isCodeWidth(bits: unknown): bits is (typeof CODE_BITS)[number] {
 }
 
 /** Groups are multiples of this many columns. A row's last group may be short. */
-export const GROUP_UNIT = 32;
+export const GROUP_UNIT = CHUNK_COLUMNS;
 
 export function groupCount({ inputs, groupSize }: PackedShape): number {
   return Math.ceil(inputs / groupSize);

@@ -1,4 +1,4 @@
-// The jobs of lib/addon/jobs/*_jobs.cc, by name, with their arguments.
+// The jobs of lib/addon/jobs, by name, with their arguments.
 import type { Handle } from './handles.js';
 import type { Bytes, Matrix } from './memory.js';
 import type { PyramidGroups, Quantizer, ScalarGrid, Transform, Weights } from './operations.js';

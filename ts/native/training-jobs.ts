@@ -1,4 +1,4 @@
-// The jobs of lib/addon/jobs/gradient_jobs.cc and lib/addon/jobs/training_jobs.cc. cpu/gradients.h and cpu/kernels.h describe them.
+// The jobs of lib/addon/jobs/gradient.cc and training.cc. cpu/gradients.h and cpu/kernels.h describe them.
 import type { Bytes, Matrix } from './memory.js';
 import type { ActivationFunction, ScalarGrid } from './operations.js';
 

@@ -1,4 +1,5 @@
 // Values without their places: what a rule for a whole tensor needs to know.
+import { HISTOGRAM_SHIFT } from '../common/native-constants.js';
 import type { Engine } from '../native/engine.js';
 import type { Jobs } from '../native/jobs.js';
 import type { Matrix, Scope } from '../native/memory.js';
@@ -9,8 +10,7 @@ export interface Distribution {
   counts: Float32Array;
 }
 
-const DROPPED_BITS = 13;
-const BINS = 2 ** (32 - DROPPED_BITS);
+const BINS = 2 ** (32 - HISTOGRAM_SHIFT);
 
 /** Counts values after rounding them to 11 significant bits, as float16 has. Its size does not grow with them. */
 export class Histogram {
@@ -35,7 +35,7 @@ export class Histogram {
     for (let bin = BINS - 1; bin >= BINS / 2; bin--) if (counts[bin]) bins.push(bin);
     for (let bin = 0; bin < BINS / 2; bin++) if (counts[bin]) bins.push(bin);
     return {
-      values: new Float32Array(Uint32Array.from(bins, (bin) => bin << DROPPED_BITS).buffer),
+      values: new Float32Array(Uint32Array.from(bins, (bin) => bin << HISTOGRAM_SHIFT).buffer),
       counts: Float32Array.from(bins, (bin) => counts[bin]!),
     };
   }

@@ -11,6 +11,7 @@
 //
 // so each span is a small problem of its own. These are GPTQ's updated weights exactly, from one
 // factorisation where it uses an inverse and two.
+import { LONGEST_SPAN } from '../common/native-constants.js';
 import type { Span } from '../common/spans.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
@@ -31,7 +32,7 @@ export interface Feedback {
 }
 
 /** Spans are gathered into blocks, GPTQ's lazy batches, so that most of the work is one large product for each. */
-const BLOCK = 256;
+const BLOCK = LONGEST_SPAN;
 
 function blocksOf(spans: readonly Span[]): Span[][] {
   const blocks: Span[][] = [];

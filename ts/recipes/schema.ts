@@ -2,9 +2,9 @@
 import { z } from 'zod';
 import { isLayerMinifloat } from '../codecs/scalar-grid.js';
 import { LIMITS } from '../common/limits.js';
+import { SHORTEST_GROUP } from '../common/native-constants.js';
 import { exactObject } from '../common/schema.js';
 import { CACHE_FORMATS, type CacheFormat } from '../formats/cache.js';
-import { PYRAMID_UNIT } from '../formats/pyramid/storage.js';
 import {
   DIMENSIONS,
   type FormatSettings,
@@ -156,7 +156,7 @@ const axes = {
   activations: axis({
     ...operand,
     format: z.enum([...operand.format.options, 'pyramid']),
-    groupSize: z.int().min(PYRAMID_UNIT).max(LONGEST_SPAN),
+    groupSize: z.int().min(SHORTEST_GROUP).max(LONGEST_SPAN),
     scale: z.enum(['per-token', 'per-group', 'static']),
     clip: z.number().min(0.01).max(1),
     rule: z.enum(SCALE_RULES),

@@ -2,6 +2,7 @@ import { roundToBfloats, writeBfloats } from '../../codecs/bfloat.js';
 import { readBitRows } from '../../codecs/bit-rows.js';
 import { codebooksFromBasis, type CodebookShape, roundToInt8 } from '../../codecs/codebook.js';
 import { LIMITS } from '../../common/limits.js';
+import { PANEL_ROWS } from '../../common/native-constants.js';
 import type { Engine } from '../../native/engine.js';
 import type { Scope } from '../../native/memory.js';
 import type { Storage } from '../format.js';
@@ -34,7 +35,7 @@ export function codebookShapeOf(shape: PackedShape): CodebookShape {
 
 /** The fewest rows that the kernels can give a table of their own. */
 export function leastCodebookRows(codeBits: number): number {
-  return codeBits <= 4 ? 4 : 32;
+  return codeBits <= 4 ? 4 : PANEL_ROWS;
 }
 
 export function isCodebookWidth(bits: number, dimensions: number): boolean {

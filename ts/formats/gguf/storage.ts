@@ -10,6 +10,7 @@
 import { readBfloats, writeBfloats } from '../../codecs/bfloat.js';
 import { constantBitRows, readBitRows } from '../../codecs/bit-rows.js';
 import { LowbitError } from '../../common/errors.js';
+import { CHUNK_COLUMNS } from '../../common/native-constants.js';
 import type { Engine } from '../../native/engine.js';
 import type { Bytes, Scope } from '../../native/memory.js';
 import type { KernelForm, Storage } from '../format.js';
@@ -60,7 +61,7 @@ export function blockStorage(type: BlockType): Storage {
   const zero = symmetric ? 2 ** (bits - 1) : 0;
   // Groups shorter than a chunk run as a table of whole numbers.
   const codes: KernelForm =
-    groupSize < 32
+    groupSize < CHUNK_COLUMNS
       ? { format: 'codebook', levels: Int8Array.from({ length: 2 ** bits }, (_, code) => code - zero) }
       : { format: 'integer' };
   return {

@@ -1,11 +1,11 @@
 import { readBfloats } from '../../codecs/bfloat.js';
 import { constantBitRows, readBitRows } from '../../codecs/bit-rows.js';
 import { lengthShare, pyramidsOf } from '../../codecs/pyramid-code.js';
+import { MOST_LEVEL_BITS, SHORTEST_GROUP } from '../../common/native-constants.js';
 import type { Engine } from '../../native/engine.js';
 import type { Matrix, Scope } from '../../native/memory.js';
 import { LONGEST_SPAN } from '../../native/operations.js';
 import type { KernelForm, Storage } from '../format.js';
-import { MOST_LEVEL_BITS } from '../scalar/uneven-levels.js';
 import {
   bitRows,
   GROUP_UNIT,
@@ -15,8 +15,6 @@ import {
   type Parts,
   type StoredPart,
 } from '../shape.js';
-
-export const PYRAMID_UNIT = 8;
 
 interface Plane extends KernelForm {
   bits: number;
@@ -67,7 +65,7 @@ function amplitudesOf(scope: Scope, shape: PackedShape, parts: Parts): Matrix {
 export const pyramidStorage: Storage = {
   fractionalBits: true,
   longestGroup: LONGEST_SPAN,
-  groupUnit: PYRAMID_UNIT,
+  groupUnit: SHORTEST_GROUP,
   parts(shape: PackedShape): StoredPart[] {
     const { outputs, inputs, groupSize, bits, gainBits } = shape;
     const groups = groupCount(shape);

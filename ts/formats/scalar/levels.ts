@@ -1,4 +1,5 @@
 import { LIMITS } from '../../common/limits.js';
+import { MOST_LEVEL_BITS } from '../../common/native-constants.js';
 import type { Engine } from '../../native/engine.js';
 import { type Scope, withScope } from '../../native/memory.js';
 import { type Distribution, lloydLevels, quantileLevels } from '../../quantizers/distribution.js';
@@ -12,7 +13,7 @@ import { type FormatSettings, judgesGroupsByOutput, type WeightSettings } from '
 import { GROUP_UNIT, type PackedShape, type StoredPart } from '../shape.js';
 import { outputErrorConflict, widthConflict } from './conflicts.js';
 import { distributionOf, solveScalars } from './solver.js';
-import { MOST_LEVEL_BITS, scaledCodes, shiftFault, shiftFor, unevenGrids } from './uneven-levels.js';
+import { scaledCodes, shiftFault, shiftFor, unevenGrids } from './uneven-levels.js';
 
 /** The weights in standard deviations of their group. */
 function standardised(

@@ -1,6 +1,7 @@
 import type { MinifloatName } from '../../codecs/minifloat.js';
 import { fitsInt8, gridLevels, gridMagnitudes, minifloatBits, scalarGrid } from '../../codecs/scalar-grid.js';
 import { LIMITS } from '../../common/limits.js';
+import { MOST_LEVEL_BITS } from '../../common/native-constants.js';
 import type { GridSettings } from '../../quantizers/scale-search.js';
 import type { Format, KernelForm } from '../format.js';
 import {
@@ -12,7 +13,7 @@ import {
 import { GROUP_UNIT, type PackedShape } from '../shape.js';
 import { outputErrorConflict, widthConflict } from './conflicts.js';
 import { solveScalars } from './solver.js';
-import { MOST_LEVEL_BITS, scaledCodes, shiftFault, shiftFor, unevenGrids } from './uneven-levels.js';
+import { scaledCodes, shiftFault, shiftFor, unevenGrids } from './uneven-levels.js';
 
 function minifloatGrids(shape: PackedShape, settings: FormatSettings): GridSettings {
   const form = { kind: 'minifloat', floats: scalarGrid(shape.minifloat!) } as const;

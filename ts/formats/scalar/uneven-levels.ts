@@ -8,9 +8,6 @@ import type { FormatSettings } from '../settings.js';
 import { bitRows, groupCount, type PackedShape, type StoredPart } from '../shape.js';
 import { integerGrids } from './solver.js';
 
-/** Kernels look levels up in registers, which hold no more than this. */
-export const MOST_LEVEL_BITS = 6;
-
 export function scaledCodes(shape: PackedShape): StoredPart[] {
   const { outputs, inputs, bits, shifted } = shape;
   const groups = groupCount(shape);
