@@ -17,18 +17,15 @@ const STATUS: Record<string, number> = {
 };
 
 const number = z.number().nullish();
-const textParts = z.array(z.object({ type: z.literal('text'), text: z.string() }));
-const content = z.union([
-  z.string(),
-  textParts.transform((parts) => parts.map((part) => part.text).join('')),
-]);
+const content = z.union([z.string(), z.array(z.looseObject({ type: z.string() }))]).nullish();
 const requestSchema = z.object({
-  messages: z.array(z.object({ role: z.string(), content })).default([]),
+  messages: z.array(z.looseObject({ role: z.string(), content })).default([]),
   prompt: z.string().default(''),
   stream: z.boolean().nullish(),
   stream_options: z.object({ include_usage: z.boolean().nullish() }).nullish(),
   stop: z.union([z.string(), z.array(z.string())]).nullish(),
   n: z.literal(1).nullish(),
+  tools: z.array(z.unknown()).max(0, 'This server does not call tools.').nullish(),
   max_tokens: z.int().min(1).nullish(),
   max_completion_tokens: z.int().min(1).nullish(),
   temperature: number,
@@ -59,7 +56,9 @@ async function complete(request: IncomingMessage, response: ServerResponse, chat
   const { signal } = controller;
   response.on('close', () => controller.abort());
   const body = requestSchema.parse(await json(request));
-  const prompt = chat ? await model.encodeChat(body.messages) : await model.encode(body.prompt);
+  const prompt = chat
+    ? await model.encodeChat(body.messages, { signal })
+    : await model.encode(body.prompt, { signal });
   const recommended = chat ? model.recommendedSampling : {};
   const pieces = model.generate(prompt, {
     ...recommended,

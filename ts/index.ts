@@ -38,7 +38,7 @@ export {
 } from './pipeline/quantize-tensor.js';
 export type { LayerChanges, LayerOverride, Recipe } from './recipes/schema.js';
 export type { Progress } from './common/progress.js';
-export type { ChatMessage, ChatOptions } from './inference/chat.js';
+export type { ChatMessage, ChatOptions, ContentPart } from './inference/chat.js';
 export type { GeneratedToken, GenerateOptions, TokenStream } from './inference/generation.js';
 export {
   decodeMinifloat,

@@ -59,7 +59,7 @@ describe('chat templates', () => {
     expect(plain).toEqual([97]);
     await expectFailure(strict.encodeChat([]), 'INVALID_ARGUMENT', 'messages');
     await expectFailure(
-      strict.encodeChat([messages[0], { role: 'user' } as any]),
+      strict.encodeChat([messages[0], { role: 'user', content: 7 } as any]),
       'INVALID_ARGUMENT',
       'message 1',
     );

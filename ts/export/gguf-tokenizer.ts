@@ -1,196 +1,135 @@
-// A tokenizer.json as llama.cpp's WordPiece, or its two kinds of BPE: on bytes, or on characters as in SentencePiece.
-import { readTemplateSource } from '../io/chat-template.js';
-import { isRecord } from '../io/json.js';
+// A tokenizer, its special tokens and its chat templates in GGUF, with a warning for whatever llama.cpp does otherwise.
+import { messageOf } from '../common/errors.js';
+import { excerpt } from '../io/json.js';
+import { Tokenizer } from '../io/tokenizer.js';
 import {
-  contentOf,
-  readTokenizerDefinition,
-  readTokenizerSettings,
+  type AddedToken,
+  defineTokenizer,
+  idOf,
   type TokenizerDefinition,
-} from '../io/tokenizer-files.js';
-import { withEncoder } from '../models/encoder.js';
-import { specialTokens } from '../models/special-tokens.js';
+} from '../io/tokenizer/definition.js';
+import { endTokensByName, endTokensOf } from '../io/tokenizer/end-tokens.js';
+import { readTokenizerFiles, type TokenizerFiles } from '../io/tokenizer/files.js';
+import { templateSourcesOf } from '../io/tokenizer/template-sources.js';
+import { missingTokenizer } from '../models/encoder.js';
+import { endTokens, specialTokens } from '../models/special-tokens.js';
 import type { Metadata } from './gguf-file.js';
+import { ggufVocabulary, rowsOf } from './gguf-vocabulary.js';
 import { cannotHold, type ExportJob } from './target.js';
 
-type Component = Record<string, unknown>;
+/** llama.cpp reads no others. */
+const TEMPLATE_NAMES = ['default', 'tool_use'];
 
-const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, added: 4, unused: 5, byte: 6 };
-
-const NEVER_MERGED = -1e9;
-
-const AFTER_DIGITS = String.raw`| ?[^\s\p{L}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
-const BEFORE_DIGITS = String.raw`(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\r\n\p{L}\p{N}]?\p{L}+|`;
-const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
-const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
-
-/** llama.cpp knows the ways to cut text into words only by name. These are the components of each, as `describeComponent` gives them. */
-const SPLITTERS = new Map([
-  ['words', 'gpt-2'],
-  ['digits, words', 'smollm'],
-  [String.raw`${BEFORE_DIGITS}\p{N}{1,3}${AFTER_DIGITS}, bytes`, 'llama-bpe'],
-  [String.raw`${BEFORE_DIGITS}\p{N}${AFTER_DIGITS}, bytes`, 'qwen2'],
-  [
-    String.raw`${LEAD}${UPPER}*${LOWER}+|${LEAD}${UPPER}+${LOWER}*|\p{N}${AFTER_DIGITS.replace('n]*|', 'n/]*|')}, bytes`,
-    'tekken',
-  ],
-]);
-
-/** With sequences flattened. */
-function componentsOf(stage: unknown): Component[] {
-  if (!isRecord(stage)) return [];
-  return stage.type === 'Sequence'
-    ? [stage.pretokenizers ?? stage.normalizers].flat().flatMap(componentsOf)
-    : [stage];
-}
-
-function describeComponent(component: Component): unknown {
-  if (component.type === 'ByteLevel' && !component.add_prefix_space)
-    return component.use_regex === false ? 'bytes' : 'words';
-  if (component.type === 'Digits' && component.individual_digits) return 'digits';
-  return component.type === 'Split' && component.behavior === 'Isolated'
-    ? (component.pattern as Component).Regex
-    : component.type;
-}
-
-function mergesOf({ model }: TokenizerDefinition): string[][] {
-  return (model.merges as (string | string[])[]).map((merge) =>
-    Array.isArray(merge) ? merge : merge.split(' '),
-  );
-}
-
-function byteLevel(definition: TokenizerDefinition): Metadata | undefined {
-  const splitter = SPLITTERS.get(componentsOf(definition.pre_tokenizer).map(describeComponent).join(', '));
-  // llama.cpp leaves out Qwen's NFC, which ordinary text is in already.
-  if (!splitter || componentsOf(definition.normalizer).some(({ type }) => type !== 'NFC')) return undefined;
-  return {
-    'tokenizer.ggml.model': ['string', 'gpt2'],
-    'tokenizer.ggml.pre': ['string', splitter],
-    'tokenizer.ggml.merges': ['string', mergesOf(definition).map((pair) => pair.join(' '))],
+function addedTokenChanges({
+  added,
+  normalizers,
+  settings,
+  before,
+  after,
+}: TokenizerDefinition): (string | false)[] {
+  const flags: Record<string, (token: AddedToken) => boolean> = {
+    lstrip: (token) => token.lstrip,
+    rstrip: (token) => token.rstrip,
+    single_word: (token) => token.singleWord,
+    // Without a normalizer the flag changes nothing.
+    normalized: (token) => token.normalized && normalizers.length > 0,
   };
+  return [
+    ...Object.entries(flags).map(([flag, has]) => {
+      const flagged = [...added.values()].filter(has).map(({ content }) => content);
+      return flagged.length > 0 && `does not read the flag ${flag} of the added tokens ${excerpt(flagged)}`;
+    }),
+    settings.split_special_tokens === true && 'does not read split_special_tokens',
+    (before.length > 1 || after.length > 1) && 'adds at most one token before a text and one after it',
+  ];
 }
 
-/** llama.cpp makes the token with the highest score first, so the scores fall with the order of the merges. */
-function sentencePiece(definition: TokenizerDefinition, tokens: readonly string[]): Metadata | undefined {
-  const components = [definition.normalizer, definition.pre_tokenizer].flatMap(componentsOf);
-  const marksSpaces = (component: Component): boolean =>
-    (component.prepend ?? component.content ?? component.replacement) === '▁';
-  if (!definition.model.byte_fallback || components.length === 0 || !components.every(marksSpaces))
-    return undefined;
-  const scores = new Map(
-    mergesOf(definition)
-      .map((pair, rank) => [pair.join(''), -rank] as const)
-      .toReversed(),
-  );
-  const prepends = ({ type, prepend_scheme: scheme, add_prefix_space: adds }: Component): boolean =>
-    type === 'Prepend' || (type === 'Metaspace' && scheme !== 'never' && adds !== false);
-  return {
-    'tokenizer.ggml.model': ['string', 'llama'],
-    'tokenizer.ggml.scores': ['f32', tokens.map((token) => scores.get(token) ?? NEVER_MERGED)],
-    'tokenizer.ggml.add_space_prefix': ['bool', components.some(prepends)],
-  };
-}
-
-/** llama.cpp marks the pieces that begin a word, where BERT marks those that continue one. */
-function wordPiece(
+/** The file has three places for end tokens, so those that llama.cpp knows by name come last. */
+function endMetadata(
+  { model, warn }: ExportJob,
   definition: TokenizerDefinition,
-  tokens: string[],
-  types: number[],
-  marks: Int32Array,
-): Metadata | undefined {
-  const { continuing_subword_prefix: prefix, unk_token: unknown } = definition.model;
-  const [normalizer, ...others] = [definition.normalizer, definition.pre_tokenizer].flatMap(componentsOf);
-  if (!prefix || normalizer?.type !== 'BertNormalizer' || marks.length !== 2) return undefined;
-  if (others.map(describeComponent).join() !== 'BertPreTokenizer') return undefined;
-  const spell = (token: string, id: number): string =>
-    types[id] !== TOKEN_TYPES.normal
-      ? token
-      : token.startsWith(String(prefix)) && token !== prefix
-        ? token.slice(String(prefix).length)
-        : `▁${token}`;
-  return {
-    'tokenizer.ggml.model': ['string', 'bert'],
-    'tokenizer.ggml.tokens': ['string', tokens.map(spell)],
-    'tokenizer.ggml.normalizer.lowercase': ['bool', normalizer.lowercase as boolean],
-    'tokenizer.ggml.normalizer.strip_accents': [
-      'bool',
-      (normalizer.strip_accents ?? normalizer.lowercase) as boolean,
-    ],
-    'tokenizer.ggml.unknown_token_id': ['u32', tokens.indexOf(unknown as string)],
-    // The key is misspelt in the format.
-    'tokenizer.ggml.seperator_token_id': ['u32', marks[1]],
-    'tokenizer.ggml.eos_token_id': ['u32', marks[1]],
-    'tokenizer.ggml.add_eos_token': ['bool', false],
-    'tokenizer.ggml.add_sep_token': ['bool', true],
-  };
-}
-
-/** An entry for each of the model's rows. */
-function vocabularyOf(
-  { model, added_tokens: added }: TokenizerDefinition,
-  size: number,
-): { tokens: string[]; types: number[] } {
-  const tokens = Array.from({ length: size }, (_, id) => `[unused ${id}]`);
-  const types = tokens.map(() => TOKEN_TYPES.unused);
-  const set = (id: number, token: string, type: number): void => {
-    if (id < size)
-      [tokens[id], types[id]] = [
-        token,
-        token === model.unk_token && model.byte_fallback ? TOKEN_TYPES.unknown : type,
-      ];
-  };
-  for (const [token, id] of Object.entries(model.vocab as Record<string, number>))
-    set(
-      id,
-      token,
-      model.byte_fallback && /^<0x[0-9A-F]{2}>$/.test(token) ? TOKEN_TYPES.byte : TOKEN_TYPES.normal,
-    );
-  for (const { id, content, special } of added)
-    set(id, content, special ? TOKEN_TYPES.control : TOKEN_TYPES.added);
-  return { tokens, types };
-}
-
-export async function tokenizerMetadata({ model }: ExportJob): Promise<Metadata> {
-  const { folder } = model.checkpoint;
-  // This also refuses a tokenizer that is missing or damaged.
-  const [marked, marks] = await withEncoder(model, (encode) => Promise.all([encode('a'), encode('')]));
-  const [definition, settings] = [await readTokenizerDefinition(folder), await readTokenizerSettings(folder)];
-  const isBpe = Array.isArray(definition.model.merges);
-  const { tokens, types } = vocabularyOf(
-    definition,
-    Array.isArray(definition.model.vocab) ? 0 : model.architecture.vocabulary,
+  tokens: readonly string[],
+): Metadata {
+  const byName = endTokensByName(definition);
+  const all = endTokens(model, endTokensOf(definition));
+  const declared = [definition.after.at(-1), idOf(definition, definition.settings.eos_token), ...all];
+  // The token that the file appends to a text is also its first end token.
+  const first = declared.find((id) => id !== undefined && id < tokens.length);
+  const others = all.filter((id) => id !== first && !byName.includes(id));
+  const named = (ids: number[]): string => excerpt(ids.map((id) => tokens[id]));
+  if (others.length > 2)
+    warn(`GGUF has no place for the end tokens ${named(others.slice(2))}, so llama.cpp runs past them.`);
+  const extra = [...new Set([first, ...byName])].filter(
+    (id): id is number => id! < tokens.length && !all.includes(id!),
   );
-  const kind = isBpe
-    ? (byteLevel(definition) ?? sentencePiece(definition, tokens))
-    : wordPiece(definition, tokens, types, marks);
-  if (!kind)
+  if (extra.length > 0) warn(`llama.cpp also ends generation at ${named(extra)}, which lowbit does not.`);
+  return {
+    'tokenizer.ggml.eos_token_id': ['u32', first],
+    'tokenizer.ggml.eot_token_id': ['u32', others[0]],
+    'tokenizer.ggml.eom_token_id': ['u32', others[1]],
+  };
+}
+
+function templateMetadata(
+  { warn }: ExportJob,
+  files: TokenizerFiles,
+  { settings }: TokenizerDefinition,
+): Metadata {
+  let sources: Map<string, string>;
+  try {
+    sources = templateSourcesOf(files, settings);
+  } catch (error) {
+    warn(`The chat template is left out. ${messageOf(error)}`);
+    return {};
+  }
+  const unread = [...sources.keys()].filter((name) => !TEMPLATE_NAMES.includes(name));
+  if (unread.length > 0)
+    warn(`The chat templates ${excerpt(unread)} are left out, as llama.cpp would not read them.`);
+  return {
+    'tokenizer.chat_template': ['string', sources.get('default')],
+    'tokenizer.chat_template.tool_use': ['string', sources.get('tool_use')],
+    'tokenizer.chat_templates': ['string', sources.has('tool_use') ? ['tool_use'] : undefined],
+  };
+}
+
+export async function tokenizerMetadata(job: ExportJob): Promise<Metadata> {
+  const { model, warn, signal } = job;
+  const { folder } = model.checkpoint;
+  // Loading refuses a damaged tokenizer.
+  await (await Tokenizer.load(folder, { signal }))?.dispose();
+  const files = (await readTokenizerFiles(folder)) ?? missingTokenizer(folder);
+  const definition = defineTokenizer(files);
+  const rows = rowsOf(definition, model.architecture.vocabulary);
+  const vocabulary = ggufVocabulary(definition, rows);
+  if (!vocabulary)
     throw cannotHold(
       'GGUF',
       model,
       'its tokenizer is of no kind that lowbit can name to llama.cpp',
       'Export it as safetensors.',
     );
+  for (const change of [...vocabulary.changes, ...addedTokenChanges(definition)])
+    if (change) warn(`Tokenization changes: llama.cpp ${change}.`);
 
-  const [opens, closes] = [marks.includes(marked[0]!), marks.includes(marked.at(-1)!)];
-  const named = (key: string): number[] =>
-    [tokens.indexOf(contentOf(settings[key]) as string)].filter((id) => id >= 0);
-  const ends = [...new Set([...named('eos_token'), ...specialTokens(model, 'eos_token_id')])];
-  const template = await readTemplateSource(folder, settings);
+  const { before, after, settings } = definition;
+  const named = (key: string): number | undefined =>
+    [idOf(definition, settings[key])].find((id) => id! < rows.tokens.length);
+  const generates = model.architecture.kind === 'decoder';
+  const ends: Metadata = generates
+    ? endMetadata(job, definition, rows.tokens)
+    : { 'tokenizer.ggml.eos_token_id': ['u32', after.at(-1)] };
+  const opening = before[0] ?? specialTokens(model, 'bos_token_id')[0] ?? named('bos_token');
   return {
-    'tokenizer.ggml.tokens': ['string', tokens],
-    'tokenizer.ggml.token_type': ['i32', types],
-    'tokenizer.ggml.bos_token_id': [
-      'u32',
-      opens ? marked[0] : (specialTokens(model, 'bos_token_id')[0] ?? ends[0]),
-    ],
-    'tokenizer.ggml.eos_token_id': ['u32', ends[0]],
-    // Generation also ends at these two.
-    'tokenizer.ggml.eot_token_id': ['u32', ends[1]],
-    'tokenizer.ggml.eom_token_id': ['u32', ends[2]],
-    'tokenizer.ggml.unknown_token_id': ['u32', named('unk_token')[0]],
-    'tokenizer.ggml.padding_token_id': ['u32', named('pad_token')[0]],
-    'tokenizer.ggml.add_bos_token': ['bool', opens],
-    'tokenizer.ggml.add_eos_token': ['bool', closes],
-    'tokenizer.chat_template': ['string', typeof template === 'string' ? template : undefined],
-    ...kind,
+    'tokenizer.ggml.tokens': ['string', rows.tokens],
+    'tokenizer.ggml.token_type': ['i32', rows.types],
+    'tokenizer.ggml.bos_token_id': ['u32', opening ?? ends['tokenizer.ggml.eos_token_id']![1]],
+    'tokenizer.ggml.unknown_token_id': ['u32', named('unk_token')],
+    'tokenizer.ggml.padding_token_id': ['u32', named('pad_token')],
+    'tokenizer.ggml.mask_token_id': ['u32', named('mask_token')],
+    'tokenizer.ggml.add_bos_token': ['bool', before.length > 0],
+    'tokenizer.ggml.add_eos_token': ['bool', after.length > 0],
+    ...ends,
+    ...templateMetadata(job, files, definition),
+    ...vocabulary.metadata,
   };
 }

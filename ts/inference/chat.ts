@@ -1,22 +1,74 @@
-import { checkOptions, invalidArgument } from '../common/arguments.js';
+import { checkOptions, checkString, invalidArgument } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
 import type { Conversation } from '../io/chat-template.js';
-import { isRecord, parseJson } from '../io/json.js';
+import { isRecord, MAX_JSON_DEPTH } from '../io/json.js';
 
-/** Other fields, such as `name` or `tool_calls`, reach the template too. */
+/** Such as `{ type: 'text', text: 'Hello' }`. */
+export interface ContentPart {
+  type: string;
+  text?: string;
+}
+
+/** Other fields, such as `name`, reach the template too. */
 export interface ChatMessage {
   role: string;
-  content: string | null;
+  content?: string | readonly ContentPart[] | null;
+  tool_calls?: readonly object[] | null;
+  tool_call_id?: string;
 }
 
 export interface ChatOptions {
   /** End with the start of the assistant's turn. Defaults to true. */
   addGenerationPrompt?: boolean;
-  /** Values that the template reads, such as `tools` or `enable_thinking`. */
+  /** As JSON schemas. With them, the checkpoint's `tool_use` template is taken if it has one. */
+  tools?: readonly object[];
+  /** The name of one of the checkpoint's templates. */
+  template?: string;
+  /** Values that the template reads, such as `documents` or `enable_thinking`. */
   variables?: Record<string, unknown>;
+  signal?: AbortSignal;
 }
+
+/** Strings, numbers, lists and objects, in all of a conversation. */
+const MAX_VALUES = 1_000_000;
 
 export function isConversation(prompt: unknown): prompt is readonly ChatMessage[] {
   return Array.isArray(prompt) && isRecord(prompt[0]);
+}
+
+function checkMessage(message: ChatMessage, index: number): void {
+  const content = message?.content ?? '';
+  if (typeof message?.role === 'string' && (typeof content === 'string' || Array.isArray(content))) return;
+  throw invalidArgument(`message ${index}`, '{ role, content } with text or a list of parts', message);
+}
+
+/** What a trip through JSON would give, and the length of its strings, without the cost of reading them. */
+function plainCopy(root: object): { copy: unknown; length: number } {
+  let [length, values] = [0, 0];
+  const ancestors: unknown[] = [];
+  const tooLarge = (what: string): LowbitError =>
+    new LowbitError('LIMIT_EXCEEDED', `The conversation ${what}.`);
+  const copyOf = (given: unknown): unknown => {
+    const value = isRecord(given) && typeof given.toJSON === 'function' ? given.toJSON() : given;
+    if (++values > MAX_VALUES) throw tooLarge(`holds more than ${MAX_VALUES} values`);
+    if (typeof value === 'bigint' || ancestors.includes(value))
+      throw invalidArgument('the messages and variables', 'plain JSON', value);
+    if (typeof value === 'string') length += value.length;
+    if (typeof value === 'function' || typeof value === 'symbol') return undefined;
+    if (typeof value !== 'object' || value === null) return value;
+    if (ancestors.push(value) > MAX_JSON_DEPTH)
+      throw tooLarge(`is nested more than ${MAX_JSON_DEPTH} levels deep`);
+    const copy = Array.isArray(value)
+      ? Array.from(value, (item) => copyOf(item) ?? null)
+      : Object.fromEntries(
+          Object.entries(value)
+            .map(([key, item]) => [copyOf(key), copyOf(item)])
+            .filter(([, item]) => item !== undefined),
+        );
+    ancestors.pop();
+    return copy;
+  };
+  return { copy: copyOf(root), length };
 }
 
 /** A checked copy in plain JSON, and its length in characters. */
@@ -24,26 +76,18 @@ export function toConversation(
   messages: readonly ChatMessage[],
   options: ChatOptions,
 ): { conversation: Conversation; length: number } {
-  checkOptions(options, ['addGenerationPrompt', 'variables']);
+  checkOptions(options, ['addGenerationPrompt', 'tools', 'template', 'variables', 'signal']);
   if (!isConversation(messages))
     throw invalidArgument('the messages', 'a list of { role, content }', messages);
-  messages.forEach((message, index) => {
-    if (
-      typeof message?.role === 'string' &&
-      (typeof message.content === 'string' || message.content === null)
-    )
-      return;
-    throw invalidArgument(`message ${index}`, '{ role, content } with two strings', message);
+  for (const [index, message] of messages.entries()) checkMessage(message, index);
+  const { addGenerationPrompt, tools, template, variables } = options;
+  if (tools !== undefined && !(Array.isArray(tools) && tools.every(isRecord)))
+    throw invalidArgument('tools', 'a list of JSON schemas', tools);
+  if (template !== undefined) checkString('template', template);
+  const { copy, length } = plainCopy({
+    messages,
+    template,
+    variables: { ...variables, ...(tools && { tools }), add_generation_prompt: addGenerationPrompt ?? true },
   });
-  const variables = { ...options.variables, add_generation_prompt: options.addGenerationPrompt ?? true };
-  let text: string;
-  try {
-    text = JSON.stringify({ messages, variables });
-  } catch {
-    throw invalidArgument('the messages and variables', 'plain JSON', messages);
-  }
-  return {
-    conversation: parseJson(text, 'The conversation', 'INVALID_ARGUMENT') as Conversation,
-    length: text.length,
-  };
+  return { conversation: copy as Conversation, length };
 }

@@ -33,7 +33,7 @@ export class Embedder {
 
   /** A call counts as one request against the limits, however many texts it has. */
   async embed(tokenizer: Tokenizer, texts: readonly string[], signal?: AbortSignal): Promise<Float32Array[]> {
-    const own = this.#prepared(texts);
+    const own = this.#prepared(texts, tokenizer);
     signal?.throwIfAborted();
     if (this.#calls >= this.limits.maxBatch + this.limits.maxQueue) throw queueFull(this.limits);
     this.#calls++;
@@ -47,7 +47,11 @@ export class Embedder {
     const work = async (): Promise<void> => {
       for (let index = next++; index < own.length; index = next++) {
         if (index % TEXTS_PER_TRIP === 0)
-          encoded = tokenizer.encodeEach(own.slice(index, index + TEXTS_PER_TRIP));
+          encoded = tokenizer.encodeEach(
+            own.slice(index, index + TEXTS_PER_TRIP),
+            this.settings.maxTokens,
+            failure.signal,
+          );
         const ids = (await encoded)[index % TEXTS_PER_TRIP]!;
         if (ids.length === 0) throw invalidArgument(`text ${index}`, 'at least one token long', texts[index]);
         vectors[index] = await this.#inTurn(() => this.#vectorOf(ids, failure.signal));
@@ -64,20 +68,21 @@ export class Embedder {
     }
   }
 
-  #prepared(texts: readonly string[]): string[] {
+  #prepared(texts: readonly string[], { keepsEnd }: Tokenizer): string[] {
     const { maxTokens, lowerCase, prompt } = this.settings;
     if (!Array.isArray(texts)) throw invalidArgument('the texts', 'an array of strings', texts);
     return Array.from(texts, (text, index) => {
       if (typeof text !== 'string') throw invalidArgument(`text ${index}`, 'a string', text);
-      const kept = (prompt + text).trim().slice(0, maxTokens * LIMITS.charactersPerToken);
-      return lowerCase ? kept.toLowerCase() : kept;
+      const most = maxTokens * LIMITS.charactersPerToken;
+      const whole = prompt + text;
+      const kept = keepsEnd ? whole.slice(-most) : whole.slice(0, most);
+      // sentence-transformers lowers each letter by itself, so a sigma never takes its final form.
+      return lowerCase ? kept.replaceAll('Σ', 'σ').toLowerCase() : kept;
     });
   }
 
   async #vectorOf(ids: number[], signal: AbortSignal): Promise<Float32Array> {
     const { settings } = this;
-    // The last token closes the text, and stays.
-    ids.splice(settings.maxTokens - 1, ids.length - settings.maxTokens);
     let vector: Float32Array;
     await this.scheduler.readOutputs(ids, signal, (rows) => {
       const length = rows.rows * rows.columns;

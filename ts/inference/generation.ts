@@ -142,20 +142,29 @@ export class Generation implements SamplingRequest {
 
 /**
  * The stream of the generation that `prepare` makes at the first `next()`. A generator runs `return()` only
- * after a pending `next()`, which may wait on a long prompt or a queue, so closing acts first.
+ * after a pending `next()`, which may wait on a long prompt or a queue, so closing acts first, and aborts `closing`.
  */
-export function streamOf(scheduler: Scheduler, prepare: () => Promise<Generation | undefined>): TokenStream {
+export function streamOf(
+  scheduler: Scheduler,
+  prepare: (closing: AbortController) => Promise<Generation | undefined>,
+): TokenStream {
   let generation: Generation | undefined;
   let closed = false;
+  const closing = new AbortController();
   const stream = (async function* (): TokenStream {
-    generation = await prepare();
+    try {
+      generation = await prepare(closing);
+    } catch (error) {
+      if (!closed || error !== closing.signal.reason) throw error;
+    }
     if (generation && !closed) yield* generation.stream(scheduler);
   })();
   for (const method of ['return', 'throw'] as const) {
     const original = stream[method].bind(stream);
     stream[method] = (value) => {
       closed = true;
-      generation?.close();
+      if (generation) generation.close();
+      else closing.abort();
       return original(value);
     };
   }

@@ -1,14 +1,16 @@
 // The public face of a loaded model.
+import { onAbort } from '../common/abort.js';
 import { checkInteger, checkOptions, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { JobOptions } from '../common/progress.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
-import { MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
+import type { Conversation } from '../io/chat-template.js';
+import { type EncodeOptions, MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
 import { missingTokenizer } from '../models/encoder.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import type { RecommendedSampling } from '../models/recommended-sampling.js';
-import { specialTokens } from '../models/special-tokens.js';
+import { endTokens } from '../models/special-tokens.js';
 import { freeAddressSpace } from '../native/address-space.js';
 import { chooseDevice, Engine, ENGINE_OPTIONS, type EngineOptions, memoryOf } from '../native/engine.js';
 import { PAGE_TOKENS } from '../native/operations.js';
@@ -68,8 +70,8 @@ export interface Model extends AsyncDisposable {
   /** Encoders only: a vector for each text, pooled and normalised as the checkpoint says. Longer texts are cut. */
   embed(texts: readonly string[], options?: { signal?: AbortSignal }): Promise<Float32Array[]>;
   /** With the special tokens that the tokenizer adds to a prompt. */
-  encode(text: string): Promise<number[]>;
-  /** Through the model's chat template. The text of a special token inside a message stays text. */
+  encode(text: string, options?: { signal?: AbortSignal }): Promise<number[]>;
+  /** Through the model's chat template. The text of a control token inside a message stays text. */
   encodeChat(messages: readonly ChatMessage[], options?: ChatOptions): Promise<number[]>;
   decode(ids: TokenIds): string;
   stats(): ModelStats;
@@ -103,7 +105,8 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   let tokenizer: Tokenizer | undefined;
   try {
     const opened = await openModel(folderOrName, options);
-    tokenizer = await Tokenizer.load(opened.checkpoint.folder);
+    tokenizer = await Tokenizer.load(opened.checkpoint.folder, options);
+    opened.warnings.push(...(tokenizer?.warnings ?? []));
     const { onWarning = (message): void => process.emitWarning(message, 'LowbitWarning') } = options;
     for (const warning of opened.warnings) onWarning(warning);
     const cachePages = (pageBytes: number): number => {
@@ -161,16 +164,16 @@ class LoadedModel implements Model {
       opened.sentences &&
       new Embedder(this.#scheduler, limits, { ...opened.sentences, maxTokens: this.contextLength });
     this.#tokenizer = tokenizer;
-    this.#endTokens = specialTokens(opened, 'eos_token_id');
+    this.#endTokens = endTokens(opened, tokenizer?.endTokens ?? []);
     if (tokenizer) undisposed.register(this, tokenizer);
   }
 
   generate(prompt: Prompt, options: GenerateOptions = {}): TokenStream {
-    return streamOf(this.#scheduler, async () => {
+    return streamOf(this.#scheduler, async (closing) => {
       this.#checkOpen('decoder');
       const settings = checkGenerateOptions(options);
       if (settings.stops.length > 0) this.#requireTokenizer();
-      const tokens = this.#checkSequence(await this.#tokensOf(prompt));
+      const tokens = this.#checkSequence(await this.#tokensOf(prompt, closing, settings.signal));
       // The last token is never fed back, so it needs no position.
       settings.maxTokens = Math.min(settings.maxTokens, this.contextLength - tokens.length + 1);
       return settings.maxTokens > 0
@@ -191,17 +194,17 @@ class LoadedModel implements Model {
     return this.#embedder!.embed(this.#requireTokenizer(), texts, options.signal);
   }
 
-  async encode(text: string): Promise<number[]> {
+  async encode(text: string, options: { signal?: AbortSignal } = {}): Promise<number[]> {
     this.#checkOpen();
+    checkOptions(options, ['signal']);
     if (typeof text !== 'string') throw invalidArgument('text', 'a string', text);
-    return Array.from(await this.#requireTokenizer().encode(text));
+    return Array.from(await this.#requireTokenizer().encode(text, options));
   }
 
   async encodeChat(messages: readonly ChatMessage[], options: ChatOptions = {}): Promise<number[]> {
     this.#checkOpen();
-    const { conversation, length } = toConversation(messages, options);
-    this.#checkTextLength(length);
-    return Array.from(await this.#requireTokenizer().encodeChat(conversation));
+    const conversation = this.#conversationOf(messages, options);
+    return Array.from(await this.#requireTokenizer().encodeChat(conversation, { signal: options.signal }));
   }
 
   decode(ids: TokenIds): string {
@@ -244,12 +247,30 @@ class LoadedModel implements Model {
     return this.#tokenizer ?? missingTokenizer(this.#folder);
   }
 
-  async #tokensOf(prompt: Prompt): Promise<TokenIds> {
-    if (isConversation(prompt)) return this.encodeChat(prompt);
-    if (typeof prompt !== 'string') return prompt;
+  async #tokensOf(prompt: Prompt, closing: AbortController, signal?: AbortSignal): Promise<TokenIds> {
+    if (typeof prompt !== 'string' && !isConversation(prompt)) return prompt;
+    signal?.throwIfAborted();
+    const ignoreAbort = onAbort(signal, () => closing.abort(signal!.reason));
+    const ids = await this.#encodePrompt(prompt, {
+      limit: this.contextLength,
+      signal: closing.signal,
+    }).finally(ignoreAbort);
+    if (ids.length > this.contextLength) throw this.#tooLong(`at least ${ids.length} tokens`);
+    return ids;
+  }
+
+  async #encodePrompt(prompt: string | readonly ChatMessage[], options: EncodeOptions): Promise<Int32Array> {
+    if (typeof prompt !== 'string')
+      return this.#requireTokenizer().encodeChat(this.#conversationOf(prompt, {}), options);
     if (prompt === '') throw invalidArgument('the prompt', 'not empty', prompt);
     this.#checkTextLength(prompt.length);
-    return this.#requireTokenizer().encode(prompt);
+    return this.#requireTokenizer().encode(prompt, options);
+  }
+
+  #conversationOf(messages: readonly ChatMessage[], options: ChatOptions): Conversation {
+    const { conversation, length } = toConversation(messages, options);
+    this.#checkTextLength(length);
+    return conversation;
   }
 
   #checkTextLength(characters: number): void {

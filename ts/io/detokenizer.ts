@@ -1,10 +1,5 @@
 import * as library from '@huggingface/tokenizers';
-
-/** The `decoder` of tokenizer.json. */
-export interface DecoderConfig {
-  type: string;
-  decoders?: DecoderConfig[];
-}
+import type { Component } from './tokenizer/component.js';
 
 /** A vocabulary in a form that crosses threads as a few copies, not as an object a token. */
 export interface Vocabulary {
@@ -13,7 +8,7 @@ export interface Vocabulary {
   offsets: Uint32Array;
   /** 1 for an added token, whose text is literal even in a byte-level vocabulary. */
   added: Uint8Array;
-  decoder: DecoderConfig | null;
+  decoders: Component[];
 }
 
 export interface TextStream {
@@ -34,11 +29,6 @@ const DECODERS = library as unknown as Record<string, (new (config: object) => S
 /** An unfinished character has at most three bytes, so no earlier token bears on what follows. */
 const CONTEXT_TOKENS = 3;
 
-function flatten(config: DecoderConfig | null): DecoderConfig[] {
-  if (config === null) return [];
-  return config.type === 'Sequence' ? (config.decoders ?? []).flatMap(flatten) : [config];
-}
-
 /**
  * Turns ids into text one token at a time. Tokens that stand for bytes go through a streaming UTF-8 decoder.
  * Any other token's text is what the library's decoders add when it follows the token before it.
@@ -50,10 +40,10 @@ export class Detokenizer {
   readonly #byteFallback: boolean;
 
   constructor(vocabulary: Vocabulary) {
-    const configs = flatten(vocabulary.decoder);
+    const configs = vocabulary.decoders;
     this.#vocabulary = vocabulary;
     this.#stages = configs.map((config) => {
-      const Decoder = DECODERS[config.type.replace(/(Decoder)?$/, 'Decoder')];
+      const Decoder = DECODERS[String(config.type).replace(/(Decoder)?$/, 'Decoder')];
       if (!Decoder) throw new Error(`the decoder "${config.type}" is not supported`);
       return new Decoder({ ...config, cleanup: false });
     });

@@ -56,7 +56,7 @@ export const COMPANION_FILES = [
   'chat_template.json',
 ];
 
-const TEMPLATES_FOLDER = 'additional_chat_templates';
+export const TEMPLATES_FOLDER = 'additional_chat_templates';
 
 export function isCompanion(name: string): boolean {
   return (

@@ -1,105 +1,127 @@
-// The thread that builds a tokenizer and encodes with it. It answers requests in the order they come.
-
+// The thread that builds a tokenizer and encodes with it. Requests take turns, so they are answered in any order.
 import { parentPort, workerData } from 'node:worker_threads';
-import { Tokenizer } from '@huggingface/tokenizers';
-import { LowbitError, messageOf, type ErrorCode } from '../common/errors.js';
-import { ChatTemplate, type Conversation } from './chat-template.js';
-import type { DecoderConfig, Vocabulary } from './detokenizer.js';
-import { readTokenizerDefinition, type TokenizerDefinition } from './tokenizer-files.js';
-import { cutLongWords, patchPreTokenizer, replaceWordCache } from './tokenizer-patches.js';
+import { LowbitError, messageOf } from '../common/errors.js';
+import { ChatTemplates, type Conversation } from './chat-template.js';
+import type { Vocabulary } from './detokenizer.js';
+import type { Steps } from './steps.js';
+import { defineTokenizer, type TokenizerDefinition } from './tokenizer/definition.js';
+import { Encoder } from './tokenizer/encoder.js';
+import { endTokensOf } from './tokenizer/end-tokens.js';
+import type { Failure, TokenizerFiles } from './tokenizer/files.js';
+import { Turns } from './tokenizer/turns.js';
 
 export type Request =
-  | { kind: 'vocabulary' }
-  | { kind: 'encode'; text: string; specialTokens: boolean }
-  | { kind: 'each'; texts: readonly string[] }
-  | { kind: 'chat'; conversation: Conversation };
-export type Reply = { value: Vocabulary | Int32Array | number[][] } | { code: ErrorCode; message: string };
+  | { kind: 'describe' }
+  | { kind: 'encode'; text: string; specialTokens: boolean; limit: number }
+  | { kind: 'chat'; conversation: Conversation; limit: number }
+  | { kind: 'each'; texts: readonly string[]; maxTokens: number };
 
-interface Loaded {
-  tokenizer: Tokenizer;
-  definition: TokenizerDefinition;
-  template?: ChatTemplate;
+/** Without a request, it cancels the earlier one. */
+export interface Order {
+  id: number;
+  request?: Request;
 }
 
-const folder = workerData as string;
+export interface Description {
+  vocabulary: Vocabulary;
+  endTokens: number[];
+  warnings: string[];
+  keepsEnd: boolean;
+}
+
+type Answer = Description | Int32Array<ArrayBuffer> | number[][];
+export type Reply = { id: number } & ({ value: Answer } | Failure);
+
+const files = workerData as TokenizerFiles;
 const port = parentPort!;
 
-async function load(): Promise<Loaded> {
-  const definition = await readTokenizerDefinition(folder);
-  const tokenizer = new Tokenizer(definition, {});
-  patchPreTokenizer(tokenizer.pre_tokenizer, definition.pre_tokenizer);
-  cutLongWords(tokenizer.model);
-  replaceWordCache(tokenizer.model);
-  return { tokenizer, definition };
+let loaded: { definition: TokenizerDefinition; encoder: Encoder } | undefined;
+let templates: ChatTemplates | undefined;
+
+function load(): NonNullable<typeof loaded> {
+  const definition = defineTokenizer(files);
+  return { definition, encoder: new Encoder(definition) };
 }
 
-function packVocabulary({ tokenizer, definition }: Loaded): Vocabulary {
-  const tokens = Array.from(tokenizer.model.vocab as (string | undefined)[], (token) => token ?? '');
-  const added = new Uint8Array(tokens.length);
-  for (const { id, content, special, normalized } of tokenizer.get_added_tokens_decoder().values()) {
-    added[id] = 1;
-    if (special) tokens[id] = '';
-    // Such a token was matched in the normalized text, where it may have taken in the space before it.
-    else if (normalized && tokenizer.normalizer) tokens[id] = tokenizer.normalizer.normalize(content);
+function packVocabulary({ vocabulary, added, decoders }: TokenizerDefinition, encoder: Encoder): Vocabulary {
+  const texts: (string | undefined)[] = [];
+  for (const [token, id] of vocabulary) texts[id] = token;
+  for (const { id, content, special, normalized } of added.values()) {
+    // A normalized token may have taken in the space before it.
+    texts[id] = special ? '' : normalized ? encoder.normalized(content) : content;
   }
-  const offsets = new Uint32Array(tokens.length + 1);
-  tokens.forEach((token, id) => (offsets[id + 1] = offsets[id]! + token.length));
-  return { text: tokens.join(''), offsets, added, decoder: definition.decoder as DecoderConfig | null };
+  const isAdded = new Uint8Array(texts.length);
+  for (const { id } of added.values()) isAdded[id] = 1;
+  const offsets = new Uint32Array(texts.length + 1);
+  for (let id = 0; id < texts.length; id++) offsets[id + 1] = offsets[id]! + (texts[id]?.length ?? 0);
+  return { text: texts.join(''), offsets, added: isAdded, decoders };
 }
 
-function encode({ tokenizer }: Loaded, text: string, specialTokens: boolean): Int32Array<ArrayBuffer> {
-  // The trip through UTF-8 turns lone surrogates into U+FFFD.
-  const wellFormed = Buffer.from(text).toString();
-  try {
-    return Int32Array.from(tokenizer.encode(wellFormed, { add_special_tokens: specialTokens }).ids);
-  } catch (error) {
-    if (!(error instanceof RangeError)) throw error;
-    throw new LowbitError(
-      'LIMIT_EXCEEDED',
-      'The text holds a word of millions of characters, too long to split.',
-    );
+/** Lone surrogates become U+FFFD, which keeps the length. */
+function wellFormed(text: string): string {
+  return text.replace(/\p{Surrogate}/gu, '\ufffd');
+}
+
+function* answer(request: Request): Steps<Answer> {
+  const { definition, encoder } = (loaded ??= load());
+  const { before, after, settings, warnings } = definition;
+  const keepsEnd = settings.truncation_side === 'left';
+  switch (request.kind) {
+    case 'describe':
+      return {
+        vocabulary: packVocabulary(definition, encoder),
+        endTokens: endTokensOf(definition),
+        warnings,
+        keepsEnd,
+      };
+    case 'encode': {
+      const ids = yield* encoder.encode(wellFormed(request.text), request.limit);
+      return request.specialTokens ? ids.toArray(before, after) : ids.toArray();
+    }
+    case 'chat': {
+      // The template writes BOS and its like itself.
+      const { text, quoting } = yield* (templates ??= new ChatTemplates(files, definition)).render(
+        request.conversation,
+      );
+      return (yield* encoder.encode(wellFormed(text), request.limit, quoting)).toArray();
+    }
+    case 'each': {
+      const room = Math.max(0, request.maxTokens - before.length - after.length);
+      const all: number[][] = [];
+      for (const text of request.texts) {
+        const ids = (yield* encoder.encode(wellFormed(text), keepsEnd ? Infinity : room)).toArray();
+        const start = keepsEnd ? Math.max(0, ids.length - room) : 0;
+        all.push([...before, ...ids.subarray(start, start + room), ...after]);
+      }
+      return all;
+    }
   }
 }
 
-/** The template writes BOS and its like itself. */
-async function encodeChat(loaded: Loaded, conversation: Conversation): Promise<Int32Array<ArrayBuffer>> {
-  loaded.template ??= await ChatTemplate.load(
-    folder,
-    loaded.definition.added_tokens.flatMap(({ content, special }) => (special && content ? [content] : [])),
-  );
-  return Int32Array.from(
-    loaded.template.render(conversation).flatMap((piece) => [...encode(loaded, piece, false)]),
-  );
-}
-
-function failure(error: unknown): Reply {
+function failure(error: unknown, { kind }: Request): Failure {
   if (error instanceof LowbitError) return { code: error.code, message: error.message };
+  // A regular expression runs out of stack.
+  if (error instanceof RangeError && kind !== 'describe')
+    return {
+      code: 'LIMIT_EXCEEDED',
+      message: 'The text holds a word of millions of characters, too long to split.',
+    };
   return {
     code: 'INVALID_CHECKPOINT',
-    message: `Cannot use the tokenizer in ${folder}: ${messageOf(error)}.`,
+    message: `Cannot use the tokenizer in ${files.folder}: ${messageOf(error)}.`,
   };
 }
 
-let loading: Promise<Loaded> | undefined;
-
-async function answer(request: Request): Promise<void> {
+function* reply(id: number, request: Request): Steps {
   try {
-    const loaded = await (loading ??= load());
-    if (request.kind === 'vocabulary')
-      return port.postMessage({ value: packVocabulary(loaded) } satisfies Reply);
-    if (request.kind === 'each')
-      return port.postMessage({
-        value: request.texts.map((text) => [...encode(loaded, text, true)]),
-      } satisfies Reply);
-    const ids =
-      request.kind === 'chat'
-        ? await encodeChat(loaded, request.conversation)
-        : encode(loaded, request.text, request.specialTokens);
-    port.postMessage({ value: ids } satisfies Reply, [ids.buffer]);
+    const value = yield* answer(request);
+    port.postMessage({ id, value } satisfies Reply, value instanceof Int32Array ? [value.buffer] : []);
   } catch (error) {
-    port.postMessage(failure(error));
+    port.postMessage({ id, ...failure(error, request) } satisfies Reply);
   }
 }
 
-let answered = Promise.resolve();
-port.on('message', (request: Request) => (answered = answered.then(() => answer(request))));
+const turns = new Turns();
+port.on('message', ({ id, request }: Order) =>
+  request ? turns.add(id, reply(id, request)) : turns.drop(id),
+);

@@ -1,48 +1,65 @@
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { Worker } from 'node:worker_threads';
-import { unlessAborted } from '../common/abort.js';
+import { onAbort } from '../common/abort.js';
 import { LowbitError, messageOf } from '../common/errors.js';
 import type { Conversation } from './chat-template.js';
-import type { Detokenizer, TextStream, Vocabulary } from './detokenizer.js';
-import { listFolder, VOCABULARY_FILES } from './layout.js';
-import type { Reply, Request } from './tokenizer-worker.js';
+import type { Detokenizer, TextStream } from './detokenizer.js';
+import type { Description, Order, Reply, Request } from './tokenizer-worker.js';
+import { readTokenizerFiles, type TokenizerFiles } from './tokenizer/files.js';
 
 export type { TextStream };
 
 /** In UTF-16 code units. */
 export const MAX_ENCODE_LENGTH = 2 ** 25;
 
-interface Waiting {
-  resolve(value: unknown): void;
-  reject(error: Error): void;
+export interface EncodeOptions {
+  signal?: AbortSignal;
+  /** Encoding stops soon after so many ids, so a longer result says only that the text does not fit. */
+  limit?: number;
 }
 
-/** Encodes in a worker thread, since that blocks for about a second a megabyte, and decodes on the caller's. */
+interface Waiting {
+  resolve(value: unknown): void;
+  reject(error: unknown): void;
+}
+
+/** Encodes in a worker thread, where requests take turns, and decodes on the caller's. */
 export class Tokenizer {
-  readonly #folder: string;
-  readonly #waiting: Waiting[] = [];
+  /** Those that end generation by the word of the tokenizer's files. */
+  endTokens: readonly number[] = [];
+  /** Settings that are not followed. */
+  warnings: readonly string[] = [];
+  /** Whether a text that is too long loses its start, and not its end. */
+  keepsEnd = false;
+  readonly #files: TokenizerFiles;
+  readonly #waiting = new Map<number, Waiting>();
+  #requests = 0;
   #worker: Worker | undefined;
   #detokenizer: Detokenizer | undefined;
 
-  private constructor(folder: string) {
-    this.#folder = folder;
+  private constructor(files: TokenizerFiles) {
+    this.#files = files;
   }
 
-  /** Undefined when the folder has no tokenizer files. */
-  static async load(folder: string): Promise<Tokenizer | undefined> {
-    if (!(await listFolder(folder)).some((name) => VOCABULARY_FILES.includes(name))) return undefined;
-    const tokenizer = new Tokenizer(resolve(folder));
+  /** Undefined when the folder has no tokenizer files. The folder is not read again. */
+  static async load(
+    folder: string,
+    { signal }: { signal?: AbortSignal } = {},
+  ): Promise<Tokenizer | undefined> {
+    const files = await readTokenizerFiles(resolve(folder));
+    if (!files) return undefined;
+    const tokenizer = new Tokenizer(files);
     try {
-      const [vocabulary, { Detokenizer }] = await Promise.all([
-        tokenizer.#ask<Vocabulary>({ kind: 'vocabulary' }),
+      const [{ vocabulary, ...facts }, { Detokenizer }] = await Promise.all([
+        tokenizer.#ask<Description>({ kind: 'describe' }, signal),
         import('./detokenizer.js'),
       ]);
       tokenizer.#detokenizer = new Detokenizer(vocabulary);
-      return tokenizer;
+      return Object.assign(tokenizer, facts);
     } catch (error) {
       await tokenizer.dispose();
-      if (error instanceof LowbitError) throw error;
+      if (error instanceof LowbitError || signal?.aborted) throw error;
       throw new LowbitError(
         'UNSUPPORTED_MODEL',
         `Cannot use the tokenizer in ${folder}: ${messageOf(error)}.`,
@@ -53,7 +70,7 @@ export class Tokenizer {
   /** `specialTokens` adds those of the tokenizer's template, such as BOS. Lone surrogates become U+FFFD. */
   async encode(
     text: string,
-    { specialTokens = true, signal }: { specialTokens?: boolean; signal?: AbortSignal } = {},
+    { specialTokens = true, limit = Infinity, signal }: EncodeOptions & { specialTokens?: boolean } = {},
   ): Promise<Int32Array> {
     this.#requireOpen();
     if (typeof text !== 'string')
@@ -64,22 +81,22 @@ export class Tokenizer {
         `Expected a text of at most ${MAX_ENCODE_LENGTH} characters, got ${text.length}.`,
       );
     }
-    return unlessAborted(this.#ask({ kind: 'encode', text, specialTokens }), signal);
+    return this.#ask({ kind: 'encode', text, specialTokens, limit }, signal);
   }
 
-  /** Many short texts in one trip to the worker, each with its special tokens. */
-  async encodeEach(texts: readonly string[]): Promise<number[][]> {
+  /** Many texts in one trip to the worker, each cut so that with its special tokens it has at most `maxTokens`. */
+  async encodeEach(texts: readonly string[], maxTokens: number, signal?: AbortSignal): Promise<number[][]> {
     this.#requireOpen();
-    return this.#ask({ kind: 'each', texts });
+    return this.#ask({ kind: 'each', texts, maxTokens }, signal);
   }
 
   /** Through the checkpoint's chat template. */
   async encodeChat(
     conversation: Conversation,
-    { signal }: { signal?: AbortSignal } = {},
+    { limit = Infinity, signal }: EncodeOptions = {},
   ): Promise<Int32Array> {
     this.#requireOpen();
-    return unlessAborted(this.#ask({ kind: 'chat', conversation }), signal);
+    return this.#ask({ kind: 'chat', conversation, limit }, signal);
   }
 
   /** Skips special tokens and ids past the vocabulary. */
@@ -102,7 +119,7 @@ export class Tokenizer {
   }
 
   #disposed(): LowbitError {
-    return new LowbitError('DISPOSED', `The tokenizer of ${this.#folder} has been disposed.`);
+    return new LowbitError('DISPOSED', `The tokenizer of ${this.#files.folder} has been disposed.`);
   }
 
   #requireOpen(): Detokenizer {
@@ -110,30 +127,44 @@ export class Tokenizer {
     return this.#detokenizer;
   }
 
-  #ask<T>(request: Request): Promise<T> {
-    return new Promise((resolve, reject) => {
-      const worker = (this.#worker ??= this.#startWorker());
-      worker.postMessage(request);
-      worker.ref();
-      this.#waiting.push({ resolve: resolve as Waiting['resolve'], reject });
+  async #ask<T>(request: Request, signal: AbortSignal | undefined): Promise<T> {
+    signal?.throwIfAborted();
+    const id = this.#requests++;
+    const worker = (this.#worker ??= this.#startWorker());
+    worker.postMessage({ id, request } satisfies Order);
+    worker.ref();
+    const ignoreAbort = onAbort(signal, () => {
+      worker.postMessage({ id } satisfies Order);
+      this.#take(id)?.reject(signal!.reason);
     });
+    try {
+      return await new Promise<T>((resolve, reject) => this.#waiting.set(id, { resolve, reject }));
+    } finally {
+      ignoreAbort();
+    }
+  }
+
+  /** Undefined for a request that was cancelled. */
+  #take(id: number): Waiting | undefined {
+    const waiting = this.#waiting.get(id);
+    this.#waiting.delete(id);
+    if (this.#waiting.size === 0) this.#worker?.unref();
+    return waiting;
   }
 
   #startWorker(): Worker {
     const script = createRequire(import.meta.url).resolve('#tokenizer-worker');
     // A worker would inherit flags such as --input-type, with which it cannot start from a file.
-    const worker = new Worker(script, { workerData: this.#folder, execArgv: [] });
+    const worker = new Worker(script, { workerData: this.#files, execArgv: [] });
     worker.on('message', (reply: Reply) => {
-      if (worker !== this.#worker) return;
-      const waiting = this.#waiting.shift()!;
-      if (this.#waiting.length === 0) worker.unref();
-      if ('value' in reply) waiting.resolve(reply.value);
-      else waiting.reject(new LowbitError(reply.code, reply.message));
+      const waiting = this.#take(reply.id);
+      if ('value' in reply) waiting?.resolve(reply.value);
+      else waiting?.reject(new LowbitError(reply.code, reply.message));
     });
     worker.on('error', (error: NodeJS.ErrnoException) => {
       if (worker !== this.#worker) return;
       const code = error.code === 'ERR_WORKER_OUT_OF_MEMORY' ? 'OUT_OF_MEMORY' : 'IO_FAILED';
-      const message = `The tokenizer of ${this.#folder} stopped: ${error.message}.`;
+      const message = `The tokenizer of ${this.#files.folder} stopped: ${error.message}.`;
       this.#dropWorker(new LowbitError(code, message, { cause: error }));
     });
     return worker;
@@ -142,6 +173,7 @@ export class Tokenizer {
   /** The next request, if any is allowed, starts another. */
   #dropWorker(reason: LowbitError): void {
     this.#worker = undefined;
-    for (const waiting of this.#waiting.splice(0)) waiting.reject(reason);
+    for (const waiting of this.#waiting.values()) waiting.reject(reason);
+    this.#waiting.clear();
   }
 }

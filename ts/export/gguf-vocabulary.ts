@@ -1,0 +1,164 @@
+// A tokenizer's model as llama.cpp's WordPiece, or its two kinds of BPE: on bytes, or on characters as in SentencePiece.
+import { mergesOf } from '../io/tokenizer/bpe.js';
+import type { Component } from '../io/tokenizer/component.js';
+import type { TokenizerDefinition } from '../io/tokenizer/definition.js';
+import { QWEN2_WORDS } from '../io/tokenizer/vocabulary-files.js';
+import type { Metadata } from './gguf-file.js';
+
+/** An entry for each of the model's rows. */
+export interface Rows {
+  tokens: string[];
+  types: number[];
+}
+
+export interface GgufVocabulary {
+  metadata: Metadata;
+  /** Each completes "llama.cpp ...", and says how its ids can differ from the tokenizer's. */
+  changes: (string | false)[];
+}
+
+const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, added: 4, unused: 5, byte: 6 };
+
+const NEVER_MERGED = -1e9;
+
+const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
+const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
+const TEKKEN_WORDS = String.raw`${LEAD}${UPPER}*${LOWER}+|${LEAD}${UPPER}+${LOWER}*|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
+
+/** llama.cpp knows the ways to cut text into words only by name. These are the components of each, as `describeComponent` gives them. */
+const SPLITTERS = new Map([
+  ['words', 'gpt-2'],
+  ['digits, words', 'smollm'],
+  [`${QWEN2_WORDS.replace('|\\p{N}|', '|\\p{N}{1,3}|')}, bytes`, 'llama-bpe'],
+  [`${QWEN2_WORDS}, bytes`, 'qwen2'],
+  [`${TEKKEN_WORDS}, bytes`, 'tekken'],
+]);
+
+/** With these, a word that is in the vocabulary is one token, whatever the merges would make of it. */
+const IGNORING_MERGES = ['llama-bpe', 'tekken'];
+
+function describeComponent(component: Component): unknown {
+  if (component.type === 'ByteLevel' && !component.add_prefix_space)
+    return component.use_regex === false ? 'bytes' : 'words';
+  if (component.type === 'Digits' && component.individual_digits) return 'digits';
+  return component.type === 'Split' && component.behavior === 'Isolated' && !component.invert
+    ? (component.pattern as Component).Regex
+    : component.type;
+}
+
+function byteLevel({ model, normalizers, preTokenizers }: TokenizerDefinition): GgufVocabulary | undefined {
+  const splitter = SPLITTERS.get(preTokenizers.map(describeComponent).join(', '));
+  if (!splitter || normalizers.some(({ type }) => type !== 'NFC')) return undefined;
+  const ignoresMerges = IGNORING_MERGES.includes(splitter);
+  return {
+    metadata: {
+      'tokenizer.ggml.model': ['string', 'gpt2'],
+      'tokenizer.ggml.pre': ['string', splitter],
+      'tokenizer.ggml.merges': ['string', mergesOf(model).map((pair) => pair.join(' '))],
+    },
+    changes: [
+      normalizers.length > 0 && 'leaves out the NFC normalizer, so text with separate accents gets other ids',
+      ignoresMerges !== Boolean(model.ignore_merges) &&
+        `takes ignore_merges to be ${ignoresMerges}, so some words can get other ids`,
+    ],
+  };
+}
+
+/** llama.cpp makes the token with the highest score first, so the scores fall with the order of the merges. */
+function sentencePiece(definition: TokenizerDefinition, { tokens }: Rows): GgufVocabulary | undefined {
+  const { model, normalizers, preTokenizers } = definition;
+  const components = [...normalizers, ...preTokenizers];
+  const marksSpaces = ({ prepend, pattern, content, replacement }: Component): boolean =>
+    (prepend ?? replacement ?? ((pattern as Component | undefined)?.String === ' ' && content)) === '▁';
+  if (!model.byte_fallback || components.length === 0 || !components.every(marksSpaces)) return undefined;
+  const scores = new Map(
+    mergesOf(model)
+      .map((pair, rank) => [pair.join(''), -rank] as const)
+      .toReversed(),
+  );
+  const metaspace = preTokenizers.find(({ type }) => type === 'Metaspace');
+  const scheme =
+    metaspace && (metaspace.add_prefix_space === false ? 'never' : (metaspace.prepend_scheme ?? 'always'));
+  const prepends = normalizers.some(({ type }) => type === 'Prepend');
+  const prependsIfAbsent = scheme === 'always' || scheme === 'first';
+  return {
+    metadata: {
+      'tokenizer.ggml.model': ['string', 'llama'],
+      'tokenizer.ggml.scores': ['f32', tokens.map((token) => scores.get(token) ?? NEVER_MERGED)],
+      'tokenizer.ggml.add_space_prefix': ['bool', prepends || prependsIfAbsent],
+    },
+    changes: [
+      prependsIfAbsent &&
+        `adds a space ${scheme === 'first' ? 'after each added token, and ' : ''}before a text that begins with one, which Metaspace does not`,
+      metaspace !== undefined &&
+        metaspace.split !== false &&
+        'does not split at spaces as Metaspace does, so runs of them can get other ids',
+      model.ignore_merges === true && 'takes ignore_merges to be false, so some words can get other ids',
+    ],
+  };
+}
+
+/** llama.cpp marks the pieces that begin a word, where BERT marks those that continue one. */
+function wordPiece(definition: TokenizerDefinition, { tokens, types }: Rows): GgufVocabulary | undefined {
+  const { model, normalizers, preTokenizers, vocabulary, before, after } = definition;
+  const stages = [...normalizers, ...preTokenizers].map(describeComponent).join(', ');
+  if (stages !== 'BertNormalizer, BertPreTokenizer' || before.length !== 1 || after.length !== 1)
+    return undefined;
+  const {
+    clean_text: cleans,
+    handle_chinese_chars: spacesIdeographs,
+    lowercase,
+    strip_accents: accents,
+  } = normalizers[0]!;
+  const [lowers, strips] = [lowercase !== false, (accents ?? lowercase) !== false];
+  const prefix = String(model.continuing_subword_prefix ?? '##');
+  const spell = (token: string, id: number): string => {
+    if (types[id] !== TOKEN_TYPES.normal) return token;
+    return token.startsWith(prefix) && token !== prefix ? token.slice(prefix.length) : `▁${token}`;
+  };
+  return {
+    metadata: {
+      'tokenizer.ggml.model': ['string', 'bert'],
+      'tokenizer.ggml.tokens': ['string', tokens.map(spell)],
+      'tokenizer.ggml.normalizer.lowercase': ['bool', lowers],
+      'tokenizer.ggml.normalizer.strip_accents': ['bool', strips],
+      'tokenizer.ggml.unknown_token_id': ['u32', vocabulary.get(String(model.unk_token))],
+      // The key is misspelt in the format.
+      'tokenizer.ggml.seperator_token_id': ['u32', after[0]],
+      'tokenizer.ggml.eos_token_id': ['u32', after[0]],
+      'tokenizer.ggml.add_eos_token': ['bool', false],
+      'tokenizer.ggml.add_sep_token': ['bool', true],
+    },
+    changes: [
+      !(lowers && strips) &&
+        'lowers case and strips accents in its older versions, which this tokenizer does not',
+      spacesIdeographs === false && 'splits at every Chinese character, which this tokenizer does not',
+      cleans === false && 'drops control characters, which this tokenizer keeps',
+    ],
+  };
+}
+
+export function rowsOf({ model, vocabulary, added }: TokenizerDefinition, size: number): Rows {
+  const tokens = Array.from({ length: size }, (_, id) => `[unused ${id}]`);
+  const types = tokens.map(() => TOKEN_TYPES.unused);
+  const set = (id: number, token: string, type: number): void => {
+    if (id >= size) return;
+    tokens[id] = token;
+    types[id] = token === model.unk_token && model.byte_fallback ? TOKEN_TYPES.unknown : type;
+  };
+  for (const [token, id] of vocabulary) {
+    const isByte = model.byte_fallback && /^<0x[0-9A-F]{2}>$/.test(token);
+    set(id, token, isByte ? TOKEN_TYPES.byte : TOKEN_TYPES.normal);
+  }
+  for (const { id, content, special } of added.values())
+    set(id, content, special ? TOKEN_TYPES.control : TOKEN_TYPES.added);
+  return { tokens, types };
+}
+
+/** Undefined for a tokenizer that llama.cpp has no name for. */
+export function ggufVocabulary(definition: TokenizerDefinition, rows: Rows): GgufVocabulary | undefined {
+  const { type, continuing_subword_prefix: prefix, end_of_word_suffix: suffix } = definition.model;
+  if (type === 'WordPiece') return wordPiece(definition, rows);
+  if (type !== 'BPE' || prefix || suffix) return undefined;
+  return byteLevel(definition) ?? sentencePiece(definition, rows);
+}
