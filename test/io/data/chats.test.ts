@@ -23,7 +23,16 @@ const CONVERSATION = { messages: MESSAGES, variables: { tools: TOOLS, add_genera
 
 it.each([
   ['a.jsonl', jsonLinesOf([ROW, { messages: [] }])],
-  ['a', jsonLinesOf([{ text: null, Messages: MESSAGES.map((one) => ({ name: null, ...one })), TOOLS }])],
+  [
+    'a',
+    jsonLinesOf([
+      {
+        text: null,
+        Messages: MESSAGES.map((one) => ({ name: null, ...one, role: ` ${one.role.toUpperCase()}` })),
+        TOOLS,
+      },
+    ]),
+  ],
   ['a.jsonl', jsonLinesOf([{ conversations: SHAREGPT, system: 'Be brief.', tools: JSON.stringify(TOOLS) }])],
   ['a.json', JSON.stringify([ROW], null, 2)],
   ['a.json', JSON.stringify(ROW, null, 2)],

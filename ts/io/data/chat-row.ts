@@ -13,6 +13,8 @@ export interface Chat {
   place: string;
 }
 
+const ROLES = ['system', 'developer', 'user', 'assistant', 'tool'];
+
 const SHAREGPT_ROLES = new Map([
   ['human', 'user'],
   ['gpt', 'assistant'],
@@ -54,13 +56,15 @@ function asJson(value: unknown): unknown {
 }
 
 function messageOf(given: unknown, place: string): Record<string, unknown> {
-  if (isRecord(given) && typeof given.role === 'string' && given.value === undefined) {
+  if (isRecord(given) && typeof given.role === 'string' && given.role !== '' && given.value === undefined) {
+    // A template may skip a message whose role it does not know.
+    const role = ROLES.find((known) => known === foldName(given.role as string)) ?? given.role;
     const { content = null } = given;
     const hasContent = typeof content === 'string' || Array.isArray(content);
     // With no content and nothing else but a role, the text is under a key that no template reads.
     if (hasContent || (content === null && ('content' in given || given.tool_calls || given.function_call)))
       return Object.fromEntries(
-        Object.entries(given).filter(([key, item]) => item !== null || key === 'content'),
+        Object.entries({ ...given, role }).filter(([key, item]) => item !== null || key === 'content'),
       );
   }
   if (isRecord(given) && typeof given.from === 'string' && typeof given.value === 'string') {

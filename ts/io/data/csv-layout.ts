@@ -11,14 +11,18 @@ export interface Layout extends Dialect {
   /** The records that are not empty: before the header, and the first ones after it. */
   titles: string[][];
   rows: string[][];
+  /** Whether a space follows most separators, as it does in prose. */
+  spaced: boolean;
+  /** Whether it does in the header too, so that the spaces around a cell are not its text. */
+  padded: boolean;
   /** The share of those rows that are as wide as the header. */
   fit: number;
   /** Whether the content alone shows that this is no prose. */
   evident: boolean;
 }
 
-/** The padded ones are how people type a table. */
-const SEPARATORS = ['\t', ', ', ',', '; ', ';', ' | ', '|'];
+/** The first wins a tie. The last two find the quotes in a table that was typed with a space before them. */
+const SEPARATORS = ['\t', ',', ';', '|', ', ', '; '];
 const RECORDS_LOOKED_AT = 400;
 const MOST_TITLES = 30;
 /** Excel's way to name the separator. */
@@ -32,10 +36,20 @@ export function isEmpty(record: readonly string[]): boolean {
   return !record.some(isFilled);
 }
 
+export function isFence([cell = '']: readonly string[]): boolean {
+  return /^(```|~~~)/.test(cell);
+}
+
 /** Padding may also lie outside the quotes. */
+export function unpadded(cell: string): string {
+  const trimmed = cell.trim();
+  return cell.startsWith(' ') && /^".*"$/s.test(trimmed)
+    ? trimmed.slice(1, -1).replaceAll('""', '"')
+    : trimmed;
+}
+
 export function nameOf(cell: string): string {
-  return cell
-    .trim()
+  return unpadded(cell)
     .replace(/^"(.*)"$/, '$1')
     .trim();
 }
@@ -44,6 +58,10 @@ export function nameOf(cell: string): string {
 export function isName(cell: string, mostWords = 6): boolean {
   const name = nameOf(cell);
   return /^[\p{L}_#][^\n!]{0,63}$/u.test(name) && !name.endsWith('.') && name.split(' ').length <= mostWords;
+}
+
+function isAllNames(record: readonly string[]): boolean {
+  return record.every((cell) => !isFilled(cell) || isName(cell));
 }
 
 function shareOf<Item>(items: readonly Item[], test: (item: Item) => boolean): number {
@@ -57,11 +75,13 @@ function namedHeader(records: readonly string[][], names: readonly string[]): nu
   const candidates = records.slice(0, MOST_TITLES + 1).filter((record, at) => {
     const column = columnOf(record);
     if (column < 0) return false;
+    const next = records[at + 1] ?? [];
+    if (column === 0 && !isFull(record) && isFull(next) && isAllNames(next)) return false;
     if (at === 0) return true;
     const recurs = (other: readonly string[]): boolean =>
       other[column] === record[column] && other.join() !== record.join();
     const isCategory = isFull(record) && records.filter(isFull).some(recurs);
-    return !isCategory && record.every((cell) => !isFilled(cell) || isName(cell));
+    return !isCategory && isAllNames(record);
   });
   const header = candidates.find(isFull) ?? candidates[0];
   return header ? records.indexOf(header) : -1;
@@ -77,7 +97,10 @@ function widestHeader(records: readonly string[][]): number {
     const own = record.filter((cell, column) => isFilled(cell) || column === 0).length;
     return record.length >= Math.min(width, filled) && own >= Math.min(filled, Math.max(2, filled - 1));
   });
-  return at > MOST_TITLES ? 0 : Math.max(0, at);
+  if (at < 0 || at > MOST_TITLES) return 0;
+  // Rows whose separators are not quoted are wider than their header.
+  const above = records[at - 1];
+  return above && isFull(above) && isAllNames(above) && !isAllNames(records[at]!) ? at - 1 : at;
 }
 
 function layoutFor(start: string, dialect: Dialect, names: readonly string[]): Layout {
@@ -89,6 +112,9 @@ function layoutFor(start: string, dialect: Dialect, names: readonly string[]): L
   const rows = records.slice(at + 1);
   const fits = (row: readonly string[]): boolean =>
     row.length >= header.length && isEmpty(row.slice(header.length));
+  const isSpaced = (record: readonly string[]): boolean =>
+    dialect.separator !== '\t' && record.slice(1, header.length).some((cell) => cell.startsWith(' '));
+  const spaced = rows.length > 0 && shareOf(rows, isSpaced) > 0.5;
   const layout = {
     ...dialect,
     headerAt: all.indexOf(header),
@@ -96,6 +122,8 @@ function layoutFor(start: string, dialect: Dialect, names: readonly string[]): L
     named: namedAt >= 0,
     titles: records.slice(0, at),
     rows,
+    spaced: spaced || dialect.separator.endsWith(' '),
+    padded: spaced && isSpaced(header),
     fit: malformed === undefined ? shareOf(rows, fits) : 0,
   };
   return { ...layout, evident: isEvidentTable(start, layout) };
@@ -130,32 +158,34 @@ export function findLayout(start: string, names: readonly string[], tabs = false
   const usable = layouts.filter(
     ({ header, separator }) => header.length > 1 || separator === NONE || separator === stated,
   );
-  const rank = ({ named, header, fit, evident }: Layout): number =>
-    (named ? 4 : 0) +
-    fit +
-    (header.length > 1 ? 0.4 : 0) +
-    (evident ? 1 : 0) +
-    shareOf(header, (name) => name === '' || isName(name));
+  const hasColumns = usable.some(({ header, spaced }) => header.length > 1 && !spaced);
+  const rank = ({ named, header, fit, evident }: Layout): number => {
+    const agreement = fit + shareOf(header, (name) => name === '' || isName(name));
+    if (header.length > 1) return agreement + (named ? 4 : 0) + (evident ? 1 : 0) + 0.4;
+    // Any table can be read as one column under its title, so that reading yields to a table with evident columns.
+    return named ? agreement + 1.2 : hasColumns || /[,;\t|]/.test(header.join('')) ? 0 : agreement;
+  };
   return usable.reduce((best, layout) => (rank(layout) > rank(best) ? layout : best));
 }
 
 /** Errs towards prose, which has commas too, and source code, which has semicolons and tabs. */
 function isEvidentTable(
   start: string,
-  { separator, header, named, titles, rows }: Omit<Layout, 'evident'>,
+  { header, named, titles, rows, spaced }: Omit<Layout, 'evident'>,
 ): boolean {
   if (SEPARATOR_LINE.test(start)) return true;
-  const isMarkdown = /^(```|~~~|[ |:]*-{3,}[ :]*\|)/m.test(start);
-  if (header.length < 2 || rows.length === 0 || titles.length > 5 || isMarkdown) return false;
-  const spaced =
-    separator.endsWith(' ') || (separator !== '\t' && shareOf(rows, (row) => row[1]?.[0] === ' ') > 0.5);
+  const isMarkdown = titles.some(isFence) || /^[ |:]*-{3,}[ |:-]*$/.test(rows[0]?.join('|') ?? '');
+  if (header.length < 2 || rows.length === 0 || titles.length > (named ? MOST_TITLES : 5) || isMarkdown)
+    return false;
   const even = shareOf(rows, (row) => row.length === header.length);
   const hasNames = header.every(
     (name) => name === '' || (isName(name, 3) && /^[\p{L}\p{N}_#][\p{L}\p{N}_ .:-]*$/u.test(name)),
   );
   // Under such a header, rows whose commas are not quoted are a table still.
   if (named && hasNames)
-    return spaced ? even === 1 : shareOf(rows, (row) => row.length >= header.length) >= 0.8;
+    return spaced || titles.length > 0
+      ? even >= 0.95
+      : shareOf(rows, (row) => row.length >= header.length) >= 0.8;
   if (spaced || even < 0.95 || shareOf(rows, isFull) < 0.6) return false;
   if (hasNames && isFull(header)) return rows.length >= (header.some((name) => name.includes(' ')) ? 4 : 2);
   // Without a header, a column of ids or labels gives a table away. Thousands in a sentence do not.

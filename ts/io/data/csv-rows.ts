@@ -1,5 +1,5 @@
 // Rows of a CSV or TSV file.
-import { findLayout, isEmpty, isName, type Layout, nameOf } from './csv-layout.js';
+import { findLayout, isEmpty, isFence, isName, type Layout, nameOf, unpadded } from './csv-layout.js';
 import { recordsOf } from './csv-records.js';
 import type { Lookahead } from './lookahead.js';
 import { type ColumnChoice, invalidData, listNames, placeOf, type Row } from './row.js';
@@ -21,20 +21,26 @@ async function* rowsOf(
   path: string,
   choice: ColumnChoice,
 ): AsyncGenerator<Row[]> {
-  const { header, headerAt, named } = layout;
+  const { header, headerAt, named, padded, titles } = layout;
   if (headerAt < 0) {
     for await (const chunk of chunks)
       if (/[^\s,;|"]/.test(chunk))
         throw invalidData(path, 'expected a header in the first lines, found none.');
     return;
   }
+  if (titles.some(isFence))
+    throw invalidData(path, 'expected a table, found a Markdown code fence around it.');
   if (!named && header.length === 1 && !isName(header[0]!, 1))
     throw invalidData(
       path,
       `expected a header, found ${listNames(header)}. Add one above the rows, such as "text".`,
     );
   const selected = choice.select(header, path).map((name) => [name, header.indexOf(name)] as const);
-  const fewest = Math.max(...selected.map(([, column]) => column)) + 1;
+  // Writers may drop a row's last empty cells, but a lone cell is a footer, or a line that belongs to the row above.
+  const fewest = Math.max(
+    Math.min(2, header.filter(Boolean).length),
+    ...selected.map(([, column]) => column + 1),
+  );
   // Joined files and printed pages repeat their header.
   const isHeader = (record: readonly string[]): boolean =>
     header.length > 1 && header.every((name, column) => nameOf(record[column] ?? '') === name);
@@ -43,15 +49,15 @@ async function* rowsOf(
     const rows: Row[] = [];
     for (const record of records) {
       if (number++ <= headerAt || isEmpty(record) || isHeader(record)) continue;
-      const value = Object.fromEntries(selected.map(([name, column]) => [name, record[column]]));
-      const row: Row = { value, format: 'csv', path, unit: 'row', number };
       if (record.length < fewest || (record.length > header.length && !isEmpty(record.slice(header.length))))
         throw invalidData(
-          placeOf(row),
+          placeOf({ path, unit: 'row', number }),
           `expected the ${header.length} cells of ${listNames(header)}, found ${record.length}. ` +
             'A cell that holds the separator or a line end needs quotes.',
         );
-      rows.push(row);
+      const cells = padded ? record.map(unpadded) : record;
+      const value = Object.fromEntries(selected.map(([name, column]) => [name, cells[column]]));
+      rows.push({ value, format: 'csv', path, unit: 'row', number });
     }
     yield rows;
   }
