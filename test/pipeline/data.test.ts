@@ -55,13 +55,16 @@ describe('a table gives what JSON Lines of its texts give', () => {
   });
 
   it('in compare, which reads a pipe once and applies the column where there is one', async () => {
-    const divergences = async (options) =>
-      (await compareTiny(model, ['gptq', 'rtn'], { ...SCORING, ...options })).rows.map(
-        (row) => row.klDivergence,
-      );
-    expect(await divergences({ text: lines, calibration: pipeOf([TABLE]), column: 'body' })).toEqual(
-      await divergences({ text: lines, calibration: lines }),
-    );
+    const data = { text: lines, calibration: pipeOf([TABLE]), column: 'body' };
+    const { rows } = await compareTiny(model, ['rtn', 'gptq'], {
+      ...SCORING,
+      samples: 2,
+      seqLen: 16,
+      ...data,
+    });
+    const { output } = await quantizeTiny(model, { ...CALIBRATION, calibration: lines });
+    const alone = await evaluate({ model: output, reference: model, text: lines, windows: 2, ...SCORING });
+    expect(rows[1].klDivergence).toBe(alone.klDivergence);
   });
 
   it('in eval, from a pipe on the command line', async () => {

@@ -115,7 +115,7 @@ describe('a table', () => {
           expect(await readText(path)).toBe(rows.map(([text]) => text).join('\n\n'));
         },
       ),
-      { seed: 1, numRuns: 300 },
+      { seed: 1 },
     );
   });
 

@@ -146,14 +146,13 @@ function hasBareQuotes(bare: Layout, quotedFit: number): boolean {
 export function findLayout(start: string, names: readonly string[], tabs = false): Layout {
   const folded = names.map(foldName);
   const stated = SEPARATOR_LINE.exec(start)?.[1]!.replace('\\t', '\t');
-  const layouts = (stated ? [stated] : [...SEPARATORS.filter((mark) => start.includes(mark)), NONE]).map(
-    (separator) => {
-      const quoted = layoutFor(start, { separator, quoted: true }, folded);
-      if (!(separator === NONE ? tabs : /[\t|]/.test(separator)) || !start.includes('"')) return quoted;
-      const bare = layoutFor(start, { separator, quoted: false }, folded);
-      return hasBareQuotes(bare, quoted.fit) ? bare : quoted;
-    },
-  );
+  const present = SEPARATORS.filter((mark) => start.includes(mark.endsWith(' ') ? `${mark}"` : mark));
+  const layouts = (stated ? [stated] : [...present, NONE]).map((separator) => {
+    const quoted = layoutFor(start, { separator, quoted: true }, folded);
+    if (!(separator === NONE ? tabs : /[\t|]/.test(separator)) || !start.includes('"')) return quoted;
+    const bare = layoutFor(start, { separator, quoted: false }, folded);
+    return hasBareQuotes(bare, quoted.fit) ? bare : quoted;
+  });
   // A separator that the header lacks separates nothing: a single column keeps its commas.
   const usable = layouts.filter(
     ({ header, separator }) => header.length > 1 || separator === NONE || separator === stated,
