@@ -14,8 +14,15 @@ export function gridCandidates({
   bits,
   minifloat,
 }: OperandSettings | LayerSettings['activations']): GridName[] {
-  if (format === 'float' || format === 'pyramid') return [];
-  return format === 'integer' ? [`int${bits}`] : minifloatCandidates(minifloat, bits);
+  switch (format) {
+    case 'float':
+    case 'pyramid':
+      return [];
+    case 'integer':
+      return [`int${bits}`];
+    case 'minifloat':
+      return minifloatCandidates(minifloat, bits);
+  }
 }
 
 /** What a search has settled, in place of the first candidates. */
