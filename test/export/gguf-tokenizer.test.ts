@@ -80,6 +80,7 @@ it('spells WordPiece as llama.cpp does', async () => {
   });
   const file = await exported(bert(true), {}, {}, 'encoder');
   expect(file).toMatchObject({ model: 'bert', unknown_token_id: 0, bos_token_id: 1, seperator_token_id: 2 });
+  expect(file.warnings).toEqual([expect.stringContaining('Korean')]);
   expect(file.tokens.slice(0, 5)).toEqual(['[UNK]', '[CLS]', '[SEP]', '▁go', 'ing']);
   expect((await exported(bert(false), {}, {}, 'encoder')).warnings.join()).toContain('lowers case');
 });

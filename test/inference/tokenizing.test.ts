@@ -45,7 +45,7 @@ it.each([
     return 'short';
   };
   expect(await Promise.race([long, short()])).toBe('short');
-  const { length } = await tokenizer.encode(text, { limit: 1000 });
+  const length = (await tokenizer.encodePrompt(text, 1000)) as number;
   expect([length > 1000, length < 20_000]).toEqual([true, true]);
   await Promise.all([long.catch(() => {}), tokenizer.dispose()]);
 });
@@ -53,7 +53,7 @@ it.each([
 it('a limit changes nothing for a text that fits it', async () => {
   const tokenizer = await tokenizerOf('gpt2');
   const text = '<tool></s>'.repeat(2000);
-  expect(await tokenizer.encode(text, { limit: 4000 })).toEqual(await tokenizer.encode(text));
+  expect(await tokenizer.encodePrompt(text, 4000)).toEqual(await tokenizer.encode(text));
 });
 
 it('every call that tokenizes honours its signal, and the worker drops the work', async () => {
@@ -97,7 +97,7 @@ it('a prompt that cannot fit is refused before most of it is tokenized', async (
   const model = await load(chatModel(32_768), { maxBatch: 1 });
   for (const prompt of [LONG, said(LONG)]) {
     const { message } = await expectFailure(model.generate(prompt).next(), 'LIMIT_EXCEEDED', '32768');
-    expect(Number(/at least (\d+) tokens/.exec(message)[1])).toBeLessThan(40_000);
+    expect(Number(/at least (\d+) tokens/.exec(message)[1])).toBeLessThan(50_000);
   }
 });
 

@@ -12,6 +12,10 @@ const TEXTS = seededTexts(count);
 async function digestsWith(files) {
   const definition = defineTokenizer(await readTokenizerFiles(folderOf(files)));
   const encoder = new Encoder(definition);
+  // The quick count that refuses long prompts must never refuse one that just fits.
+  const long = TEXTS.slice(0, -1).join('') + ' '.repeat(500);
+  const ids = finish(encoder.encode(long));
+  expect(finish(encoder.encodeWithin(long, ids.length))).toHaveLength(ids.length);
   return digestsOf(
     TEXTS.map((text) => finish(encoder.encode(text)).toArray(definition.before, definition.after)),
   );
@@ -39,3 +43,14 @@ test.each(folders as any[])(
     expect(await digestsWith({ ...vocabularyFiles(models[name], form), ...files })).toBe(digests);
   },
 );
+
+test.each([
+  ['bytes', { pre_tokenizer: { type: 'ByteLevel' } }],
+  ['characters', { pre_tokenizer: { type: 'Metaspace', replacement: '▁', split: false } }],
+])('the quick count of a long text is near the true one: %s', async (name, form) => {
+  const files = await readTokenizerFiles(folderOf(vocabularyFiles(models[name], form)));
+  const encoder = new Encoder(defineTokenizer(files));
+  const { length } = finish(encoder.encode(TEXTS.at(-1)));
+  const share = finish(encoder.countAtLeast(TEXTS.at(-1), length)) / length;
+  expect([share > 0.8, share <= 1], String(share)).toEqual([true, true]);
+});

@@ -12,7 +12,7 @@ const TEXTS = seededTexts(count);
 async function fetchFiles(name: string, files: string[]) {
   const client = new HubClient(await readHubSettings(), { name, revision: 'main' }, undefined);
   onTestFinished(() => client.close());
-  const { commit } = await client.list();
+  const { commit } = await client.list({ retries: true });
   const contents = {};
   for (const file of files) {
     const chunks = [];

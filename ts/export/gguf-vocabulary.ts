@@ -130,6 +130,7 @@ function wordPiece(definition: TokenizerDefinition, { tokens, types }: Rows): Gg
       'tokenizer.ggml.add_sep_token': ['bool', true],
     },
     changes: [
+      'has its own WordPiece normalizer, so Korean and Indic text, rare symbols and very long words can get other ids',
       !(lowers && strips) &&
         'lowers case and strips accents in its older versions, which this tokenizer does not',
       spacesIdeographs === false && 'splits at every Chinese character, which this tokenizer does not',

@@ -6,7 +6,7 @@ import { LIMITS } from '../common/limits.js';
 import type { JobOptions } from '../common/progress.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import type { Conversation } from '../io/chat-template.js';
-import { type EncodeOptions, MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
+import { MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
 import { missingTokenizer } from '../models/encoder.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import type { RecommendedSampling } from '../models/recommended-sampling.js';
@@ -249,22 +249,15 @@ class LoadedModel implements Model {
 
   async #tokensOf(prompt: Prompt, closing: AbortController, signal?: AbortSignal): Promise<TokenIds> {
     if (typeof prompt !== 'string' && !isConversation(prompt)) return prompt;
+    if (prompt === '') throw invalidArgument('the prompt', 'not empty', prompt);
+    if (typeof prompt === 'string') this.#checkTextLength(prompt.length);
+    const given = typeof prompt === 'string' ? prompt : this.#conversationOf(prompt, {});
+    const tokenizer = this.#requireTokenizer();
     signal?.throwIfAborted();
     const ignoreAbort = onAbort(signal, () => closing.abort(signal!.reason));
-    const ids = await this.#encodePrompt(prompt, {
-      limit: this.contextLength,
-      signal: closing.signal,
-    }).finally(ignoreAbort);
-    if (ids.length > this.contextLength) throw this.#tooLong(`at least ${ids.length} tokens`);
+    const ids = await tokenizer.encodePrompt(given, this.contextLength, closing.signal).finally(ignoreAbort);
+    if (typeof ids === 'number') throw this.#tooLong(`at least ${ids} tokens`);
     return ids;
-  }
-
-  async #encodePrompt(prompt: string | readonly ChatMessage[], options: EncodeOptions): Promise<Int32Array> {
-    if (typeof prompt !== 'string')
-      return this.#requireTokenizer().encodeChat(this.#conversationOf(prompt, {}), options);
-    if (prompt === '') throw invalidArgument('the prompt', 'not empty', prompt);
-    this.#checkTextLength(prompt.length);
-    return this.#requireTokenizer().encode(prompt, options);
   }
 
   #conversationOf(messages: readonly ChatMessage[], options: ChatOptions): Conversation {

@@ -28,6 +28,9 @@ const ORIGINS = new Map<unknown, Origin>([
   ['developer', Origin.developer],
 ]);
 
+/** Past so many roles, the parts of the rest are joined all at once. */
+const TRIED_ROLES = 8;
+
 const MEDIA = /image|audio|video|file/;
 
 /** Without null fields, and with its reasoning under each name that templates read. */
@@ -157,7 +160,12 @@ export class ChatTemplates {
   }
 
   /** A template may read parts from one role and only text from another, so each role is tried. */
-  *#renderParts(template: Template, messages: readonly Json[], variables: Map<string, Value>): Steps<Quoted> {
+  *#renderParts(
+    template: Template,
+    messages: readonly Json[],
+    variables: Map<string, Value>,
+    attempt = 1,
+  ): Steps<Quoted> {
     const values = messages.map(messageValue);
     let unread: unknown[];
     try {
@@ -166,7 +174,7 @@ export class ChatTemplates {
       if (unread.length === 0) return prompt;
     } catch (error) {
       // The template may not have come to the later roles.
-      unread = rolesWithUnreadParts(messages, values).slice(0, 1);
+      unread = rolesWithUnreadParts(messages, values).slice(0, attempt < TRIED_ROLES ? 1 : undefined);
       if (unread.length === 0 || error instanceof LowbitError) throw error;
     }
     const changed = messages.map((message) =>
@@ -174,7 +182,7 @@ export class ChatTemplates {
         ? { ...message, content: joined(message.content) }
         : message,
     );
-    return yield* this.#renderParts(template, changed, variables);
+    return yield* this.#renderParts(template, changed, variables, attempt + 1);
   }
 
   #compile(source: string): Template | LowbitError {

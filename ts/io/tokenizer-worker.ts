@@ -12,6 +12,7 @@ import { Turns } from './tokenizer/turns.js';
 
 export type Request =
   | { kind: 'describe' }
+  | { kind: 'count'; text: string; limit: number }
   | { kind: 'encode'; text: string; specialTokens: boolean; limit: number }
   | { kind: 'chat'; conversation: Conversation; limit: number }
   | { kind: 'each'; texts: readonly string[]; maxTokens: number };
@@ -29,7 +30,8 @@ export interface Description {
   keepsEnd: boolean;
 }
 
-type Answer = Description | Int32Array<ArrayBuffer> | number[][];
+/** A number says that a text has at least so many tokens. */
+type Answer = Description | number | Int32Array<ArrayBuffer> | number[][];
 export type Reply = { id: number } & ({ value: Answer } | Failure);
 
 const files = workerData as TokenizerFiles;
@@ -57,11 +59,6 @@ function packVocabulary({ vocabulary, added, decoders }: TokenizerDefinition, en
   return { text: texts.join(''), offsets, added: isAdded, decoders };
 }
 
-/** Lone surrogates become U+FFFD, which keeps the length. */
-function wellFormed(text: string): string {
-  return text.replace(/\p{Surrogate}/gu, '\ufffd');
-}
-
 function* answer(request: Request): Steps<Answer> {
   const { definition, encoder } = (loaded ??= load());
   const { before, after, settings, warnings } = definition;
@@ -74,8 +71,11 @@ function* answer(request: Request): Steps<Answer> {
         warnings,
         keepsEnd,
       };
+    case 'count':
+      return yield* encoder.countAtLeast(request.text, request.limit);
     case 'encode': {
-      const ids = yield* encoder.encode(wellFormed(request.text), request.limit);
+      const ids = yield* encoder.encodeWithin(request.text, request.limit);
+      if (typeof ids === 'number') return ids;
       return request.specialTokens ? ids.toArray(before, after) : ids.toArray();
     }
     case 'chat': {
@@ -83,13 +83,14 @@ function* answer(request: Request): Steps<Answer> {
       const { text, quoting } = yield* (templates ??= new ChatTemplates(files, definition)).render(
         request.conversation,
       );
-      return (yield* encoder.encode(wellFormed(text), request.limit, quoting)).toArray();
+      const ids = yield* encoder.encodeWithin(text, request.limit, quoting);
+      return typeof ids === 'number' ? ids : ids.toArray();
     }
     case 'each': {
       const room = Math.max(0, request.maxTokens - before.length - after.length);
       const all: number[][] = [];
       for (const text of request.texts) {
-        const ids = (yield* encoder.encode(wellFormed(text), keepsEnd ? Infinity : room)).toArray();
+        const ids = (yield* encoder.encode(text, keepsEnd ? Infinity : room)).toArray();
         const start = keepsEnd ? Math.max(0, ids.length - room) : 0;
         all.push([...before, ...ids.subarray(start, start + room), ...after]);
       }

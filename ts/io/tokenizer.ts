@@ -7,17 +7,12 @@ import type { Conversation } from './chat-template.js';
 import type { Detokenizer, TextStream } from './detokenizer.js';
 import type { Description, Order, Reply, Request } from './tokenizer-worker.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer/files.js';
+import { startsOf } from './tokenizer/starts.js';
 
 export type { TextStream };
 
 /** In UTF-16 code units. */
 export const MAX_ENCODE_LENGTH = 2 ** 25;
-
-export interface EncodeOptions {
-  signal?: AbortSignal;
-  /** Encoding stops soon after so many ids, so a longer result says only that the text does not fit. */
-  limit?: number;
-}
 
 interface Waiting {
   resolve(value: unknown): void;
@@ -70,7 +65,7 @@ export class Tokenizer {
   /** `specialTokens` adds those of the tokenizer's template, such as BOS. Lone surrogates become U+FFFD. */
   async encode(
     text: string,
-    { specialTokens = true, limit = Infinity, signal }: EncodeOptions & { specialTokens?: boolean } = {},
+    { specialTokens = true, signal }: { specialTokens?: boolean; signal?: AbortSignal } = {},
   ): Promise<Int32Array> {
     this.#requireOpen();
     if (typeof text !== 'string')
@@ -81,7 +76,7 @@ export class Tokenizer {
         `Expected a text of at most ${MAX_ENCODE_LENGTH} characters, got ${text.length}.`,
       );
     }
-    return this.#ask({ kind: 'encode', text, specialTokens, limit }, signal);
+    return this.#ask({ kind: 'encode', text, specialTokens, limit: Infinity }, signal);
   }
 
   /** Many texts in one trip to the worker, each cut so that with its special tokens it has at most `maxTokens`. */
@@ -93,10 +88,26 @@ export class Tokenizer {
   /** Through the checkpoint's chat template. */
   async encodeChat(
     conversation: Conversation,
-    { limit = Infinity, signal }: EncodeOptions = {},
+    { signal }: { signal?: AbortSignal } = {},
   ): Promise<Int32Array> {
     this.#requireOpen();
-    return this.#ask({ kind: 'chat', conversation, limit }, signal);
+    return this.#ask({ kind: 'chat', conversation, limit: Infinity }, signal);
+  }
+
+  /** Gives up early on a prompt of more than `limit` tokens, with a number past the limit that its tokens reach. */
+  async encodePrompt(
+    prompt: string | Conversation,
+    limit: number,
+    signal?: AbortSignal,
+  ): Promise<Int32Array | number> {
+    this.#requireOpen();
+    if (typeof prompt !== 'string') return this.#ask({ kind: 'chat', conversation: prompt, limit }, signal);
+    for (const [text, enough] of startsOf(prompt, limit)) {
+      const atLeast = await this.#ask<number>({ kind: 'count', text, limit: enough }, signal);
+      if (atLeast > enough) return atLeast;
+      this.#requireOpen();
+    }
+    return this.#ask({ kind: 'encode', text: prompt, specialTokens: true, limit }, signal);
   }
 
   /** Skips special tokens and ids past the vocabulary. */

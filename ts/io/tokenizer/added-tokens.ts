@@ -20,9 +20,13 @@ interface Node {
 const ENDS_WORD = new RegExp(`[${WORD_CHARACTERS}]$`, 'u');
 const STARTS_WORD = new RegExp(`^[${WORD_CHARACTERS}]`, 'u');
 
+function anyOf(units: readonly number[]): string {
+  return `[${Array.from(new Set(units), (unit) => `\\u${unit.toString(16).padStart(4, '0')}`).join('')}]`;
+}
+
 export class AddedTokenFinder {
   readonly #root: Node = {};
-  readonly #firstUnits: RegExp;
+  readonly #starts: RegExp;
 
   /** Each token comes with the text to look for. */
   constructor(tokens: Iterable<readonly [string, AddedToken]>) {
@@ -35,18 +39,22 @@ export class AddedTokenFinder {
       }
       node.token ??= token;
     }
-    const units = [...(this.#root.children?.keys() ?? [])];
-    this.#firstUnits = new RegExp(
-      `[${units.map((unit) => `\\u${unit.toString(16).padStart(4, '0')}`).join('')}]`,
-      'g',
-    );
+    // Two units rule out far more places than one, which may be the space before every word.
+    const firsts = [...(this.#root.children ?? [])];
+    const whole = anyOf(firsts.flatMap(([unit, { token }]) => (token ? [unit] : [])));
+    const seconds = anyOf(firsts.flatMap(([, { children }]) => [...(children?.keys() ?? [])]));
+    this.#starts = new RegExp(`${anyOf(firsts.map(([unit]) => unit))}(?:(?=${seconds})|(?<=${whole}))`, 'g');
+  }
+
+  get isEmpty(): boolean {
+    return !this.#root.children;
   }
 
   /** The first token from `from` on. */
   find(text: string, from: number, accepts: Accepts): Found | undefined {
-    if (!this.#root.children) return undefined;
-    for (this.#firstUnits.lastIndex = from; this.#firstUnits.test(text);) {
-      const start = this.#firstUnits.lastIndex - 1;
+    if (this.isEmpty) return undefined;
+    for (this.#starts.lastIndex = from; this.#starts.test(text);) {
+      const start = this.#starts.lastIndex - 1;
       let longest: Found | undefined;
       for (
         let end = start, node: Node | undefined = this.#root;
@@ -62,7 +70,7 @@ export class AddedTokenFinder {
         (ENDS_WORD.test(text.slice(Math.max(0, start - 2), start)) ||
           STARTS_WORD.test(text.slice(longest.end, longest.end + 2)));
       if (!inWord) return longest;
-      this.#firstUnits.lastIndex = longest.end;
+      this.#starts.lastIndex = longest.end;
     }
     return undefined;
   }

@@ -192,11 +192,13 @@ function applySettings(definition: TokenizerDefinition, className: string | unde
 /** transformers 4 follows these settings, and transformers 5 does not. */
 function unfollowedSettings(definition: TokenizerDefinition): string[] {
   const { settings, before, after } = definition;
-  const differs = (key: string, marks: number[]): boolean =>
-    typeof settings[key] === 'boolean' && settings[key] !== marks.length > 0;
+  const differs = (wanted: unknown, token: unknown, marks: number[]): boolean => {
+    const id = idOf(definition, token);
+    return typeof wanted === 'boolean' && id !== undefined && wanted !== marks.includes(id);
+  };
   const unfollowed = {
-    add_bos_token: differs('add_bos_token', before) && idOf(definition, settings.bos_token) !== undefined,
-    add_eos_token: differs('add_eos_token', after) && idOf(definition, settings.eos_token) !== undefined,
+    add_bos_token: differs(settings.add_bos_token, settings.bos_token, before),
+    add_eos_token: differs(settings.add_eos_token, settings.eos_token, after),
     do_basic_tokenize: settings.do_basic_tokenize === false,
     never_split: Array.isArray(settings.never_split) && settings.never_split.length > 0,
   };

@@ -1,11 +1,14 @@
 // Text to ids, in the order of Python's tokenizers: added tokens, the normalizers, normalized added tokens, the
 // pre-tokenizers, the model, the post-processor.
+/// <reference lib="es2024.string" />
 import { finish, type Steps } from '../steps.js';
 import { type Accepts, AddedTokenFinder } from './added-tokens.js';
 import type { AddedToken, TokenizerDefinition } from './definition.js';
+import { FewestTokens } from './fewest-tokens.js';
 import { normalize, type Normalizer, normalizerOf } from './normalizers.js';
 import { IdList, Lexicon, type WordModel } from './output.js';
 import { type PreTokenizer, preTokenizerOf } from './pre-tokenizers.js';
+import { startsOf } from './starts.js';
 import { wordModelOf } from './word-models.js';
 
 /** Keeps some tokens from being read out of some parts of a text. */
@@ -17,10 +20,33 @@ export interface Quoting {
 }
 
 const WORDS_PER_STEP = 256;
-/** Few texts have more characters for each token. */
-const USUAL_TOKEN_LENGTH = 6;
-/** Cutting a text changes fewer tokens than this before the cut. */
-const CUT_MARGIN = 512;
+
+/** Such a text is tokenized in a few milliseconds. */
+const SHORT_TEXT = 4096;
+
+/** Takes a text's added tokens, and the normalized text between them. */
+interface Writer {
+  token(id: number): void;
+  words(text: string, first: boolean): Steps;
+}
+
+/** Runs steps that lengthen their result, until it is past `limit`. Lone surrogates become U+FFFD. */
+function* upTo<Result extends { length: number }>(
+  limit: number,
+  text: string,
+  begin: (part: string) => [Result, Steps],
+): Steps<Result> {
+  const run = function* (part: string, enough: number): Steps<Result> {
+    const [result, steps] = begin(part.toWellFormed());
+    while (result.length <= enough && !steps.next().done) yield;
+    return result;
+  };
+  for (const [start, enough] of startsOf(text, limit)) {
+    const result = yield* run(start, enough);
+    if (result.length > enough) return result;
+  }
+  return yield* run(text, limit);
+}
 
 export class Encoder {
   readonly #normalizers: Normalizer[];
@@ -31,11 +57,14 @@ export class Encoder {
   /** The same tokens, as they are written before normalization. */
   readonly #normalizedAsWritten: AddedTokenFinder;
   readonly #plain: Quoting;
+  readonly #fewest: FewestTokens | undefined;
 
-  constructor({ normalizers, preTokenizers, model, vocabulary, added, settings }: TokenizerDefinition) {
+  constructor(definition: TokenizerDefinition) {
+    const { normalizers, preTokenizers, model, vocabulary, added, settings } = definition;
     this.#normalizers = normalizers.map(normalizerOf);
     this.#preTokenizer = preTokenizerOf(preTokenizers);
     this.#model = wordModelOf(model, vocabulary);
+    this.#fewest = FewestTokens.of(definition);
     const finder = (normalized: boolean, textOf: (token: AddedToken) => string): AddedTokenFinder =>
       new AddedTokenFinder(
         [...added.values()].flatMap((token) =>
@@ -54,43 +83,56 @@ export class Encoder {
   }
 
   /** Without the post-processor's tokens. Stops soon after `limit` ids, so a result past it is only the start. */
-  *encode(text: string, limit = Infinity, quoting = this.#plain): Steps<IdList> {
-    // Some stages read all of a text before its first word is known, so a far too long one is judged by its start.
-    const enough = limit + CUT_MARGIN;
-    for (let length = enough * USUAL_TOKEN_LENGTH; length < text.length / 2; length *= 4) {
-      const ids = yield* this.#encodeUpTo(text.slice(0, length), enough, quoting);
-      if (ids.length > enough) return ids;
-    }
-    return yield* this.#encodeUpTo(text, limit, quoting);
+  encode(text: string, limit = Infinity, quoting = this.#plain): Steps<IdList> {
+    return upTo(limit, text, (part) => {
+      const ids = new IdList();
+      const writer: Writer = {
+        token: (id) => ids.push(id),
+        words: (words, first) => this.#writeWords(words, first, ids, quoting.lexicon),
+      };
+      return [ids, this.#write(part, writer, quoting)];
+    });
   }
 
-  *#encodeUpTo(text: string, limit: number, quoting: Quoting): Steps<IdList> {
-    const ids = new IdList();
-    for (const step of this.#write(text, ids, quoting)) {
-      if (ids.length > limit) break;
-      yield step;
-    }
-    return ids;
+  /** A number of ids that the text certainly reaches. Counting stops soon after `limit`. */
+  *countAtLeast(text: string, limit: number, quoting = this.#plain): Steps<number> {
+    const fewest = this.#fewest;
+    if (!fewest || text.length <= Math.max(SHORT_TEXT, limit / 3)) return 0;
+    const { length } = yield* upTo(limit, text, (part) => {
+      const count = { length: 0 };
+      const writer: Writer = { token: () => count.length++, words: (words) => fewest.count(words, count) };
+      return [count, this.#write(part, writer, quoting)];
+    });
+    return length;
   }
 
-  *#write(text: string, ids: IdList, quoting: Quoting): Steps {
+  /** The ids if there are at most `limit`, or else a number past it that they reach. */
+  *encodeWithin(text: string, limit: number, quoting = this.#plain): Steps<IdList | number> {
+    const atLeast = yield* this.countAtLeast(text, limit, quoting);
+    if (atLeast > limit) return atLeast;
+    const ids = yield* this.encode(text, limit, quoting);
+    return ids.length > limit ? ids.length : ids;
+  }
+
+  *#write(text: string, writer: Writer, quoting: Quoting): Steps {
     const pieces = this.#rawTokens.split(text, ({ token, start, end }) => quoting.allows(token, start, end));
     for (const { start, end, token } of pieces) {
-      if (start < end) yield* this.#writeBetweenTokens(text.slice(start, end), start, ids, quoting);
-      if (token) ids.push(token.id);
+      if (start < end) yield* this.#writeBetweenTokens(text.slice(start, end), start, writer, quoting);
+      if (token) writer.token(token.id);
       yield;
     }
   }
 
-  *#writeBetweenTokens(raw: string, offset: number, ids: IdList, quoting: Quoting): Steps {
+  *#writeBetweenTokens(raw: string, offset: number, writer: Writer, quoting: Quoting): Steps {
     const text = yield* normalize(this.#normalizers, raw);
     // A text whose first character the normalizers drop has no piece at its very start.
     const first = offset === 0 && this.normalized(String.fromCodePoint(raw.codePointAt(0)!)) !== '';
+    if (text === '') return;
+    if (this.#normalizedTokens.isEmpty) return yield* writer.words(text, first);
     const accepts = yield* this.#acceptsNormalized(raw, offset, quoting);
     for (const { start, end, token } of this.#normalizedTokens.split(text, accepts)) {
-      if (start < end)
-        yield* this.#writeWords(text.slice(start, end), first && start === 0, ids, quoting.lexicon);
-      if (token) ids.push(token.id);
+      if (start < end) yield* writer.words(text.slice(start, end), first && start === 0);
+      if (token) writer.token(token.id);
       yield;
     }
   }

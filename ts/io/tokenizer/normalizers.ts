@@ -1,6 +1,7 @@
 import type { Steps } from '../steps.js';
 import { spellBytes } from './byte-level.js';
-import { type Component, patternIn, stringIn, unknownComponent } from './component.js';
+import { type Component, stringIn, unknownComponent } from './component.js';
+import { patternIn } from './oniguruma.js';
 import { precompiled } from './precompiled.js';
 import { CONTROLS, MARKS, NONSPACING_MARKS, UNNORMALIZED } from './unicode-tables.js';
 

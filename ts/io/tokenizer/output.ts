@@ -65,11 +65,13 @@ export class Lexicon {
 
 export type WordModel = (word: string, ids: IdList, lexicon: Lexicon) => Steps;
 
+export function byteToken(byte: number): string {
+  return `<0x${byte.toString(16).toUpperCase().padStart(2, '0')}>`;
+}
+
 /** The tokens `<0x00>` to `<0xFF>` that spell a text, if the vocabulary has them. */
 export function byteTokens(vocabulary: ReadonlyMap<string, number>): (text: string) => number[] | undefined {
-  const idOfByte = Array.from({ length: 256 }, (_, byte) =>
-    vocabulary.get(`<0x${byte.toString(16).toUpperCase().padStart(2, '0')}>`),
-  );
+  const idOfByte = Array.from({ length: 256 }, (_, byte) => vocabulary.get(byteToken(byte)));
   return (text) => {
     const ids = Array.from(Buffer.from(text), (byte) => idOfByte[byte]);
     return ids.includes(undefined) ? undefined : (ids as number[]);

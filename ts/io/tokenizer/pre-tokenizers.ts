@@ -2,7 +2,8 @@
 import { literalPattern } from '../../common/patterns.js';
 import { excerpt } from '../json.js';
 import { spellBytes } from './byte-level.js';
-import { type Component, patternIn, stringIn, unknownComponent } from './component.js';
+import { type Component, stringIn, unknownComponent } from './component.js';
+import { patternIn } from './oniguruma.js';
 import { PUNCTUATION } from './unicode-tables.js';
 
 /** `first` is true of the piece at the very start of a text. */
