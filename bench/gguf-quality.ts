@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
-import { evaluateDecoders, loadEvaluationText } from '../dist/eval/evaluate.js';
+import { evaluateDecoders, loadEvaluationText } from '../dist/eval/text.js';
 import { exportModel, quantize } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
 import { readText } from '../dist/io/text.js';

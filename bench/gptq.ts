@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
-import { loadEvaluationText, windowsOf } from '../dist/eval/evaluate.js';
+import { loadEvaluationText, windowsOf } from '../dist/eval/text.js';
 import { secondsOf } from '../dist/eval/machine-limits.js';
 import { exportModel, quantize, type Recipe } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';

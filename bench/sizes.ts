@@ -7,7 +7,7 @@ import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
-import { evaluateDecoders, loadEvaluationText } from '../dist/eval/evaluate.js';
+import { evaluateDecoders, loadEvaluationText } from '../dist/eval/text.js';
 import { type Evaluation, exportModel, inspect, quantize, type QuantizeOptions } from '../dist/index.js';
 import { digestOf } from '../dist/io/journal.js';
 import { openModel } from '../dist/models/open.js';

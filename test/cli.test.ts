@@ -3,7 +3,9 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import harness from './fixtures/choices.json';
 import { newOutput, SAMPLE_TEXT, tinyModel } from './support/models.js';
+import { QUESTIONS } from './support/questions.js';
 
 const MAIN = join(import.meta.dirname, '../dist/cli/main.js');
 
@@ -41,6 +43,19 @@ describe('the command line', () => {
     );
   });
 
+  it('answers multiple-choice questions', () => {
+    const [model, file] = [tinyModel('llama'), `${newOutput()}.json`];
+    writeFileSync(file, JSON.stringify(QUESTIONS));
+    const { accuracy, normalizedAccuracy, standardError } = harness.llama;
+    const command = ['eval', model, '--choices', file];
+    expect(json(command)).toMatchObject({
+      accuracy,
+      normalizedAccuracy,
+      standardError: expect.closeTo(standardError, 9),
+    });
+    expect(lowbit([...command, '--reference', model]).stdout).toMatch(/^changed answers +0.0% +0.0%$/m);
+  });
+
   it('compares, in a table that no name can steer', () => {
     const file = join(dirname(newOutput()), 'a\x1b[2J\n.json');
     writeFileSync(file, '{ "extends": "statqat" }');
@@ -55,7 +70,9 @@ describe('the command line', () => {
       `rtn, ${file}`,
     ];
     expect(json([...command, '-o', newOutput()]).rows.map(({ recipe }) => recipe)).toEqual(['rtn', file]);
-    const lines = lowbit([...command, '-o', newOutput()]).stdout.split('\n');
+    const { stdout, stderr } = lowbit([...command, '-o', newOutput()]);
+    expect(stderr).toMatch(/^Working on rtn\n[^]*a\\u001b\[2J\\u000a.json\n/);
+    const lines = stdout.split('\n');
     expect(lines.slice(0, 4)).toEqual(
       [/^recipe .* KL divergence/, /^rtn +0.\d+ MB/, /a\\u001b\[2J\\u000a.json/, /^float model/].map((line) =>
         expect.stringMatching(line),

@@ -9,7 +9,9 @@ export {
   type BenchmarkRow,
 } from './eval/benchmark.js';
 export { type Diagnosis, doctor } from './eval/doctor.js';
-export { evaluate, type EvaluateOptions, type Evaluation } from './eval/evaluate.js';
+export type { Answer, ChoiceEvaluation, EvaluateChoicesOptions } from './eval/choices.js';
+export { evaluate } from './eval/evaluate.js';
+export type { EvaluateOptions, Evaluation } from './eval/text.js';
 export { type ExportFormat, exportModel, type ExportOptions, type ExportResult } from './export/export.js';
 export type { CacheFormat } from './formats/cache.js';
 export {
@@ -58,5 +60,6 @@ export { optimalScale } from './quantizers/optimal-scale.js';
 export { finetune, type FinetuneResult } from './train/finetune.js';
 export type { FinetuneOptions } from './train/finetune-options.js';
 export type { Numbers, Tensor, TensorInput } from './common/tensor.js';
+export type { Question, QuestionSource } from './io/data/questions.js';
 export type { TextSource } from './io/text-source.js';
 export type { RecommendedSampling } from './models/recommended-sampling.js';

@@ -13,6 +13,7 @@ import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { SAMPLE_TEXT, withChatTemplate } from '../support/models.js';
+import { QUESTIONS } from '../support/questions.js';
 import { tempFolder } from '../support/temp.js';
 import { writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
@@ -48,6 +49,7 @@ function newProject() {
   );
   writeTinyEncoder(join(folder, 'sentence-transformers/all-MiniLM-L6-v2'), {});
   for (const name of ['corpus.txt', 'test.txt']) copyFileSync(SAMPLE_TEXT, join(folder, name));
+  writeFileSync(join(folder, 'task.jsonl'), JSON.stringify(QUESTIONS[0]));
   mkdirSync(join(folder, 'node_modules'));
   symlinkSync(ROOT, join(folder, 'node_modules/lowbit'));
   return folder;

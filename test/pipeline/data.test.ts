@@ -4,7 +4,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { windowsOfText } from '../../ts/calibration/text.js';
-import { windowsOf } from '../../ts/eval/evaluate.js';
+import { windowsOf } from '../../ts/eval/text.js';
 import { evaluate } from '../../ts/index.js';
 import { loadStart } from '../../ts/io/text-source.js';
 import { encodeInPieces } from '../../ts/models/corpus-tokens.js';

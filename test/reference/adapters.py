@@ -28,7 +28,10 @@ CASES = {
         "llama",
         {"use_rslora": True, "rank_pattern": {"q_proj": 3}, "alpha_pattern": {r"^model.layers.0.*\.v_proj": 9}},
     ),
-    "a transposed layer, under another prefix": ("gpt2", {"target_modules": ["c_attn", "c_fc"], "fan_in_fan_out": True}),
+    "a transposed layer, under another prefix": (
+        "gpt2",
+        {"target_modules": ["c_attn", "c_fc"], "fan_in_fan_out": True},
+    ),
     "trained biases": ("tied", {"bias": "all"}),
     "a bias of its own": ("tied", {"lora_bias": True}),
     "a table and a head": ("llama", {"target_modules": ["embed_tokens", "lm_head"]}),

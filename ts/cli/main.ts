@@ -4,7 +4,8 @@ import { compare, type CompareOptions } from '../compare/compare.js';
 import { LowbitError, messageOf } from '../common/errors.js';
 import { benchmark, type BenchmarkOptions } from '../eval/benchmark.js';
 import { doctor } from '../eval/doctor.js';
-import { evaluate, type EvaluateOptions } from '../eval/evaluate.js';
+import { evaluate } from '../eval/evaluate.js';
+import type { EvaluateOptions } from '../eval/text.js';
 import { EXPORT_FORMATS, exportModel, type ExportOptions } from '../export/export.js';
 import { CACHE_FORMATS } from '../formats/cache.js';
 import { inspect } from '../models/inspect.js';
@@ -43,6 +44,12 @@ const COLUMN = [
   '--column <name>',
   'the column or key that holds the text (default: text, or messages)',
 ] as const;
+
+const CHOICES = [
+  '--choices <path>',
+  'multiple-choice questions: rows of context, choices and label',
+] as const;
+const LIMIT = ['--limit <n>', 'use only the first so many questions', numeric] as const;
 
 function modelCommand(name: string, description: string): Command {
   return program
@@ -86,11 +93,18 @@ finishCommand(
 finishCommand(
   withCalibration(
     modelCommand('compare', 'quantize with several recipes, and report their quality, size and speed')
-      .requiredOption('--recipes <list>', 'presets, JSON files or sizes, separated by commas', commaList)
+      .requiredOption(
+        '--recipes <list>',
+        'presets, JSON files, sizes or folders of finished models, separated by commas',
+        commaList,
+      )
       .requiredOption('--text <path>', `to measure quality on: ${DATA}`)
       .requiredOption('-o, --output <file>', 'a new HTML file')
       .option('--context <n>', 'tokens in a window of the text (default: 1024)', numeric)
-      .option('--windows <n>', 'how many of them to use (default: 32; encoders 512 lines)', numeric),
+      .option('--windows <n>', 'how many of them to use (default: 32; encoders 512 lines)', numeric)
+      .option(...CHOICES)
+      .option(...LIMIT)
+      .option('--keep <folder>', 'keep the quantized models, each in a new folder inside this one'),
   ),
   ({ model, flags, engine, job }: Invocation<CompareOptions>) =>
     compare({ ...flags, model, ...engine, ...job }),
@@ -135,11 +149,17 @@ finishCommand(
 );
 
 finishCommand(
-  modelCommand('eval', 'measure perplexity, and the distance from a reference model')
-    .requiredOption('--text <path>', DATA)
+  modelCommand('eval', 'measure perplexity or accuracy, and the distance from a reference model')
+    .option('--text <path>', DATA)
+    .option(...CHOICES)
+    .option(...LIMIT)
     .option(...COLUMN)
     .option('--reference <model>', 'the model to compare with')
-    .option('--context <n>', 'tokens in a window (default: 1024)', numeric)
+    .option(
+      '--context <n>',
+      "tokens in a window (default: 1024; with --choices, the model's context)",
+      numeric,
+    )
     .option('--windows <n>', 'use only the first so many windows', numeric)
     .option(...KV_CACHE),
   ({ model, flags, engine, job }: Invocation<EvaluateOptions>) =>

@@ -1,5 +1,5 @@
 import { Presets, SingleBar } from 'cli-progress';
-import { megabytes } from '../common/display.js';
+import { megabytes, printable } from '../common/display.js';
 import type { Progress } from '../common/progress.js';
 
 /** Stages shorter than this are not worth showing. */
@@ -22,6 +22,7 @@ interface Moment {
 export class ProgressDisplay {
   #bar: SingleBar | undefined;
   #stage: string | undefined;
+  #entry: string | undefined;
   #startedAt = 0;
   #shownAt = -Infinity;
   /** The first report after the stage's start, whose time includes setting up. */
@@ -33,8 +34,13 @@ export class ProgressDisplay {
   ) {}
 
   readonly update = (progress: Progress): void => {
-    const { stage, done, total, loss, memoryBytes, diskBytes } = progress;
+    const { stage, done, total, entry, loss, memoryBytes, diskBytes } = progress;
     const time = this.now();
+    if (entry !== undefined && entry !== this.#entry) {
+      this.stop();
+      this.#entry = entry;
+      this.output.write(`Working on ${printable(entry)}\n`);
+    }
     if (stage !== this.#stage || done === 0) {
       this.stop();
       [this.#stage, this.#startedAt] = [stage, time];
@@ -43,7 +49,7 @@ export class ProgressDisplay {
     }
     if (memoryBytes)
       this.output.write(
-        `This needs about ${megabytes(memoryBytes)} of memory and ${megabytes(diskBytes!)} of disk.\n`,
+        `This needs about ${megabytes(memoryBytes)} of memory${diskBytes ? ` and ${megabytes(diskBytes)} of disk` : ''}.\n`,
       );
     if (!this.#bar && (time - this.#startedAt < QUIET_MS || done >= total)) return;
 

@@ -2,8 +2,9 @@
 import type { CompareResult } from '../compare/compare.js';
 import { summaryOf } from '../compare/comparison.js';
 import type { BenchmarkReport } from '../eval/benchmark.js';
+import type { ChoiceEvaluation } from '../eval/choices.js';
 import type { Diagnosis } from '../eval/doctor.js';
-import type { Evaluation } from '../eval/evaluate.js';
+import type { Evaluation } from '../eval/text.js';
 import type { ExportResult } from '../export/export.js';
 import { formatOf, type ModelReport, type ModelSize } from '../models/inspect.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
@@ -30,7 +31,9 @@ export function showQuantization(result: QuantizeResult): string {
 }
 
 export function showComparison(result: CompareResult): string {
-  return `${table(summaryOf(result))}\n\nWrote ${printable(result.output)}`;
+  const kept = result.rows.flatMap(({ recipe, folder }) => (folder && folder !== recipe ? folder : []));
+  const written = [...kept, result.output].map((path) => `Wrote ${printable(path)}`);
+  return `${table(summaryOf(result))}\n\n${written.join('\n')}`;
 }
 
 export function showTraining(result: FinetuneResult): string {
@@ -42,7 +45,23 @@ export function showExport({ output, format, bytes }: ExportResult): string {
   return `Wrote ${printable(output)}: ${megabytes(bytes)} of ${format}`;
 }
 
-export function showEvaluation({
+function showAccuracy(found: ChoiceEvaluation): string {
+  const rows = [
+    ['', 'by likelihood', 'per character'],
+    ['accuracy', ...[found.accuracy, found.normalizedAccuracy].map(percent)],
+    ['standard error', ...[found.standardError, found.normalizedStandardError].map(percent)],
+  ];
+  if (found.referenceAccuracy !== null) {
+    rows.push([
+      'reference accuracy',
+      ...[found.referenceAccuracy, found.referenceNormalizedAccuracy!].map(percent),
+    ]);
+    rows.push(['changed answers', ...[found.changedAnswers!, found.changedNormalizedAnswers!].map(percent)]);
+  }
+  return table([...rows, ['questions', String(found.questions), '']]);
+}
+
+function showPerplexity({
   perplexity,
   cosineSimilarity,
   tokens,
@@ -61,6 +80,10 @@ export function showEvaluation({
     rows.push(['KL divergence', klDivergence!.toFixed(5)], ['top-1 agreement', percent(top1Agreement!)]);
   }
   return table([...rows, ['tokens', String(tokens)], ['windows', String(windows)]]);
+}
+
+export function showEvaluation(found: Evaluation | ChoiceEvaluation): string {
+  return 'accuracy' in found ? showAccuracy(found) : showPerplexity(found);
 }
 
 export function showModel(report: ModelReport): string {

@@ -5,6 +5,8 @@ export interface Progress {
   total: number;
   /** Of the stage `quantize`, whose units are uneven in time. Absent until a decoder layer has been timed. */
   secondsLeft?: number;
+  /** Of `compare`: the entry that it is working on, or "float model". */
+  entry?: string;
   /** Of the training step that has just ended. */
   loss?: number;
   /** Estimates of what the job needs, in the first report of the stage `prepare`, before any of it is taken. */

@@ -1,6 +1,6 @@
 // What `compare` finds, and the table that both the terminal and the report show.
 import { megabytes, percent, printable } from '../common/display.js';
-import type { Evaluation } from '../eval/evaluate.js';
+import type { Evaluation } from '../eval/text.js';
 import type { ModelSize } from '../models/inspect.js';
 
 export interface ComparedModel
@@ -9,6 +9,12 @@ export interface ComparedModel
   tokensPerSecond: number;
   /** Null for an encoder. */
   promptTokensPerSecond: number | null;
+  /** These five are there only with `choices`, and are those of `evaluate`. */
+  accuracy?: number;
+  normalizedAccuracy?: number;
+  standardError?: number;
+  normalizedStandardError?: number;
+  changedAnswers?: number;
 }
 
 export interface ComparedLayer {
@@ -23,7 +29,10 @@ export interface ComparedLayer {
 export interface ComparedRecipe extends ComparedModel {
   /** As it was given, or "recipe 2" for an object in second place. */
   recipe: string;
+  /** 0 for a model that was finished already. */
   quantizeSeconds: number;
+  /** Of a model that was finished already, or is kept. */
+  folder?: string;
   layers: ComparedLayer[];
 }
 
@@ -34,6 +43,14 @@ export interface Comparison {
   rows: ComparedRecipe[];
   /** On which quality was measured. */
   tokens: number;
+  /** On which accuracy was measured. */
+  questions?: number;
+}
+
+export const FLOAT_NAME = 'float model';
+
+function withError(share?: number, error?: number): string | undefined {
+  return share === undefined ? undefined : `${percent(share)} ± ${(100 * error!).toFixed(1)}`;
 }
 
 function whole(value: number | null | undefined): string | undefined {
@@ -42,7 +59,7 @@ function whole(value: number | null | undefined): string | undefined {
 
 /** A column is left out if no model has a value for it. */
 const COLUMNS: Record<string, (model: ComparedModel & Partial<ComparedRecipe>) => string | undefined> = {
-  recipe: ({ recipe = 'float model' }) => printable(recipe),
+  recipe: ({ recipe = FLOAT_NAME }) => printable(recipe),
   file: ({ bytes }) => megabytes(bytes),
   memory: ({ residentBytes }) => megabytes(residentBytes),
   bits: ({ bitsPerWeight }) => bitsPerWeight.toFixed(2),
@@ -50,9 +67,13 @@ const COLUMNS: Record<string, (model: ComparedModel & Partial<ComparedRecipe>) =
   'KL divergence': ({ klDivergence }) => klDivergence?.toFixed(5),
   'same top token': ({ top1Agreement }) => (top1Agreement === null ? undefined : percent(top1Agreement)),
   'cosine similarity': ({ cosineSimilarity }) => cosineSimilarity?.toFixed(5),
+  accuracy: (model) => withError(model.accuracy, model.standardError),
+  'normalized accuracy': (model) => withError(model.normalizedAccuracy, model.normalizedStandardError),
+  'changed answers': ({ changedAnswers }) =>
+    changedAnswers === undefined ? undefined : percent(changedAnswers),
   'tokens/s': ({ tokensPerSecond }) => whole(tokensPerSecond),
   'prompt tokens/s': ({ promptTokensPerSecond }) => whole(promptTokensPerSecond),
-  'seconds to make': ({ quantizeSeconds }) => whole(quantizeSeconds),
+  'seconds to make': ({ quantizeSeconds }) => whole(quantizeSeconds || undefined),
 };
 
 /** The heads, a row for each recipe, and the float model's. */

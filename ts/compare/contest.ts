@@ -1,36 +1,34 @@
-// Quantizes a model with one recipe after another. Each is measured and then removed, and its figures are kept.
+// Makes and measures one entry after another. The figures of each are saved, so that a stopped run can skip it.
 import { rm } from 'node:fs/promises';
-import { invalidArgument } from '../common/arguments.js';
+import { join, resolve } from 'node:path';
+import type { JobOptions } from '../common/progress.js';
+import { VERSION } from '../common/version.js';
+import { type Answer, markAnswers, takeExam } from '../eval/choices.js';
 import { linesOf } from '../eval/compare-embeddings.js';
-import {
-  evaluateOn,
-  type EvaluateOptions,
-  loadEvaluationText,
-  shortfall,
-  windowLength,
-  windowsOf,
-} from '../eval/evaluate.js';
+import { evaluateOn, shortfall } from '../eval/text.js';
+import { exists } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
-import type { Staging } from '../io/staging.js';
+import { CONFIG_FILE } from '../io/layout.js';
+import { Staging } from '../io/staging.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openModel } from '../models/open.js';
-import type { Engine } from '../native/engine.js';
+import type { Engine, EngineOptions } from '../native/engine.js';
 import { Findings } from '../pipeline/findings.js';
 import { quantizeWith } from '../pipeline/quantize.js';
-import {
-  type FittedRequest,
-  loadCalibration,
-  type QuantizeOptions,
-  type Request,
-} from '../pipeline/quantize-options.js';
-import { type Corpus, textColumn } from '../io/text-source.js';
-import { checkTemplate } from '../models/corpus-tokens.js';
-import { VERSION } from '../common/version.js';
+import type { Checkpointed } from '../runtime/tensors.js';
 import { compareLayers } from './compare-layers.js';
-import type { ComparedModel, ComparedRecipe, Comparison } from './comparison.js';
+import { type ComparedModel, type ComparedRecipe, type Comparison, FLOAT_NAME } from './comparison.js';
+import type { Entry, FinishedEntry, RecipeEntry } from './entries.js';
+import { measuringBytes } from './memory.js';
 import { measureSpeed } from './speed.js';
+import type { Terms } from './terms.js';
 
-type ContestOptions = Omit<EvaluateOptions, 'reference' | 'kvCache'> & Pick<QuantizeOptions, 'calibration'>;
+type Job = EngineOptions & JobOptions;
+
+interface Made {
+  quantizeSeconds: number;
+  warnings: string[];
+}
 
 interface Measured {
   row: Omit<ComparedRecipe, 'recipe'>;
@@ -39,127 +37,185 @@ interface Measured {
   warnings: string[];
 }
 
-/** Of the text, for the speeds and the layers' errors. */
-const SAMPLE_TOKENS = 512;
+/** For an encoder's speed. */
 const SAMPLE_LINES = 64;
 
+function keyOf(...parts: unknown[]): string {
+  return digestOf(JSON.stringify(parts));
+}
+
 export class Contest {
+  #floatAnswers: Answer[] | undefined;
+
   private constructor(
-    private readonly options: ContestOptions,
+    private readonly options: Job & { windows?: number },
     private readonly engine: Engine,
     private readonly source: OpenedModel,
-    /** The same for every model. */
-    private readonly terms: { text: Corpus; calibration?: Corpus; context?: number; windows: number },
-    private readonly sample: Int32Array,
+    private readonly terms: Terms,
+    private readonly staging: Staging,
+    /** Of all that the entries share. */
+    private readonly key: string,
   ) {}
 
-  /** Refuses a text that cannot be used, before anything is quantized. All requests sample their data as `request` does. */
-  static async prepare(
-    options: ContestOptions,
-    engine: Engine,
-    source: OpenedModel,
-    request: Request,
-  ): Promise<Contest> {
-    const { context, calibration, signal, windows = source.sentences ? 512 : 32 } = options;
-    if (source.sentences && context !== undefined)
-      throw invalidArgument('context', 'absent for an encoder', context);
-    const column = textColumn(options.column, { shared: calibration !== undefined });
-    // Each is read once, as it may be a pipe.
-    const terms = {
-      text: await loadEvaluationText({ ...options, windows }, { column, signal }),
-      calibration:
-        calibration === undefined
-          ? undefined
-          : await loadCalibration(calibration, request, { column, signal }),
-      context,
-      windows,
-    };
-    if (column.shared && column.explicit && !column.applied)
-      throw column.cannotApply('neither the text nor the calibration data has it');
-    if (source.sentences) linesOf(terms.text, 1);
-    await checkTemplate(source, terms.text, signal);
-    if (terms.calibration) await checkTemplate(source, terms.calibration, signal);
-    const length = Math.min(SAMPLE_TOKENS, windowLength([source], context));
-    const [sample] = await windowsOf(source, terms.text, length, 1, signal);
-    return new Contest(options, engine, source, terms, sample!);
+  static async run(
+    options: Job & { windows?: number },
+    {
+      engine,
+      source,
+      terms,
+      staging,
+    }: { engine: Engine; source: OpenedModel; terms: Terms; staging: Staging },
+    entries: readonly Entry[],
+  ): Promise<Comparison & { warnings: string[] }> {
+    const key = keyOf(VERSION, engine.description, await source.checkpoint.digest(options.signal));
+    return new Contest(options, engine, source, terms, staging, key).#run(entries);
   }
 
-  async run(
-    staging: Staging,
-    requests: ReadonlyMap<string, FittedRequest>,
-  ): Promise<Comparison & { warnings: string[] }> {
-    const { options, engine, source, terms } = this;
-    const digests = { ...terms, text: terms.text.digest, calibration: terms.calibration?.digest };
-    const shared = digestOf(
-      JSON.stringify([VERSION, engine.description, await source.checkpoint.digest(options.signal), digests]),
-    );
+  async #run(entries: readonly Entry[]): Promise<Comparison & { warnings: string[] }> {
+    const { source, terms, staging } = this;
+    const needs = entries.map((entry) => measuringBytes(entry, source, terms.window));
+    for (const entry of entries) {
+      if ('request' in entry && entry.kept && !(await this.#keptEarlier(entry)))
+        await Staging.requireFree(entry.kept);
+    }
+    if (terms.exam) {
+      const take = async (): Promise<Answer[]> =>
+        (await takeExam(terms.exam!, this.#jobFor(FLOAT_NAME))).answers;
+      this.#floatAnswers = await staging.journal.once(keyOf(this.key, terms.digest), take);
+    }
     const found: Measured[] = [];
-    for (const request of requests.values()) {
-      const { recipe, budget, seed, size } = request;
-      const key = digestOf(JSON.stringify([shared, recipe, budget, seed, size]));
-      // All sizes have the default recipe, and so the same probes.
-      const findings = new Findings(staging.journal, digestOf(JSON.stringify([shared, seed, size])));
+    for (const [index, entry] of entries.entries()) {
+      const job = this.#jobFor(entry.name, needs[index]);
       found.push(
-        await staging.journal.once(key, () =>
-          this.#measure(request, findings, staging.pathOf(`model-${found.length}`)),
-        ),
+        await ('finished' in entry ? this.#measureFinished(entry, job) : this.#makeAndMeasure(entry, job)),
       );
     }
-    const names = [...requests.keys()];
     return {
       reference: await this.#measureFloats(found[0]!.referencePerplexity),
-      rows: found.map(({ row }, index) => ({ recipe: names[index]!, ...row })),
+      rows: found.map(({ row }, index) => ({ recipe: entries[index]!.name, ...row })),
       tokens: found[0]!.tokens,
-      warnings: [...new Set(found.flatMap(({ warnings }) => warnings))],
+      ...(terms.exam && { questions: terms.exam.questions.length }),
+      warnings: [...new Set([...found.flatMap(({ warnings }) => warnings), ...(terms.exam?.warnings ?? [])])],
     };
   }
 
-  #speedOf(folder: string): ReturnType<typeof measureSpeed> {
-    const input = this.source.sentences ? linesOf(this.terms.text, SAMPLE_LINES) : this.sample;
-    return measureSpeed(folder, input, this.options);
+  /** Its progress names the entry, and its estimate of memory is no less than `leastMemory`. */
+  #jobFor(entry: string, leastMemory = 0): Job {
+    const { threads, device, onProgress, signal } = this.options;
+    return {
+      threads,
+      device,
+      signal,
+      onProgress: (progress) => {
+        const { memoryBytes } = progress;
+        onProgress?.({
+          ...progress,
+          entry,
+          ...(memoryBytes !== undefined && { memoryBytes: Math.max(memoryBytes, leastMemory) }),
+        });
+      },
+    };
   }
 
-  async #measure({ wishes, model }: FittedRequest, findings: Findings, folder: string): Promise<Measured> {
-    const { threads, device, onProgress, signal } = this.options;
-    const { text, calibration, context, windows } = this.terms;
-    const reference = this.source.checkpoint.source;
-    const job = { threads, device, onProgress, signal };
-    await rm(folder, { recursive: true, force: true });
-    try {
-      const start = performance.now();
-      const { output, warnings, ...size } = await quantizeWith(
-        {
-          ...job,
-          ...wishes,
-          model: reference,
-          output: `${folder}/model`,
-        },
-        findings,
-        calibration,
-      );
-      const quantizeSeconds = (performance.now() - start) / 1000;
-      const {
-        referencePerplexity,
-        tokens,
-        windows: scored,
-        warnings: _warnings,
-        ...quality
-      } = await evaluateOn(text, { ...job, model: output, reference, context, windows });
-      const speed = await this.#speedOf(output);
-      const layers = await compareLayers(
-        { engine: this.engine, model, signal },
-        await openModel(output),
-        this.sample,
-      );
-      return {
-        row: { ...size, ...quality, ...speed, quantizeSeconds, layers },
-        referencePerplexity,
-        tokens,
-        warnings: [...warnings, ...shortfall(scored, this.options.windows)],
-      };
-    } finally {
-      await rm(folder, { recursive: true, force: true });
+  async #measureFinished({ finished, floats, name }: FinishedEntry, job: Job): Promise<Measured> {
+    const key = keyOf(this.key, this.terms.digest, await finished.checkpoint.digest(job.signal));
+    const measured = await this.staging.journal.once(key, () => {
+      job.onProgress!({ stage: 'prepare', done: 0, total: 1, memoryBytes: 0, diskBytes: 0 });
+      return this.#measure(name, floats, { quantizeSeconds: 0, warnings: finished.warnings }, job);
+    });
+    return { ...measured, row: { ...measured.row, folder: name } };
+  }
+
+  #modelKey({ request: { recipe, budget, seed, size }, kept }: RecipeEntry): string {
+    return keyOf(this.key, this.terms.calibration?.digest, recipe, budget, seed, size, kept && resolve(kept));
+  }
+
+  /** By a run that was stopped. */
+  async #keptEarlier(entry: RecipeEntry): Promise<Made | undefined> {
+    const isThere = entry.kept !== undefined && (await exists(join(entry.kept, CONFIG_FILE)));
+    return isThere ? this.staging.journal.saved<Made>(this.#modelKey(entry)) : undefined;
+  }
+
+  async #makeAndMeasure(entry: RecipeEntry, job: Job): Promise<Measured> {
+    const { journal } = this.staging;
+    const { kept, request } = entry;
+    const key = keyOf(this.#modelKey(entry), this.terms.digest);
+    if (kept) {
+      const made = (await this.#keptEarlier(entry)) ?? (await this.#make(entry, kept, job));
+      await journal.save(this.#modelKey(entry), made);
+      const measured = await journal.once(key, () => this.#measure(kept, request.model, made, job));
+      return { ...measured, row: { ...measured.row, folder: kept } };
     }
+    return journal.once(key, async () => {
+      const scratch = this.staging.pathOf('entry');
+      const folder = join(scratch, 'model');
+      await rm(scratch, { recursive: true, force: true });
+      try {
+        return await this.#measure(folder, request.model, await this.#make(entry, folder, job), job);
+      } finally {
+        await rm(scratch, { recursive: true, force: true });
+      }
+    });
+  }
+
+  async #make({ request: { wishes, seed, size } }: RecipeEntry, output: string, job: Job): Promise<Made> {
+    const { calibration } = this.terms;
+    // All sizes have the default recipe, and so the same probes.
+    const findings = new Findings(this.staging.journal, keyOf(this.key, calibration?.digest, seed, size));
+    const start = performance.now();
+    const model = this.source.checkpoint.source;
+    const { warnings } = await quantizeWith({ ...job, ...wishes, model, output }, findings, calibration);
+    return { quantizeSeconds: (performance.now() - start) / 1000, warnings };
+  }
+
+  async #measure(folder: string, floats: Checkpointed, made: Made, job: Job): Promise<Measured> {
+    const { text, context, windows, sample, exam } = this.terms;
+    const reference = this.source.checkpoint.source;
+    const {
+      referencePerplexity,
+      tokens,
+      windows: scored,
+      warnings: _warnings,
+      ...quality
+    } = await evaluateOn(text, { ...job, model: folder, reference, context, windows });
+    const model = await openModel(folder);
+    const task = exam && this.#accuracyOf((await takeExam({ ...exam, model }, job)).answers);
+    const speed = await this.#speedOf(folder, job);
+    const layers = await compareLayers(
+      { engine: this.engine, model: floats, signal: job.signal },
+      model,
+      sample,
+    );
+    return {
+      row: {
+        ...measureModel(model),
+        ...quality,
+        ...task,
+        ...speed,
+        quantizeSeconds: made.quantizeSeconds,
+        layers,
+      },
+      referencePerplexity,
+      tokens,
+      warnings: [...made.warnings, ...shortfall(scored, this.options.windows)],
+    };
+  }
+
+  #accuracyOf(answers: readonly Answer[]): Partial<ComparedModel> {
+    const { accuracy, normalizedAccuracy, standardError, normalizedStandardError, changedAnswers } =
+      markAnswers(answers, this.#floatAnswers);
+    return {
+      accuracy,
+      normalizedAccuracy,
+      standardError,
+      normalizedStandardError,
+      changedAnswers: changedAnswers!,
+    };
+  }
+
+  #speedOf(folder: string, job: Job): ReturnType<typeof measureSpeed> {
+    const { text, sample } = this.terms;
+    return measureSpeed(folder, this.source.sentences ? linesOf(text, SAMPLE_LINES) : sample, job);
   }
 
   async #measureFloats(perplexity: number | null): Promise<ComparedModel> {
@@ -170,7 +226,8 @@ export class Contest {
       ...measureModel(this.source),
       perplexity,
       ...itself,
-      ...(await this.#speedOf(this.source.checkpoint.source)),
+      ...(this.#floatAnswers && this.#accuracyOf(this.#floatAnswers)),
+      ...(await this.#speedOf(this.source.checkpoint.source, this.#jobFor(FLOAT_NAME))),
     };
   }
 }

@@ -110,7 +110,7 @@ export function reportOf(
   comparison: Comparison & { warnings: readonly string[] },
   { model, text, machine }: ReportSubject,
 ): string {
-  const { rows, tokens, warnings } = comparison;
+  const { rows, tokens, questions, warnings } = comparison;
   return html`<!doctype html>
     <html lang="en">
       <head>
@@ -126,7 +126,9 @@ export function reportOf(
         <h1>Recipes for ${model}</h1>
         <p>
           Quality is measured against the float model, on ${tokens.toLocaleString('en')} tokens of
-          ${text ?? 'text'}. Speeds are medians of lowbit ${VERSION} on ${machine}.
+          ${text ?? 'text'}.
+          ${questions ? `Accuracy is on ${questions.toLocaleString('en')} questions, with its standard error.` : ''}
+          Speeds are medians of lowbit ${VERSION} on ${machine}.
         </p>
         ${summaryTable(comparison)} ${warnings.map((warning) => html`<p>Warning: ${warning}</p>`)}
         <h2>Quality against size and speed</h2>

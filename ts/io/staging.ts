@@ -1,6 +1,8 @@
 // A result is written in a hidden folder and then moved into place, so that half of one can never be loaded.
 // The hidden folder also keeps a job's progress.
 import {
+  access,
+  constants,
   lstat,
   mkdir,
   readdir,
@@ -85,6 +87,21 @@ export class Staging {
       const staging = new Staging(output, kind, await OwnedFolder.claim(output, parent));
       await staging.#start(identify);
       return staging;
+    } catch (error) {
+      throw fileError(error, 'write', output);
+    }
+  }
+
+  /** For a folder that a later job is to write. It may hold that job's progress. */
+  static async requireFree(given: string): Promise<void> {
+    const output = resolve(given);
+    try {
+      await mkdir(dirname(output), { recursive: true });
+      await access(dirname(output), constants.W_OK);
+      const found = await statIfPresent(output);
+      if (!found) return await refuseUnusableName(output, 'folder');
+      if (!found.isDirectory()) throw outputExists(output, 'folder', 'is a file that exists');
+      if ((await otherNames(output)).length > 0) throw outputExists(output, 'folder', 'is not empty');
     } catch (error) {
       throw fileError(error, 'write', output);
     }

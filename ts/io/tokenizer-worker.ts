@@ -4,7 +4,7 @@ import { LowbitError, messageOf } from '../common/errors.js';
 import { ChatTemplates, type Conversation } from './chat-template.js';
 import type { Vocabulary } from './detokenizer.js';
 import type { Steps } from './steps.js';
-import { defineTokenizer, type TokenizerDefinition } from './tokenizer/definition.js';
+import { defineTokenizer, idOf, type TokenizerDefinition } from './tokenizer/definition.js';
 import { Encoder } from './tokenizer/encoder.js';
 import { endTokensOf } from './tokenizer/end-tokens.js';
 import type { Failure, TokenizerFiles } from './tokenizer/files.js';
@@ -26,6 +26,7 @@ export interface Order {
 export interface Description {
   vocabulary: Vocabulary;
   endTokens: number[];
+  startToken?: number;
   warnings: string[];
   keepsEnd: boolean;
 }
@@ -68,6 +69,7 @@ function* answer(request: Request): Steps<Answer> {
       return {
         vocabulary: packVocabulary(definition, encoder),
         endTokens: endTokensOf(definition),
+        startToken: idOf(definition, settings.bos_token) ?? idOf(definition, settings.eos_token),
         warnings,
         keepsEnd,
       };

@@ -23,6 +23,8 @@ interface Waiting {
 export class Tokenizer {
   /** Those that end generation by the word of the tokenizer's files. */
   endTokens: readonly number[] = [];
+  /** Its BOS token, or else its EOS token. */
+  startToken: number | undefined;
   /** Settings that are not followed. */
   warnings: readonly string[] = [];
   /** Whether a text that is too long loses its start, and not its end. */

@@ -23,7 +23,7 @@ import { PASSES, probeTokens } from './size/sensitivity.js';
 type Job = FittedRequest & { samplesText: boolean };
 
 /** Node, the tokenizer and the buffers of files. */
-const PROCESS_BYTES = 150e6;
+export const PROCESS_BYTES = 150e6;
 
 /** The matrices of a piece's size that a solver holds at once. */
 const PIECES = 5;

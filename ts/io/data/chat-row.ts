@@ -1,7 +1,7 @@
 // A row of messages, in OpenAI's or ShareGPT's shape, as a conversation for the model's template.
 import type { Conversation } from '../chat-template.js';
 import { excerpt, isRecord } from '../json.js';
-import { parseRow } from './json-rows.js';
+import { parsedCell, parseRow } from './json-rows.js';
 import { DATA_LIMITS, pastLimit } from './limits.js';
 import { foldName, invalidData, placeOf, type Row } from './row.js';
 
@@ -31,17 +31,6 @@ const SHAREGPT_ROLES = new Map([
 /** Whether a cell's text is a list of messages, in JSON or as Python prints one. */
 export function spellsMessages(cell: string): boolean {
   return /^\s*\[\s*\{\s*["'](role|content|from|value)["']\s*:/.test(cell);
-}
-
-/** Tables, and many data sets, hold a list as its JSON. */
-function parsed(value: unknown, place: string): unknown {
-  if (typeof value !== 'string') return value;
-  if (/^\s*\[\s*\{\s*'/.test(value))
-    throw invalidData(
-      place,
-      "expected JSON, found Python's spelling of a list. Write the cell with json.dumps.",
-    );
-  return value.trim() === '' ? undefined : parseRow(value, place);
 }
 
 /** Parquet gives each struct the fields of all, as null, and a template would print them or take them as present. */
@@ -87,7 +76,7 @@ export function chatOf(
 ): Chat | undefined {
   const place = placeOf(row);
   const read = (cell: unknown): unknown =>
-    parsed(row.format === 'parquet' ? asJson(cell) : cell, place) ?? [];
+    parsedCell(row.format === 'parquet' ? asJson(cell) : cell, place) ?? [];
   const [given, tools] = [read(cells.messages), read(cells.tools)];
   if (!Array.isArray(given))
     throw invalidData(place, `expected a list of messages, found ${excerpt(given)}.`);

@@ -142,3 +142,14 @@ export async function* jsonValues(
   for await (const chunk of chunks) yield splitter.push(chunk);
   splitter.end();
 }
+
+/** Tables, and many data sets, hold a list as its JSON. */
+export function parsedCell(value: unknown, place: string): unknown {
+  if (typeof value !== 'string') return value;
+  if (/^\s*\[\s*(\{\s*)?'/.test(value))
+    throw invalidData(
+      place,
+      "expected JSON, found Python's spelling of a list. Write the cell with json.dumps.",
+    );
+  return value.trim() === '' ? undefined : parseRow(value, place);
+}

@@ -7,6 +7,9 @@ export const DATA_LIMITS = {
   wholeCharacters: 32 * MIB,
   sampleCharacters: 256 * MIB,
   evaluatedCharacters: 128 * MIB,
+  evaluatedChoices: 2 * MIB,
+  /** Of one question. */
+  choices: 1024,
   /** Above the 100 million of text8, which is one line. */
   lineCharacters: 128 * MIB,
   rowCharacters: 32 * MIB,

@@ -2,28 +2,22 @@
 import { LowbitError } from '../../common/errors.js';
 import { excerpt, isRecord } from '../json.js';
 import { type Chat, chatOf, spellsMessages } from './chat-row.js';
-import { type ColumnChoice, foldName, invalidData, listNames, placeOf, type Row } from './row.js';
+import {
+  type ColumnChoice,
+  findColumn,
+  foldName,
+  invalidData,
+  listNames,
+  placeOf,
+  type Row,
+  shown,
+} from './row.js';
 
 /** A document's text, or a conversation. */
 export type Passage = string | Chat;
 
 const CHAT_COLUMNS = ['messages', 'conversations', 'conversation'];
 const EVIDENT_COLUMNS = ['text', ...CHAT_COLUMNS];
-
-/** The column that is spelt exactly so, or else the only one that differs in case or padding. */
-function findColumn(columns: readonly string[], name: string, place: string): string | undefined {
-  const exact = columns.filter((column) => column === name);
-  const folded = foldName(name);
-  const found = exact.length > 0 ? exact : columns.filter((column) => foldName(column) === folded);
-  if (found.length > 1) throw invalidData(place, `expected one column "${name}", found ${listNames(found)}.`);
-  return found[0];
-}
-
-function shown(value: unknown): string {
-  return excerpt(
-    JSON.parse(JSON.stringify(value ?? null, (_, item) => (typeof item === 'bigint' ? Number(item) : item))),
-  );
-}
 
 export class TextColumn implements ColumnChoice {
   readonly names: readonly string[];

@@ -1,4 +1,5 @@
 // Attributes, items and slices, and the methods of strings, lists and dicts. None of them changes its value.
+import { SPACE } from '../python-space.js';
 import { literalPattern } from '../../common/patterns.js';
 import { spend } from './budget.js';
 import { braceFormat, pad } from './spelling.js';
@@ -12,7 +13,6 @@ import {
   read,
   respell,
   slice,
-  SPACE,
   splitAt,
   strip,
   type Text,

@@ -1,4 +1,5 @@
 // Strings that remember who wrote each character, through every cut and join that a template makes.
+import { IS_SPACE } from '../python-space.js';
 import { checkLength, spend, spendOnText } from './budget.js';
 
 export const Origin = { template: 't', assistant: 'a', developer: 'd', user: 'u' } as const;
@@ -14,10 +15,6 @@ export class Quoted {
 
 /** A plain string is the template's own. */
 export type Text = string | Quoted;
-
-/** Python's white space. */
-export const SPACE = String.raw`\t-\r\x1c- \x85\xa0\u1680\u2000-\u200a\u2028\u2029\u202f\u205f\u3000`;
-const IS_SPACE = new RegExp(`[${SPACE}]`);
 
 export function isText(value: unknown): value is Text {
   return typeof value === 'string' || value instanceof Quoted;
