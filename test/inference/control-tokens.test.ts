@@ -76,7 +76,7 @@ describe.each([
     );
     const call = { role: 'assistant', content: '', tool_calls: [{ '<sep>': '<|Bot|>' }] };
     expect(await shown([call], { tools: [{ name: '<sep>' }], variables: { note: '<s*ep>' } })).toBe(
-      `{<|Bot|>}[{"<sep>": "<|Bot|>"}]{<sep>}[{'name': '<sep>'}]<sep>`,
+      `{<|Bot|>}[{"<sep>": "<|Bot|>"}]{<sep>}[{'name': '<sep>'}]{<sep>}`,
     );
   });
 });

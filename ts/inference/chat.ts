@@ -24,7 +24,7 @@ export interface ChatOptions {
   tools?: readonly object[];
   /** The name of one of the checkpoint's templates. */
   template?: string;
-  /** Values that the template reads, such as `documents` or `enable_thinking`. */
+  /** Values that the template reads, such as `enable_thinking`. Special tokens in them are recognised. */
   variables?: Record<string, unknown>;
   signal?: AbortSignal;
 }
@@ -89,5 +89,6 @@ export function toConversation(
     template,
     variables: { ...variables, ...(tools && { tools }), add_generation_prompt: addGenerationPrompt ?? true },
   });
-  return { conversation: copy as Conversation, length };
+  const trusted = Object.keys(variables ?? {}).filter((key) => !(tools && key === 'tools'));
+  return { conversation: { ...(copy as Conversation), trusted }, length };
 }

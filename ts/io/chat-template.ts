@@ -19,6 +19,8 @@ export interface Conversation {
   messages: readonly object[];
   /** For the template, beside the messages and the special tokens. */
   variables: Record<string, unknown>;
+  /** The variables in which control tokens are recognised. */
+  trusted?: readonly string[];
   /** The name of one of the checkpoint's templates. */
   template?: string;
 }
@@ -111,7 +113,12 @@ export class ChatTemplates {
   }
 
   /** The prompt, and what keeps the control tokens inside its messages as text. */
-  *render({ messages, variables, template: name }: Conversation): Steps<{ text: string; quoting: Quoting }> {
+  *render({
+    messages,
+    variables,
+    trusted,
+    template: name,
+  }: Conversation): Steps<{ text: string; quoting: Quoting }> {
     const template = this.#choose(name, variables.tools);
     const given = messages.map(normalized);
     for (const part of given.flatMap(({ content }) => (Array.isArray(content) ? content : [])))
@@ -122,8 +129,9 @@ export class ChatTemplates {
     ]);
     for (const [key, value] of Object.entries(this.#tokens))
       values.set(key, fromJson(value, Origin.template));
+    const trustedKeys = new Set(trusted);
     for (const [key, value] of Object.entries(variables))
-      values.set(key, fromJson(value, key.endsWith('_token') ? Origin.template : Origin.user));
+      values.set(key, fromJson(value, trustedKeys.has(key) ? Origin.template : Origin.user));
     try {
       const { text, origins } = yield* this.#renderRoles(template, given, values);
       return { text, quoting: this.#controlTokens.quoting(origins) };
