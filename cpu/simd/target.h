@@ -23,7 +23,10 @@
 #define LOWBIT_POP_TARGET LOWBIT_PRAGMA(GCC pop_options)
 #endif
 
-#define LOWBIT_BEGIN_ISA LOWBIT_PUSH_TARGET namespace lowbit::LOWBIT_ISA {
+// The pragmas come last, because GCC 14 drops what follows them in a macro.
+#define LOWBIT_BEGIN_ISA         \
+  namespace lowbit::LOWBIT_ISA { \
+  LOWBIT_PUSH_TARGET
 #define LOWBIT_END_ISA \
   }                    \
   LOWBIT_POP_TARGET
