@@ -8,6 +8,7 @@
 #include "cpu/optimal_scale.h"
 #include "lib/addon/engine.h"
 #include "lib/addon/pyramid_entries.h"
+#include "lib/addon/thread_stacks.h"
 
 namespace lowbit {
 namespace {
@@ -177,6 +178,7 @@ Napi::Value guarded(const Napi::CallbackInfo& call) {
 }
 
 Napi::Object initialize(Napi::Env env, Napi::Object exports) {
+  widenThreadStacks();
   exports.Set("instructionSets", Napi::Function::New<guarded<instructionSets>>(env));
   exports.Set("describeDevice", Napi::Function::New<guarded<describeDevice>>(env));
   exports.Set("allocate", Napi::Function::New<guarded<allocate>>(env));
