@@ -10,7 +10,7 @@
     'include_dirs': ['.', "<!(node -p \"require('node-addon-api').include_dir\")"],
     'defines': ['NAPI_VERSION=8', 'NAPI_CPP_EXCEPTIONS', 'NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS'],
     'cflags!': ['-fno-omit-frame-pointer'],
-    'cflags_cc!': ['-fno-exceptions', '-fno-strict-aliasing', '-std=gnu++17'],
+    'cflags_cc!': ['-fno-exceptions', '-fno-strict-aliasing', '-std=gnu++17', '-std=gnu++20'],
     'cflags_cc': ['<@(common_flags)'],
     'xcode_settings': {
       'GCC_ENABLE_CPP_EXCEPTIONS': 'YES',

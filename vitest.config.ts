@@ -45,6 +45,7 @@ export default defineConfig({
           include: [`test/${name}/*.test.ts`],
           env: CPU_ONLY,
           fileParallelism: false,
+          globalSetup: name === 'install' ? 'test/install/pack.ts' : [],
           ...PATIENT,
         },
       })),

@@ -2,33 +2,23 @@
 //
 //   node scripts/build.js              dependencies, the addon in build/, and dist/
 //   node scripts/build.js --cuda       the same, and the addon with CUDA in out/
-//   node scripts/build.js --prebuild   dependencies, the addon in prebuilds/, and dist/
+//   node scripts/build.js --prebuild   dependencies, the addons in prebuilds/, and dist/
 //
 // Once out/ exists, its addon is the one that is kept up to date, loaded and packed.
 import { execFileSync } from 'node:child_process';
-import { cpSync, existsSync, rmSync, statSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { existsSync, rmSync, statSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { buildCuda } from './build-cuda.js';
+import { buildEnv } from './build-env.js';
+import { writeCommonJsEntry } from './commonjs-entry.js';
 import { writeNativeConstants } from './native-constants.js';
+import { prebuildForRelease, prebuildFrom } from './prebuilds.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 
-// With Node's own headers at hand, node-gyp has nothing to download.
-const nodePrefix = dirname(dirname(process.execPath));
-const localHeaders = existsSync(join(nodePrefix, 'include/node/node_api.h')) && {
-  npm_config_nodedir: nodePrefix,
-};
-const env = {
-  JOBS: 'max',
-  ...localHeaders,
-  ...process.env,
-  PATH: `${join(process.cwd(), 'node_modules/.bin')}:${process.env.PATH}`,
-};
-
 // Output goes to standard error, so that `npm pack --json` and the like stay readable.
 function run(command, ...args) {
-  execFileSync(command, args, { env, stdio: ['ignore', 2, 2] });
+  execFileSync(command, args, { env: buildEnv, stdio: ['ignore', 2, 2] });
 }
 
 function isStale(target, source) {
@@ -44,17 +34,18 @@ try {
   const withCuda = process.argv.includes('--cuda') || existsSync('out/Release/lowbit.node');
   const prebuilding = process.argv.includes('--prebuild');
   if (prebuilding && !withCuda) {
-    run('prebuildify', '--napi', '--strip', '--target', process.versions.node);
+    prebuildForRelease();
   } else if (prebuilding || !['pack', 'publish'].includes(process.env.npm_command)) {
     if (isStale('build/Makefile', 'binding.gyp')) run('node-gyp', 'configure', '--loglevel=error');
     run('node-gyp', 'build', '--loglevel=error');
     const addon = withCuda ? buildCuda('out') : 'build/Release/lowbit.node';
     // An install from git packs this folder next, and then need not compile again.
-    if (installing || prebuilding) cpSync(addon, `prebuilds/${process.platform}-${process.arch}/lowbit.node`);
+    if (installing || prebuilding) prebuildFrom(addon, withCuda);
   }
   writeNativeConstants();
   rmSync('dist', { recursive: true, force: true });
   run('tsc');
+  writeCommonJsEntry();
 } catch (error) {
   console.error(`The build failed: ${error.message}\nIt needs a C++20 compiler, make and Python 3.`);
   process.exitCode = 1;

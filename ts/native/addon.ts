@@ -1,8 +1,5 @@
-import { existsSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { join } from 'node:path';
-import { fileURLToPath } from 'node:url';
 import { type ErrorCode, LowbitError, messageOf } from '../common/errors.js';
+import { openAddon } from './addon-file.js';
 import type { ByteView, Handle } from './handles.js';
 import type { PlanDescription, Transform, WeightLayout, Weights } from './operations.js';
 
@@ -52,37 +49,8 @@ export function fromNativeError(error: unknown): LowbitError {
   return new LowbitError((error as { code?: ErrorCode }).code ?? 'INVALID_ARGUMENT', messageOf(error));
 }
 
-const require = createRequire(import.meta.url);
-
-/** The path of CMake's addon, which only a clone can have. LOWBIT_PREBUILD sends node-gyp-build to another. */
-function cudaBuild(root: string): string | undefined {
-  if (process.env.LOWBIT_PREBUILD || !existsSync(join(root, 'out'))) return undefined;
-  // By default, node-gyp's build/ would come first.
-  const places = [['module_root', 'out', 'Release', 'bindings']];
-  try {
-    return require('bindings')({ bindings: 'lowbit', module_root: root, try: places, path: true });
-  } catch (error) {
-    // A build that failed leaves the folder without an addon.
-    if ((error as { tries?: string[] }).tries) return undefined;
-    throw error;
-  }
-}
-
 function load(): Addon {
-  const root = fileURLToPath(new URL('../..', import.meta.url));
-  let entries: Record<string, (...args: unknown[]) => unknown>;
-  try {
-    const withCuda = cudaBuild(root);
-    entries = withCuda ? require(withCuda) : require('node-gyp-build')(root);
-  } catch (cause) {
-    throw new LowbitError(
-      'ADDON_UNAVAILABLE',
-      `lowbit's native addon for ${process.platform}-${process.arch} could not be loaded: ` +
-        `${messageOf(cause).split('\n')[0]}\nRun "npm rebuild lowbit" with a C++20 compiler, make and Python installed.`,
-      { cause },
-    );
-  }
-  const translated = Object.entries(entries).map(([name, entry]) => [
+  const translated = Object.entries(openAddon()).map(([name, entry]) => [
     name,
     (...args: unknown[]): unknown => {
       try {
