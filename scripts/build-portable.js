@@ -62,10 +62,11 @@ export function buildPortable({ arch, libc }) {
     cpSync(join(ROOT, 'binding.gyp'), join(folder, 'binding.gyp'));
     cpSync(api, join(folder, 'node_modules/node-addon-api'), { recursive: true });
     writeFileSync(join(folder, 'exports.map'), EXPORTS);
-    gyp('configure', `--arch=${arch}`);
     writeFileSync(stamp, wanted);
   }
   copySources(folder);
+  // The makefile names the checkout that wrote it, and another may share this folder.
+  gyp('configure', `--arch=${arch}`);
   gyp('build');
   return folder;
 }
