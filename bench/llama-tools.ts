@@ -6,45 +6,45 @@ import { usableCpus } from '../dist/native/cpu-count.js';
 import { pythonEnv } from '../scripts/python-env.js';
 import { PEERS } from './setup.js';
 
+/** The folder of llama.cpp's or ik_llama.cpp's programs. Without it, they are on the PATH. */
+function llamaProgram(name: string): string {
+  return join(process.env.LLAMA_BIN ?? '', `llama-${name}`);
+}
+
 function run(program: string, ...args: string[]): string {
   const { error, status, stdout, stderr } = spawnSync(program, args, {
     encoding: 'utf8',
     maxBuffer: 2 ** 28,
   });
   if (error)
-    throw new Error(`Cannot run ${program}: ${error.message}. llama.cpp's programs must be on the PATH.`);
+    throw new Error(`Cannot run ${program}: ${error.message}. Put llama.cpp's programs on the PATH, or set LLAMA_BIN.`);
   if (status !== 0) throw new Error(`${program} failed:\n${stderr.slice(-2000)}`);
   return stdout + stderr;
 }
 
 const THREADS = ['--threads', String(usableCpus())];
 
-/** The program reads a text from its start, so it is given excerpts from all over it: about twice lowbit's tokens. */
-export function writeImportance(floats: string, text: string, output: string): void {
-  const [excerpts, length] = [128, 2300];
+/** The program reads a text from its start, so it is given excerpts from all over it, each of about 512 tokens. */
+export function writeImportance(floats: string, text: string, output: string, excerpts = 128): void {
+  const length = 2300;
   const stride = Math.max(length, Math.floor(text.length / excerpts));
   const spread = Array.from({ length: excerpts }, (_, index) =>
     text.slice(index * stride, index * stride + length),
   );
   writeFileSync(`${output}.txt`, spread.join(''));
-  run(
-    'llama-imatrix',
-    '-m',
-    floats,
-    '-f',
-    `${output}.txt`,
-    '-o',
-    output,
-    '-c',
-    '512',
-    '--process-output',
-    '--no-ppl',
-    ...THREADS,
-  );
+  const files = ['-m', floats, '-f', `${output}.txt`, '-o', output];
+  run(llamaProgram('imatrix'), ...files, '-c', '512', '--process-output', '--no-ppl', ...THREADS);
 }
 
 export function writeQuantized(floats: string, importance: string, type: string, output: string): void {
-  run('llama-quantize', '--imatrix', importance, floats, output, type, THREADS[1]!);
+  run(llamaProgram('quantize'), '--imatrix', importance, floats, output, type, THREADS[1]!);
+}
+
+/** From the log-probabilities in a file, which are for windows of `length` tokens. */
+export function llamaDivergenceFrom(file: string, logProbabilities: string, length: number): number {
+  const windows = ['-c', String(length), '-b', String(length), '--kl-divergence-base', logProbabilities];
+  const report = run(llamaProgram('perplexity'), '-m', file, '--kl-divergence', ...windows, ...THREADS);
+  return Number(/Mean +KLD: +(-?[\d.]+)/.exec(report)![1]);
 }
 
 /** Keeps the logits of `floats` in a file, and returns a function that gives a model's KL divergence from them. */
@@ -54,12 +54,9 @@ export function llamaDivergence(
   logits: string,
   windows: number,
 ): (file: string) => number {
-  const shared = ['-c', '1024', '--chunks', String(windows), '--kl-divergence-base', logits, ...THREADS];
-  run('llama-perplexity', '-m', floats, '-f', text, ...shared);
-  return (file) =>
-    Number(
-      /Mean +KLD: +([\d.]+)/.exec(run('llama-perplexity', '-m', file, '--kl-divergence', ...shared))![1],
-    );
+  const settings = ['-c', '1024', '--chunks', String(windows), '--kl-divergence-base', logits, ...THREADS];
+  run(llamaProgram('perplexity'), '-m', floats, '-f', text, ...settings);
+  return (file) => llamaDivergenceFrom(file, logits, 1024);
 }
 
 export function expandGguf(checkpoint: string, file: string, output: string): string {

@@ -2,17 +2,17 @@ import * as Plot from '@observablehq/plot';
 import { colourOf, drawn, logAxis } from '../dist/compare/charts.js';
 
 export interface Point {
-  kind: 'llama.cpp' | 'size' | 'preset';
+  kind: 'peer' | 'lowbit';
   name: string;
-  megabytes: number;
+  bytes: number;
   divergence: number;
 }
 
 /** As a file of its own, on white, so that it also reads on a dark page. */
 export function sizesPlot(title: string, points: readonly Point[]): string {
   const of = (kind: Point['kind']): Point[] =>
-    points.filter((point) => point.kind === kind).toSorted((a, b) => a.megabytes - b.megabytes);
-  const place = { x: 'megabytes', y: 'divergence' };
+    points.filter((point) => point.kind === kind).toSorted((a, b) => a.bytes - b.bytes);
+  const place = { x: (point: Point): number => point.bytes / 1e6, y: 'divergence' };
   const curve = (kind: Point['kind'], name: string, colour: string): Plot.Markish => [
     Plot.line(of(kind), { ...place, stroke: colour, strokeWidth: 2, marker: 'circle' }),
     Plot.text(of(kind).slice(-1), {
@@ -40,8 +40,8 @@ export function sizesPlot(title: string, points: readonly Point[]): string {
     y: scale,
     marks: [
       Plot.axisY({ ...labels, label: title }),
-      curve('llama.cpp', 'llama.cpp', colourOf(2)),
-      Plot.text(of('llama.cpp'), {
+      curve('peer', 'GGUF', colourOf(2)),
+      Plot.text(of('peer'), {
         ...place,
         text: 'name',
         fill: colourOf(2),
@@ -49,7 +49,7 @@ export function sizesPlot(title: string, points: readonly Point[]): string {
         dx: -4,
         dy: 11,
       }),
-      curve('size', 'lowbit --size', colourOf(0)),
+      curve('lowbit', 'lowbit', colourOf(0)),
     ],
   });
   return `${svg.replace('<svg ', '<svg xmlns="http://www.w3.org/2000/svg" ')}\n`;

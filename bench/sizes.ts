@@ -1,153 +1,132 @@
-// Quality against file size: llama.cpp's files, every preset, and `size` at each of llama.cpp's sizes.
-// Usage: npm run bench:sizes -- CALIBRATION_FILE TEXT_FILE... [--model MODEL] [--windows N,...] [--only KIND,...]
-//                               [--skip NAME,...] [--plot FILE]
-// Models and figures are kept under .cache/bench/sizes, so a run goes on where it stopped. Delete that to start anew.
-import { existsSync, readFileSync, statSync, writeFileSync } from 'node:fs';
-import { basename, join } from 'node:path';
+// Quality against file size, on several kinds of text: lowbit's models beside the files of llama.cpp or ik_llama.cpp.
+// Usage: npm run bench:sizes -- IMPORTANCE_FILE TEXT_FILE... [--model MODEL] [--windows N] [--peers TYPE,...]
+//                               [--lowbit RECIPE_OR_SIZE,...] [--plot FILE]
+// lowbit calibrates on text that the model writes. LLAMA_BIN is the folder of the peer's programs. BF16, as a peer, checks
+// the measure. Models and figures are kept under .cache/bench/sizes, so a run goes on where it stopped.
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { basename, join, parse } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
-import { evaluateDecoders, loadEvaluationText } from '../dist/eval/text.js';
-import { type Evaluation, exportModel, inspect, quantize, type QuantizeOptions } from '../dist/index.js';
+import { sumOf } from '../dist/common/numbers.js';
+import { loadEvaluationText, windowsOf } from '../dist/eval/text.js';
+import { exportModel, inspect, loadModel, type Model, quantize } from '../dist/index.js';
 import { digestOf } from '../dist/io/journal.js';
-import { openModel } from '../dist/models/open.js';
-import { PRESETS } from '../dist/recipes/presets.js';
 import { readText } from '../dist/io/text.js';
-import { expandGguf, writeImportance, writeQuantized } from './llama-tools.js';
+import { openModel } from '../dist/models/open.js';
+import { looksLikeSize } from '../dist/pipeline/size/budget.js';
+import { llamaDivergenceFrom, writeImportance, writeQuantized } from './llama-tools.js';
+import { divergenceFrom, writeLogProbabilities } from './log-probabilities.js';
 import { made } from './setup.js';
 import { type Point, sizesPlot } from './sizes-plot.js';
 
-const LLAMA_TYPES = ['Q4_K_M', 'IQ4_XS', 'Q3_K_M', 'Q2_K', 'IQ3_XXS', 'IQ2_XS'];
-const FURTHER_SIZES = ['2bpw', '3bpw'];
-
-interface Contender {
-  kind: Point['kind'];
-  name: string;
-  /** What the evaluator opens. */
-  folder: string;
-  bytes: number;
-}
+const WINDOW_TOKENS = 512;
+const IMPORTANCE_WINDOWS = 32;
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: {
-    model: { type: 'string', default: 'openai-community/gpt2' },
-    windows: { type: 'string', default: '32' },
-    only: { type: 'string', default: 'llama.cpp,size,preset' },
-    skip: { type: 'string', default: '' },
+    model: { type: 'string', default: 'HuggingFaceTB/SmolLM2-1.7B-Instruct' },
+    windows: { type: 'string', default: '8' },
+    peers: { type: 'string', default: 'IQ4_XS,Q4_K_M' },
+    lowbit: { type: 'string', default: 'default' },
     plot: { type: 'string' },
   },
 });
 const { model } = values;
-const [calibration, ...texts] = positionals;
-if (calibration === undefined || texts.length === 0) {
-  console.error('Expected a calibration file, then at least one text file.');
+const [importanceFile, ...texts] = positionals;
+if (importanceFile === undefined || texts.length === 0) {
+  console.error("Expected a text for the peer's importance matrix, then at least one text to judge on.");
   process.exit(1);
 }
-const reference = await openModel(model);
-const calibrationText = await readText(calibration);
-const home = join('sizes', `${basename(model)}-${digestOf(calibrationText).slice(0, 8)}`);
+const home = join('sizes', basename(model));
+const listed = (names: string): string[] => names.split(',').filter(Boolean);
 
-async function llamaFile(type: string): Promise<string> {
-  const floats = await made(join(home, 'floats.gguf'), (output) =>
-    exportModel({ model, output, format: 'gguf' }),
-  );
-  const importance = await made(join(home, 'importance.gguf'), (path) =>
-    writeImportance(floats, calibrationText, path),
-  );
-  return made(join(home, `${type}.gguf`), (path) => writeQuantized(floats, importance, type, path));
+async function withModel<Result>(source: string, use: (loaded: Model) => Promise<Result>): Promise<Result> {
+  const loaded = await loadModel(source);
+  return use(loaded).finally(() => loaded.dispose());
 }
 
-async function ofLlama(type: string): Promise<Contender> {
-  const file = await llamaFile(type);
-  const folder = await made(join(home, `expanded-${type}`), (path) =>
-    expandGguf(reference.checkpoint.folder, file, path),
-  );
-  return { kind: 'llama.cpp', name: type, folder, bytes: statSync(file).size };
+/** For windows from all over the text. */
+async function referenceFor(path: string): Promise<string> {
+  const [text, count] = [await loadEvaluationText({ text: path }), Number(values.windows)];
+  return made(join(home, `${text.digest.slice(0, 8)}-${count}.kld`), async (output) => {
+    const all = await windowsOf(await openModel(model), text, WINDOW_TOKENS, 2 ** 20);
+    if (all.length < count) throw new Error(`${path} fills only ${all.length} windows.`);
+    const windows = Array.from({ length: count }, (_, at) => all[Math.floor((at * all.length) / count)]!);
+    await withModel(model, (floats) => writeLogProbabilities(floats, windows, output));
+  });
 }
 
-async function ofLowbit(
-  kind: Contender['kind'],
+const references: string[] = [];
+for (const text of texts) references.push(await referenceFor(text));
+
+interface Contender extends Point {
+  divergences: number[];
+}
+
+async function judged(
+  kind: Point['kind'],
   name: string,
-  options: Partial<QuantizeOptions>,
+  [path, bytes]: [string, number],
+  measure: (reference: string) => number | Promise<number>,
 ): Promise<Contender> {
-  const folder = await made(join(home, `${kind}-${name}`), (output) =>
-    quantize({ model, output, calibration, ...options }),
+  const divergences: number[] = [];
+  for (const reference of references) {
+    const kept = await made(join(home, `${basename(path)}-${parse(reference).name}.json`), async (output) =>
+      writeFileSync(output, String(await measure(reference))),
+    );
+    divergences.push(Number(readFileSync(kept, 'utf8')));
+  }
+  return { kind, name, bytes, divergences, divergence: sumOf(divergences, (one) => one) / texts.length };
+}
+
+async function ofPeer(type: string): Promise<Contender> {
+  const floats = await made(join(home, 'floats.gguf'), (output) => exportModel({ model, output, format: 'gguf' }));
+  const text = await readText(importanceFile!);
+  const mark = digestOf(text).slice(0, 8);
+  const importance = await made(join(home, `importance-${mark}`), (path) =>
+    writeImportance(floats, text, path, IMPORTANCE_WINDOWS),
   );
-  return { kind, name, folder, bytes: (await inspect(folder)).bytes };
+  const file = await made(join(home, `${type}-${mark}.gguf`), (path) => writeQuantized(floats, importance, type, path));
+  return judged('peer', type, [file, statSync(file).size], (reference) =>
+    llamaDivergenceFrom(file, reference, WINDOW_TOKENS),
+  );
 }
 
-async function* contenders(kinds: readonly string[]): AsyncGenerator<Contender> {
-  const wanted = (names: Iterable<string>): string[] =>
-    [...names].filter((name) => !values.skip.split(',').includes(name));
-  for (const type of wanted(LLAMA_TYPES)) {
-    if (kinds.includes('llama.cpp')) yield await ofLlama(type);
-    if (!kinds.includes('size')) continue;
-    // A GGUF file holds its tokenizer, and our folders do not count theirs.
-    const tokenizer = statSync(join(reference.checkpoint.folder, 'tokenizer.json')).size;
-    yield await ofLowbit('size', type, { size: statSync(await llamaFile(type)).size - tokenizer });
-  }
-  for (const size of kinds.includes('size') ? wanted(FURTHER_SIZES) : [])
-    yield await ofLowbit('size', size, { size });
-  for (const recipe of kinds.includes('preset') ? wanted(PRESETS.keys()) : [])
-    yield await ofLowbit('preset', recipe, { recipe });
-}
-
-/** Those without a kept figure are evaluated together, so that the float model runs once. */
-async function qualitiesOf(all: readonly Contender[], path: string, windows: number): Promise<Evaluation[]> {
-  const text = await loadEvaluationText({ text: path, windows });
-  const fileOf = ({ folder }: Contender): string =>
-    join(folder, `quality-${text.digest.slice(0, 8)}-${windows}.json`);
-  const pending = all.filter((contender) => !existsSync(fileOf(contender)));
-  if (pending.length > 0) {
-    const models = await Promise.all(pending.map(({ folder }) => openModel(folder)));
-    const found = await evaluateDecoders(models, reference, text, { context: 1024, windows });
-    pending.forEach((contender, index) => writeFileSync(fileOf(contender), JSON.stringify(found[index])));
-  }
-  return all.map((contender) => JSON.parse(readFileSync(fileOf(contender), 'utf8')) as Evaluation);
+async function ofLowbit(name: string): Promise<Contender> {
+  const folder = await made(join(home, `lowbit-${basename(name)}`), async (output) => {
+    const start = performance.now();
+    await quantize({ model, output, ...(looksLikeSize(name) ? { size: name } : { recipe: name }) });
+    console.error(`It took ${((performance.now() - start) / 60_000).toFixed(1)} minutes.`);
+  });
+  // A GGUF file holds its tokenizer.
+  const bytes = (await inspect(folder)).bytes + statSync(join(folder, 'tokenizer.json')).size;
+  return judged('lowbit', basename(name), [folder, bytes], (reference) =>
+    withModel(folder, (loaded) => divergenceFrom(loaded, reference)),
+  );
 }
 
 const all: Contender[] = [];
-for await (const contender of contenders(values.only.split(','))) all.push(contender);
-const windows = values.windows.split(',').map(Number);
-for (const [index, path] of texts.entries()) {
-  const qualities = await qualitiesOf(all, path, windows[index] ?? windows.at(-1)!);
-  const rows = all.map(({ kind, name, bytes }, at) => {
-    const { perplexity, klDivergence, top1Agreement } = qualities[at]!;
-    const peer =
-      kind === 'size' &&
-      qualities[all.findIndex((other) => other.kind === 'llama.cpp' && other.name === name)];
-    return [
-      kind,
-      name,
-      megabytes(bytes),
-      perplexity!.toFixed(2),
-      klDivergence!.toPrecision(3),
-      `${(100 * top1Agreement!).toFixed(1)}%`,
-      peer ? (klDivergence! / peer.klDivergence!).toFixed(2) : '',
-    ];
-  });
-  if (index === 0 && values.plot) {
-    const points = all.map((contender, at) => ({
-      ...contender,
-      megabytes: contender.bytes / 1e6,
-      divergence: qualities[at]!.klDivergence!,
-    }));
-    writeFileSync(
-      values.plot,
-      sizesPlot(
-        `KL divergence from the float ${basename(model)}; lower is better`,
-        points.filter(({ kind }) => kind !== 'preset'),
-      ),
-    );
-  }
-  console.log(
-    `\n${basename(path)}: the float model's perplexity is ${qualities[0]!.referencePerplexity!.toFixed(2)}.`,
-  );
-  console.log(
-    table(
-      [['', '', 'file', 'perplexity', 'KL divergence', 'top-1 agreement', "of llama.cpp's KL"], ...rows],
-      2,
-    ),
-  );
+for (const name of listed(values.lowbit)) all.push(await ofLowbit(name));
+for (const type of listed(values.peers)) all.push(await ofPeer(type));
+
+/** Against the best of the peer's files that are about as large: the next larger, and any within 3% of that. */
+function againstPeers({ kind, bytes, divergence }: Contender): string {
+  const larger = all.filter((other) => other.kind === 'peer' && other.bytes >= bytes);
+  const limit = 1.03 * Math.min(...larger.map((other) => other.bytes));
+  const [best] = larger.filter((other) => other.bytes <= limit).toSorted((a, b) => a.divergence - b.divergence);
+  return kind === 'lowbit' && best ? `${(divergence / best.divergence).toFixed(2)} of ${best.name}` : '';
 }
+
+const rows = all
+  .toSorted((a, b) => a.bytes - b.bytes)
+  .map((one) => [
+    `${one.kind} ${one.name}`,
+    megabytes(one.bytes),
+    ...[...one.divergences, one.divergence].map((divergence) => divergence.toPrecision(3)),
+    againstPeers(one),
+  ]);
+console.log(table([['KL divergence', 'file', ...texts.map((text) => parse(text).name), 'mean', ''], ...rows]));
+if (values.plot)
+  writeFileSync(values.plot, sizesPlot(`KL divergence from the float ${basename(model)}; lower is better`, all));

@@ -7,6 +7,7 @@
 #include "lib/core/half.h"
 #include "lib/core/minifloat.h"
 #include "lib/core/plan.h"
+#include "lib/core/trellis.h"
 
 namespace lowbit {
 
@@ -22,6 +23,10 @@ struct PreparedRows {
   std::int32_t* sums = nullptr;
   Index groups = 0;
   Index groupColumns = 0;
+  // For each chunk of each row: two 16-bit sums that take off kTrellisZero, and the larger sum of squares of its halves.
+  Index chunks = 0;
+  std::uint32_t* chunkStarts = nullptr;
+  float* chunkSquares = nullptr;
 
   const std::int32_t* sumsOf(Index row) const { return sums + row * (groups + 1); }
 };
@@ -135,6 +140,8 @@ struct Kernels {
   Index floatTileRows;
   // Whether integerProduct reads the sums of each group for dual-grained weights too.
   bool needsGroupSums;
+  // Set if integerProduct reads a row's chunkStarts and chunkSquares for a trellis. It fills them.
+  void (*measureChunks)(const PreparedRows&, Index row);
 
   void (*integerProduct)(const PackedProduct&);
   void (*expandedProduct)(const PackedProduct&);
@@ -186,12 +193,13 @@ struct Kernels {
   void (*columnDots)(const Matrix& x, const Matrix& y, float* dots);
   void (*solveTriangular)(const Matrix& lower, bool transposed, const Matrix& values);
 
-  // These five work on the output channels [first, end).
+  // These six work on the output channels [first, end).
   void (*searchGrid)(const GridSearch&, Index first, Index end);
   void (*snapScales)(const Matrix& scales, const Grid& snapped, Index first, Index end);
   void (*roundToGrid)(const GridRounding&, Index first, Index end);
   void (*roundToCodebooks)(const CodebookSpan&, Index first, Index end);
   void (*searchPulses)(const PulseSearch&, Index first, Index end);
+  void (*searchTrellis)(const TrellisSpan&, Index first, Index end, std::uint8_t* scratch);
   // Each point's nearest centroid in a codebook of [centroid][dimension], and its weighted squared distance.
   void (*labelPoints)(const WeightedPoints&, const float* codebook, int centroids, std::int32_t* labels,
                       float* distances);

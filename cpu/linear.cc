@@ -16,16 +16,20 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   const Index elementBytes = op.integerInput ? 1 : sizeof(float);
   // Only float scales, and the zero points of AVX2, need a sum for each group.
   const bool grouped = weights.format.groupData != GroupData::kMultiplierAndZero || backend.kernels.needsGroupSums;
+  const bool measured = op.integerInput && weights.format.hasTrellis() && backend.kernels.measureChunks != nullptr;
   PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
                     .groups = grouped ? weights.groups() : 1,
-                    .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns};
+                    .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns,
+.chunks = measured ? weights.chunks() : 0};
   const Index bytes = input.rows * rows.stride * elementBytes;
-  auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * (rows.groups + 3) * 4);
+  auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * (rows.groups + 3 + 2 * rows.chunks) * 4);
   rows.codes = op.integerInput ? memory : nullptr;
   rows.floats = op.integerInput ? nullptr : reinterpret_cast<float*>(memory);
   rows.scales = reinterpret_cast<float*>(memory + bytes);
   rows.totals = rows.scales + input.rows;
   rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
+  rows.chunkStarts = reinterpret_cast<std::uint32_t*>(rows.sums + input.rows * (rows.groups + 1));
+  rows.chunkSquares = reinterpret_cast<float*>(rows.chunkStarts + input.rows * rows.chunks);
   const auto scratch =
       backend.threadScratch<float>(input.columns * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
   backend.pool.forRows(input.rows, input.columns, [&](Index row, int thread) {
@@ -45,6 +49,7 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
       values = scratch[thread];
     }
     backend.kernels.prepareRow(values, input.columns, quantizer, rows, row);
+    if (measured) backend.kernels.measureChunks(rows, row);
   });
   return rows;
 }

@@ -104,6 +104,7 @@ std::optional<CodeRange> allowedCodes(const StoredWeights& stored, const Weights
   switch (weights.format.decoding) {
     case Decoding::kFloat:
     case Decoding::kCodebook:
+    case Decoding::kTrellis:
       return CodeRange{};
     case Decoding::kAffine:
       return multiplier > 0 ? CodeRange{zero, zero - 128 / multiplier, zero + 127 / multiplier} : CodeRange{zero};
@@ -164,6 +165,15 @@ void loadCodebooks(const std::uint8_t* stored, const Weights& weights) {
   }
 }
 
+void loadTrellis(const std::uint8_t* stored, const Weights& weights) {
+  const std::uint8_t* inner = stored + kTrellisOuterEntries;
+  if (*std::max_element(stored, inner) + *std::max_element(inner, inner + kTrellisInnerEntries) >= kTrellisLevels)
+    throw Failure("INVALID_CHECKPOINT", "A trellis's levels leave 7 bits.");
+  std::uint8_t* tables = weights.trellisTables();
+  std::memcpy(tables, stored, kTrellisTableBytes);
+  for (int entry = 16; entry < kTrellisOuterEntries; entry++) tables[entry] ^= stored[entry - 16];
+}
+
 }  // namespace
 
 void packRows(Backend& backend, const Matrix& values, int bits, std::uint8_t* bytes) {
@@ -209,7 +219,8 @@ void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& w
     }
   });
   if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code leaves INT8 or its minifloat.");
-  if (stored.levels != nullptr) loadCodebooks(stored.levels, weights);
+  if (weights.format.hasCodebooks()) loadCodebooks(stored.levels, weights);
+  if (weights.format.hasTrellis()) loadTrellis(stored.levels, weights);
 }
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {

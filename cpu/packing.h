@@ -24,6 +24,12 @@ struct StoredWeights {
 // A stored codebook is [centroid][component].
 inline Index storedCodebookBytes(const Weights& weights) { return Index{weights.dimensions} << weights.codeBits(); }
 
+inline Index storedLevelBytes(const Weights& weights) {
+  if (weights.format.hasTrellis()) return kTrellisTableBytes;
+  const Index runs = weights.codebookRows > 0 ? ceilDiv(weights.rows, weights.codebookRows) : 1;
+  return runs * weights.codebooksInRow() * storedCodebookBytes(weights);
+}
+
 // Writes each row of whole numbers as a row of bits.
 void packRows(Backend& backend, const Matrix& values, int bits, std::uint8_t* bytes);
 

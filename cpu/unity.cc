@@ -15,4 +15,5 @@
 #include "cpu/pyramids.cc"
 #include "cpu/sampling.cc"
 #include "cpu/scale_rules.cc"
+#include "cpu/trellis.cc"
 // NOLINTEND(bugprone-suspicious-include)

@@ -5,7 +5,7 @@
 #include "cpu/kernels/float_product.h"
 #include "cpu/kernels/minifloat.h"
 #include "cpu/kernels/results.h"
-#include "cpu/kernels/unpack.h"
+#include "cpu/kernels/trellis_codes.h"
 
 LOWBIT_BEGIN_ISA
 
@@ -82,6 +82,15 @@ struct E4m3Levels {
   }
 };
 
+struct TrellisLevels {
+  LOWBIT_INLINE void enter(const Weights& /*weights*/, const std::uint8_t* /*group*/, Index /*lane*/) {}
+
+  template <int kColumn>
+  LOWBIT_INLINE Floats level(Words quads) const {
+    return basePlusByte<kColumn>(quads) - (kByteBase + kTrellisZero);
+  }
+};
+
 struct MinifloatLevels {
   int bits;
   int mantissaBits;
@@ -118,6 +127,9 @@ LOWBIT_INLINE void forLevels(const Weights& weights, Index row, Index chunk, Ind
       const Index lane = (row + v * kLanes) % kPanelRows;
       levels[v].enter(weights, groups[v] + group * groupBytes, lane);
       unpackers[v].enter(spans[v].data + span * spans[v].bytes, lane);
+      if constexpr (requires { &Unpacker::recall; }) {
+        if (chunk > 0) unpackers[v].recall(codes[v] + (chunk - 1) * kChunkBytes);
+      }
       prefetchGroups(groups[v] + group * groupBytes);
     });
     const Index groupEnd = (group + 1) * weights.groupChunks;
@@ -173,6 +185,10 @@ inline void expandUnscaled(const Weights& weights, Index row, Index firstChunk, 
     case Decoding::kCodebook:
       return withLookup(weights, [&](auto unpacker) {
         expandLevels<typename decltype(unpacker)::type, AffineLevels>(weights, row, firstChunk, endChunk, panel);
+      });
+    case Decoding::kTrellis:
+      return withTrellis(weights, [&](auto unpacker) {
+        expandLevels<typename decltype(unpacker)::type, TrellisLevels>(weights, row, firstChunk, endChunk, panel);
       });
   }
 }
@@ -231,6 +247,7 @@ inline auto fusedFloatKernel(const Weights& weights) -> void (*)(const PackedPro
     switch (weights.format.decoding) {
       case Decoding::kFloat:
       case Decoding::kMinifloat:
+      case Decoding::kTrellis:
         return nullptr;
       case Decoding::kAffine:
         if (weights.bits == 8) return fusedFloatProduct<PlainCodes<8>, AffineLevels>;

@@ -3,8 +3,8 @@
 // applies the dual-grained multiplier at no cost.
 #pragma once
 
+#include "cpu/kernels/pair_trellis_product.h"
 #include "cpu/kernels/pair_wide_product.h"
-#include "cpu/kernels/row_product.h"
 
 LOWBIT_BEGIN_ISA
 
@@ -91,6 +91,7 @@ void pairProduct(const PackedProduct& product) {
 }
 
 constexpr bool kNeedsGroupSums = true;
+constexpr auto kMeasureChunks = measureChunks;
 
 inline void integerProduct(const PackedProduct& product) {
   constexpr Index kUnpackFromTokens = 16;
@@ -105,6 +106,8 @@ inline void integerProduct(const PackedProduct& product) {
       return pairProduct<IntegerKernel::kGroups>(product);
     case IntegerKernel::kLookup:
       return tokens > 4 && hasNarrowLevels(weights) ? narrowLevelProduct(product) : codebookProduct(product);
+    case IntegerKernel::kTrellis:
+      return tokens > 4 ? wideTrellisProduct(product) : trellisProduct(product);
   }
 }
 

@@ -7,6 +7,7 @@
 LOWBIT_BEGIN_ISA
 
 constexpr bool kNeedsGroupSums = false;
+constexpr std::nullptr_t kMeasureChunks = nullptr;
 
 inline void integerProduct(const PackedProduct& product) {
   switch (product.weights->format.integerKernel) {
@@ -18,6 +19,8 @@ inline void integerProduct(const PackedProduct& product) {
       return groupProduct(product);
     case IntegerKernel::kLookup:
       return codebookProduct(product);
+    case IntegerKernel::kTrellis:
+      return trellisProduct(product);
   }
 }
 

@@ -3,12 +3,10 @@
 #pragma once
 
 #include "cpu/kernels/results.h"
-#include "cpu/kernels/unpack.h"
+#include "cpu/kernels/trellis_codes.h"
 
 LOWBIT_BEGIN_ISA
 
-// Unpacked bytes are levels plus 128, of which dotQuads leaves this much.
-constexpr std::uint32_t kByteExcess = 128 - kDotOffset;
 constexpr int kWideVectors = kRegisters / 8;
 constexpr int kWideTokens = kRegisters == 32 ? 6 : 4;
 // With more tiles than this, unpacking a strip once costs less than unpacking it in every tile.
@@ -17,6 +15,7 @@ constexpr Index kMostFusedTiles = 6;
 // Few tokens: unpack and multiply in one pass, while the weights stream in.
 template <class Unpacker, int kTokens>
 [[gnu::noinline]] void fusedTile(const PackedProduct& product, Index token, Index row) {
+  using Operand = typename Unpacker::Operand;
   constexpr int kVectors = 2;
   // A lone token has too few sums to hide the product's latency, so quads take turns on two sets.
   constexpr int kSets = kTokens <= 2 ? 2 : 1;
@@ -30,7 +29,7 @@ template <class Unpacker, int kTokens>
           const Words activations = broadcastQuad(input + t * stride + chunk * kChunkColumns + quad * 4);
           auto& tokenSums = sums[quad % kSets][t];
           unroll<kVectors>([&](auto v)
-                               LOWBIT_LAMBDA { tokenSums[v] = dotQuads(tokenSums[v], widened[v], activations); });
+                               LOWBIT_LAMBDA { tokenSums[v] = Operand::dot(tokenSums[v], widened[v], activations); });
         });
       });
   Words totals[kTokens][kVectors];
@@ -38,7 +37,7 @@ template <class Unpacker, int kTokens>
     totals[t][v] = bitCast<Words>(sums[0][t][v]);
     if constexpr (kSets == 2) totals[t][v] += bitCast<Words>(sums[1][t][v]);
   });
-  writeIntegerTile(product, token, kTokens, row, kVectors, totals[0], kByteExcess);
+  writeIntegerTile(product, token, kTokens, row, kVectors, totals[0], Operand::kExcess);
 }
 
 // Writes [quad][kWideVectors] vectors.
@@ -55,7 +54,7 @@ template <class Unpacker>
 }
 
 // Nothing but loads and products, over the columns [first, end).
-template <int kTokens>
+template <class Operand, int kTokens>
 LOWBIT_INLINE void sumUnpacked(const PreparedRows& rows, Index token, Index first, Index end, const Words* unpacked,
                                Ints (&sums)[kTokens][kWideVectors]) {
   const Index stride = rows.stride;
@@ -67,19 +66,19 @@ LOWBIT_INLINE void sumUnpacked(const PreparedRows& rows, Index token, Index firs
     unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA { widened[v] = unpacked[v]; });
     unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
       const Words activations = broadcastQuad(input + t * stride);
-      unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA { sums[t][v] = dotQuads(sums[t][v], widened[v], activations); });
+      unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA { sums[t][v] = Operand::dot(sums[t][v], widened[v], activations); });
     });
   }
 }
 
-template <int kTokens>
+template <class Operand, int kTokens>
 [[gnu::noinline]] void wideTile(const PackedProduct& product, Index token, Index row, const Words* unpacked) {
   prefetchResults(product, token, kTokens, row, kWideVectors);
   Ints sums[kTokens][kWideVectors];
-  sumUnpacked(*product.input, token, 0, product.weights->chunks() * kChunkColumns, unpacked, sums);
+  sumUnpacked<Operand>(*product.input, token, 0, product.weights->chunks() * kChunkColumns, unpacked, sums);
   Words totals[kTokens][kWideVectors];
   unroll<kTokens, kWideVectors>([&](auto t, auto v) LOWBIT_LAMBDA { totals[t][v] = bitCast<Words>(sums[t][v]); });
-  writeIntegerTile(product, token, kTokens, row, kWideVectors, totals[0], kByteExcess);
+  writeIntegerTile(product, token, kTokens, row, kWideVectors, totals[0], Operand::kExcess);
 }
 
 // Each group accumulates exactly, and joins a float sum with its scale.
@@ -93,19 +92,20 @@ template <int kTokens>
   Floats totals[kTokens][kWideVectors] = {};
   for (Index group = 0; group * groupSize < columns; group++) {
     Ints sums[kTokens][kWideVectors];
-    sumUnpacked(*product.input, token, group * groupSize, lesser((group + 1) * groupSize, columns), unpacked, sums);
+    sumUnpacked<FullBytes>(*product.input, token, group * groupSize, lesser((group + 1) * groupSize, columns), unpacked, sums);
     unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA {
       const Floats scales = readScales(groups[v] + group * 2 * kPanelRows, (row + v * kLanes) % kPanelRows);
       unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
         const auto groupSum = static_cast<std::uint32_t>(product.input->sumsOf(token + t)[group]);
-        totals[t][v] += scales * toFloats(bitCast<Words>(sums[t][v]) - kByteExcess * groupSum);
+        totals[t][v] += scales * toFloats(bitCast<Words>(sums[t][v]) - FullBytes::kExcess * groupSum);
       });
     });
   }
   writeFloatTile(product, token, kTokens, row, kWideVectors, totals[0]);
 }
 
-inline void unpackedProduct(const PackedProduct& product, void (*unpack)(const Weights&, Index, Words*)) {
+template <class Operand>
+void unpackedProduct(const PackedProduct& product, void (*unpack)(const Weights&, Index, Words*)) {
   const Weights& weights = *product.weights;
   const Index endRow = lesser(product.firstRow + kStripRows, weights.rows);
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
@@ -113,7 +113,7 @@ inline void unpackedProduct(const PackedProduct& product, void (*unpack)(const W
     unpack(weights, row, unpacked);
     forTiles<kWideTokens>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
       constexpr int kTokens = decltype(tokens)::value;
-      (weights.scaleColumns > 0 ? groupedTile<kTokens> : wideTile<kTokens>)(product, token, row, unpacked);
+      (weights.scaleColumns > 0 ? groupedTile<kTokens> : wideTile<Operand, kTokens>)(product, token, row, unpacked);
     });
   }
 }
@@ -133,11 +133,15 @@ template <class Unpacker>
       return;
     }
   }
-  unpackedProduct(product, unpackRows<Unpacker>);
+  unpackedProduct<typename Unpacker::Operand>(product, unpackRows<Unpacker>);
 }
 
 inline void codebookProduct(const PackedProduct& product) {
   withLookup(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
+}
+
+inline void trellisProduct(const PackedProduct& product) {
+  withTrellis(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
 }
 
 LOWBIT_END_ISA

@@ -14,6 +14,7 @@
 #include "cpu/kernels/probes.h"
 #include "cpu/kernels/pulses.h"
 #include "cpu/kernels/training.h"
+#include "cpu/kernels/trellis_search.h"
 #include "cpu/kernels/triangular.h"
 
 LOWBIT_BEGIN_ISA
@@ -25,6 +26,7 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
       .lanes = kLanes,
       .floatTileRows = kFloatTileRows,
       .needsGroupSums = kNeedsGroupSums,
+      .measureChunks = kMeasureChunks,
       .integerProduct = product,
       .expandedProduct = expandedProduct,
       .floatProduct = panelProduct<float>,
@@ -63,6 +65,7 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
       .roundToGrid = roundToGrid,
       .roundToCodebooks = roundToCodebooks,
       .searchPulses = searchPulses,
+      .searchTrellis = searchTrellis,
       .labelPoints = labelPoints,
       .activationGradient = activationGradient,
       .measureRow = measureRow,

@@ -4,6 +4,8 @@
 //   spansOf(w, row)    where the data lies that holds for a run of chunks, a span
 //   enter(span, lane)  reads that data
 //   widen<quad>(chunk) the bytes
+//
+// and, if its bytes are levels, an Operand that multiplies them.
 #pragma once
 
 #include "cpu/kernels/codes.h"
@@ -14,6 +16,20 @@ struct Spans {
   const std::uint8_t* data;
   Index bytes;
   Index chunks;
+};
+
+// byte = level + 128. Each product is too large by kExcess times the activations.
+struct FullBytes {
+  static constexpr std::uint32_t kExcess = 128 - kDotOffset;
+  LOWBIT_INLINE static Ints dot(Ints sums, Words bytes, Words activations) { return dotQuads(sums, bytes, activations); }
+};
+
+// byte = level + kTrellisZero, below 128.
+struct SevenBitBytes {
+  static constexpr std::uint32_t kExcess = kTrellisZero;
+  LOWBIT_INLINE static Ints dot(Ints sums, Words bytes, Words activations) {
+    return dotSevenBitQuads(sums, bytes, activations);
+  }
 };
 
 // byte = code
@@ -36,6 +52,7 @@ template <int kBits>
 struct Widener {
   static constexpr int kChunkWords = kBits;
   static constexpr int kFusedTokens = kRegisters / 4;
+  using Operand = FullBytes;
   Pairs multipliers;
   Pairs offsets;
 
@@ -65,6 +82,7 @@ struct Lookup {
   static constexpr int kComponents = kDimensions;
   static constexpr int kCodeBits = kBits * kDimensions;
   static constexpr int kFusedTokens = !kTuned || kCodeBits == 8 ? 0 : kCodeBits == 4 ? kRegisters / 4 : 2;
+  using Operand = FullBytes;
   // Narrow codes have a table for each four rows, which stays in a register. Others have one in many pieces.
   Words tables[kDimensions];
   const std::uint8_t* pieces;

@@ -40,6 +40,12 @@ LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   return sums;
 }
 
+LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) {
+  sums = bitCast<Ints>(bitCast<Words>(sums) + dotShortPairs(dotBytePairs(codes, activations), 1 + Pairs{}));
+  asm("" : "+x"(sums));
+  return sums;
+}
+
 LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
   return bitCast<Words>(_mm256_shuffle_epi8(bitCast<__m256i>(table), bitCast<__m256i>(indices)));
 }

@@ -28,6 +28,10 @@ LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   return vdotq_s32(sums, bitCast<int8x16_t>(codes ^ 0x80808080U), bitCast<int8x16_t>(activations));
 }
 
+LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) {
+  return vdotq_s32(sums, bitCast<int8x16_t>(codes), bitCast<int8x16_t>(activations));
+}
+
 LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
   return bitCast<Words>(vqtbl1q_u8(bitCast<uint8x16_t>(table), bitCast<uint8x16_t>(indices & 0x8f8f8f8fU)));
 }

@@ -28,6 +28,8 @@ LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   return bitCast<Ints>(bitCast<Words>(sums) + bitCast<Words>(total));
 }
 
+LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) { return dotQuads(sums, codes, activations); }
+
 [[gnu::noinline]] inline Words lookUpBytes(Words table, Words indices) {
   Bytes found{};
   for (int i = 0; i < kVectorBytes; i++) {

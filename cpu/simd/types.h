@@ -3,7 +3,8 @@
 //
 //   dotQuads(sums, codes, activations)
 //
-// adds to each lane the four products (unsigned code - kDotOffset) * signed activation, modulo 2^32, and
+// adds to each lane the four products (unsigned code - kDotOffset) * signed activation, modulo 2^32.
+// dotSevenBitQuads takes codes below 128, and subtracts nothing. And
 //
 //   lookUpBytes(table, indices)
 //

@@ -127,6 +127,7 @@ class RowReader {
   // For the formats that take integer inputs.
   __device__ __forceinline__ void signedBytes(int chunk, Quads& quads) const {
     if (layer_.decoding == Decoding::kCodebook) return lookUp(chunk, quads);
+    if (layer_.decoding == Decoding::kTrellis) return followTrellis(chunk, quads);
     codes(chunk, quads);
     // multiplier * (code - zero) + 128 fits a byte, so the carries of the product and of the offset cancel.
     const GroupGrid grid =
@@ -147,7 +148,11 @@ class RowReader {
       return;
     }
     Quads quads;
-    layer_.decoding == Decoding::kCodebook ? lookUp(chunk, quads) : codes(chunk, quads);
+    if (layer_.decoding == Decoding::kTrellis) {
+      followTrellis(chunk, quads);
+    } else {
+      layer_.decoding == Decoding::kCodebook ? lookUp(chunk, quads) : codes(chunk, quads);
+    }
 #pragma unroll
     for (int first = 0; first < kChunkColumns; first += kShortestGroup) {
       const GroupGrid grid = codeGrid(layer_.groupOfQuad.quotientOf(chunk * kChunkQuads + first / 4));
@@ -180,6 +185,7 @@ class RowReader {
   __device__ GroupGrid wideningOf(Case<IntegerKernel::kNone>, int /*chunk*/) const { return {1, 128}; }
   __device__ GroupGrid wideningOf(Case<IntegerKernel::kGroups>, int /*chunk*/) const { return {1, 128}; }
   __device__ GroupGrid wideningOf(Case<IntegerKernel::kLookup>, int /*chunk*/) const { return {1, 128}; }
+  __device__ GroupGrid wideningOf(Case<IntegerKernel::kTrellis>, int /*chunk*/) const { return {1, 128}; }
 
   __device__ GroupGrid wideningOf(Case<IntegerKernel::kWholeRows>, int chunk) const {
     return gridOf(Case<GroupData::kMultiplierAndZero>{}, dataOf(groupOf(chunk)));
@@ -188,6 +194,7 @@ class RowReader {
   // The part that it leaves.
   __device__ GroupGrid byteGridOf(Case<IntegerKernel::kNone>, int /*group*/) const { return {}; }
   __device__ GroupGrid byteGridOf(Case<IntegerKernel::kWholeRows>, int /*group*/) const { return {}; }
+  __device__ GroupGrid byteGridOf(Case<IntegerKernel::kTrellis>, int /*group*/) const { return {}; }
 
   __device__ GroupGrid byteGridOf(Case<IntegerKernel::kGroups>, int group) const {
     const GroupGrid grid = gridOf(Case<GroupData::kScaleAndZero>{}, dataOf(group));
@@ -219,6 +226,10 @@ class RowReader {
     return scale * static_cast<std::int8_t>(byte);
   }
 
+  __device__ float levelOf(Case<Decoding::kTrellis>, int byte, float /*scale*/, int /*zero*/) const {
+    return static_cast<std::int8_t>(byte);
+  }
+
   __device__ const std::uint8_t* dataOf(int group) const { return groups_ + group * layer_.groupBytes; }
 
   __device__ float groupScale(const std::uint8_t* data) const {
@@ -232,9 +243,7 @@ class RowReader {
     const unsigned low = codes & 7 * kEachByte;
     const unsigned selectors = __byte_perm(low | low >> 4, 0, 0x4420);
     const unsigned isHigh = (codes >> 3 & kEachByte) * 255;
-    const unsigned found =
-        (__byte_perm(table.x, table.y, selectors) & ~isHigh) | (__byte_perm(table.z, table.w, selectors) & isHigh);
-    return found ^ kSignBits;
+    return (__byte_perm(table.x, table.y, selectors) & ~isHigh) | (__byte_perm(table.z, table.w, selectors) & isHigh);
   }
 
   __device__ static unsigned fromMemory(const std::uint8_t* table, unsigned codes) {
@@ -252,7 +261,7 @@ class RowReader {
         const uint4 table = reinterpret_cast<const uint4*>(codebook + component * kWordBytes)[lane_ / 4];
 #pragma unroll
         for (int quad = component; quad < kChunkQuads; quad += kDimensions)
-          quads[quad] = fromRegisters(table, indices[quad / kDimensions]);
+          quads[quad] = fromRegisters(table, indices[quad / kDimensions]) ^ kSignBits;
       } else {
 #pragma unroll
         for (int quad = component; quad < kChunkQuads; quad += kDimensions)
@@ -281,6 +290,34 @@ class RowReader {
       readCodes<8, 4>(own, kPanelRows, indices);
     }
     expand<2>(indices, codebook, quads);
+  }
+
+  // As lib/core/trellis.h describes. The windows of a chunk's first quads reach into the chunk before.
+  __device__ __forceinline__ void followTrellis(int chunk, Quads& quads) const {
+    Quads before = {};
+    Quads own;
+    if (chunk > 0) codes(chunk - 1, before);
+    codes(chunk, own);
+    const auto* tables = reinterpret_cast<const uint4*>(codebooks_);
+    const uint4 outer = tables[0];
+    const uint4 outerRest = tables[1];
+    const uint4 inner = tables[2];
+#pragma unroll
+    for (int quad = 0; quad < kChunkQuads; quad++) {
+      const auto c = [&](int back) { return quad >= back ? own[quad - back] : before[kChunkQuads + quad - back]; };
+      unsigned ends = c(0) ^ c(2);
+      unsigned middle = c(1);
+      if (layer_.bits == 2) {
+        ends = (4 * c(0) + c(1)) ^ (4 * c(4) + c(5));
+        middle = 4 * c(2) + c(3);
+      } else if (layer_.bits == 3) {
+        ends = c(0) ^ c(3);
+        middle = c(1) + c(2);
+      }
+      unsigned found = fromRegisters(outer, ends);
+      if (layer_.bits == 5) found ^= fromRegisters(outerRest, ends) & (ends >> 4 & kEachByte) * 255;
+      quads[quad] = (found + fromRegisters(inner, middle) + (128 - kTrellisZero) * kEachByte) ^ kSignBits;
+    }
   }
 
   const Layer& layer_;

@@ -22,6 +22,7 @@ void readGroups(const Arguments& fields, Weights& layout) {
   const bool isWholeRow = size >= layout.columns;
   switch (layout.format.groupData) {
     case GroupData::kNone:
+      layout.groupChunks = layout.chunks();
       return;
     case GroupData::kMultiplierAndZero:
     case GroupData::kScaleAndZero:
@@ -53,6 +54,7 @@ void readDecoding(const Arguments& fields, Weights& layout) {
     case Decoding::kFloat:
     case Decoding::kAffine:
     case Decoding::kE4m3:
+    case Decoding::kTrellis:
       return;
     case Decoding::kMinifloat:
       layout.mantissaBits = static_cast<int>(

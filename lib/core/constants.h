@@ -23,6 +23,17 @@ constexpr int kMostLevelBits = 6;
 // Of minifloat weights. With more, a product of two levels could leave the range of a float.
 constexpr int kMostExponentBits = 5;
 
+// A trellis's levels are sums of two entries, less this.
+constexpr int kTrellisZero = 64;
+// Of a trellis's outer table. Codes of fewer than 5 bits use only the first.
+constexpr int kTrellisOuterEntries = 32;
+// Of its inner table.
+constexpr int kTrellisInnerEntries = 16;
+// Of a trellis's codes. More would need finer levels than 7 bits hold.
+constexpr int kMostTrellisBits = 5;
+// The most steps past a span that a trellis search looks at.
+constexpr Index kTrellisLookahead = 6;
+
 // The positions in a page of the KV cache.
 constexpr int kPageTokens = 32;
 // The dimensions of an attention head.

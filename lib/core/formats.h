@@ -15,6 +15,7 @@ enum class Decoding : std::uint8_t {
   kE4m3,       // the same, rounded to E4M3
   kMinifloat,  // scale * the code's value on a ScalarGrid
   kCodebook,   // scale * a component of the code's centroid
+  kTrellis,    // as lib/core/trellis.h describes
 };
 
 // What each group of a row holds.
@@ -31,6 +32,7 @@ enum class IntegerKernel : std::uint8_t {
   kWholeRows,  // codes widen to INT8, and a row is one exact sum
   kGroups,     // an exact sum for each group, then a float sum
   kLookup,     // codes look their INT8 levels up
+  kTrellis,    // windows of codes become 7-bit levels, and a row is one exact sum
 };
 
 // Kernels hold E4M3 levels times this.
@@ -48,6 +50,7 @@ struct Format {
 
   constexpr bool isPacked() const { return decoding != Decoding::kFloat; }
   constexpr bool hasCodebooks() const { return decoding == Decoding::kCodebook; }
+  constexpr bool hasTrellis() const { return decoding == Decoding::kTrellis; }
   constexpr bool takesIntegers() const { return integerKernel != IntegerKernel::kNone; }
   constexpr bool operator==(const Format&) const = default;
 };
@@ -95,12 +98,20 @@ inline constexpr Format kFormats[] = {
         .integerKernel = IntegerKernel::kLookup,
         .mostBits = kMostLevelBits,
     },
+    {
+        .name = "trellis",
+        .decoding = Decoding::kTrellis,
+        .groupData = GroupData::kNone,
+        .integerKernel = IntegerKernel::kTrellis,
+        .mostBits = kMostTrellisBits,
+    },
 };
 
 // The traits are not independent: each decoder and each integer kernel reads certain group data.
 constexpr bool hasDecoder(const Format& format) {
   switch (format.decoding) {
     case Decoding::kFloat:
+    case Decoding::kTrellis:
       return format.groupData == GroupData::kNone;
     case Decoding::kAffine:
       return format.groupData == GroupData::kMultiplierAndZero || format.groupData == GroupData::kScaleAndZero;
@@ -123,6 +134,8 @@ constexpr bool fitsIntegerKernel(const Format& format) {
       return format.decoding == Decoding::kAffine && format.groupData == GroupData::kScaleAndZero;
     case IntegerKernel::kLookup:
       return format.hasCodebooks();
+    case IntegerKernel::kTrellis:
+      return format.hasTrellis();
   }
   return false;
 }

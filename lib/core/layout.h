@@ -30,6 +30,8 @@
 //                  each 16 bytes of a vector, which are four rows. So with codes of up to 4 bits, a run is a panel and
 //                  a component is 8 such tables. With more, it is one table in pieces of 16 bytes, and within each
 //                  128 bytes a piece is XORed with the one before it.
+//
+// A trellis:       no group data, and in place of codebooks its outer table, XORed in the same way, and its inner one.
 #pragma once
 
 #include "lib/core/formats.h"
@@ -39,6 +41,7 @@ namespace lowbit {
 
 constexpr int kChunkQuads = 8;
 constexpr int kWordBytes = kPanelRows * 4;
+constexpr int kTrellisTableBytes = kTrellisOuterEntries + kTrellisInnerEntries;
 
 constexpr int lowSliceBits(int bits) { return bits == 8 ? 8 : bits >= 4 ? 4 : 2; }
 
@@ -102,7 +105,7 @@ struct Weights {
   Index bytes() const {
     const Index codebooks =
         format.hasCodebooks() ? (codebookRunOf(panels() * kPanelRows - 1) + 1) * codebooksInRow() : 0;
-    return codebookOffset() + roundUp(codebooks * codebookBytes(), 64);
+    return codebookOffset() + roundUp(codebooks * codebookBytes() + (format.hasTrellis() ? kTrellisTableBytes : 0), 64);
   }
 
   // Where `row`'s lane starts in the first word, or the first column, of its panel.
@@ -111,6 +114,7 @@ struct Weights {
   std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
   float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }
   float* rowZeros() const { return rowScales() + panels() * kPanelRows; }
+  std::uint8_t* trellisTables() const { return data + codebookOffset(); }
   std::uint8_t* codebooksOf(Index row) const {
     return data + codebookOffset() + codebookRunOf(row) * codebooksInRow() * codebookBytes();
   }

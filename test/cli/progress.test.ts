@@ -43,7 +43,7 @@ it.each([
 ])('estimates %s within a fifth, from the first timed decoder layer on', async (recipe, headCost) => {
   const { architecture } = await openModel(tinyModel('llama', { num_hidden_layers: 8, vocab_size: 4000 }));
   const stages = stagesOf(architecture);
-  const settings = settingsByLayer(await resolveRecipe(recipe), wholeGraph(architecture).graph.layers());
+  const settings = settingsByLayer(await resolveRecipe(recipe), wholeGraph(architecture).graph);
   let now = 0;
   const reports: { at: number; secondsLeft?: number }[] = [];
   const job = {

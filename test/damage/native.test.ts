@@ -12,11 +12,11 @@ import { gaussian } from '../support/numbers.js';
 import { finetuneTiny } from '../support/training.js';
 import { cases, mutated, pick, placesOf } from './mutations.js';
 
-const LIB = join(import.meta.dirname, '../../lib');
-const JOBS = readdirSync(LIB)
-  .filter((name) => name.endsWith('_jobs.cc'))
+const JOB_SOURCES = join(import.meta.dirname, '../../lib/addon/jobs');
+const JOBS = readdirSync(JOB_SOURCES)
+  .filter((name) => name.endsWith('.cc'))
   .flatMap((name) =>
-    [...readFileSync(join(LIB, name), 'utf8').matchAll(/\{"(\w+)", \w+(?:<\w+>)?\}/g)].map(([, job]) => job),
+    [...readFileSync(join(JOB_SOURCES, name), 'utf8').matchAll(/\{"(\w+)", \w+(?:<\w+>)?\}/g)].map(([, job]) => job),
   );
 const real = { ...addon() };
 const ENTRIES = Object.keys(real);
@@ -143,6 +143,10 @@ function callsOf(name: string) {
   expect([...recorded.keys()], 'the work above must make this call').toContain(name);
   return [...recorded.get(name)!.values()];
 }
+
+it('finds every job in the sources', () => {
+  expect(JOBS.toSorted()).toEqual([...recorded.keys()].filter((name) => !ENTRIES.includes(name)).toSorted());
+});
 
 it.each(JOBS)('the job %s survives wrong arguments', async (name: any) => {
   const run = ([given], random) => pick(random, engines).run(name, given);

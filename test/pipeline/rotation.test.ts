@@ -100,7 +100,7 @@ describe('fused rotation', () => {
     await expectFailure(
       quantizeTiny(source, { recipe: { rotation: { expansion: 8 } } }),
       'INVALID_RECIPE',
-      'rotated stream',
+      'rotated residual stream',
     );
     const encoder = writeTinyEncoder(tempFolder(), Object.values(TINY_ENCODERS)[0]);
     const fisher = { extends: 'fp4', scales: { metric: 'fisher' } };

@@ -24,7 +24,7 @@ function estimate(folder: string, windows: number[][]) {
     const model = await openModel(folder);
     const settings = settingsByLayer(
       await resolveRecipe(alone('*')),
-      wholeGraph(model.architecture).graph.layers(),
+      wholeGraph(model.architecture).graph,
     );
     const findings = { costs: () => undefined, saveCosts: async () => {} };
     const [found] = await measureSensitivities({

@@ -5,6 +5,7 @@ import { describe, expect, it } from 'vitest';
 import { LowbitError } from '../../ts/index.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import { resolveRecipe, settingsByLayer } from '../../ts/recipes/resolve.js';
+import { Graph } from '../../ts/runtime/graph.js';
 import { expectFailure } from '../support/failure.js';
 import { tempFolder } from '../support/temp.js';
 
@@ -14,6 +15,12 @@ const LAYERS = ['h.0.up', 'h.1.up', 'h.1.down'].map((name) => ({
   outputs: 1,
   inputs: 1,
 }));
+
+function graphOf(layers) {
+  const graph = new Graph();
+  for (const layer of layers) graph.linear(graph.input(1), layer);
+  return graph;
+}
 
 describe('recipes', () => {
   it.each([...PRESETS.keys()])('%s resolves to itself when saved and read again', async (name) => {
@@ -50,7 +57,7 @@ describe('recipes', () => {
       { layers: '*.down', weights: { bits: 8 } },
       { layers: 'h.0.up', weights: { format: 'float' } },
     ] as any;
-    const settings = [...settingsByLayer(await resolveRecipe({ overrides }), LAYERS).values()];
+    const settings = [...settingsByLayer(await resolveRecipe({ overrides }), graphOf(LAYERS)).values()];
     expect(settings.map(({ weights }) => (weights.format === 'float' ? 32 : weights.bits))).toEqual([
       32, 6, 8,
     ]);
@@ -62,7 +69,7 @@ describe('recipes', () => {
       (unit) => fc.string({ unit: fc.constantFrom(...unit), minLength: 1, maxLength: 5 }),
     ];
     const property = fc.property(word('ab*'), word('ab'), (layers, name) => {
-      const apply = () => settingsByLayer({ ...base, overrides: [{ layers }] }, [{ ...LAYERS[0], name }]);
+      const apply = () => settingsByLayer({ ...base, overrides: [{ layers }] }, graphOf([{ ...LAYERS[0], name }]));
       const outcome = (() => {
         try {
           return apply().size;

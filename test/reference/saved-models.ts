@@ -82,6 +82,16 @@ const CASES = {
       ],
     },
   },
+  trellis: {
+    config: { ...SMALL_GPT2, n_inner: 75 },
+    recipe: {
+      extends: 'trellis',
+      overrides: [2, 3, 5].map((bits, at) => ({
+        layers: ['*.mlp.c_proj', '*.attn.c_proj', '*.c_fc'][at],
+        weights: { bits },
+      })),
+    },
+  },
   'bit-split': {
     config: SMALL_GPT2,
     recipe: {

@@ -33,6 +33,11 @@ export function minifloatNoise(mantissaBits: number) {
   return 4 ** -mantissaBits / (32 * Math.LN2);
 }
 
+/** A trellis of some hundred states comes within about 1 dB of the rate-distortion bound, 4^-bits. */
+export function trellisNoise(bits: number) {
+  return 1.26 * 4 ** -bits;
+}
+
 /** The best grids of 4 bits for a unit Gaussian, by numerical integration. */
 export const BEST_INT4 = 0.01154;
 export const BEST_E2M1 = 0.01268;
@@ -46,7 +51,8 @@ export function presetNoise(preset: string, width: number): { weights: number; i
   const minMax = rangeNoise(4, Math.min(width, 128));
   // Decibels are from NumPy for the same grid, and from llama.cpp for its own types.
   const [weights, inputs = 0] = {
-    default: [noiseOf(21.03), int8],
+    default: [trellisNoise(4), int8],
+    trellis: [trellisNoise(4), int8],
     rtn: [minMax],
     gptq: [minMax],
     w4a16: [noiseOf(20.44)],

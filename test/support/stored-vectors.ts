@@ -1,4 +1,4 @@
-// The two vector formats written a second time, from docs/file-format.md alone.
+// The vector formats written a second time, from docs/file-format.md alone.
 import { allocateLayer } from '../../ts/formats/packed-layer.js';
 import { Random } from '../../ts/common/random.js';
 import { scope } from './engines.js';
@@ -18,6 +18,7 @@ export const VECTOR_FORMATS: any[] = [
   { format: 'pyramid', bits: 2.7, gainBits: 3, pulseBits: 5, size: 8 },
   { format: 'pyramid', bits: 6, gainBits: 16, pulseBits: 8, size: 24 },
   { format: 'pyramid', bits: 7, gainBits: 8, pulseBits: 10, size: 32 },
+  ...[2, 3, 4, 5].map((bits) => ({ format: 'trellis', bits, size: 2 ** 20 })),
 ];
 
 function toBfloat(value: number) {
@@ -94,6 +95,33 @@ function fillPyramid({ layout, parts }, random: Random) {
   return Float64Array.from(data);
 }
 
+/** The level of a weight whose own code is c[0], and whose run has c[1], c[2] ... before it. */
+export function trellisLevel(bits: number, tables: ArrayLike<number>, c: number[]) {
+  const [outer, inner] = {
+    2: [(4 * c[0] + c[1]) ^ (4 * c[4] + c[5]), 4 * c[2] + c[3]],
+    3: [c[0] ^ c[3], c[1] + c[2]],
+    4: [c[0] ^ c[2], c[1]],
+    5: [c[0] ^ c[2], c[1] % 16],
+  }[bits]!;
+  return tables[outer] + tables[32 + inner] - 64;
+}
+
+/** The tables are random unless the layout gives them. */
+function fillTrellis({ layout, parts }, random: Random) {
+  const { outputs, inputs, bits } = layout;
+  const share = 2 + random.below(126);
+  const tables = layout.tables ?? Array.from({ length: 48 }, (_, at) => random.below(at < 32 ? share : 129 - share));
+  const codes = Array.from({ length: outputs * inputs }, () => random.below(2 ** bits));
+  const scales = Float32Array.from({ length: outputs }, () => 0.1 + random.uniform());
+  parts.codes.write(bitRows(codes, inputs, bits));
+  parts.row_scales.write(scales);
+  parts.levels.write(Uint8Array.from(tables));
+  return Float64Array.from(codes, (_, at) => {
+    const window = [0, 4, 8, 12, 16, 20].map((back) => (back > at % inputs ? 0 : codes[at - back]));
+    return scales[Math.floor(at / inputs)] * trellisLevel(bits, tables, window);
+  });
+}
+
 /** A layer of random codes, and the weights that it stands for. */
 export function randomVectorLayer({ activations = 'per-token', seed = 1, size, ...given }: any) {
   const groupSize = Math.min(size ?? given.groupSize, given.inputs);
@@ -102,6 +130,6 @@ export function randomVectorLayer({ activations = 'per-token', seed = 1, size, .
     { ...given, groupSize, activations, smoothing: false, hadamard: false },
     0,
   );
-  const data = (given.format === 'codebook' ? fillCodebook : fillPyramid)(packed, new Random(seed));
+  const data = { codebook: fillCodebook, pyramid: fillPyramid, trellis: fillTrellis }[given.format](packed, new Random(seed));
   return { packed, weights: { data, shape: [given.outputs, given.inputs] } };
 }

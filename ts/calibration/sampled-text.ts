@@ -5,7 +5,6 @@ import { Random } from '../common/random.js';
 import { evenSpans } from '../common/spans.js';
 import { samplerFor } from '../inference/sampling.js';
 import type { OpenedModel } from '../models/open.js';
-import { specialTokens } from '../models/special-tokens.js';
 import { withScope } from '../native/memory.js';
 import { layoutFor } from '../recipes/layer-layout.js';
 import { PRESETS } from '../recipes/presets.js';
@@ -17,6 +16,7 @@ import { pagesFor } from '../runtime/page-pool.js';
 import { type LayerSource, residentBytes } from '../runtime/parameters.js';
 import type { SolveContext } from '../solve/context.js';
 import { solveOn } from './calibrated-input.js';
+import { openingTokens } from './opening-tokens.js';
 import type { CalibrationSize } from './text.js';
 
 const DRAFT_CACHE_BYTES = 2 ** 28;
@@ -72,7 +72,7 @@ function draftLayers(model: OpenedModel, context: SolveContext): LayerSource {
   };
 }
 
-/** Text that the model writes at temperature 1, from its start token. */
+/** Text that the model writes at temperature 1, after an opening of ours. */
 export async function sampledWindows(
   model: OpenedModel,
   { samples, length }: CalibrationSize,
@@ -80,9 +80,9 @@ export async function sampledWindows(
 ): Promise<Int32Array[]> {
   const { engine, onProgress, signal } = context;
   const random = new Random(context.seed, 2);
-  const [start] = [...specialTokens(model, 'bos_token_id'), ...specialTokens(model, 'eos_token_id')];
-  const sequences = Array.from({ length: samples }, () => ({
-    tokens: [start ?? random.below(model.architecture.vocabulary)],
+  const sequences = (await openingTokens(model, { samples, length }, context)).map((opening) => ({
+    opening,
+    tokens: opening.slice(0, 1),
     pages: [] as number[],
     sampler: samplerFor({ temperature: 1, seed: random.word() }),
   }));
@@ -112,7 +112,7 @@ export async function sampledWindows(
             'NOT_FINITE',
             'The tensor "logits" holds NaN or infinity while sampling calibration text.',
           );
-        batch.forEach(({ tokens }, row) => tokens.push(sampled[row]!));
+        batch.forEach(({ opening, tokens }, row) => tokens.push(opening[tokens.length] ?? sampled[row]!));
         report(first * length + count * (position + 2));
       }
       for (const { pages } of batch) network.cache.release(pages);

@@ -21,6 +21,21 @@ export const MOST_LEVEL_BITS = 6;
 /** Of minifloat weights. With more, a product of two levels could leave the range of a float. */
 export const MOST_EXPONENT_BITS = 5;
 
+/** A trellis's levels are sums of two entries, less this. */
+export const TRELLIS_ZERO = 64;
+
+/** Of a trellis's outer table. Codes of fewer than 5 bits use only the first. */
+export const TRELLIS_OUTER_ENTRIES = 32;
+
+/** Of its inner table. */
+export const TRELLIS_INNER_ENTRIES = 16;
+
+/** Of a trellis's codes. More would need finer levels than 7 bits hold. */
+export const MOST_TRELLIS_BITS = 5;
+
+/** The most steps past a span that a trellis search looks at. */
+export const TRELLIS_LOOKAHEAD = 6;
+
 /** The positions in a page of the KV cache. */
 export const PAGE_TOKENS = 32;
 
@@ -50,7 +65,7 @@ export const MOST_PULSES = 65535;
 export const MOST_POOL_THREADS = 1024;
 
 /** The forms in which kernels take weights. */
-export type KernelFormat = 'float' | 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'codebook';
+export type KernelFormat = 'float' | 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'codebook' | 'trellis';
 
 /** Those that have a kernel for INT8 inputs. */
-export const INTEGER_FORMATS: readonly KernelFormat[] = ['dual-grained', 'integer', 'codebook'];
+export const INTEGER_FORMATS: readonly KernelFormat[] = ['dual-grained', 'integer', 'codebook', 'trellis'];

@@ -18,11 +18,16 @@ export interface KernelFormat {
 }
 
 function dualGrained(bits: 2 | 3 | 4 | 5 | 6 | 8): KernelFormat {
-  return { name: `w${bits}a8`, recipe: { weights: { bits } }, arithmetic: 'int8' };
+  return { name: `w${bits}a8`, recipe: { weights: { format: 'dual-grained', bits } }, arithmetic: 'int8' };
 }
 
-/** The first is the `default` recipe's. Those named a8 include the Hadamard transform and the quantization of the input. */
+function trellis(bits: number): KernelFormat {
+  return { name: `trellis${bits}`, recipe: { extends: 'trellis', weights: { bits } }, arithmetic: 'int8' };
+}
+
+/** The first is the `default` recipe's. Trellises and those named a8 include the Hadamard transform and the quantization of the input. */
 export const KERNEL_FORMATS: readonly KernelFormat[] = [
+  ...[4, 2, 3, 5].map(trellis),
   ...([4, 2, 3, 5, 6, 8] as const).map(dualGrained),
   {
     name: 'w4a8-float-scales',
@@ -84,7 +89,7 @@ export class KernelCase {
   ): Promise<KernelCase> {
     const settings = await resolveRecipe({
       ...format.recipe,
-      scales: { rule: 'min-max' },
+      ...(format.recipe.extends !== 'trellis' && { scales: { rule: 'min-max' } }),
       codebooks: { ...format.recipe.codebooks, iterations: 1 },
     });
     const rows = rowsOfMatrix(engine, weights);

@@ -8,6 +8,7 @@ import { dualPrecision } from './scalar/dual-precision.js';
 import { integer } from './scalar/integer.js';
 import { levels } from './scalar/levels.js';
 import { minifloatLevels } from './scalar/minifloat.js';
+import { trellis } from './trellis/entry.js';
 
 const ENTRIES = {
   'dual-grained': dualGrained,
@@ -17,6 +18,7 @@ const ENTRIES = {
   levels,
   codebook,
   pyramid,
+  trellis,
   'bit-split': bitSplit,
   q4_0: ggufFormat('q4_0'),
   q8_0: ggufFormat('q8_0'),

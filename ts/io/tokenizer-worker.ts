@@ -8,6 +8,7 @@ import { defineTokenizer, idOf, type TokenizerDefinition } from './tokenizer/def
 import { Encoder } from './tokenizer/encoder.js';
 import { endTokensOf } from './tokenizer/end-tokens.js';
 import type { Failure, TokenizerFiles } from './tokenizer/files.js';
+import { hasTemplate } from './tokenizer/template-sources.js';
 import { Turns } from './tokenizer/turns.js';
 
 export type Request =
@@ -29,6 +30,7 @@ export interface Description {
   startToken?: number;
   warnings: string[];
   keepsEnd: boolean;
+  hasChatTemplate: boolean;
 }
 
 /** A number says that a text has at least so many tokens. */
@@ -72,6 +74,7 @@ function* answer(request: Request): Steps<Answer> {
         startToken: idOf(definition, settings.bos_token) ?? idOf(definition, settings.eos_token),
         warnings,
         keepsEnd,
+        hasChatTemplate: hasTemplate(files, settings),
       };
     case 'count':
       return yield* encoder.countAtLeast(request.text, request.limit);

@@ -29,6 +29,7 @@ export class Tokenizer {
   warnings: readonly string[] = [];
   /** Whether a text that is too long loses its start, and not its end. */
   keepsEnd = false;
+  hasChatTemplate = false;
   readonly #files: TokenizerFiles;
   readonly #waiting = new Map<number, Waiting>();
   #requests = 0;

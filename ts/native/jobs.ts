@@ -213,6 +213,19 @@ export interface Jobs extends TrainingJobs {
     scales?: Bytes;
   };
 
+  /** lib/core/trellis.h describes it. */
+  roundToTrellis: {
+    bits: number;
+    levels: Bytes;
+    targets: Matrix;
+    ahead?: Matrix;
+    factor?: Matrix;
+    scales: Matrix;
+    states: Matrix;
+    codes: Matrix;
+    rounded: Matrix;
+  };
+
   /** Returns 1 if any value is NaN. */
   encodeMinifloats: { format: Minifloat; saturate: boolean; values: Matrix; codes: Bytes };
   decodeMinifloats: { format: Minifloat; codes: Bytes; values: Matrix };

@@ -145,11 +145,11 @@ export function fitRequest(
   const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
   const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn });
   const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;
-  const layers = wholeGraph(model.architecture).graph.layers();
-  const settings = settingsByLayer(recipe, layers);
+  const { graph } = wholeGraph(model.architecture);
+  const settings = settingsByLayer(recipe, graph);
   checkSearches(recipe, [...settings.values()], source);
-  warnOfFallbacks(layers, settings, warn);
+  warnOfFallbacks(graph.layers(), settings, warn);
   const plan =
-    budget && new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined });
+    budget && new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined, warn });
   return { ...request, source, model, rotation, settings, size, plan };
 }

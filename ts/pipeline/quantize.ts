@@ -60,7 +60,7 @@ async function fill(
   };
   const windows = plan && (await findWindows());
   const recipe = plan ? await plan.choose({ ...context, findings, windows: windows! }) : request.recipe;
-  const settings = settingsByLayer(recipe, wholeGraph(model.architecture).graph.layers());
+  const settings = settingsByLayer(recipe, wholeGraph(model.architecture).graph);
   const job = { ...context, model, recipe, settings, writer, saved };
   const encodings = await writeModel(job, async () => windows ?? findWindows());
   signal?.throwIfAborted();

@@ -50,6 +50,20 @@ export function orderChannels(
   return { channels, spans: spansAreGroups ? groupSpans : evenSpans(channels.length, 64), spansAreGroups };
 }
 
+/** Channels 0, runs, 2 runs ..., then 1, runs + 1 ... No span crosses from one run to the next. */
+export function orderInRuns(width: number, runs: number, longestSpan: number): Ordering {
+  const channels = Int32Array.from({ length: width }, (_, channel) => channel).sort(
+    (a, b) => (a % runs) - (b % runs) || a - b,
+  );
+  const spans: Span[] = [];
+  for (let run = 0, start = 0; run < runs; run++) {
+    const steps = Math.ceil((width - run) / runs);
+    for (const { first, count } of evenSpans(steps, longestSpan)) spans.push({ first: start + first, count });
+    start += steps;
+  }
+  return { channels, spans, spansAreGroups: false };
+}
+
 export function invertOrder(channels: Int32Array): Int32Array {
   const places = new Int32Array(channels.length);
   channels.forEach((channel, place) => (places[channel] = place));

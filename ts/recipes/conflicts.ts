@@ -49,7 +49,8 @@ function searchConflict(settings: LayerSettings): string | undefined {
     : undefined;
 }
 
-export function modelConflict({ rotation }: ResolvedRecipe): string | undefined {
+export function modelConflict({ rotation, extraBit, weights }: ResolvedRecipe): string | undefined {
+  if (extraBit && weights.format !== 'trellis') return 'extraBit needs trellis weights';
   return rotation.expansion !== 0 && !rotation.stream
     ? 'expansion needs a rotated residual stream (rotation.stream)'
     : undefined;

@@ -3,6 +3,7 @@ import { type FormatName, FORMATS } from '../formats/table.js';
 import type { RotationSettings } from '../transforms/rotation.js';
 import type {
   CalibrationMode,
+  LayerChanges,
   LayerOverride,
   LayerSettings,
   OperandSettings,
@@ -22,6 +23,7 @@ export interface ResolvedRecipe extends LayerSettings {
   rotation: RotationSettings;
   clipSearch: SearchSettings;
   sameBits: boolean;
+  extraBit: boolean;
 }
 
 const unrounded: OperandSettings = { format: 'float', bits: 8, minifloat: 'standard' };
@@ -138,7 +140,7 @@ const zipper: LayerSettings = {
   activations: { ...dgq.activations, bits: 4, scale: 'per-group', groupSize: 64 },
 };
 
-const best: LayerSettings = {
+const grouped: LayerSettings = {
   ...rtn,
   transforms: { ...rtn.transforms, smoothing: 'power', hadamard: true },
   weights: { ...dgq.weights, groupSize: 64 },
@@ -148,14 +150,28 @@ const best: LayerSettings = {
   activations: dgq.activations,
 };
 
+const trellis: LayerSettings = {
+  ...grouped,
+  weights: { ...grouped.weights, format: 'trellis', groupSize: 'row', symmetric: true },
+  scales: { ...grouped.scales, rule: 'analytic' },
+  rounding: { ...grouped.rounding, order: 'natural' },
+};
+
+/** What a layer takes in place of a trellis's own settings, once it is no trellis. */
+export const OFF_TRELLIS: LayerChanges = {
+  weights: { format: grouped.weights.format, groupSize: grouped.weights.groupSize, symmetric: false },
+  scales: { rule: grouped.scales.rule },
+  rounding: { order: grouped.rounding.order },
+};
+
 function withBits(settings: LayerSettings, bits: LayerSettings['weights']['bits']): LayerSettings {
   return { ...settings, weights: { ...settings.weights, bits } };
 }
 
 /** A table that is only looked up has no input to calibrate on or to quantize. */
 const table: LayerSettings = {
-  ...best,
-  transforms: { ...best.transforms, smoothing: 'none' },
+  ...grouped,
+  transforms: { ...grouped.transforms, smoothing: 'none' },
   rounding: rtn.rounding,
   activations: rtn.activations,
 };
@@ -174,6 +190,7 @@ function preset(decoderLayers: LayerSettings, head: LayerSettings): ResolvedReci
     rotation: { stream: false, heads: false, expansion: 0 },
     clipSearch: { method: 'none', metric: 'perplexity', tokens: 2048, tolerance: 0.1 },
     sameBits: false,
+    extraBit: false,
   };
 }
 
@@ -181,7 +198,7 @@ function preset(decoderLayers: LayerSettings, head: LayerSettings): ResolvedReci
 const plainHead: LayerSettings = withBits(rtn, 8);
 
 /** As good, on the integer kernels: a clipping search runs the head hundreds of times. */
-const quickHead: LayerSettings = { ...withBits(best, 8), scales: rtn.scales, rounding: rtn.rounding };
+const quickHead: LayerSettings = { ...withBits(grouped, 8), scales: rtn.scales, rounding: rtn.rounding };
 
 const rotated: ResolvedRecipe = {
   ...preset(gbs, quickHead),
@@ -194,7 +211,7 @@ const rotated: ResolvedRecipe = {
 const unpacked: LayerSettings = { ...rtn, weights: { ...rtn.weights, format: 'float' } };
 
 /** Without transforms and rounded activations, which other runtimes do not know. */
-const portable: LayerSettings = { ...withFeedback, scales: best.scales, rounding: best.rounding };
+const portable: LayerSettings = { ...withFeedback, scales: grouped.scales, rounding: grouped.rounding };
 
 function ggufLayer(format: FormatName, rounding = portable.rounding): LayerSettings {
   return { ...portable, weights: { ...portable.weights, format, ...FORMATS[format].fixed }, rounding };
@@ -209,8 +226,14 @@ function ggufPreset(type: FormatName, head: FormatName): ResolvedRecipe {
   };
 }
 
+const corrected: ResolvedRecipe = {
+  ...preset(trellis, withBits(grouped, 6)),
+  calibration: { mode: 'corrective' },
+};
+
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
-  ['default', { ...preset(best, withBits(best, 6)), calibration: { mode: 'corrective' } }],
+  ['default', { ...corrected, extraBit: true }],
+  ['trellis', corrected],
   ['rtn', preset(rtn, plainHead)],
   ['gptq', { ...preset(gptq, plainHead), calibration: { mode: 'stepwise' } }],
   ['dgq', preset(dgq, plainHead)],

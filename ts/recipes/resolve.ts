@@ -2,14 +2,15 @@ import { existsSync } from 'node:fs';
 import { minifloatBits } from '../codecs/scalar-grid.js';
 import { checkNumber, describe, invalidArgument } from '../common/arguments.js';
 import { LowbitError, suggestion } from '../common/errors.js';
+import { MOST_TRELLIS_BITS } from '../common/native-constants.js';
 import { parseWith } from '../common/schema.js';
 import { cacheFormatOf } from '../formats/cache.js';
 import { CODE_BITS, isCodeWidth } from '../formats/shape.js';
 import { type FormatName, formatNamed, FORMATS } from '../formats/table.js';
 import { readJson } from '../io/json.js';
-import type { Layer } from '../runtime/graph.js';
+import type { Graph, Layer } from '../runtime/graph.js';
 import { findConflict, modelConflict, operandConflict } from './conflicts.js';
-import { PRESETS, type ResolvedRecipe } from './presets.js';
+import { OFF_TRELLIS, PRESETS, type ResolvedRecipe } from './presets.js';
 import {
   type LayerChanges,
   type LayerOverride,
@@ -18,6 +19,7 @@ import {
   RECIPE_VERSION,
   recipeSchema,
 } from './schema.js';
+import { sensitiveLayers } from './sensitive-layers.js';
 
 const AXES = [
   'transforms',
@@ -65,12 +67,27 @@ function merged<Axis extends object>(
   };
 }
 
-export function applyChanges(settings: LayerSettings, changes: LayerChanges = {}): LayerSettings {
-  const implied = changes.weights?.format === 'float' ? FLOAT_LAYER : {};
-  const axes = AXES.map((axis) => [
-    axis,
-    merged(merged<object>(settings[axis], implied[axis] as object), changes[axis] as object),
-  ]);
+/** Whether changes that name no format ask for what only scalar codes have. */
+function leavesTrellis({ weights = {}, scales, rounding, transforms }: LayerChanges): boolean {
+  const { bits, ...others } = weights;
+  return (
+    (bits !== undefined && bits > MOST_TRELLIS_BITS) ||
+    transforms?.hadamard === false ||
+    [...Object.values({ ...others, ...scales }), rounding?.order].some((value) => value !== undefined)
+  );
+}
+
+export function applyChanges(given: LayerSettings, changes: LayerChanges = {}): LayerSettings {
+  const named = changes.weights?.format;
+  const leaves = given.weights.format === 'trellis' && (named ? named !== 'trellis' : leavesTrellis(changes));
+  const settings = leaves ? overlaid(given, OFF_TRELLIS) : given;
+  if (named === 'float') return overlaid(overlaid(settings, FLOAT_LAYER), changes);
+  const implied = named && named !== given.weights.format ? FORMATS[named].implied : undefined;
+  return overlaid(overlaid(settings, implied), changes);
+}
+
+function overlaid(settings: LayerSettings, changes: LayerChanges = {}): LayerSettings {
+  const axes = AXES.map((axis) => [axis, merged<object>(settings[axis], changes[axis] as object)]);
   return Object.fromEntries(axes) as LayerSettings;
 }
 
@@ -116,7 +133,9 @@ export async function resolveRecipe(
 ): Promise<ResolvedRecipe> {
   const recipe = await readRecipe(given);
   const base = presetNamed(recipe.extends ?? 'default');
-  const asWritten = applyChanges(base, recipe);
+  // Whoever asks for a trellis by name is refused what it lacks, and not given another format.
+  const format = recipe.weights?.format ?? (recipe.extends === 'trellis' ? 'trellis' : undefined);
+  const asWritten = applyChanges(base, { ...recipe, weights: { ...recipe.weights, format } });
   if (bits !== undefined && formatNamed(asWritten.weights.format)?.fractionalBits)
     checkNumber('bits', bits, 1, 8);
   else if (bits !== undefined && !isCodeWidth(bits))
@@ -133,6 +152,7 @@ export async function resolveRecipe(
   const decoderLayers = applyChanges(asWritten, {
     // The preset is for vLLM, whose kernels take no zero points at 8 bits.
     weights: {
+      format: format === 'trellis' ? format : undefined,
       bits,
       symmetric: recipe.weights?.symmetric ?? ((recipe.extends === 'w4a16' && weightBits === 8) || undefined),
     },
@@ -148,12 +168,13 @@ export async function resolveRecipe(
     rotation: merged(base.rotation, recipe.rotation),
     clipSearch: merged(base.clipSearch, recipe.clipSearch),
     sameBits,
+    extraBit: recipe.extraBit ?? (base.extraBit && decoderLayers.weights.format === 'trellis'),
   };
   refuse('attention', operandConflict(resolved.attention));
   refuse('the model', modelConflict(resolved));
   for (const role of ROLES) {
-    const { format, bits: own } = base[role].weights;
-    const raised = codeBits! > own && !formatNamed(format)?.fixed ? codeBits : undefined;
+    const own = base[role].weights;
+    const raised = codeBits! > own.bits && !formatNamed(own.format)?.fixed ? codeBits : undefined;
     const inherited = applyChanges(base[role], { weights: { bits: raised } });
     resolved[role] = checked(applyChanges(inherited, recipe[role]), `the ${role}`, role);
   }
@@ -183,14 +204,12 @@ export function layersWithOwnBits({ overrides }: ResolvedRecipe, names: Readonly
 }
 
 /** Overrides apply in order. One that matches no layer is an error, as it is most likely misspelt. */
-export function settingsByLayer(
-  recipe: ResolvedRecipe,
-  layers: readonly Layer[],
-): Map<string, LayerSettings> {
+export function settingsByLayer(recipe: ResolvedRecipe, graph: Graph): Map<string, LayerSettings> {
+  const layers = graph.layers();
   const settings = new Map(
     layers.map(({ name, role, rotatedInput }) => [
       name,
-      applyChanges(role === 'block' ? recipe : recipe[role], rotatedInput ? ROTATED_ALREADY : {}),
+      overlaid(role === 'block' ? recipe : recipe[role], rotatedInput ? ROTATED_ALREADY : {}),
     ]),
   );
   const names = new Set(settings.keys());
@@ -204,6 +223,12 @@ export function settingsByLayer(
       );
     }
     for (const name of matched) settings.set(name, applyChanges(settings.get(name)!, override));
+  }
+  const fixed = layersWithOwnBits(recipe, names);
+  for (const name of recipe.extraBit ? sensitiveLayers(graph) : []) {
+    const own = settings.get(name)!;
+    if (own.weights.format === 'trellis' && own.weights.bits < MOST_TRELLIS_BITS && !fixed.has(name))
+      settings.set(name, overlaid(own, { weights: { bits: own.weights.bits + 1 } }));
   }
   for (const { name, role } of layers) checked(settings.get(name)!, `"${name}"`, role);
   return settings;

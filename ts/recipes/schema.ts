@@ -83,6 +83,8 @@ export interface Recipe extends LayerChanges {
   clipSearch?: Partial<SearchSettings>;
   /** Whether the bits of the activations and the cache follow the weights', unless they are given too. */
   sameBits?: boolean;
+  /** Whether the trellis layers that make attention's values, and those of the last MLPs, get one bit more. */
+  extraBit?: boolean;
 }
 
 function axis<Shape extends z.ZodRawShape>(
@@ -193,4 +195,5 @@ export const recipeSchema: z.ZodType<Recipe> = exactObject({
     tolerance: z.number().min(0.001).max(0.5),
   }),
   sameBits: z.boolean().optional(),
+  extraBit: z.boolean().optional(),
 });

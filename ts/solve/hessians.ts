@@ -5,7 +5,7 @@ import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { LONGEST_SPAN } from '../native/operations.js';
 import { dampedFactor, readDiagonal } from '../quantizers/cholesky.js';
 import type { Feedback } from '../quantizers/error-feedback.js';
-import { type Order, orderChannels, type Ordering } from '../quantizers/ordering.js';
+import { type Order, orderChannels, type Ordering, orderInRuns } from '../quantizers/ordering.js';
 import { type InputTransform, transformKey, uploadTransform } from '../runtime/input-transform.js';
 import type { InputStatistics } from './request.js';
 
@@ -13,10 +13,11 @@ import type { InputStatistics } from './request.js';
 const SCARCE_DAMPING = 0.1;
 
 export function orderFor(
-  { groupSize, dimensions }: SolvingUnits,
+  { groupSize, dimensions, runs }: SolvingUnits,
   order: Order,
   importance: Float32Array,
 ): Ordering {
+  if (runs) return orderInRuns(importance.length, runs, LONGEST_SPAN);
   return orderChannels(importance, order, groupSize, LONGEST_SPAN, (channel) =>
     vectorOf(channel, dimensions),
   );

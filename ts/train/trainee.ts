@@ -34,7 +34,7 @@ export function traineeSource(
   recipe: ResolvedRecipe,
 ): TraineeSource {
   const { graph } = wholeGraph(architecture);
-  const settings = settingsByLayer(recipe, graph.layers());
+  const settings = settingsByLayer(recipe, graph);
   checkTrainable(recipe, graph.layers(), settings);
   return { checkpoint, graph, settings, cache: recipe.kvCache.format };
 }

@@ -1,7 +1,8 @@
-// The jobs of the two vector quantizers.
+// The jobs of the vector quantizers.
 #include "cpu/codebooks.h"
 #include "cpu/packing.h"
 #include "cpu/pyramids.h"
+#include "cpu/trellis.h"
 #include "lib/addon/jobs.h"
 
 namespace lowbit {
@@ -126,13 +127,31 @@ Work decodePyramidsJob(const Arguments& arguments) {
           [=](Device& device, Backend& /*backend*/, Results& /*results*/) { device.decodePyramids(codes, decoding); }};
 }
 
+Work roundToTrellisJob(const Arguments& arguments) {
+  const Matrix targets = arguments.matrix("targets");
+  const auto bits = static_cast<int>(arguments.integer("bits", 2, kMostTrellisBits));
+  const TrellisSpan span{.bits = bits,
+                         .levels = arguments.bytes("levels", Index{1} << windowBits(bits)),
+                         .targets = targets,
+                         .ahead = arguments.has("ahead") ? arguments.matrix("ahead") : Matrix{},
+                         .factor = arguments.optionalMatrix("factor", targets.rows, targets.rows),
+                         .scales = arguments.vector("scales", targets.columns),
+                         .states = arguments.vector("states", targets.columns),
+                         .codes = arguments.matrix("codes", targets.rows, targets.columns),
+                         .rounded = arguments.matrix("rounded", targets.rows, targets.columns)};
+  require(targets.rows <= kLongestSpan, "at most 256 steps");
+  require(!span.ahead || (span.ahead.rows <= kTrellisLookahead && span.ahead.columns == targets.columns),
+          "at most 6 steps ahead, for the same channels");
+  return [=](Backend& backend, Results& /*results*/) { roundToTrellis(backend, span); };
+}
+
 }  // namespace
 
 JobTable vectorJobs() {
   return {{"fitCodebooks", fitCodebooksJob},           {"roundToCodebooks", roundToCodebooksJob},
           {"expandCodebooks", mapCodebooksJob<false>}, {"sumByCode", mapCodebooksJob<true>},
           {"roundToPyramids", roundToPyramidsJob},     {"encodePyramids", encodePyramidsJob},
-          {"decodePyramids", decodePyramidsJob}};
+          {"decodePyramids", decodePyramidsJob}, {"roundToTrellis", roundToTrellisJob}};
 }
 
 }  // namespace lowbit

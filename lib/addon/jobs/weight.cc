@@ -173,6 +173,7 @@ void readCodeLimits(const Arguments& arguments, Decoding decoding, StoredWeights
     case Decoding::kFloat:
     case Decoding::kAffine:
     case Decoding::kCodebook:
+    case Decoding::kTrellis:
       return;
     case Decoding::kE4m3:
       stored.overflow = arguments.number("overflow");
@@ -209,12 +210,11 @@ Work loadJob(const Arguments& arguments) {
   }
   StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows,
                                     vectorCount(weights.columns, weights.dimensions), weights.storedGroups(),
-                                    (weights.codebookRows > 0 ? ceilDiv(weights.rows, weights.codebookRows) : 1) *
-                                        weights.codebooksInRow() * storedCodebookBytes(weights));
+storedLevelBytes(weights));
   readCodeLimits(arguments, weights.format.decoding, stored);
   require(stored.rowScales != nullptr && hasGroupParts(stored, weights) &&
               (stored.rowZeros != nullptr) == weights.shifted &&
-              (stored.levels != nullptr) == weights.format.hasCodebooks(),
+              (stored.levels != nullptr) == (weights.format.hasCodebooks() || weights.format.hasTrellis()),
           "the parts of the weights' format");
   return [=](Backend& backend, Results& /*results*/) { loadWeights(backend, stored, weights); };
 }

@@ -17,3 +17,12 @@ export function templateSourcesOf(files: TokenizerFiles, settings: Json): Map<st
     named.filter((entry): entry is [string, string] => entry.every((one) => typeof one === 'string')),
   );
 }
+
+/** A file that cannot be read counts, so that the first chat reports it. */
+export function hasTemplate(files: TokenizerFiles, settings: Json): boolean {
+  try {
+    return templateSourcesOf(files, settings).size > 0;
+  } catch {
+    return true;
+  }
+}

@@ -2,6 +2,7 @@
 import { Random } from '../../common/random.js';
 import { CODE_BITS } from '../../formats/shape.js';
 import { FORMATS } from '../../formats/table.js';
+import { TRELLISES } from '../../formats/trellis/tables.js';
 import { withScope } from '../../native/memory.js';
 import { findConflict } from '../../recipes/conflicts.js';
 import { applyChanges } from '../../recipes/resolve.js';
@@ -16,23 +17,25 @@ function eighths(from: number, to: number): number[] {
   return Array.from({ length: 8 * (to - from) + 1 }, (_, index) => from + index / 8);
 }
 
-export function pyramids(bits: number): LayerChanges {
-  return { weights: { format: 'pyramid', bits, groupSize: 64, gainBits: 4 } };
+export function trellis(bits: number): LayerChanges {
+  return { weights: { format: 'trellis', bits } };
 }
 
-/**
- * Pyramids have the least noise for their bits on disk. Up to 3.125 bits their pulses take at most 4 in memory. Above, they
- * would be larger and slower there than the 4-bit default.
- */
+/** A trellis has the least noise for its bits. A head may lose more on it than that says, and so has other choices too. */
 export function bestFormats({ role }: Layer): LayerChanges[] {
-  const grouped = role === 'head' ? [2, 3, 4, 5] : [4, 5];
+  const grouped = role === 'head' ? [2, 3, 4, 5] : [];
   return [
-    ...eighths(1, 3.125).map(pyramids),
+    ...[...TRELLISES.keys()].map(trellis),
     ...grouped.flatMap((bits) => [32, 64].map((groupSize) => ({ weights: { bits, groupSize } }))),
     { weights: { bits: 6 } },
     { weights: { bits: 8 } },
   ];
 }
+
+/** For a budget that no trellis fits. They are decoded when they load, and then take more than their file does. */
+export const PYRAMIDS: readonly LayerChanges[] = eighths(1, 2).map((bits) => ({
+  weights: { format: 'pyramid', bits, groupSize: 64, gainBits: 4 },
+}));
 
 /** A layer's own format at each width that it has. */
 export function otherWidths(settings: LayerSettings, { role }: Layer): LayerChanges[] {

@@ -1,5 +1,6 @@
 // Spends a size budget. A layer's loss in any format is taken to be its measured loss in one, times the ratio of their noise.
 import { LowbitError } from '../../common/errors.js';
+import { mostOf, sumOf } from '../../common/numbers.js';
 import type { OpenedModel } from '../../models/open.js';
 import { allocate } from '../../quantizers/allocation.js';
 import { type Layer, wholeGraph } from '../../runtime/graph.js';
@@ -10,7 +11,7 @@ import type { LayerChanges, LayerSettings } from '../../recipes/schema.js';
 import { layerBytes, otherBytes } from '../saved-bytes.js';
 import { measureSensitivities, type SensitivityJob } from './sensitivity.js';
 import { bytesAllowed, type SizeBudget } from './budget.js';
-import { bestFormats, GaussianNoise, otherWidths, probeOf, pyramids } from './candidates.js';
+import { bestFormats, GaussianNoise, otherWidths, probeOf, PYRAMIDS, trellis } from './candidates.js';
 
 interface Candidate {
   changes: LayerChanges;
@@ -26,6 +27,7 @@ export interface SizeRequest {
   recipe: ResolvedRecipe;
   /** Whether the user chose the recipe, whose formats then stay. */
   keepsFormats: boolean;
+  warn(message: string): void;
 }
 
 export class SizePlan {
@@ -33,8 +35,8 @@ export class SizePlan {
   readonly bytes: number;
   /** By layer of the source. */
   readonly probes: ReadonlyMap<string, LayerSettings>;
-  /** Of the head alone, on which pyramids lose more than their noise says. */
-  readonly #pyramidProbes = new Map<string, LayerSettings>();
+  /** Of the head alone, on which vector codes lose more than their noise says. */
+  readonly #vectorProbes = new Map<string, LayerSettings>();
   readonly #candidates = new Map<Layer, Candidate[]>();
   readonly #forLayers: number;
 
@@ -42,27 +44,27 @@ export class SizePlan {
   constructor(private readonly request: SizeRequest) {
     const { budget, source, model, recipe, keepsFormats } = request;
     const { graph } = wholeGraph(model.architecture);
-    const inherited = settingsByLayer(recipe, graph.layers());
+    const inherited = settingsByLayer(recipe, graph);
     const fixed = layersWithOwnBits(recipe, new Set(inherited.keys()));
     const other = otherBytes(model);
-    let [least, most] = [other, other];
-    for (const layer of graph.layers()) {
-      const own = inherited.get(layer.name)!;
-      const tried = fixed.has(layer.name)
-        ? [{}]
-        : keepsFormats
-          ? otherWidths(own, layer)
-          : bestFormats(layer);
-      const candidates = tried.map((changes) => {
-        const settings = applyChanges(own, changes);
-        return { changes, settings, bytes: layerBytes(model, layer, settings) };
-      });
-      this.#candidates.set(layer, candidates);
-      least += Math.min(...candidates.map(({ bytes }) => bytes));
-      most += Math.max(...candidates.map(({ bytes }) => bytes));
-    }
     const parameters = graph.parameters();
-    this.bytes = Math.min(bytesAllowed(budget, parameters), most);
+    const offer = (further: readonly LayerChanges[]): number => {
+      for (const layer of graph.layers()) {
+        const own = inherited.get(layer.name)!;
+        const open = keepsFormats ? otherWidths(own, layer) : [...further, ...bestFormats(layer)];
+        const candidates = (fixed.has(layer.name) ? [{}] : open).map((changes) => {
+          const settings = applyChanges(own, changes);
+          return { changes, settings, bytes: layerBytes(model, layer, settings) };
+        });
+        this.#candidates.set(layer, candidates);
+      }
+      return other + sumOf(this.#candidates.values(), (all) => Math.min(...all.map(({ bytes }) => bytes)));
+    };
+    const allowed = bytesAllowed(budget, parameters);
+    const withoutPyramids = offer([]);
+    const least = allowed < withoutPyramids ? offer(PYRAMIDS) : withoutPyramids;
+    const most = other + sumOf(this.#candidates.values(), (all) => mostOf(all, ({ bytes }) => bytes));
+    this.bytes = Math.min(allowed, most);
     if (this.bytes < least) {
       const bits = (Math.ceil((800 * least) / parameters) / 100).toFixed(2);
       throw new LowbitError(
@@ -71,22 +73,26 @@ export class SizePlan {
           `${keepsFormats ? ' and recipe' : ''}, but it allows ${this.bytes} bytes.`,
       );
     }
+    if (allowed < withoutPyramids)
+      request.warn(
+        `A size below ${Math.ceil(withoutPyramids / 1000)}kB needs pyramids, so this model will be larger in memory than on disk.`,
+      );
     this.#forLayers = this.bytes - other;
-    const ofSource = settingsByLayer(recipe, wholeGraph(source.architecture).graph.layers());
+    const ofSource = settingsByLayer(recipe, wholeGraph(source.architecture).graph);
     this.probes = new Map([...ofSource].map(([name, settings]) => [name, probeOf(settings)]));
     for (const { name, role } of graph.layers())
       if (role === 'head' && !keepsFormats)
-        this.#pyramidProbes.set(name, applyChanges(this.probes.get(name)!, pyramids(3)));
+        this.#vectorProbes.set(name, applyChanges(this.probes.get(name)!, trellis(3)));
   }
 
   /** The recipe, with an override for each layer that had a choice. */
   async choose(job: Omit<SensitivityJob, 'model' | 'probes'>): Promise<ResolvedRecipe> {
     const { source, recipe } = this.request;
-    const probes = [this.probes, this.#pyramidProbes];
+    const probes = [this.probes, this.#vectorProbes];
     const costs = await measureSensitivities({ ...job, model: source, probes });
     const noise = new GaussianNoise(job);
     const lossOf = async (layer: Layer, settings: LayerSettings): Promise<number> => {
-      const probe = Number(this.#pyramidProbes.get(layer.name)?.weights.format === settings.weights.format);
+      const probe = Number(this.#vectorProbes.has(layer.name) && settings.weights.format !== 'dual-grained');
       const cost = costs[probe]!.get(layer.name) ?? 0;
       const weight = cost && cost / (await noise.of(probes[probe]!.get(layer.name)!, layer));
       // A layer that the calibration text does not reach still takes the bytes that are left over.
