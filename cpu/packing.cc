@@ -165,7 +165,9 @@ void loadCodebooks(const std::uint8_t* stored, const Weights& weights) {
   }
 }
 
-void loadTrellis(const std::uint8_t* stored, const Weights& weights) {
+void loadTrellis(const StoredWeights& parts, const Weights& weights) {
+  std::memcpy(weights.trellisStarts(), parts.starts, weights.rows * 4);
+  const std::uint8_t* stored = parts.levels;
   const std::uint8_t* inner = stored + kTrellisOuterEntries;
   if (*std::max_element(stored, inner) + *std::max_element(inner, inner + kTrellisInnerEntries) >= kTrellisLevels)
     throw Failure("INVALID_CHECKPOINT", "A trellis's levels leave 7 bits.");
@@ -220,7 +222,7 @@ void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& w
   });
   if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code leaves INT8 or its minifloat.");
   if (weights.format.hasCodebooks()) loadCodebooks(stored.levels, weights);
-  if (weights.format.hasTrellis()) loadTrellis(stored.levels, weights);
+  if (weights.format.hasTrellis()) loadTrellis(stored, weights);
 }
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {

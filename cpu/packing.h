@@ -15,6 +15,7 @@ struct StoredWeights {
   std::uint8_t* rowScales = nullptr;
   std::uint8_t* rowZeros = nullptr;
   std::uint8_t* levels = nullptr;
+  std::uint8_t* starts = nullptr;
   // The least magnitude that a dual-precision level may not have.
   float overflow = 0;
   // Minifloat codes with a larger magnitude are not numbers.

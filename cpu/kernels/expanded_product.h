@@ -128,6 +128,7 @@ LOWBIT_INLINE void forLevels(const Weights& weights, Index row, Index chunk, Ind
       levels[v].enter(weights, groups[v] + group * groupBytes, lane);
       unpackers[v].enter(spans[v].data + span * spans[v].bytes, lane);
       if constexpr (requires { &Unpacker::recall; }) {
+        unpackers[v].begin(weights, row + v * kLanes);
         if (chunk > 0) unpackers[v].recall(codes[v] + (chunk - 1) * kChunkBytes);
       }
       prefetchGroups(groups[v] + group * groupBytes);

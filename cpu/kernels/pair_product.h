@@ -107,7 +107,7 @@ inline void integerProduct(const PackedProduct& product) {
     case IntegerKernel::kLookup:
       return tokens > 4 && hasNarrowLevels(weights) ? narrowLevelProduct(product) : codebookProduct(product);
     case IntegerKernel::kTrellis:
-      return tokens > 4 ? wideTrellisProduct(product) : trellisProduct(product);
+      return pairTrellisProduct(product);
   }
 }
 

@@ -79,9 +79,11 @@ LOWBIT_INLINE void addQuietChunk(const Words* unpacked, const std::int8_t* input
   }
 }
 
+// Meanwhile it fetches half a panel from `ahead`, if that is given, so that unpacking never waits for memory.
 template <int kTokens>
 [[gnu::noinline]] void wideTrellisTile(const PackedProduct& product, Index token, Index row, const Words* unpacked,
-                                       const float* limits) {
+                                       const float* limits, const std::uint8_t* ahead) {
+  const int lines = ahead == nullptr ? 0 : product.weights->bits;
   const PreparedRows& rows = *product.input;
   const Index stride = rows.stride;
   const Index chunks = rows.chunks;
@@ -97,6 +99,7 @@ template <int kTokens>
     });
     int loud = _mm256_movemask_ps(bitCast<Floats>(squares >= load(limits + first, count)));
     for (Index i = 0; i < count; i++, loud >>= 1, input += kChunkColumns, unpacked += Index{2} * kChunkQuads, starts++) {
+      for (int line = 0; line < lines; line++, ahead += kCacheLine) __builtin_prefetch(ahead, 0, 2);
       if (loud & 1) [[unlikely]] {
         addLoudChunk(unpacked, input, stride, kTokens, sums);
       } else {
@@ -117,10 +120,57 @@ inline void wideTrellisProduct(const PackedProduct& product) {
     withTrellis(weights, [&](auto unpacker) {
       unpackTrellisRows<typename decltype(unpacker)::type>(weights, row, unpacked, limits);
     });
+    const Index lane = row % kPanelRows;
+    const std::uint8_t* ahead = weights.codesOf(row - lane) + weights.panelBytes() * (kPanelRows + lane) / kPanelRows;
     forTiles<5>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
-      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked, limits);
+      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked, limits, token == product.firstToken ? ahead : nullptr);
     });
   }
+}
+
+// One token takes a whole panel at once, so that memory streams all the while. A vector of rows goes through a chunk by
+// itself, since the registers do not hold the earlier codes of all four.
+template <class Unpacker>
+[[gnu::noinline]] void loneTrellisTile(const PackedProduct& product, Index row) {
+  const Weights& weights = *product.weights;
+  const std::int8_t* input = product.input->codes + product.firstToken * product.input->stride;
+  const std::uint8_t* codes = weights.codesOf(row);
+  prefetchResults(product, product.firstToken, 1, row, kPanelVectors);
+  Unpacker unpacker;
+  unpacker.enter(weights.trellisTables(), 0);
+  Words earlier[kPanelVectors][Unpacker::kMemory];
+  Ints sums[kPanelVectors] = {};
+  for (int v = 0; v < kPanelVectors; v++) {
+    unpacker.begin(weights, row + v * kLanes);
+    unroll<Unpacker::kMemory>([&](auto i) LOWBIT_LAMBDA { earlier[v][i] = unpacker.earlier[i]; });
+  }
+  for (const std::int8_t* end = input + weights.chunks() * kChunkColumns; input < end; input += kChunkColumns) {
+    prefetchChunk<Unpacker::kChunkWords>(codes);
+    unroll<kPanelVectors>([&](auto v) LOWBIT_LAMBDA {
+      // Left alone, the compiler keeps the activations in registers, and spills the rest.
+      asm volatile("" ::"r"(earlier) : "memory");
+      unroll<Unpacker::kMemory>([&](auto i) LOWBIT_LAMBDA { unpacker.earlier[i] = earlier[v][i]; });
+      unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {
+        const Words bytes = unpacker.template widen<decltype(quad)::value>(codes + v * kVectorBytes);
+        sums[v] = dotSevenBitQuads(sums[v], bytes, broadcastQuad(input + quad * 4));
+      });
+      unroll<Unpacker::kMemory>([&](auto i) LOWBIT_LAMBDA { earlier[v][i] = unpacker.earlier[i]; });
+    });
+    codes += Index{Unpacker::kChunkWords} * kWordBytes;
+  }
+  Words totals[kPanelVectors];
+  unroll<kPanelVectors>([&](auto v) LOWBIT_LAMBDA { totals[v] = bitCast<Words>(sums[v]); });
+  writeIntegerTile(product, product.firstToken, 1, row, kPanelVectors, totals, kTrellisZero);
+}
+
+inline void pairTrellisProduct(const PackedProduct& product) {
+  const Index tokens = product.endToken - product.firstToken;
+  if (tokens > 1) return tokens > 4 ? wideTrellisProduct(product) : trellisProduct(product);
+  const Index endRow = lesser(product.firstRow + kStripRows, product.weights->rows);
+  withTrellis(*product.weights, [&](auto unpacker) {
+    for (Index row = product.firstRow; row < endRow; row += kPanelRows)
+      loneTrellisTile<typename decltype(unpacker)::type>(product, row);
+  });
 }
 
 LOWBIT_END_ISA

@@ -29,7 +29,9 @@ struct TrellisCodes {
 
   template <int kQuad>
   LOWBIT_INLINE Words widen(const std::uint8_t* chunk) {
-    const Words own = read<kQuad>(chunk);
+    Words own = read<kQuad>(chunk);
+    // Left alone, the compiler masks the codes after it has combined them, and so twice.
+    conceal(own);
     const Words ends = own ^ earlier[kMemory - 1];
     const Words middle = kBits == 2 ? earlier[1] : kBits == 3 ? earlier[0] + earlier[1] : earlier[0];
     unroll<kMemory - 1>([&](auto i) LOWBIT_LAMBDA { earlier[kMemory - 1 - i] = earlier[kMemory - 2 - i]; });
@@ -37,6 +39,15 @@ struct TrellisCodes {
     Words found = lookUpBytes(outer, ends);
     if constexpr (kBits == 5) found ^= lookUpBytes(outerRest, bitCast<Words>(bitCast<Bytes>(ends) - 16));
     return found + lookUpBytes(inner, middle);
+  }
+
+  // For a walk from the first column, of the rows that start at `row`.
+  LOWBIT_INLINE void begin(const Weights& weights, Index row) {
+    const auto starts = loadAs<Words>(weights.trellisStarts() + row * 4);
+    const auto code = [&](int back) LOWBIT_LAMBDA {
+      return (starts >> (back * kBits)) & ((0xffU >> (back * kBits)) % (1U << kBits) * 0x01010101U);
+    };
+    unroll<kMemory>([&](auto i) LOWBIT_LAMBDA { earlier[i] = kBits == 2 ? 4 * code(i) + code(i + 1) : code(i); });
   }
 
   // For a walk that starts after this chunk. A chunk is longer than any window.

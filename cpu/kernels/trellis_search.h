@@ -26,11 +26,11 @@ class TrellisSearcher {
     const Index count = span_.targets.rows;
     start();
     for (Index step = 0; step < count; step++) {
-      if (span_.factor && step > 0 && step % kTraceEvery == 0) traceBack(greater(0, step - kTraceDepth), step);
+      if (span_.factor && step > 0 && step % kTraceEvery == 0) traceBack(step);
       advance(step, movedTargets(step));
     }
     for (Index step = 0; step < span_.ahead.rows; step++) advance(count + step, inLevels(span_.ahead.row(step)));
-    traceBack(0, count + span_.ahead.rows);
+    traceBack(count + span_.ahead.rows);
     finish();
   }
 
@@ -42,7 +42,6 @@ class TrellisSearcher {
   static constexpr int kStates = trellisStates(kBits);
   static constexpr Index kSteps = kLongestSpan + kTrellisLookahead;
   static constexpr Index kTraceEvery = 8;
-  static constexpr Index kTraceDepth = 24;
   static constexpr auto kCostBits = static_cast<std::uint16_t>(-kCodes);
   // A cost and a distance each stay below this, so that their sum fits.
   static constexpr std::uint16_t kCeiling = 0x7fff;
@@ -69,11 +68,13 @@ class TrellisSearcher {
   void start() {
     scales_ = loadChannels(span_.scales);
     for (Index step = 0; step < span_.targets.rows; step++) targets_[step] = inLevels(span_.targets.row(step));
-    for (int state = 0; state < kStates; state++) costs_[state] = kCeiling + Pairs{};
-    for (int lane = 0; lane < kChannels; lane++) costs_[firstState(lane)][lane] = 0;
+    const int free = span_.starts != nullptr ? kTrellisStarts : 0;
+    for (int state = 0; state < kStates; state++) costs_[state] = state < free ? Pairs{} : kCeiling + Pairs{};
+    for (int lane = 0; lane < kChannels && free == 0; lane++) costs_[firstState(lane)][lane] = 0;
   }
 
   int firstState(int lane) const {
+    if (span_.starts != nullptr) return starts_[lane] % kTrellisStarts;
     const float state = lane < channels_ ? span_.states[column_ + lane] : 0;
     return state > 0 && state < kStates ? static_cast<int>(state) : 0;
   }
@@ -143,38 +144,45 @@ class TrellisSearcher {
     std::swap(costs_, nextCosts_);
   }
 
-  // The codes and errors of the steps [first, end), on the path that is best after them.
-  void traceBack(Index first, Index end) {
+  // The codes and errors of the steps before `end`, on the path that is best after them. It stops where every lane has
+  // joined the path that it traced last.
+  void traceBack(Index end) {
     Pairs best{};
     for (int state = 0; state < kStates; state++)
       best = costs_[state] == least_ ? static_cast<std::uint16_t>(state) + Pairs{} : best;
-    int states[kChannels];
-    for (int lane = 0; lane < kChannels; lane++) states[lane] = best[lane];
-    for (Index step = end - 1; step >= first; step--) {
+    std::uint16_t states[kChannels];
+    storeAs(states, best);
+    for (Index step = end - 1; step >= 0; step--) {
+      if (step < traced_ && std::memcmp(states, path_[step], sizeof states) == 0) break;
+      std::memcpy(path_[step], states, sizeof states);
       const auto* dropped = reinterpret_cast<const std::uint8_t*>(dropped_ + step * kStates);
       float levels[kChannels];
       for (int lane = 0; lane < kChannels; lane++) {
         const int window = (dropped[states[lane] * kChannels + lane] & (kCodes - 1)) * kStates + states[lane];
-        codes_[step][lane] = window & (kCodes - 1);
         levels[lane] = span_.levels[window];
         states[lane] = window >> kBits;
       }
+      if (step == 0) std::memcpy(starts_, states, sizeof states);
       if (step >= span_.targets.rows) continue;
       unroll<2>([&](auto half) LOWBIT_LAMBDA {
         errors_[step].halves[half] = targets_[step].halves[half] - load(levels + half * kLanes);
       });
     }
+    traced_ = end;
   }
 
   // Decoded from the true first state, which a path of saturated costs may not have come from.
   void finish() const {
     int states[kChannels];
     for (int lane = 0; lane < channels_; lane++) states[lane] = firstState(lane);
+    for (int lane = 0; lane < channels_ && span_.starts != nullptr; lane++)
+      span_.starts[column_ + lane] = static_cast<float>(states[lane]);
     for (Index step = 0; step < span_.targets.rows; step++) {
       for (int lane = 0; lane < channels_; lane++) {
-        const int window = states[lane] << kBits | codes_[step][lane];
+        const int code = path_[step][lane] % kCodes;
+        const int window = states[lane] << kBits | code;
         const auto level = static_cast<float>(span_.levels[window] - kTrellisZero);
-        span_.codes.row(step)[column_ + lane] = codes_[step][lane];
+        span_.codes.row(step)[column_ + lane] = static_cast<float>(code);
         span_.rounded.row(step)[column_ + lane] = level * span_.scales[column_ + lane];
         states[lane] = window % kStates;
       }
@@ -187,7 +195,10 @@ class TrellisSearcher {
   Channels targets_[kLongestSpan];
   Channels errors_[kLongestSpan];
   Pairs least_{};
-  std::uint8_t codes_[kSteps][kChannels];
+  // The state after each step, for the first `traced_`.
+  std::uint16_t path_[kSteps][kChannels];
+  std::uint16_t starts_[kChannels];
+  Index traced_ = 0;
   const TrellisSpan& span_;
   Index column_;
   Index channels_;

@@ -151,7 +151,10 @@ LOWBIT_INLINE void forWidenedQuads(const Weights& weights, Index row, Consume co
   Spans spans = Unpacker::spansOf(weights, row);
   for (Index chunk = 0; chunk < chunks; spans.data += spans.bytes) {
     Unpacker unpackers[kVectors];
-    unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { unpackers[v].enter(spans.data, lane + v * kLanes); });
+    unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
+ unpackers[v].enter(spans.data, lane + v * kLanes);
+ if constexpr (requires { &Unpacker::begin; }) unpackers[v].begin(weights, row + v * kLanes);
+ });
     prefetchGroups(spans.data);
     for (Index line = kCacheLine; line < spans.bytes; line += kCacheLine) prefetchGroups(spans.data + line);
     for (const Index end = lesser(chunk + spans.chunks, chunks); chunk < end; chunk++) {

@@ -67,7 +67,8 @@ struct Layer {
         groupData(weights.groupsOf(0)),
         codebooks(weights.codebooksOf(0)),
         rowScales(weights.format.isPacked() ? weights.rowScales() : nullptr),
-        rowZeros(weights.shifted ? weights.rowZeros() : nullptr) {}
+        rowZeros(weights.shifted ? weights.rowZeros() : nullptr),
+ starts(reinterpret_cast<const unsigned*>(weights.trellisStarts())) {}
 
   Decoding decoding;
   GroupData groupKind;
@@ -83,6 +84,7 @@ struct Layer {
   const std::uint8_t* codebooks;
   const float* rowScales;
   const float* rowZeros;
+  const unsigned* starts;
 };
 
 Layer layerOf(Gpu& gpu, const Weights& weights);
@@ -102,7 +104,8 @@ class RowReader {
         lane_(row % kPanelRows),
         words_(reinterpret_cast<const unsigned*>(layer.codes + row / kPanelRows * layer.panelBytes) + lane_),
         groups_(layer.groupData + row / kPanelRows * layer.panelGroupBytes),
-        codebooks_(layer.codebooks + row / layer.codebookRunRows * layer.codebookRunBytes) {}
+        codebooks_(layer.codebooks + row / layer.codebookRunRows * layer.codebookRunBytes),
+ starts_(layer.starts + row) {}
 
   // The grid of the codes as they are stored.
   __device__ __forceinline__ GroupGrid codeGrid(int group) const {
@@ -296,7 +299,15 @@ class RowReader {
   __device__ __forceinline__ void followTrellis(int chunk, Quads& quads) const {
     Quads before = {};
     Quads own;
-    if (chunk > 0) codes(chunk - 1, before);
+    if (chunk > 0) {
+      codes(chunk - 1, before);
+    } else {
+#pragma unroll
+      for (int back = 0; back < 4; back++) {
+        const int shift = back * layer_.bits;
+        before[kChunkQuads - 1 - back] = *starts_ >> shift & (0xffU >> shift & ((1U << layer_.bits) - 1)) * kEachByte;
+      }
+    }
     codes(chunk, own);
     const auto* tables = reinterpret_cast<const uint4*>(codebooks_);
     const uint4 outer = tables[0];
@@ -325,6 +336,7 @@ class RowReader {
   const unsigned* words_;
   const std::uint8_t* groups_;
   const std::uint8_t* codebooks_;
+  const unsigned* starts_;
 };
 
 }  // namespace lowbit::cuda

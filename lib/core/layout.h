@@ -31,7 +31,7 @@
 //                  a component is 8 such tables. With more, it is one table in pieces of 16 bytes, and within each
 //                  128 bytes a piece is XORed with the one before it.
 //
-// A trellis:       no group data, and in place of codebooks its outer table, XORed in the same way, and its inner one.
+// A trellis:       no group data. Its starts take the place of the rows' zeros, and in place of codebooks it has its outer table, XORed in the same way, and its inner one.
 #pragma once
 
 #include "lib/core/formats.h"
@@ -100,7 +100,7 @@ struct Weights {
   }
   Index groupOffset() const { return panels() * panelBytes(); }
   Index rowScaleOffset() const { return groupOffset() + panels() * groups() * groupBytes(); }
-  Index rowVectors() const { return !format.isPacked() ? 0 : shifted ? 2 : 1; }
+  Index rowVectors() const { return !format.isPacked() ? 0 : shifted || format.hasTrellis() ? 2 : 1; }
   Index codebookOffset() const { return rowScaleOffset() + rowVectors() * panels() * kWordBytes; }
   Index bytes() const {
     const Index codebooks =
@@ -114,6 +114,8 @@ struct Weights {
   std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
   float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }
   float* rowZeros() const { return rowScales() + panels() * kPanelRows; }
+  // A word for each row, with a byte for each run.
+  std::uint8_t* trellisStarts() const { return reinterpret_cast<std::uint8_t*>(rowZeros()); }
   std::uint8_t* trellisTables() const { return data + codebookOffset(); }
   std::uint8_t* codebooksOf(Index row) const {
     return data + codebookOffset() + codebookRunOf(row) * codebooksInRow() * codebookBytes();

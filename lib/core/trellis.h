@@ -1,6 +1,6 @@
 // A trellis code. A weight's level follows from its own code and those of the weights 4, 8, 12 ... columns before it, so
 // a row holds four interleaved runs, one for each byte of a quad. With c0 the weight's own code, c1 the one before it in
-// its run, and zeros before the row,
+// its run,
 //
 //     level = outer[i] + inner[j] - kTrellisZero
 //
@@ -10,6 +10,9 @@
 //     4      c0 ^ c2                       c1           12
 //     5      c0 ^ c2                       c1 % 16      15
 //
+// The codes before a run are the bits of its start, a byte, with the latest lowest and then zeros. From a fixed start,
+// the first two weights would have 15 times the usual error.
+//
 // The tables' sums fit 7 bits, so that AVX2's byte product cannot saturate.
 #pragma once
 
@@ -18,6 +21,8 @@
 namespace lowbit {
 
 constexpr int kTrellisLevels = 2 * kTrellisZero;
+
+constexpr int kTrellisStarts = 256;
 
 constexpr int windowBits(int bits) { return bits == 5 ? 15 : 12; }
 // All of a window but its oldest code.
@@ -38,6 +43,8 @@ struct TrellisSpan {
   const float* scales = nullptr;
   // The state of each run before the span, which is replaced by that after it.
   float* states = nullptr;
+  // If given, the runs begin with this span, and it gets their starts.
+  float* starts = nullptr;
   Matrix codes;
   Matrix rounded;
 };

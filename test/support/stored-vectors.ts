@@ -112,13 +112,18 @@ function fillTrellis({ layout, parts }, random: Random) {
   const share = 2 + random.below(126);
   const tables = layout.tables ?? Array.from({ length: 48 }, (_, at) => random.below(at < 32 ? share : 129 - share));
   const codes = Array.from({ length: outputs * inputs }, () => random.below(2 ** bits));
+  const starts = Uint8Array.from({ length: 4 * outputs }, () => random.below(256));
   const scales = Float32Array.from({ length: outputs }, () => 0.1 + random.uniform());
   parts.codes.write(bitRows(codes, inputs, bits));
   parts.row_scales.write(scales);
   parts.levels.write(Uint8Array.from(tables));
+  parts.starts.write(starts);
   return Float64Array.from(codes, (_, at) => {
-    const window = [0, 4, 8, 12, 16, 20].map((back) => (back > at % inputs ? 0 : codes[at - back]));
-    return scales[Math.floor(at / inputs)] * trellisLevel(bits, tables, window);
+    const [row, step, run] = [Math.floor(at / inputs), (at % inputs) >> 2, (at % inputs) % 4];
+    const window = [0, 1, 2, 3, 4, 5].map((back) =>
+      back <= step ? codes[at - 4 * back] : (starts[4 * row + run] >> ((back - step - 1) * bits)) % 2 ** bits,
+    );
+    return scales[row] * trellisLevel(bits, tables, window);
   });
 }
 

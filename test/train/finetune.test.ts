@@ -172,8 +172,9 @@ describe('finetune', () => {
   );
 
   it.each([
-    [{ recipe: 'default' }, 'INVALID_RECIPE', 'statqat'],
-    [{ recipe: 'gbs' }, 'INVALID_RECIPE', 'rotation'],
+    [{ recipe: 'gptq' }, 'INVALID_RECIPE', 'statqat'],
+    [{ recipe: { extends: 'statqat', kvCache: { format: 'int4' } } }, 'INVALID_RECIPE', 'packed cache'],
+    [{ recipe: { extends: 'zipper', transforms: { hadamard: true } } }, 'INVALID_RECIPE', 'two parts'],
     [{ recipe: { extends: 'statqat', weights: { groupSize: 32 } } }, 'INVALID_RECIPE', '"tensor"'],
     [{ recipe: { extends: 'statqat', scales: { rule: 'optimal' } } }, 'INVALID_RECIPE', 'iterative'],
     [

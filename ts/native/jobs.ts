@@ -222,6 +222,7 @@ export interface Jobs extends TrainingJobs {
     factor?: Matrix;
     scales: Matrix;
     states: Matrix;
+    starts?: Matrix;
     codes: Matrix;
     rounded: Matrix;
   };

@@ -73,12 +73,12 @@ async function chooseScales(engine: Engine, { weights, trellis, spread }: Trelli
   );
 }
 
-/** The codes have the shape of the weights. */
+/** The codes have the shape of the weights. The starts are by output channel, and then by run. */
 export async function quantizeTrellis(
   engine: Engine,
   scope: Scope,
   problem: TrellisProblem,
-): Promise<{ codes: Matrix; scales: Float32Array }> {
+): Promise<{ codes: Matrix; scales: Float32Array; starts: Uint8Array }> {
   const { weights, trellis, feedback, signal } = problem;
   const { channels } = feedback.ordering;
   const scales = await chooseScales(engine, problem);
@@ -89,6 +89,7 @@ export async function quantizeTrellis(
     states: scope.matrix(1, weights.columns),
   };
   const codes = scope.spreadMatrix(weights.rows, weights.columns);
+  const byRun = scope.matrix(TRELLIS_RUNS, weights.columns);
   const room = scope.spreadMatrix(TRELLIS_LOOKAHEAD, weights.columns);
   const { restore } = await roundInOrder(
     engine,
@@ -96,15 +97,17 @@ export async function quantizeTrellis(
     { weights, feedback, signal },
     async ({ first, count }, targets, factor, rounded) => {
       const run = channels[first]! % TRELLIS_RUNS;
-      if (channels[first] === run) await engine.run('clear', { values: shared.states });
+      const starts = channels[first] === run ? byRun.rowRange(run, 1) : undefined;
       const rows = channels
         .slice(first + count, first + count + TRELLIS_LOOKAHEAD)
         .filter((channel) => channel % TRELLIS_RUNS === run);
       const ahead = rows.length > 0 ? room.rowRange(0, rows.length) : undefined;
       if (ahead) await engine.run('gather', { input: weights, rows, output: ahead });
       const own = codes.rowRange(first, count);
-      await engine.run('roundToTrellis', { ...shared, targets, ahead, factor, codes: own, rounded });
+      await engine.run('roundToTrellis', { ...shared, targets, ahead, factor, starts, codes: own, rounded });
     },
   );
-  return { codes: await restore(codes), scales };
+  const starts = scope.matrix(weights.columns, TRELLIS_RUNS);
+  await engine.run('transpose', { input: byRun, output: starts });
+  return { codes: await restore(codes), scales, starts: Uint8Array.from(starts.read()) };
 }

@@ -7,6 +7,7 @@ import type { EmbedIndex } from '../native/operations.js';
 import { sumOf } from '../common/numbers.js';
 import { type Batch, pagesOf, passOf } from './batch.js';
 import type { Layer, Node, Value } from './graph.js';
+import { uploadTransform } from './input-transform.js';
 import type { Parameters } from './parameters.js';
 import { compilePlan } from './plan.js';
 import type { Stage } from './stage.js';
@@ -162,7 +163,8 @@ class Backward {
         factor: second,
         factorGradient: ofSecond,
       });
-    } else if (node.kind === 'attention' && !node.rotated) {
+    } else if (node.kind === 'attention') {
+      // A rotation of queries and keys leaves their products as they are.
       const { headSize, scale, window, bidirectional, rotary } = node;
       submit('attentionGradient', {
         queries: input,
@@ -179,8 +181,13 @@ class Backward {
         bidirectional,
         ...(rotary && { frequencies: this.scope.vector(rotary.frequencies), rotaryScale: rotary.scale }),
       });
+    } else if (node.kind === 'rotate' && node.reverse) {
+      submit('clear', { values: inputGradient });
+      submit('combine', { a: 1, x: gradient, output: inputGradient.columnRange(0, gradient.columns) });
+      const transform = uploadTransform(this.scope, node.transform, 'activations')!;
+      submit('transformRows', { values: inputGradient, transform });
     } else if (node.kind !== 'input') {
-      throw new LowbitError('UNSUPPORTED_MODEL', 'Only models that are not rotated have gradients.');
+      throw new LowbitError('UNSUPPORTED_MODEL', 'The embedding of a rotated model has no gradient.');
     }
   }
 

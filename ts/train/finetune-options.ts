@@ -12,6 +12,8 @@ import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import { ENGINE_OPTIONS, type EngineOptions } from '../native/engine.js';
 import { usableMemory } from '../native/memory.js';
+import type { ResolvedRecipe } from '../recipes/presets.js';
+import { resolveRecipe } from '../recipes/resolve.js';
 import type { Recipe } from '../recipes/schema.js';
 import type { JobOptions } from '../common/progress.js';
 import {
@@ -21,6 +23,7 @@ import {
   textColumn,
   type TextSource,
 } from '../io/text-source.js';
+import { trainsScales } from './trainable-recipe.js';
 import type { TrainingSettings } from './trainer.js';
 
 export const LOSSES = ['next-token', 'distillation'] as const;
@@ -33,11 +36,11 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   text: TextSource;
   /** The column or key that holds the text or the messages, where that is not evident. */
   column?: string;
-  /** Defaults to `statqat`. */
+  /** Defaults to `statqat`. A rotated recipe, such as `default`, is quantized on the text, and then only its scales are trained. */
   recipe?: string | Recipe;
   /** The bits of a code in the decoder layers. */
   bits?: number;
-  /** Defaults to `next-token`. `distillation` is the KL divergence from the float model. */
+  /** `distillation` is the KL divergence from the float model. It is the default for scales, and `next-token` for weights. */
   loss?: (typeof LOSSES)[number];
   /** Updates of the weights. Defaults to 200. */
   steps?: number;
@@ -47,11 +50,11 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   batchSize?: number;
   /** Passes in a step. Defaults to 1. */
   accumulation?: number;
-  /** The highest rate of the schedule. Defaults to 1e-4. */
+  /** The highest rate of the schedule. Defaults to 1e-4, or 1e-3 for scales. */
   learningRate?: number;
   /** Defaults to a twentieth of the steps. */
   warmupSteps?: number;
-  /** Of matrices. Defaults to 0.01. */
+  /** Of matrices, and of the changes to scales. Defaults to 0.01. */
   weightDecay?: number;
   /** Defaults to 1. */
   maxGradientNorm?: number;
@@ -91,13 +94,17 @@ const KEYS = [
 ] as const;
 
 export interface CheckedOptions {
+  recipe: ResolvedRecipe;
   /** These decide the result. The length of a window waits for the model. */
   settings: Omit<TrainingSettings, 'seqLen'> & { loss: (typeof LOSSES)[number] };
   saveEvery: number;
   maxMemoryBytes: number;
 }
 
-export function checkFinetuneOptions(options: FinetuneOptions): CheckedOptions {
+const FOR_WEIGHTS = { loss: 'next-token', learningRate: 1e-4 } as const;
+const FOR_SCALES = { loss: 'distillation', learningRate: 1e-3 } as const;
+
+export async function checkFinetuneOptions(options: FinetuneOptions): Promise<CheckedOptions> {
   checkOptions(options, KEYS);
   checkString('output', options.output);
   if (
@@ -105,14 +112,17 @@ export function checkFinetuneOptions(options: FinetuneOptions): CheckedOptions {
     `${resolve(checkString('stateFile', options.stateFile))}/`.startsWith(`${resolve(options.output)}/`)
   )
     throw invalidArgument('stateFile', 'outside the output', options.stateFile);
+  const recipe = await resolveRecipe(options.recipe ?? 'statqat', options.bits);
+  const usual = trainsScales(recipe) ? FOR_SCALES : FOR_WEIGHTS;
   const steps = checkInteger('steps', options.steps ?? 200, 1, LIMITS.trainingSteps);
   return {
+    recipe,
     settings: {
-      loss: checkChoice('loss', options.loss ?? 'next-token', LOSSES),
+      loss: checkChoice('loss', options.loss ?? usual.loss, LOSSES),
       steps,
       batchSize: checkInteger('batchSize', options.batchSize ?? 2, 1, 4096),
       accumulation: checkInteger('accumulation', options.accumulation ?? 1, 1, 4096),
-      learningRate: checkNumber('learningRate', options.learningRate ?? 1e-4, 0, 1e30),
+      learningRate: checkNumber('learningRate', options.learningRate ?? usual.learningRate, 0, 1e30),
       warmupSteps: checkInteger('warmupSteps', options.warmupSteps ?? Math.floor(steps / 20), 0, steps - 1),
       weightDecay: checkNumber('weightDecay', options.weightDecay ?? 0.01, 0, 1),
       maxGradientNorm: checkNumber('maxGradientNorm', options.maxGradientNorm ?? 1, 1e-6, 1e30),

@@ -1,7 +1,9 @@
 import { resolve } from 'node:path';
 import { LowbitError } from '../common/errors.js';
+import type { Progress } from '../common/progress.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { statIfPresent } from '../io/files.js';
+import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
 import { tokensOf } from '../models/corpus-tokens.js';
 import { withEncoder } from '../models/encoder.js';
@@ -10,13 +12,8 @@ import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
 import { type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
-import { savedBytes } from '../pipeline/saved-bytes.js';
-import { manifestOf, writeStage } from '../pipeline/stage-writer.js';
-import type { ResolvedRecipe } from '../recipes/presets.js';
-import { resolveRecipe } from '../recipes/resolve.js';
 import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
-import { stagesOf } from '../runtime/stage.js';
 import {
   type CheckedOptions,
   checkFinetuneOptions,
@@ -24,11 +21,12 @@ import {
   type FinetuneOptions,
   loadTrainingText,
 } from './finetune-options.js';
-import { planMemory, stateBytes } from './memory.js';
+import { planMemory } from './memory.js';
 import { Passes } from './passes.js';
 import { SavedState, STATE_SUFFIX } from './saved-state.js';
-import { Trainee, type TraineeSource, traineeSource } from './trainee.js';
-import { Batches, Trainer, type TrainingSettings } from './trainer.js';
+import { scaleStudent, type Student, weightStudent } from './students.js';
+import { trainsScales } from './trainable-recipe.js';
+import { Batches, stateOf, type Trainable, Trainer, type TrainingSettings } from './trainer.js';
 
 export interface FinetuneResult extends QuantizeResult {
   /** The mean loss of a token in each step, those before a resumption included. */
@@ -45,16 +43,15 @@ interface Job extends Omit<CheckedOptions, 'settings'> {
   engine: Engine;
   options: FinetuneOptions;
   model: OpenedModel;
-  recipe: ResolvedRecipe;
-  source: TraineeSource;
+  student: Student;
   settings: CheckedOptions['settings'] & TrainingSettings;
   batches: Batches;
   state: SavedState;
-  warnings: string[];
+  warnings: Set<string>;
 }
 
 async function prepare(engine: Engine, options: FinetuneOptions, checked: CheckedOptions): Promise<Job> {
-  const recipe = await resolveRecipe(options.recipe ?? 'statqat', options.bits);
+  const { recipe } = checked;
   const text = await loadTrainingText(options, checked);
   const model = await openFloatModel(options.model, options);
   const { architecture, checkpoint } = model;
@@ -63,8 +60,6 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
       'UNSUPPORTED_MODEL',
       `${options.model} is an encoder, and only decoders can be trained.`,
     );
-  const source = traineeSource(model, recipe);
-
   const settings = { ...checked.settings, seqLen: checkWindowLength(options, architecture.context) };
   const tokens = await withEncoder(model, (encode) => tokensOf(encode, text), options.signal);
   const batches = new Batches(tokens, settings);
@@ -74,30 +69,40 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
       `The text has ${tokens.length} tokens, and a window of ${settings.seqLen} needs one more than that length.`,
     );
   const epochs = (settings.steps * settings.accumulation * settings.batchSize) / batches.windows;
-  const warnings = [...model.warnings];
+  const warnings = new Set(model.warnings);
   if (!text.whole && epochs > 1)
-    warnings.push(
+    warnings.add(
       `Training repeats a sample of ${tokens.length} tokens, the most that it keeps of a larger text.`,
     );
   else if (epochs > 3)
-    warnings.push(
+    warnings.add(
       `Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`,
     );
   const path = options.stateFile ?? resolve(options.output) + STATE_SUFFIX;
-  const state = new SavedState(path, [
-    recipe,
-    settings,
-    text.digest,
-    await checkpoint.digest(options.signal),
-  ]);
-  return { ...checked, engine, options, model, recipe, source, settings, batches, state, warnings };
+  const digest = await checkpoint.digest(options.signal);
+  const state = new SavedState(path, [recipe, settings, text.digest, digest]);
+
+  const { seed, seqLen } = settings;
+  const { bits, threads, device, onProgress, signal } = options;
+  const context = { engine, seed, signal, warn: (message: string): void => void warnings.add(message) };
+  const mark = digestOf(JSON.stringify([recipe, seed, seqLen, text.digest, digest])).slice(0, 8);
+  const quantizing = {
+    model: checkpoint.folder,
+    output: `${resolve(options.output)}.lowbit-untrained-${mark}`,
+    recipe: options.recipe,
+    onProgress: (progress: Progress): unknown => progress.stage === 'prepare' || onProgress?.(progress),
+  };
+  const student = trainsScales(recipe)
+    ? scaleStudent(context, model, recipe, { ...quantizing, bits, seed, seqLen, threads, device, signal }, text)
+    : weightStudent(context, model, recipe);
+  return { ...checked, engine, options, model, student, settings, batches, state, warnings };
 }
 
 /** Runs the steps that `losses` does not have yet, and adds theirs. */
 async function train(
   { options, settings, state, saveEvery }: Job,
   trainer: Trainer,
-  trainee: Trainee,
+  trainee: Trainable,
   losses: number[],
 ): Promise<void> {
   const { onProgress, signal } = options;
@@ -107,7 +112,7 @@ async function train(
     losses.push(await trainer.step(losses.length));
     onProgress?.({ stage: 'train', done: losses.length, total, loss: losses.at(-1) });
     const isDue = losses.length % saveEvery === 0 && losses.length < total;
-    if (isDue || signal?.aborted) await state.save(trainee.state(), losses);
+    if (isDue || signal?.aborted) await state.save(stateOf(trainee), losses);
   }
   signal?.throwIfAborted();
 }
@@ -117,63 +122,49 @@ async function run(
   scope: Scope,
   writer: CheckpointWriter,
 ): Promise<Omit<FinetuneResult, keyof QuantizeResult>> {
-  const { engine, options, model, source, settings, batches, state } = job;
-  const { architecture, checkpoint } = model;
-  const { seqLen, batchSize, seed } = settings;
-  const stages = stagesOf(architecture);
-  const warn = (message: string): number => job.warnings.push(message);
-  const earlier = await state.losses(warn);
+  const { engine, options, model, student, settings, batches, state } = job;
+  const { architecture } = model;
+  const { seqLen, batchSize } = settings;
+  const earlier = await state.losses((message) => job.warnings.add(message));
   await state.checkWritable();
   const distils = settings.loss === 'distillation';
-  const { memoryBytes, recomputed } = planMemory(
-    source,
-    stages,
-    { seqLen, batchSize, distils },
-    job.maxMemoryBytes,
-  );
+  const { memoryBytes, recomputed } = planMemory(student, distils ? architecture : undefined, settings, job.maxMemoryBytes);
   // A new state is written before the one before it goes.
-  const states = job.saveEvery < settings.steps ? 2 * stateBytes(source) : 0;
-  const diskBytes = savedBytes(model, source.settings) + states;
+  const states = job.saveEvery < settings.steps ? 2 * student.bytes.state : 0;
+  const diskBytes = student.bytes.disk + states;
   const onDisk = (await statIfPresent(state.path))?.size ?? 0;
   await writer.staging.requireSpace(diskBytes - (options.stateFile === undefined ? onDisk : states));
   options.onProgress?.({ stage: 'prepare', done: 0, total: 1, memoryBytes, diskBytes });
 
   const { signal } = options;
-  const trainee = await Trainee.load({ engine, seed, signal, warn }, scope, source);
-  if (earlier) await state.restore(trainee.state());
+  const { trainee, save } = await student.load(scope);
+  if (earlier) await state.restore(stateOf(trainee));
   const teacher = distils
     ? await Network.load(engine, model, architecture, { signal, cachePages: () => pagesFor(seqLen) })
     : undefined;
   try {
-    const passes = new Passes(engine, scope, stages, batchSize * seqLen, recomputed);
+    const passes = new Passes(engine, scope, student.stages, batchSize * seqLen, recomputed);
     const trainer = new Trainer({ engine, trainee, passes, batches, settings, teacher });
     await trainer.start({ restored: !!earlier });
     options.onProgress?.({ stage: 'prepare', done: 1, total: 1 });
     const losses = earlier ?? [];
     await train(job, trainer, trainee, losses);
     const finalLoss = await trainer.finish();
-
-    const target = { engine, writer, model: { checkpoint: trainee.checkpoint() } };
-    const layers = {};
-    for (const [index, stage] of stages.entries())
-      Object.assign(layers, await writeStage(target, stage, index, trainee.packed));
-    await writer.finish({
-      ...checkpoint.config,
-      quantization_config: manifestOf(job.recipe, seed, { layers }),
-    });
+    await save(writer);
     await state.remove();
     return { losses, finalLoss, memoryBytes, recomputed };
   } finally {
     teacher?.release();
+    trainee.release?.();
   }
 }
 
 /**
- * Trains a decoder through its quantizers, into an ordinary packed model. The state is kept in a file beside the
+ * Trains a decoder's weights through their quantizers, or its scales, into an ordinary packed model. The state is kept in a file beside the
  * output, from which the same call goes on if it was stopped.
  */
 export async function finetune(options: FinetuneOptions): Promise<FinetuneResult> {
-  const checked = checkFinetuneOptions(options);
+  const checked = await checkFinetuneOptions(options);
   const { output } = options;
   const trained = await withEngine(options, async (engine) => {
     const job = await prepare(engine, options, checked);
@@ -181,7 +172,8 @@ export async function finetune(options: FinetuneOptions): Promise<FinetuneResult
     const staging = await Staging.open(output, 'folder', checkpoint.folder);
     const writer = new CheckpointWriter(staging, checkpoint);
     const result = await withStaging(staging, () => withScope((scope) => run(job, scope, writer)));
-    return { ...result, warnings: job.warnings };
+    await job.student.tidy?.();
+    return { ...result, warnings: [...job.warnings] };
   });
   return { output, ...measureModel(await openModel(resolve(output))), ...trained };
 }

@@ -3,7 +3,14 @@ import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, spreadStride } from '../native/memory.js';
 import type { Batch } from '../runtime/batch.js';
 import { Arena, arenaWidths, type Differentiable, StagePass } from '../runtime/gradients.js';
+import type { Node } from '../runtime/graph.js';
 import type { Stage } from '../runtime/stage.js';
+
+export interface Learner extends Differentiable {
+  /** For a model that holds the float weights of only one stage at a time. It learns nothing in the first stage. */
+  beforeBackward?(stage: Stage): Promise<void>;
+  afterBackward?(pass: StagePass, gradients: ReadonlyMap<Node, Matrix>): Promise<void>;
+}
 
 /** Floats for each token. With `recomputes`, the stages share one arena, and each runs again before its gradients. */
 function widthsOf(
@@ -66,11 +73,13 @@ export class Passes {
   }
 
   /** Adds to the model's gradients, once `logits` has been replaced by its own. */
-  async backward(model: Differentiable, batch: Batch): Promise<void> {
+  async backward(model: Learner, batch: Batch): Promise<void> {
     let gradient = this.logits;
-    for (const pass of this.#passes.toReversed()) {
+    for (const pass of this.#passes.slice(model.beforeBackward ? 1 : 0).toReversed()) {
       if (this.recomputes && gradient !== this.logits) await pass.forward(model.parameters, batch);
+      await model.beforeBackward?.(pass.stage);
       const found = await pass.backward(model, batch, gradient, this.#gradients.cleared());
+      await model.afterBackward?.(pass, found);
       const x = pass.stage.input && found.get(pass.stage.input.node);
       if (x) await this.engine.run('combine', { a: 1, x, output: (gradient = this.#carried) });
     }

@@ -33,8 +33,20 @@ function refuse(subject: string, conflict: string | undefined | false): void {
   if (conflict)
     throw new LowbitError(
       'INVALID_RECIPE',
-      `The recipe cannot train ${subject}: ${conflict}. Extend the preset "statqat".`,
+      `The recipe cannot train ${subject}: ${conflict}. Extend the preset "statqat", or a rotated one such as "default".`,
     );
+}
+
+/** A rotated recipe is quantized first, and only its scales are trained. */
+export function trainsScales({ transforms, rotation }: ResolvedRecipe): boolean {
+  return transforms.hadamard || rotation.stream || rotation.heads;
+}
+
+export function checkScalesTrainable(layers: readonly Layer[], settings: ReadonlyMap<string, LayerSettings>): void {
+  const formatOf = ({ name }: Layer): ReturnType<typeof formatNamed> => formatNamed(settings.get(name)!.weights.format);
+  for (const layer of layers)
+    refuse(`"${layer.name}"`, formatOf(layer)?.decoderLayersOnly && 'its weights are in two parts');
+  refuse('a model', !layers.some((layer) => layer.role === 'block' && formatOf(layer)) && 'its decoder layers have no scales');
 }
 
 export function checkTrainable(
@@ -42,14 +54,12 @@ export function checkTrainable(
   layers: readonly Layer[],
   settings: ReadonlyMap<string, LayerSettings>,
 ): void {
-  const { rotation, attention, clipSearch, kvCache } = recipe;
+  const { attention, clipSearch, kvCache } = recipe;
   const hasMore =
-    rotation.stream ||
-    rotation.heads ||
     attention.format !== 'float' ||
     clipSearch.method !== 'none' ||
     isPackedCache(kvCache.format);
-  refuse('a model', hasMore && 'it can have no rotation, rounded attention, clipping search or packed cache');
+  refuse('a model', hasMore && 'it can have no rounded attention, clipping search or packed cache');
   for (const layer of layers) {
     const own = settings.get(layer.name)!;
     const treatment = treatmentOf(layer, own);

@@ -12,7 +12,6 @@ import { settingsByLayer } from '../recipes/resolve.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
 import { openRows, readFloatWeights } from '../runtime/float-weights.js';
-import type { Differentiable } from '../runtime/gradients.js';
 import { Graph, type Layer, wholeGraph } from '../runtime/graph.js';
 import { loadFloatMatrix, loadPackedLayer, type Parameters, residentBytes } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
@@ -21,6 +20,7 @@ import type { SolveContext } from '../solve/context.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';
 import { RoundedLayer } from './rounded-layer.js';
 import { checkTrainable, treatmentOf } from './trainable-recipe.js';
+import type { Trainable } from './trainer.js';
 
 export interface TraineeSource extends ModelFiles {
   /** Of the whole model. */
@@ -55,7 +55,7 @@ export function traineeBytes({ graph, settings }: TraineeSource): number {
   return [...ofLayers, ...[...graph.vectors().values()].map((length) => 16 * length)].reduce((a, b) => a + b);
 }
 
-export class Trainee implements Differentiable {
+export class Trainee implements Trainable {
   readonly parameters: Parameters = { layers: new Map(), vectors: new Map() };
   /** By their names in the checkpoint. Matrices are [outputs, inputs]. */
   readonly tensors = new Map<string, TrainedTensor>();
@@ -98,18 +98,6 @@ export class Trainee implements Differentiable {
 
   gradientOf(name: string): Matrix | undefined {
     return this.tensors.get(name)?.gradient;
-  }
-
-  /** All that a later run needs to go on from here, by name. */
-  state(): Map<string, Matrix> {
-    const state = new Map<string, Matrix>();
-    for (const [name, { values, means, squares }] of this.tensors)
-      state.set(name, values).set(`${name}.means`, means).set(`${name}.squares`, squares);
-    for (const [name, { weightGrid, inputGrid }] of this.roundedLayers) {
-      state.set(`${name}.weight_grid`, weightGrid.placements);
-      if (inputGrid) state.set(`${name}.input_grid`, inputGrid.placements);
-    }
-    return state;
   }
 
   async fitWeightGrids(): Promise<void> {

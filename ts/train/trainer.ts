@@ -2,14 +2,15 @@
 import { LowbitError } from '../common/errors.js';
 import { Random } from '../common/random.js';
 import type { Engine } from '../native/engine.js';
+import type { Matrix } from '../native/memory.js';
 import type { Batch } from '../runtime/batch.js';
 import type { StagePass } from '../runtime/gradients.js';
 import type { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
 import { inputOf } from '../runtime/stage.js';
-import { applyGradients, gradientNorm, type OptimizerSettings } from './optimizer.js';
-import type { Passes } from './passes.js';
-import type { Trainee } from './trainee.js';
+import { applyGradients, gradientNorm, type OptimizerSettings, type TrainedTensor } from './optimizer.js';
+import type { Learner, Passes } from './passes.js';
+import type { RoundedLayer } from './rounded-layer.js';
 
 export interface TrainingSettings extends OptimizerSettings {
   seqLen: number;
@@ -57,9 +58,30 @@ export class Batches {
   }
 }
 
+export interface Trainable extends Learner {
+  readonly tensors: ReadonlyMap<string, TrainedTensor>;
+  readonly roundedLayers?: ReadonlyMap<string, RoundedLayer>;
+  fitWeightGrids?(): Promise<void>;
+  /** Brings what the forward pass runs up to date. */
+  reload(): Promise<void>;
+  release?(): void;
+}
+
+/** All that a later run needs to go on from here, by name. */
+export function stateOf({ tensors, roundedLayers = new Map() }: Trainable): Map<string, Matrix> {
+  const state = new Map<string, Matrix>();
+  for (const [name, { values, means, squares }] of tensors)
+    state.set(name, values).set(`${name}.means`, means).set(`${name}.squares`, squares);
+  for (const [name, { weightGrid, inputGrid }] of roundedLayers) {
+    state.set(`${name}.weight_grid`, weightGrid.placements);
+    if (inputGrid) state.set(`${name}.input_grid`, inputGrid.placements);
+  }
+  return state;
+}
+
 export interface TrainerParts {
   engine: Engine;
-  trainee: Trainee;
+  trainee: Trainable;
   passes: Passes;
   batches: Pick<Batches, 'at'>;
   settings: TrainingSettings;
@@ -73,9 +95,9 @@ export class Trainer {
   /** Packs the weights for step 0, or for the step that a restored state stands before. */
   async start({ restored }: { restored: boolean }): Promise<void> {
     const { trainee, passes, batches } = this.parts;
-    if (!restored) await trainee.fitWeightGrids();
+    if (!restored) await trainee.fitWeightGrids?.();
     await trainee.reload();
-    if (![...trainee.roundedLayers.values()].some((layer) => layer.inputScale === 0)) return;
+    if (![...(trainee.roundedLayers?.values() ?? [])].some((layer) => layer.inputScale === 0)) return;
     await passes.forward(trainee, batches.at(0), (pass) => this.#fitInputGrids(pass));
     await trainee.reload();
   }
@@ -88,9 +110,9 @@ export class Trainer {
     const norm = await gradientNorm(engine, tensors);
     if (!Number.isFinite(loss + norm)) throw diverged(step);
     await applyGradients(engine, tensors, norm, step, settings);
-    await trainee.fitWeightGrids();
+    await trainee.fitWeightGrids?.();
     await trainee.reload().catch((error: LowbitError) => {
-      throw error.code === 'INVALID_CHECKPOINT' ? diverged(step) : error;
+      throw ['INVALID_CHECKPOINT', 'NOT_FINITE'].includes(error.code) ? diverged(step) : error;
     });
     return loss;
   }
@@ -147,7 +169,7 @@ export class Trainer {
     const layers = pass.stage.graph.layers();
     return Promise.all(
       layers.map((layer) =>
-        roundedLayers.get(layer.name)?.inputGrid?.fit(pass.valueOf(inputOf(pass.stage, layer)!)),
+        roundedLayers?.get(layer.name)?.inputGrid?.fit(pass.valueOf(inputOf(pass.stage, layer)!)),
       ),
     );
   }

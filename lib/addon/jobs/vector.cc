@@ -137,6 +137,7 @@ Work roundToTrellisJob(const Arguments& arguments) {
                          .factor = arguments.optionalMatrix("factor", targets.rows, targets.rows),
                          .scales = arguments.vector("scales", targets.columns),
                          .states = arguments.vector("states", targets.columns),
+.starts = arguments.optionalVector("starts", targets.columns),
                          .codes = arguments.matrix("codes", targets.rows, targets.columns),
                          .rounded = arguments.matrix("rounded", targets.rows, targets.columns)};
   require(targets.rows <= kLongestSpan, "at most 256 steps");

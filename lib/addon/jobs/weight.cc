@@ -136,7 +136,8 @@ StoredWeights readStored(const Arguments& arguments, int bits, Index rows, Index
           .zeros = part("zeros", rows * packedRowBytes(groups, bits)),
           .rowScales = part("row_scales", rows * 4),
           .rowZeros = part("row_zeros", rows * 4),
-          .levels = part("levels", levels)};
+          .levels = part("levels", levels),
+.starts = part("starts", rows * 4)};
 }
 
 Work storeJob(const Arguments& arguments) {
@@ -213,7 +214,7 @@ Work loadJob(const Arguments& arguments) {
 storedLevelBytes(weights));
   readCodeLimits(arguments, weights.format.decoding, stored);
   require(stored.rowScales != nullptr && hasGroupParts(stored, weights) &&
-              (stored.rowZeros != nullptr) == weights.shifted &&
+              (stored.rowZeros != nullptr) == weights.shifted && (stored.starts != nullptr) == weights.format.hasTrellis() &&
               (stored.levels != nullptr) == (weights.format.hasCodebooks() || weights.format.hasTrellis()),
           "the parts of the weights' format");
   return [=](Backend& backend, Results& /*results*/) { loadWeights(backend, stored, weights); };

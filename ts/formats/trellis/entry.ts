@@ -11,7 +11,7 @@ import { bitRows, GROUP_UNIT, type PackedShape, type StoredPart } from '../shape
 import { solveTrellis } from './solver.js';
 import { TRELLISES } from './tables.js';
 
-/** weight = row_scale * level, where the levels follow from the codes and the two tables in `levels`. */
+/** weight = row_scale * level, where the levels follow from the codes, the runs' starts and the two tables in `levels`. */
 export const trellis: Format = {
   groupUnit: GROUP_UNIT,
   longestGroup: LIMITS.inputs,
@@ -19,6 +19,7 @@ export const trellis: Format = {
   parts: ({ outputs, inputs, bits }: PackedShape): StoredPart[] => [
     bitRows('codes', outputs, inputs, bits),
     { part: 'row_scales', dtype: 'F32', shape: [outputs] },
+    { part: 'starts', dtype: 'U8', shape: [outputs, TRELLIS_RUNS] },
     { part: 'levels', dtype: 'U8', shape: [TRELLIS_OUTER_ENTRIES + TRELLIS_INNER_ENTRIES], shared: true },
   ],
   fault({ bits, groupSize, inputs }: PackedShape): string | undefined {

@@ -1,0 +1,132 @@
+// A packed model in training. Its codes are frozen, and each output channel of a decoder layer learns a factor 1 + c.
+//
+//     y = (1 + c) z + bias,    so the loss has the gradient    sum over tokens of g (y - bias) / (1 + c)
+import { readBfloats, writeBfloats } from '../codecs/bfloat.js';
+import { mostOf, sumOf } from '../common/numbers.js';
+import { cacheEncoding } from '../formats/cache.js';
+import type { PackedLayer } from '../formats/packed-layer.js';
+import type { OpenedModel } from '../models/open.js';
+import type { Engine } from '../native/engine.js';
+import { type Matrix, Scope, withScope } from '../native/memory.js';
+import type { StagePass } from '../runtime/gradients.js';
+import { Graph, type Layer, type Node, wholeGraph } from '../runtime/graph.js';
+import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
+import { compilePlan } from '../runtime/plan.js';
+import { type Stage, stagesOf } from '../runtime/stage.js';
+import { packedLayout, readPackedLayer } from '../runtime/tensors.js';
+import { type TrainedTensor, trainedTensor } from './optimizer.js';
+import type { Trainable } from './trainer.js';
+
+/** Of the stage with the most weights, which the way back reads as floats. */
+export function expandedWeights(stages: readonly Stage[]): number {
+  return mostOf(stages.slice(1), ({ graph }) => sumOf(graph.layers(), ({ outputs, inputs }) => outputs * inputs));
+}
+
+/** Gives the layer a place for the factors if it has none, and returns how to write them there. */
+function factorWriter(scope: Scope, { layout, parts }: PackedLayer): (changes: Float32Array) => void {
+  const { outputs } = layout;
+  const scales = parts.row_scales?.read(new Float32Array(outputs));
+  if (scales) return (changes) => parts.row_scales!.write(scales.map((scale, row) => scale * (1 + changes[row]!)));
+  const before = parts.scale_correction ? readBfloats(parts.scale_correction) : [0];
+  layout.correction = 'channel';
+  parts.scale_correction = scope.bytes(2 * outputs);
+  parts.bias_correction ??= scope.bytes(2 * outputs);
+  return (changes) =>
+    writeBfloats(
+      parts.scale_correction!,
+      changes.map((change, row) => (1 + before[row % before.length]!) * (1 + change) - 1),
+    );
+}
+
+export class ScaleTrainee implements Trainable {
+  parameters: Parameters = { layers: new Map(), vectors: new Map() };
+  /** The changes c, by layer. */
+  readonly tensors = new Map<string, TrainedTensor>();
+  readonly packed = new Map<string, PackedLayer>();
+  readonly #writers = new Map<string, (changes: Float32Array) => void>();
+  readonly #expanded = new Map<Layer, Matrix>();
+  readonly #room: Matrix;
+  readonly #loaded = new Scope();
+
+  private constructor(
+    private readonly engine: Engine,
+    scope: Scope,
+    private readonly model: OpenedModel,
+  ) {
+    this.#room = scope.matrix(expandedWeights(stagesOf(model.architecture)), 1);
+  }
+
+  static async load(engine: Engine, scope: Scope, model: OpenedModel): Promise<ScaleTrainee> {
+    const trainee = new ScaleTrainee(engine, scope, model);
+    for (const layer of wholeGraph(model.architecture).graph.layers()) {
+      const layout = packedLayout(model, layer);
+      if (!layout) continue;
+      const packed = await readPackedLayer(scope, model.checkpoint, layer, { ...layout }, model.manifest!.seed);
+      trainee.packed.set(layer.name, packed);
+      if (layer.role !== 'block') continue;
+      trainee.tensors.set(layer.name, trainedTensor(scope, 1, layer.outputs, true));
+      trainee.#writers.set(layer.name, factorWriter(scope, packed));
+    }
+    return trainee;
+  }
+
+  weightsOf(layer: Layer): Matrix {
+    return this.#expanded.get(layer)!;
+  }
+
+  gradientOf(): undefined {
+    return undefined;
+  }
+
+  /** Looking up every row of a layer gives its weights as floats. */
+  async beforeBackward({ graph }: Stage): Promise<void> {
+    let used = 0;
+    for (const layer of graph.layers()) {
+      const { outputs: rows, inputs } = layer;
+      const weights = this.#room.rowRange(used, rows * inputs).asBytes().asMatrix(rows, inputs);
+      used += rows * inputs;
+      this.#expanded.set(layer, weights);
+      await withScope((scope) => {
+        const lookup = new Graph();
+        const plan = compilePlan(scope, lookup, this.parameters, { ports: [lookup.embed(layer)] }).handle;
+        const tokens = Int32Array.from({ length: rows }, (_, row) => row);
+        return this.engine.run('runPlan', { plan, rows, ports: [weights], tokens });
+      });
+    }
+  }
+
+  async afterBackward(pass: StagePass, gradients: ReadonlyMap<Node, Matrix>): Promise<void> {
+    for (const node of pass.stage.graph.nodes) {
+      const tensor = node.kind === 'linear' && this.tensors.get(node.layer.name);
+      if (!tensor) continue;
+      await withScope(async (scope) => {
+        const [dots, sums] = [scope.matrix(1, node.width), scope.matrix(1, node.width)];
+        const values = gradients.get(node)!;
+        await this.engine.runAll((submit) => {
+          submit('columnDots', { x: values, y: pass.valueOf({ node, offset: 0, width: node.width }), dots });
+          submit('addColumnSums', { values, sums });
+        });
+        const bias = this.parameters.vectors.get(`${node.layer.name}.bias`)?.read();
+        const [withOutputs, alone, changes] = [dots.read(), sums.read(), tensor.values.read()];
+        const own = (row: number): number => (withOutputs[row]! - (bias?.[row] ?? 0) * alone[row]!) / (1 + changes[row]!);
+        tensor.gradient.write(tensor.gradient.read().map((sum, row) => sum + own(row)));
+      });
+    }
+  }
+
+  async reload(): Promise<void> {
+    const { engine, model } = this;
+    for (const [name, write] of this.#writers) write(this.tensors.get(name)!.values.read());
+    this.#loaded.release();
+    const { graph } = wholeGraph(model.architecture);
+    this.parameters = await loadParameters(engine, this.#loaded, model, graph, { source: layersInMemory(this.packed) });
+    const { kv_cache: format = 'float32', kv_clips: clips } = model.manifest!;
+    this.parameters.cache = Object.fromEntries(
+      graph.attentionNames().map((name) => [name, cacheEncoding(format, clips?.[name])]),
+    );
+  }
+
+  release(): void {
+    this.#loaded.release();
+  }
+}
