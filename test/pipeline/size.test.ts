@@ -74,11 +74,14 @@ describe('a budget', () => {
   it('from 2 to 8 bits is kept and used, and more of it is better', async () => {
     const wide = tinyModel('llama-tied', { hidden_size: 192, intermediate_size: 330, num_hidden_layers: 1 });
     const divergences = [];
-    for (const bits of [2, 2.7, 3.5, 4.4, 6, 8]) {
+    for (const bits of [2, 3, 4.4, 6, 8]) {
       const made = await quantizeTiny(wide, { size: `${bits}bpw` });
       const spent = (8 * bytesOnDisk(made.output)) / made.parameters;
       expect(spent).toBeLessThanOrEqual(bits);
       expect(spent).toBeGreaterThan(0.95 * bits);
+      // Only the first is too small for a trellis. Memory pads the rows and columns of so small a model.
+      expect(made.warnings.join().includes('larger in memory')).toBe(bits === 2);
+      expect(made.residentBytes > 1.15 * made.bytes).toBe(bits === 2);
       divergences.push(await divergenceOf(made, wide));
     }
     expect(divergences).toEqual(divergences.toSorted((a, b) => b - a));
@@ -117,13 +120,13 @@ describe('a budget', () => {
     const even = await quantizeTiny(lopsided);
     const sized = await quantizeTiny(lopsided, { size: even.bytes });
     const layers = await layersOf(sized.output);
-    expect([layers[idle].bits, layers['model.layers.1.mlp.up_proj'].bits]).toEqual([1, 1]);
+    expect([layers[idle].bits, layers['model.layers.1.mlp.up_proj'].bits]).toEqual([2, 2]);
     expect(layers['model.layers.0.self_attn.v_proj'].bits).toBeGreaterThan(4);
     expect(await divergenceOf(sized, lopsided)).toBeLessThan(0.6 * (await divergenceOf(even, lopsided)));
   });
 
-  it.each(['default', 'rtn', 'dpq', 'statqat', 'gptvq', 'zipper', 'q4_k', 'w4a16'])(
-    'with the recipe %s keeps its formats',
+  it.each([{ weights: { format: 'dual-grained' } }, 'rtn', 'dpq', 'statqat', 'gptvq', 'zipper', 'q4_k', 'w4a16'])(
+    'with the recipe %j keeps its formats',
     async (recipe) => {
       const plain = await quantizeTiny(model, { ...FEW, recipe });
       // Bit-split weights are counted as if every channel had a high part.

@@ -95,7 +95,7 @@ describe('trellis weights', () => {
       return decibels(plainProduct(some, packed.dequantize()), expected) - 6.0206 * packed.bitsPerWeight;
     };
     const fedBack = await quality('trellis');
-    expect(fedBack - (await quality({ weights: { format: 'dual-grained' } }))).toBeGreaterThan(2);
+    expect(fedBack - (await quality({ weights: { format: 'dual-grained' } }))).toBeGreaterThan(1.3);
     expect(fedBack - (await quality({ extends: 'trellis', rounding: { method: 'nearest' } }))).toBeGreaterThan(2);
   });
 

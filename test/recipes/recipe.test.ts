@@ -3,10 +3,12 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { LowbitError } from '../../ts/index.js';
+import { openModel } from '../../ts/models/open.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import { resolveRecipe, settingsByLayer } from '../../ts/recipes/resolve.js';
-import { Graph } from '../../ts/runtime/graph.js';
+import { Graph, wholeGraph } from '../../ts/runtime/graph.js';
 import { expectFailure } from '../support/failure.js';
+import { tinyModel } from '../support/models.js';
 import { tempFolder } from '../support/temp.js';
 
 const LAYERS = ['h.0.up', 'h.1.up', 'h.1.down'].map((name) => ({
@@ -49,6 +51,45 @@ describe('recipes', () => {
     });
     expect(recipe.weights.bits).toBe(6);
     expect(recipe.activations).toMatchObject({ scale: 'per-token', rule: 'min-max' });
+  });
+
+  it.each([
+    [{}, 'trellis'],
+    [{ weights: { bits: 2 }, rounding: { damping: 1 }, kvCache: { format: 'int8' } }, 'trellis'],
+    [{ extends: 'rtn', weights: { format: 'trellis' } }, 'trellis'],
+    [{ weights: { bits: 6 } }, 'dual-grained'],
+    [{ weights: { groupSize: 'row' } }, 'dual-grained'],
+    [{ scales: { rule: 'analytic' } }, 'dual-grained'],
+    [{ rounding: { order: 'natural' } }, 'dual-grained'],
+    [{ transforms: { hadamard: false } }, 'dual-grained'],
+    [{ weights: { format: 'integer' } }, 'integer'],
+  ])('give %j the format %s', async (recipe: any, format) => {
+    const own =
+      format === 'trellis'
+        ? { transforms: { hadamard: true }, weights: { format, groupSize: 'row' } }
+        : {
+            weights: { format, groupSize: 64, symmetric: false, ...recipe.weights },
+            scales: { rule: 'grid-search', ...recipe.scales },
+            rounding: { order: 'group-aware', ...recipe.rounding },
+          };
+    expect(await resolveRecipe(recipe)).toMatchObject(own);
+  });
+
+  it.each([
+    ['llama', 'default', /\.v_proj|\.11\.mlp/],
+    ['llama', { overrides: [{ layers: '*.v_proj', weights: { bits: 4 } }] }, /\.11\.mlp/],
+    ['llama', { overrides: [{ layers: '*.mlp.*', weights: { groupSize: 32 } }] }, /\.v_proj/],
+    ['llama', 'trellis', /none/],
+    ['llama', { weights: { groupSize: 64 } }, /none/],
+    ['gpt2', 'default', /\.11\.mlp/],
+  ])('give a %s of 12 decoder layers under %j an extra bit in %s', async (name, recipe: any, raised) => {
+    const { architecture } = await openModel(tinyModel(name, { [name === 'gpt2' ? 'n_layer' : 'num_hidden_layers']: 12 }));
+    const { graph } = wholeGraph(architecture);
+    const settings = settingsByLayer(await resolveRecipe(recipe), graph);
+    const blocks = graph.layers().filter(({ role }) => role === 'block');
+    expect(blocks.map((layer) => settings.get(layer.name)!.weights.bits)).toEqual(
+      blocks.map((layer) => (raised.test(layer.name) ? 5 : 4)),
+    );
   });
 
   it('override layers by name, later ones last', async () => {

@@ -78,7 +78,8 @@ export class StageProgress {
     const { count, time, solving, weights } = this.#timed;
     const methodOf = ({ name }: Layer): string => {
       const own = this.job.settings.get(name)!;
-      return `${own.weights.format} ${own.rounding.method} ${own.scales.rule}`;
+      if (own.rounding.method === 'error-feedback') return own.rounding.method;
+      return `${own.weights.format} ${own.scales.rule}`;
     };
     const usual = methodOf(ownLayers(this.stages[1]!)[0]!);
     // A head is large, and takes as long for each weight unless it is rounded in another way, as a rule a quicker one.

@@ -9,7 +9,7 @@ import { type Batch, pagesOf, passOf } from './batch.js';
 import type { Layer, Node, Value } from './graph.js';
 import { uploadTransform } from './input-transform.js';
 import type { Parameters } from './parameters.js';
-import { compilePlan } from './plan.js';
+import { compilePlan, headRotation } from './plan.js';
 import type { Stage } from './stage.js';
 
 export interface Differentiable {
@@ -164,8 +164,11 @@ class Backward {
         factorGradient: ofSecond,
       });
     } else if (node.kind === 'attention') {
-      // A rotation of queries and keys leaves their products as they are.
       const { headSize, scale, window, bidirectional, rotary } = node;
+      // The forward pass left the keys rotated. The products are the same without that.
+      const transform = headRotation(this.scope, node, model.parameters);
+      for (let first = 0; transform && first < second.columns; first += headSize)
+        submit('transformRows', { values: second.columnRange(first, headSize), transform, reverse: true });
       submit('attentionGradient', {
         queries: input,
         keys: second,

@@ -4,7 +4,7 @@ import { isPackedStore } from '../formats/cache.js';
 import { addon } from '../native/addon.js';
 import type { Handle } from '../native/handles.js';
 import type { Matrix, Scope } from '../native/memory.js';
-import type { Operation, PlanDescription, SlotRange } from '../native/operations.js';
+import type { Operation, PlanDescription, SlotRange, Transform } from '../native/operations.js';
 import type { AttentionNode, Graph, Node, Rotary, Value } from './graph.js';
 import { uploadTransform, wholeRotation } from './input-transform.js';
 import type { LoadedLayer, Parameters } from './parameters.js';
@@ -39,6 +39,12 @@ export function furtherParts(layer: LoadedLayer, input: SlotRange, output: SlotR
   return weights
     ? [{ kind: 'linear', input, ...layer.input, projections: [{ weights, accumulate: true, output }] }]
     : [];
+}
+
+/** Of queries and keys. Packed keys gain much from one, but static scales hold only for the keys they were found on. */
+export function headRotation(scope: Scope, node: AttentionNode, { cache, attention }: Parameters): Transform | undefined {
+  const rotated = node.rotated || (isPackedStore(cache?.[node.name]?.keys) && !attention?.[node.name]);
+  return rotated ? uploadTransform(scope, wholeRotation(node.headSize, 0), 'activations') : undefined;
 }
 
 class Lowering {
@@ -208,8 +214,6 @@ class Lowering {
       this.#frequencies.set(rotary, this.scope.vector(rotary.frequencies));
     const rounding = this.parameters.attention?.[name];
     const { keys: keyFormat, values: valueFormat } = this.parameters.cache?.[name] ?? {};
-    // Packed keys gain much from a rotation, but static scales hold only for the keys they were found on.
-    const rotated = node.rotated || (isPackedStore(keyFormat) && !rounding);
     this.#push({
       kind: 'attention',
       ...operands,
@@ -218,7 +222,7 @@ class Lowering {
       window,
       bidirectional,
       quantizers: attentionQuantizers(rounding ?? {}),
-      rotation: rotated ? uploadTransform(this.scope, wholeRotation(headSize, 0), 'activations') : undefined,
+      rotation: headRotation(this.scope, node, this.parameters),
       keyFormat,
       valueFormat,
       ...(rotary && { frequencies: this.#frequencies.get(rotary), rotaryScale: rotary.scale }),

@@ -10,6 +10,7 @@ import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
 import type { StagePass } from '../runtime/gradients.js';
 import { Graph, type Layer, type Node, wholeGraph } from '../runtime/graph.js';
+import { linearPlan } from '../runtime/packed-matrix.js';
 import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
 import { type Stage, stagesOf } from '../runtime/stage.js';
@@ -100,16 +101,16 @@ export class ScaleTrainee implements Trainable {
       const tensor = node.kind === 'linear' && this.tensors.get(node.layer.name);
       if (!tensor) continue;
       await withScope(async (scope) => {
-        const [dots, sums] = [scope.matrix(1, node.width), scope.matrix(1, node.width)];
-        const values = gradients.get(node)!;
+        // Attention has overwritten the keys, so the product runs again.
+        const input = pass.valueOf(node.operands[0]!);
+        const [y, dots] = [scope.spreadMatrix(input.rows, node.width), scope.matrix(1, node.width)];
+        const unbiased = { ...this.parameters.layers.get(node.layer.name)!, biasCorrection: undefined };
         await this.engine.runAll((submit) => {
-          submit('columnDots', { x: values, y: pass.valueOf({ node, offset: 0, width: node.width }), dots });
-          submit('addColumnSums', { values, sums });
+          submit('runPlan', { plan: linearPlan(scope, [unbiased]).handle, rows: input.rows, ports: [input, y] });
+          submit('columnDots', { x: gradients.get(node)!, y, dots });
         });
-        const bias = this.parameters.vectors.get(`${node.layer.name}.bias`)?.read();
-        const [withOutputs, alone, changes] = [dots.read(), sums.read(), tensor.values.read()];
-        const own = (row: number): number => (withOutputs[row]! - (bias?.[row] ?? 0) * alone[row]!) / (1 + changes[row]!);
-        tensor.gradient.write(tensor.gradient.read().map((sum, row) => sum + own(row)));
+        const [products, changes] = [dots.read(), tensor.values.read()];
+        tensor.gradient.write(tensor.gradient.read().map((sum, row) => sum + products[row]! / (1 + changes[row]!)));
       });
     }
   }
