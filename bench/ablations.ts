@@ -41,11 +41,11 @@ function withAndWithoutRotation(formats: Record<string, Recipe>): Ablation {
 
 const OF_WEIGHTS: Record<string, Ablation> = {
   combinations: {
-    'dual-grained, corrected': {},
+    'dual-grained, corrected': { weights: { format: 'dual-grained' } },
     'dual-grained, exact scales': { ...UNCORRECTED, scales: { rule: 'optimal' } },
     'dual-grained, groups of 32': { ...UNCORRECTED, weights: { groupSize: 32 } },
     ...withAndWithoutRotation({
-      'dual-grained': {},
+      'dual-grained': { weights: { format: 'dual-grained' } },
       'Gaussian levels': {
         weights: { format: 'levels', levels: 'gaussian', groupSize: 'row', symmetric: true },
       },

@@ -1,4 +1,4 @@
-// The 4096 x 4096 W4A8 product against the machine's limits and ONNX Runtime's MatMulNBits.
+// The default 4096 x 4096 product against the machine's limits and ONNX Runtime's MatMulNBits.
 import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { gaussianMatrix, KERNEL_FORMATS, KernelCase } from '../dist/eval/kernel-cases.js';

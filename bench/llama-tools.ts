@@ -17,7 +17,9 @@ function run(program: string, ...args: string[]): string {
     maxBuffer: 2 ** 28,
   });
   if (error)
-    throw new Error(`Cannot run ${program}: ${error.message}. Put llama.cpp's programs on the PATH, or set LLAMA_BIN.`);
+    throw new Error(
+      `Cannot run ${program}: ${error.message}. Put llama.cpp's programs on the PATH, or set LLAMA_BIN.`,
+    );
   if (status !== 0) throw new Error(`${program} failed:\n${stderr.slice(-2000)}`);
   return stdout + stderr;
 }

@@ -45,7 +45,8 @@ export async function writeLogProbabilities(
     for await (const row of judgedRows(model, window)) {
       const [step, least] = [RANGE / 0xffff, row.reduce((a, b) => Math.max(a, b)) - RANGE];
       new Float32Array(bytes.buffer, 0, 2).set([step, least]);
-      for (let token = 0; token < row.length; token++) codes[token] = Math.max(0, Math.round((row[token]! - least) / step));
+      for (let token = 0; token < row.length; token++)
+        codes[token] = Math.max(0, Math.round((row[token]! - least) / step));
       appendFileSync(path, bytes);
     }
   }
@@ -57,7 +58,10 @@ export async function divergenceFrom(model: Model, path: string): Promise<number
   const [length, vocabulary, windows] = [...new Int32Array(buffer, 8, 3)] as [number, number, number];
   let [offset, sum, count] = [HEADER_BYTES + 4 * length * windows, 0, 0];
   for (let window = 0; window < windows; window++) {
-    for await (const row of judgedRows(model, new Int32Array(buffer, HEADER_BYTES + 4 * length * window, length))) {
+    for await (const row of judgedRows(
+      model,
+      new Int32Array(buffer, HEADER_BYTES + 4 * length * window, length),
+    )) {
       const [step, least] = new Float32Array(buffer, offset, 2);
       const codes = new Uint16Array(buffer, offset + 8, vocabulary);
       for (let token = 0; token < vocabulary; token++) {

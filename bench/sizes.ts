@@ -82,13 +82,17 @@ async function judged(
 }
 
 async function ofPeer(type: string): Promise<Contender> {
-  const floats = await made(join(home, 'floats.gguf'), (output) => exportModel({ model, output, format: 'gguf' }));
+  const floats = await made(join(home, 'floats.gguf'), (output) =>
+    exportModel({ model, output, format: 'gguf' }),
+  );
   const text = await readText(importanceFile!);
   const mark = digestOf(text).slice(0, 8);
   const importance = await made(join(home, `importance-${mark}`), (path) =>
     writeImportance(floats, text, path, IMPORTANCE_WINDOWS),
   );
-  const file = await made(join(home, `${type}-${mark}.gguf`), (path) => writeQuantized(floats, importance, type, path));
+  const file = await made(join(home, `${type}-${mark}.gguf`), (path) =>
+    writeQuantized(floats, importance, type, path),
+  );
   return judged('peer', type, [file, statSync(file).size], (reference) =>
     llamaDivergenceFrom(file, reference, WINDOW_TOKENS),
   );
@@ -115,7 +119,9 @@ for (const type of listed(values.peers)) all.push(await ofPeer(type));
 function againstPeers({ kind, bytes, divergence }: Contender): string {
   const larger = all.filter((other) => other.kind === 'peer' && other.bytes >= bytes);
   const limit = 1.03 * Math.min(...larger.map((other) => other.bytes));
-  const [best] = larger.filter((other) => other.bytes <= limit).toSorted((a, b) => a.divergence - b.divergence);
+  const [best] = larger
+    .filter((other) => other.bytes <= limit)
+    .toSorted((a, b) => a.divergence - b.divergence);
   return kind === 'lowbit' && best ? `${(divergence / best.divergence).toFixed(2)} of ${best.name}` : '';
 }
 
@@ -127,6 +133,11 @@ const rows = all
     ...[...one.divergences, one.divergence].map((divergence) => divergence.toPrecision(3)),
     againstPeers(one),
   ]);
-console.log(table([['KL divergence', 'file', ...texts.map((text) => parse(text).name), 'mean', ''], ...rows]));
+console.log(
+  table([['KL divergence', 'file', ...texts.map((text) => parse(text).name), 'mean', ''], ...rows]),
+);
 if (values.plot)
-  writeFileSync(values.plot, sizesPlot(`KL divergence from the float ${basename(model)}; lower is better`, all));
+  writeFileSync(
+    values.plot,
+    sizesPlot(`KL divergence from the float ${basename(model)}; lower is better`, all),
+  );

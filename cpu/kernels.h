@@ -23,7 +23,8 @@ struct PreparedRows {
   std::int32_t* sums = nullptr;
   Index groups = 0;
   Index groupColumns = 0;
-  // For each chunk of each row: two 16-bit sums that take off kTrellisZero, and the larger sum of squares of its halves.
+  // For each chunk of each row: two 16-bit sums that take off kTrellisZero, and the larger sum of squares of its
+  // halves.
   Index chunks = 0;
   std::uint32_t* chunkStarts = nullptr;
   float* chunkSquares = nullptr;

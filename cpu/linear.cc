@@ -20,7 +20,7 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
                     .groups = grouped ? weights.groups() : 1,
                     .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns,
-.chunks = measured ? weights.chunks() : 0};
+                    .chunks = measured ? weights.chunks() : 0};
   const Index bytes = input.rows * rows.stride * elementBytes;
   auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * (rows.groups + 3 + 2 * rows.chunks) * 4);
   rows.codes = op.integerInput ? memory : nullptr;

@@ -21,7 +21,8 @@ inline void measureChunks(const PreparedRows& rows, Index row) {
     const auto magnitudes = bitCast<Words>(_mm256_abs_epi8(bitCast<__m256i>(codes)));
     const auto squares = bitCast<Words>(dotBytePairs(magnitudes, magnitudes));
     const Pairs excess = dotBytePairs(splatWord(kTrellisZero * 0x01010101U), codes);
-    const auto addHalves = [&](Words a, Words b) LOWBIT_LAMBDA { return bitCast<Words>(bitCast<Pairs>(a) + bitCast<Pairs>(b)); };
+    const auto addHalves = [&](Words a, Words b)
+                               LOWBIT_LAMBDA { return bitCast<Words>(bitCast<Pairs>(a) + bitCast<Pairs>(b)); };
     rows.chunkStarts[row * rows.chunks + chunk] = reduce(bitCast<Words>(-excess), addHalves);
     rows.chunkSquares[row * rows.chunks + chunk] =
         static_cast<float>(greater(sumOf(squares & 0xffffU), sumOf(squares >> 16)));
@@ -98,7 +99,8 @@ template <int kTokens>
       squares = max(squares, load(rows.chunkSquares + (token + t) * chunks + first, count));
     });
     int loud = _mm256_movemask_ps(bitCast<Floats>(squares >= load(limits + first, count)));
-    for (Index i = 0; i < count; i++, loud >>= 1, input += kChunkColumns, unpacked += Index{2} * kChunkQuads, starts++) {
+    for (Index i = 0; i < count;
+         i++, loud >>= 1, input += kChunkColumns, unpacked += Index{2} * kChunkQuads, starts++) {
       for (int line = 0; line < lines; line++, ahead += kCacheLine) __builtin_prefetch(ahead, 0, 2);
       if (loud & 1) [[unlikely]] {
         addLoudChunk(unpacked, input, stride, kTokens, sums);
@@ -116,14 +118,16 @@ inline void wideTrellisProduct(const PackedProduct& product) {
   const Weights& weights = *product.weights;
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
   auto* limits = reinterpret_cast<float*>(unpacked + 2 * kChunkQuads * weights.chunks());
-  for (Index row = product.firstRow; row < lesser(product.firstRow + kStripRows, weights.rows); row += Index{2} * kLanes) {
+  for (Index row = product.firstRow; row < lesser(product.firstRow + kStripRows, weights.rows);
+       row += Index{2} * kLanes) {
     withTrellis(weights, [&](auto unpacker) {
       unpackTrellisRows<typename decltype(unpacker)::type>(weights, row, unpacked, limits);
     });
     const Index lane = row % kPanelRows;
     const std::uint8_t* ahead = weights.codesOf(row - lane) + weights.panelBytes() * (kPanelRows + lane) / kPanelRows;
     forTiles<5>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
-      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked, limits, token == product.firstToken ? ahead : nullptr);
+      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked, limits,
+                                               token == product.firstToken ? ahead : nullptr);
     });
   }
 }

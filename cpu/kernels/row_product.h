@@ -66,7 +66,8 @@ LOWBIT_INLINE void sumUnpacked(const PreparedRows& rows, Index token, Index firs
     unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA { widened[v] = unpacked[v]; });
     unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {
       const Words activations = broadcastQuad(input + t * stride);
-      unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA { sums[t][v] = Operand::dot(sums[t][v], widened[v], activations); });
+      unroll<kWideVectors>([&](auto v)
+                               LOWBIT_LAMBDA { sums[t][v] = Operand::dot(sums[t][v], widened[v], activations); });
     });
   }
 }
@@ -92,7 +93,8 @@ template <int kTokens>
   Floats totals[kTokens][kWideVectors] = {};
   for (Index group = 0; group * groupSize < columns; group++) {
     Ints sums[kTokens][kWideVectors];
-    sumUnpacked<FullBytes>(*product.input, token, group * groupSize, lesser((group + 1) * groupSize, columns), unpacked, sums);
+    sumUnpacked<FullBytes>(*product.input, token, group * groupSize, lesser((group + 1) * groupSize, columns), unpacked,
+                           sums);
     unroll<kWideVectors>([&](auto v) LOWBIT_LAMBDA {
       const Floats scales = readScales(groups[v] + group * 2 * kPanelRows, (row + v * kLanes) % kPanelRows);
       unroll<kTokens>([&](auto t) LOWBIT_LAMBDA {

@@ -1,5 +1,5 @@
-// The unpacker of lib/core/trellis.h. A quad holds one step of each run, so the earlier codes are the earlier quads, which
-// stay in registers.
+// The unpacker of lib/core/trellis.h. A quad holds one step of each run, so the earlier codes are the earlier quads,
+// which stay in registers.
 #pragma once
 
 #include "cpu/kernels/unpack.h"

@@ -132,9 +132,8 @@ class TrellisSearcher {
       });
       for (int code = 0; code < kCodes; code++, branch += kCodes) {
         Pairs best = before[0] + loadAs<Pairs>(distances + branch[0]);
-        unroll<kCodes - 1>([&](auto i) LOWBIT_LAMBDA {
-          best = min(best, before[i + 1] + loadAs<Pairs>(distances + branch[i + 1]));
-        });
+        unroll<kCodes - 1>(
+            [&](auto i) LOWBIT_LAMBDA { best = min(best, before[i + 1] + loadAs<Pairs>(distances + branch[i + 1])); });
         *next++ = best;
         *dropped++ = __builtin_convertvector(best, HalfBytes);
         least = min(least, best);

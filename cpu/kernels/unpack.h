@@ -21,7 +21,9 @@ struct Spans {
 // byte = level + 128. Each product is too large by kExcess times the activations.
 struct FullBytes {
   static constexpr std::uint32_t kExcess = 128 - kDotOffset;
-  LOWBIT_INLINE static Ints dot(Ints sums, Words bytes, Words activations) { return dotQuads(sums, bytes, activations); }
+  LOWBIT_INLINE static Ints dot(Ints sums, Words bytes, Words activations) {
+    return dotQuads(sums, bytes, activations);
+  }
 };
 
 // byte = level + kTrellisZero, below 128.
@@ -152,9 +154,9 @@ LOWBIT_INLINE void forWidenedQuads(const Weights& weights, Index row, Consume co
   for (Index chunk = 0; chunk < chunks; spans.data += spans.bytes) {
     Unpacker unpackers[kVectors];
     unroll<kVectors>([&](auto v) LOWBIT_LAMBDA {
- unpackers[v].enter(spans.data, lane + v * kLanes);
- if constexpr (requires { &Unpacker::begin; }) unpackers[v].begin(weights, row + v * kLanes);
- });
+      unpackers[v].enter(spans.data, lane + v * kLanes);
+      if constexpr (requires { &Unpacker::begin; }) unpackers[v].begin(weights, row + v * kLanes);
+    });
     prefetchGroups(spans.data);
     for (Index line = kCacheLine; line < spans.bytes; line += kCacheLine) prefetchGroups(spans.data + line);
     for (const Index end = lesser(chunk + spans.chunks, chunks); chunk < end; chunk++) {

@@ -29,7 +29,9 @@ LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   return sums;
 }
 
-LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) { return dotQuads(sums, codes, activations); }
+LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) {
+  return dotQuads(sums, codes, activations);
+}
 
 LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
   return bitCast<Words>(_mm512_shuffle_epi8(bitCast<__m512i>(table), bitCast<__m512i>(indices)));

@@ -28,7 +28,9 @@ LOWBIT_INLINE Ints dotQuads(Ints sums, Words codes, Words activations) {
   return bitCast<Ints>(bitCast<Words>(sums) + bitCast<Words>(total));
 }
 
-LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) { return dotQuads(sums, codes, activations); }
+LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) {
+  return dotQuads(sums, codes, activations);
+}
 
 [[gnu::noinline]] inline Words lookUpBytes(Words table, Words indices) {
   Bytes found{};

@@ -68,7 +68,7 @@ struct Layer {
         codebooks(weights.codebooksOf(0)),
         rowScales(weights.format.isPacked() ? weights.rowScales() : nullptr),
         rowZeros(weights.shifted ? weights.rowZeros() : nullptr),
- starts(reinterpret_cast<const unsigned*>(weights.trellisStarts())) {}
+        starts(reinterpret_cast<const unsigned*>(weights.trellisStarts())) {}
 
   Decoding decoding;
   GroupData groupKind;
@@ -105,7 +105,7 @@ class RowReader {
         words_(reinterpret_cast<const unsigned*>(layer.codes + row / kPanelRows * layer.panelBytes) + lane_),
         groups_(layer.groupData + row / kPanelRows * layer.panelGroupBytes),
         codebooks_(layer.codebooks + row / layer.codebookRunRows * layer.codebookRunBytes),
- starts_(layer.starts + row) {}
+        starts_(layer.starts + row) {}
 
   // The grid of the codes as they are stored.
   __device__ __forceinline__ GroupGrid codeGrid(int group) const {

@@ -31,7 +31,8 @@
 //                  a component is 8 such tables. With more, it is one table in pieces of 16 bytes, and within each
 //                  128 bytes a piece is XORed with the one before it.
 //
-// A trellis:       no group data. Its starts take the place of the rows' zeros, and in place of codebooks it has its outer table, XORed in the same way, and its inner one.
+// A trellis:       no group data. Its starts take the place of the rows' zeros, and in place of codebooks it has its
+// outer table, XORed in the same way, and its inner one.
 #pragma once
 
 #include "lib/core/formats.h"

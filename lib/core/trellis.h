@@ -1,6 +1,6 @@
-// A trellis code. A weight's level follows from its own code and those of the weights 4, 8, 12 ... columns before it, so
-// a row holds four interleaved runs, one for each byte of a quad. With c0 the weight's own code, c1 the one before it in
-// its run,
+// A trellis code. A weight's level follows from its own code and those of the weights 4, 8, 12 ... columns before it,
+// so a row holds four interleaved runs, one for each byte of a quad. With c0 the weight's own code, c1 the one before
+// it in its run,
 //
 //     level = outer[i] + inner[j] - kTrellisZero
 //

@@ -8,7 +8,8 @@ import { openModel } from '../../ts/models/open.js';
 import { withEngine } from '../../ts/native/engine.js';
 import { tinyModel } from '../support/models.js';
 
-const TURNS = "{% for m in messages %}[{{ m.role }}]{{ m.content }}{% endfor %}{{ '[bot]' if add_generation_prompt }}";
+const TURNS =
+  "{% for m in messages %}[{{ m.role }}]{{ m.content }}{% endfor %}{{ '[bot]' if add_generation_prompt }}";
 
 /** The tiny tokenizer's first 256 ids are bytes. */
 const textOf = (tokens: Iterable<number>) => Buffer.from([...tokens].filter((id) => id < 256)).toString();
@@ -29,7 +30,9 @@ async function openingsOf(folder: string, length = 512) {
 it('opens every other window with a different chat, through the template', async () => {
   const { texts, warnings } = await openingsOf(withTemplate(TURNS), 1024);
   const chats = texts.filter((_, at) => at % 2 === 0);
-  const spelt = CHATS.map(({ messages }) => `${messages.map((m: any) => `[${m.role}]${m.content}`).join('')}[bot]`);
+  const spelt = CHATS.map(
+    ({ messages }) => `${messages.map((m: any) => `[${m.role}]${m.content}`).join('')}[bot]`,
+  );
   expect([chats, warnings]).toEqual([spelt.slice(0, 32), []]);
   expect(texts.filter((_, at) => at % 2 === 1).slice(0, TEXTS.length)).toEqual(TEXTS);
 });
@@ -57,7 +60,9 @@ it('leaves a quarter of a short window to the model, and needs no tokenizer', as
 it('has the model go on from each opening', async () => {
   const [model, size] = [await openModel(withTemplate(TURNS)), { samples: 4, length: 200 }];
   const context = { seed: 0, warn() {} };
-  const windows = await withEngine({ threads: 1 }, (engine) => sampledWindows(model, size, { ...context, engine }));
+  const windows = await withEngine({ threads: 1 }, (engine) =>
+    sampledWindows(model, size, { ...context, engine }),
+  );
   const openings = await openingTokens(model, size, context);
   expect(windows.map((window, at) => [window.length, [...window.subarray(0, openings[at].length)]])).toEqual(
     openings.map((opening) => [200, opening]),

@@ -16,7 +16,9 @@ const JOB_SOURCES = join(import.meta.dirname, '../../lib/addon/jobs');
 const JOBS = readdirSync(JOB_SOURCES)
   .filter((name) => name.endsWith('.cc'))
   .flatMap((name) =>
-    [...readFileSync(join(JOB_SOURCES, name), 'utf8').matchAll(/\{"(\w+)", \w+(?:<\w+>)?\}/g)].map(([, job]) => job),
+    [...readFileSync(join(JOB_SOURCES, name), 'utf8').matchAll(/\{"(\w+)", \w+(?:<\w+>)?\}/g)].map(
+      ([, job]) => job,
+    ),
   );
 const real = { ...addon() };
 const ENTRIES = Object.keys(real);

@@ -28,7 +28,7 @@ const results = { isa: (await doctor()).isa, products: [], extremes: [], logits:
 async function multiply(weights, activations) {
   const recipe = {
     weights,
-    scales: { rule: 'min-max' },
+    scales: { rule: weights.format === 'trellis' ? 'analytic' : 'min-max' },
     codebooks: { iterations: 2 },
     activations: { format: activations },
   };
@@ -41,7 +41,7 @@ async function multiply(weights, activations) {
   const name = `${JSON.stringify(weights)} ${activations}`;
   results.products.push({
     name,
-    sameCodes: !['codebook', 'pyramid'].includes(weights.format),
+    sameCodes: !['codebook', 'pyramid', 'trellis'].includes(weights.format),
     x: plain(x),
     weights: plain(packed.dequantize()),
     outputs,
@@ -83,6 +83,7 @@ for (const weights of [
   { format: 'codebook', bits: 3, groupSize: 16 },
   { format: 'codebook', bits: 4, groupSize: 'row' },
   { format: 'pyramid', bits: 3, groupSize: 8 },
+  ...[2, 3, 4, 5].map((bits) => ({ format: 'trellis', bits })),
 ]) {
   await multiply(weights, 'integer');
 }

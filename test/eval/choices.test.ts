@@ -25,24 +25,34 @@ describe('multiple choice', () => {
     const found = await answer(QUESTIONS, { model: writeChoiceModel(tempFolder(), name), context });
     expectHarnessResults(name, found);
     expect(found).toMatchObject({ questions: QUESTIONS.length, changedAnswers: null });
-    expect(found.warnings).toEqual([expect.stringContaining(`lost their start, to fit ${context ?? 256} tokens`)]);
+    expect(found.warnings).toEqual([
+      expect.stringContaining(`lost their start, to fit ${context ?? 256} tokens`),
+    ]);
   });
 
-  it.each(['float16', 'int8', 'int4', 'int3'])('gives the same bits alone and shared, with a %s cache', async (kvCache) => {
-    const question = QUESTIONS[2];
-    const [together] = (await answer(QUESTIONS.slice(2, 5), { kvCache })).answers;
-    // The first choice of a lone question finds nothing in the cache.
-    for (const [index, choice] of question.choices.entries()) {
-      const [alone] = (await answer([{ ...question, choices: [choice, 'x'], label: 0 }], { kvCache })).answers;
-      expect(alone.logLikelihoods[0]).toBe(together.logLikelihoods[index]);
-    }
-    expect(together.logLikelihoods).not.toEqual((await answer([question])).answers[0].logLikelihoods);
-  });
+  it.each(['float16', 'int8', 'int4', 'int3'])(
+    'gives the same bits alone and shared, with a %s cache',
+    async (kvCache) => {
+      const question = QUESTIONS[2];
+      const [together] = (await answer(QUESTIONS.slice(2, 5), { kvCache })).answers;
+      // The first choice of a lone question finds nothing in the cache.
+      for (const [index, choice] of question.choices.entries()) {
+        const [alone] = (await answer([{ ...question, choices: [choice, 'x'], label: 0 }], { kvCache }))
+          .answers;
+        expect(alone.logLikelihoods[0]).toBe(together.logLikelihoods[index]);
+      }
+      expect(together.logLikelihoods).not.toEqual((await answer([question])).answers[0].logLikelihoods);
+    },
+  );
 
   it('counts the answers that differ from those of a reference', async () => {
     const { output } = await quantizeTiny(model, { recipe: 'rtn', bits: 2 });
-    const [found, floats] = [await answer(QUESTIONS, { model: output, reference: model }), await answer(QUESTIONS)];
-    const changed = (key: string) => found.answers.filter((own, at) => own[key] !== floats.answers[at][key]).length / QUESTIONS.length;
+    const [found, floats] = [
+      await answer(QUESTIONS, { model: output, reference: model }),
+      await answer(QUESTIONS),
+    ];
+    const changed = (key: string) =>
+      found.answers.filter((own, at) => own[key] !== floats.answers[at][key]).length / QUESTIONS.length;
     expect(changed('normalizedChoice')).toBeGreaterThan(0);
     expect(found).toMatchObject({
       changedAnswers: changed('choice'),
@@ -54,8 +64,14 @@ describe('multiple choice', () => {
 
   it('takes the first questions, and warns when there are too few', async () => {
     const rows = `${JSON.stringify(QUESTIONS[0])}\n${JSON.stringify(QUESTIONS[1])}\n`;
-    expect(await answer(saved('q.jsonl', rows), { limit: 1 })).toMatchObject({ questions: 1, standardError: 0, warnings: [] });
-    expect((await answer(saved('q.jsonl', rows), { limit: 3 })).warnings).toEqual([expect.stringContaining('only 2 of the 3')]);
+    expect(await answer(saved('q.jsonl', rows), { limit: 1 })).toMatchObject({
+      questions: 1,
+      standardError: 0,
+      warnings: [],
+    });
+    expect((await answer(saved('q.jsonl', rows), { limit: 3 })).warnings).toEqual([
+      expect.stringContaining('only 2 of the 3'),
+    ]);
   });
 
   const two = [
@@ -69,9 +85,24 @@ describe('multiple choice', () => {
     ['marked.jsonl', `\ufeff${lines(two)}\r\n\r\n`],
     ['packed.jsonl.gz', gzipSync(lines(two))],
     ['digits.jsonl', lines(two.map((row, id) => ({ id, ...row, label: String(row.label) })))],
-    ['texts.jsonl', lines(two.map(({ context, choices, label }) => ({ Context: context, CHOICES: choices, label: choices[label] })))],
-    ['letters.csv', `Colours;;\n\nLabel;Context ;choices\nB;${two[0].context};${cell(two[0].choices)}\n;;\na;Coal is;${cell(two[1].choices)}\n`],
-    ['floats.csv', `context,choices,label\n"${two[0].context}",${cell(two[0].choices)},1.0\nCoal is,${cell(two[1].choices)},0.0\n`],
+    [
+      'texts.jsonl',
+      lines(
+        two.map(({ context, choices, label }) => ({
+          Context: context,
+          CHOICES: choices,
+          label: choices[label],
+        })),
+      ),
+    ],
+    [
+      'letters.csv',
+      `Colours;;\n\nLabel;Context ;choices\nB;${two[0].context};${cell(two[0].choices)}\n;;\na;Coal is;${cell(two[1].choices)}\n`,
+    ],
+    [
+      'floats.csv',
+      `context,choices,label\n"${two[0].context}",${cell(two[0].choices)},1.0\nCoal is,${cell(two[1].choices)},0.0\n`,
+    ],
   ])('reads %s', async (name, content) => {
     expect(await answer(saved(name, content))).toEqual(await answer(two));
   });
@@ -102,13 +133,18 @@ describe('multiple choice', () => {
     [two, { reference: writeTinyEncoder(tempFolder(), {}) }, 'UNSUPPORTED_MODEL', 'is an encoder'],
   ])('refuses case %# before any work', async (choices, options, code, words) => {
     const stages = [];
-    await expectFailure(answer(choices, { ...options, onProgress: ({ stage }) => stages.push(stage) }), code, words);
+    await expectFailure(
+      answer(choices, { ...options, onProgress: ({ stage }) => stages.push(stage) }),
+      code,
+      words,
+    );
     expect(stages).toEqual([]);
   });
 
   it('stops when it is told to', async () => {
     const controller = new AbortController();
-    const onProgress = ({ stage, done }) => stage === 'evaluate' && done > 0 && controller.abort(new Error('enough'));
+    const onProgress = ({ stage, done }) =>
+      stage === 'evaluate' && done > 0 && controller.abort(new Error('enough'));
     await expect(answer(QUESTIONS, { onProgress, signal: controller.signal })).rejects.toThrow('enough');
   });
 });

@@ -27,7 +27,10 @@ it('predicts each token once, from exactly its own context', () => {
           predicted[ending].push(...targets);
           computed += inputs.length;
           expect(outputs).toBeLessThanOrEqual(inputs.length);
-          if (outputs > 0) expect(held.join('')).toBe([...endings[ending].context, ...predicted[ending].slice(0, -1)].join(''));
+          if (outputs > 0)
+            expect(held.join('')).toBe(
+              [...endings[ending].context, ...predicted[ending].slice(0, -1)].join(''),
+            );
         }
         expect(computed - before).toBeLessThanOrEqual(256);
       }

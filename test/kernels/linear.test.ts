@@ -33,7 +33,9 @@ it('has cases for every format but those that lookup.test.ts and blocks.test.ts 
 });
 
 function randomLayer(layout) {
-  return (['codebook', 'pyramid', 'trellis'].includes(layout.format) ? randomVectorLayer : randomScalarLayer)(layout);
+  return (['codebook', 'pyramid', 'trellis'].includes(layout.format) ? randomVectorLayer : randomScalarLayer)(
+    layout,
+  );
 }
 
 function loadLayer(engine, packed) {
@@ -162,17 +164,30 @@ describeOnEachIsa('linear layers', (engine) => {
   });
 
   // AVX2 sums 16 products in 16 bits where their norms allow it. These activations rise through that bound.
-  it.each([0, 20, 46, 48, 64, 80, 127])('multiplies a trellis whose levels are all %d - 64 exactly', async (byte) => {
-    const [inputs, tokens] = [9 * 32 + 5, INTERPRETED ? 9 : 255];
-    const tables = Array.from({ length: 48 }, (_, at) => (at < 32 ? byte : 0));
-    const { packed, weights } = randomLayer({ format: 'trellis', bits: 4, size: inputs, outputs: 3, inputs, tables });
-    const data = Float32Array.from({ length: tokens * inputs }, (_, at) =>
-      at % inputs === inputs - 1 ? 127 : Math.floor(at / inputs) - 127,
-    );
-    const x = { data, shape: [tokens, inputs] };
-    const [actual, expected] = [await multiply(engine, await loadLayer(engine, packed), x), plainProduct(x, weights)];
-    expect(largestGap(actual, expected) / sizeOf(expected)).toBeLessThan(1e-6);
-  });
+  it.each([0, 20, 46, 48, 64, 80, 127])(
+    'multiplies a trellis whose levels are all %d - 64 exactly',
+    async (byte) => {
+      const [inputs, tokens] = [9 * 32 + 5, INTERPRETED ? 9 : 255];
+      const tables = Array.from({ length: 48 }, (_, at) => (at < 32 ? byte : 0));
+      const { packed, weights } = randomLayer({
+        format: 'trellis',
+        bits: 4,
+        size: inputs,
+        outputs: 3,
+        inputs,
+        tables,
+      });
+      const data = Float32Array.from({ length: tokens * inputs }, (_, at) =>
+        at % inputs === inputs - 1 ? 127 : Math.floor(at / inputs) - 127,
+      );
+      const x = { data, shape: [tokens, inputs] };
+      const [actual, expected] = [
+        await multiply(engine, await loadLayer(engine, packed), x),
+        plainProduct(x, weights),
+      ];
+      expect(largestGap(actual, expected) / sizeOf(expected)).toBeLessThan(1e-6);
+    },
+  );
 
   it("refuses a trellis's tables whose sums leave 7 bits", async () => {
     const tables = Array.from({ length: 48 }, () => 64);

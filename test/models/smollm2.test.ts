@@ -11,4 +11,5 @@ const model = 'HuggingFaceTB/SmolLM2-135M-Instruct';
 it("SmolLM2-135M-Instruct gives transformers' logits, tokens and text", () =>
   expectTransformersResults(model, fixture));
 
-it('it answers questions as in lm-evaluation-harness', async () => expectHarnessResults(model, await evaluate({ model, choices: QUESTIONS })));
+it('it answers questions as in lm-evaluation-harness', async () =>
+  expectHarnessResults(model, await evaluate({ model, choices: QUESTIONS })));

@@ -22,10 +22,7 @@ function alone(name: string) {
 function estimate(folder: string, windows: number[][]) {
   return withEngine({ threads: 1 }, async (engine) => {
     const model = await openModel(folder);
-    const settings = settingsByLayer(
-      await resolveRecipe(alone('*')),
-      wholeGraph(model.architecture).graph,
-    );
+    const settings = settingsByLayer(await resolveRecipe(alone('*')), wholeGraph(model.architecture).graph);
     const findings = { costs: () => undefined, saveCosts: async () => {} };
     const [found] = await measureSensitivities({
       engine,

@@ -125,18 +125,24 @@ describe('a budget', () => {
     expect(await divergenceOf(sized, lopsided)).toBeLessThan(0.6 * (await divergenceOf(even, lopsided)));
   });
 
-  it.each([{ weights: { format: 'dual-grained' } }, 'rtn', 'dpq', 'statqat', 'gptvq', 'zipper', 'q4_k', 'w4a16'])(
-    'with the recipe %j keeps its formats',
-    async (recipe) => {
-      const plain = await quantizeTiny(model, { ...FEW, recipe });
-      // Bit-split weights are counted as if every channel had a high part.
-      const size = Math.ceil((recipe === 'zipper' ? 1.1 : 1.04) * plain.bytes);
-      const { output } = await quantizeTiny(model, { ...FEW, recipe, size });
-      expect(bytesOnDisk(output)).toBeLessThanOrEqual(size);
-      const formatsOf = async (folder) => (await inspect(folder)).layers.map(({ format }) => format);
-      expect(await formatsOf(output)).toEqual(await formatsOf(plain.output));
-    },
-  );
+  it.each([
+    { weights: { format: 'dual-grained' } },
+    'rtn',
+    'dpq',
+    'statqat',
+    'gptvq',
+    'zipper',
+    'q4_k',
+    'w4a16',
+  ])('with the recipe %j keeps its formats', async (recipe) => {
+    const plain = await quantizeTiny(model, { ...FEW, recipe });
+    // Bit-split weights are counted as if every channel had a high part.
+    const size = Math.ceil((recipe === 'zipper' ? 1.1 : 1.04) * plain.bytes);
+    const { output } = await quantizeTiny(model, { ...FEW, recipe, size });
+    expect(bytesOnDisk(output)).toBeLessThanOrEqual(size);
+    const formatsOf = async (folder) => (await inspect(folder)).layers.map(({ format }) => format);
+    expect(await formatsOf(output)).toEqual(await formatsOf(plain.output));
+  });
 
   it('is kept by a model that is rotated and widened', async () => {
     const recipe = { rotation: { stream: true, heads: true, expansion: 8 } };

@@ -79,7 +79,9 @@ describe('quantizeTensor and matmul', () => {
   it('count every stored byte in the bits per weight', async () => {
     const w = gaussian(16, 256);
     expect((await quantizeTensor(w, 'rtn')).bitsPerWeight).toBe(4 + (16 + 4) / 128);
-    expect((await quantizeTensor(w, 'default', { bits: 3 })).bitsPerWeight).toBe(3 + 64 / 256 + (8 * 48) / 4096);
+    expect((await quantizeTensor(w, 'default', { bits: 3 })).bitsPerWeight).toBe(
+      3 + 64 / 256 + (8 * 48) / 4096,
+    );
     expect((await quantizeTensor(w, 'default', { bits: 6 })).bitsPerWeight).toBe(6 + 8 / 64 + 32 / 256);
     expect((await quantizeTensor(w, 'dgq', { activations: w })).bitsPerWeight).toBe(
       4 + 8 / 128 + 32 / 256 + 16 / 16,

@@ -55,7 +55,9 @@ describeOnEachIsa('the trellis search', (engine) => {
     const excesses = Array.from({ length: runs }, (_, run) => {
       const [targets, levels] = [ofRun(data, run), levelsOfRun(bits, ofRun(codes.read(), run))];
       expect(ofRun(rounded.read(), run)).toEqual(levels);
-      return levels.reduce((sum, level, at) => sum + (targets[at] - level) ** 2, 0) - leastError(bits, targets);
+      return (
+        levels.reduce((sum, level, at) => sum + (targets[at] - level) ** 2, 0) - leastError(bits, targets)
+      );
     });
     // Errors of over five times the usual count for less than their squares, which may tip a rare choice.
     expect(Math.min(...excesses)).toBe(0);
@@ -96,7 +98,9 @@ describe('trellis weights', () => {
     };
     const fedBack = await quality('trellis');
     expect(fedBack - (await quality({ weights: { format: 'dual-grained' } }))).toBeGreaterThan(1.3);
-    expect(fedBack - (await quality({ extends: 'trellis', rounding: { method: 'nearest' } }))).toBeGreaterThan(2);
+    expect(
+      fedBack - (await quality({ extends: 'trellis', rounding: { method: 'nearest' } })),
+    ).toBeGreaterThan(2);
   });
 
   it('keep a row of zeros, a tiny row and one with a single spike', async () => {
@@ -107,9 +111,13 @@ describe('trellis weights', () => {
     const { data } = packed.dequantize();
     expect(data.subarray(0, 256).every((value) => value === 0)).toBe(true);
     for (const first of [256, 512])
-      expect(decibels(data.subarray(first, first + 256), weights.data.subarray(first, first + 256))).toBeGreaterThan(20);
+      expect(
+        decibels(data.subarray(first, first + 256), weights.data.subarray(first, first + 256)),
+      ).toBeGreaterThan(20);
     const x = gaussian(2, 256, 5);
-    expect(relativeError((await matmul(x, packed)).data, plainProduct(x, { data, shape: [3, 256] }))).toBeLessThan(0.03);
+    expect(
+      relativeError((await matmul(x, packed)).data, plainProduct(x, { data, shape: [3, 256] })),
+    ).toBeLessThan(0.03);
   });
 
   it.each([
@@ -118,5 +126,7 @@ describe('trellis weights', () => {
     [{ extends: 'trellis', scales: { rule: 'grid-search' } }, 'analytic'],
     [{ extends: 'trellis', rounding: { order: 'activation' } }, 'natural order'],
     [{ extends: 'gptq', extraBit: true }, 'extraBit'],
-  ])('refuse %j', (recipe: any, reason) => expectFailure(quantizeTensor(gaussian(1, 64), recipe), 'INVALID_RECIPE', reason));
+  ])('refuse %j', (recipe: any, reason) =>
+    expectFailure(quantizeTensor(gaussian(1, 64), recipe), 'INVALID_RECIPE', reason),
+  );
 });

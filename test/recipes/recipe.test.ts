@@ -83,7 +83,9 @@ describe('recipes', () => {
     ['llama', { weights: { groupSize: 64 } }, /none/],
     ['gpt2', 'default', /\.11\.mlp/],
   ])('give a %s of 12 decoder layers under %j an extra bit in %s', async (name, recipe: any, raised) => {
-    const { architecture } = await openModel(tinyModel(name, { [name === 'gpt2' ? 'n_layer' : 'num_hidden_layers']: 12 }));
+    const { architecture } = await openModel(
+      tinyModel(name, { [name === 'gpt2' ? 'n_layer' : 'num_hidden_layers']: 12 }),
+    );
     const { graph } = wholeGraph(architecture);
     const settings = settingsByLayer(await resolveRecipe(recipe), graph);
     const blocks = graph.layers().filter(({ role }) => role === 'block');
@@ -110,7 +112,8 @@ describe('recipes', () => {
       (unit) => fc.string({ unit: fc.constantFrom(...unit), minLength: 1, maxLength: 5 }),
     ];
     const property = fc.property(word('ab*'), word('ab'), (layers, name) => {
-      const apply = () => settingsByLayer({ ...base, overrides: [{ layers }] }, graphOf([{ ...LAYERS[0], name }]));
+      const apply = () =>
+        settingsByLayer({ ...base, overrides: [{ layers }] }, graphOf([{ ...LAYERS[0], name }]));
       const outcome = (() => {
         try {
           return apply().size;

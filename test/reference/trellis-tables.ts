@@ -29,13 +29,17 @@ function usedEntries(bits: number): number[][] {
 
 /** Stretches values in standard deviations over 7 bits. */
 function wholeTables(values: readonly number[], sides: number[][]): { tables: number[]; deviation: number } {
-  const [outer, inner] = sides.map((entries) => entries.map((entry) => values[entry]!)) as [number[], number[]];
+  const [outer, inner] = sides.map((entries) => entries.map((entry) => values[entry]!)) as [
+    number[],
+    number[],
+  ];
   const least = Math.min(...outer);
   const reach = Math.max(Math.max(...outer) + Math.max(...inner), -least - Math.min(...inner));
   const deviation = Math.floor((100 * (TRELLIS_ZERO - 1.5)) / reach) / 100;
   const tables = Array.from({ length: ENTRIES }, () => 0);
   for (const entry of sides[0]!) tables[entry] = Math.round((values[entry]! - least) * deviation);
-  for (const entry of sides[1]!) tables[entry] = Math.round((values[entry]! + least) * deviation) + TRELLIS_ZERO;
+  for (const entry of sides[1]!)
+    tables[entry] = Math.round((values[entry]! + least) * deviation) + TRELLIS_ZERO;
   return { tables, deviation };
 }
 
@@ -43,7 +47,10 @@ async function train(engine: Engine, bits: number): Promise<void> {
   const sides = usedEntries(bits);
   const entries = Array.from({ length: 2 ** windowBits(bits) }, (_, window) => entriesOf(window, bits));
 
-  const trial = (values: readonly number[], sample: Float32Array): Promise<{ error: number; pulls: number[] }> =>
+  const trial = (
+    values: readonly number[],
+    sample: Float32Array,
+  ): Promise<{ error: number; pulls: number[] }> =>
     withScope(async (scope) => {
       const { tables, deviation } = wholeTables(values, sides);
       const all = scope.matrix(STEPS + TRELLIS_LOOKAHEAD, RUNS).write(sample);
@@ -59,14 +66,19 @@ async function train(engine: Engine, bits: number): Promise<void> {
         rounded,
       });
       const [found, chosen] = [rounded.read(), codes.read()];
-      const [sums, counts, windows] = [new Float64Array(ENTRIES), new Float64Array(ENTRIES), new Int32Array(RUNS)];
+      const [sums, counts, windows] = [
+        new Float64Array(ENTRIES),
+        new Float64Array(ENTRIES),
+        new Int32Array(RUNS),
+      ];
       let squares = 0;
       for (let at = 0; at < found.length; at++) {
         const window = (windows[at % RUNS] = ((windows[at % RUNS]! << bits) | chosen[at]!) % entries.length);
         if (at < SETTLING_STEPS * RUNS) continue;
         const error = sample[at]! - found[at]!;
         squares += error * error;
-        for (const entry of entries[window]!) [sums[entry], counts[entry]] = [sums[entry]! + error, counts[entry]! + 1];
+        for (const entry of entries[window]!)
+          [sums[entry], counts[entry]] = [sums[entry]! + error, counts[entry]! + 1];
       }
       const pulls = Array.from(sums, (sum, entry) => sum / (counts[entry]! + 1));
       return { error: squares / (found.length - SETTLING_STEPS * RUNS), pulls };
@@ -82,7 +94,9 @@ async function train(engine: Engine, bits: number): Promise<void> {
     const [values, speeds] = [[...start], start.map(() => 0)];
     for (let round = 0; round < rounds; round++) {
       const { pulls } = await trial(values, samples[random.below(samples.length / 2)]!);
-      pulls.forEach((pull, entry) => (values[entry]! += rate * (speeds[entry] = 0.9 * speeds[entry]! + pull)));
+      pulls.forEach(
+        (pull, entry) => (values[entry]! += rate * (speeds[entry] = 0.9 * speeds[entry]! + pull)),
+      );
     }
     return values;
   };

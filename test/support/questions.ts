@@ -6,8 +6,16 @@ import { TINY_END_TOKEN, TINY_MODELS, writeTinyModel } from './tiny-models.js';
 const EXAMPLES = 'Q: How many legs has a horse?\nA: four\n\nQ: What do bees make?\nA: honey\n\n';
 
 export const QUESTIONS = [
-  { context: 'She was thirsty, so she poured a glass of', choices: ['sand.', 'cold water.', 'nails.'], label: 1 },
-  { context: 'The kettle began to whistle. He', choices: ['took it off the stove and made tea.', 'flew.'], label: 0 },
+  {
+    context: 'She was thirsty, so she poured a glass of',
+    choices: ['sand.', 'cold water.', 'nails.'],
+    label: 1,
+  },
+  {
+    context: 'The kettle began to whistle. He',
+    choices: ['took it off the stove and made tea.', 'flew.'],
+    label: 0,
+  },
   { context: `${EXAMPLES}Q: What colour is snow?\nA:`, choices: ['red', 'green', 'white', 'blue'], label: 2 },
   { context: `${EXAMPLES}Q: What do cows drink?\nA:`, choices: ['water', 'petrol'], label: 0 },
   { context: `${EXAMPLES}Q: 12 + 30?\nA:`, choices: ['1230', '42', '4'], label: 1 },
@@ -20,7 +28,11 @@ export const QUESTIONS = [
   { context: '東京は日本の', choices: ['首都です', 'capital city', '😀😀😀'], label: 0 },
   { context: 'One choice is empty', choices: ['', 'and one is not'], label: 1 },
   { context: 'Two choices are equal', choices: ['so', 'so', 'so what'], label: 1 },
-  { context: `${'The long road went on. '.repeat(14)}At last it`, choices: ['ended.', 'sang a blue song.'], label: 0 },
+  {
+    context: `${'The long road went on. '.repeat(14)}At last it`,
+    choices: ['ended.', 'sang a blue song.'],
+    label: 0,
+  },
   { context: 'A', choices: ['bird can fly', 'bird can fly backwards in time'], label: 0 },
 ];
 

@@ -110,7 +110,8 @@ export function trellisLevel(bits: number, tables: ArrayLike<number>, c: number[
 function fillTrellis({ layout, parts }, random: Random) {
   const { outputs, inputs, bits } = layout;
   const share = 2 + random.below(126);
-  const tables = layout.tables ?? Array.from({ length: 48 }, (_, at) => random.below(at < 32 ? share : 129 - share));
+  const tables =
+    layout.tables ?? Array.from({ length: 48 }, (_, at) => random.below(at < 32 ? share : 129 - share));
   const codes = Array.from({ length: outputs * inputs }, () => random.below(2 ** bits));
   const starts = Uint8Array.from({ length: 4 * outputs }, () => random.below(256));
   const scales = Float32Array.from({ length: outputs }, () => 0.1 + random.uniform());
@@ -135,6 +136,9 @@ export function randomVectorLayer({ activations = 'per-token', seed = 1, size, .
     { ...given, groupSize, activations, smoothing: false, hadamard: false },
     0,
   );
-  const data = { codebook: fillCodebook, pyramid: fillPyramid, trellis: fillTrellis }[given.format](packed, new Random(seed));
+  const data = { codebook: fillCodebook, pyramid: fillPyramid, trellis: fillTrellis }[given.format](
+    packed,
+    new Random(seed),
+  );
   return { packed, weights: { data, shape: [given.outputs, given.inputs] } };
 }

@@ -15,7 +15,11 @@ import { TINY_PROMPT } from '../support/tiny-models.js';
 import { finetuneTiny } from '../support/training.js';
 
 /** Nothing but the weights is rounded, so that the loss has a slope. */
-const SMOOTH = { activations: { format: 'float' }, head: { activations: { format: 'float' } }, kvCache: { format: 'float32' } };
+const SMOOTH = {
+  activations: { format: 'float' },
+  head: { activations: { format: 'float' } },
+  kvCache: { format: 'float32' },
+};
 const ROTATED = { extends: 'gbs', clipSearch: { method: 'none' } };
 
 describe('training scales', () => {
@@ -28,12 +32,15 @@ describe('training scales', () => {
     await withEngine({ threads: 1 }, async (engine) => {
       const model = await openModel(output);
       const trainee = await ScaleTrainee.load(engine, scope, model);
-      const [tokens, targets] = [TINY_PROMPT.slice(0, -1), TINY_PROMPT.slice(1)].map((ids) => Int32Array.from(ids));
+      const [tokens, targets] = [TINY_PROMPT.slice(0, -1), TINY_PROMPT.slice(1)].map((ids) =>
+        Int32Array.from(ids),
+      );
       const batches = { at: () => ({ tokens, targets, lengths: Int32Array.of(tokens.length) }) };
       const passes = new Passes(engine, scope, stagesOf(model.architecture), tokens.length, false);
       const settings = { batchSize: 1, seqLen: tokens.length, accumulation: 1, steps: 0 } as any;
       const trainer = new Trainer({ engine, trainee, passes, batches, settings });
-      for (const { values } of trainee.tensors.values()) values.write(gaussian(1, values.columns).data.map((x) => x / 10));
+      for (const { values } of trainee.tensors.values())
+        values.write(gaussian(1, values.columns).data.map((x) => x / 10));
       await trainer.start({ restored: false });
       await trainer.accumulate(0);
       for (const [layer, { values, gradient }] of trainee.tensors) {
@@ -53,11 +60,19 @@ describe('training scales', () => {
 
   it('brings a 2-bit default nearer to the float model, in the same bytes', async () => {
     const model = tinyModel('llama');
-    const trained = await finetuneTiny(model, { recipe: 'default', bits: 2, steps: 60, batchSize: 4, learningRate: 1e-2 });
+    const trained = await finetuneTiny(model, {
+      recipe: 'default',
+      bits: 2,
+      steps: 60,
+      batchSize: 4,
+      learningRate: 1e-2,
+    });
     const rounded = await quantizeTiny(model, { bits: 2, calibration: SAMPLE_TEXT, samples: 64, seqLen: 40 });
     expect((await inspect(trained.output)).layers).toEqual((await inspect(rounded.output)).layers);
     const [after, before] = await Promise.all(
-      [trained, rounded].map(({ output }) => evaluate({ model: output, reference: model, text: SAMPLE_TEXT, context: 40 })),
+      [trained, rounded].map(({ output }) =>
+        evaluate({ model: output, reference: model, text: SAMPLE_TEXT, context: 40 }),
+      ),
     );
     expect(after.klDivergence).toBeLessThan(0.95 * before.klDivergence!);
   });
@@ -72,7 +87,9 @@ describe('training scales', () => {
       learningRate: 3e-2,
     });
     const logits = await (await load(output)).logits(TINY_PROMPT.slice(0, -1));
-    const ofTokens = TINY_PROMPT.slice(1).map((next, at) => -Math.log(softmax(logits.subarray(263 * at, 263 * at + 263))[next]));
+    const ofTokens = TINY_PROMPT.slice(1).map(
+      (next, at) => -Math.log(softmax(logits.subarray(263 * at, 263 * at + 263))[next]),
+    );
     expect(ofTokens.reduce((a, b) => a + b) / ofTokens.length).toBeCloseTo(finalLoss, 5);
     expect(finalLoss).toBeLessThan(0.95 * losses[0]);
   });
@@ -82,7 +99,9 @@ describe('training scales', () => {
     const whole = await finetuneTiny(source, { recipe: 'default' });
     const [options, controller] = [{ recipe: 'default', output: newOutput() }, new AbortController()];
     const stop = ({ stage, done }: Progress) => stage === 'train' && done === 2 && controller.abort();
-    await expect(finetuneTiny(source, { ...options, onProgress: stop, signal: controller.signal })).rejects.toThrow('abort');
+    await expect(
+      finetuneTiny(source, { ...options, onProgress: stop, signal: controller.signal }),
+    ).rejects.toThrow('abort');
     const stages = new Set<string>();
     const resumed = await finetuneTiny(source, { ...options, onProgress: ({ stage }) => stages.add(stage) });
     expect([...stages]).toEqual(['prepare', 'train']);

@@ -2,21 +2,35 @@
 import type { Conversation } from '../io/chat-template.js';
 
 function chat(user: string, system?: string, tools?: object[]): Conversation {
-  const messages = [...(system ? [{ role: 'system', content: system }] : []), { role: 'user', content: user }];
+  const messages = [
+    ...(system ? [{ role: 'system', content: system }] : []),
+    { role: 'user', content: user },
+  ];
   return { messages, variables: { add_generation_prompt: true, ...(tools && { tools }) } };
 }
 
 /** The tool is also spelt out, since many templates leave `tools` out. */
-function withTool(user: string, name: string, description: string, fields: Record<string, string>): Conversation {
+function withTool(
+  user: string,
+  name: string,
+  description: string,
+  fields: Record<string, string>,
+): Conversation {
   const properties = Object.fromEntries(Object.entries(fields).map(([field, type]) => [field, { type }]));
-  const tool = { name, description, parameters: { type: 'object', properties, required: Object.keys(fields) } };
+  const tool = {
+    name,
+    description,
+    parameters: { type: 'object', properties, required: Object.keys(fields) },
+  };
   const system = `You can call this function. Answer with its name and arguments in JSON.\n${JSON.stringify(tool)}`;
   return chat(user, system, [{ type: 'function', function: tool }]);
 }
 
 const CODE = [
   chat('Write a Python function that merges overlapping date ranges, with type hints and three tests.'),
-  chat('Why does this print 3, 3, 3?\n```js\nfor (var i = 0; i < 3; i++) setTimeout(() => console.log(i));\n```'),
+  chat(
+    'Why does this print 3, 3, 3?\n```js\nfor (var i = 0; i < 3; i++) setTimeout(() => console.log(i));\n```',
+  ),
   chat('Write SQL for the five customers who spent most last month. The tables are orders and customers.'),
   chat('Implement a ring buffer in C, with push and pop.', 'You are a terse senior engineer.'),
   chat('I need a bash script that deletes logs older than a week and reports the space freed.'),
@@ -26,7 +40,9 @@ const CODE = [
 ];
 
 const MATHEMATICS = [
-  chat('A tank holds 840 litres. One pipe fills it in 35 minutes and another drains 9 litres a minute. When is it full?'),
+  chat(
+    'A tank holds 840 litres. One pipe fills it in 35 minutes and another drains 9 litres a minute. When is it full?',
+  ),
   chat('Solve 3x^2 - 14x + 8 = 0, step by step.'),
   chat('Prove that the sum of the first n odd numbers is a square.', 'You are a patient mathematics tutor.'),
   chat('Two dice are thrown. Given that the sum is even, what is the probability that it exceeds 7?'),
@@ -35,8 +51,13 @@ const MATHEMATICS = [
 ];
 
 const STRUCTURE = [
-  chat('Extract the fields as JSON: "Order 58213, two oak shelves, 149.90 euros, to be delivered to Ghent on 3 May."'),
-  chat('The battery died after a week and support never replied.', 'Reply only with JSON: sentiment, topics, urgency.'),
+  chat(
+    'Extract the fields as JSON: "Order 58213, two oak shelves, 149.90 euros, to be delivered to Ghent on 3 May."',
+  ),
+  chat(
+    'The battery died after a week and support never replied.',
+    'Reply only with JSON: sentiment, topics, urgency.',
+  ),
   withTool('Will I need an umbrella in Porto on Friday?', 'get_forecast', 'The weather for a city and day', {
     city: 'string',
     day: 'string',
@@ -61,7 +82,9 @@ const LANGUAGES = [
   chat('请介绍一下长江流域的地理和历史。'),
   chat('Wie plane ich eine Radtour von einer Woche? Bitte mit Packliste.'),
   chat('Расскажи, как устроена иммунная система человека.'),
-  chat('Translate into Italian and Portuguese, and comment on the grammar: "We would have come if it had not rained."'),
+  chat(
+    'Translate into Italian and Portuguese, and comment on the grammar: "We would have come if it had not rained."',
+  ),
   chat('初心者向けに、おいしい味噌汁の作り方を教えてください。'),
   chat('ما هي أهم مصادر الطاقة المتجددة؟'),
 ];
@@ -69,10 +92,15 @@ const LANGUAGES = [
 const CONVERSATION = [
   chat('What led to the fall of the Venetian Republic?'),
   chat('Write a short story about a ferry pilot on her last night at work, with dialogue.'),
-  chat('My parcel is a week late and the tracking has not moved.', 'You are the support assistant of an online shop.'),
+  chat(
+    'My parcel is a week late and the tracking has not moved.',
+    'You are the support assistant of an online shop.',
+  ),
   chat('Compare heat pumps and gas boilers for an old house. End with a recommendation.'),
   chat('hey, i keep waking up at 4am and cant get back to sleep, any ideas?'),
-  chat('Rewrite this more formally, then summarise it: "Launch slips to June, the supplier botched the hinges, sorry all."'),
+  chat(
+    'Rewrite this more formally, then summarise it: "Launch slips to June, the supplier botched the hinges, sorry all."',
+  ),
   chat('Explain how vaccines are tested, first for a child and then for a medical student.'),
   chat('Write a poem about a city after snow, and then discuss its imagery.'),
 ];

@@ -112,18 +112,28 @@ finishCommand(
 );
 
 finishCommand(
-  modelCommand('finetune', 'train the weights or the scales of a quantized decoder; the same command resumes a stopped job')
+  modelCommand(
+    'finetune',
+    'train the weights or the scales of a quantized decoder; the same command resumes a stopped job',
+  )
     .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
     .requiredOption('--text <path>', DATA)
     .option(...COLUMN)
-    .option('--recipe <preset|file>', 'statqat, the default, trains weights; a rotated one such as default trains scales')
+    .option(
+      '--recipe <preset|file>',
+      'statqat, the default, trains weights; a rotated one such as default trains scales',
+    )
     .option('--bits <n>', 'the bits of a code in the decoder layers', numeric)
     .option('--loss <name>', `${LOSSES.join(' or ')} (default: next-token; for scales, distillation)`)
     .option('--steps <n>', 'updates of the weights (default: 200)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512)', numeric)
     .option('--batch-size <n>', 'windows in a pass (default: 2)', numeric)
     .option('--accumulation <n>', 'passes in a step (default: 1)', numeric)
-    .option('--learning-rate <x>', 'the highest rate of the cosine schedule (default: 1e-4; for scales, 1e-3)', numeric)
+    .option(
+      '--learning-rate <x>',
+      'the highest rate of the cosine schedule (default: 1e-4; for scales, 1e-3)',
+      numeric,
+    )
     .option('--warmup-steps <n>', '(default: a twentieth of the steps)', numeric)
     .option('--weight-decay <x>', '(default: 0.01)', numeric)
     .option('--max-gradient-norm <x>', '(default: 1)', numeric)

@@ -69,7 +69,9 @@ export interface Format<Name extends string = never> extends Storage {
   /** Settings that naming the format sets, and that a recipe cannot change. */
   fixed?: { bits: number; groupSize: number; symmetric: boolean };
   /** Other settings that naming the format sets, unless the recipe gives them too. */
-  implied?: { [Axis in keyof FormatSettings]?: Partial<FormatSettings[Axis]> } & { transforms?: { hadamard: boolean } };
+  implied?: { [Axis in keyof FormatSettings]?: Partial<FormatSettings[Axis]> } & {
+    transforms?: { hadamard: boolean };
+  };
   /** The format of the layers whose inputs are no multiple of `inputs`. */
   fallback?: { inputs: number; format: Name };
   /** Why the settings cannot work, if they cannot. */

@@ -150,6 +150,7 @@ export function fitRequest(
   checkSearches(recipe, [...settings.values()], source);
   warnOfFallbacks(graph.layers(), settings, warn);
   const plan =
-    budget && new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined, warn });
+    budget &&
+    new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined, warn });
   return { ...request, source, model, rotation, settings, size, plan };
 }

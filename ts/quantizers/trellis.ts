@@ -64,7 +64,10 @@ export async function spreadOfTargets(
   });
 }
 
-async function chooseScales(engine: Engine, { weights, trellis, spread }: TrellisProblem): Promise<Float32Array> {
+async function chooseScales(
+  engine: Engine,
+  { weights, trellis, spread }: TrellisProblem,
+): Promise<Float32Array> {
   const [norms, largest] = [await normsOf(engine, weights), await largestOf(engine, weights)];
   return norms.map(
     (norm, output) =>

@@ -42,7 +42,11 @@ export function furtherParts(layer: LoadedLayer, input: SlotRange, output: SlotR
 }
 
 /** Of queries and keys. Packed keys gain much from one, but static scales hold only for the keys they were found on. */
-export function headRotation(scope: Scope, node: AttentionNode, { cache, attention }: Parameters): Transform | undefined {
+export function headRotation(
+  scope: Scope,
+  node: AttentionNode,
+  { cache, attention }: Parameters,
+): Transform | undefined {
   const rotated = node.rotated || (isPackedStore(cache?.[node.name]?.keys) && !attention?.[node.name]);
   return rotated ? uploadTransform(scope, wholeRotation(node.headSize, 0), 'activations') : undefined;
 }

@@ -93,7 +93,13 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
     onProgress: (progress: Progress): unknown => progress.stage === 'prepare' || onProgress?.(progress),
   };
   const student = trainsScales(recipe)
-    ? scaleStudent(context, model, recipe, { ...quantizing, bits, seed, seqLen, threads, device, signal }, text)
+    ? scaleStudent(
+        context,
+        model,
+        recipe,
+        { ...quantizing, bits, seed, seqLen, threads, device, signal },
+        text,
+      )
     : weightStudent(context, model, recipe);
   return { ...checked, engine, options, model, student, settings, batches, state, warnings };
 }
@@ -128,7 +134,12 @@ async function run(
   const earlier = await state.losses((message) => job.warnings.add(message));
   await state.checkWritable();
   const distils = settings.loss === 'distillation';
-  const { memoryBytes, recomputed } = planMemory(student, distils ? architecture : undefined, settings, job.maxMemoryBytes);
+  const { memoryBytes, recomputed } = planMemory(
+    student,
+    distils ? architecture : undefined,
+    settings,
+    job.maxMemoryBytes,
+  );
   // A new state is written before the one before it goes.
   const states = job.saveEvery < settings.steps ? 2 * student.bytes.state : 0;
   const diskBytes = student.bytes.disk + states;

@@ -20,14 +20,17 @@ import type { Trainable } from './trainer.js';
 
 /** Of the stage with the most weights, which the way back reads as floats. */
 export function expandedWeights(stages: readonly Stage[]): number {
-  return mostOf(stages.slice(1), ({ graph }) => sumOf(graph.layers(), ({ outputs, inputs }) => outputs * inputs));
+  return mostOf(stages.slice(1), ({ graph }) =>
+    sumOf(graph.layers(), ({ outputs, inputs }) => outputs * inputs),
+  );
 }
 
 /** Gives the layer a place for the factors if it has none, and returns how to write them there. */
 function factorWriter(scope: Scope, { layout, parts }: PackedLayer): (changes: Float32Array) => void {
   const { outputs } = layout;
   const scales = parts.row_scales?.read(new Float32Array(outputs));
-  if (scales) return (changes) => parts.row_scales!.write(scales.map((scale, row) => scale * (1 + changes[row]!)));
+  if (scales)
+    return (changes) => parts.row_scales!.write(scales.map((scale, row) => scale * (1 + changes[row]!)));
   const before = parts.scale_correction ? readBfloats(parts.scale_correction) : [0];
   layout.correction = 'channel';
   parts.scale_correction = scope.bytes(2 * outputs);
@@ -62,7 +65,13 @@ export class ScaleTrainee implements Trainable {
     for (const layer of wholeGraph(model.architecture).graph.layers()) {
       const layout = packedLayout(model, layer);
       if (!layout) continue;
-      const packed = await readPackedLayer(scope, model.checkpoint, layer, { ...layout }, model.manifest!.seed);
+      const packed = await readPackedLayer(
+        scope,
+        model.checkpoint,
+        layer,
+        { ...layout },
+        model.manifest!.seed,
+      );
       trainee.packed.set(layer.name, packed);
       if (layer.role !== 'block') continue;
       trainee.tensors.set(layer.name, trainedTensor(scope, 1, layer.outputs, true));
@@ -84,7 +93,10 @@ export class ScaleTrainee implements Trainable {
     let used = 0;
     for (const layer of graph.layers()) {
       const { outputs: rows, inputs } = layer;
-      const weights = this.#room.rowRange(used, rows * inputs).asBytes().asMatrix(rows, inputs);
+      const weights = this.#room
+        .rowRange(used, rows * inputs)
+        .asBytes()
+        .asMatrix(rows, inputs);
       used += rows * inputs;
       this.#expanded.set(layer, weights);
       await withScope((scope) => {
@@ -106,11 +118,17 @@ export class ScaleTrainee implements Trainable {
         const [y, dots] = [scope.spreadMatrix(input.rows, node.width), scope.matrix(1, node.width)];
         const unbiased = { ...this.parameters.layers.get(node.layer.name)!, biasCorrection: undefined };
         await this.engine.runAll((submit) => {
-          submit('runPlan', { plan: linearPlan(scope, [unbiased]).handle, rows: input.rows, ports: [input, y] });
+          submit('runPlan', {
+            plan: linearPlan(scope, [unbiased]).handle,
+            rows: input.rows,
+            ports: [input, y],
+          });
           submit('columnDots', { x: gradients.get(node)!, y, dots });
         });
         const [products, changes] = [dots.read(), tensor.values.read()];
-        tensor.gradient.write(tensor.gradient.read().map((sum, row) => sum + products[row]! / (1 + changes[row]!)));
+        tensor.gradient.write(
+          tensor.gradient.read().map((sum, row) => sum + products[row]! / (1 + changes[row]!)),
+        );
       });
     }
   }
@@ -120,7 +138,9 @@ export class ScaleTrainee implements Trainable {
     for (const [name, write] of this.#writers) write(this.tensors.get(name)!.values.read());
     this.#loaded.release();
     const { graph } = wholeGraph(model.architecture);
-    this.parameters = await loadParameters(engine, this.#loaded, model, graph, { source: layersInMemory(this.packed) });
+    this.parameters = await loadParameters(engine, this.#loaded, model, graph, {
+      source: layersInMemory(this.packed),
+    });
     const { kv_cache: format = 'float32', kv_clips: clips } = model.manifest!;
     this.parameters.cache = Object.fromEntries(
       graph.attentionNames().map((name) => [name, cacheEncoding(format, clips?.[name])]),

@@ -43,14 +43,17 @@ async function writeStages(
   packed: ReadonlyMap<string, PackedLayer>,
 ): Promise<Manifest['layers']> {
   const layers = {};
-  for (const [index, stage] of stages.entries()) Object.assign(layers, await writeStage(target, stage, index, packed));
+  for (const [index, stage] of stages.entries())
+    Object.assign(layers, await writeStage(target, stage, index, packed));
   return layers;
 }
 
 export function weightStudent(context: SolveContext, model: OpenedModel, recipe: ResolvedRecipe): Student {
   const source = traineeSource(model, recipe);
   const stages = stagesOf(model.architecture);
-  const trained = source.graph.layers().filter((layer) => treatmentOf(layer, source.settings.get(layer.name)!) !== 'frozen');
+  const trained = source.graph
+    .layers()
+    .filter((layer) => treatmentOf(layer, source.settings.get(layer.name)!) !== 'frozen');
   return {
     stages,
     bytes: {
@@ -64,7 +67,10 @@ export function weightStudent(context: SolveContext, model: OpenedModel, recipe:
       const save = async (writer: CheckpointWriter): Promise<void> => {
         const target = { engine: context.engine, writer, model: { checkpoint: trainee.checkpoint() } };
         const layers = await writeStages(target, stages, trainee.packed);
-        await writer.finish({ ...model.checkpoint.config, quantization_config: manifestOf(recipe, context.seed, { layers }) });
+        await writer.finish({
+          ...model.checkpoint.config,
+          quantization_config: manifestOf(recipe, context.seed, { layers }),
+        });
       };
       return { trainee, save };
     },
@@ -88,9 +94,14 @@ export function scaleStudent(
   return {
     stages,
     // The codes as they are stored, and as the kernels read them.
-    bytes: { memory: 2 * (file + state) + 4 * expandedWeights(stages) + panelBytes(layers), state, disk: 2 * file },
+    bytes: {
+      memory: 2 * (file + state) + 4 * expandedWeights(stages) + panelBytes(layers),
+      state,
+      disk: 2 * file,
+    },
     async load(scope: Scope): ReturnType<Student['load']> {
-      if (!(await exists(output))) (await quantizeWith(quantizing, undefined, calibration)).warnings.forEach(warn);
+      if (!(await exists(output)))
+        (await quantizeWith(quantizing, undefined, calibration)).warnings.forEach(warn);
       const untrained = await openModel(output);
       const trainee = await ScaleTrainee.load(engine, scope, untrained);
       const save = async (writer: CheckpointWriter): Promise<void> => {

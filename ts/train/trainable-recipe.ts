@@ -42,11 +42,18 @@ export function trainsScales({ transforms, rotation }: ResolvedRecipe): boolean 
   return transforms.hadamard || rotation.stream || rotation.heads;
 }
 
-export function checkScalesTrainable(layers: readonly Layer[], settings: ReadonlyMap<string, LayerSettings>): void {
-  const formatOf = ({ name }: Layer): ReturnType<typeof formatNamed> => formatNamed(settings.get(name)!.weights.format);
+export function checkScalesTrainable(
+  layers: readonly Layer[],
+  settings: ReadonlyMap<string, LayerSettings>,
+): void {
+  const formatOf = ({ name }: Layer): ReturnType<typeof formatNamed> =>
+    formatNamed(settings.get(name)!.weights.format);
   for (const layer of layers)
     refuse(`"${layer.name}"`, formatOf(layer)?.decoderLayersOnly && 'its weights are in two parts');
-  refuse('a model', !layers.some((layer) => layer.role === 'block' && formatOf(layer)) && 'its decoder layers have no scales');
+  refuse(
+    'a model',
+    !layers.some((layer) => layer.role === 'block' && formatOf(layer)) && 'its decoder layers have no scales',
+  );
 }
 
 export function checkTrainable(
@@ -56,9 +63,7 @@ export function checkTrainable(
 ): void {
   const { attention, clipSearch, kvCache } = recipe;
   const hasMore =
-    attention.format !== 'float' ||
-    clipSearch.method !== 'none' ||
-    isPackedCache(kvCache.format);
+    attention.format !== 'float' || clipSearch.method !== 'none' || isPackedCache(kvCache.format);
   refuse('a model', hasMore && 'it can have no rounded attention, clipping search or packed cache');
   for (const layer of layers) {
     const own = settings.get(layer.name)!;

@@ -137,7 +137,7 @@ Work roundToTrellisJob(const Arguments& arguments) {
                          .factor = arguments.optionalMatrix("factor", targets.rows, targets.rows),
                          .scales = arguments.vector("scales", targets.columns),
                          .states = arguments.vector("states", targets.columns),
-.starts = arguments.optionalVector("starts", targets.columns),
+                         .starts = arguments.optionalVector("starts", targets.columns),
                          .codes = arguments.matrix("codes", targets.rows, targets.columns),
                          .rounded = arguments.matrix("rounded", targets.rows, targets.columns)};
   require(targets.rows <= kLongestSpan, "at most 256 steps");
@@ -152,7 +152,7 @@ JobTable vectorJobs() {
   return {{"fitCodebooks", fitCodebooksJob},           {"roundToCodebooks", roundToCodebooksJob},
           {"expandCodebooks", mapCodebooksJob<false>}, {"sumByCode", mapCodebooksJob<true>},
           {"roundToPyramids", roundToPyramidsJob},     {"encodePyramids", encodePyramidsJob},
-          {"decodePyramids", decodePyramidsJob}, {"roundToTrellis", roundToTrellisJob}};
+          {"decodePyramids", decodePyramidsJob},       {"roundToTrellis", roundToTrellisJob}};
 }
 
 }  // namespace lowbit

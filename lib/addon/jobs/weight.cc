@@ -137,7 +137,7 @@ StoredWeights readStored(const Arguments& arguments, int bits, Index rows, Index
           .rowScales = part("row_scales", rows * 4),
           .rowZeros = part("row_zeros", rows * 4),
           .levels = part("levels", levels),
-.starts = part("starts", rows * 4)};
+          .starts = part("starts", rows * 4)};
 }
 
 Work storeJob(const Arguments& arguments) {
@@ -209,12 +209,13 @@ Work loadJob(const Arguments& arguments) {
     const Matrix values = arguments.matrix("values", weights.rows, weights.columns);
     return [=](Backend& backend, Results& /*results*/) { loadFloatWeights(backend, values, weights); };
   }
-  StoredWeights stored = readStored(arguments, weights.codeBits(), weights.rows,
-                                    vectorCount(weights.columns, weights.dimensions), weights.storedGroups(),
-storedLevelBytes(weights));
+  StoredWeights stored =
+      readStored(arguments, weights.codeBits(), weights.rows, vectorCount(weights.columns, weights.dimensions),
+                 weights.storedGroups(), storedLevelBytes(weights));
   readCodeLimits(arguments, weights.format.decoding, stored);
   require(stored.rowScales != nullptr && hasGroupParts(stored, weights) &&
-              (stored.rowZeros != nullptr) == weights.shifted && (stored.starts != nullptr) == weights.format.hasTrellis() &&
+              (stored.rowZeros != nullptr) == weights.shifted &&
+              (stored.starts != nullptr) == weights.format.hasTrellis() &&
               (stored.levels != nullptr) == (weights.format.hasCodebooks() || weights.format.hasTrellis()),
           "the parts of the weights' format");
   return [=](Backend& backend, Results& /*results*/) { loadWeights(backend, stored, weights); };

@@ -15,7 +15,12 @@ import { TRELLISES } from './tables.js';
 export const trellis: Format = {
   groupUnit: GROUP_UNIT,
   longestGroup: LIMITS.inputs,
-  implied: { transforms: { hadamard: true }, weights: { groupSize: 'row', symmetric: true }, scales: { rule: 'analytic' }, rounding: { order: 'natural' } },
+  implied: {
+    transforms: { hadamard: true },
+    weights: { groupSize: 'row', symmetric: true },
+    scales: { rule: 'analytic' },
+    rounding: { order: 'natural' },
+  },
   parts: ({ outputs, inputs, bits }: PackedShape): StoredPart[] => [
     bitRows('codes', outputs, inputs, bits),
     { part: 'row_scales', dtype: 'F32', shape: [outputs] },

@@ -14,7 +14,13 @@ export async function solveTrellis(problem: WeightProblem): Promise<void> {
     await withScope(async (scope) => {
       const { values, weights } = piece;
       const parts = sliceParts(stored, whole, piece);
-      const { codes, scales, starts } = await quantizeTrellis(engine, scope, { weights, trellis, feedback, spread, signal });
+      const { codes, scales, starts } = await quantizeTrellis(engine, scope, {
+        weights,
+        trellis,
+        feedback,
+        spread,
+        signal,
+      });
       parts.row_scales!.write(scales);
       parts.starts!.write(starts);
       await engine.run('transpose', { input: codes, output: values });
