@@ -1,6 +1,6 @@
 // Quality against file size, on several kinds of text: lowbit's models beside the files of llama.cpp or ik_llama.cpp.
 // Usage: npm run bench:sizes -- IMPORTANCE_FILE TEXT_FILE... [--model MODEL] [--windows N] [--peers TYPE,...]
-//                               [--lowbit RECIPE_OR_SIZE,...] [--plot FILE]
+//                               [--lowbit RECIPE_OR_SIZE,...] [--samples N] [--plot FILE]
 // lowbit calibrates on text that the model writes. LLAMA_BIN is the folder of the peer's programs. BF16, as a peer, checks
 // the measure. Models and figures are kept under .cache/bench/sizes, so a run goes on where it stopped.
 import { readFileSync, statSync, writeFileSync } from 'node:fs';
@@ -30,10 +30,11 @@ const { values, positionals } = parseArgs({
     windows: { type: 'string', default: '8' },
     peers: { type: 'string', default: 'IQ4_XS,Q4_K_M' },
     lowbit: { type: 'string', default: 'default' },
+    samples: { type: 'string', default: '64' },
     plot: { type: 'string' },
   },
 });
-const { model } = values;
+const [{ model }, samples] = [values, Number(values.samples)];
 const [importanceFile, ...texts] = positionals;
 if (importanceFile === undefined || texts.length === 0) {
   console.error("Expected a text for the peer's importance matrix, then at least one text to judge on.");
@@ -99,9 +100,9 @@ async function ofPeer(type: string): Promise<Contender> {
 }
 
 async function ofLowbit(name: string): Promise<Contender> {
-  const folder = await made(join(home, `lowbit-${basename(name)}`), async (output) => {
+  const folder = await made(join(home, `lowbit-${basename(name)}-${samples}`), async (output) => {
     const start = performance.now();
-    await quantize({ model, output, ...(looksLikeSize(name) ? { size: name } : { recipe: name }) });
+    await quantize({ model, output, samples, ...(looksLikeSize(name) ? { size: name } : { recipe: name }) });
     console.error(`It took ${((performance.now() - start) / 60_000).toFixed(1)} minutes.`);
   });
   // A GGUF file holds its tokenizer.

@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { quantizeTensor, roundWithFeedback } from '../../ts/index.js';
 import { orderChannels } from '../../ts/quantizers/ordering.js';
 import { describeOnEachIsa } from '../support/engines.js';
-import { expectWithin, rangeNoise } from '../support/noise.js';
+import { expectWithin, presetNoise } from '../support/noise.js';
 import { correlated, gaussian, hessianOf, plainProduct, relativeError } from '../support/numbers.js';
 
 /**
@@ -190,7 +190,7 @@ describe('a singular Hessian', () => {
         const errors = { data: data.map((value, at) => value - weights.data[at]), shape };
         const power = (values) => values.reduce((sum, value) => sum + value ** 2, 0);
         // On the inputs that it saw, feedback does no worse than nearest rounding, whose errors are independent.
-        const nearest = rangeNoise(4, 96);
+        const nearest = presetNoise(preset, 96).weights;
         expect(power(plainProduct(activations, errors))).toBeLessThanOrEqual(
           nearest * shape[0] * power(activations.data),
         );
