@@ -35,7 +35,7 @@
       'sources': ['cpu/isa/scalar.cc', 'cpu/unity.cc', 'lib/addon/unity.cc', 'lib/core/unity.cc'],
       # No file gets an instruction set's flags. cpu/simd/target.h says why.
       'conditions': [
-        ['target_arch=="x64"', {'sources': ['cpu/isa/avx2.cc', 'cpu/isa/avx512.cc']}],
+        ['target_arch=="x64"', {'sources': ['cpu/isa/avx2.cc', 'cpu/isa/avx512.cc', 'cpu/isa/avx512_rows.cc']}],
         ['target_arch=="arm64"', {'sources': ['cpu/isa/neon.cc']}],
       ],
     },

@@ -35,8 +35,8 @@ const HEADERS = [
 // Needs the headers of g++-aarch64-linux-gnu.
 const ISA_FLAGS = { neon: ['--target=aarch64-linux-gnu'] };
 // The checks take minutes on each copy of the kernels' templates. The scalar and AVX2 copies cover the source, so
-// these two get the compiler's warnings, and the checks only for their own primitives.
-const REPEATS = ['avx512', 'neon'];
+// these get the compiler's warnings, and the checks only for their own primitives.
+const REPEATS = ['avx512', 'avx512_rows', 'neon'];
 
 function tidy(name, ...options) {
   // Alone, a header uses little of what it declares.
@@ -48,7 +48,7 @@ function tidy(name, ...options) {
 function tidyCommands(name) {
   if (!REPEATS.includes(parse(name).name)) return [tidy(name)];
   const warnings = tidy(name, '--checks=-*,clang-diagnostic-*,modernize-use-using');
-  return [warnings, tidy(`cpu/simd/${parse(name).name}.h`)];
+  return name.includes('_rows') ? [warnings] : [warnings, tidy(`cpu/simd/${parse(name).name}.h`)];
 }
 
 const inUnity = ['cpu', 'lib/core', 'lib/addon']

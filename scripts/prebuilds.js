@@ -19,10 +19,22 @@ export function prebuildFrom(addon, withCuda) {
   cpSync(addon, `${HOST}/${withCuda ? 'lowbit.cuda.glibc.node' : 'lowbit.node'}`);
 }
 
+/** LOWBIT_PREBUILDS names some, such as `x64-glibc,x64-musl`, since each takes minutes to compile. */
+export function wantedTargets() {
+  const names = process.env.LOWBIT_PREBUILDS?.split(',');
+  if (!names) return PORTABLE_TARGETS;
+  const wanted = PORTABLE_TARGETS.filter(({ arch, libc }) => names.includes(`${arch}-${libc}`));
+  if (wanted.length !== names.length)
+    throw new Error('Expected LOWBIT_PREBUILDS to list some of x64-glibc, arm64-glibc and x64-musl.');
+  if (process.env.npm_command === 'publish')
+    throw new Error('A release has every prebuild. Unset LOWBIT_PREBUILDS.');
+  return wanted;
+}
+
 export function prebuildForRelease() {
   clear();
   if (HOST === 'prebuilds/linux-x64' && hasMicromamba()) {
-    for (const { arch, libc } of PORTABLE_TARGETS) {
+    for (const { arch, libc } of wantedTargets()) {
       const addon = `${buildPortable({ arch, libc })}/build/Release/lowbit.node`;
       cpSync(addon, `prebuilds/linux-${arch}/lowbit.${libc}.node`);
     }

@@ -1,6 +1,7 @@
 #include "cpu/simd/avx512.h"
 
 #include "cpu/dispatch.h"
+#include "cpu/isa/avx512_rows.h"
 #include "cpu/kernels/permute_product.h"
 #include "cpu/kernels/table.h"
 

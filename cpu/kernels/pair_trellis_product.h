@@ -117,7 +117,7 @@ template <int kTokens>
 inline void wideTrellisProduct(const PackedProduct& product) {
   const Weights& weights = *product.weights;
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
-  auto* limits = reinterpret_cast<float*>(unpacked + 2 * kChunkQuads * weights.chunks());
+  auto* limits = reinterpret_cast<float*>(unpacked + weights.chunks() * 2 * kChunkQuads);
   for (Index row = product.firstRow; row < lesser(product.firstRow + kStripRows, weights.rows);
        row += Index{2} * kLanes) {
     withTrellis(weights, [&](auto unpacker) {
@@ -145,7 +145,7 @@ template <class Unpacker>
   Words earlier[kPanelVectors][Unpacker::kMemory];
   Ints sums[kPanelVectors] = {};
   for (int v = 0; v < kPanelVectors; v++) {
-    unpacker.begin(weights, row + v * kLanes);
+    unpacker.begin(weights, row + Index{v} * kLanes);
     unroll<Unpacker::kMemory>([&](auto i) LOWBIT_LAMBDA { earlier[v][i] = unpacker.earlier[i]; });
   }
   for (const std::int8_t* end = input + weights.chunks() * kChunkColumns; input < end; input += kChunkColumns) {

@@ -4,6 +4,7 @@ import { join } from 'node:path';
 import { beforeEach, describe, expect, it } from 'vitest';
 import { hasMicromamba } from '../../scripts/conda-env.js';
 import { glibcToolchain } from '../../scripts/portable-toolchains.js';
+import { wantedTargets } from '../../scripts/prebuilds.js';
 import { checkResults, runWorkload } from '../emulated/results.js';
 import { debianMirror, nodeOnMusl, nodeOnOldGlibc } from '../emulated/runtimes.js';
 import { auditInstructions } from '../native/instructions.js';
@@ -21,6 +22,8 @@ const PREBUILDS = [
 const NEWEST = { GLIBC: '2.28', GCC: '7.0.0' };
 
 const nameOf = ({ arch, libc }) => `linux-${arch}/lowbit.${libc}.node`;
+const isPacked = (target) => wantedTargets().map(nameOf).includes(nameOf(target));
+const LEFT_OUT = 'LOWBIT_PREBUILDS leaves it out';
 const found = (text: string, pattern: RegExp) => [...text.matchAll(pattern)].map((match) => match[1]);
 const readElf = (path: string, part: string) => run(root, 'readelf', '--wide', part, path);
 
@@ -33,11 +36,14 @@ beforeEach(({ skip }) =>
 
 it('packs one addon for each system', () => {
   const names = readdirSync(join(root, 'prebuilds'), { recursive: true, encoding: 'utf8' });
-  expect(names.filter((name) => name.endsWith('.node')).toSorted()).toEqual(PREBUILDS.map(nameOf));
+  expect(names.filter((name) => name.endsWith('.node')).toSorted()).toEqual(
+    PREBUILDS.filter(isPacked).map(nameOf),
+  );
 });
 
 describe.each(PREBUILDS)('for $arch with $libc', ({ arch, libc, libraries }) => {
   const path = join(root, 'prebuilds', nameOf({ arch, libc }));
+  beforeEach(({ skip }) => skip(!isPacked({ arch, libc }), LEFT_OUT));
 
   it("needs only the C library's files, from the system's folders, and stays loaded", () => {
     const dynamic = readElf(path, '--dynamic');
@@ -98,7 +104,8 @@ describe("beside this machine's own build", () => {
     checkResults(results, expected, expect);
   }
 
-  it('glibc 2.28 gives the same bits for integer layers, and the right results', async () => {
+  it('glibc 2.28 gives the same bits for integer layers, and the right results', async ({ skip }) => {
+    skip(!isPacked({ arch: 'x64', libc: 'glibc' }), LEFT_OUT);
     const [loader, ...args] = nodeOnOldGlibc('x64');
     expect(run(root, loader, ...args, '-p', 'process.report.getReport().header.glibcVersionRuntime')).toBe(
       '2.28\n',
@@ -107,6 +114,7 @@ describe("beside this machine's own build", () => {
   });
 
   it('so does musl', async ({ skip }) => {
+    skip(!isPacked({ arch: 'x64', libc: 'musl' }), LEFT_OUT);
     skip(!debianMirror(), "musl's loader is fetched with Debian's apt");
     await compare(nodeOnMusl(), 'musl');
   });

@@ -59,10 +59,12 @@ async function build(sanitizers: string) {
   const objects = await Promise.all([
     ...SOURCES.map((source) => compile(source)),
     // Kernels that this processor cannot run are only linked.
-    ...(['avx2', 'avx512'] as const).map((isa) =>
-      addon().instructionSets().includes(isa)
-        ? compile(`cpu/isa/${isa}.cc`)
-        : join(ROOT, `build/Release/obj.target/core/cpu/isa/${isa}.o`),
+    ...['avx2', 'avx512', 'avx512_rows'].map((file) =>
+      addon()
+        .instructionSets()
+        .some((isa) => file.startsWith(isa))
+        ? compile(`cpu/isa/${file}.cc`)
+        : join(ROOT, `build/Release/obj.target/core/cpu/isa/${file}.o`),
     ),
   ]);
   await compiler('-shared', '-Wl,-z,nodelete', ...objects, '-o', join(release, 'lowbit.node'));
