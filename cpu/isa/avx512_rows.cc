@@ -1,5 +1,5 @@
 #include "cpu/isa/avx512_rows.h"
 
-LOWBIT_BEGIN_ISA
+namespace lowbit::avx512 {
 LOWBIT_ROW_PRODUCTS(template)
-LOWBIT_END_ISA
+}  // namespace lowbit::avx512

@@ -18,6 +18,6 @@
   keywords void rowProduct<TrellisCodes<4>>(const PackedProduct&); \
   keywords void rowProduct<TrellisCodes<5>>(const PackedProduct&);
 
-LOWBIT_BEGIN_ISA
+namespace lowbit::avx512 {
 LOWBIT_ROW_PRODUCTS(extern template)
-LOWBIT_END_ISA
+}  // namespace lowbit::avx512

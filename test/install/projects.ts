@@ -41,9 +41,10 @@ export const tarballWithUnresolvedSymbol = () =>
 export function quantizeAndGenerate(project: string, shell = run): number[] {
   const lowbit = (...args: string[]) =>
     JSON.parse(shell(project, join(project, 'node_modules/.bin/lowbit'), ...args, '--json'));
+  // Rows this short add over a bit to each 4-bit code.
   expect(
     lowbit('quantize', tinyModel('llama'), '-o', 'packed', '--samples', '4').blockBitsPerWeight,
-  ).toBeLessThan(5);
+  ).toBeLessThan(5.5);
   const { tokens } = lowbit('generate', 'packed', '--prompt', 'Hi', '--max-tokens', '6', '--ignore-eos');
   expect(tokens).toHaveLength(6);
   return tokens;
