@@ -43,3 +43,12 @@ export function cacheEncoding(format: CacheFormat, clips?: CacheClips): Required
   const store = (clip = usualClip(format)): CacheStore => ({ bits: CACHE_BITS[format], clip });
   return { keys: store(clips?.keys), values: store(clips?.values) };
 }
+
+/** By the attention module's name. */
+export function cacheEncodings(
+  names: readonly string[],
+  format: CacheFormat,
+  clips?: Record<string, Parameters<typeof cacheEncoding>[1]>,
+): Record<string, CacheEncoding> {
+  return Object.fromEntries(names.map((name) => [name, cacheEncoding(format, clips?.[name])]));
+}

@@ -1,4 +1,4 @@
-import { cacheEncoding, type CacheFormat } from '../formats/cache.js';
+import { cacheEncodings, type CacheFormat } from '../formats/cache.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
 import type { JobOptions } from '../common/progress.js';
@@ -53,11 +53,7 @@ export class Network {
       await files.checkpoint.requireUnchanged?.();
       const { kv_cache: saved = 'float32', kv_clips: clips } = files.manifest ?? {};
       const { kvCache: format = saved } = settings;
-      parameters.cache = Object.fromEntries(
-        graph
-          .attentionNames()
-          .map((name) => [name, cacheEncoding(format, format === saved ? clips?.[name] : undefined)]),
-      );
+      parameters.cache = cacheEncodings(graph.attentionNames(), format, format === saved ? clips : undefined);
       const plan = compilePlan(scope, graph, parameters, { ports: [output], keepRows: true });
       // A model that does not fit the GPU fails here, and not at its first token.
       await engine.run('uploadPlan', { plan: plan.handle });

@@ -1,11 +1,12 @@
 // Loaded layers outside a model.
 import { addon } from '../native/addon.js';
-import { chooseInstructionSet } from '../native/engine.js';
-import type { Scope } from '../native/memory.js';
+import { chooseInstructionSet, type Engine } from '../native/engine.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { Operation } from '../native/operations.js';
 import type { Tensor } from '../common/tensor.js';
-import type { LoadedLayer } from './parameters.js';
-import { furtherParts, type Plan } from './plan.js';
+import { Graph, type Layer } from './graph.js';
+import type { LoadedLayer, Parameters } from './parameters.js';
+import { compilePlan, furtherParts, type Plan } from './plan.js';
 
 /** Multiplies the first port by each layer in turn, into the second. The layers have one shape. */
 export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
@@ -26,6 +27,21 @@ export function linearPlan(scope: Scope, layers: readonly LoadedLayer[]): Plan {
   });
   scope.adopt(plan.handle);
   return plan;
+}
+
+/** Fills `weights`, [outputs, inputs], with a layer's weights as floats, by looking up every row. */
+export function expandLayer(
+  engine: Engine,
+  parameters: Parameters,
+  layer: Layer,
+  weights: Matrix,
+): Promise<unknown> {
+  return withScope((scope) => {
+    const graph = new Graph();
+    const plan = compilePlan(scope, graph, parameters, { ports: [graph.embed(layer)] }).handle;
+    const tokens = Int32Array.from({ length: layer.outputs }, (_, row) => row);
+    return engine.run('runPlan', { plan, rows: layer.outputs, ports: [weights], tokens });
+  });
 }
 
 /** Runs on the calling thread. */

@@ -3,16 +3,15 @@
 //     y = (1 + c) z + bias,    so the loss has the gradient    sum over tokens of g (y - bias) / (1 + c)
 import { readBfloats, writeBfloats } from '../codecs/bfloat.js';
 import { mostOf, sumOf } from '../common/numbers.js';
-import { cacheEncoding } from '../formats/cache.js';
+import { cacheEncodings } from '../formats/cache.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
 import type { StagePass } from '../runtime/gradients.js';
-import { Graph, type Layer, type Node, wholeGraph } from '../runtime/graph.js';
-import { linearPlan } from '../runtime/packed-matrix.js';
+import { type Layer, type Node, wholeGraph } from '../runtime/graph.js';
+import { expandLayer, linearPlan } from '../runtime/packed-matrix.js';
 import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
-import { compilePlan } from '../runtime/plan.js';
 import { type Stage, stagesOf } from '../runtime/stage.js';
 import { packedLayout, readPackedLayer } from '../runtime/tensors.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';
@@ -88,7 +87,6 @@ export class ScaleTrainee implements Trainable {
     return undefined;
   }
 
-  /** Looking up every row of a layer gives its weights as floats. */
   async beforeBackward({ graph }: Stage): Promise<void> {
     let used = 0;
     for (const layer of graph.layers()) {
@@ -99,12 +97,7 @@ export class ScaleTrainee implements Trainable {
         .asMatrix(rows, inputs);
       used += rows * inputs;
       this.#expanded.set(layer, weights);
-      await withScope((scope) => {
-        const lookup = new Graph();
-        const plan = compilePlan(scope, lookup, this.parameters, { ports: [lookup.embed(layer)] }).handle;
-        const tokens = Int32Array.from({ length: rows }, (_, row) => row);
-        return this.engine.run('runPlan', { plan, rows, ports: [weights], tokens });
-      });
+      await expandLayer(this.engine, this.parameters, layer, weights);
     }
   }
 
@@ -142,9 +135,7 @@ export class ScaleTrainee implements Trainable {
       source: layersInMemory(this.packed),
     });
     const { kv_cache: format = 'float32', kv_clips: clips } = model.manifest!;
-    this.parameters.cache = Object.fromEntries(
-      graph.attentionNames().map((name) => [name, cacheEncoding(format, clips?.[name])]),
-    );
+    this.parameters.cache = cacheEncodings(graph.attentionNames(), format, clips);
   }
 
   release(): void {

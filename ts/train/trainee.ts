@@ -1,6 +1,6 @@
 // A model in training: its float tensors with their optimizer state, and the form that the forward pass runs.
 import { solveOn } from '../calibration/calibrated-input.js';
-import { cacheEncoding, type CacheFormat } from '../formats/cache.js';
+import { cacheEncodings, type CacheFormat } from '../formats/cache.js';
 import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
 import type { TensorStore } from '../io/tensor-store.js';
 import type { OpenedModel } from '../models/open.js';
@@ -12,9 +12,9 @@ import { settingsByLayer } from '../recipes/resolve.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
 import { openRows, readFloatWeights } from '../runtime/float-weights.js';
-import { Graph, type Layer, wholeGraph } from '../runtime/graph.js';
+import { type Graph, type Layer, wholeGraph } from '../runtime/graph.js';
+import { expandLayer } from '../runtime/packed-matrix.js';
 import { loadFloatMatrix, loadPackedLayer, type Parameters, residentBytes } from '../runtime/parameters.js';
-import { compilePlan } from '../runtime/plan.js';
 import { type ModelFiles, readVector, vectorTensors } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';
@@ -86,9 +86,7 @@ export class Trainee implements Trainable {
       trainee.tensors.set(info.name, tensor);
       trainee.parameters.vectors.set(info.name, tensor.values);
     }
-    trainee.parameters.cache = Object.fromEntries(
-      graph.attentionNames().map((name) => [name, cacheEncoding(cache)]),
-    );
+    trainee.parameters.cache = cacheEncodings(graph.attentionNames(), cache);
     return trainee;
   }
 
@@ -151,7 +149,7 @@ export class Trainee implements Trainable {
     const treatment = treatmentOf(layer, settings);
     const weights = await readFloatWeights(temporary, this.source.checkpoint, layer);
     if (treatment === 'frozen')
-      return this.#freeze(temporary, layer, await solveOn(context, scope, { weights, settings }));
+      return this.#freeze(layer, await solveOn(context, scope, { weights, settings }));
 
     const tensor = trainedTensor(scope, outputs, inputs, true);
     await (await openRows(engine, temporary, weights)).read(0, tensor.values);
@@ -164,7 +162,7 @@ export class Trainee implements Trainable {
     this.#loaded.set(name, scope.bytes(residentBytes(rounded?.packed.layout ?? layer)));
   }
 
-  async #freeze(temporary: Scope, layer: Layer, packed: PackedLayer): Promise<void> {
+  async #freeze(layer: Layer, packed: PackedLayer): Promise<void> {
     const { engine, scope } = this;
     const { name, outputs: rows } = layer;
     this.packed.set(name, packed);
@@ -173,11 +171,8 @@ export class Trainee implements Trainable {
       await loadPackedLayer(engine, scope, packed, scope.bytes(residentBytes(packed.layout))),
     );
     if (layer.role !== 'head') return;
-    // Gradients pass back through the head. Looking up every row gives its weights as floats.
-    const graph = new Graph();
-    const plan = compilePlan(temporary, graph, this.parameters, { ports: [graph.embed(layer)] }).handle;
-    const tokens = Int32Array.from({ length: rows }, (_, row) => row);
+    // Gradients pass back through the head.
     this.#multiplied.set(name, scope.matrix(rows, layer.inputs));
-    await engine.run('runPlan', { plan, rows, ports: [this.#multiplied.get(name)!], tokens });
+    await expandLayer(engine, this.parameters, layer, this.#multiplied.get(name)!);
   }
 }
