@@ -48,6 +48,7 @@ class Executor {
   void operator()(const LinearOp& op) {
     outputs_.clear();
     for (const Projection& projection : op.projections) outputs_.push_back(at(projection.output));
+    if (step_.coarse && runLinearCoarsely(backend_, op, at(op.input), outputs_)) return;
     const LinearOp* following = nullptr;
     for (std::size_t i = next_; i < plan_.operations.size() && following == nullptr; i++) {
       following = std::get_if<LinearOp>(&plan_.operations[i]);

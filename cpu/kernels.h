@@ -24,12 +24,14 @@ struct PreparedRows {
   Index groups = 0;
   Index groupColumns = 0;
   // For each chunk of each row: two 16-bit sums that take off kTrellisZero, and the larger sum of squares of its
-  // halves.
+  // halves, as a byte. The bytes of a row are padded with zeros.
   Index chunks = 0;
   std::uint32_t* chunkStarts = nullptr;
-  float* chunkSquares = nullptr;
+  std::uint8_t* loudness = nullptr;
 
   const std::int32_t* sumsOf(Index row) const { return sums + row * (groups + 1); }
+  Index loudnessBytes() const { return roundUp(chunks, 32); }
+  std::uint8_t* loudnessOf(Index row) const { return loudness + row * loudnessBytes(); }
 };
 
 // Packed weights are expanded to floats a piece at a time, which never leaves the cache.
@@ -134,6 +136,32 @@ struct Tally {
   float mass;
 };
 
+// What a product with a trellis needs to know, if its sums can wrap.
+struct WrappingKernels {
+  // Fills a row's chunkStarts and loudness.
+  void (*measureLoudness)(const PreparedRows&, Index row);
+  void (*measureHeadroom)(const Weights&, Index panel);
+};
+
+// Up to kPackedDepth steps of a product's operand, as 16-bit integers: [line / width][step / 2][width][2], where a line is
+// a row of the left operand or a column of the right one. Each line has a scale.
+struct CoarseLines {
+  std::uint32_t* pairs;
+  float* scales;
+};
+
+// The most lines that are packed at once.
+constexpr Index kCoarseLines = 96;
+
+struct CoarseKernels {
+  // Of lines that are the input's columns, in a width of floatTileRows or of two vectors.
+  void (*packLeftColumns)(const Matrix& input, CoarseLines packed);
+  void (*packRightColumns)(const Matrix& input, CoarseLines packed);
+  void (*packLeftRows)(const Matrix& input, CoarseLines packed);
+  // output (+)= scale * left * right, for one width of each.
+  void (*tile)(CoarseLines left, CoarseLines right, Index pairs, float scale, const Matrix& output, bool accumulate);
+};
+
 struct Kernels {
   const char* name;
   Index lanes;
@@ -141,8 +169,9 @@ struct Kernels {
   Index floatTileRows;
   // Whether integerProduct reads the sums of each group for dual-grained weights too.
   bool needsGroupSums;
-  // Set if integerProduct reads a row's chunkStarts and chunkSquares for a trellis. It fills them.
-  void (*measureChunks)(const PreparedRows&, Index row);
+  // Each is null where the instruction set gains nothing by it.
+  const WrappingKernels* wrapping;
+  const CoarseKernels* coarse;
 
   void (*integerProduct)(const PackedProduct&);
   void (*expandedProduct)(const PackedProduct&);

@@ -5,6 +5,7 @@
 #include <cstring>
 #include <numeric>
 
+#include "cpu/coarse_product.h"
 #include "cpu/pyramids.h"
 #include "lib/core/slots.h"
 
@@ -16,20 +17,20 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   const Index elementBytes = op.integerInput ? 1 : sizeof(float);
   // Only float scales, and the zero points of AVX2, need a sum for each group.
   const bool grouped = weights.format.groupData != GroupData::kMultiplierAndZero || backend.kernels.needsGroupSums;
-  const bool measured = op.integerInput && weights.format.hasTrellis() && backend.kernels.measureChunks != nullptr;
+  const bool measured = op.integerInput && weights.format.hasTrellis() && backend.kernels.wrapping != nullptr;
   PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
                     .groups = grouped ? weights.groups() : 1,
                     .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns,
                     .chunks = measured ? weights.chunks() : 0};
   const Index bytes = input.rows * rows.stride * elementBytes;
-  auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * (rows.groups + 3 + 2 * rows.chunks) * 4);
+  auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * ((rows.groups + 3 + rows.chunks) * 4 + rows.loudnessBytes()));
   rows.codes = op.integerInput ? memory : nullptr;
   rows.floats = op.integerInput ? nullptr : reinterpret_cast<float*>(memory);
   rows.scales = reinterpret_cast<float*>(memory + bytes);
   rows.totals = rows.scales + input.rows;
   rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
   rows.chunkStarts = reinterpret_cast<std::uint32_t*>(rows.sums + input.rows * (rows.groups + 1));
-  rows.chunkSquares = reinterpret_cast<float*>(rows.chunkStarts + input.rows * rows.chunks);
+  rows.loudness = reinterpret_cast<std::uint8_t*>(rows.chunkStarts + input.rows * rows.chunks);
   const auto scratch =
       backend.threadScratch<float>(input.columns * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
   backend.pool.forRows(input.rows, input.columns, [&](Index row, int thread) {
@@ -49,7 +50,7 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
       values = scratch[thread];
     }
     backend.kernels.prepareRow(values, input.columns, quantizer, rows, row);
-    if (measured) backend.kernels.measureChunks(rows, row);
+    if (measured) backend.kernels.wrapping->measureLoudness(rows, row);
   });
   return rows;
 }
@@ -111,6 +112,23 @@ void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, In
 }
 
 }  // namespace
+
+bool runLinearCoarsely(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs) {
+  const Weights& first = op.projections.front().weights;
+  if (first.format.isPacked() || !gainsByCoarseness(backend, input.rows, input.columns, first.rows)) return false;
+  for (std::size_t index = 0; index < outputs.size(); index++) {
+    const auto& [weights, bias, accumulate, value] = op.projections[index];
+    const Matrix& output = outputs[index];
+    const Matrix panel{reinterpret_cast<float*>(weights.data), weights.columns, kPanelRows, kPanelRows};
+    multiplyCoarsely(backend, {.left = input, .right = panel, .output = output, .accumulate = accumulate},
+                     weights.columns * kPanelRows);
+    if (bias == nullptr) continue;
+    backend.pool.forRows(output.rows, output.columns, [&, own = bias](Index row, int /*thread*/) {
+      backend.kernels.combine(1, output.row(row), 1, own, output.row(row), output.columns);
+    });
+  }
+  return true;
+}
 
 Quantizer roundInGroups(const Kernels& kernels, const Quantizer& quantizer, const float* input, float* output,
                         Index width) {

@@ -8,6 +8,9 @@ namespace lowbit {
 void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs,
                const LinearOp* next);
 
+// The same for float weights, as a coarse product. Does nothing and returns false where that gains nothing.
+bool runLinearCoarsely(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs);
+
 // Rounds a token whose groups have their own scales. These are whole multiples of one scale, and no larger than
 // keeps the levels in INT8, so products still accumulate across the row. Returns a quantizer that leaves the result as
 // it is.

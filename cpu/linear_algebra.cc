@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "cpu/coarse_product.h"
+
 namespace lowbit {
 namespace {
 
@@ -40,6 +42,8 @@ void forSquares(Backend& backend, Index rows, const EndColumn& endColumn, const 
 void multiply(Backend& backend, const Product& product) {
   const Kernels& kernels = backend.kernels;
   const Matrix& output = product.output;
+  if (product.coarse && gainsByCoarseness(backend, output.rows, product.right.rows, output.columns))
+    return multiplyCoarsely(backend, product);
   const Index tileRows = kernels.floatTileRows;
   const Index paddedRows = product.transposeLeft ? roundUp(output.rows, tileRows) : 0;
   const Index paddedColumns = roundUp(output.columns, kPanelRows);

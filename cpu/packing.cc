@@ -165,7 +165,7 @@ void loadCodebooks(const std::uint8_t* stored, const Weights& weights) {
   }
 }
 
-void loadTrellis(const StoredWeights& parts, const Weights& weights) {
+void loadTrellis(Backend& backend, const StoredWeights& parts, const Weights& weights) {
   std::memcpy(weights.trellisStarts(), parts.starts, weights.rows * 4);
   const std::uint8_t* stored = parts.levels;
   const std::uint8_t* inner = stored + kTrellisOuterEntries;
@@ -174,6 +174,10 @@ void loadTrellis(const StoredWeights& parts, const Weights& weights) {
   std::uint8_t* tables = weights.trellisTables();
   std::memcpy(tables, stored, kTrellisTableBytes);
   for (int entry = 16; entry < kTrellisOuterEntries; entry++) tables[entry] ^= stored[entry - 16];
+  if (backend.kernels.wrapping == nullptr) return;
+  backend.pool.forRanges(weights.rows, kPanelRows, [&](Index first, Index /*end*/, int /*thread*/) {
+    backend.kernels.wrapping->measureHeadroom(weights, first);
+  });
 }
 
 }  // namespace
@@ -222,7 +226,7 @@ void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& w
   });
   if (!valid) throw Failure("INVALID_CHECKPOINT", "A scale is not finite, or a code leaves INT8 or its minifloat.");
   if (weights.format.hasCodebooks()) loadCodebooks(stored.levels, weights);
-  if (weights.format.hasTrellis()) loadTrellis(stored, weights);
+  if (weights.format.hasTrellis()) loadTrellis(backend, stored, weights);
 }
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {

@@ -2,6 +2,7 @@
 // NOLINTBEGIN(bugprone-suspicious-include)
 #include "cpu/attention.cc"
 #include "cpu/attention_gradient.cc"
+#include "cpu/coarse_product.cc"
 #include "cpu/codebooks.cc"
 #include "cpu/dispatch.cc"
 #include "cpu/executor.cc"

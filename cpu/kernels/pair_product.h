@@ -91,7 +91,7 @@ void pairProduct(const PackedProduct& product) {
 }
 
 constexpr bool kNeedsGroupSums = true;
-constexpr auto kMeasureChunks = measureChunks;
+constexpr const WrappingKernels* kWrapping = &kWrappingKernels;
 
 inline void integerProduct(const PackedProduct& product) {
   constexpr Index kUnpackFromTokens = 16;
@@ -107,7 +107,7 @@ inline void integerProduct(const PackedProduct& product) {
     case IntegerKernel::kLookup:
       return tokens > 4 && hasNarrowLevels(weights) ? narrowLevelProduct(product) : codebookProduct(product);
     case IntegerKernel::kTrellis:
-      return pairTrellisProduct(product);
+      return withTrellis(weights, [&](auto unpacker) { pairTrellisProduct<typename decltype(unpacker)::type>(product); });
   }
 }
 

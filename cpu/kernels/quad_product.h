@@ -7,7 +7,7 @@
 LOWBIT_BEGIN_ISA
 
 constexpr bool kNeedsGroupSums = false;
-constexpr std::nullptr_t kMeasureChunks = nullptr;
+constexpr const WrappingKernels* kWrapping = nullptr;
 
 inline void integerProduct(const PackedProduct& product) {
   switch (product.weights->format.integerKernel) {
@@ -20,7 +20,7 @@ inline void integerProduct(const PackedProduct& product) {
     case IntegerKernel::kLookup:
       return codebookProduct(product);
     case IntegerKernel::kTrellis:
-      return trellisProduct(product);
+      return withTrellis(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
   }
 }
 

@@ -142,8 +142,4 @@ inline void codebookProduct(const PackedProduct& product) {
   withLookup(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
 }
 
-inline void trellisProduct(const PackedProduct& product) {
-  withTrellis(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
-}
-
 LOWBIT_END_ISA

@@ -20,13 +20,14 @@
 LOWBIT_BEGIN_ISA
 
 // Evaluated by the compiler, so that no code of this instruction set runs before the processor has been checked.
-constexpr Kernels tableWith(void (*product)(const PackedProduct&)) noexcept {
+constexpr Kernels tableWith(void (*product)(const PackedProduct&), const CoarseKernels* coarse = nullptr) noexcept {
   return {
       .name = kName,
       .lanes = kLanes,
       .floatTileRows = kFloatTileRows,
       .needsGroupSums = kNeedsGroupSums,
-      .measureChunks = kMeasureChunks,
+      .wrapping = kWrapping,
+      .coarse = coarse,
       .integerProduct = product,
       .expandedProduct = expandedProduct,
       .floatProduct = panelProduct<float>,

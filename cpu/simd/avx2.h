@@ -46,6 +46,13 @@ LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) {
   return sums;
 }
 
+// Adds two products of signed 16-bit values to each lane. With intrinsics, GCC spills a full set of sums.
+LOWBIT_INLINE Ints dotShorts(Ints sums, Words a, Words b) {
+  Words products;
+  asm("vpmaddwd %3, %2, %1\n\tvpaddd %1, %0, %0" : "+x"(sums), "=&x"(products) : "x"(a), "x"(b));
+  return sums;
+}
+
 LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
   return bitCast<Words>(_mm256_shuffle_epi8(bitCast<__m256i>(table), bitCast<__m256i>(indices)));
 }

@@ -33,6 +33,12 @@ LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) {
   return dotQuads(sums, codes, activations);
 }
 
+// Adds two products of signed 16-bit values to each lane.
+LOWBIT_INLINE Ints dotShorts(Ints sums, Words a, Words b) {
+  asm("vpdpwssd %2, %1, %0" : "+v"(sums) : "v"(a), "v"(b));
+  return sums;
+}
+
 LOWBIT_INLINE Words lookUpBytes(Words table, Words indices) {
   return bitCast<Words>(_mm512_shuffle_epi8(bitCast<__m512i>(table), bitCast<__m512i>(indices)));
 }

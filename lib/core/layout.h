@@ -32,7 +32,8 @@
 //                  128 bytes a piece is XORed with the one before it.
 //
 // A trellis:       no group data. Its starts take the place of the rows' zeros, and in place of codebooks it has its
-// outer table, XORed in the same way, and its inner one.
+//                  outer table, XORed in the same way, and its inner one. Then [panel][chunk] bytes of headroom, which
+//                  only cpu/kernels/pair_trellis_product.h fills and reads, and a cache line to spare.
 #pragma once
 
 #include "lib/core/formats.h"
@@ -106,7 +107,8 @@ struct Weights {
   Index bytes() const {
     const Index codebooks =
         format.hasCodebooks() ? (codebookRunOf(panels() * kPanelRows - 1) + 1) * codebooksInRow() : 0;
-    return codebookOffset() + roundUp(codebooks * codebookBytes() + (format.hasTrellis() ? kTrellisTableBytes : 0), 64);
+    const Index trellis = format.hasTrellis() ? kTrellisTableBytes + panels() * chunks() + 64 : 0;
+    return codebookOffset() + roundUp(codebooks * codebookBytes() + trellis, 64);
   }
 
   // Where `row`'s lane starts in the first word, or the first column, of its panel.
@@ -118,6 +120,7 @@ struct Weights {
   // A word for each row, with a byte for each run.
   std::uint8_t* trellisStarts() const { return reinterpret_cast<std::uint8_t*>(rowZeros()); }
   std::uint8_t* trellisTables() const { return data + codebookOffset(); }
+  std::uint8_t* headroomOf(Index row) const { return trellisTables() + kTrellisTableBytes + row / kPanelRows * chunks(); }
   std::uint8_t* codebooksOf(Index row) const {
     return data + codebookOffset() + codebookRunOf(row) * codebooksInRow() * codebookBytes();
   }

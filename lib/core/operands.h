@@ -15,6 +15,8 @@ struct Product {
   // For symmetric results: entries above the diagonal are left in an unspecified state.
   bool lowerOnly = false;
   float scale = 1;
+  // The operands may be rounded to about the precision of FP16.
+  bool coarse = false;
 };
 
 struct AttentionOperands {

@@ -177,6 +177,8 @@ struct Step {
   std::vector<std::int32_t> keptRows;
   std::vector<Matrix> ports;
   ByteSpan cache;
+  // Products with float weights may be coarse. A row's result then depends on how many share the step.
+  bool coarse = false;
 };
 
 }  // namespace lowbit

@@ -189,6 +189,32 @@ describeOnEachIsa('linear layers', (engine) => {
     },
   );
 
+  it.each([2, 3, 4, 5])(
+    'mends the loud chunks of a %d-bit trellis, for few tokens and many',
+    async (bits) => {
+      const [outputs, inputs] = [41, 35 * 32 + 5];
+      // Levels from 24 to 63 and activations from 64 to 127 overflow in every third chunk, the 34th among them.
+      const tables = Array.from({ length: 48 }, (_, at) => (at < 32 ? 88 + at : at % 9));
+      const { packed, weights } = randomLayer({
+        format: 'trellis',
+        bits,
+        size: inputs,
+        outputs,
+        inputs,
+        tables,
+      });
+      const layer = await loadLayer(engine, packed);
+      for (const tokens of INTERPRETED ? [1] : [1, 7, 11, 19]) {
+        const data = Float32Array.from({ length: tokens * inputs }, (_, at) =>
+          ((at % inputs) >> 5) % 3 === 0 ? 127 - ((7 * at) % 64) : (at % 5) - 2,
+        );
+        const x = { data, shape: [tokens, inputs] };
+        const expected = plainProduct(x, weights);
+        expect(largestGap(await multiply(engine, layer, x), expected) / sizeOf(expected)).toBeLessThan(1e-6);
+      }
+    },
+  );
+
   it("refuses a trellis's tables whose sums leave 7 bits", async () => {
     const tables = Array.from({ length: 48 }, () => 64);
     const { packed } = randomLayer({ format: 'trellis', bits: 3, size: 8, outputs: 1, inputs: 8, tables });

@@ -52,7 +52,7 @@ export class CalibratedInput {
     const [total, dots] = [this.#squares.rowRange(0, 1), this.#squares.rowRange(1, 1)];
     const product = { left: inputs, right: inputs, transposeLeft: true, accumulate: true, lowerOnly: true };
     await Promise.all([
-      this.#products && engine.run('multiply', { ...product, output: this.#products }),
+      this.#products && engine.run('multiply', { ...product, output: this.#products, coarse: true }),
       engine.run('columnMagnitudes', { input: inputs, largest: this.#largest }),
       engine.run('columnDots', { x: inputs, y: inputs, dots }),
       engine.run('combine', { a: 1, x: total, b: 1, y: dots, output: total }),

@@ -59,6 +59,7 @@ export class Drift {
         right: reached,
         output: this.products,
         accumulate: true,
+        coarse: true,
       });
     });
   }

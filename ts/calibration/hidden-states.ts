@@ -67,6 +67,7 @@ export class HiddenStates {
           ...passOf(batch),
           ports: [...observed, ...(input ? [hidden] : []), ...(known ? [known.batches[first + index]!] : [])],
           cache,
+          coarse: true,
         });
         // No operation writes the stage's own input.
         const own = observed[values.findIndex((value) => value.node === input?.node)];

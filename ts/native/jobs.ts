@@ -121,6 +121,8 @@ export interface Jobs extends TrainingJobs {
     accumulate?: boolean;
     lowerOnly?: boolean;
     scale?: number;
+    /** Lets the operands be rounded to about the precision of FP16, where that is faster. */
+    coarse?: boolean;
   };
   /** block = L' L in place. Returns 1, or 0 if the block is not positive definite. */
   factorBlock: { block: Matrix };
@@ -242,6 +244,8 @@ export interface Jobs extends TrainingJobs {
     segments?: readonly Segment[];
     keptRows?: Int32Array;
     cache?: Bytes;
+    /** As in `multiply`, for float weights. A row's result then depends on how many share the pass. */
+    coarse?: boolean;
   };
   /** Returns a token for each row, or -1 where the logits are not finite. */
   sample: { logits: Matrix; samplers: readonly Sampler[] };

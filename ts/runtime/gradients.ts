@@ -80,6 +80,8 @@ export class StagePass {
     arena: Arena,
     readonly input: Matrix | undefined,
     readonly output: Matrix,
+    /** Whether float products, forward and back, need only about the precision of FP16. */
+    readonly coarse: boolean = false,
   ) {
     if (input) this.#values.set(stage.input!.node, input);
     for (const node of innerNodes(stage)) this.#values.set(node, arena.take(node.width));
@@ -100,6 +102,7 @@ export class StagePass {
         ...passOf(batch),
         ports: [...this.#values.values()],
         cache,
+        coarse: this.coarse,
       });
     });
   }
@@ -146,7 +149,8 @@ class Backward {
       const table = model.gradientOf(`${node.layer.name}.weight`);
       if (table) submit('addToRows', { values: gradient, rows: this.#indices(node.index), table });
     } else if (node.kind === 'linear') {
-      submit('multiply', { left: gradient, right: model.weightsOf(node.layer), output: inputGradient });
+      const right = model.weightsOf(node.layer);
+      submit('multiply', { left: gradient, right, output: inputGradient, coarse: this.forward.coarse });
       this.#addWeightGradient(node.layer, gradient, input);
       this.#addBiasGradient(`${node.layer.name}.bias`, gradient);
     } else if (node.kind === 'norm') {

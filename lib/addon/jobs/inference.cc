@@ -43,6 +43,7 @@ Work runJob(const Arguments& arguments) {
   Step& step = *shared;
   step.rows = arguments.integer("rows", 1, kLongestStep);
   step.tokens = arguments.integers("tokens", 0, kLargestDimension);
+  step.coarse = arguments.flag("coarse");
   step.keptRows = arguments.integers("keptRows", 0, step.rows - 1);
   require(std::adjacent_find(step.keptRows.begin(), step.keptRows.end(), std::greater_equal()) == step.keptRows.end(),
           "kept rows in order");

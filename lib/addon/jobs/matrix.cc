@@ -111,7 +111,8 @@ Work multiplyJob(const Arguments& arguments) {
                   .transposeLeft = arguments.flag("transposeLeft"),
                   .accumulate = arguments.flag("accumulate"),
                   .lowerOnly = arguments.flag("lowerOnly"),
-                  .scale = arguments.has("scale") ? arguments.number("scale") : 1};
+                  .scale = arguments.has("scale") ? arguments.number("scale") : 1,
+                  .coarse = arguments.flag("coarse")};
   require(product.right.columns == product.output.columns, "the output to be as wide as the right operand");
   product.left = product.transposeLeft ? arguments.matrix("left", product.right.rows, product.output.rows)
                                        : arguments.matrix("left", product.output.rows, product.right.rows);
