@@ -16,26 +16,14 @@ import {
   python,
 } from './setup.js';
 import {
+  type Column,
+  COLUMNS,
   type PeerRequest,
   promptsOf,
   type Rates,
   type Setting,
   timeSequences,
-  type Workload,
 } from './workload.js';
-
-interface Column extends Workload {
-  name: string;
-  rate: keyof Rates;
-  /** A slow column starts from the best settings of this one, and tunes only attention. */
-  like?: string;
-}
-
-const COLUMNS: Column[] = [
-  { name: 'decode', sequences: 1, prompt: 16, generate: 64, rate: 'decode' },
-  { name: 'decode, 8 sequences', sequences: 8, prompt: 16, generate: 32, rate: 'decode' },
-  { name: 'prompt of 512', sequences: 1, prompt: 512, generate: 0, rate: 'prompt' },
-];
 
 const LONG_COLUMNS: Column[] = [
   { name: 'decode at 4096', sequences: 1, prompt: 4096, generate: 64, rate: 'decode', like: 'decode' },

@@ -3,17 +3,19 @@
 //                               [--lowbit RECIPE_OR_SIZE,...] [--samples N] [--plot FILE]
 // lowbit calibrates on text that the model writes. LLAMA_BIN is the folder of the peer's programs. BF16, as a peer, checks
 // the measure. Models and figures are kept under .cache/bench/sizes, so a run goes on where it stopped.
-import { readFileSync, statSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { basename, join, parse } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
 import { sumOf } from '../dist/common/numbers.js';
 import { loadEvaluationText, windowsOf } from '../dist/eval/text.js';
-import { exportModel, inspect, loadModel, type Model, quantize } from '../dist/index.js';
-import { digestOf } from '../dist/io/journal.js';
+import { exportModel, inspect, loadModel, type Model, type Progress } from '../dist/index.js';
+import { digestOf, Journal } from '../dist/io/journal.js';
 import { readText } from '../dist/io/text.js';
 import { openModel } from '../dist/models/open.js';
+import { Findings } from '../dist/pipeline/findings.js';
+import { quantizeWith } from '../dist/pipeline/quantize.js';
 import { looksLikeSize } from '../dist/pipeline/size/budget.js';
 import { llamaDivergenceFrom, writeImportance, writeQuantized } from './llama-tools.js';
 import { divergenceFrom, writeLogProbabilities } from './log-probabilities.js';
@@ -30,11 +32,11 @@ const { values, positionals } = parseArgs({
     windows: { type: 'string', default: '8' },
     peers: { type: 'string', default: 'IQ4_XS,Q4_K_M' },
     lowbit: { type: 'string', default: 'default' },
-    samples: { type: 'string', default: '64' },
+    samples: { type: 'string' },
     plot: { type: 'string' },
   },
 });
-const [{ model }, samples] = [values, Number(values.samples)];
+const [{ model }, samples] = [values, values.samples === undefined ? undefined : Number(values.samples)];
 const [importanceFile, ...texts] = positionals;
 if (importanceFile === undefined || texts.length === 0) {
   console.error("Expected a text for the peer's importance matrix, then at least one text to judge on.");
@@ -99,12 +101,32 @@ async function ofPeer(type: string): Promise<Contender> {
   );
 }
 
+/** Returns the minutes of each stage. Models of one amount of calibration share their text, and sizes their sensitivities. */
+async function quantizeAs(name: string, output: string): Promise<string> {
+  const isSize = looksLikeSize(name);
+  const shared = isSize || name === 'default' ? 'default' : basename(name);
+  const folder = await made(join(home, `findings-${shared}-${samples ?? 'usual'}`), mkdirSync);
+  const journal = new Journal(folder);
+  await journal.load();
+  const minutes = new Map<string, number>();
+  let last = performance.now();
+  const onProgress = ({ stage }: Progress): void => {
+    minutes.set(stage, (minutes.get(stage) ?? 0) + (performance.now() - last) / 60_000);
+    last = performance.now();
+  };
+  await quantizeWith(
+    { model, output, samples, onProgress, ...(isSize ? { size: name } : { recipe: name }) },
+    new Findings(journal),
+  );
+  return [...minutes].map(([stage, own]) => `${stage} ${own.toFixed(1)}`).join(', ');
+}
+
 async function ofLowbit(name: string): Promise<Contender> {
-  const folder = await made(join(home, `lowbit-${basename(name)}-${samples}`), async (output) => {
-    const start = performance.now();
-    await quantize({ model, output, samples, ...(looksLikeSize(name) ? { size: name } : { recipe: name }) });
-    console.error(`It took ${((performance.now() - start) / 60_000).toFixed(1)} minutes.`);
-  });
+  const folder = await made(join(home, `lowbit-${basename(name)}-${samples ?? 'usual'}`), async (output) =>
+    console.error(
+      `Minutes: ${await quantizeAs(name, output)}. Peak memory so far: ${megabytes(1024 * process.resourceUsage().maxRSS)}.`,
+    ),
+  );
   // A GGUF file holds its tokenizer.
   const bytes = (await inspect(folder)).bytes + statSync(join(folder, 'tokenizer.json')).size;
   return judged('lowbit', basename(name), [folder, bytes], (reference) =>

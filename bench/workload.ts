@@ -14,6 +14,19 @@ export interface Rates {
   decode: number;
 }
 
+export interface Column extends Workload {
+  name: string;
+  rate: keyof Rates;
+  /** A slow column starts from the best settings of this one, and tunes only attention. */
+  like?: string;
+}
+
+export const COLUMNS: Column[] = [
+  { name: 'decode', sequences: 1, prompt: 16, generate: 64, rate: 'decode' },
+  { name: 'decode, 8 sequences', sequences: 8, prompt: 16, generate: 32, rate: 'decode' },
+  { name: 'prompt of 512', sequences: 1, prompt: 512, generate: 0, rate: 'prompt' },
+];
+
 export type Setting = Record<string, string | number | boolean>;
 
 /** One line of a peer's worker. It answers with Rates. */

@@ -9,7 +9,7 @@ import { weightsOfMatrix } from '../../ts/runtime/float-weights.js';
 import { fromMessage, toMessage } from '../../ts/solve/message.js';
 import { solveLayer } from '../../ts/solve/solve-layer.js';
 import { scope, upload } from '../support/engines.js';
-import { correlated, gaussian } from '../support/numbers.js';
+import { correlated, gaussian, hessianOf } from '../support/numbers.js';
 
 const [OUTPUTS, INPUTS, TOKENS] = [37, 256, 200];
 const [engine, other] = [1, 2].map((threads) => new Engine({ threads, device: 'cpu' }));
@@ -87,6 +87,14 @@ it('carries a drift, and the warnings', async () => {
     expect.stringContaining('Only 200 calibration tokens for 256 channels'),
   ]);
   expect(bytesOf(corrected)).not.toEqual(bytesOf(await input.solve(scope, requestOf(settings))));
+});
+
+it('carries the Fisher information of two-sided rounding', async () => {
+  const settings = await resolveRecipe('best');
+  const input = await calibrated(settings);
+  const fisher = { tokens: 500, products: upload(hessianOf(correlated(500, OUTPUTS))) };
+  const result = await expectSameElsewhere(input, { ...requestOf(settings), fisher });
+  expect(bytesOf(result)).not.toEqual(bytesOf(await input.solve(scope, requestOf(settings))));
 });
 
 it('carries the gradients of the Fisher metric', async () => {

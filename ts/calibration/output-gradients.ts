@@ -1,5 +1,5 @@
 // The gradient of a loss at each layer's output, in the float model. Its square is the diagonal of the Fisher information.
-// Only the hidden states between stages and their gradients are kept. A stage runs again when its turn comes.
+// Only the gradients between stages are kept. A stage runs again when its turn comes, and turns come in order.
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type Batch, batchOf } from '../runtime/batch.js';
@@ -28,16 +28,26 @@ export function nextTokenLoss(engine: Engine, windows: readonly Int32Array[]): L
   };
 }
 
+interface StageGradients {
+  pass: StagePass;
+  gradients: Map<Node, Matrix>;
+}
+
 export class OutputGradients {
-  /** By the stage that reads them. */
-  readonly #states = new Map<Stage, Matrix>();
   /** By the stage that writes them. The head's are too large to keep. */
   readonly #gradients = new Map<Stage, Matrix>();
+  /** The hidden states that the stages up to `#reached` give. Only the last two are kept, in turn. */
+  readonly #states: Matrix[];
+  #reached = -1;
 
   private constructor(
     private readonly job: ModelJob,
+    scope: Scope,
+    private readonly stages: readonly Stage[],
     readonly loss: Loss,
-  ) {}
+  ) {
+    this.#states = [0, 1].map(() => scope.spreadMatrix(loss.batch.tokens.length, stages[0]!.output.width));
+  }
 
   static async measure(
     job: ModelJob,
@@ -45,23 +55,23 @@ export class OutputGradients {
     all: readonly Stage[],
     loss: Loss,
   ): Promise<OutputGradients> {
-    const found = new OutputGradients(job, loss);
     const stages = all.filter(computes);
-    const kept = async (x: Matrix): Promise<Matrix> => {
-      const output = scope.spreadMatrix(x.rows, x.columns);
-      await job.engine.run('combine', { a: 1, x, output });
-      return output;
-    };
-    for (const [index, stage] of stages.slice(1).entries())
-      found.#states.set(
-        stage,
-        await withScope(async (own) => kept((await found.#forward(own, stages[index]!)).pass.output)),
+    const found = new OutputGradients(job, scope, stages, loss);
+    // A stage's output is read for the last time when its gradient is found, which then takes its place.
+    const between: Matrix[] = [];
+    for (const stage of stages.slice(0, -1)) {
+      const output = scope.spreadMatrix(loss.batch.tokens.length, stage.output.width);
+      await withScope(async (own) =>
+        found.#copy((await found.#forward(own, stage, between.at(-1))).pass.output, output),
       );
-    for (const [index, stage] of [...stages.entries()].slice(1).toReversed()) {
-      const gradient = await withScope(async (own) =>
-        kept((await found.backward(own, stage)).gradients.get(stage.input!.node)!),
+      between.push(output);
+    }
+    for (const [index, kept] of [...between.entries()].toReversed()) {
+      const stage = stages[index + 1]!;
+      await withScope(async (own) =>
+        found.#copy((await found.#backward(own, stage, kept)).gradients.get(stage.input!.node)!, kept),
       );
-      found.#gradients.set(stages[index - 1]!, gradient);
+      found.#gradients.set(stages[index]!, kept);
     }
     return found;
   }
@@ -79,10 +89,37 @@ export class OutputGradients {
     return samples;
   }
 
-  /** The values of a stage, and the gradient of each node. */
-  async backward(scope: Scope, stage: Stage): Promise<{ pass: StagePass; gradients: Map<Node, Matrix> }> {
+  /** The values of a stage, and the gradient of each node. Only the first stage may follow a later one. */
+  async backward(scope: Scope, stage: Stage): Promise<StageGradients> {
+    const index = this.stages.indexOf(stage);
+    while (this.#reached < index - 1) {
+      const next = this.#reached + 1;
+      await withScope(async (own) =>
+        this.#advance(next, (await this.#forward(own, this.stages[next]!, this.#inputOf(next))).pass),
+      );
+    }
+    const found = await this.#backward(scope, stage, this.#inputOf(index));
+    await this.#advance(index, found.pass);
+    return found;
+  }
+
+  #copy(x: Matrix, output: Matrix): Promise<unknown> {
+    return this.job.engine.run('combine', { a: 1, x, output });
+  }
+
+  #inputOf(index: number): Matrix | undefined {
+    return index > 0 ? this.#states[(index - 1) % 2] : undefined;
+  }
+
+  async #advance(index: number, { output }: StagePass): Promise<void> {
+    if (index <= this.#reached || index === this.stages.length - 1) return;
+    await this.#copy(output, this.#states[index % 2]!);
+    this.#reached = index;
+  }
+
+  async #backward(scope: Scope, stage: Stage, input: Matrix | undefined): Promise<StageGradients> {
     const { engine, model } = this.job;
-    const { pass, vectors } = await this.#forward(scope, stage);
+    const { pass, vectors } = await this.#forward(scope, stage, input);
     const given = this.#gradients.get(stage);
     if (!given) await this.loss.differentiate(pass.output);
     const arena = new Arena(scope, pass.output.rows, arenaWidths(stage).gradients);
@@ -109,7 +146,11 @@ export class OutputGradients {
   }
 
   /** The weights in the kernels' layout are freed at once, since the way back reads them in another. */
-  #forward(scope: Scope, stage: Stage): Promise<{ pass: StagePass; vectors: Parameters['vectors'] }> {
+  #forward(
+    scope: Scope,
+    stage: Stage,
+    input: Matrix | undefined,
+  ): Promise<{ pass: StagePass; vectors: Parameters['vectors'] }> {
     const { engine, model, signal } = this.job;
     const { batch } = this.loss;
     const rows = batch.tokens.length;
@@ -118,8 +159,9 @@ export class OutputGradients {
       engine,
       stage,
       arena,
-      this.#states.get(stage),
+      input,
       scope.spreadMatrix(rows, stage.output.width),
+      true,
     );
     return withScope(async (temporary) => {
       const parameters = await loadParameters(engine, temporary, model, stage.graph, { signal });

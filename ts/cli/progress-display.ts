@@ -7,7 +7,7 @@ const QUIET_MS = 300;
 const LINE_EVERY_MS = 10_000;
 
 /** Those whose units take about equal times. Any other has an estimate only if it reports one. */
-const EVEN_STAGES = ['download', 'sample', 'search', 'train', 'evaluate', 'export'];
+const EVEN_STAGES = ['download', 'sample', 'gradients', 'search', 'train', 'evaluate', 'export'];
 
 /** A rate is trusted once it has held for this long, or for this part of the work. */
 const SETTLED_MS = 60_000;

@@ -83,6 +83,8 @@ export interface Format<Name extends string = never> extends Storage {
   solve(problem: WeightProblem, scope: Scope): Promise<void>;
   /** Whether that reads the Hessian, apart from error feedback. */
   readsHessian(settings: FormatSettings): boolean;
+  /** Set if no row's codes depend on another row, so that any rows can be solved as a layer of their own. */
+  solvesRowsApart?: boolean;
   /** If they are not the groups, and single weights. */
   solvingUnits?(shape: PackedShape): SolvingUnits;
   /** Of a format whose rows can be rounded on trial, in a search on the layer's output. */

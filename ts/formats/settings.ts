@@ -43,7 +43,14 @@ export interface FormatSettings {
     iterations: number;
   };
   scales: { rule: ScaleRule; clipping: Clipping; powerOfTwo: boolean; metric: 'squared-error' | 'fisher' };
-  rounding: { method: 'nearest' | 'error-feedback'; order: Order; damping: number; seesMinifloat: boolean };
+  rounding: {
+    method: 'nearest' | 'error-feedback';
+    order: Order;
+    damping: number;
+    seesMinifloat: boolean;
+    /** Whether errors are also fed back across the outputs. */
+    twoSided?: boolean;
+  };
   afterwards: { correction: 'none' | 'layer' | 'channel'; codebookUpdate: number };
 }
 

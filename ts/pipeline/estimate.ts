@@ -1,7 +1,8 @@
 // The memory and disk that `quantize` needs, from shapes alone.
 import { SAMPLE_TOKENS } from '../calibration/calibrated-input.js';
-import { needsFloatStates } from '../calibration/drift.js';
+import { canCorrect, needsFloatStates } from '../calibration/drift.js';
 import { roomToKeep } from '../calibration/kept-inputs.js';
+import { FISHER_TOKENS } from '../calibration/output-fishers.js';
 import { PASS_TOKENS } from '../calibration/output-gradients.js';
 import { draftBytes } from '../calibration/sampled-text.js';
 import { megabytes } from '../common/display.js';
@@ -9,7 +10,7 @@ import { LowbitError } from '../common/errors.js';
 import { mostOf, sumOf } from '../common/numbers.js';
 import { pieceRows } from '../formats/shape.js';
 import { usableMemory } from '../native/memory.js';
-import { needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
+import { isTwoSided, needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { arenaWidths } from '../runtime/gradients.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
@@ -37,20 +38,30 @@ function readingBytes(model: ModelFiles, layer: Layer): number {
   return fileBytes(model, layer) + (layer.transposed ? residentBytes(layer) : 0);
 }
 
-function stageBytes({ model, settings, size }: Job, stage: Stage, runs: boolean): number {
+function stageBytes({ model, recipe, settings, size }: Job, stage: Stage, runs: boolean): number {
+  const tokens = size.samples * size.length;
   const own = ownLayers(stage);
   const settingsOf = (layer: Layer): LayerSettings => settings.get(layer.name)!;
   const calibrated = own.filter((layer) => needsCalibration(settingsOf(layer)));
   const inputs = [...new Set(calibrated.map((layer) => inputOf(stage, layer)!))];
   const { hessian, sample } = needsOf(calibrated.map(settingsOf));
-  const kept = sample ? Math.min(size.samples * size.length, SAMPLE_TOKENS) : 0;
+  const kept = sample ? Math.min(tokens, SAMPLE_TOKENS) : 0;
   const statistics = sumOf(inputs, ({ width }) => 4 * width * ((hessian ? width : 0) + kept));
   // The transformed Hessian and its factor.
   const factors = (layer: Layer): number =>
     hessian && calibrated.includes(layer) ? 8 * layer.inputs ** 2 : 0;
+  // The drift, and the change that it gives.
+  const drift = (layer: Layer): number =>
+    recipe.calibration.mode === 'corrective' && canCorrect(stage, layer, settingsOf(layer), tokens)
+      ? 2 * residentBytes(layer)
+      : 0;
   const solving = mostOf(
     own,
-    (layer) => readingBytes(model, layer) + factors(layer) + 4 * PIECES * pieceRows(layer) * layer.inputs,
+    (layer) =>
+      readingBytes(model, layer) +
+      factors(layer) +
+      drift(layer) +
+      4 * PIECES * pieceRows(layer) * layer.inputs,
   );
   // A head is solved without being run.
   const loaded = runs ? stage.graph.layers().filter((layer) => !stage.input || layer.role !== 'head') : [];
@@ -60,7 +71,26 @@ function stageBytes({ model, settings, size }: Job, stage: Stage, runs: boolean)
   return packed + Math.max(floats + loading, (inputs.length > 0 ? floats : 0) + statistics + solving);
 }
 
-/** Of measuring sensitivities: the states and gradients between all stages, and one stage's way back. */
+function backwardBytes(model: ModelFiles, stage: Stage): number {
+  const { values, gradients } = arenaWidths(stage);
+  const layers = stage.graph.layers();
+  const weights = sumOf(layers, residentBytes) + mostOf(layers, (layer) => readingBytes(model, layer));
+  return weights + 4 * PASS_TOKENS * (values + gradients + stage.output.width);
+}
+
+/** What two-sided rounding adds: the gradients between all stages, and for one stage the outputs' Fisher information. */
+function twoSidedBytes({ model, settings, size }: Job): number {
+  const { width, depth } = model.architecture;
+  const ofStage = (stage: Stage): number => {
+    const layers = ownLayers(stage).filter(({ name }) => isTwoSided(settings.get(name)!));
+    const solving = mostOf(layers, (layer) => 8 * layer.outputs ** 2 + residentBytes(layer));
+    return sumOf(layers, ({ outputs }) => 4 * outputs ** 2) + solving;
+  };
+  const most = mostOf(stagesOf(model.architecture), ofStage);
+  return most && most + 4 * width * (depth + 3) * Math.min(size.samples * size.length, FISHER_TOKENS);
+}
+
+/** Of measuring sensitivities: the gradients between all stages, and one stage's way back. */
 function measuringBytes(job: Job, probes: ReadonlyMap<string, LayerSettings>): number {
   const { source, size } = job;
   const { width, depth } = source.architecture;
@@ -68,16 +98,13 @@ function measuringBytes(job: Job, probes: ReadonlyMap<string, LayerSettings>): n
     size.samples * size.length,
     probeTokens(wholeGraph(source.architecture).graph.layers()),
   );
-  const ofStage = (stage: Stage): number => {
-    const { values, gradients } = arenaWidths(stage);
-    const layers = stage.graph.layers();
-    const weights = sumOf(layers, residentBytes) + mostOf(layers, (layer) => readingBytes(source, layer));
-    const backward = weights + 4 * PASS_TOKENS * (values + gradients + stage.output.width);
-    return Math.max(backward, stageBytes({ ...job, model: source, settings: probes }, stage, true));
-  };
+  const ofStage = (stage: Stage): number =>
+    Math.max(
+      backwardBytes(source, stage),
+      stageBytes({ ...job, model: source, settings: probes }, stage, true),
+    );
   return (
-    4 * width * (tokens + 2 * PASSES * PASS_TOKENS * (depth + 1)) +
-    mostOf(stagesOf(source.architecture), ofStage)
+    4 * width * (tokens + PASSES * PASS_TOKENS * (depth + 3)) + mostOf(stagesOf(source.architecture), ofStage)
   );
 }
 
@@ -94,6 +121,7 @@ export function estimateNeeds(job: Job): { memoryBytes: number; diskBytes: numbe
     4 * tokens * width * (Number(runs) + Number(corrects)) +
     4 * room.rows * room.columns +
     mostOf(stagesOf(model.architecture), (stage) => stageBytes(job, stage, runs)) +
+    twoSidedBytes(job) +
     (searches ? diskBytes : 0);
   // The search holds the packed model twice while it loads, and then logits.
   const logitRows = size.length + (recipe.clipSearch.metric === 'divergence' ? recipe.clipSearch.tokens : 0);

@@ -15,7 +15,7 @@ import {
 import type { OpenedModel } from '../models/open.js';
 import type { Engine, EngineOptions } from '../native/engine.js';
 import { warnOfFallbacks } from '../recipes/layer-layout.js';
-import { usesFisher } from '../recipes/needs.js';
+import { isTwoSided, usesFisher } from '../recipes/needs.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import { resolveRecipe, settingsByLayer } from '../recipes/resolve.js';
 import type { LayerSettings, Recipe } from '../recipes/schema.js';
@@ -43,7 +43,7 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   calibration?: TextSource;
   /** The column or key that holds the text or the messages, where that is not evident. */
   column?: string;
-  /** Calibration windows. Defaults to 64, or 1024 sentences for an encoder. */
+  /** Calibration windows. Defaults to 64, or 1024 sentences for an encoder. The recipe `best` doubles both. */
   samples?: number;
   /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
   seqLen?: number;
@@ -86,9 +86,16 @@ export async function readRequest(wishes: Wishes): Promise<Request> {
 const DECODER_SIZE: CalibrationSize = { samples: 64, length: 512 };
 const ENCODER_SIZE: CalibrationSize = { samples: 1024, length: 64 };
 
-function calibrationSize(options: Wishes, { architecture: { kind, context } }: OpenedModel): CalibrationSize {
+function usualSamples({ samples }: CalibrationSize, recipe?: ResolvedRecipe): number {
+  return samples * (recipe?.sampleFactor ?? 1);
+}
+
+function calibrationSize(
+  { wishes, recipe }: Request,
+  { architecture: { kind, context } }: OpenedModel,
+): CalibrationSize {
   const usual = kind === 'encoder' ? ENCODER_SIZE : DECODER_SIZE;
-  const { samples = usual.samples, seqLen = Math.min(usual.length, context) } = options;
+  const { samples = usualSamples(usual, recipe), seqLen = Math.min(usual.length, context) } = wishes;
   const size = {
     samples: checkInteger('samples', samples, 1, 65_536),
     length: checkInteger('seqLen', seqLen, 1, context),
@@ -105,13 +112,13 @@ const LEAST_SAMPLE_CHARACTERS = 1 << 22;
 /** Bad data should fail before a model is fetched, so the sample is sized for a decoder. `fitRequest` checks the sizes. */
 export function loadCalibration(
   source: TextSource,
-  { wishes, seed }: Pick<Request, 'wishes' | 'seed'>,
+  { wishes, seed, recipe }: Pick<Request, 'wishes' | 'seed'> & Partial<Request>,
   reading: Reading = {},
 ): Promise<Corpus> {
   const or = (given: number | undefined, usual: number): number =>
     Number.isInteger(given) && given! > 0 ? given! : usual;
   const [samples, windowTokens] = [
-    or(wishes.samples, DECODER_SIZE.samples),
+    or(wishes.samples, usualSamples(DECODER_SIZE, recipe)),
     or(wishes.seqLen, DECODER_SIZE.length),
   ];
   const characters = Math.max(LEAST_SAMPLE_CHARACTERS, 2 * samples * windowTokens * CHARACTERS_PER_TOKEN);
@@ -131,6 +138,8 @@ function checkSearches(
     );
   if (weighs && (rotation.stream || rotation.heads))
     throw new LowbitError('INVALID_RECIPE', 'The Fisher metric cannot be combined with a fused rotation.');
+  if (settings.some(isTwoSided) && (rotation.stream || rotation.heads))
+    throw new LowbitError('INVALID_RECIPE', 'Two-sided rounding cannot be combined with a fused rotation.');
 }
 
 /** Refuses what this model cannot be given. No tensor is read. */
@@ -141,7 +150,7 @@ export function fitRequest(
   warn: (message: string) => void,
 ): FittedRequest {
   const { wishes, recipe, budget, seed } = request;
-  const size = calibrationSize(wishes, source);
+  const size = calibrationSize(request, source);
   const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
   const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn });
   const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;
@@ -150,7 +159,8 @@ export function fitRequest(
   checkSearches(recipe, [...settings.values()], source);
   warnOfFallbacks(graph.layers(), settings, warn);
   const plan =
-    budget &&
-    new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined, warn });
+    budget || recipe.allocation === 'measured'
+      ? new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined, warn })
+      : undefined;
   return { ...request, source, model, rotation, settings, size, plan };
 }

@@ -7,7 +7,7 @@ import { type PackedLayer, storedBytes } from '../formats/packed-layer.js';
 import { type Engine, ENGINE_OPTIONS, type EngineOptions, sharedEngine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { downloadTensor, requireFinite, uploadTensor } from '../native/transfer.js';
-import { needsCalibration, needsOf } from '../recipes/needs.js';
+import { isTwoSided, needsCalibration, needsOf } from '../recipes/needs.js';
 import { resolveRecipe } from '../recipes/resolve.js';
 import type { LayerSettings, Recipe } from '../recipes/schema.js';
 import { weightsOfMatrix } from '../runtime/float-weights.js';
@@ -129,7 +129,9 @@ export function quantizeTensor(
       requireFinite(engine, 'weights', weights),
       inputs && requireFinite(engine, 'activations', inputs),
     ]);
-    const warnings: string[] = [];
+    const warnings = isTwoSided(settings)
+      ? ['Rounding is not two-sided, since that needs the gradients of a whole model.']
+      : [];
     const context: SolveContext = {
       engine,
       seed: checkSeed(options.seed ?? 0),

@@ -14,7 +14,7 @@ import { layersInMemory, loadParameters, type Parameters } from '../runtime/para
 import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
 import type { ModelFiles } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
-import type { WeightedSample } from '../solve/request.js';
+import type { OutputFisher, WeightedSample } from '../solve/request.js';
 import { effortOf, type Work } from './stage-progress.js';
 
 export interface StageProblem extends SolveContext {
@@ -27,6 +27,8 @@ export interface StageProblem extends SolveContext {
   /** Whether each layer calibrates on all those before it as they are packed. */
   oneByOne?: boolean;
   keptInputs?: KeptInputs;
+  /** Of the layers whose rounding is two-sided. */
+  fishers?: ReadonlyMap<string, OutputFisher>;
   /** For the Fisher metric. */
   weighted?(scope: Scope): Promise<ReadonlyMap<string, WeightedSample>>;
   onEffort(work: Work, effort: number): void;
@@ -102,6 +104,7 @@ class StageSolver {
       weights: await readFloatWeights(scope, problem.model.checkpoint, layer),
       settings,
       drift: drift?.products,
+      fisher: problem.fishers?.get(layer.name),
       weighted: usesFisher(settings) ? sample : undefined,
     };
     const input = this.#inputs.get(inputOf(this.stage, layer));

@@ -1,16 +1,17 @@
 // The loop over the embedding, each decoder layer and the head. Only one stage's weights and statistics are in memory at a time.
 import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
+import { OutputFishers } from '../calibration/output-fishers.js';
 import { nextTokenLoss, OutputGradients, PASS_TOKENS } from '../calibration/output-gradients.js';
 import { someWindows } from '../calibration/text.js';
 import type { JobOptions } from '../common/progress.js';
 import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { type Scope, withScope } from '../native/memory.js';
-import { needsHiddenStates, usesFisher } from '../recipes/needs.js';
+import { isTwoSided, needsHiddenStates, usesFisher } from '../recipes/needs.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
-import { prunedGraph } from '../runtime/graph.js';
+import { type Layer, prunedGraph } from '../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../runtime/parameters.js';
 import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
@@ -37,6 +38,10 @@ export interface StageJob extends SolveContext, JobOptions {
   kept?: { scope: Scope; layers: Map<string, PackedLayer> };
 }
 
+function twoSidedLayers({ settings }: StageJob, stage: Stage): Layer[] {
+  return ownLayers(stage).filter(({ name }) => isTwoSided(settings.get(name)!));
+}
+
 class StageRunner {
   readonly encodings: Record<string, Encoding> = {};
   readonly attention: StageResult['attention'] = {};
@@ -49,6 +54,7 @@ class StageRunner {
     private readonly job: StageJob,
     private readonly stages: readonly Stage[],
     private readonly gradients?: OutputGradients,
+    private readonly fishers?: OutputFishers,
   ) {
     this.#stepwise = job.recipe.calibration.mode === 'stepwise';
     this.#progress = new StageProgress(
@@ -69,13 +75,16 @@ class StageRunner {
       const packed = saved ? await this.#restore(home, stage, saved) : new Map<string, PackedLayer>();
       const found: Omit<StageResult, 'layers'> = { attention: {}, warnings: [] };
       const parts = floatStates || this.#stepwise ? partsOf(stage) : [stage];
+      const fishers = saved
+        ? undefined
+        : await this.fishers?.of(scope, stage, twoSidedLayers(this.job, stage));
       for (const part of parts) {
         const endsStage = part === parts.at(-1);
         // The float model goes first, since a part is corrected toward its output.
         if (index <= this.#lastToCalibrate && stage !== this.stages.at(-1))
           await this.#advance(floatStates, part);
         if (!saved) {
-          for (const [name, layer] of await this.#solve(home, stage, part, found.warnings))
+          for (const [name, layer] of await this.#solve(home, stage, part, found.warnings, fishers))
             packed.set(name, layer);
           Object.assign(found.attention, await this.#searchAttention(part));
           if (endsStage) await this.#write(stage, index, packed, found);
@@ -112,9 +121,16 @@ class StageRunner {
     );
   }
 
-  #solve(home: Scope, stage: Stage, part: Stage, warnings: string[]): Promise<Map<string, PackedLayer>> {
+  #solve(
+    home: Scope,
+    stage: Stage,
+    part: Stage,
+    warnings: string[],
+    fishers: StageProblem['fishers'],
+  ): Promise<Map<string, PackedLayer>> {
     const problem: StageProblem = {
       ...this.job,
+      fishers,
       // Behind rounded queries and keys, the output projection would fit their noise.
       oneByOne: this.#stepwise && part.graph.attentionNames().length === 0,
       warn: (message) => warnings.push(message),
@@ -179,10 +195,14 @@ export function quantizeStages(job: StageJob): Promise<Encodings> {
     const stages = stagesOf(job.model.architecture);
     const weighs = [...job.settings.values()].some(usesFisher);
     const loss = weighs ? nextTokenLoss(job.engine, someWindows(job.windows, PASS_TOKENS)) : undefined;
+    const twoSided = stages.some(
+      (stage, index) => !job.saved.stage(index) && twoSidedLayers(job, stage).length > 0,
+    );
     const runner = new StageRunner(
       job,
       stages,
       loss && (await OutputGradients.measure(job, scope, stages, loss)),
+      twoSided ? await OutputFishers.measure(job, scope, stages) : undefined,
     );
     for (const [index, stage] of stages.entries()) await runner.run(stage, index);
     const { encodings: layers, attention } = runner;

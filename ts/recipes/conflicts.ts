@@ -1,9 +1,9 @@
 // Combinations of options that make no sense. Each function gives the reason, or nothing.
 import { roleFault } from '../formats/packed-layer.js';
 import { minifloatConflict } from '../formats/settings.js';
-import { FORMATS } from '../formats/table.js';
+import { formatNamed, FORMATS } from '../formats/table.js';
 import type { Layer } from '../runtime/graph.js';
-import { needsCalibration, searchesActivations, searchesWeights, usesFisher } from './needs.js';
+import { isTwoSided, needsCalibration, searchesActivations, searchesWeights, usesFisher } from './needs.js';
 import type { ResolvedRecipe } from './presets.js';
 import type { LayerSettings, OperandSettings } from './schema.js';
 
@@ -49,6 +49,18 @@ function searchConflict(settings: LayerSettings): string | undefined {
     : undefined;
 }
 
+function twoSidedConflict(settings: LayerSettings, role: Layer['role']): string | undefined {
+  const { weights, rounding } = settings;
+  if (!isTwoSided(settings)) return undefined;
+  if (role !== 'block' || rounding.method !== 'error-feedback')
+    return 'rounding.twoSided is for decoder layers with error feedback';
+  if (!formatNamed(weights.format)?.solvesRowsApart)
+    return `${weights.format} weights cannot have rounding.twoSided`;
+  return weights.groupSize === 'tensor' || searchesWeights(settings)
+    ? 'rounding.twoSided takes neither one scale for the tensor nor a search of rows on the output'
+    : undefined;
+}
+
 export function modelConflict({ rotation, extraBit, weights }: ResolvedRecipe): string | undefined {
   if (extraBit && weights.format !== 'trellis') return 'extraBit needs trellis weights';
   return rotation.expansion !== 0 && !rotation.stream
@@ -64,6 +76,9 @@ export function findConflict(settings: LayerSettings, role: Layer['role']): stri
   if (lookedUp && usesInput)
     return 'a table that is only looked up has no input for smoothing, searches on the output, error feedback, correction or rounded activations';
   return (
-    weightConflict(settings, role) ?? activationConflict(settings.activations) ?? searchConflict(settings)
+    weightConflict(settings, role) ??
+    activationConflict(settings.activations) ??
+    searchConflict(settings) ??
+    twoSidedConflict(settings, role)
   );
 }

@@ -31,6 +31,10 @@ export function usesFisher({ scales }: LayerSettings): boolean {
   return scales.metric === 'fisher';
 }
 
+export function isTwoSided({ rounding }: LayerSettings): boolean {
+  return rounding.twoSided === true;
+}
+
 export interface Needs {
   hessian: boolean;
   sample: boolean;

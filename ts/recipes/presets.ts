@@ -2,6 +2,7 @@ import type { CacheFormat } from '../formats/cache.js';
 import { type FormatName, FORMATS } from '../formats/table.js';
 import type { RotationSettings } from '../transforms/rotation.js';
 import type {
+  Allocation,
   CalibrationMode,
   LayerChanges,
   LayerOverride,
@@ -19,11 +20,13 @@ export interface ResolvedRecipe extends LayerSettings {
   overrides: LayerOverride[];
   attention: OperandSettings;
   calibration: { mode: CalibrationMode };
+  sampleFactor: number;
   kvCache: { format: CacheFormat };
   rotation: RotationSettings;
   clipSearch: SearchSettings;
   sameBits: boolean;
   extraBit: boolean;
+  allocation: Allocation;
 }
 
 const unrounded: OperandSettings = { format: 'float', bits: 8, minifloat: 'standard' };
@@ -191,6 +194,8 @@ function preset(decoderLayers: LayerSettings, head: LayerSettings): ResolvedReci
     clipSearch: { method: 'none', metric: 'perplexity', tokens: 2048, tolerance: 0.1 },
     sameBits: false,
     extraBit: false,
+    allocation: 'fixed',
+    sampleFactor: 1,
   };
 }
 
@@ -231,8 +236,17 @@ const corrected: ResolvedRecipe = {
   calibration: { mode: 'corrective' },
 };
 
+const best: ResolvedRecipe = {
+  ...corrected,
+  rounding: { ...corrected.rounding, twoSided: true },
+  sampleFactor: 2,
+  extraBit: true,
+  allocation: 'measured',
+};
+
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['default', { ...corrected, extraBit: true }],
+  ['best', best],
   ['trellis', corrected],
   ['rtn', preset(rtn, plainHead)],
   ['gptq', { ...preset(gptq, plainHead), calibration: { mode: 'stepwise' } }],

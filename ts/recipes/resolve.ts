@@ -63,6 +63,7 @@ function merged<Axis extends object>(
     ...(isNamed && { bits: minifloatBits(minifloat) }),
     ...(dropsScale && { scale: 'per-token', rule: 'min-max' }),
     ...(changes.scale === 'static' && { clip: 1 }),
+    ...('twoSided' in inherited && given.method === 'nearest' && { twoSided: false }),
     ...given,
   };
 }
@@ -164,11 +165,13 @@ export async function resolveRecipe(
     overrides: recipe.overrides ?? base.overrides,
     attention: merged(base.attention, recipe.attention),
     calibration: recipe.calibration ?? base.calibration,
+    sampleFactor: recipe.sampleFactor ?? base.sampleFactor,
     kvCache: recipe.kvCache ?? (sameBits ? { format: cacheFormatOf(weightBits) } : base.kvCache),
     rotation: merged(base.rotation, recipe.rotation),
     clipSearch: merged(base.clipSearch, recipe.clipSearch),
     sameBits,
     extraBit: recipe.extraBit ?? (base.extraBit && decoderLayers.weights.format === 'trellis'),
+    allocation: recipe.allocation ?? base.allocation,
   };
   refuse('attention', operandConflict(resolved.attention));
   refuse('the model', modelConflict(resolved));

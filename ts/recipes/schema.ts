@@ -38,6 +38,9 @@ export interface OperandSettings {
 const CALIBRATION_MODES = ['sequential', 'stepwise', 'parallel', 'corrective'] as const;
 export type CalibrationMode = (typeof CALIBRATION_MODES)[number];
 
+const ALLOCATIONS = ['fixed', 'measured'] as const;
+export type Allocation = (typeof ALLOCATIONS)[number];
+
 /** One option on each axis. */
 export interface LayerSettings extends FormatSettings {
   transforms: SmoothingSettings & { hadamard: boolean; hadamardOrder: 'overlapping' | 'largest' | number };
@@ -78,6 +81,8 @@ export interface Recipe extends LayerChanges {
   overrides?: LayerOverride[];
   attention?: Partial<OperandSettings>;
   calibration?: { mode: CalibrationMode };
+  /** Multiplies the usual number of calibration windows. */
+  sampleFactor?: number;
   kvCache?: { format: CacheFormat };
   rotation?: Partial<RotationSettings>;
   clipSearch?: Partial<SearchSettings>;
@@ -85,6 +90,8 @@ export interface Recipe extends LayerChanges {
   sameBits?: boolean;
   /** Whether the trellis layers that make attention's values, and those of the last MLPs, get one bit more. */
   extraBit?: boolean;
+  /** With `measured`, the decoder layers share out their bytes by measured sensitivity, as under a size. */
+  allocation?: Allocation;
 }
 
 function axis<Shape extends z.ZodRawShape>(
@@ -154,6 +161,7 @@ const axes = {
     order: z.enum(ORDERS),
     damping: z.number().min(0).max(100),
     seesMinifloat: z.boolean(),
+    twoSided: z.boolean(),
   }),
   activations: axis({
     ...operand,
@@ -182,6 +190,7 @@ export const recipeSchema: z.ZodType<Recipe> = exactObject({
     .optional(),
   attention: axis(operand),
   calibration: exactObject({ mode: z.enum(CALIBRATION_MODES) }).optional(),
+  sampleFactor: z.int().min(1).max(64).optional(),
   kvCache: exactObject({ format: z.enum(CACHE_FORMATS) }).optional(),
   rotation: axis({
     stream: z.boolean(),
@@ -196,4 +205,5 @@ export const recipeSchema: z.ZodType<Recipe> = exactObject({
   }),
   sameBits: z.boolean().optional(),
   extraBit: z.boolean().optional(),
+  allocation: z.enum(ALLOCATIONS).optional(),
 });

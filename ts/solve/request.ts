@@ -24,6 +24,13 @@ export interface WeightedSample {
   gradient: Matrix;
 }
 
+/** How the errors of a layer's outputs cost together. */
+export interface OutputFisher {
+  tokens: number;
+  /** The lower half of the sum of g g'. */
+  products: Matrix;
+}
+
 /** What the searches on a layer's output have settled. */
 export interface SearchResult extends ChosenGrids {
   smoothing?: Float32Array;
@@ -45,6 +52,8 @@ export interface SolveRequest {
   statistics?: InputStatistics;
   /** The sum of x d', for a layer that is to take a drift d off the residual stream. */
   drift?: Matrix;
+  /** Without it, rounding is not two-sided. */
+  fisher?: OutputFisher;
   /** For the Fisher metric. */
   weighted?: WeightedSample;
   /** From `searchLayer`. If absent, the solve searches. */

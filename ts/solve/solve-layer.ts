@@ -19,6 +19,7 @@ import { Hessians, orderFor } from './hessians.js';
 import { searchJointly } from './joint-search.js';
 import { migrate } from './migration-search.js';
 import type { SearchResult, SolveRequest, SolveResult } from './request.js';
+import { solveTwoSided } from './two-sided.js';
 import { WeightPieces } from './weight-pieces.js';
 
 /** A request, with its weights open. */
@@ -69,7 +70,7 @@ async function search(job: Job): Promise<SearchResult> {
   const { smoothing, alpha } = settings.transforms;
   if (!statistics) return {};
   if (smoothing === 'migration') {
-    const uncalibrated = { ...job, statistics: undefined, hessians: undefined };
+    const uncalibrated = { ...job, statistics: undefined, hessians: undefined, fisher: undefined };
     const trial = async (scope: Scope, factors: Float32Array): Promise<PackedLayer> =>
       (await packLayer(uncalibrated, scope, { smoothing: factors })).packed;
     return { smoothing: await migrate(job, rows, alpha, statistics, trial) };
@@ -137,25 +138,27 @@ async function packLayer(job: Job, scope: Scope, searched: SearchResult): Promis
     hessians && settings.rounding.method === 'error-feedback'
       ? await hessians.feedback(transform, settings.rounding, units, signal)
       : { ordering: orderFor(units, 'natural', new Float32Array(rows.inputs)) };
-  await withScope((temporary) => {
-    const pieces = new WeightPieces(job, temporary, rows);
-    const ofWeights = uploadTransform(temporary, transform, 'weights');
-    const problem: WeightProblem = {
-      engine,
-      pieces: (factor) => pieces.all(ofWeights, factor),
-      shape: layout,
-      stored: format.parts(layout),
-      parts,
-      settings,
-      seed,
-      rotated: layout.hadamard,
-      hessian,
-      feedback,
-      shrinks: searched.shrinks,
-      signal,
-    };
-    return format.solve(problem, scope);
-  });
+  const solve = (some: FloatRows, into: PackedLayer): Promise<void> =>
+    withScope((temporary) => {
+      const pieces = new WeightPieces(job, temporary, some);
+      const ofWeights = uploadTransform(temporary, transform, 'weights');
+      const problem: WeightProblem = {
+        engine,
+        pieces: (factor) => pieces.all(ofWeights, factor),
+        shape: into.layout,
+        stored: format.parts(into.layout),
+        parts: into.parts,
+        settings,
+        seed,
+        rotated: layout.hadamard,
+        hessian,
+        feedback,
+        shrinks: searched.shrinks,
+        signal,
+      };
+      return format.solve(problem, scope);
+    });
+  await (job.fisher ? solveTwoSided(job, rows, job.fisher, packed, solve) : solve(rows, packed));
   if (layout.correction) await correctLayer(job, rows, packed, statistics!.sample!);
   return { packed, warnings: warning ? [warning] : [] };
 }

@@ -16,6 +16,7 @@ export function ggufFormat(type: BlockType): Format<BlockType> {
         ? `${type} takes the scale rules min-max, grid-search and output-error`
         : undefined,
     solve: (problem) => solveBlocks(type, problem),
+    solvesRowsApart: true,
     readsHessian: judgesGroupsByOutput,
     gguf: ggufEncoding(type),
   };

@@ -38,5 +38,6 @@ export const dualGrained: Format = {
     const symmetric = grids.symmetric || problem.shape.bits === 8;
     return solveScalars(problem, { ...grids, symmetric, rowScaled: true });
   },
+  solvesRowsApart: true,
   readsHessian: judgesGroupsByOutput,
 };

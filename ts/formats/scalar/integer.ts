@@ -26,6 +26,7 @@ export const integer: Format = {
   conflict: (settings, name) =>
     widthConflict(settings, name) ?? outputErrorConflict(settings, { searchesRows: true }),
   solve: (problem) => solveScalars(problem, integerGrids(problem.shape, problem.settings)),
+  solvesRowsApart: true,
   readsHessian: judgesGroupsByOutput,
   grids: (_, shape, settings) => integerGrids(shape, settings),
   compressedTensorsBits: [4, 8],

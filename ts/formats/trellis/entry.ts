@@ -43,6 +43,7 @@ export const trellis: Format = {
       : undefined;
   },
   solve: solveTrellis,
+  solvesRowsApart: true,
   readsHessian: () => false,
   solvingUnits: ({ groupSize }) => ({ groupSize, dimensions: 1, runs: TRELLIS_RUNS }),
 };

@@ -8,7 +8,7 @@ import type { Checkpointed } from '../../runtime/tensors.js';
 import type { ResolvedRecipe } from '../../recipes/presets.js';
 import { applyChanges, layersWithOwnBits, settingsByLayer } from '../../recipes/resolve.js';
 import type { LayerChanges, LayerSettings } from '../../recipes/schema.js';
-import { layerBytes, otherBytes } from '../saved-bytes.js';
+import { layerBytes, otherBytes, savedBytes } from '../saved-bytes.js';
 import { measureSensitivities, type SensitivityJob } from './sensitivity.js';
 import { bytesAllowed, type SizeBudget } from './budget.js';
 import { bestFormats, GaussianNoise, otherWidths, probeOf, PYRAMIDS, trellis } from './candidates.js';
@@ -20,7 +20,8 @@ interface Candidate {
 }
 
 export interface SizeRequest {
-  budget: SizeBudget;
+  /** Without one, the decoder layers share out what the recipe gives them, and the tables stay as they are. */
+  budget?: SizeBudget;
   source: OpenedModel;
   /** The source, rotated if the recipe says so. */
   model: Checkpointed;
@@ -46,6 +47,7 @@ export class SizePlan {
     const { graph } = wholeGraph(model.architecture);
     const inherited = settingsByLayer(recipe, graph);
     const fixed = layersWithOwnBits(recipe, new Set(inherited.keys()));
+    for (const { name, role } of graph.layers()) if (!budget && role !== 'block') fixed.add(name);
     const other = otherBytes(model);
     const parameters = graph.parameters();
     const offer = (further: readonly LayerChanges[]): number => {
@@ -60,7 +62,7 @@ export class SizePlan {
       }
       return other + sumOf(this.#candidates.values(), (all) => Math.min(...all.map(({ bytes }) => bytes)));
     };
-    const allowed = bytesAllowed(budget, parameters);
+    const allowed = budget ? bytesAllowed(budget, parameters) : savedBytes(model, inherited);
     const withoutPyramids = offer([]);
     const least = allowed < withoutPyramids ? offer(PYRAMIDS) : withoutPyramids;
     const most = other + sumOf(this.#candidates.values(), (all) => mostOf(all, ({ bytes }) => bytes));

@@ -1,25 +1,21 @@
 // How much each layer's rounding costs the whole model, from one pass forward and one back.
 //
-// Let g be the gradient of the loss for tokens drawn from the model's own distribution. An error d in a layer's outputs
-// then moves that distribution by a KL divergence of E[(g . d)^2] / 2, to second order. The errors of two output channels
-// are unrelated, so the square is taken for each channel and window: thousands of samples where g . d would be one.
-// Within a window errors do add up, as that of a layer's mean input does.
-//
-// An encoder's g is a random direction for its mean output, which gives the squared error of that mean.
+// With the gradients g of calibration/fisher-loss.ts, an error d in a layer's outputs costs E[(g . d)^2] / 2. The errors of
+// two output channels are unrelated, so the square is taken for each channel and window: thousands of samples where g . d
+// would be one. Within a window errors do add up, as that of a layer's mean input does.
+import { fisherLoss, inPasses } from '../../calibration/fisher-loss.js';
 import { HiddenStates } from '../../calibration/hidden-states.js';
-import { type Loss, OutputGradients, PASS_TOKENS } from '../../calibration/output-gradients.js';
+import { OutputGradients, PASS_TOKENS } from '../../calibration/output-gradients.js';
 import { spreadWindows } from '../../calibration/text.js';
 import { notFinite } from '../../common/errors.js';
 import { mostOf, sumOf } from '../../common/numbers.js';
 import type { JobOptions } from '../../common/progress.js';
 import { Random } from '../../common/random.js';
 import type { PackedLayer } from '../../formats/packed-layer.js';
-import { samplerFor } from '../../inference/sampling.js';
 import type { OpenedModel } from '../../models/open.js';
 import type { Engine } from '../../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../../native/memory.js';
 import type { LayerSettings } from '../../recipes/schema.js';
-import { batchOf, groupWindows } from '../../runtime/batch.js';
 import { type Layer, wholeGraph } from '../../runtime/graph.js';
 import { loadParameters } from '../../runtime/parameters.js';
 import { ownLayers, type Stage, stagesOf } from '../../runtime/stage.js';
@@ -43,34 +39,10 @@ const FEWEST_CALIBRATION_TOKENS = 8192;
 
 /** Fewer than the final model gets, but enough for the widest Hessian. */
 export function probeTokens(layers: readonly Layer[]): number {
-  return Math.max(FEWEST_CALIBRATION_TOKENS, 2 * mostOf(layers, ({ inputs }) => inputs));
-}
-
-function drawnTokenLoss(engine: Engine, windows: readonly Int32Array[], random: Random): Loss {
-  const batch = batchOf(windows);
-  const samplers = Array.from(batch.tokens, () => samplerFor({ temperature: 1, seed: random.word() })([], 0));
-  const differentiate = async (logits: Matrix): Promise<unknown> => {
-    const targets = Int32Array.from(await engine.run('sample', { logits, samplers }));
-    if (targets.includes(-1)) throw notFinite('The tensor "logits"');
-    return engine.run('lossGradient', { logits, targets, scale: 1 });
-  };
-  return { batch, differentiate };
-}
-
-function randomDirectionLoss(_: Engine, windows: readonly Int32Array[], random: Random): Loss {
-  const seed = random.word();
-  const differentiate = async (output: Matrix): Promise<void> => {
-    const signs = new Random(seed);
-    let row = 0;
-    for (const { length } of windows) {
-      const direction = Float32Array.from(
-        { length: output.columns },
-        () => (signs.word() & 1 ? 1 : -1) / length,
-      );
-      for (let token = 0; token < length; token++) output.rowRange(row++, 1).write(direction);
-    }
-  };
-  return { batch: batchOf(windows), differentiate };
+  return Math.max(
+    FEWEST_CALIBRATION_TOKENS,
+    mostOf(layers, ({ inputs }) => inputs),
+  );
 }
 
 async function costOf(
@@ -132,10 +104,7 @@ interface Division {
 function divide({ windows, model }: SensitivityJob): Division {
   const judged = new Set(spreadWindows(windows, PASSES * PASS_TOKENS));
   const others = windows.filter((window) => !judged.has(window));
-  const passes = groupWindows(
-    [...judged].map((whole) => whole.subarray(0, PASS_TOKENS)),
-    PASS_TOKENS,
-  );
+  const passes = inPasses(judged);
   const tokens = probeTokens(wholeGraph(model.architecture).graph.layers());
   return { passes, calibration: spreadWindows(others.length >= judged.size ? others : windows, tokens) };
 }
@@ -173,11 +142,17 @@ function measureMissing(
     onProgress?.({ stage: 'measure', done, total: stages.length + judged.length });
   return withScope(async (scope) => {
     const random = new Random(job.seed, 4);
-    const lossOf = model.architecture.kind === 'decoder' ? drawnTokenLoss : randomDirectionLoss;
     const passes: OutputGradients[] = [];
     for (const windows of judged) {
       report(passes.length);
-      passes.push(await OutputGradients.measure(job, scope, stages, lossOf(engine, windows, random)));
+      passes.push(
+        await OutputGradients.measure(
+          job,
+          scope,
+          stages,
+          fisherLoss(engine, model.architecture, windows, random),
+        ),
+      );
     }
     const states = new HiddenStates(engine, scope, calibration, model.architecture.width, signal);
     for (const [index, stage] of stages.entries()) {
