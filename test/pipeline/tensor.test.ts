@@ -11,8 +11,12 @@ const SAMPLED = [0.8, 1.2];
 
 // Feedback turns the Hessian's arithmetic mean of eigenvalues into, at best, their geometric mean. In `correlated`, a
 // channel has 1 - 0.9^2 of its variance to itself, and the channels' log-normal sizes add a factor of e^(-1/2).
-// Without a rotation it gains the first factor alone.
-const WITH_FEEDBACK = [0.9 * Math.sqrt(0.19 * Math.exp(-0.5)), 1.2 * Math.sqrt(0.19)];
+// Without a rotation it gains the first factor alone. A trellis cannot feed back the errors of its last few dozen steps,
+// which are still undecided, and loses their share of the gain.
+function withFeedback(format: string, width: number) {
+  const undecided = format === 'trellis' ? 32 / width : 0;
+  return [0.9 * Math.sqrt(0.19 * Math.exp(-0.5)), SAMPLED[1] * Math.sqrt(0.19 + 0.81 * undecided)];
+}
 
 // A search that sees the inputs, or smoothing, spares the loud channels but cannot use their correlation.
 const WITH_SEARCH = [0.9 * Math.sqrt(Math.exp(-0.5)), SAMPLED[1]];
@@ -31,7 +35,8 @@ describe('quantizeTensor and matmul', () => {
     'have the noise that theory gives to the weights and the inputs of %s at width %i',
     async (preset, width) => {
       const [w, x] = [gaussian(45, width), correlated(9, width, 5)];
-      const feedsBack = PRESETS.get(preset)!.rounding.method === 'error-feedback';
+      const { rounding, weights } = PRESETS.get(preset)!;
+      const feedsBack = rounding.method === 'error-feedback';
       for (const activations of [undefined, correlated(700, width)]) {
         const packed = await quantizeTensor(w, preset, { activations });
         const [product, ofWeights] = [await matmul(x, packed), plainProduct(x, packed.dequantize())];
@@ -40,7 +45,7 @@ describe('quantizeTensor and matmul', () => {
         expectWithin(
           relativeError(ofWeights, plainProduct(x, w)),
           Math.sqrt(presetNoise(preset, width).weights),
-          activations && feedsBack ? WITH_FEEDBACK : band,
+          activations && feedsBack ? withFeedback(weights.format, width) : band,
         );
         const [measured, predicted] = [
           relativeError(product.data, ofWeights),

@@ -52,6 +52,7 @@ export function presetNoise(preset: string, width: number): { weights: number; i
   // Decibels are from NumPy for the same grid, and from llama.cpp for its own types.
   const [weights, inputs = 0] = {
     default: [trellisNoise(4), int8],
+    best: [trellisNoise(4), int8],
     trellis: [trellisNoise(4), int8],
     rtn: [minMax],
     gptq: [minMax],
