@@ -33,7 +33,8 @@ void multiplyCoarsely(Backend& backend, const Product& product, Index panelStrid
       }
     });
     backend.pool.forRanges(output.columns, kPanelRows, [&](Index left, Index right, int /*thread*/) {
-      const Matrix panel = product.right.rowRange(first, depth).columnRange(left / kPanelRows * panelStride, right - left);
+      const Matrix panel =
+          product.right.rowRange(first, depth).columnRange(left / kPanelRows * panelStride, right - left);
       kernels.packRightColumns(panel, linesFrom(firstRight + left));
     });
     backend.pool.forEach(blocksDown * blocksAcross, [&](Index block, int /*thread*/) {

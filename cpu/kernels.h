@@ -143,8 +143,8 @@ struct WrappingKernels {
   void (*measureHeadroom)(const Weights&, Index panel);
 };
 
-// Up to kPackedDepth steps of a product's operand, as 16-bit integers: [line / width][step / 2][width][2], where a line is
-// a row of the left operand or a column of the right one. Each line has a scale.
+// Up to kPackedDepth steps of a product's operand, as 16-bit integers: [line / width][step / 2][width][2], where a line
+// is a row of the left operand or a column of the right one. Each line has a scale.
 struct CoarseLines {
   std::uint32_t* pairs;
   float* scales;

@@ -23,7 +23,8 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
                     .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns,
                     .chunks = measured ? weights.chunks() : 0};
   const Index bytes = input.rows * rows.stride * elementBytes;
-  auto* memory = backend.operands.reserve<std::int8_t>(bytes + input.rows * ((rows.groups + 3 + rows.chunks) * 4 + rows.loudnessBytes()));
+  auto* memory = backend.operands.reserve<std::int8_t>(
+      bytes + input.rows * ((rows.groups + 3 + rows.chunks) * 4 + rows.loudnessBytes()));
   rows.codes = op.integerInput ? memory : nullptr;
   rows.floats = op.integerInput ? nullptr : reinterpret_cast<float*>(memory);
   rows.scales = reinterpret_cast<float*>(memory + bytes);

@@ -5,4 +5,5 @@
 #include "cpu/kernels/pair_product.h"
 #include "cpu/kernels/table.h"
 
-constinit const lowbit::Kernels lowbit::kAvx2Kernels = lowbit::avx2::tableWith(lowbit::avx2::integerProduct, &lowbit::avx2::kCoarseKernels);
+constinit const lowbit::Kernels lowbit::kAvx2Kernels =
+    lowbit::avx2::tableWith(lowbit::avx2::integerProduct, &lowbit::avx2::kCoarseKernels);

@@ -6,4 +6,5 @@
 #include "cpu/kernels/permute_product.h"
 #include "cpu/kernels/table.h"
 
-constinit const lowbit::Kernels lowbit::kAvx512Kernels = lowbit::avx512::tableWith(lowbit::avx512::permuteProduct, &lowbit::avx512::kCoarseKernels);
+constinit const lowbit::Kernels lowbit::kAvx512Kernels =
+    lowbit::avx512::tableWith(lowbit::avx512::permuteProduct, &lowbit::avx512::kCoarseKernels);

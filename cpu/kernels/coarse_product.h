@@ -1,7 +1,7 @@
 // A product of floats that are rounded to 16-bit integers, which a processor multiplies in pairs.
 //
-// Each line is scaled to the length kCoarseNorm. By Cauchy and Schwarz no sum then leaves 32 bits, and a value's error is
-// about 2e-4 of its line's root mean square, as in FP16.
+// Each line is scaled to the length kCoarseNorm. By Cauchy and Schwarz no sum then leaves 32 bits, and a value's error
+// is about 2e-4 of its line's root mean square, as in FP16.
 #pragma once
 
 #include "cpu/kernels/float_product.h"

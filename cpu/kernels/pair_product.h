@@ -107,7 +107,8 @@ inline void integerProduct(const PackedProduct& product) {
     case IntegerKernel::kLookup:
       return tokens > 4 && hasNarrowLevels(weights) ? narrowLevelProduct(product) : codebookProduct(product);
     case IntegerKernel::kTrellis:
-      return withTrellis(weights, [&](auto unpacker) { pairTrellisProduct<typename decltype(unpacker)::type>(product); });
+      return withTrellis(weights,
+                         [&](auto unpacker) { pairTrellisProduct<typename decltype(unpacker)::type>(product); });
   }
 }
 

@@ -42,7 +42,7 @@ inline void measureHeadroom(const Weights& weights, Index panel) {
     for (Index row = panel; row < lesser(panel + kPanelRows, weights.rows); row += kLanes) {
       Pairs squares;
       forWidenedQuads<Unpacker, 1>(weights, row, [&](Index chunk, auto quad, const Words* bytes) LOWBIT_LAMBDA {
-        // byte * (byte - 128) is level^2 - 4096, and 16 times 4096 wraps to 0. So would the largest sum, but for the -1.
+        // byte * (byte - 128) is level^2 - 4096, and 16 times 4096 wraps to 0. The -1 keeps the largest sum from it.
         const Pairs own = dotBytePairs(bytes[0], bytes[0] ^ 0x80808080U);
         squares = quad == 0 ? own - 1 : squares + own;
         if constexpr (quad == kChunkQuads - 1) {

@@ -20,7 +20,8 @@ inline void integerProduct(const PackedProduct& product) {
     case IntegerKernel::kLookup:
       return codebookProduct(product);
     case IntegerKernel::kTrellis:
-      return withTrellis(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
+      return withTrellis(*product.weights,
+                         [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
   }
 }
 

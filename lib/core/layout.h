@@ -120,7 +120,9 @@ struct Weights {
   // A word for each row, with a byte for each run.
   std::uint8_t* trellisStarts() const { return reinterpret_cast<std::uint8_t*>(rowZeros()); }
   std::uint8_t* trellisTables() const { return data + codebookOffset(); }
-  std::uint8_t* headroomOf(Index row) const { return trellisTables() + kTrellisTableBytes + row / kPanelRows * chunks(); }
+  std::uint8_t* headroomOf(Index row) const {
+    return trellisTables() + kTrellisTableBytes + row / kPanelRows * chunks();
+  }
   std::uint8_t* codebooksOf(Index row) const {
     return data + codebookOffset() + codebookRunOf(row) * codebooksInRow() * codebookBytes();
   }
