@@ -10,7 +10,7 @@ import { pythonEnv } from './python-env.js';
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)));
 const tools = pythonEnv('linters', 'clang-format==23.1.5', 'clang-tidy==23.1.7', 'ruff==0.17.8');
-const sources = ['lib', 'cpu', 'cuda', 'test/cuda']
+const sources = ['lib', 'cpu', 'cuda', 'test/cuda', 'test/emulated']
   .flatMap((root) => readdirSync(root, { recursive: true }).map((name) => join(root, name)))
   .filter((name) => /\.(h|cc|cu|cuh)$/.test(name));
 
