@@ -8,6 +8,7 @@
 
 #include "cpu/kv_pages.h"
 #include "lib/core/attention_operand.h"
+#include "lib/core/failure.h"
 
 namespace lowbit {
 namespace {
@@ -96,7 +97,7 @@ class Attention {
   }
 
   void rotate(const RotaryTable& rotary, Index row, float* head, float* scratch) const {
-    if (op_.frequencies != nullptr) kernels_.rotate(head, rotary.cosines(row), rotary.sines(row), op_.headSize / 2);
+    if (op_.frequencies != nullptr) kernels_.rotate(head, rotary.cosines(row), rotary.sines(row), op_.rotaryPairs);
     if (op_.rotation.scales != nullptr) kernels_.transform(op_.rotation, head, head, op_.headSize, scratch);
   }
 
@@ -138,9 +139,12 @@ class Attention {
     return kept != step_.keptRows.end() && *kept <= task.segment->firstRow + tokenOf(task, task.queries - 1);
   }
 
+  Index headIndex(const Task& task, Index query) const {
+    return task.cachedHead * sharing_ + (task.firstQuery + query) % sharing_;
+  }
+
   float* headOf(const Matrix& matrix, const Task& task, Index query) const {
-    const Index head = task.cachedHead * sharing_ + (task.firstQuery + query) % sharing_;
-    return matrix.row(task.segment->firstRow + tokenOf(task, query)) + head * op_.headSize;
+    return matrix.row(task.segment->firstRow + tokenOf(task, query)) + headIndex(task, query) * op_.headSize;
   }
 
   void attend(const Task& task, const RotaryTable& rotary, float* scratch) const {
@@ -171,7 +175,8 @@ class Attention {
     }
 
     const Index firstKey = greater(0, positionOf(task, 0) + 1 - op_.window) / kPageTokens * kPageTokens;
-    const Index endKey = op_.bidirectional ? segment.firstPosition + segment.rows : positions[task.queries - 1] + 1;
+    const Index ahead = op_.bidirectional ? op_.window : 1;
+    const Index endKey = lesser(segment.firstPosition + segment.rows, positions[task.queries - 1] + ahead);
     const Index firstTile = firstKey / kTileKeys * kTileKeys;
     const float scale = op_.scale * queries_.scale * keys_.scale;
     // Leaves the tile's softmax weights in `scores`, and returns its values.
@@ -180,7 +185,12 @@ class Attention {
       scoreKeys(kernels_, keys, queries, codes, scores.columnRange(first - tile, end - first));
       for (Index query = 0; query < task.queries; query++) {
         const Index seenFrom = greater(tile, positions[query] + 1 - op_.window) - tile;
-        const Index seenTo = (op_.bidirectional ? end : lesser(end, positions[query] + 1)) - tile;
+        const Index seenTo = lesser(end, positions[query] + ahead) - tile;
+        if (op_.distanceBias) {
+          float* own = scores.row(query) + first - tile;
+          kernels_.combine(1, own, 1 / scale, op_.biasesFrom(headIndex(task, query), first - positions[query]), own,
+                           end - first);
+        }
         const float shrink = kernels_.softmaxTile(scores.row(query), seenFrom, seenTo, roundUp(end - tile, kPageTokens),
                                                   scale, states[query]);
         if (shrink != 1 && tile > firstKey)
@@ -231,6 +241,7 @@ class Attention {
 
 void runAttention(Backend& backend, const Plan& plan, const AttentionOp& op, const Step& step,
                   const AttentionOperands& operands, RotaryTable& rotary) {
+  for (const Segment& segment : step.segments) require(op.reaches(segment.length), "a bias for every distance");
   rotary.prepare(backend.pool, op, step);
   Attention(backend, plan, op, step, operands).run(rotary);
 }

@@ -93,7 +93,7 @@ class HeadGradient {
   void turn(const RotaryTable& rotary, const Matrix& heads, Index firstPosition) const {
     for (Index row = 0; row < heads.rows && problem_.op.frequencies != nullptr; row++) {
       const Index own = firstRow_ + firstPosition + row;
-      kernels_.rotate(heads.row(row), rotary.cosines(own), rotary.sines(own), size_ / 2);
+      kernels_.rotate(heads.row(row), rotary.cosines(own), rotary.sines(own), problem_.op.rotaryPairs);
     }
   }
 
@@ -117,8 +117,9 @@ class HeadGradient {
     queryPanels_.fill(queries);
     outputPanels_.fill(given);
 
-    const Index firstKey = op.bidirectional ? 0 : greater(0, first + 1 - op.window) / kPanelRows * kPanelRows;
-    const Index keys = op.bidirectional ? length_ : first + count - firstKey;
+    const Index ahead = op.bidirectional ? op.window : 1;
+    const Index firstKey = greater(0, first + 1 - op.window) / kPanelRows * kPanelRows;
+    const Index keys = lesser(length_, first + count - 1 + ahead) - firstKey;
     const Matrix weights = weights_.rowRange(0, count).columnRange(0, keys);
     const Matrix slopes = slopes_.rowRange(0, count).columnRange(0, keys);
     multiply(queries, false, keysByDimension_, 0, firstKey, weights);
@@ -127,8 +128,9 @@ class HeadGradient {
       float* weight = weights.row(row);
       float* slope = slopes.row(row);
       SoftmaxState state{-std::numeric_limits<float>::infinity(), 0};
-      const Index end = op.bidirectional ? keys : first + row + 1 - firstKey;
-      kernels_.softmaxTile(weight, greater(0, end - op.window), end, keys, op.scale, state);
+      const Index own = first + row - firstKey;
+      if (op.distanceBias) kernels_.combine(1, weight, 1 / op.scale, op.biasesFrom(head, -own), weight, keys);
+      kernels_.softmaxTile(weight, greater(0, own + 1 - op.window), lesser(keys, own + ahead), keys, op.scale, state);
       kernels_.combine(1 / state.sum, weight, 0, nullptr, weight, keys);
       const float mean = kernels_.dot(weight, slope, keys);
       const float scale = op.scale;
@@ -159,9 +161,8 @@ class HeadGradient {
 
 void attentionGradient(Backend& backend, const AttentionGradient& problem) {
   Step step{.rows = problem.operands.queries.rows};
-  std::vector<Index> firstRows;
   for (const std::int32_t length : problem.lengths) {
-    firstRows.push_back(std::ssize(step.positions));
+    step.segments.push_back({.firstRow = std::ssize(step.positions), .rows = length, .length = length});
     for (std::int32_t position = 0; position < length; position++) step.positions.push_back(position);
   }
   RotaryTable forward;
@@ -174,9 +175,9 @@ void attentionGradient(Backend& backend, const AttentionGradient& problem) {
   const Index heads = problem.operands.keys.columns / problem.op.headSize;
   const Index longest = *std::max_element(problem.lengths.begin(), problem.lengths.end());
   const auto scratch = backend.threadScratch<float>(HeadGradient::scratchFloats(longest, problem.op.headSize));
-  backend.pool.forEach(std::ssize(firstRows) * heads, [&](Index task, int thread) {
-    const Index window = task / heads;
-    HeadGradient(backend.kernels, problem, firstRows[window], problem.lengths[window], task % heads, scratch[thread])
+  backend.pool.forEach(std::ssize(step.segments) * heads, [&](Index task, int thread) {
+    const Segment& window = step.segments[task / heads];
+    HeadGradient(backend.kernels, problem, window.firstRow, window.rows, task % heads, scratch[thread])
         .run(forward, backward);
   });
 }

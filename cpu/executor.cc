@@ -27,13 +27,7 @@ class Executor {
       std::visit(*this, plan_.operations[next_++]);
   }
 
-  void operator()(const EmbedOp& op) {
-    if (op.index == EmbedIndex::kZero) {
-      runEmbed(backend_, op, std::vector<std::int32_t>(rows_), at(op.output));
-    } else {
-      runEmbed(backend_, op, op.index == EmbedIndex::kPosition ? step_.positions : step_.tokens, at(op.output));
-    }
-  }
+  void operator()(const EmbedOp& op) { runEmbed(backend_, op, indicesOf(op, step_), at(op.output)); }
 
   void operator()(const NormOp& op) {
     const Matrix input = at(op.input);
@@ -93,7 +87,8 @@ class Executor {
     const Matrix input = at(op.input);
     const Matrix output = at(op.output);
     backend_.pool.forRows(rows_, input.columns, [&](Index row, int /*thread*/) {
-      kernels_.combine(1, input.row(row), 1, op.accumulate ? output.row(row) : nullptr, output.row(row), input.columns);
+      kernels_.combine(op.factor, input.row(row), 1, op.accumulate ? output.row(row) : nullptr, output.row(row),
+                       input.columns);
     });
   }
 
@@ -143,6 +138,7 @@ Step partOf(const Step& step, const Segment* first, const Segment* end) {
   };
   part.tokens = own(step.tokens);
   part.positions = own(step.positions);
+  part.types = own(step.types);
   part.keptRows = own(step.keptRows);
   for (std::int32_t& row : part.keptRows) row -= static_cast<std::int32_t>(firstRow);
   for (Segment& segment : part.segments) segment.firstRow -= firstRow;

@@ -22,15 +22,13 @@ class Executor : StepContext {
   }
 
   void operator()(EmbedOp op) {
-    const bool byPosition = op.index == EmbedIndex::kPosition;
-    if (op.index != EmbedIndex::kZero) checkIndices(op, byPosition ? step_.positions : step_.tokens, rows_);
+    const std::vector<std::int32_t> indices = indicesOf(op, step_);
+    checkIndices(op, indices, rows_);
     op.table = mirrors.of(op.table);
     op.inverse = mirrors.of(op.inverse, op.table.columns);
-    embed(gpu, op,
-          op.index == EmbedIndex::kZero ? nullptr
-          : byPosition                  ? sequences_.positions
-                                        : tokens_,
-          to(op.output));
+    const std::int32_t* listed = op.index == EmbedIndex::kToken ? tokens_ : sequences_.positions;
+    if (op.index == EmbedIndex::kType || op.padToken >= 0) listed = gpu.upload<std::int32_t>(memory.tableRows, indices);
+    embed(gpu, op, listed, to(op.output));
   }
 
   void operator()(NormOp op) {
@@ -69,10 +67,12 @@ class Executor : StepContext {
     activate(gpu, op.function, from(op.input), op.factor.width > 0 ? from(op.factor) : Matrix{}, to(op.output));
   }
 
-  void operator()(const CopyOp& op) { copyRows(gpu, from(op.input), to(op.output), op.accumulate); }
+  void operator()(const CopyOp& op) { copyRows(gpu, from(op.input), to(op.output), op.accumulate, op.factor); }
 
   void operator()(AttentionOp op) {
     require(rows_ == step_.rows && !step_.segments.empty(), "attention to run on whole segments");
+    require(op.reaches(sequences_.longest), "a bias for every distance");
+    if (op.distanceBias) op.distanceBias = mirrors.of(op.distanceBias, Use::kRead);
     // The host makes the table, so that both back ends turn by the same bits.
     if (rotary_.prepare(host.pool, op, step_)) angles_ = gpu.upload(memory.angles, rotary_.all());
     op.rotation = mirrors.of(op.rotation, op.headSize);

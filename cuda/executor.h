@@ -10,6 +10,7 @@ namespace lowbit::cuda {
 struct StepMemory {
   Buffer slots;
   Buffer indices;
+  Buffer tableRows;
   Buffer angles;
   HybridLookup lookup;
 };

@@ -10,7 +10,7 @@ namespace lowbit::cuda {
 
 void normalize(Gpu& gpu, const NormOp& op, const Matrix& input, const Matrix& output);
 void activate(Gpu& gpu, Activation function, const Matrix& input, const Matrix& factor, const Matrix& output);
-void copyRows(Gpu& gpu, const Matrix& input, const Matrix& output, bool accumulate);
+void copyRows(Gpu& gpu, const Matrix& input, const Matrix& output, bool accumulate, float factor = 1);
 // Moves the `count` rows that are listed, in rising order, to the top.
 void keepRows(Gpu& gpu, const Matrix& values, const std::int32_t* rows, Index count);
 void gatherColumns(Gpu& gpu, const Matrix& input, const std::int32_t* columns, const Matrix& output);
@@ -28,7 +28,6 @@ struct RowTransform {
 
 void transformRows(Gpu& gpu, const RowTransform& job);
 
-// Without indices, every row is the table's first.
 void embed(Gpu& gpu, const EmbedOp& op, const std::int32_t* indices, const Matrix& output);
 void runLinear(Gpu& gpu, const LinearOp& op, const Matrix& input, std::span<const Matrix> outputs);
 void multiply(Gpu& gpu, const Product& product);

@@ -3,9 +3,12 @@ import { once } from 'node:events';
 import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import families from './fixtures/families.json';
 import harness from './fixtures/choices.json';
 import { newOutput, SAMPLE_TEXT, tinyModel } from './support/models.js';
+import { relativeError } from './support/numbers.js';
 import { QUESTIONS } from './support/questions.js';
+import { writeLayout } from './support/saved-layouts.js';
 
 const MAIN = join(import.meta.dirname, '../dist/cli/main.js');
 
@@ -34,6 +37,51 @@ describe('the command line', () => {
     ]);
     expect(stderr).toMatch(/needs about [\d.]+ MB/);
     expect(JSON.parse(stdout).losses.map(Math.sign)).toEqual([1, 1, 1]);
+  });
+
+  it('embeds each line of a text, or each row of a table', () => {
+    const [model, plain, table] = [
+      writeLayout(newOutput(), 'gemma3-embedder'),
+      `${newOutput()}.txt`,
+      `${newOutput()}.jsonl`,
+    ];
+    const texts = families.inputs.texts;
+    const { vectors, queries } = families.embedders['gemma3-embedder'];
+    writeFileSync(plain, `\ufeff${texts[0]}\r\n \r\n${texts[2]}`);
+    writeFileSync(table, texts.map((body) => JSON.stringify({ id: 1, body })).join('\n'));
+    const lines = lowbit(['embed', model, '--text', plain]).stdout.trim().split('\n');
+    expect(
+      relativeError(
+        lines.flatMap((line) => JSON.parse(line)),
+        [...vectors[0], ...vectors[2]],
+      ),
+    ).toBeLessThan(1e-4);
+    const { embeddings } = json([
+      'embed',
+      model,
+      '--text',
+      table,
+      '--column',
+      'body',
+      '--prompt-name',
+      'query',
+    ]);
+    expect(embeddings).toHaveLength(3);
+    expect(relativeError(embeddings.flat(), queries.flat())).toBeLessThan(1e-4);
+  });
+
+  it('reranks, and keeps the place of an empty row', () => {
+    const [model, table] = [writeLayout(newOutput(), 'bert-cross-encoder'), `${newOutput()}.jsonl`];
+    const [query, text] = families.inputs.pairs[0];
+    writeFileSync(table, `{"text":""}\n${JSON.stringify({ text })}\n`);
+    const { scores } = json(['rerank', model, '--query', query, '--text', table]);
+    expect(scores).toEqual([
+      expect.any(Number),
+      expect.closeTo(families.rerankers['bert-cross-encoder'].scores[0], 3),
+    ]);
+    expect(lowbit(['embed', model, '--text', table]).stderr).toContain(
+      'rerank() instead. (UNSUPPORTED_MODEL)',
+    );
   });
 
   it('quantizes to a size', () => {

@@ -41,6 +41,8 @@ export {
 export type { LayerChanges, LayerOverride, Recipe } from './recipes/schema.js';
 export type { Progress } from './common/progress.js';
 export type { ChatMessage, ChatOptions, ContentPart } from './inference/chat.js';
+export type { TextInput } from './inference/text-inputs.js';
+export type { TextOptions } from './inference/text-tasks.js';
 export type { GeneratedToken, GenerateOptions, TokenStream } from './inference/generation.js';
 export {
   decodeMinifloat,

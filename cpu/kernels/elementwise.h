@@ -39,6 +39,15 @@ LOWBIT_INLINE Floats normalCdf(Floats x) {
   return x < 0 ? tail : 1.0F - tail;
 }
 
+// Near 0 the quotient would lose its digits to cancellation, so the series takes over.
+LOWBIT_INLINE Floats hyperbolicTangent(Floats x) {
+  const Floats decay = exp(-2.0F * abs(x));
+  const Floats magnitude = (1.0F - decay) / (1.0F + decay);
+  const Floats square = x * x;
+  const Floats series = x + x * square * (-1.0F / 3 + square * (2.0F / 15 - square * (17.0F / 315)));
+  return abs(x) < 0.2F ? series : (x < 0 ? -magnitude : magnitude);
+}
+
 template <class Function>
 LOWBIT_INLINE void applyActivation(const float* input, const float* factor, float* output, Index count,
                                    Function function) {
@@ -64,6 +73,9 @@ inline void activate(Activation function, const float* input, const float* facto
       break;
     case Activation::kSilu:
       applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA { return x / (1.0F + exp(-x)); });
+      break;
+    case Activation::kTanh:
+      applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA { return hyperbolicTangent(x); });
       break;
   }
 }

@@ -21,6 +21,10 @@ LOWBIT_INLINE Tangent gatedBySigmoid(Floats x, Floats u, Floats uSlope) {
 LOWBIT_INLINE Tangent tangentOf(Activation function, Floats x) {
   if (function == Activation::kRelu) return {max(Floats{}, x), x > 0 ? splat(1) : Floats{}};
   if (function == Activation::kSilu) return gatedBySigmoid(x, x, splat(1));
+  if (function == Activation::kTanh) {
+    const Floats value = hyperbolicTangent(x);
+    return {value, 1.0F - value * value};
+  }
   if (function == Activation::kGeluTanh) {
     const Floats cubic = 0.044715F * x * x;
     return gatedBySigmoid(x, 1.59576912F * x * (1.0F + cubic), 1.59576912F * (1.0F + 3.0F * cubic));

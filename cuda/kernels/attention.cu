@@ -16,8 +16,9 @@ struct Attention {
         heads(op.heads()),
         cachedHeads(op.cachedHeads()),
         window(op.window),
-        bidirectional(op.bidirectional),
+        ahead(op.bidirectional ? op.window : 1),
         keptOnly(op.keptOnly),
+        distanceBias(op.distanceBias),
         keyFormat(op.keyFormat),
         valueFormat(op.valueFormat),
         keyBytes(op.keyFormat.keyBytes(size)),
@@ -38,8 +39,9 @@ struct Attention {
 
   Sequences sequences;
   AttentionOperands operands;
-  int size, heads, cachedHeads, window;
-  bool bidirectional, keptOnly;
+  int size, heads, cachedHeads, window, ahead;
+  bool keptOnly;
+  Matrix distanceBias;
   CacheFormat keyFormat, valueFormat;
   Index keyBytes, headBytes, cacheOffset;
   AttentionOperand queries, keys, probabilities, values;
@@ -51,15 +53,14 @@ __device__ float held(const AttentionOperand& operand, float value, float factor
   return quantizer.grid ? roundValue(value, quantizer.grid, factor / quantizer.scale, operand.unit) : value;
 }
 
-// Dimension i turns with dimension i + size / 2. A block takes a row.
-__global__ void rotaryKernel(Matrix input, const float* angles, int size, Matrix output) {
-  const int pairs = size / 2;
+// Dimension i turns with dimension i + pairs. A block takes a row.
+__global__ void rotaryKernel(Matrix input, const float* angles, int size, int pairs, Matrix output) {
   const float* cosines = angles + Index{blockIdx.x} * 2 * pairs;
   const float* from = rowOf(input, blockIdx.x);
   float* to = rowOf(output, blockIdx.x);
   for (int at = threadIdx.x; at < input.columns; at += blockDim.x) {
     const int i = at % size;
-    if (i == 2 * pairs) to[at] = from[at];
+    if (i >= 2 * pairs) to[at] = from[at];
     if (i >= pairs) continue;
     const float x = from[at];
     const float y = from[at + pairs];
@@ -96,8 +97,10 @@ class Query {
         row_(row),
         cachedHead_(head / (attention.heads / attention.cachedHeads)),
         padded_((attention.size + kChunkColumns - 1) / kChunkColumns * kChunkColumns),
-        firstKey_(max(0, attention.sequences.positions[row] + 1 - attention.window)),
-        endKey_(attention.bidirectional ? attention.sequences.ends[row] : attention.sequences.positions[row] + 1),
+        position_(attention.sequences.positions[row]),
+        firstKey_(max(0, position_ + 1 - attention.window)),
+        endKey_(position_ + min(attention.ahead, attention.sequences.ends[row] - position_)),
+        biases_(attention.distanceBias.data == nullptr ? nullptr : rowOf(attention.distanceBias, head)),
         query_(dynamicShared<float>()) {
     const float* given = rowOf(attention.operands.queries, row) + head * attention.size;
     for (int i = threadIdx.x; i < padded_; i += blockDim.x)
@@ -170,6 +173,12 @@ class Query {
     return (key.scale() * static_cast<float>(dot) + key.low() * static_cast<float>(codeTotal_)) * codeScale_;
   }
 
+  // Before the scale, as the scores are.
+  __device__ float biasOf(int position) const {
+    return biases_ == nullptr ? 0
+                              : biases_[attention_.distanceBias.columns / 2 + position - position_] / attention_.scale;
+  }
+
   // Calls body(the page's first position, whether the lane's is seen, its score) for each of this warp's pages.
   template <class Body>
   __device__ __forceinline__ void forPages(Body body) const {
@@ -178,7 +187,7 @@ class Query {
     for (int first = ownPage * kPageTokens; first < endKey_; first += kAttentionWarps * kPageTokens) {
       const int position = first + laneIndex();
       const bool isSeen = position >= firstKey_ && position < endKey_;
-      body(first, isSeen, isSeen ? scoreOf(position) : 0);
+      body(first, isSeen, isSeen ? scoreOf(position) + biasOf(position) : 0);
     }
   }
 
@@ -210,8 +219,10 @@ class Query {
   Index row_;
   int cachedHead_;
   int padded_;
+  int position_;
   int firstKey_;
   int endKey_;
+  const float* biases_;
   float* query_;
   float codeScale_ = 1;
   int codeTotal_ = 0;
@@ -230,7 +241,8 @@ void runAttention(Gpu& gpu, const AttentionOp& op, const Sequences& sequences, c
                   const float* angles) {
   const auto turn = [&](Matrix from, const Matrix& to) {
     if (op.frequencies != nullptr)
-      launch(gpu, rotaryKernel, blockForEach(to.rows, to.columns), std::exchange(from, to), angles, op.headSize, to);
+      launch(gpu, rotaryKernel, blockForEach(to.rows, to.columns), std::exchange(from, to), angles, op.headSize,
+             op.rotaryPairs, to);
     if (op.rotation.scales != nullptr) transformRows(gpu, {from, to, op.rotation, to.columns / op.headSize});
   };
   AttentionOperands operands = given;

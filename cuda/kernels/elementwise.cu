@@ -26,6 +26,12 @@ __global__ void normalizeKernel(NormOp op, Matrix input, Matrix output) {
 __device__ float activated(Activation function, float x) {
   if (function == Activation::kRelu) return x < 0 ? 0 : x;
   if (function == Activation::kGelu) return 0.5F * x * erfcf(-0.70710678F * x);
+  if (function == Activation::kTanh) {
+    // Near 0 the quotient would lose its digits to cancellation, so the series takes over.
+    const float square = x * x;
+    if (fabsf(x) < 0.2F) return x + x * square * (-1.0F / 3 + square * (2.0F / 15 - square * (17.0F / 315)));
+    return 1 - 2 / (1 + expf(2 * x));
+  }
   // (1 + tanh(u)) / 2 = 1 / (1 + exp(-2u)), with u = sqrt(2 / pi) * (x + 0.044715 x^3).
   return x / (1 + expf(function == Activation::kSilu ? -x : -1.59576912F * x * fmaf(x * x, 0.044715F, 1)));
 }
@@ -50,9 +56,9 @@ __global__ void activateKernel(Activation function, Matrix input, Matrix factor,
   });
 }
 
-__global__ void copyKernel(Matrix input, const std::int32_t* columns, Matrix output, bool accumulate) {
+__global__ void copyKernel(Matrix input, const std::int32_t* columns, Matrix output, bool accumulate, float factor) {
   forOwnElement(output, [&](Index row, Index column) {
-    const float value = rowOf(input, row)[columns == nullptr ? column : columns[column]];
+    const float value = factor * rowOf(input, row)[columns == nullptr ? column : columns[column]];
     float& target = rowOf(output, row)[column];
     target = accumulate ? value + target : value;
   });
@@ -75,12 +81,12 @@ void activate(Gpu& gpu, Activation function, const Matrix& input, const Matrix& 
   launch(gpu, activateKernel, piecesOf(output), function, input, factor, output);
 }
 
-void copyRows(Gpu& gpu, const Matrix& input, const Matrix& output, bool accumulate) {
-  launch(gpu, copyKernel, piecesOf(output), input, nullptr, output, accumulate);
+void copyRows(Gpu& gpu, const Matrix& input, const Matrix& output, bool accumulate, float factor) {
+  launch(gpu, copyKernel, piecesOf(output), input, nullptr, output, accumulate, factor);
 }
 
 void gatherColumns(Gpu& gpu, const Matrix& input, const std::int32_t* columns, const Matrix& output) {
-  launch(gpu, copyKernel, piecesOf(output), input, columns, output, false);
+  launch(gpu, copyKernel, piecesOf(output), input, columns, output, false, 1.0F);
 }
 
 void keepRows(Gpu& gpu, const Matrix& values, const std::int32_t* rows, Index count) {

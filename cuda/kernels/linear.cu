@@ -14,7 +14,7 @@ __global__ void plainCodebooksKernel(const std::uint8_t* codebooks, int tableByt
 }
 
 __global__ void embedKernel(Layer table, const std::int32_t* indices, Matrix output, bool accumulate) {
-  const int row = indices == nullptr ? 0 : indices[blockIdx.x];
+  const int row = indices[blockIdx.x];
   const RowReader reader(table, row);
   const float scale = table.rowScales == nullptr ? 1 : table.rowScales[row];
   const float zero = table.rowZeros == nullptr ? 0 : table.rowZeros[row];

@@ -159,7 +159,7 @@ int Arguments::codeBits() const {
 }
 
 Activation Arguments::activation() const {
-  return static_cast<Activation>(choice("function", {"gelu", "gelu-tanh", "relu", "silu"}));
+  return static_cast<Activation>(choice("function", {"gelu", "gelu-tanh", "relu", "silu", "tanh"}));
 }
 
 ScalarGrid Arguments::scalarGrid(const char* name) const {

@@ -74,9 +74,12 @@ class PlanReader {
 
   EmbedOp embed(const Arguments& fields) const {
     const Weights table = fields.weights("table");
-    return {table, fields.transform("inverse", table.columns),
-            static_cast<EmbedIndex>(fields.choice("index", {"token", "position", "zero"})), fields.flag("accumulate"),
-            value(fields, "output", table.columns)};
+    return {table,
+            fields.transform("inverse", table.columns),
+            static_cast<EmbedIndex>(fields.choice("index", {"token", "position", "type"})),
+            fields.flag("accumulate"),
+            value(fields, "output", table.columns),
+            fields.has("padToken") ? fields.integer("padToken", 0, table.rows - 1) : -1};
   }
 
   NormOp norm(const Arguments& fields) const {
@@ -145,7 +148,8 @@ class PlanReader {
 
   CopyOp copy(const Arguments& fields) const {
     const Value input = value(fields, "input");
-    return {input, value(fields, "output", input.width), fields.flag("accumulate")};
+    return {input, value(fields, "output", input.width), fields.flag("accumulate"),
+            fields.has("factor") ? fields.number("factor") : 1};
   }
 
   AttentionOp attention(const Arguments& fields) {
@@ -161,6 +165,7 @@ class PlanReader {
     op.output = value(fields, "output", op.queries.width);
     require(op.keys.width % op.headSize == 0 && op.queries.width % op.keys.width == 0,
             "whole heads that share key heads evenly");
+    require(!op.distanceBias || op.distanceBias.rows == op.heads(), "a bias for each head");
     if (fields.has("quantizers")) op.quantizers = readAttentionQuantizers(fields.child("quantizers"));
     const Index end = op.cacheOffset + op.cachedHeads() * op.cachedHeadBytes();
     plan_.pageBytes = greater(plan_.pageBytes, end);
@@ -188,9 +193,14 @@ AttentionOp readAttentionSettings(const Arguments& fields) {
   require(op.scale > 0, "a positive scale for attention");
   op.bidirectional = fields.flag("bidirectional");
   if (fields.has("frequencies")) {
-    op.frequencies = fields.vector("frequencies", op.headSize / 2);
+    op.rotaryPairs = fields.matrix("frequencies").columns;
+    require(2 * op.rotaryPairs <= op.headSize, "at most a frequency for each pair of a head");
+    op.frequencies = fields.vector("frequencies", op.rotaryPairs);
     op.rotaryScale = fields.number("rotaryScale");
+    op.longFrequencies = fields.optionalVector("longFrequencies", op.rotaryPairs);
+    if (op.longFrequencies != nullptr) op.shortContext = fields.integer("shortContext", 1, kLargestDimension);
   }
+  if (fields.has("distanceBias")) op.distanceBias = fields.matrix("distanceBias");
   return op;
 }
 

@@ -19,7 +19,7 @@ struct Value {
   Index width = 0;
 };
 
-enum class EmbedIndex : std::uint8_t { kToken, kPosition, kZero };
+enum class EmbedIndex : std::uint8_t { kToken, kPosition, kType };
 
 // Looks a row up for each token. `inverse` is applied in reverse order.
 struct EmbedOp {
@@ -28,6 +28,8 @@ struct EmbedOp {
   EmbedIndex index = EmbedIndex::kToken;
   bool accumulate = false;
   Value output;
+  // If not negative, this token takes the position of its own number, and the others count on from there.
+  Index padToken = -1;
 };
 
 // Normalises each run of `size` columns. The weight and the bias may be absent.
@@ -91,7 +93,7 @@ struct RotateOp {
   bool centered = false;
 };
 
-enum class Activation : std::uint8_t { kGelu, kGeluTanh, kRelu, kSilu };
+enum class Activation : std::uint8_t { kGelu, kGeluTanh, kRelu, kSilu, kTanh };
 
 // output = function(input) * factor, where a factor of no width counts as one.
 struct ActivateOp {
@@ -105,6 +107,8 @@ struct CopyOp {
   Value input;
   Value output;
   bool accumulate = false;
+  // Of the input.
+  float factor = 1;
 };
 
 // Static quantizers for the operands of attention's two products. Each may be absent.
@@ -123,11 +127,18 @@ struct AttentionOp {
   Value output;
   Index headSize = 0;
   float scale = 1;
-  // How many positions a query sees, itself included.
+  // How many positions a query sees, itself included. A bidirectional one sees as many ahead.
   Index window = 0;
-  // headSize / 2 angles per position, or none.
+  // An angle per position for each pair, or none. Dimension i turns with i + rotaryPairs, and the rest stay.
   const float* frequencies = nullptr;
+  Index rotaryPairs = 0;
   float rotaryScale = 1;
+  // If given, they turn all of a sequence that is longer than shortContext.
+  const float* longFrequencies = nullptr;
+  Index shortContext = 0;
+  // If given, it is added to the scaled scores: a row for each head, and in it a column for each distance from the
+  // query to the key, with 0 in the middle.
+  Matrix distanceBias;
   // Queries see their whole segment, and nothing stays in the cache for a later step.
   bool bidirectional = false;
   // Rows that the step does not keep get no output, since a SelectOp follows.
@@ -143,6 +154,11 @@ struct AttentionOp {
   Index heads() const { return queries.width / headSize; }
   Index cachedHeads() const { return keys.width / headSize; }
   Index cachedHeadBytes() const { return keyFormat.keyBytes(headSize) + valueFormat.valueBytes(headSize); }
+  // Whether the bias covers a sequence of this length.
+  bool reaches(Index length) const { return !distanceBias || 2 * length - 1 <= distanceBias.columns; }
+  const float* biasesFrom(Index head, Index distance) const {
+    return distanceBias.row(head) + distanceBias.columns / 2 + distance;
+  }
 };
 
 // Drops the rows whose outputs nobody asked for. Later operations see only the kept rows.
@@ -166,6 +182,8 @@ struct Segment {
   Index firstRow = 0;
   Index rows = 0;
   Index firstPosition = 0;
+  // Of the whole sequence, which may go on in later steps.
+  Index length = 0;
   std::vector<std::int32_t> pages;
 };
 
@@ -173,6 +191,8 @@ struct Step {
   Index rows = 0;
   std::vector<std::int32_t> tokens;
   std::vector<std::int32_t> positions;
+  // Which text of a pair each token belongs to. All are 0 if this is empty.
+  std::vector<std::int32_t> types;
   std::vector<Segment> segments;
   std::vector<std::int32_t> keptRows;
   std::vector<Matrix> ports;

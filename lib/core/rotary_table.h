@@ -13,13 +13,21 @@ class RotaryTable {
   // True if the table changed.
   bool prepare(ThreadPool& pool, const AttentionOp& op, const Step& step);
   std::span<const float> all() const { return values_; }
-  const float* cosines(Index row) const { return values_.data() + row * 2 * pairs_; }
-  const float* sines(Index row) const { return cosines(row) + pairs_; }
+  const float* cosines(Index row) const { return values_.data() + row * 2 * source_.pairs; }
+  const float* sines(Index row) const { return cosines(row) + source_.pairs; }
 
  private:
-  const float* frequencies_ = nullptr;
-  float scale_ = 0;
-  Index pairs_ = 0;
+  struct Source {
+    const float* frequencies = nullptr;
+    const float* longFrequencies = nullptr;
+    Index shortContext = 0;
+    Index pairs = 0;
+    float scale = 0;
+
+    bool operator==(const Source&) const = default;
+  };
+
+  Source source_;
   std::vector<float> values_;
 };
 

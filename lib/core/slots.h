@@ -36,6 +36,20 @@ class Slots {
   std::vector<Matrix> slots_;
 };
 
+inline std::vector<std::int32_t> indicesOf(const EmbedOp& op, const Step& step) {
+  if (op.index == EmbedIndex::kToken) return step.tokens;
+  if (op.index == EmbedIndex::kType) return step.types.empty() ? std::vector<std::int32_t>(step.rows) : step.types;
+  if (op.padToken < 0) return step.positions;
+  require(std::ssize(step.tokens) == step.rows, "a token for each row");
+  std::vector<std::int32_t> positions;
+  for (const Segment& segment : step.segments) {
+    Index last = op.padToken + segment.firstPosition;
+    for (Index row = segment.firstRow; row < segment.firstRow + segment.rows; row++)
+      positions.push_back(static_cast<std::int32_t>(step.tokens[row] == op.padToken ? op.padToken : ++last));
+  }
+  return positions;
+}
+
 inline void checkIndices(const EmbedOp& op, const std::vector<std::int32_t>& indices, Index rows) {
   const auto isInside = [&](Index index) { return index >= 0 && index < op.table.rows; };
   require(std::ssize(indices) == rows && std::all_of(indices.begin(), indices.end(), isInside),

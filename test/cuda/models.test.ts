@@ -4,6 +4,7 @@ import { PRESETS } from '../../ts/recipes/presets.js';
 import fixtures from '../fixtures/tiny-logits.json';
 import { collect, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';
+import { writeLayout } from '../support/saved-layouts.js';
 import { tempFolder } from '../support/temp.js';
 import { TINY_ENCODERS, writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
@@ -55,6 +56,17 @@ describe('on the device', () => {
       expect(largestGap(rows, fixtures[name].logits.flat()) / rangeOf(rows)).toBeLessThan(1e-4);
     },
   );
+
+  it.each([
+    ['phi3-long', (model) => model.logits(TINY_PROMPT.slice(0, 42))],
+    ['gemma3-capped', (model) => model.logits(TINY_PROMPT.slice(0, 12))],
+    ['mpnet', async (model) => (await model.embed(['a \x01 pad token']))[0]],
+    ['gemma3-embedder', async (model) => (await model.embed(['a text']))[0]],
+    ['bert-reranker', (model) => model.rerank('which?', ['this one', 'that'])],
+  ])("%s gives the CPU's outputs", async (name, use) => {
+    const [actual, expected] = await onBoth(writeLayout(tempFolder(), name), use);
+    expect(relativeError(actual, expected)).toBeLessThan(1e-4);
+  });
 
   it("BERT gives the CPU's vectors, for texts of different lengths", async () => {
     const folder = writeTinyEncoder(tempFolder(), TINY_ENCODERS.bert);

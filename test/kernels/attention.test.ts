@@ -12,6 +12,7 @@ const CASES = [
   { tokens: 33, heads: 6, keyHeads: 2, headSize: 7 },
   { tokens: 300, heads: 3, keyHeads: 1, headSize: 40, rotary: true },
   { tokens: 600, heads: 2, keyHeads: 2, headSize: 16, window: 70, rotary: true },
+  { tokens: 45, heads: 2, keyHeads: 1, headSize: 27, rotary: true, turned: 18 },
   { tokens: 70, heads: 35, keyHeads: 1, headSize: 4, window: 1 },
   { tokens: 1100, heads: 1, keyHeads: 1, headSize: 64, window: 600 },
 ];
@@ -25,13 +26,17 @@ function cutsOf({ tokens }) {
   return INTERPRETED && tokens > 100 ? [45] : [1, 45];
 }
 
-function operandsOf({ tokens, heads, keyHeads, headSize, rotary }: any) {
+function operandsOf({ tokens, heads, keyHeads, headSize, rotary, turned = headSize }: any) {
   const frequencies =
-    rotary && Float32Array.from({ length: headSize / 2 }, (_, pair) => 100 ** ((-2 * pair) / headSize));
+    rotary && Float32Array.from({ length: turned / 2 }, (_, pair) => 100 ** ((-2 * pair) / headSize));
   return {
     frequencies,
     tensors: [heads, keyHeads, keyHeads].map((count, seed) => gaussian(tokens, count * headSize, seed)),
   };
+}
+
+function biasesOf({ biased, heads, tokens }: any) {
+  return biased ? gaussian(heads, 2 * tokens - 1, 9) : undefined;
 }
 
 function rounder(quantizer) {
@@ -71,23 +76,31 @@ function plainAttention(shape, [keyFormat, valueFormat = keyFormat]: any[] = [])
     Array.from({ length: data.length / headSize }, (_, index) => {
       const head = [...data.subarray(index * headSize, (index + 1) * headSize)];
       if (!frequencies || which === 2) return head;
-      const half = headSize / 2;
+      const half = frequencies.length;
       return head.map((value, i) => {
+        if (i >= 2 * half) return value;
         const angle = Math.fround(Math.floor((index * headSize) / width) * frequencies[i % half]);
         return value * Math.cos(angle) + (i < half ? -head[i + half] : head[i - half]) * Math.sin(angle);
       });
     }).map((head) => stored(head.map(rounder(rounding[['queries', 'keys', 'values'][which]])), which)),
   );
+  const biases = biasesOf(shape);
   const roundProbability = rounder(rounding.probabilities);
   return Array.from({ length: tokens * heads }, (_, index) => {
     const [position, keyHead] = [Math.floor(index / heads), Math.floor((index % heads) / (heads / keyHeads))];
     if (!isKept(position, tokens)) return Array(headSize).fill(0);
-    const seen = Array.from(
-      { length: Math.min(window, position + 1) },
-      (_unused, back) => (position - back) * keyHeads + keyHead,
-    );
+    const [first, end] = [
+      Math.max(0, position + 1 - window),
+      Math.min(tokens, position + (shape.bidirectional ? window : 1)),
+    ];
+    const seen = Array.from({ length: end - first }, (_unused, at) => (first + at) * keyHeads + keyHead);
+    const biasAt = (at: number) =>
+      biases?.data[(index % heads) * (2 * tokens - 1) + tokens - 1 + first + at - position] ?? 0;
     const weights = softmax(
-      seen.map((key) => 0.4 * keys[key].reduce((sum, value, i) => sum + value * queries[index][i], 0)),
+      seen.map(
+        (key, at) =>
+          0.4 * keys[key].reduce((sum, value, i) => sum + value * queries[index][i], 0) + biasAt(at),
+      ),
     ).map(roundProbability);
     return queries[index].map((_unused, i) =>
       seen.reduce((sum, key, at) => sum + weights[at] * values[key][i], 0),
@@ -110,6 +123,8 @@ async function attend(engine, shape, [keyFormat, valueFormat = keyFormat]: any[]
     headSize: shape.headSize,
     scale: 0.4,
     window: shape.window,
+    bidirectional: shape.bidirectional,
+    distanceBias: shape.biased && upload(biasesOf(shape)),
     keptOnly: INTERPRETED,
     quantizers: attentionQuantizers(shape.rounding ?? {}),
     keyFormat,
@@ -152,6 +167,15 @@ describeOnEachIsa('attention', (engine) => {
     const whole = await attend(engine, shape, [HALF], Infinity);
     for (const chunk of cutsOf(shape))
       expect(largestGap(await attend(engine, shape, [HALF], chunk), whole)).toBe(0);
+  });
+
+  it.each([
+    { tokens: 301, heads: 3, keyHeads: 1, headSize: 7, biased: true },
+    { tokens: 301, heads: 2, keyHeads: 2, headSize: 6, window: 21, rotary: true },
+    { tokens: 35, heads: 2, keyHeads: 1, headSize: 5, window: 1, biased: true },
+  ])('in both directions equals its definition for %j', async (given) => {
+    const shape = { ...given, bidirectional: true };
+    expect(largestGap(await attend(engine, shape, [], Infinity), plainAttention(shape))).toBeLessThan(2e-5);
   });
 
   const PACKED = [

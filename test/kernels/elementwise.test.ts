@@ -16,6 +16,7 @@ const ACTIVATIONS = {
   'gelu-tanh': (x) => (x / 2) * (1 + Math.tanh(Math.sqrt(2 / Math.PI) * (x + 0.044715 * x ** 3))),
   relu: (x) => Math.max(0, x),
   silu: (x) => x / (1 + Math.exp(-x)),
+  tanh: Math.tanh,
 };
 
 const WIDTHS = [...Array.from({ length: 50 }, (_, index) => index + 1), 172, 4544];

@@ -6,24 +6,35 @@ import { load, newOutput, SAMPLE_TEXT } from '../support/models.js';
 import { relativeError } from '../support/numbers.js';
 
 const MINILM = 'sentence-transformers/all-MiniLM-L6-v2';
+const RERANKER = 'cross-encoder/ms-marco-MiniLM-L6-v2';
+const CLASSIFIER = 'distilbert/distilbert-base-uncased-finetuned-sst-2-english';
 
 describe('real encoders', () => {
-  it.each([MINILM, 'google-bert/bert-base-uncased'])(
-    "%s gives sentence-transformers' vectors",
-    async (name) => {
-      const vectors = await (await load(name)).embed(expected.real.texts);
-      const errors = vectors.map((vector, index) =>
-        relativeError(
-          vector.filter((_, i) => i % expected.real.stride === 0),
-          expected[name][index],
-        ),
-      );
-      expect(
-        errors.map((error) => error < 1e-4),
-        errors.join(),
-      ).toEqual([true, true, true]);
-    },
-  );
+  it.each(expected.real.embedders)("%s gives sentence-transformers' vectors", async (name) => {
+    const vectors = await (await load(name)).embed(expected.real.texts);
+    const errors = vectors.map((vector, index) =>
+      relativeError(
+        vector.filter((_, i) => i % expected.real.stride === 0),
+        expected[name][index],
+      ),
+    );
+    expect(
+      errors.map((error) => error < 1e-4),
+      errors.join(),
+    ).toEqual([true, true, true]);
+  });
+
+  it("a reranker gives a CrossEncoder's raw scores", async () => {
+    const scores = await (await load(RERANKER)).rerank(expected.real.query, expected.real.texts);
+    expect(relativeError(scores, expected[RERANKER])).toBeLessThan(1e-4);
+  });
+
+  it("a classifier gives transformers' logits, and its labels", async () => {
+    const model = await load(CLASSIFIER);
+    const logits = (await model.classify(expected.real.texts)).flatMap((row) => [...row]);
+    expect(relativeError(logits, expected[CLASSIFIER])).toBeLessThan(1e-4);
+    expect(model.labels).toEqual(['NEGATIVE', 'POSITIVE']);
+  });
 
   it.each([
     [4, 0.99],

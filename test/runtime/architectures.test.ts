@@ -45,8 +45,8 @@ describe('a checkpoint', () => {
     ['llama', { model_type: 'mamba' }, 'UNSUPPORTED_MODEL', 'mamba'],
     ['llama', { model_type: 'constructor' }, 'UNSUPPORTED_MODEL', 'constructor'],
     [
-      'llama',
-      { architectures: ['LlamaForSequenceClassification'] },
+      'gpt2',
+      { architectures: ['GPT2ForSequenceClassification'] },
       'UNSUPPORTED_MODEL',
       'SequenceClassification',
     ],

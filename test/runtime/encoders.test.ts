@@ -119,9 +119,9 @@ describe('an encoder', () => {
     await expectFailure(model.generate('a').next(), 'UNSUPPORTED_MODEL', 'embed()');
     await expectFailure((await load(tinyModel('llama'))).embed(['a']), 'UNSUPPORTED_MODEL', 'generate()');
     await expectFailure(
-      load(encoder({ files: { 'modules.json': modules('Transformer', 'Pooling', 'Dense') } })),
+      load(encoder({ files: { 'modules.json': modules('Transformer', 'LayerNorm', 'Pooling') } })),
       'UNSUPPORTED_MODEL',
-      'Dense',
+      'LayerNorm',
     );
     await expectFailure(
       load(encoder({ files: { 'modules.json': modules('Transformer', 'Pooling') } })),
@@ -134,7 +134,7 @@ describe('an encoder', () => {
       'relative_key',
     );
     await expectFailure(
-      load(encoder({ config: { architectures: ['BertForSequenceClassification'] } })),
+      load(encoder({ config: { architectures: ['BertForTokenClassification'] } })),
       'UNSUPPORTED_MODEL',
       'Classification',
     );

@@ -1,6 +1,6 @@
-import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { TINY_END_TOKEN, writeTinyModel } from './tiny-models.js';
+import { byteTokenizer, TINY_END_TOKEN, writeTinyModel } from './tiny-models.js';
 
 const BERT = {
   model_type: 'bert',
@@ -66,6 +66,24 @@ export const TINY_TEXTS = [
   'A word, and then another word. '.repeat(11).trim(),
 ];
 
+/** The end token opens and closes a text, as [CLS] and [SEP] do. */
+export function markedTokenizer() {
+  const id = '<|endoftext|>';
+  const single = [
+    { SpecialToken: { id, type_id: 0 } },
+    { Sequence: { id: 'A', type_id: 0 } },
+    { SpecialToken: { id, type_id: 0 } },
+  ];
+  const pair = [...single, { Sequence: { id: 'B', type_id: 1 } }];
+  const template = {
+    type: 'TemplateProcessing',
+    single,
+    pair,
+    special_tokens: { [id]: { id, ids: [TINY_END_TOKEN], tokens: [id] } },
+  };
+  return { ...byteTokenizer(), post_processor: template };
+}
+
 export function writeTinyEncoder(
   folder: string,
   { config = {}, files = {}, prefix = '', gammaAndBeta = false }: any,
@@ -81,26 +99,9 @@ export function writeTinyEncoder(
   };
   writeTinyModel(folder, { config: { ...BERT, ...config }, prefix }, { edit });
 
-  // The end token opens and closes a text, as [CLS] and [SEP] do.
-  const id = '<|endoftext|>';
-  const single = [
-    { SpecialToken: { id, type_id: 0 } },
-    { Sequence: { id: 'A', type_id: 0 } },
-    { SpecialToken: { id, type_id: 0 } },
-  ];
-  const pair = [...single, { Sequence: { id: 'B', type_id: 1 } }];
-  const template = {
-    type: 'TemplateProcessing',
-    single,
-    pair,
-    special_tokens: { [id]: { id, ids: [TINY_END_TOKEN], tokens: [id] } },
-  };
   const all = {
-    'tokenizer.json': {
-      ...JSON.parse(readFileSync(join(folder, 'tokenizer.json'), 'utf8')),
-      post_processor: template,
-    },
-    'tokenizer_config.json': { tokenizer_class: 'PreTrainedTokenizerFast', pad_token: id },
+    'tokenizer.json': markedTokenizer(),
+    'tokenizer_config.json': { tokenizer_class: 'PreTrainedTokenizerFast', pad_token: '<|endoftext|>' },
     ...files,
   };
   for (const [name, content] of Object.entries(all)) {

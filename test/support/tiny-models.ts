@@ -136,7 +136,7 @@ const ATTENTION_GAIN = 1.5;
 const EMBEDDING_DEVIATION = 0.25;
 
 /** Each tensor is seeded by its name, so its values do not depend on which others exist. */
-class Weights {
+export class Weights {
   readonly tensors = new Map<string, TinyTensor>();
   readonly #seed: number;
 
@@ -278,7 +278,7 @@ function encode(data: Float32Array, dtype: Dtype): Buffer {
   return Buffer.from(stored.buffer, stored.byteOffset, stored.byteLength);
 }
 
-function safetensors(tensors: [string, TinyTensor][], dtype: Dtype): Buffer {
+export function safetensors(tensors: [string, TinyTensor][], dtype: Dtype): Buffer {
   const header: Config = { __metadata__: { format: 'pt' } };
   let end = 0;
   const parts = tensors.map(([name, { shape, data }]) => {
@@ -290,7 +290,7 @@ function safetensors(tensors: [string, TinyTensor][], dtype: Dtype): Buffer {
   return Buffer.concat([Buffer.from(BigUint64Array.of(BigInt(json.length)).buffer), json, ...parts]);
 }
 
-function byteTokenizer(): Config {
+export function byteTokenizer(): Config {
   // GPT-2's alphabet: a printable byte stands for itself, and the others take the characters from U+0100 on.
   let spare = 0x100;
   const characters = Array.from({ length: 256 }, (_, byte) => {

@@ -3,10 +3,13 @@ import { openModel } from '../../ts/models/open.js';
 import { nextTokenLoss, OutputGradients } from '../../ts/calibration/output-gradients.js';
 import { Network } from '../../ts/runtime/network.js';
 import { stagesOf } from '../../ts/runtime/stage.js';
+import families from '../fixtures/families.json';
 import fixture from '../fixtures/gradients.json';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { FLOAT_RECIPE, tinyModel } from '../support/models.js';
 import { gaussian, largestGap, softmax } from '../support/numbers.js';
+import { writeLayout } from '../support/saved-layouts.js';
+import { tempFolder } from '../support/temp.js';
 import { TINY_MODELS, TINY_PROMPT } from '../support/tiny-models.js';
 import { trainerOf } from '../support/training.js';
 
@@ -47,51 +50,72 @@ describeOnEachIsa('gradients', (engine) => {
     );
   });
 
-  it('of attention in both directions are the slopes of a plain one', async () => {
-    const [lengths, headSize, scale] = [[67, 3], 5, 0.7];
-    const [queries, keys, values, gradient, direction] = [1, 2, 3, 4, 5].map((seed) =>
-      gaussian(70, headSize, seed),
-    );
-    const lossAt = (moved, step: number) => {
-      const [q, k, v] = [queries, keys, values].map(
-        (own) => (token: number) =>
-          Array.from(
-            { length: headSize },
-            (_, at) =>
-              own.data[token * headSize + at] +
-              (own === moved ? step * direction.data[token * headSize + at] : 0),
-          ),
+  it.each(Object.entries<any>(families.decoders).filter(([, own]) => own.tensors))(
+    "of %s are PyTorch's",
+    async (name, own) => {
+      await expectGradients(
+        await trainerOf(engine, writeLayout(tempFolder(), name), FLOAT_RECIPE, WINDOWS),
+        own,
+        1e-4,
       );
-      let loss = 0;
-      for (let token = 0; token < 70; token++) {
-        const seen = [...Array(70).keys()].filter((other) => other < lengths[0] === token < lengths[0]);
-        const weights = softmax(seen.map((other) => scale * dot(q(token), k(other))));
-        seen.forEach(
-          (other, at) => (loss += weights[at] * dot(v(other), gradient.data.subarray(token * headSize))),
+    },
+  );
+
+  it.each([undefined, 6])(
+    'of attention in both directions, with a window of %s, are the slopes of a plain one',
+    async (window) => {
+      const [lengths, headSize, scale] = [[67, 3], 5, 0.7];
+      const bias = window && gaussian(1, 2 * 67 - 1, 6);
+      const [queries, keys, values, gradient, direction] = [1, 2, 3, 4, 5].map((seed) =>
+        gaussian(70, headSize, seed),
+      );
+      const lossAt = (moved, step: number) => {
+        const [q, k, v] = [queries, keys, values].map(
+          (own) => (token: number) =>
+            Array.from(
+              { length: headSize },
+              (_, at) =>
+                own.data[token * headSize + at] +
+                (own === moved ? step * direction.data[token * headSize + at] : 0),
+            ),
         );
-      }
-      return loss;
-    };
-    const found = [0, 1, 2].map(() => scope.matrix(70, headSize));
-    await engine.run('attentionGradient', {
-      queries: upload(queries),
-      keys: upload(keys),
-      values: upload(values),
-      gradient: upload(gradient),
-      queryGradient: found[0],
-      keyGradient: found[1],
-      valueGradient: found[2],
-      lengths: Int32Array.from(lengths),
-      headSize,
-      scale,
-      bidirectional: true,
-    });
-    for (const [index, moved] of [queries, keys, values].entries())
-      expect(dot(found[index].read(), direction.data)).toBeCloseTo(
-        (lossAt(moved, 1e-5) - lossAt(moved, -1e-5)) / 2e-5,
-        3,
-      );
-  });
+        let loss = 0;
+        for (let token = 0; token < 70; token++) {
+          const seen = [...Array(70).keys()].filter(
+            (other) => other < lengths[0] === token < lengths[0] && Math.abs(other - token) < (window ?? 70),
+          );
+          const weights = softmax(
+            seen.map((other) => scale * dot(q(token), k(other)) + (bias ? bias.data[66 + other - token] : 0)),
+          );
+          seen.forEach(
+            (other, at) => (loss += weights[at] * dot(v(other), gradient.data.subarray(token * headSize))),
+          );
+        }
+        return loss;
+      };
+      const found = [0, 1, 2].map(() => scope.matrix(70, headSize));
+      await engine.run('attentionGradient', {
+        queries: upload(queries),
+        keys: upload(keys),
+        values: upload(values),
+        gradient: upload(gradient),
+        queryGradient: found[0],
+        keyGradient: found[1],
+        valueGradient: found[2],
+        lengths: Int32Array.from(lengths),
+        headSize,
+        scale,
+        bidirectional: true,
+        window,
+        distanceBias: bias && upload(bias),
+      });
+      for (const [index, moved] of [queries, keys, values].entries())
+        expect(dot(found[index].read(), direction.data)).toBeCloseTo(
+          (lossAt(moved, 1e-5) - lossAt(moved, -1e-5)) / 2e-5,
+          3,
+        );
+    },
+  );
 
   it('add up over the passes of a step', async () => {
     await expectGradients(

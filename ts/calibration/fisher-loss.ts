@@ -2,14 +2,14 @@
 // decoder's predictions by a KL divergence of E[(g . d)^2] / 2, to second order.
 //
 // A decoder's is that of tokens drawn from its own distribution. An encoder's is a random direction for its mean output,
-// which gives the squared error of that mean.
+// which gives the squared error of that mean. A classifier's is one for the logits of the token that it reads.
 import { notFinite } from '../common/errors.js';
 import { Random } from '../common/random.js';
 import { samplerFor } from '../inference/sampling.js';
 import type { Engine } from '../native/engine.js';
 import type { Matrix } from '../native/memory.js';
 import { batchOf, groupWindows } from '../runtime/batch.js';
-import type { Architecture } from '../runtime/graph.js';
+import type { Architecture, Classifier } from '../runtime/graph.js';
 import { type Loss, PASS_TOKENS } from './output-gradients.js';
 
 function drawnTokenLoss(engine: Engine, windows: readonly Int32Array[], random: Random): Loss {
@@ -23,17 +23,17 @@ function drawnTokenLoss(engine: Engine, windows: readonly Int32Array[], random: 
   return { batch, differentiate };
 }
 
-function randomDirectionLoss(windows: readonly Int32Array[], random: Random): Loss {
+function randomDirectionLoss(windows: readonly Int32Array[], random: Random, classifier?: Classifier): Loss {
   const seed = random.word();
   const differentiate = async (output: Matrix): Promise<void> => {
     const signs = new Random(seed);
     let row = 0;
     for (const { length } of windows) {
-      const direction = Float32Array.from(
-        { length: output.columns },
-        () => (signs.word() & 1 ? 1 : -1) / length,
-      );
-      for (let token = 0; token < length; token++) output.rowRange(row++, 1).write(direction);
+      const direction = Float32Array.from({ length: output.columns }, () => (signs.word() & 1 ? 1 : -1));
+      const read = classifier?.token === 'last' ? length - 1 : 0;
+      const others = direction.map((sign) => (classifier ? 0 : sign / length));
+      for (let token = 0; token < length; token++)
+        output.rowRange(row++, 1).write(classifier && token === read ? direction : others);
     }
   };
   return { batch: batchOf(windows), differentiate };
@@ -41,11 +41,13 @@ function randomDirectionLoss(windows: readonly Int32Array[], random: Random): Lo
 
 export function fisherLoss(
   engine: Engine,
-  { kind }: Architecture,
+  { kind, classifier }: Architecture,
   windows: readonly Int32Array[],
   random: Random,
 ): Loss {
-  return kind === 'decoder' ? drawnTokenLoss(engine, windows, random) : randomDirectionLoss(windows, random);
+  return kind === 'decoder'
+    ? drawnTokenLoss(engine, windows, random)
+    : randomDirectionLoss(windows, random, classifier);
 }
 
 /** The windows of each pass. One that is too long for a pass is cut. */

@@ -103,7 +103,13 @@ export async function sampledWindows(
         signal?.throwIfAborted();
         for (const { pages } of batch) network.cache.grow(pages, position + 1);
         const { logits, done } = network.forward(
-          batch.map(({ tokens, pages }) => ({ tokens: tokens.slice(-1), position, pages, outputs: 1 })),
+          batch.map(({ tokens, pages }) => ({
+            tokens: tokens.slice(-1),
+            position,
+            length,
+            pages,
+            outputs: 1,
+          })),
         );
         const samplers = batch.map(({ sampler, tokens }) => sampler(tokens, 1));
         const [sampled] = await Promise.all([engine.run('sample', { logits, samplers }), done]);

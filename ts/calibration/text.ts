@@ -18,15 +18,27 @@ export interface CalibrationSize {
 
 type Sampling = Omit<SolveContext, 'engine'>;
 
-function unmarked(tokens: Int32Array, marks: Int32Array): number[] {
-  return [...tokens].filter((token) => !marks.includes(token));
+/** The special tokens around a text, and how many of them come before it. */
+interface Marks {
+  all: Int32Array;
+  opening: number;
 }
 
-function enclosed(tokens: readonly number[], marks: Int32Array, length: number): Int32Array {
+async function marksOf(encode: Encode): Promise<Marks> {
+  const [all, around] = [await encode(''), await encode('.')];
+  const opening = all.findIndex((mark, index) => mark !== around[index]);
+  return { all, opening: opening < 0 ? all.length : opening };
+}
+
+function unmarked(tokens: Int32Array, { all }: Marks): number[] {
+  return [...tokens].filter((token) => !all.includes(token));
+}
+
+function enclosed(tokens: readonly number[], { all, opening }: Marks, length: number): Int32Array {
   return Int32Array.from([
-    ...marks.slice(0, 1),
-    ...tokens.slice(0, Math.max(0, length - marks.length)),
-    ...marks.slice(1),
+    ...all.slice(0, opening),
+    ...tokens.slice(0, Math.max(0, length - all.length)),
+    ...all.slice(opening),
   ]).slice(0, length);
 }
 
@@ -45,7 +57,7 @@ export function randomWindows(
   return withEncoder(
     model,
     async (encode) => {
-      const marks = await encode('');
+      const marks = await marksOf(encode);
       const common = unmarked(await encode(COMMON_WORDS), marks);
       const stop = unmarked(await encode('.'), marks);
       const token = (): number =>
@@ -88,7 +100,7 @@ export function sentencesOfText(
   return withEncoder(
     model,
     async (encode) => {
-      const marks = await encode('');
+      const marks = await marksOf(encode);
       const windows: Int32Array[] = [];
       for (let next = 0; next < text.length && windows.length < samples;) {
         context.signal?.throwIfAborted();

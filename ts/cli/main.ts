@@ -28,6 +28,7 @@ import {
   showQuantization,
   showTraining,
 } from './reports.js';
+import { runEmbed, runRerank } from './texts.js';
 
 const program = new Command('lowbit')
   .description('Quantize transformer models and run them.')
@@ -56,6 +57,17 @@ function modelCommand(name: string, description: string): Command {
     .command(name)
     .description(description)
     .argument('<model>', 'a folder or a Hugging Face hub name');
+}
+
+function withTexts(command: Command): Command {
+  return command
+    .requiredOption(
+      '--text <path>',
+      'a text for each line that is not blank, or for each row of JSON Lines, CSV, TSV or Parquet',
+    )
+    .option('--column <name>', 'the column or key that holds the text (default: text)')
+    .option('--prompt-name <name>', "one of the model's prompts, such as query")
+    .option('--prompt <text>', 'to put before each input, in place of such a prompt');
 }
 
 function withCalibration(command: Command): Command {
@@ -201,6 +213,23 @@ finishCommand(
     .option(...KV_CACHE),
   runGenerate,
   () => '',
+);
+
+finishCommand(
+  withTexts(modelCommand('embed', "print an embedder's vector for each text, one to a line")),
+  runEmbed,
+  ({ embeddings }) => embeddings.map((vector) => JSON.stringify(vector)).join('\n'),
+);
+
+finishCommand(
+  withTexts(
+    modelCommand('rerank', "print a reranker's score for each text, in their order").requiredOption(
+      '--query <text>',
+      'what the texts are scored against',
+    ),
+  ),
+  runRerank,
+  ({ scores }) => scores.join('\n'),
 );
 
 finishCommand(

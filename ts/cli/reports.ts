@@ -70,15 +70,12 @@ function showPerplexity({
   top1Agreement,
   referencePerplexity,
 }: Evaluation): string {
-  const rows = [
-    perplexity === null
-      ? ['cosine similarity', cosineSimilarity!.toFixed(5)]
-      : ['perplexity', perplexity.toFixed(3)],
-  ];
-  if (referencePerplexity !== null) {
-    rows.push(['reference perplexity', referencePerplexity.toFixed(3)]);
-    rows.push(['KL divergence', klDivergence!.toFixed(5)], ['top-1 agreement', percent(top1Agreement!)]);
-  }
+  const rows: string[][] = [];
+  if (perplexity !== null) rows.push(['perplexity', perplexity.toFixed(3)]);
+  if (referencePerplexity !== null) rows.push(['reference perplexity', referencePerplexity.toFixed(3)]);
+  if (klDivergence !== null)
+    rows.push(['KL divergence', klDivergence.toFixed(5)], ['top-1 agreement', percent(top1Agreement!)]);
+  if (cosineSimilarity !== null) rows.push(['cosine similarity', cosineSimilarity.toFixed(5)]);
   return table([...rows, ['tokens', String(tokens)], ['windows', String(windows)]]);
 }
 

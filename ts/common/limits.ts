@@ -6,6 +6,12 @@ export const LIMITS = {
   inputs: LONGEST_ROW,
   outputs: 4_194_304,
   depth: 1024,
+  /** Of a classifier. */
+  labels: 65_536,
+  /** That one command embeds or ranks. */
+  listedTexts: 100_000,
+  /** Of the vectors that it prints. */
+  printedValues: 2 ** 24,
   headSize: LARGEST_HEAD,
   context: 2 ** 24,
   /** Values in one array that crosses the library's interface. */

@@ -4,7 +4,7 @@ import { join, resolve } from 'node:path';
 import type { JobOptions } from '../common/progress.js';
 import { VERSION } from '../common/version.js';
 import { type Answer, markAnswers, takeExam } from '../eval/choices.js';
-import { linesOf } from '../eval/compare-embeddings.js';
+import { linesOf } from '../eval/lines.js';
 import { evaluateOn, shortfall } from '../eval/text.js';
 import { exists } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
@@ -215,13 +215,18 @@ export class Contest {
 
   #speedOf(folder: string, job: Job): ReturnType<typeof measureSpeed> {
     const { text, sample } = this.terms;
-    return measureSpeed(folder, this.source.sentences ? linesOf(text, SAMPLE_LINES) : sample, job);
+    return measureSpeed(
+      folder,
+      this.source.architecture.kind === 'encoder' ? linesOf(text, SAMPLE_LINES) : sample,
+      job,
+    );
   }
 
   async #measureFloats(perplexity: number | null): Promise<ComparedModel> {
-    const itself = this.source.sentences
-      ? { klDivergence: null, top1Agreement: null, cosineSimilarity: 1 }
-      : { klDivergence: 0, top1Agreement: 1, cosineSimilarity: null };
+    const itself =
+      this.source.architecture.kind === 'encoder'
+        ? { klDivergence: null, top1Agreement: null, cosineSimilarity: 1 }
+        : { klDivergence: 0, top1Agreement: 1, cosineSimilarity: null };
     return {
       ...measureModel(this.source),
       perplexity,

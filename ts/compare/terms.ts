@@ -2,7 +2,7 @@
 import { invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { type EvaluateChoicesOptions, type Exam, loadQuestions, prepareExam } from '../eval/choices.js';
-import { linesOf } from '../eval/compare-embeddings.js';
+import { linesOf } from '../eval/lines.js';
 import { type EvaluateOptions, loadEvaluationText, windowLength, windowsOf } from '../eval/text.js';
 import { digestOf } from '../io/journal.js';
 import { type Corpus, textColumn } from '../io/text-source.js';
@@ -50,9 +50,14 @@ export async function readTerms(
   source: OpenedModel,
   request?: Request,
 ): Promise<Terms> {
-  const { context, signal, windows = source.sentences ? 512 : 32 } = options;
-  if (source.sentences && context !== undefined)
-    throw invalidArgument('context', 'absent for an encoder', context);
+  const isEncoder = source.architecture.kind === 'encoder';
+  if (source.architecture.classifier)
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${source.checkpoint.source} is a classifier, and compare takes language models and embedders.`,
+    );
+  const { context, signal, windows = isEncoder ? 512 : 32 } = options;
+  if (isEncoder && context !== undefined) throw invalidArgument('context', 'absent for an encoder', context);
   const column = textColumn(options.column, { shared: options.calibration !== undefined });
   const text = await loadEvaluationText({ ...options, windows }, { column, signal });
   const calibration =
@@ -61,7 +66,7 @@ export async function readTerms(
       : await loadCalibration(options.calibration, request!, { column, signal });
   if (column.shared && column.explicit && !column.applied)
     throw column.cannotApply('neither the text nor the calibration data has it');
-  if (source.sentences) linesOf(text, 1);
+  if (isEncoder) linesOf(text, 1);
   await checkTemplate(source, text, signal);
   if (calibration) await checkTemplate(source, calibration, signal);
   const window = windowLength([source], context);

@@ -111,7 +111,7 @@ function logLikelihoodsOf(
   settings: Settings,
 ): Promise<{ sums: number[]; tokens: number }> {
   const { onProgress, signal } = settings;
-  const { pages, tokens, passes } = planEndings(endings);
+  const { pages, tokens, passes } = planEndings(endings, model.architecture.shortContext);
   return withEngine(settings, async (engine) => {
     const network = await Network.load(engine, model, model.architecture, {
       ...settings,

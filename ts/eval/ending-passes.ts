@@ -50,7 +50,8 @@ function positionsOf({ context, tokens }: Ending): number {
   return context.length + tokens.length - 1;
 }
 
-function runsOf(endings: readonly Ending[]): Step[][] {
+/** Sequences on the two sides of `shortContext` have other keys, and share nothing. */
+function runsOf(endings: readonly Ending[], shortContext: number): Step[][] {
   const order = [...endings.keys()].toSorted((first, second) => {
     const [a, b] = [endings[first]!.context, endings[second]!.context];
     const at = commonStart(a, b);
@@ -58,17 +59,20 @@ function runsOf(endings: readonly Ending[]): Step[][] {
   });
   const runs: Step[][] = [];
   let [before, work] = [undefined as Int32Array | undefined, 0];
+  let wasShort = true;
   for (const ending of order) {
     const { context } = endings[ending]!;
     // The context's last token runs again, for the logits of the ending's first.
-    let kept = before ? Math.min(commonStart(before, context), context.length - 1) : 0;
+    const isShort = positionsOf(endings[ending]!) <= shortContext;
+    let kept =
+      before && isShort === wasShort ? Math.min(commonStart(before, context), context.length - 1) : 0;
     if (context !== before && work >= WORK_PER_REPEAT * kept) {
       runs.push([]);
       kept = work = 0;
     }
     runs.at(-1)!.push({ ending, kept });
     work += positionsOf(endings[ending]!) - kept;
-    before = context;
+    [before, wasShort] = [context, isShort];
   }
   return runs;
 }
@@ -93,7 +97,8 @@ function* passesOf(endings: readonly Ending[], runs: Step[][], lanePages: number
         ...context.subarray(position, end),
         ...tokens.subarray(inEnding(position), inEnding(end)),
       ];
-      pieces.push({ ending, tokens: inputs, position, pages, outputs: targets.length, targets });
+      const length = positionsOf(endings[ending]!);
+      pieces.push({ ending, tokens: inputs, position, length, pages, outputs: targets.length, targets });
       room -= end - position;
       lane.position = end < positionsOf(endings[ending]!) ? end : (lane.run[++lane.step]?.kept ?? 0);
     }
@@ -102,8 +107,8 @@ function* passesOf(endings: readonly Ending[], runs: Step[][], lanePages: number
   }
 }
 
-export function planEndings(endings: readonly Ending[]): EndingPasses {
-  const runs = runsOf(endings);
+export function planEndings(endings: readonly Ending[], shortContext = Infinity): EndingPasses {
+  const runs = runsOf(endings, shortContext);
   const longest = endings.reduce((most, ending) => Math.max(most, positionsOf(ending)), 1);
   const lanes = Math.max(1, Math.min(MOST_LANES, runs.length, Math.floor(CACHE_TOKENS / longest)));
   const length = pagesFor(longest);

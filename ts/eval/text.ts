@@ -13,12 +13,13 @@ import {
   type TextSource,
 } from '../io/text-source.js';
 import { tokensOf } from '../models/corpus-tokens.js';
+import { tasksOf } from '../inference/text-tasks.js';
 import { withEncoder } from '../models/encoder.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import { type Engine, type EngineOptions, withEngine } from '../native/engine.js';
 import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
-import { compareEmbeddings, linesOf } from './compare-embeddings.js';
+import { compareOnLines, linesOf } from './lines.js';
 
 export interface EvaluateOptions extends EngineOptions, JobOptions {
   model: string;
@@ -38,7 +39,7 @@ export interface EvaluateOptions extends EngineOptions, JobOptions {
 export interface Evaluation {
   /** Null for an encoder. */
   perplexity: number | null;
-  /** For an encoder: the mean cosine between its vector for a line and the reference's. */
+  /** For an embedder: the mean cosine between its vector for a line and the reference's. */
   cosineSimilarity: number | null;
   /** How many a decoder predicted, all but the first of each window, or an encoder read. */
   tokens: number;
@@ -131,7 +132,13 @@ async function scoreWindows(
   for (const window of windows) {
     for (const { first, count } of evenSpans(window.length - 1, PASS_TOKENS)) {
       signal?.throwIfAborted();
-      const next = { tokens: window.subarray(first, first + count), position: first, pages, outputs: count };
+      const next = {
+        tokens: window.subarray(first, first + count),
+        position: first,
+        length: window.length,
+        pages,
+        outputs: count,
+      };
       const targets = window.subarray(first + 1, first + count + 1);
       const passes = all.map((network) => network.forward([next]));
       const scoring = passes.map(({ logits }, index) =>
@@ -212,24 +219,34 @@ export async function evaluateOn(
   const reference = options.reference === undefined ? undefined : await openModel(options.reference, options);
   const kinds = [model.architecture.kind, reference?.architecture.kind];
   const warnings = [...new Set([...model.warnings, ...(reference?.warnings ?? [])])];
-  if (!kinds.includes('encoder'))
-    return { ...(await evaluateDecoders([model], reference, text, options))[0]!, warnings };
+  const most = options.windows ?? MOST_WINDOWS;
+  if (!kinds.includes('encoder')) {
+    const scores = (await evaluateDecoders([model], reference, text, options))[0]!;
+    const embed = [model, reference].every(
+      (own) => own && tasksOf(own.architecture, own.sentences).includes('embed'),
+    );
+    if (!embed || text.passages.some((passage) => typeof passage !== 'string'))
+      return { ...scores, warnings };
+    const { cosineSimilarity } = await compareOnLines(
+      [options.model, options.reference!],
+      linesOf(text, most),
+      options,
+    );
+    return { ...scores, cosineSimilarity, warnings };
+  }
   if (kinds[0] !== kinds[1] || options.context !== undefined || options.kvCache) {
     throw new LowbitError(
       'INVALID_ARGUMENT',
       'An encoder is evaluated against another encoder as its reference, and takes no context and no cache.',
     );
   }
-  const most = options.windows ?? MOST_WINDOWS;
+  if (model.architecture.classifier?.labels.length === 1)
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${options.model} scores pairs of texts, so lines of text cannot judge it.`,
+    );
   const lines = linesOf(text, most);
   if (!text.whole && lines.length < most) throw tooFewInStart(lines.length, most);
-  const compared = await compareEmbeddings([options.model, options.reference!], lines, options);
-  return {
-    perplexity: null,
-    ...compared,
-    klDivergence: null,
-    top1Agreement: null,
-    referencePerplexity: null,
-    warnings,
-  };
+  const compared = await compareOnLines([options.model, options.reference!], lines, options);
+  return { perplexity: null, ...compared, referencePerplexity: null, warnings };
 }

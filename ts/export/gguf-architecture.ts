@@ -80,6 +80,8 @@ function departure(name: string, graph: Graph, width: number): string | undefine
   const { rotary, width: queryWidth } = attentions[0]!;
   if (!(ACTIVATIONS[name] ?? ['silu']).includes(nodesOf(graph, 'activate')[0]!.function))
     return 'activation function';
+  if (name !== 'bert' && attentions.some(({ bidirectional }) => bidirectional))
+    return 'direction of attention';
   if (attentions.some(({ scale, headSize }) => scale !== headSize ** -0.5)) return 'scale of attention';
   if (name === 'qwen2' && queryWidth !== width) return 'size of a head';
   if (name === 'qwen3' && graph.layers().some((layer) => layer.bias)) return 'choice of biases';
@@ -140,6 +142,7 @@ export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<Gg
   const remedy = 'Export it as safetensors.';
   if (!name)
     throw cannotHold('GGUF', model, 'lowbit writes only BERT, GPT-2 and the Llama family in it', remedy);
+  if (model.architecture.classifier) throw cannotHold('GGUF', model, 'it is a classifier', remedy);
   const differs = departure(name, graph, width);
   if (differs) throw cannotHold('GGUF', model, `llama.cpp's ${name} has another ${differs}`, remedy);
 
@@ -162,7 +165,7 @@ export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<Gg
     pooling_type: ['u32', await poolingType(job)],
     ...keys,
   };
-  const types = nodesOf(graph, 'embed').find(({ index }) => index === 'zero')?.layer.outputs;
+  const types = nodesOf(graph, 'embed').find(({ index }) => index === 'type')?.layer.outputs;
   return {
     metadata: {
       'general.architecture': ['string', name],

@@ -25,8 +25,11 @@ export async function poolingType({ model, warn }: ExportJob): Promise<number | 
   const { checkpoint, architecture, manifest } = model;
   if (!model.sentences && !checkpoint.companions.has(SENTENCE_FILES.modules)) return undefined;
   const reporter = { warn, savedAsVersion1: manifest?.format_version === 1 };
-  const { modes, dimensions, prompt, lowerCase } =
-    model.sentences ?? (await readSentenceSettings(checkpoint, architecture.context, reporter));
+  const { modes, dimensions, prompt, lowerCase, dense, verdicts, poolsPrompt, chatVariables } =
+    model.sentences ?? (await readSentenceSettings(checkpoint, architecture, reporter));
+  if (verdicts) return undefined;
+  if (dense.length > 0)
+    throw cannotHold('GGUF', model, 'it has dense layers after its pooling', 'Export it as safetensors.');
   const type = POOLING_TYPES[modes.join()];
   if (!type)
     throw cannotHold(
@@ -36,6 +39,8 @@ export async function poolingType({ model, warn }: ExportJob): Promise<number | 
       'Export it as safetensors.',
     );
   if (prompt) warn(`GGUF has no place for the default prompt. Put ${excerpt(prompt)} before each text.`);
+  if (!poolsPrompt) warn('llama.cpp pools the tokens of a prompt too, which this model leaves out.');
+  if (chatVariables) warn('This model embeds texts through its chat template. Apply it to each text first.');
   if (lowerCase)
     warn('GGUF has no place for do_lower_case. Lower each text first, unless the tokenizer does.');
   if (dimensions)

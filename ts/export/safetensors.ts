@@ -80,15 +80,24 @@ async function stageTensors(
     if (layer.bias || (addsBiases && layer.role === 'block'))
       tensors.push(floatTensor(`${layer.name}.bias`, [layer.outputs], floats.bias));
   }
-  for (const [name, length] of stage.graph.vectors()) {
-    if (tensors.some((tensor) => tensor.name === name)) continue;
+  for (const [name, { shape, borrowed }] of stage.graph.smallTensors()) {
+    if (borrowed || tensors.some((tensor) => tensor.name === name)) continue;
     // Such a norm's weight has moved into the layers that read it.
     const values = foldings.some(({ norm }) => norm?.weight === name)
-      ? scope.vector(new Float32Array(length).fill(1))
+      ? scope.vector(new Float32Array(shape[0]!).fill(1))
       : await readFloatVector(job, scope, name);
-    tensors.push(floatTensor(name, [length], values));
+    tensors.push(floatTensor(name, shape, values));
   }
   return tensors;
+}
+
+function bareClasses({ architectures }: Record<string, unknown>): string[] | undefined {
+  if (!Array.isArray(architectures)) return undefined;
+  return architectures.map((name) =>
+    String(name)
+      .replace(/^Gemma3For/, 'Gemma3TextFor')
+      .replace(/For[A-Z]\w*$/, 'Model'),
+  );
 }
 
 export async function safetensors(job: ExportJob): Promise<ExportPlan> {
@@ -109,8 +118,9 @@ export async function safetensors(job: ExportJob): Promise<ExportPlan> {
     dtype: 'float32',
     torch_dtype: checkpoint.config.torch_dtype && 'float32',
     ...(addsBiases && { attention_bias: true, mlp_bias: true }),
-    // No head of a task was kept.
-    ...(described.kind === 'encoder' && { architectures: ['BertModel'] }),
+    // No head but a classifier's was kept.
+    ...(described.kind === 'encoder' &&
+      !described.classifier && { architectures: bareClasses(checkpoint.config) }),
   };
   const bytes = layers.reduce((sum, { outputs, inputs }) => sum + 4 * outputs * inputs, 0);
   return folderPlan(job, bytes, changes, (scope, stage, index) => {

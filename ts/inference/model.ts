@@ -14,11 +14,10 @@ import { endTokens } from '../models/special-tokens.js';
 import { freeAddressSpace } from '../native/address-space.js';
 import { chooseDevice, Engine, ENGINE_OPTIONS, type EngineOptions, memoryOf } from '../native/engine.js';
 import { PAGE_TOKENS } from '../native/operations.js';
-import type { Architecture } from '../runtime/graph.js';
+import { DenseLayers } from '../runtime/dense-layers.js';
 import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
 import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
-import { Embedder } from './embedding.js';
 import {
   checkGenerateOptions,
   type GenerateOptions,
@@ -28,6 +27,8 @@ import {
 } from './generation.js';
 import type { SchedulerLimits } from './policy.js';
 import { Scheduler } from './scheduler.js';
+import type { TextInput } from './text-inputs.js';
+import { type Task, tasksOf, type TextOptions, TextTasks } from './text-tasks.js';
 
 export interface LoadOptions extends EngineOptions, JobOptions {
   /** Sequences that share a forward pass. Defaults to 32. */
@@ -63,12 +64,20 @@ export interface Model extends AsyncDisposable {
   readonly recommendedSampling: Readonly<RecommendedSampling>;
   /** What the checkpoint holds that lowbit does not know, or does not follow. */
   readonly warnings: readonly string[];
+  /** A classifier's, in the order of its logits. Empty for other models. */
+  readonly labels: readonly string[];
+  /** What an embedder or a reranker may put before its texts, by name. */
+  readonly prompts: Readonly<Record<string, string>>;
   /** Streams a continuation. Concurrent calls share forward passes. Work starts at the first `next()`. */
   generate(prompt: Prompt, options?: GenerateOptions): TokenStream;
   /** One row of `vocabularySize` values for each token. */
   logits(ids: TokenIds, options?: { signal?: AbortSignal }): Promise<Float32Array>;
-  /** Encoders only: a vector for each text, pooled and normalised as the checkpoint says. Longer texts are cut. */
-  embed(texts: readonly string[], options?: { signal?: AbortSignal }): Promise<Float32Array[]>;
+  /** Embedders only: a vector for each text, pooled and normalised as the checkpoint says. Longer texts are cut. */
+  embed(texts: readonly string[], options?: TextOptions): Promise<Float32Array[]>;
+  /** Classifiers only: the logits of `labels` for each text, or pair of texts. Longer ones are cut. */
+  classify(inputs: readonly TextInput[], options?: TextOptions): Promise<Float32Array[]>;
+  /** Rerankers only: the head's raw scores, in the documents' order. Higher is more relevant. */
+  rerank(query: string, documents: readonly string[], options?: TextOptions): Promise<number[]>;
   /** With the special tokens that the tokenizer adds to a prompt. */
   encode(text: string, options?: { signal?: AbortSignal }): Promise<number[]>;
   /** Through the model's chat template. The text of a control token inside a message stays text. */
@@ -103,6 +112,7 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   );
   const engine = new Engine(options);
   let tokenizer: Tokenizer | undefined;
+  let dense: DenseLayers | undefined;
   try {
     const opened = await openModel(folderOrName, options);
     tokenizer = await Tokenizer.load(opened.checkpoint.folder, options);
@@ -120,10 +130,14 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
         (pagesFor(opened.architecture.context) + 1) * limits.maxBatch,
       );
     };
-    const network = await Network.load(engine, opened, opened.architecture, { ...options, cachePages });
-    return new LoadedModel(opened, network, tokenizer, limits);
+    const { architecture, sentences } = opened;
+    dense = await DenseLayers.load(engine, sentences?.dense ?? []);
+    const hiddenToo = architecture.kind === 'decoder' && tasksOf(architecture, sentences).includes('embed');
+    const network = await Network.load(engine, opened, architecture, { ...options, cachePages, hiddenToo });
+    return new LoadedModel(opened, network, dense, tokenizer, limits);
   } catch (error) {
     await Promise.all([engine.close(), tokenizer?.dispose()]);
+    dense?.release();
     throw error;
   }
 }
@@ -136,8 +150,12 @@ class LoadedModel implements Model {
   readonly vocabularySize: number;
   readonly recommendedSampling: Readonly<RecommendedSampling>;
   readonly warnings: readonly string[];
+  readonly labels: readonly string[];
+  readonly prompts: Readonly<Record<string, string>>;
   readonly #folder: string;
-  readonly #embedder: Embedder | undefined;
+  readonly #tasks: readonly Task[];
+  readonly #texts: TextTasks | undefined;
+  readonly #dense: DenseLayers;
   readonly #network: Network;
   readonly #scheduler: Scheduler;
   readonly #tokenizer: Tokenizer | undefined;
@@ -147,11 +165,13 @@ class LoadedModel implements Model {
   constructor(
     opened: OpenedModel,
     network: Network,
+    dense: DenseLayers,
     tokenizer: Tokenizer | undefined,
     limits: SchedulerLimits,
   ) {
+    const { architecture, sentences } = opened;
     this.contextLength = Math.min(
-      opened.sentences?.maxTokens ?? opened.architecture.context,
+      architecture.kind === 'encoder' ? sentences!.maxTokens : architecture.context,
       network.cache.capacity * PAGE_TOKENS,
     );
     this.vocabularySize = opened.architecture.vocabulary;
@@ -160,9 +180,13 @@ class LoadedModel implements Model {
     this.#folder = opened.checkpoint.folder;
     this.#network = network;
     this.#scheduler = new Scheduler(network, limits);
-    this.#embedder =
-      opened.sentences &&
-      new Embedder(this.#scheduler, limits, { ...opened.sentences, maxTokens: this.contextLength });
+    this.labels = Object.freeze([...(architecture.classifier?.labels ?? [])]);
+    this.prompts = Object.freeze({ ...sentences?.prompts });
+    this.#tasks = tasksOf(architecture, sentences);
+    this.#dense = dense;
+    const maxTokens = Math.min(sentences?.maxTokens ?? 0, this.contextLength);
+    this.#texts =
+      sentences && new TextTasks(this.#scheduler, limits, architecture, { ...sentences, maxTokens }, dense);
     this.#tokenizer = tokenizer;
     this.#endTokens = endTokens(opened, tokenizer?.endTokens ?? []);
     if (tokenizer) undisposed.register(this, tokenizer);
@@ -170,7 +194,7 @@ class LoadedModel implements Model {
 
   generate(prompt: Prompt, options: GenerateOptions = {}): TokenStream {
     return streamOf(this.#scheduler, async (closing) => {
-      this.#checkOpen('decoder');
+      this.#checkOpen('generate');
       const settings = checkGenerateOptions(options);
       if (settings.stops.length > 0) this.#requireTokenizer();
       const tokens = this.#checkSequence(await this.#tokensOf(prompt, closing, settings.signal));
@@ -183,15 +207,24 @@ class LoadedModel implements Model {
   }
 
   async logits(ids: TokenIds, options: { signal?: AbortSignal } = {}): Promise<Float32Array> {
-    this.#checkOpen('decoder');
+    this.#checkOpen('logits');
     checkOptions(options, ['signal']);
     return this.#scheduler.outputsOf(this.#checkSequence(ids), options.signal);
   }
 
-  async embed(texts: readonly string[], options: { signal?: AbortSignal } = {}): Promise<Float32Array[]> {
-    this.#checkOpen('encoder');
-    checkOptions(options, ['signal']);
-    return this.#embedder!.embed(this.#requireTokenizer(), texts, options.signal);
+  async embed(texts: readonly string[], options: TextOptions = {}): Promise<Float32Array[]> {
+    this.#checkOpen('embed');
+    return this.#texts!.embed(this.#requireTokenizer(), texts, options);
+  }
+
+  async classify(inputs: readonly TextInput[], options: TextOptions = {}): Promise<Float32Array[]> {
+    this.#checkOpen('classify');
+    return this.#texts!.classify(this.#requireTokenizer(), inputs, options);
+  }
+
+  async rerank(query: string, documents: readonly string[], options: TextOptions = {}): Promise<number[]> {
+    this.#checkOpen('rerank');
+    return this.#texts!.rerank(this.#requireTokenizer(), query, documents, options);
   }
 
   async encode(text: string, options: { signal?: AbortSignal } = {}): Promise<number[]> {
@@ -233,14 +266,19 @@ class LoadedModel implements Model {
     await Promise.all([this.#scheduler.close(disposed()), this.#tokenizer?.dispose()]);
     await this.#network.engine.close();
     this.#network.release();
+    this.#dense.release();
   }
 
-  #checkOpen(kind?: Architecture['kind']): void {
+  #checkOpen(task?: Task): void {
     if (this.#disposal) throw disposed();
-    if (kind === undefined || kind === this.#network.architecture.kind) return;
-    const use =
-      kind === 'decoder' ? 'an encoder, so it has embed()' : 'a decoder, so it has generate() and logits()';
-    throw new LowbitError('UNSUPPORTED_MODEL', `${this.#folder} is ${use} instead.`);
+    if (task === undefined || this.#tasks.includes(task)) return;
+    const { kind, classifier } = this.#network.architecture;
+    const plain = kind === 'encoder' ? 'an encoder' : 'a decoder';
+    const what = classifier
+      ? `a classifier with ${this.labels.length > 1 ? `${this.labels.length} labels` : 'one score'}`
+      : plain;
+    const own = this.#tasks.map((name) => `${name}()`).join(' and ');
+    throw new LowbitError('UNSUPPORTED_MODEL', `${this.#folder} is ${what}, so it has ${own} instead.`);
   }
 
   #requireTokenizer(): Tokenizer {
@@ -273,7 +311,7 @@ class LoadedModel implements Model {
 
   #tooLong(size: string): LowbitError {
     const cause =
-      !this.#embedder && this.contextLength < this.#network.architecture.context
+      this.#tasks.includes('generate') && this.contextLength < this.#network.architecture.context
         ? ' that maxCacheBytes allows'
         : '';
     return new LowbitError(

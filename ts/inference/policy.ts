@@ -9,8 +9,12 @@ import { type PagePool, pagesFor } from '../runtime/page-pool.js';
 export interface Schedulable {
   /** The sequence so far. It grows as tokens are sampled. */
   readonly tokens: readonly number[];
+  /** Which text of a pair each token belongs to. */
+  readonly types?: readonly number[];
   /** For every token. Otherwise the last one's are sampled. */
   readonly wantsLogits: boolean;
+  /** In place of all those logits. */
+  readonly reads?: 'last-logits' | 'hidden';
 }
 
 export interface SchedulerLimits {
@@ -25,12 +29,16 @@ export interface PolicySettings extends SchedulerLimits {
   wholeTexts: boolean;
   /** Of a row of logits. */
   outputWidth: number;
+  /** A sequence that grows past this length is computed again. */
+  shortContext?: number;
 }
 
 interface Sequence<Request> {
   request: Request;
   /** How many of the request's tokens the cache holds. */
   cached: number;
+  /** How many it had when they were cached. */
+  cachedAt?: number;
   pages: number[];
 }
 
@@ -98,9 +106,12 @@ export class SchedulingPolicy<Request extends Schedulable> {
   /** Empty when there is nothing to compute. */
   nextPass(): Part<Request>[] {
     this.#admit();
+    const { wholeTexts, outputWidth, shortContext = Infinity } = this.settings;
+    for (const sequence of this.#running)
+      if (sequence.cachedAt! <= shortContext && sequence.request.tokens.length > shortContext)
+        sequence.cached = 0;
     const unread = ({ request, cached }: Sequence<Request>): number => request.tokens.length - cached;
     const anyDecoding = this.#running.some((sequence) => sequence.cached > 0 && unread(sequence) === 1);
-    const { wholeTexts, outputWidth } = this.settings;
     let budget = wholeTexts ? TEXT_CHUNK : anyDecoding ? SHARED_PROMPT_CHUNK : PROMPT_CHUNK;
     let logitRows = Math.max(8, Math.floor(LOGIT_VALUES_PER_PASS / outputWidth));
     const oldestPrompt = this.#running.find((sequence) => unread(sequence) > 1);
@@ -109,7 +120,7 @@ export class SchedulingPolicy<Request extends Schedulable> {
     const inTurn = wholeTexts ? this.#running : this.#running.toSorted((a, b) => unread(a) - unread(b));
     for (const sequence of inTurn) {
       const { request, cached, pages } = sequence;
-      const { wantsLogits } = request;
+      const wantsLogits = request.wantsLogits && !request.reads;
       const decoding = unread(sequence) === 1;
       const room = Math.min(budget, wantsLogits ? logitRows : Infinity);
       const fits = Math.min(
@@ -120,11 +131,13 @@ export class SchedulingPolicy<Request extends Schedulable> {
       if (count <= 0) continue;
       if (!decoding) budget -= count;
       if (wantsLogits) logitRows -= count;
-      const outputs = wantsLogits ? count : Number(count === unread(sequence));
+      const outputs = wantsLogits || request.reads === 'hidden' ? count : Number(count === unread(sequence));
       parts.push({
         request,
         tokens: request.tokens.slice(cached, cached + count),
+        types: request.types?.slice(cached, cached + count),
         position: cached,
+        length: request.tokens.length,
         pages,
         outputs,
       });
@@ -134,9 +147,9 @@ export class SchedulingPolicy<Request extends Schedulable> {
   }
 
   /** Notes that a part is in the cache. False if its request was removed during the pass. */
-  complete({ request, tokens }: Part<Request>): boolean {
+  complete({ request, tokens, length }: Part<Request>): boolean {
     const sequence = this.#running.find((running) => running.request === request);
-    if (sequence) sequence.cached += tokens.length;
+    if (sequence) Object.assign(sequence, { cached: sequence.cached + tokens.length, cachedAt: length });
     return sequence !== undefined;
   }
 

@@ -5,9 +5,9 @@ import { checkLength } from '../common/tensor.js';
 import type { Sampler } from '../native/jobs.js';
 import type { Matrix } from '../native/memory.js';
 import type { Network } from '../runtime/network.js';
-import { type Part, type SchedulerLimits, SchedulingPolicy } from './policy.js';
+import { type Part, type Schedulable, type SchedulerLimits, SchedulingPolicy } from './policy.js';
 
-interface BaseRequest {
+interface BaseRequest extends Pick<Schedulable, 'types' | 'reads'> {
   /** The sequence so far. The scheduler appends what it samples. */
   readonly tokens: number[];
   fail(error: unknown): void;
@@ -56,6 +56,7 @@ export class Scheduler {
       ...limits,
       outputWidth,
       wholeTexts: architecture.kind === 'encoder',
+      shortContext: architecture.shortContext,
     });
   }
 
@@ -80,13 +81,15 @@ export class Scheduler {
   async outputsOf(tokens: number[], signal?: AbortSignal): Promise<Float32Array> {
     const width = this.network.outputWidth;
     const values = new Float32Array(checkLength(`${tokens.length} rows of logits`, tokens.length * width));
-    await this.readOutputs(tokens, signal, (rows, position) => rows.read(values.subarray(position * width)));
+    await this.readOutputs({ tokens }, signal, (rows, position) =>
+      rows.read(values.subarray(position * width)),
+    );
     return values;
   }
 
   /** Hands the same rows to `read` as they come. An encoder's come all at once. */
   readOutputs(
-    tokens: number[],
+    sequence: Pick<BaseRequest, 'tokens' | 'types' | 'reads'>,
     signal: AbortSignal | undefined,
     read: LogitsRequest['onLogits'],
   ): Promise<void> {
@@ -94,9 +97,9 @@ export class Scheduler {
     return new Promise<void>((resolve, fail) => {
       const onLogits = (rows: Matrix, position: number): void => {
         read(rows, position);
-        if (position + rows.rows === tokens.length) resolve();
+        if (position + rows.rows === sequence.tokens.length) resolve();
       };
-      end = this.submit({ tokens, wantsLogits: true, onLogits, fail }, signal);
+      end = this.submit({ ...sequence, wantsLogits: true, onLogits, fail }, signal);
     }).finally(() => end?.());
   }
 
@@ -145,10 +148,13 @@ export class Scheduler {
     // Requests made in the same turn of the event loop start in the same pass.
     await new Promise(setImmediate);
     for (let parts = this.#policy.nextPass(); parts.length > 0; parts = this.#policy.nextPass()) {
-      try {
-        await this.#runPass(parts);
-      } catch (error) {
-        for (const { request } of parts) this.#fail(request, error);
+      for (const wanted of ['logits', 'hidden'] as const) {
+        const own = parts.filter(({ request }) => (request.reads === 'hidden') === (wanted === 'hidden'));
+        try {
+          if (own.length > 0) await this.#runPass(own, wanted);
+        } catch (error) {
+          for (const { request } of own) this.#fail(request, error);
+        }
       }
     }
     this.#loop = undefined;
@@ -159,9 +165,9 @@ export class Scheduler {
     ).unref();
   }
 
-  async #runPass(parts: readonly Part<Request>[]): Promise<void> {
+  async #runPass(parts: readonly Part<Request>[], wanted: 'logits' | 'hidden'): Promise<void> {
     const { engine } = this.network;
-    const { logits, done } = this.network.forward(parts);
+    const { logits, done } = this.network.forward(parts, wanted);
     const samplers: Sampler[] = [];
     let nextRow = 0;
     const firstRows = parts.map(({ request, outputs }) => {
@@ -191,7 +197,7 @@ export class Scheduler {
       if (faulty) {
         this.#fail(request, notFinite('The tensor "logits"'));
       } else if (request.wantsLogits) {
-        request.onLogits(logits.rowRange(row, outputs), position);
+        if (outputs > 0) request.onLogits(logits.rowRange(row, outputs), position + tokens.length - outputs);
         if (position + tokens.length === request.tokens.length) this.#cancel(request);
       } else if (outputs > 0) {
         request.tokens.push(sampled[row]!);

@@ -9,9 +9,9 @@ import {
   CONFIG_FILE,
   findWeights,
   GENERATION_CONFIG_FILE,
+  isSetting,
   listCompanions,
   listFolder,
-  SETTINGS_FILES,
   VOCABULARY_FILES,
   type WeightFiles,
 } from './layout.js';
@@ -110,7 +110,7 @@ async function findCompanions(
   const unused: string[] = [];
   for (const folder of new Set([base, source])) {
     for (const name of await listCompanions(folder)) {
-      if (folder === ofTokenizer || SETTINGS_FILES.includes(name)) companions.set(name, join(folder, name));
+      if (folder === ofTokenizer || isSetting(name)) companions.set(name, join(folder, name));
       else if (folder === source) unused.push(name);
     }
   }

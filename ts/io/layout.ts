@@ -1,7 +1,7 @@
 // Which files of a folder, or of a hub repository, make up a checkpoint.
 
 import { readdir } from 'node:fs/promises';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
 import { exists, fileError } from './files.js';
 import { excerpt, isRecord, readJsonObject } from './json.js';
@@ -22,10 +22,16 @@ export const ADAPTER_FILES = { config: 'adapter_config.json', weights: 'adapter_
 
 export const SENTENCE_FILES = {
   modules: 'modules.json',
-  pooling: '1_Pooling/config.json',
-  normalize: '2_Normalize/config.json',
   model: 'config_sentence_transformers.json',
 };
+
+/** The folders of the modules after the transformer, and what they may hold. */
+export const MODULE_FOLDER = /^[1-9]_(Pooling|Dense|Normalize|LogitScore)$/;
+export const MODULE_FILES = { config: CONFIG_FILE, weights: 'model.safetensors' };
+
+function isModuleFile(name: string): boolean {
+  return MODULE_FOLDER.test(dirname(name)) && Object.values(MODULE_FILES).includes(basename(name));
+}
 
 /** sentence-transformers reads the first of these that it finds. */
 export const SENTENCE_TEXT_FILES = [
@@ -38,12 +44,12 @@ export const SENTENCE_TEXT_FILES = [
   'xlnet',
 ].map((family) => `sentence_${family}_config.json`);
 
-/** The companions that are no part of the tokenizer. */
-export const SETTINGS_FILES = [
-  GENERATION_CONFIG_FILE,
-  ...Object.values(SENTENCE_FILES),
-  ...SENTENCE_TEXT_FILES,
-];
+const SETTINGS_FILES = [GENERATION_CONFIG_FILE, ...Object.values(SENTENCE_FILES), ...SENTENCE_TEXT_FILES];
+
+/** Whether a companion is no part of the tokenizer. */
+export function isSetting(name: string): boolean {
+  return SETTINGS_FILES.includes(name) || isModuleFile(name);
+}
 
 /** What travels with the weights: downloaded beside them, and copied into a quantized model. */
 export const COMPANION_FILES = [
@@ -61,6 +67,7 @@ export const TEMPLATES_FOLDER = 'additional_chat_templates';
 export function isCompanion(name: string): boolean {
   return (
     COMPANION_FILES.includes(name) ||
+    isModuleFile(name) ||
     (dirname(name) === TEMPLATES_FOLDER && name.endsWith('.jinja') && staysInside(name))
   );
 }
@@ -69,7 +76,13 @@ export function isCompanion(name: string): boolean {
 export async function listCompanions(folder: string): Promise<string[]> {
   const templates = await readdir(join(folder, TEMPLATES_FOLDER)).catch(() => []);
   const named = withSuffix(templates.toSorted(), /\.jinja$/).map((name) => `${TEMPLATES_FOLDER}/${name}`);
-  const candidates = [...COMPANION_FILES, ...named];
+  const modules = (await readdir(folder).catch(() => []))
+    .filter((name) => MODULE_FOLDER.test(name))
+    .toSorted();
+  const ofModules = modules.flatMap((module) =>
+    Object.values(MODULE_FILES).map((name) => `${module}/${name}`),
+  );
+  const candidates = [...COMPANION_FILES, ...named, ...ofModules];
   const present = await Promise.all(candidates.map((name) => exists(join(folder, name))));
   return candidates.filter((_, index) => present[index]);
 }

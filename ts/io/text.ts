@@ -1,9 +1,10 @@
 // The documents of a file or a folder, one after another.
 import { setImmediate } from 'node:timers/promises';
+import { LIMITS } from '../common/limits.js';
 import { readDataFile } from './data/file.js';
 import { dataFilesOf } from './data/folder.js';
 import { DATA_LIMITS, pastLimit } from './data/limits.js';
-import { invalidData } from './data/row.js';
+import { invalidData, type Row } from './data/row.js';
 import { isNamedAsRows } from './data/sniff.js';
 import { type Passage, TextColumn } from './data/text-column.js';
 
@@ -58,4 +59,35 @@ export async function readText(path: string, column?: string): Promise<string> {
     }
   }
   return text;
+}
+
+/** A text for each row of a table, or for each line of plain text that is not blank. */
+export async function readTexts(path: string, column: TextColumn, signal?: AbortSignal): Promise<string[]> {
+  const texts: string[] = [];
+  let characters = 0;
+  const count = (text: string): string => {
+    if ((characters += text.length) <= DATA_LIMITS.sampleCharacters) return text;
+    throw pastLimit(path, DATA_LIMITS.sampleCharacters, 'characters');
+  };
+  const textIn = (row: Row): string => {
+    const passage = column.passageOf(row) ?? '';
+    if (typeof passage === 'string') return count(passage);
+    throw invalidData(passage.place, 'expected text, found messages.');
+  };
+  const add = (text: string): void => {
+    if (texts.push(text) > LIMITS.listedTexts) throw pastLimit(path, LIMITS.listedTexts, 'texts');
+  };
+  for (const file of await dataFilesOf(path, signal)) {
+    let plain = '';
+    for await (const read of readDataFile(file, column, signal)) {
+      if (typeof read === 'string') plain += count(read);
+      else for (const row of read) add(textIn(row));
+      signal?.throwIfAborted();
+    }
+    if (plain !== '' && column.explicit)
+      throw column.cannotApply(`${file} is plain text, and has no columns`);
+    for (const [line] of plain.matchAll(/[^\r\n]+/g)) if (line.trim() !== '') add(line);
+  }
+  if (texts.length === 0) throw invalidData(path, 'expected text, found none.');
+  return texts;
 }

@@ -8,6 +8,7 @@ import { defineTokenizer, idOf, type TokenizerDefinition } from './tokenizer/def
 import { Encoder } from './tokenizer/encoder.js';
 import { endTokensOf } from './tokenizer/end-tokens.js';
 import type { Failure, TokenizerFiles } from './tokenizer/files.js';
+import { type Encoded, joinPair } from './tokenizer/pairs.js';
 import { hasTemplate } from './tokenizer/template-sources.js';
 import { Turns } from './tokenizer/turns.js';
 
@@ -16,7 +17,8 @@ export type Request =
   | { kind: 'count'; text: string; limit: number }
   | { kind: 'encode'; text: string; specialTokens: boolean; limit: number }
   | { kind: 'chat'; conversation: Conversation; limit: number }
-  | { kind: 'each'; texts: readonly string[]; maxTokens: number };
+  | { kind: 'each'; texts: readonly string[]; maxTokens: number }
+  | { kind: 'pairs'; pairs: readonly (readonly [string, string])[]; maxTokens: number };
 
 /** Without a request, it cancels the earlier one. */
 export interface Order {
@@ -30,11 +32,12 @@ export interface Description {
   startToken?: number;
   warnings: string[];
   keepsEnd: boolean;
+  closingTokens: number;
   hasChatTemplate: boolean;
 }
 
 /** A number says that a text has at least so many tokens. */
-type Answer = Description | number | Int32Array<ArrayBuffer> | number[][];
+type Answer = Description | number | Int32Array<ArrayBuffer> | number[][] | Encoded[];
 export type Reply = { id: number } & ({ value: Answer } | Failure);
 
 const files = workerData as TokenizerFiles;
@@ -74,6 +77,7 @@ function* answer(request: Request): Steps<Answer> {
         startToken: idOf(definition, settings.bos_token) ?? idOf(definition, settings.eos_token),
         warnings,
         keepsEnd,
+        closingTokens: after.length,
         hasChatTemplate: hasTemplate(files, settings),
       };
     case 'count':
@@ -98,6 +102,18 @@ function* answer(request: Request): Steps<Answer> {
         const ids = (yield* encoder.encode(text, keepsEnd ? Infinity : room)).toArray();
         const start = keepsEnd ? Math.max(0, ids.length - room) : 0;
         all.push([...before, ...ids.subarray(start, start + room), ...after]);
+      }
+      return all;
+    }
+    case 'pairs': {
+      const all: Encoded[] = [];
+      for (const [first, second] of request.pairs) {
+        const texts = [
+          (yield* encoder.encode(first)).toArray(),
+          (yield* encoder.encode(second)).toArray(),
+        ] as const;
+        const { ids, types } = joinPair(definition.pair, texts, request.maxTokens);
+        all.push(definition.givesTypes ? { ids, types } : { ids });
       }
       return all;
     }

@@ -7,9 +7,10 @@ import type { Conversation } from './chat-template.js';
 import type { Detokenizer, TextStream } from './detokenizer.js';
 import type { Description, Order, Reply, Request } from './tokenizer-worker.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer/files.js';
+import type { Encoded } from './tokenizer/pairs.js';
 import { startsOf } from './tokenizer/starts.js';
 
-export type { TextStream };
+export type { Encoded, TextStream };
 
 /** In UTF-16 code units. */
 export const MAX_ENCODE_LENGTH = 2 ** 25;
@@ -29,6 +30,8 @@ export class Tokenizer {
   warnings: readonly string[] = [];
   /** Whether a text that is too long loses its start, and not its end. */
   keepsEnd = false;
+  /** How many special tokens follow a text. */
+  closingTokens = 0;
   hasChatTemplate = false;
   readonly #files: TokenizerFiles;
   readonly #waiting = new Map<number, Waiting>();
@@ -86,6 +89,16 @@ export class Tokenizer {
   async encodeEach(texts: readonly string[], maxTokens: number, signal?: AbortSignal): Promise<number[][]> {
     this.#requireOpen();
     return this.#ask({ kind: 'each', texts, maxTokens }, signal);
+  }
+
+  /** The same for pairs of texts, which lose their ends. */
+  async encodePairs(
+    pairs: readonly (readonly [string, string])[],
+    maxTokens: number,
+    signal?: AbortSignal,
+  ): Promise<Encoded[]> {
+    this.#requireOpen();
+    return this.#ask({ kind: 'pairs', pairs, maxTokens }, signal);
   }
 
   /** Through the checkpoint's chat template. */

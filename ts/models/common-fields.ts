@@ -13,6 +13,7 @@ const HARMLESS = `_name_or_path name_or_path _commit_hash transformers_version t
   dtype torch_dtype use_bfloat16 torchscript tf_legacy_loss use_cache output_past return_dict output_attentions output_hidden_states
   attn_implementation _attn_implementation _attn_implementation_autoset _flash_attn_2_enabled chunk_size_feed_forward
   id2label label2id num_labels _num_labels problem_type finetuning_task task_specific_params prefix
+  sentence_transformers sbert_ce_default_activation_function
   initializer_range gradient_checkpointing pad_token_id sep_token_id unk_token_id mask_token_id eos_token_ids
   decoder_start_token_id tie_encoder_decoder cross_attention_hidden_size is_decoder tie_word_embeddings
   max_length max_new_tokens early_stopping length_penalty diversity_penalty encoder_no_repeat_ngram_size num_return_sequences

@@ -4,7 +4,6 @@ import { describe } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { ActivationFunction } from '../native/operations.js';
-import type { Layer } from '../runtime/graph.js';
 import { parseWith } from '../common/schema.js';
 
 export interface ModelSource {
@@ -14,6 +13,8 @@ export interface ModelSource {
   /** Whether any tensor's name starts so. */
   hasPrefix(prefix: string): boolean;
   warn(message: string): void;
+  /** Whether sentence-transformers saved it. */
+  hasModules?: boolean;
   /** Version 1 saved models without looking at some fields. Those models still open, as they were computed. */
   savedAsVersion1?: boolean;
 }
@@ -75,16 +76,4 @@ export function activationFunction(source: ModelSource, name: string): Activatio
   const found = ACTIVATIONS.get(name);
   if (!found) throw unsupported(source, 'activation function', name, [...ACTIVATIONS.keys()]);
   return found;
-}
-
-/** The token embedding and the head. A tied pair is one layer, under whichever name the checkpoint kept. */
-export function vocabularyLayers(
-  source: ModelSource,
-  embeddingName: string,
-  { outputs, inputs, tied }: { outputs: number; inputs: number; tied: boolean },
-): { embedding: Layer; head: Layer } {
-  const head: Layer = { name: 'lm_head', outputs, inputs, role: 'head' };
-  if (!tied) return { embedding: { ...head, name: embeddingName, role: 'embedding' }, head };
-  if (source.hasPrefix(`${embeddingName}.`) || !source.hasPrefix('lm_head.')) head.name = embeddingName;
-  return { embedding: head, head };
 }

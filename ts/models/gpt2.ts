@@ -2,6 +2,7 @@ import { z } from 'zod';
 import type { Architecture, Graph, Layer, Value } from '../runtime/graph.js';
 import { accountForConfig, namesIn } from './common-fields.js';
 import * as common from './config.js';
+import { vocabularyLayers } from './heads.js';
 
 const schema = z.object({
   vocab_size: common.vocabulary.default(50257),
@@ -50,7 +51,7 @@ export function gpt2(source: common.ModelSource): Architecture {
     inputs: width,
     role: 'positions',
   };
-  const { embedding, head } = common.vocabularyLayers(source, `${root}wte`, {
+  const { embedding, head } = vocabularyLayers(source, `${root}wte`, {
     outputs: config.vocab_size,
     inputs: width,
     tied: config.tie_word_embeddings,

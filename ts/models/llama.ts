@@ -3,6 +3,8 @@ import { z } from 'zod';
 import type { Architecture, Graph, Value } from '../runtime/graph.js';
 import { accountForConfig } from './common-fields.js';
 import { type KnownFields, refuseSetting } from './fields.js';
+import { decoderEnds } from './heads.js';
+import { gatedMlp, project } from './parts.js';
 import { readRotary, ROTARY_FIELDS } from './rotary.js';
 import * as common from './config.js';
 
@@ -66,7 +68,9 @@ function windowOf(
 export function llama(source: common.ModelSource, variant: LlamaVariant): Architecture {
   const config = common.parseConfig(source, schema, { ...DEFAULTS[variant], ...source.config });
   const { hidden_size: width, num_attention_heads: heads, rms_norm_eps: epsilon } = config;
-  accountForConfig(source, 'decoder', {
+  const bidirectional =
+    source.config.is_causal === false && source.hasModules === true && !source.savedAsVersion1;
+  accountForConfig(source, bidirectional ? 'encoder' : 'decoder', {
     accounted: [...Object.keys(schema.shape), ...ROTARY_FIELDS, ...HARMLESS],
     idle: { rope_interleaved: [false], use_mrope: [false], ...IDLE[variant] },
   });
@@ -80,18 +84,16 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
   );
   const outputBias = config.attention_bias && (variant === 'llama' || variant === 'qwen3');
   const inputBias = outputBias || variant === 'qwen2';
-  const mlpBias = config.mlp_bias && variant === 'llama';
+  const mlp = { inner: config.intermediate_size, activation, bias: config.mlp_bias && variant === 'llama' };
 
   const root = source.hasPrefix('layers.') ? '' : 'model.';
-  const { embedding, head } = common.vocabularyLayers(source, `${root}embed_tokens`, {
+  const { embedding, ...ends } = decoderEnds(source, `${root}embed_tokens`, {
     outputs: config.vocab_size,
     inputs: width,
     tied: config.tie_word_embeddings,
+    bidirectional,
+    lastHidden: (graph, x) => graph.rmsNorm(x, `${root}norm`, epsilon),
   });
-
-  function project(graph: Graph, x: Value, name: string, outputs: number, bias: boolean): Value {
-    return graph.linear(x, { name, outputs, inputs: x.width, role: 'block', bias });
-  }
 
   function attention(graph: Graph, x: Value, name: string, index: number): Value {
     let queries = project(graph, x, `${name}.q_proj`, heads * headSize, inputBias);
@@ -101,7 +103,9 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
       queries = graph.rmsNorm(queries, `${name}.q_norm`, epsilon, headSize);
       keys = graph.rmsNorm(keys, `${name}.k_norm`, epsilon, headSize);
     }
-    const settings = { name, headSize, scale: headSize ** -0.5, window: windows[index], rotary };
+    // A bidirectional window does not count the query itself.
+    const window = windows[index] && windows[index] + Number(bidirectional);
+    const settings = { name, headSize, scale: headSize ** -0.5, window, rotary, bidirectional };
     return project(
       graph,
       graph.attention(queries, keys, values, settings),
@@ -111,14 +115,8 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
     );
   }
 
-  function mlp(graph: Graph, x: Value, name: string): Value {
-    const gate = project(graph, x, `${name}.gate_proj`, config.intermediate_size, mlpBias);
-    const up = project(graph, x, `${name}.up_proj`, config.intermediate_size, mlpBias);
-    return project(graph, graph.activate(gate, activation, up), `${name}.down_proj`, width, mlpBias);
-  }
-
   return {
-    kind: 'decoder',
+    ...ends,
     width,
     depth: config.num_hidden_layers,
     vocabulary: config.vocab_size,
@@ -129,8 +127,7 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
       const first = graph.rmsNorm(x, `${name}.input_layernorm`, epsilon);
       const attended = graph.add(x, attention(graph, first, `${name}.self_attn`, index));
       const second = graph.rmsNorm(attended, `${name}.post_attention_layernorm`, epsilon);
-      return graph.add(attended, mlp(graph, second, `${name}.mlp`));
+      return graph.add(attended, gatedMlp(graph, second, `${name}.mlp`, mlp));
     },
-    head: (graph, x) => graph.linear(graph.rmsNorm(x, `${root}norm`, epsilon), head),
   };
 }

@@ -37,7 +37,7 @@ const ADAPTER_NAME =
   /^(?:base_model\.model\.)?(?<module>.{1,256}?)(?:\.(?<part>lora_(?:embedding_)?[AB]|base_layer|modules_to_save)(?:\.default)?)?(?:\.(?<kind>weight|bias))?$/;
 
 /** A model with a head has one of these before its names, and a bare one has not. */
-const ROOTS = ['model.', 'transformer.', 'bert.'];
+const ROOTS = ['model.', 'transformer.', 'bert.', 'roberta.', 'distilbert.', 'mpnet.', 'nomic_bert.'];
 
 function mismatch({ info }: Source, reason: string): LowbitError {
   return new LowbitError(

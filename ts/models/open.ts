@@ -5,26 +5,41 @@ import type { JobOptions } from '../common/progress.js';
 import { readManifest } from '../formats/manifest.js';
 import { Checkpoint } from '../io/checkpoint.js';
 import { isRecord } from '../io/json.js';
-import { INDEX_FILE } from '../io/layout.js';
+import { INDEX_FILE, SENTENCE_FILES } from '../io/layout.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
 import { bert } from './bert.js';
 import { type ModelSource, unsupported } from './config.js';
+import { distilbert } from './distilbert.js';
 import { refuseSetting } from './fields.js';
+import { floatConfigOf, withFp8Decoded } from './fp8-source.js';
+import { gemma3 } from './gemma3.js';
 import { gpt2 } from './gpt2.js';
+import { isClassifier } from './heads.js';
 import { llama } from './llama.js';
 import { readLoraConfig } from './lora-config.js';
 import { withAdapterMerged } from './lora.js';
+import { mpnet } from './mpnet.js';
+import { nomicBert } from './nomic-bert.js';
+import { phi3 } from './phi3.js';
 import { readRecommendedSampling, type RecommendedSampling } from './recommended-sampling.js';
-import { rotatedArchitecture } from './rotated.js';
+import { canRotateStream, rotatedArchitecture } from './rotated.js';
 import { readSentenceSettings, type SentenceSettings } from './sentence-settings.js';
 import { HEAD, settleStoredHead } from './stored-head.js';
+import { TEXT_MODELS, textConfigOf, textModelOf } from './text-model.js';
 import { accountForTensors } from './unused-tensors.js';
 
 /** By config.json's `model_type`. */
 const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
-  ['bert', bert],
+  ...(['bert', 'roberta', 'xlm-roberta'] as const).map(
+    (variant) => [variant, (source: ModelSource) => bert(source, variant)] as const,
+  ),
+  ['distilbert', distilbert],
+  ['mpnet', mpnet],
+  ['nomic_bert', nomicBert],
   ['gpt2', gpt2],
+  ['gemma3_text', gemma3],
+  ['phi3', phi3],
   ...(['llama', 'mistral', 'qwen2', 'qwen3'] as const).map(
     (variant) => [variant, (source: ModelSource) => llama(source, variant)] as const,
   ),
@@ -35,7 +50,7 @@ export interface OpenedModel extends ModelFiles {
   architecture: Architecture;
   /** As the config describes it, without the manifest's rotation. */
   described: Architecture;
-  /** For encoders. */
+  /** For encoders, and for a decoder that sentence-transformers saved. */
   sentences?: SentenceSettings;
   /** Empty for encoders. */
   sampling: RecommendedSampling;
@@ -47,7 +62,10 @@ export interface OpenedModel extends ModelFiles {
 function checkCustomCode(source: ModelSource): void {
   const { auto_map: classes, architectures, model_type: type } = source.config;
   if (!isRecord(classes) || !Object.keys(classes).some((key) => key.startsWith('AutoModel'))) return;
-  const usual = new RegExp(`^${type}(Model|LMHeadModel|For[A-Za-z]+)$`, 'i');
+  const usual = new RegExp(
+    `^${String(type).replace(/_text$|[_-]/g, '')}(Text)?(Model|LMHeadModel|For[A-Za-z]+)$`,
+    'i',
+  );
   if ([architectures ?? []].flat().some((name) => !usual.test(String(name))))
     refuseSetting(source, 'the custom code in auto_map', classes);
   else source.warn(`${source.file}: auto_map names custom code. lowbit runs the plain ${type} architecture.`);
@@ -56,46 +74,60 @@ function checkCustomCode(source: ModelSource): void {
 function describeArchitecture(source: ModelSource): Architecture {
   const { model_type: type, architectures } = source.config;
   const build = ARCHITECTURES.get(type as string);
-  if (!build) throw unsupported(source, 'architecture', type ?? architectures, [...ARCHITECTURES.keys()]);
+  if (!build)
+    throw unsupported(source, 'architecture', type ?? architectures, [
+      ...ARCHITECTURES.keys(),
+      ...TEXT_MODELS.keys(),
+    ]);
   const task = Array.isArray(architectures)
-    ? architectures.find((name) => /For(?!(CausalLM|MaskedLM|PreTraining)$)[A-Z]/.test(String(name)))
+    ? architectures.find((name) =>
+        /For(?!(CausalLM|MaskedLM|PreTraining|SequenceClassification)$)[A-Z]/.test(String(name)),
+      )
     : undefined;
-  if (task) throw unsupported(source, 'architecture', task, ['language models and plain encoders']);
+  if (task)
+    throw unsupported(source, 'architecture', task, [
+      'language models, plain encoders and sequence classifiers',
+    ]);
   checkCustomCode(source);
-  return build(source);
+  const architecture = build(source);
+  if (isClassifier(source) && !architecture.classifier)
+    throw unsupported(source, 'architecture', [architectures].flat()[0]);
+  return architecture;
 }
 
 function sourceOf(
   file: string,
   config: Record<string, unknown>,
-  names: readonly string[],
   warn: ModelSource['warn'],
+  checkpoint?: Checkpoint,
 ): ModelSource {
+  const names = [...(checkpoint?.tensors.keys() ?? [])];
   const savedAsVersion1 = readManifest(config, file)?.format_version === 1;
   return {
     file,
     config,
     warn,
     savedAsVersion1,
+    // A config alone gets the benefit of the doubt.
+    hasModules: checkpoint?.companions.has(SENTENCE_FILES.modules) ?? true,
     hasPrefix: (prefix) => names.some((name) => name.startsWith(prefix)),
   };
 }
 
-/** With its adapter merged, and its head tied only if it is the embedding. */
+/** As a text model in floats or lowbit's own formats, with its adapter merged, and its head tied only if it is the embedding. */
 async function openCheckpoint(
   folderOrName: string,
   file: string,
   job: JobOptions,
   warn: ModelSource['warn'],
 ): Promise<Checkpoint> {
-  const architectureOf = (config: Record<string, unknown>, names: string[] = []): Architecture =>
-    describeArchitecture(sourceOf(file, config, names, warn));
   let checkpoint = await Checkpoint.open(folderOrName, {
     ...job,
-    checkConfig: architectureOf,
+    checkConfig: (config) => describeArchitecture(sourceOf(file, floatConfigOf(textConfigOf(config)), warn)),
     checkAdapter: (config, path) => readLoraConfig({ file: path, warn }, config),
   });
   checkpoint.warnings.forEach(warn);
+  checkpoint = withFp8Decoded(textModelOf(checkpoint, file, warn), file);
   const { adapter, config, tensors } = checkpoint;
   const manifest = readManifest(config, file);
   if (manifest && adapter)
@@ -108,13 +140,28 @@ async function openCheckpoint(
       'INVALID_CHECKPOINT',
       `${join(folderOrName, INDEX_FILE)}: expected the tensors' checksums under "crc32", found none.`,
     );
-  const architecture = architectureOf(config, [...tensors.keys()]);
+  const architecture = describeArchitecture(sourceOf(file, config, warn, checkpoint));
   if (adapter) checkpoint = withAdapterMerged(checkpoint, architecture, warn);
   return settleStoredHead(checkpoint, architecture, () => {
     if (tensors.has(HEAD))
       warn(
         `${file} has tie_word_embeddings, but the stored ${HEAD} differs from the embedding. lowbit uses the stored head.`,
       );
+  });
+}
+
+/** A decoder still generates if it cannot embed as its files ask. */
+async function sentenceSettingsOf(
+  checkpoint: Checkpoint,
+  architecture: Architecture,
+  source: ModelSource,
+): Promise<SentenceSettings | undefined> {
+  if (architecture.kind === 'encoder') return readSentenceSettings(checkpoint, architecture, source);
+  if (!source.hasModules || !architecture.lastHidden) return undefined;
+  return readSentenceSettings(checkpoint, architecture, { warn: source.warn }).catch((error: unknown) => {
+    if (!(error instanceof LowbitError)) throw error;
+    source.warn(`${error.message} The model can generate, but not embed or rerank.`);
+    return undefined;
   });
 }
 
@@ -127,7 +174,7 @@ export async function openModel(
   const warnings = new Set<string>();
   const warn = (message: string): void => void warnings.add(message);
   const checkpoint = await openCheckpoint(folderOrName, file, { onProgress, signal }, warn);
-  const source = sourceOf(file, checkpoint.config, [...checkpoint.tensors.keys()], warn);
+  const source = sourceOf(file, checkpoint.config, warn, checkpoint);
   const manifest = readManifest(checkpoint.config, file);
   const described = describeArchitecture(source);
   const { rotation, seed = 0 } = manifest ?? {};
@@ -135,6 +182,11 @@ export async function openModel(
     throw new LowbitError(
       'INVALID_CHECKPOINT',
       `${file}: a rotation needs a decoder, and at least its width.`,
+    );
+  if (rotation?.width && !canRotateStream(described))
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${file}: this architecture's residual stream cannot be rotated.`,
     );
   const architecture = rotation ? rotatedArchitecture(described, rotation, seed) : described;
 
@@ -144,12 +196,10 @@ export async function openModel(
     ...graph.layers().flatMap((layer) => layerTensors(files, layer)),
     ...vectorTensors(files, graph),
   ];
-  accountForTensors(source, files, new Set(used.map(({ name }) => name)));
-  const ofKind =
-    architecture.kind === 'decoder'
-      ? { sampling: readRecommendedSampling(checkpoint, warn) }
-      : { sampling: {}, sentences: await readSentenceSettings(checkpoint, architecture.context, source) };
-  return { ...files, architecture, described, ...ofKind, warnings: [...warnings] };
+  accountForTensors(source, files, new Set(used.map(({ name }) => name)), architecture.kind);
+  const sampling = architecture.kind === 'decoder' ? readRecommendedSampling(checkpoint, warn) : {};
+  const sentences = await sentenceSettingsOf(checkpoint, described, source);
+  return { ...files, architecture, described, sampling, sentences, warnings: [...warnings] };
 }
 
 export async function openFloatModel(folderOrName: string, options: JobOptions): Promise<OpenedModel> {

@@ -1,5 +1,5 @@
 // Rotary positions: pair i of a head turns by theta^(-2i / size) per position. Scaling lengthens the
-// context by slowing pairs down, all of them (linear) or only the slow ones (llama3, yarn).
+// context by slowing pairs down, all of them (linear) or only the slow ones (llama3, yarn), or each by a factor of its own (longrope).
 import { z } from 'zod';
 import { LIMITS } from '../common/limits.js';
 import type { Rotary } from '../runtime/graph.js';
@@ -8,7 +8,7 @@ import { accountFor } from './fields.js';
 
 const positive = z.number().positive();
 const fields = z.record(z.string(), z.unknown()).nullish();
-const KINDS = ['default', 'linear', 'llama3', 'yarn'];
+const KINDS = Object.fromEntries(['default', 'linear', 'llama3', 'yarn'].map((kind) => [kind, kind]));
 
 const llama3Schema = z.object({
   factor: positive,
@@ -28,6 +28,25 @@ const yarnSchema = z.object({
   truncate: z.boolean().default(true),
 });
 
+const longRopeSchema = z.object({
+  short_factor: z.array(positive),
+  long_factor: z.array(positive),
+  original_max_position_embeddings: contextLength.min(2),
+  factor: positive.nullish(),
+  attention_factor: positive.nullish(),
+});
+
+/** Where an architecture departs from Llama. */
+export interface RotaryHabits {
+  /** What it assumes where config.json is silent. */
+  theta?: number;
+  originalContext?: number;
+  /** Whether it can turn only the first dimensions of a head. */
+  partial?: boolean;
+  /** The scalings that it has, by their names in config.json. */
+  kinds?: Record<string, string>;
+}
+
 export const ROTARY_FIELDS = [
   'rope_theta',
   'rope_scaling',
@@ -42,7 +61,7 @@ const SCALING_FIELDS = [
   'type',
   'finetuned',
   ...ROTARY_FIELDS,
-  ...Object.keys({ ...llama3Schema.shape, ...yarnSchema.shape }),
+  ...Object.keys({ ...llama3Schema.shape, ...yarnSchema.shape, ...longRopeSchema.shape }),
 ];
 
 interface Scaling {
@@ -89,10 +108,36 @@ function yarn(config: z.infer<typeof yarnSchema>, theta: number, headSize: numbe
   };
 }
 
+/** It has one set of factors for sequences within the original context, and one for longer ones. */
+function longRope(
+  source: ModelSource,
+  settings: unknown,
+  plain: readonly number[],
+  context: number,
+): Omit<Rotary, 'theta'> {
+  const perPair = z.array(positive).length(plain.length);
+  const config = parseConfig(
+    source,
+    longRopeSchema.extend({ short_factor: perPair, long_factor: perPair }),
+    settings,
+  );
+  const after = config.original_max_position_embeddings;
+  const factor = config.factor ?? context / after;
+  const slowedBy = (factors: readonly number[]): Float32Array =>
+    Float32Array.from(plain, (frequency, pair) => frequency / factors[pair]!);
+  return {
+    frequencies: slowedBy(config.short_factor),
+    scale: config.attention_factor ?? Math.sqrt(1 + Math.log(Math.max(1, factor)) / Math.log(after)),
+    scaling: { kind: 'longrope', factor, originalContext: after, usual: true },
+    long: { frequencies: slowedBy(config.long_factor), after },
+  };
+}
+
 export function readRotary(
   source: ModelSource,
   headSize: number,
   context: number,
+  { kinds = KINDS, ...habits }: RotaryHabits = {},
 ): { rotary: Rotary; context: number } {
   const { config } = source;
   const spellings = parseConfig(source, z.object({ rope_scaling: fields, rope_parameters: fields }));
@@ -101,36 +146,44 @@ export function readRotary(
       (found) => Object.keys(found ?? {}).length > 0,
     ) ?? {};
   const settings = {
-    rope_theta: config.rope_theta ?? 10000,
+    rope_theta: config.rope_theta ?? habits.theta ?? 10000,
     partial_rotary_factor: config.partial_rotary_factor ?? 1,
     ...given,
     original_max_position_embeddings:
-      config.original_max_position_embeddings ?? given.original_max_position_embeddings ?? context,
+      config.original_max_position_embeddings ??
+      habits.originalContext ??
+      given.original_max_position_embeddings ??
+      context,
   };
-  const kind = given.rope_type ?? given.type ?? 'default';
-  if (!KINDS.includes(kind as string)) throw unsupported(source, 'rotary scaling', kind, KINDS);
+  const named = given.rope_type ?? given.type ?? 'default';
+  const [, kind] = Object.entries(kinds).find(([name]) => name === named) ?? [];
+  if (!kind) throw unsupported(source, 'rotary scaling', named, Object.keys(kinds));
   const perLayerType = Object.keys(given).find((key) => key.endsWith('_attention'));
   if (perLayerType) throw unsupported(source, 'rotary settings for the layer type', perLayerType);
-  if ((settings.partial_rotary_factor ?? 1) !== 1)
-    throw unsupported(source, 'partial_rotary_factor', settings.partial_rotary_factor);
-  if (headSize % 2 !== 0) throw unsupported(source, 'odd rotary head size', headSize);
+  const share = settings.partial_rotary_factor ?? 1;
+  const turned = typeof share === 'number' ? Math.floor(headSize * share) : 0;
+  if (share !== 1 && !(habits.partial && turned > 0 && turned <= headSize))
+    throw unsupported(source, 'partial_rotary_factor', share);
+  if (turned % 2 !== 0) throw unsupported(source, 'odd rotary head size', turned);
   accountFor(source, given, { accounted: SCALING_FIELDS });
 
   const theta = parseConfig(source, z.object({ rope_theta: z.number().gt(1) }), settings).rope_theta;
+  const plain = Array.from({ length: turned / 2 }, (_, pair) => theta ** ((-2 * pair) / turned));
+  if (kind === 'longrope')
+    return { rotary: { ...longRope(source, settings, plain, context), theta }, context };
   let scaling: Scaling = { factor: 1, slowing: () => 1, scale: 1 };
   if (kind === 'linear')
     scaling.factor = parseConfig(source, z.object({ factor: positive }), settings).factor;
   if (kind === 'llama3') scaling = llama3(parseConfig(source, llama3Schema, settings));
-  if (kind === 'yarn') scaling = yarn(parseConfig(source, yarnSchema, settings), theta, headSize, context);
+  if (kind === 'yarn') scaling = yarn(parseConfig(source, yarnSchema, settings), theta, turned, context);
 
-  const frequencies = Float32Array.from({ length: headSize / 2 }, (_, pair) => {
-    const frequency = theta ** ((-2 * pair) / headSize);
+  const frequencies = Float32Array.from(plain, (frequency, pair) => {
     const slowing = scaling.slowing(pair, frequency);
     return frequency * (1 - slowing + slowing / scaling.factor);
   });
   const reach = Math.min(Math.floor(scaling.reach ?? 0), LIMITS.context);
   const described = {
-    kind: kind as string,
+    kind,
     factor: scaling.factor,
     originalContext: Number(settings.original_max_position_embeddings),
     usual: !scaling.hasOwnRamp,

@@ -74,6 +74,12 @@ function foldingsOf(nodes: readonly Node[], { width, heads }: Rotation): Map<Nod
   return foldings;
 }
 
+/** A norm's gains between a layer and the residual stream do not commute with a rotation. */
+export function canRotateStream(architecture: Architecture): boolean {
+  const { nodes } = layerGraph(architecture, 0);
+  return nodes.every(({ kind, operands }) => kind !== 'add' || operands[1]!.node.kind === 'linear');
+}
+
 export function layerFoldings(source: Architecture, rotation: Rotation, index: number): Folding[] {
   return [...foldingsOf(layerGraph(source, index).nodes, rotation).values()];
 }
@@ -109,12 +115,15 @@ export function rotatedArchitecture(source: Architecture, rotation: Rotation, se
 
   if (!rotatedWidth) return { ...source, transformerLayer };
   const centered = isCentered(layerGraph(source, 0).nodes);
+  const turnedBack = (graph: Graph, x: Value): Value =>
+    graph.append({ kind: 'rotate', transform, reverse: true }, [x], source.width);
+  const { lastHidden } = source;
   return {
     ...source,
     width,
     embed: (graph) => graph.append({ kind: 'rotate', transform, centered }, [source.embed(graph)], width),
     transformerLayer,
-    head: (graph, x) =>
-      source.head(graph, graph.append({ kind: 'rotate', transform, reverse: true }, [x], source.width)),
+    head: (graph, x) => source.head(graph, turnedBack(graph, x)),
+    lastHidden: lastHidden && ((graph, x) => lastHidden(graph, turnedBack(graph, x))),
   };
 }

@@ -83,6 +83,8 @@ export interface Minifloat {
 export interface Segment {
   rows: number;
   firstPosition: number;
+  /** Of the whole sequence, if it goes on after these rows. */
+  length?: number;
   pages?: Int32Array;
 }
 
@@ -241,6 +243,7 @@ export interface Jobs extends TrainingJobs {
     rows: number;
     ports: readonly Matrix[];
     tokens?: Int32Array;
+    types?: Int32Array;
     segments?: readonly Segment[];
     keptRows?: Int32Array;
     cache?: Bytes;

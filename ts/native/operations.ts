@@ -36,10 +36,10 @@ export interface SlotRange {
   width: number;
 }
 
-export type ActivationFunction = 'gelu' | 'gelu-tanh' | 'relu' | 'silu';
+export type ActivationFunction = 'gelu' | 'gelu-tanh' | 'relu' | 'silu' | 'tanh';
 
 /** Which row a lookup takes. */
-export type EmbedIndex = 'token' | 'position' | 'zero';
+export type EmbedIndex = 'token' | 'position' | 'type';
 
 export interface Projection {
   weights: Weights;
@@ -86,12 +86,26 @@ export interface InputPreparation {
   integerInput: boolean;
 }
 
+/** What attention's gradient needs too. */
+export interface AttentionShape {
+  headSize: number;
+  scale: number;
+  window?: number;
+  bidirectional?: boolean;
+  frequencies?: MatrixView;
+  rotaryScale?: number;
+  longFrequencies?: MatrixView;
+  shortContext?: number;
+  distanceBias?: MatrixView;
+}
+
 export type Operation =
   | {
       kind: 'embed';
       table: Weights;
       inverse?: Transform;
       index: EmbedIndex;
+      padToken?: number;
       accumulate: boolean;
       output: SlotRange;
     }
@@ -122,25 +136,19 @@ export type Operation =
       factor?: SlotRange;
       output: SlotRange;
     }
-  | { kind: 'copy'; input: SlotRange; output: SlotRange; accumulate: boolean }
-  | {
+  | { kind: 'copy'; input: SlotRange; output: SlotRange; accumulate: boolean; factor?: number }
+  | (AttentionShape & {
       kind: 'attention';
       queries: SlotRange;
       keys: SlotRange;
       values: SlotRange;
       output: SlotRange;
-      headSize: number;
-      scale: number;
-      window?: number;
-      frequencies?: MatrixView;
-      rotaryScale?: number;
-      bidirectional?: boolean;
       keptOnly?: boolean;
       quantizers?: AttentionQuantizers;
       rotation?: Transform;
       keyFormat?: CacheStore;
       valueFormat?: CacheStore;
-    }
+    })
   | { kind: 'select'; values: SlotRange[] };
 
 export interface PlanDescription {

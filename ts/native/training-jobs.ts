@@ -1,6 +1,6 @@
 // The jobs of lib/addon/jobs/gradient.cc and training.cc. cpu/gradients.h and cpu/kernels.h describe them.
 import type { Bytes, Matrix } from './memory.js';
-import type { ActivationFunction, ScalarGrid } from './operations.js';
+import type { ActivationFunction, AttentionShape, ScalarGrid } from './operations.js';
 
 /** value = scale * (level - zero). The levels are `floats`, or else the odd numbers. */
 export interface RowGrids {
@@ -32,15 +32,7 @@ export interface TrainingJobs {
     weightGradient?: Matrix;
   };
   activationGradient: OfInput & { function: ActivationFunction; factor?: Matrix; factorGradient?: Matrix };
-  attentionGradient: Record<AttentionOperand, Matrix> & {
-    lengths: Int32Array;
-    headSize: number;
-    scale: number;
-    window?: number;
-    bidirectional?: boolean;
-    frequencies?: Matrix;
-    rotaryScale?: number;
-  };
+  attentionGradient: Record<AttentionOperand, Matrix> & AttentionShape & { lengths: Int32Array };
   addColumnSums: { values: Matrix; sums: Matrix };
   addToRows: { values: Matrix; rows: Int32Array; table: Matrix };
   /** Returns the summed loss. */

@@ -1,4 +1,5 @@
 // What `quantize` is asked for, and every check that can be made before its work starts.
+import { tokensToCorrect } from '../calibration/drift.js';
 import type { CalibrationSize } from '../calibration/text.js';
 import { checkInteger, checkSeed } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
@@ -32,7 +33,7 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   output: string;
   /** A preset's name, a JSON file or a recipe. */
   recipe?: string | Recipe;
-  /** The bits of a code in the decoder layers. */
+  /** The bits of a code in the decoder layers. Under `default`: 4, or more for an embedder or a classifier. */
   bits?: number;
   /**
    * The most that the safetensors files may take: a number of bytes, or text such as "60MB" or "3.5bpw". lowbit then
@@ -43,7 +44,7 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   calibration?: TextSource;
   /** The column or key that holds the text or the messages, where that is not evident. */
   column?: string;
-  /** Calibration windows. Defaults to 64, or 1024 sentences for an encoder. The recipe `best` doubles both. */
+  /** Calibration windows. Defaults to 64, or more for very wide layers, or 1024 sentences for an encoder. The recipe `best` doubles both. */
   samples?: number;
   /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
   seqLen?: number;
@@ -57,6 +58,8 @@ type Wishes = Pick<QuantizeOptions, 'recipe' | 'bits' | 'size' | 'samples' | 'se
 export interface Request {
   wishes: Wishes;
   recipe: ResolvedRecipe;
+  /** What takes its place for an embedder or a classifier. */
+  forSentences?: ResolvedRecipe;
   budget?: SizeBudget;
   seed: number;
 }
@@ -72,6 +75,9 @@ export interface FittedRequest extends Request {
   plan?: SizePlan;
 }
 
+/** Such models are small, and an index that the float model made must stay valid. docs/benchmarks.md has the figures. */
+const SENTENCE_BITS = 6;
+
 export async function readRequest(wishes: Wishes): Promise<Request> {
   const seed = checkSeed(wishes.seed ?? 0);
   const budget = wishes.size === undefined ? undefined : parseSize(wishes.size);
@@ -80,7 +86,20 @@ export async function readRequest(wishes: Wishes): Promise<Request> {
       'INVALID_ARGUMENT',
       'Expected either bits or a size, but got both. A size chooses the bits itself.',
     );
-  return { wishes, recipe: await resolveRecipe(wishes.recipe, wishes.bits), budget, seed };
+  const recipe = await resolveRecipe(wishes.recipe, wishes.bits);
+  const isOpen = (wishes.recipe ?? 'default') === 'default' && wishes.bits === undefined && !budget;
+  return {
+    wishes,
+    recipe,
+    forSentences: isOpen ? await resolveRecipe('default', SENTENCE_BITS) : undefined,
+    budget,
+    seed,
+  };
+}
+
+/** Whether a model's work is to embed or classify short texts. It cannot write its own, and calibrates on sentences. */
+export function readsSentences({ sentences }: OpenedModel): boolean {
+  return sentences !== undefined && !sentences.verdicts;
 }
 
 const DECODER_SIZE: CalibrationSize = { samples: 64, length: 512 };
@@ -90,12 +109,19 @@ function usualSamples({ samples }: CalibrationSize, recipe?: ResolvedRecipe): nu
   return samples * (recipe?.sampleFactor ?? 1);
 }
 
+/** The usual amount grows to `fewestTokens` in windows of the usual length. */
 function calibrationSize(
   { wishes, recipe }: Request,
-  { architecture: { kind, context } }: OpenedModel,
+  source: OpenedModel,
+  fewestTokens: number,
 ): CalibrationSize {
-  const usual = kind === 'encoder' ? ENCODER_SIZE : DECODER_SIZE;
-  const { samples = usualSamples(usual, recipe), seqLen = Math.min(usual.length, context) } = wishes;
+  const { context } = source.architecture;
+  const usual = readsSentences(source) ? ENCODER_SIZE : DECODER_SIZE;
+  const length = Math.min(usual.length, context);
+  const {
+    samples = Math.max(usualSamples(usual, recipe), Math.ceil(fewestTokens / length)),
+    seqLen = length,
+  } = wishes;
   const size = {
     samples: checkInteger('samples', samples, 1, 65_536),
     length: checkInteger('seqLen', seqLen, 1, context),
@@ -149,18 +175,19 @@ export function fitRequest(
   engine: Engine,
   warn: (message: string) => void,
 ): FittedRequest {
-  const { wishes, recipe, budget, seed } = request;
-  const size = calibrationSize(request, source);
+  const { wishes, budget, seed } = request;
+  const recipe = (readsSentences(source) && request.forSentences) || request.recipe;
   const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
   const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn });
   const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;
   const { graph } = wholeGraph(model.architecture);
   const settings = settingsByLayer(recipe, graph);
+  const size = calibrationSize(request, source, tokensToCorrect(recipe, settings, model.architecture));
   checkSearches(recipe, [...settings.values()], source);
   warnOfFallbacks(graph.layers(), settings, warn);
   const plan =
     budget || recipe.allocation === 'measured'
       ? new SizePlan({ budget, source, model, recipe, keepsFormats: wishes.recipe !== undefined, warn })
       : undefined;
-  return { ...request, source, model, rotation, settings, size, plan };
+  return { ...request, recipe, source, model, rotation, settings, size, plan };
 }

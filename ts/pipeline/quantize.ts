@@ -24,6 +24,7 @@ import {
   loadCalibration,
   type QuantizeOptions,
   readRequest,
+  readsSentences,
 } from './quantize-options.js';
 import { SavedProgress } from './saved-progress.js';
 import { manifestOf } from './stage-writer.js';
@@ -46,7 +47,7 @@ async function fill(
   const { onProgress, signal } = context;
   const writer = new CheckpointWriter(staging, source.checkpoint);
   const saved = await SavedProgress.read(writer, stagesOf(model.architecture).length, signal);
-  const samplesText = text === undefined && !source.sentences;
+  const samplesText = text === undefined && !readsSentences(source);
   const needs = estimateNeeds({ ...request, samplesText });
   requireMemory(needs.memoryBytes);
   await staging.requireSpace(needs.diskBytes - writer.bytes);
@@ -56,7 +57,15 @@ async function fill(
   const findWindows = (): Promise<Int32Array[]> => {
     if (samplesText) return findings.windows(() => sampledWindows(source, size, context));
     if (text === undefined) return randomWindows(source, size, context);
-    return (source.sentences ? sentencesOfText : windowsOfText)(source, text, size, context);
+    // A decoder that embeds can still read chats.
+    const hasChats =
+      source.architecture.kind === 'decoder' && text.passages.some((passage) => typeof passage !== 'string');
+    return (readsSentences(source) && !hasChats ? sentencesOfText : windowsOfText)(
+      source,
+      text,
+      size,
+      context,
+    );
   };
   const windows = plan && (await findWindows());
   const recipe = plan ? await plan.choose({ ...context, findings, windows: windows! }) : request.recipe;

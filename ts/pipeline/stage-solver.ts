@@ -1,6 +1,6 @@
 // Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
 import { CalibratedInput, solveOn } from '../calibration/calibrated-input.js';
-import { canCorrect, Drift } from '../calibration/drift.js';
+import { canCorrect, Drift, writerOf } from '../calibration/drift.js';
 import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
 import { sumOf } from '../common/numbers.js';
@@ -10,6 +10,7 @@ import { needsCalibration, needsOf, usesFisher } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { readFloatWeights } from '../runtime/float-weights.js';
 import { type Layer, prunedGraph, type Value } from '../runtime/graph.js';
+import { gainsOf } from '../runtime/node-operands.js';
 import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
 import type { ModelFiles } from '../runtime/tensors.js';
@@ -126,9 +127,10 @@ class StageSolver {
     const { engine, states, floatStates } = problem;
     if (!states || layers.length === 0) return undefined;
     const inputs = [...new Set(layers.map((layer) => inputOf(stage, layer)!))];
-    const drift = this.#corrects(layers[0]!) ? new Drift(engine, scope, layers[0]!) : undefined;
-    const values = drift ? [...inputs, stage.output] : inputs;
+    const { layer: corrected, norm } = this.#corrects(layers[0]!) ? writerOf(stage)! : {};
+    const values = corrected ? [...inputs, stage.output, ...(norm?.operands ?? [])] : inputs;
     const parameters = await this.#load(scope, values);
+    const drift = corrected && new Drift(engine, scope, corrected, norm && gainsOf(norm, parameters));
     for (const input of inputs) {
       const readers = layers.filter((layer) => inputOf(stage, layer) === input);
       const replay = async function* (): AsyncGenerator<Matrix> {
@@ -144,7 +146,8 @@ class StageSolver {
     let batch = 0;
     for await (const observed of states.observe(stage, parameters, values)) {
       await Promise.all(inputs.map((input, index) => this.#inputs.get(input)!.add(observed[index]!)));
-      if (drift) await drift.add(observed[0]!, observed.at(-1)!, floatStates!.batch(batch++));
+      const [reached, beforeNorm] = observed.slice(inputs.length);
+      if (drift) await drift.add(observed[0]!, reached!, floatStates!.batch(batch++), beforeNorm);
       await keptInputs?.add(inputs[0]!, observed[0]!);
       problem.onEffort('gather', effort);
     }

@@ -4,7 +4,13 @@ import type { CheckpointWriter, TensorSource } from '../io/checkpoint-writer.js'
 import type { Engine } from '../native/engine.js';
 import { type Bytes, withScope } from '../native/memory.js';
 import { ownLayers, type Stage } from '../runtime/stage.js';
-import { checkFinite, layerTensors, type ModelFiles, readBytes, vectorTensors } from '../runtime/tensors.js';
+import {
+  checkFinite,
+  layerTensors,
+  type ModelFiles,
+  ownVectorTensors,
+  readBytes,
+} from '../runtime/tensors.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 
 /** What a manifest says of the tensors that were written. */
@@ -42,7 +48,7 @@ export function writeStage(
     const unpacked = ownLayers(stage).flatMap((layer) =>
       packed.has(layer.name) ? [] : layerTensors(model, layer),
     );
-    for (const info of [...unpacked, ...vectorTensors(model, stage.graph)]) {
+    for (const info of [...unpacked, ...ownVectorTensors(model, stage.graph)]) {
       const bytes = await readBytes(model.checkpoint, info.name, scope.bytes(info.bytes));
       await checkFinite(engine, info, bytes);
       tensors.push(tensorSource(info, bytes));

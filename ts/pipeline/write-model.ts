@@ -1,7 +1,7 @@
 import { withScope } from '../native/memory.js';
 import { sumOf } from '../common/numbers.js';
 import { wholeGraph } from '../runtime/graph.js';
-import { needsFloatStates } from '../calibration/drift.js';
+import { needsFloatStates, tokensToCorrect } from '../calibration/drift.js';
 import { withSearchedClips } from './gradual-search.js';
 import { HiddenStates } from '../calibration/hidden-states.js';
 import { KeptInputs, roomToKeep } from '../calibration/kept-inputs.js';
@@ -24,6 +24,11 @@ export async function writeModel(
       const statesIf = (needed: boolean): HiddenStates | undefined =>
         needed ? new HiddenStates(engine, scope, job.windows, model.architecture.width, signal) : undefined;
       const tokens = sumOf(job.windows, ({ length }) => length);
+      const enough = tokensToCorrect(recipe, settings, model.architecture);
+      if (tokens < enough)
+        job.warn(
+          `Correcting every layer toward the float model takes ${enough} calibration tokens. With ${tokens}, the widest go without.`,
+        );
       const floatStates = statesIf(needsFloatStates(recipe, settings, model.architecture, tokens));
       const room = roomToKeep(recipe, model.architecture, tokens);
       const keptInputs = calibrates && room.rows > 0 ? new KeptInputs(engine, scope, room) : undefined;

@@ -210,10 +210,10 @@ export function layersWithOwnBits({ overrides }: ResolvedRecipe, names: Readonly
 export function settingsByLayer(recipe: ResolvedRecipe, graph: Graph): Map<string, LayerSettings> {
   const layers = graph.layers();
   const settings = new Map(
-    layers.map(({ name, role, rotatedInput }) => [
-      name,
-      overlaid(role === 'block' ? recipe : recipe[role], rotatedInput ? ROTATED_ALREADY : {}),
-    ]),
+    layers.map(({ name, role, rotatedInput, precise }) => {
+      const own = overlaid(role === 'block' ? recipe : recipe[role], rotatedInput ? ROTATED_ALREADY : {});
+      return [name, precise ? applyChanges(own, { weights: { format: 'float' } }) : own];
+    }),
   );
   const names = new Set(settings.keys());
   for (const override of recipe.overrides) {

@@ -1,6 +1,7 @@
 // Whole windows of tokens that share a pass.
 import { sumOf } from '../common/numbers.js';
 import type { Jobs } from '../native/jobs.js';
+import type { EmbedNode } from './graph.js';
 import { pagesFor } from './page-pool.js';
 
 /** One window after another. */
@@ -45,4 +46,17 @@ export function passOf({ tokens, lengths }: Batch): Pick<Jobs['runPlan'], 'rows'
     pages: Int32Array.from({ length: pagesFor(rows) }, () => page++),
   }));
   return { rows: tokens.length, tokens, segments };
+}
+
+/** The row of its table that a lookup takes for each token. */
+export function tableRowsOf({ index, padToken }: EmbedNode, { tokens, lengths }: Batch): Int32Array {
+  if (index !== 'position') return index === 'token' ? tokens : new Int32Array(tokens.length);
+  const rows = new Int32Array(tokens.length);
+  let row = 0;
+  for (const length of lengths) {
+    let last = padToken ?? -1;
+    for (const end = row + length; row < end; row++)
+      rows[row] = tokens[row] === padToken ? padToken! : ++last;
+  }
+  return rows;
 }

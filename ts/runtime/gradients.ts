@@ -3,11 +3,11 @@
 import { LowbitError } from '../common/errors.js';
 import type { Engine, Submit } from '../native/engine.js';
 import { type Matrix, type Scope, spreadStride, withScope } from '../native/memory.js';
-import type { EmbedIndex } from '../native/operations.js';
 import { sumOf } from '../common/numbers.js';
-import { type Batch, pagesOf, passOf } from './batch.js';
+import { type Batch, pagesOf, passOf, tableRowsOf } from './batch.js';
 import type { Layer, Node, Value } from './graph.js';
 import { uploadTransform } from './input-transform.js';
+import { NodeOperands } from './node-operands.js';
 import type { Parameters } from './parameters.js';
 import { compilePlan, headRotation } from './plan.js';
 import type { Stage } from './stage.js';
@@ -121,6 +121,8 @@ export class StagePass {
 }
 
 class Backward {
+  readonly #operands: NodeOperands;
+
   constructor(
     private readonly submit: Submit,
     private readonly scope: Scope,
@@ -129,7 +131,9 @@ class Backward {
     private readonly batch: Batch,
     private readonly arena: Arena,
     private readonly gradients: Map<Node, Matrix>,
-  ) {}
+  ) {
+    this.#operands = new NodeOperands(scope, model.parameters);
+  }
 
   visit(node: Node): void {
     const gradient = this.gradients.get(node)!;
@@ -145,9 +149,11 @@ class Backward {
     const [[input, second, third], [inputGradient, ofSecond, ofThird]] = [inputs, results];
     if (node.kind === 'add') {
       for (const output of results) submit('combine', { a: 1, x: gradient, output });
+    } else if (node.kind === 'scale') {
+      submit('combine', { a: node.factor, x: gradient, output: inputGradient });
     } else if (node.kind === 'embed') {
       const table = model.gradientOf(`${node.layer.name}.weight`);
-      if (table) submit('addToRows', { values: gradient, rows: this.#indices(node.index), table });
+      if (table) submit('addToRows', { values: gradient, rows: tableRowsOf(node, this.batch), table });
     } else if (node.kind === 'linear') {
       const right = model.weightsOf(node.layer);
       submit('multiply', { left: gradient, right, output: inputGradient, coarse: this.forward.coarse });
@@ -155,7 +161,7 @@ class Backward {
       this.#addBiasGradient(`${node.layer.name}.bias`, gradient);
     } else if (node.kind === 'norm') {
       const { size, epsilon, centered, weight: name = '' } = node;
-      const own = { weight: model.parameters.vectors.get(name), weightGradient: model.gradientOf(name) };
+      const own = { weight: this.#operands.gains(node), weightGradient: model.gradientOf(name) };
       submit('normGradient', { input, gradient, inputGradient, size, epsilon, centered, ...own });
       this.#addBiasGradient(node.bias ?? '', gradient);
     } else if (node.kind === 'activate') {
@@ -168,7 +174,7 @@ class Backward {
         factorGradient: ofSecond,
       });
     } else if (node.kind === 'attention') {
-      const { headSize, scale, window, bidirectional, rotary } = node;
+      const { headSize } = node;
       // The forward pass left the keys rotated. The products are the same without that.
       const transform = headRotation(this.scope, node, model.parameters);
       for (let first = 0; transform && first < second.columns; first += headSize)
@@ -182,11 +188,7 @@ class Backward {
         keyGradient: ofSecond,
         valueGradient: ofThird,
         lengths: this.batch.lengths,
-        headSize,
-        scale,
-        window,
-        bidirectional,
-        ...(rotary && { frequencies: this.scope.vector(rotary.frequencies), rotaryScale: rotary.scale }),
+        ...this.#operands.attention(node),
       });
     } else if (node.kind === 'rotate' && node.reverse) {
       submit('clear', { values: inputGradient });
@@ -196,13 +198,6 @@ class Backward {
     } else if (node.kind !== 'input') {
       throw new LowbitError('UNSUPPORTED_MODEL', 'The embedding of a rotated model has no gradient.');
     }
-  }
-
-  #indices(index: EmbedIndex): Int32Array {
-    const { tokens, lengths } = this.batch;
-    if (index === 'position')
-      return Int32Array.from([...lengths].flatMap((length) => [...Array(length).keys()]));
-    return index === 'token' ? tokens : new Int32Array(tokens.length);
   }
 
   #addWeightGradient({ name }: Layer, gradient: Matrix, input: Matrix): void {

@@ -22,15 +22,37 @@ export interface Layer {
   bias?: boolean;
   /** It reads a rotated residual stream. */
   rotatedInput?: boolean;
+  /** It is small and decides the answer, so recipes leave it in floats. */
+  precise?: boolean;
 }
 
 export interface Rotary {
+  /** One for each pair. They may cover only the first dimensions of a head. */
   frequencies: Float32Array;
   scale: number;
   /** The base of the frequencies before any scaling. */
   theta: number;
   /** Their scaling. `usual` is false for YaRN with ramps of its own. */
   scaling?: { kind: string; factor: number; originalContext: number; usual: boolean };
+  /** Frequencies for all of a sequence that is longer than `after`. */
+  long?: { frequencies: Float32Array; after: number };
+}
+
+/** A learnt bias on attention's scores, by the distance from the query to the key. */
+export interface DistanceBias {
+  /** Of a tensor of [buckets, heads]. */
+  name: string;
+  buckets: number;
+  /** For each distance, with 0 in the middle. */
+  bucketOf: Int32Array;
+  /** An earlier stage has it too. */
+  borrowed: boolean;
+}
+
+/** A tensor that is never packed. */
+export interface SmallTensor {
+  shape: readonly number[];
+  borrowed?: boolean;
 }
 
 export interface AttentionSettings {
@@ -38,9 +60,10 @@ export interface AttentionSettings {
   name: string;
   headSize: number;
   scale: number;
-  /** How many positions a query sees, itself included. */
+  /** How many positions a query sees, itself included. A bidirectional one sees as many ahead. */
   window?: number;
   rotary?: Rotary;
+  distanceBias?: DistanceBias;
   /** Otherwise causal. */
   bidirectional?: boolean;
   /** Each head of queries and keys takes a Hadamard transform, which leaves their products as they are. */
@@ -49,12 +72,21 @@ export interface AttentionSettings {
 
 export type NodeKind =
   | { kind: 'input' }
-  | { kind: 'embed'; layer: Layer; index: EmbedIndex }
+  | { kind: 'embed'; layer: Layer; index: EmbedIndex; padToken?: number }
   | { kind: 'linear'; layer: Layer }
-  | { kind: 'norm'; weight?: string; bias?: string; size: number; epsilon: number; centered: boolean }
+  | {
+      kind: 'norm';
+      weight?: string;
+      bias?: string;
+      size: number;
+      epsilon: number;
+      centered: boolean;
+      plusOne?: boolean;
+    }
   | { kind: 'rotate'; transform: InputTransform; reverse?: boolean; centered?: boolean }
   | { kind: 'activate'; function: ActivationFunction }
   | ({ kind: 'attention' } & AttentionSettings)
+  | { kind: 'scale'; factor: number }
   | { kind: 'add' };
 
 export type Node = NodeKind & { operands: Value[]; width: number };
@@ -76,6 +108,11 @@ export class Graph {
 
   embed(layer: Layer, index: EmbedIndex = 'token'): Value {
     return this.append({ kind: 'embed', layer, index }, [], layer.inputs);
+  }
+
+  /** RoBERTa's positions: the pad token takes its own number, and the others count on from there. */
+  embedUnpadded(layer: Layer, padToken: number): Value {
+    return this.append({ kind: 'embed', layer, index: 'position', padToken }, [], layer.inputs);
   }
 
   linear(x: Value, layer: Layer): Value {
@@ -101,6 +138,12 @@ export class Graph {
     );
   }
 
+  /** The same, with a gain of one plus the weight. */
+  offsetRmsNorm(x: Value, name: string, epsilon: number, size: number = x.width): Value {
+    const weight = `${name}.weight`;
+    return this.append({ kind: 'norm', weight, size, epsilon, centered: false, plusOne: true }, [x], x.width);
+  }
+
   /** An RMS norm without a weight. */
   plainNorm(x: Value, epsilon: number): Value {
     return this.append({ kind: 'norm', size: x.width, epsilon, centered: false }, [x], x.width);
@@ -118,6 +161,10 @@ export class Graph {
 
   add(x: Value, y: Value): Value {
     return this.append({ kind: 'add' }, [x, y], x.width);
+  }
+
+  scale(x: Value, factor: number): Value {
+    return this.append({ kind: 'scale', factor }, [x], x.width);
   }
 
   columns(x: Value, first: number, width: number): Value {
@@ -141,15 +188,27 @@ export class Graph {
     );
   }
 
-  /** The lengths of biases and norm weights, by tensor name. */
-  vectors(): Map<string, number> {
-    const lengths = new Map<string, number>();
+  /** Biases and norm weights, by name. */
+  smallTensors(): Map<string, SmallTensor> {
+    const found = new Map<string, SmallTensor>();
     for (const node of this.nodes) {
-      if (node.kind === 'linear' && node.layer.bias) lengths.set(`${node.layer.name}.bias`, node.width);
-      if (node.kind === 'norm' && node.weight) lengths.set(node.weight, node.size);
-      if (node.kind === 'norm' && node.bias) lengths.set(node.bias, node.size);
+      if (node.kind === 'linear' && node.layer.bias)
+        found.set(`${node.layer.name}.bias`, { shape: [node.width] });
+      if (node.kind === 'norm' && node.weight) found.set(node.weight, { shape: [node.size] });
+      if (node.kind === 'norm' && node.bias) found.set(node.bias, { shape: [node.size] });
+      if (node.kind === 'attention' && node.distanceBias && !found.has(node.distanceBias.name)) {
+        const { name, buckets, borrowed } = node.distanceBias;
+        found.set(name, { shape: [buckets, node.width / node.headSize], borrowed });
+      }
     }
-    return lengths;
+    return found;
+  }
+
+  /** How many values each of those has. */
+  vectors(): Map<string, number> {
+    return new Map(
+      [...this.smallTensors()].map(([name, { shape }]) => [name, shape.reduce((a, b) => a * b)]),
+    );
   }
 
   /** A tied pair counts once. */
@@ -167,6 +226,14 @@ export class Graph {
   }
 }
 
+/** A head that gives logits for labels. Those of one token are the text's. */
+export interface Classifier {
+  labels: readonly string[];
+  token: 'first' | 'last';
+  /** It does not count as the last. */
+  padToken?: number;
+}
+
 /** A model in the three kinds of stage that can be loaded and run one at a time. */
 export interface Architecture {
   /** A decoder's head gives logits. An encoder's gives a vector for each token, and it reads a text in one pass. */
@@ -176,9 +243,14 @@ export interface Architecture {
   depth: number;
   vocabulary: number;
   context: number;
+  /** A sequence that grows past this length has other keys, and is computed again. */
+  shortContext?: number;
+  classifier?: Classifier;
   embed(graph: Graph): Value;
   transformerLayer(graph: Graph, hidden: Value, index: number): Value;
   head(graph: Graph, hidden: Value): Value;
+  /** What a decoder's head reads, if an embedder can pool it. */
+  lastHidden?(graph: Graph, hidden: Value): Value;
 }
 
 export function wholeGraph(architecture: Architecture): { graph: Graph; output: Value } {

@@ -5,8 +5,9 @@ import { addon } from '../native/addon.js';
 import type { Handle } from '../native/handles.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { Operation, PlanDescription, SlotRange, Transform } from '../native/operations.js';
-import type { AttentionNode, Graph, Node, Rotary, Value } from './graph.js';
+import type { AttentionNode, Graph, Node, Value } from './graph.js';
 import { uploadTransform, wholeRotation } from './input-transform.js';
+import { NodeOperands } from './node-operands.js';
 import type { LoadedLayer, Parameters } from './parameters.js';
 
 export interface PlanSettings {
@@ -58,7 +59,7 @@ class Lowering {
   readonly #freeSlots = new Set<number>();
   readonly #lastReader = new Map<Node, Node>();
   readonly #live = new Set<Node>();
-  readonly #frequencies = new Map<Rotary, Matrix>();
+  readonly #operands: NodeOperands;
   /** What the last operation read, if more projections can join it. */
   #openLinear: { input: Value; inputKey: string } | undefined;
 
@@ -68,6 +69,7 @@ class Lowering {
     private readonly parameters: Parameters,
     private readonly settings: PlanSettings,
   ) {
+    this.#operands = new NodeOperands(scope, parameters);
     for (const port of settings.ports) this.#slots.set(port.node, this.#slotWidths.push(port.width) - 1);
     for (const node of nodes) for (const operand of node.operands) this.#lastReader.set(operand.node, node);
   }
@@ -168,7 +170,7 @@ class Lowering {
       const output = this.#startSum(node);
       this.#push({ kind: 'copy', input: this.#range(node.operands[1]!), output, accumulate: true });
     } else {
-      const inPlace = node.kind === 'norm' || node.kind === 'activate';
+      const inPlace = node.kind === 'norm' || node.kind === 'activate' || node.kind === 'scale';
       this.#emit(node, this.#place(node, inPlace ? node.operands[0] : undefined), false);
     }
   }
@@ -182,7 +184,8 @@ class Lowering {
     const { layers, vectors } = this.parameters;
     if (node.kind === 'embed') {
       const { weights, remainder, input: preparation } = layers.get(node.layer.name)!;
-      const lookup = { kind: 'embed', inverse: preparation.transform, index: node.index, output } as const;
+      const { index, padToken } = node;
+      const lookup = { kind: 'embed', inverse: preparation.transform, index, padToken, output } as const;
       this.#push({ ...lookup, table: weights, accumulate });
       if (remainder) this.#push({ ...lookup, table: remainder, accumulate: true });
     } else if (node.kind === 'linear') {
@@ -190,10 +193,12 @@ class Lowering {
       this.#emitProjection(node.operands[0]!, layers.get(node.layer.name)!, { bias, accumulate, output });
     } else if (node.kind === 'norm') {
       const { size, epsilon, centered } = node;
-      const [weight, bias] = [node.weight, node.bias].map((name) => (name ? vectors.get(name) : undefined));
+      const [weight, bias] = [this.#operands.gains(node), vectors.get(node.bias ?? '')];
       this.#push({ kind: 'norm', input, output, size, weight, bias, epsilon, centered });
     } else if (node.kind === 'activate') {
       this.#push({ kind: 'activate', function: node.function, input, factor: second, output });
+    } else if (node.kind === 'scale') {
+      this.#push({ kind: 'copy', input, output, accumulate: false, factor: node.factor });
     } else if (node.kind === 'rotate') {
       const transform = uploadTransform(this.scope, node.transform, 'activations')!;
       this.#push({
@@ -213,23 +218,17 @@ class Lowering {
     node: AttentionNode,
     operands: Record<'queries' | 'keys' | 'values' | 'output', SlotRange>,
   ): void {
-    const { name, headSize, scale, window, rotary, bidirectional } = node;
-    if (rotary && !this.#frequencies.has(rotary))
-      this.#frequencies.set(rotary, this.scope.vector(rotary.frequencies));
+    const { name } = node;
     const rounding = this.parameters.attention?.[name];
     const { keys: keyFormat, values: valueFormat } = this.parameters.cache?.[name] ?? {};
     this.#push({
       kind: 'attention',
       ...operands,
-      headSize,
-      scale,
-      window,
-      bidirectional,
+      ...this.#operands.attention(node),
       quantizers: attentionQuantizers(rounding ?? {}),
       rotation: headRotation(this.scope, node, this.parameters),
       keyFormat,
       valueFormat,
-      ...(rotary && { frequencies: this.#frequencies.get(rotary), rotaryScale: rotary.scale }),
     });
   }
 

@@ -20,34 +20,37 @@ export interface Pooling {
   dimensions?: number;
 }
 
-/** All modes but `max` are weighted sums. */
-const WEIGHTS: Record<Exclude<PoolingMode, 'max'>, (token: number, tokens: number) => number> = {
-  cls: (token) => Number(token === 0),
-  mean: (_, tokens) => 1 / tokens,
-  mean_sqrt_len_tokens: (_, tokens) => tokens ** -0.5,
-  weightedmean: (token, tokens) => (2 * (token + 1)) / (tokens * (tokens + 1)),
-  lasttoken: (token, tokens) => Number(token === tokens - 1),
+/** All modes but `max` are weighted sums of the tokens from `first` to `end`. A weighted mean counts from the text's start. */
+const WEIGHTS: Record<Exclude<PoolingMode, 'max'>, (token: number, first: number, end: number) => number> = {
+  cls: (token, first) => Number(token === first),
+  mean: (_, first, end) => 1 / (end - first),
+  mean_sqrt_len_tokens: (_, first, end) => (end - first) ** -0.5,
+  weightedmean: (token, first, end) => (2 * (token + 1)) / (end * (end + 1) - first * (first + 1)),
+  lasttoken: (token, _, end) => Number(token === end - 1),
 };
 
-export function pool(
-  rows: Float32Array,
-  width: number,
-  { modes, normalize, dimensions }: Pooling,
-): Float32Array {
-  const tokens = rows.length / width;
+/** Leaves out the tokens before `first`. */
+export function pool(rows: Float32Array, width: number, { modes }: Pooling, first = 0): Float32Array {
+  const end = rows.length / width;
   const joined = new Float32Array(modes.length * width);
   modes.forEach((mode, index) => {
-    const own = joined.subarray(index * width).fill(mode === 'max' ? -Infinity : 0);
-    for (let token = 0, at = 0; token < tokens; token++) {
+    const own = joined.subarray(index * width).fill(mode === 'max' && first < end ? -Infinity : 0);
+    for (let token = first; token < end; token++) {
+      const row = rows.subarray(token * width);
       if (mode === 'max') {
-        for (let i = 0; i < width; i++) own[i] = Math.max(own[i]!, rows[at++]!);
+        for (let i = 0; i < width; i++) own[i] = Math.max(own[i]!, row[i]!);
       } else {
-        const weight = WEIGHTS[mode](token, tokens);
-        for (let i = 0; i < width; i++) own[i]! += weight * rows[at++]!;
+        const weight = WEIGHTS[mode](token, first, end);
+        for (let i = 0; weight > 0 && i < width; i++) own[i]! += weight * row[i]!;
       }
     }
   });
-  const length = normalize ? Math.max(Math.sqrt(dot(joined, joined)), 1e-12) : 1;
-  for (let i = 0; i < joined.length; i++) joined[i]! /= length;
-  return dimensions ? joined.slice(0, dimensions) : joined;
+  return joined;
+}
+
+/** Changes `vector`. */
+export function finished(vector: Float32Array, { normalize, dimensions }: Pooling): Float32Array {
+  const length = normalize ? Math.max(Math.sqrt(dot(vector, vector)), 1e-12) : 1;
+  for (let i = 0; i < vector.length; i++) vector[i]! /= length;
+  return dimensions ? vector.slice(0, dimensions) : vector;
 }

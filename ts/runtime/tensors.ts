@@ -89,7 +89,15 @@ export function layerTensors(files: ModelFiles, layer: Layer): TensorInfo[] {
 }
 
 export function vectorTensors({ checkpoint }: ModelFiles, graph: Graph): TensorInfo[] {
-  return [...graph.vectors()].map(([name, length]) => findTensor(checkpoint, name, [length], FLOAT_TYPES));
+  return [...graph.smallTensors()].map(([name, { shape }]) =>
+    findTensor(checkpoint, name, shape, FLOAT_TYPES),
+  );
+}
+
+/** Those that a stage saves. */
+export function ownVectorTensors(files: ModelFiles, graph: Graph): TensorInfo[] {
+  const small = graph.smallTensors();
+  return vectorTensors(files, graph).filter(({ name }) => !small.get(name)!.borrowed);
 }
 
 export async function readBytes(checkpoint: TensorStore, name: string, bytes: Bytes): Promise<Bytes> {
@@ -133,7 +141,7 @@ export async function readVector(
   info: TensorInfo,
 ): Promise<Matrix> {
   const stored = await readBytes(checkpoint, info.name, scope.bytes(info.bytes));
-  const length = info.shape[0]!;
+  const length = info.shape.reduce((a, b) => a * b);
   const vector = info.dtype === 'F32' ? stored.asMatrix(1, length) : scope.matrix(1, length);
   await decodeFloats(engine, info, stored, vector);
   return vector;

@@ -4,7 +4,7 @@ import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { Rotation } from '../formats/manifest.js';
 import type { TensorStore } from '../io/tensor-store.js';
-import { type Folding, layerFoldings, rotatedArchitecture } from '../models/rotated.js';
+import { canRotateStream, type Folding, layerFoldings, rotatedArchitecture } from '../models/rotated.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
@@ -23,14 +23,20 @@ export interface RotationSettings {
 /** `bits` are those of the decoder layers' weights. Nothing if nothing is rotated. */
 export function rotationFor(
   { stream, heads, expansion }: RotationSettings,
-  { kind, width }: Architecture,
+  architecture: Architecture,
   { bits, warn }: { bits?: number; warn(message: string): void },
 ): Rotation | undefined {
   if (!stream && !heads) return undefined;
+  const { kind, width } = architecture;
   if (kind !== 'decoder')
     throw new LowbitError(
       'UNSUPPORTED_MODEL',
       'Only decoders can be rotated. Use transforms.hadamard instead.',
+    );
+  if (stream && !canRotateStream(architecture))
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      'This model has a norm after each branch, whose gains no rotation of the residual stream can pass. Set rotation.stream to false.',
     );
   const expanded = expansion === 'paley' ? nextPaleyOrder(width) : width + expansion;
   if (expanded > LIMITS.inputs)

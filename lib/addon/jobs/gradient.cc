@@ -49,6 +49,9 @@ Work attentionJob(const Arguments& arguments) {
           "whole heads that share key heads evenly");
   require(std::reduce(problem.lengths.begin(), problem.lengths.end(), Index{0}) == queries.rows,
           "windows to cover the rows");
+  require(!problem.op.distanceBias || problem.op.distanceBias.rows * problem.op.headSize == queries.columns,
+          "a bias for each head");
+  for (const Index length : problem.lengths) require(problem.op.reaches(length), "a bias for every distance");
   problem.operands = {queries, keys, matrixLike(arguments, "values", keys), {}};
   problem.gradients = {matrixLike(arguments, "queryGradient", queries), matrixLike(arguments, "keyGradient", keys),
                        matrixLike(arguments, "valueGradient", keys), matrixLike(arguments, "gradient", queries)};

@@ -18,10 +18,11 @@ void readSegments(const Arguments& arguments, const Plan& plan, Step& step) {
     Segment segment{.firstRow = std::ssize(step.positions)};
     segment.rows = fields.integer("rows", 1, step.rows - segment.firstRow);
     segment.firstPosition = fields.integer("firstPosition", 0, kLargestDimension - segment.rows);
+    const Index end = segment.firstPosition + segment.rows;
+    segment.length = fields.has("length") ? fields.integer("length", end, kLargestDimension) : end;
     if (plan.pageBytes > 0) {
       segment.pages = fields.integers("pages", 0, poolPages - 1);
-      require(std::ssize(segment.pages) * kPageTokens >= segment.firstPosition + segment.rows,
-              "a page for every position");
+      require(std::ssize(segment.pages) * kPageTokens >= end, "a page for every position");
     }
     for (Index row = 0; row < segment.rows; row++)
       step.positions.push_back(static_cast<std::int32_t>(segment.firstPosition + row));
@@ -43,6 +44,8 @@ Work runJob(const Arguments& arguments) {
   Step& step = *shared;
   step.rows = arguments.integer("rows", 1, kLongestStep);
   step.tokens = arguments.integers("tokens", 0, kLargestDimension);
+  step.types = arguments.integers("types", 0, kLargestDimension);
+  require(step.types.empty() || std::ssize(step.types) == step.rows, "a type for each row, or none");
   step.coarse = arguments.flag("coarse");
   step.keptRows = arguments.integers("keptRows", 0, step.rows - 1);
   require(std::adjacent_find(step.keptRows.begin(), step.keptRows.end(), std::greater_equal()) == step.keptRows.end(),

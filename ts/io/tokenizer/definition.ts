@@ -2,10 +2,13 @@
 import { excerpt, isRecord } from '../json.js';
 import { type Component, componentsOf, unknownComponent } from './component.js';
 import { type Json, jsonIn, type TokenizerFiles } from './files.js';
+import { markedPair, type PairPiece, PLAIN_PAIR } from './pairs.js';
 import { classNameOf, contentOf, settingsOf, specialDeclarations } from './settings.js';
 import { familyOf } from './vocabulary-files.js';
 
 const MAX_TOKEN_ID = 2 ** 22 - 1;
+
+const CLASSES_WITH_TYPES = ['bert', 'electra', 'mobilebert', 'nomic_bert'];
 
 export interface AddedToken {
   id: number;
@@ -30,6 +33,9 @@ export interface TokenizerDefinition {
   /** The ids that the post-processor puts around a text. */
   before: number[];
   after: number[];
+  pair: readonly PairPiece[];
+  /** Whether the model is told which text of a pair a token belongs to. */
+  givesTypes: boolean;
   settings: Json;
   warnings: string[];
 }
@@ -60,6 +66,10 @@ export function defineTokenizer(files: TokenizerFiles): TokenizerDefinition {
     added: addedTokensOf(files, json, settings, vocabulary),
     before: [],
     after: [],
+    pair: PLAIN_PAIR,
+    givesTypes: Array.isArray(settings.model_input_names)
+      ? settings.model_input_names.includes('token_type_ids')
+      : CLASSES_WITH_TYPES.includes(className!),
     settings,
     warnings: [],
   };
@@ -68,6 +78,8 @@ export function defineTokenizer(files: TokenizerFiles): TokenizerDefinition {
     const [before, after] = family.marks(settings).map((token) => idOf(definition, token));
     if (before !== undefined) definition.before.push(before);
     if (after !== undefined) definition.after.push(after);
+    if (family.pair && before !== undefined && after !== undefined)
+      definition.pair = markedPair(family.pair, before, after);
   }
   if (className !== 'pretrained') applySettings(definition, className);
   definition.warnings = unfollowedSettings(definition).map((text) => `${files.folder}: ${text}`);
@@ -144,12 +156,23 @@ function addedTokensOf(
   return added;
 }
 
-function addMarks({ before, after }: TokenizerDefinition, processor: Component): void {
+interface TemplatePiece {
+  SpecialToken?: { id: string; type_id?: number };
+  Sequence?: { id: string; type_id?: number };
+}
+
+function addMarks(definition: TokenizerDefinition, processor: Component): void {
+  const { before, after } = definition;
   if (processor.type === 'BertProcessing' || processor.type === 'RobertaProcessing') {
     before.unshift(checkId((processor.cls as unknown[])[1]));
     after.push(checkId((processor.sep as unknown[])[1]));
+    definition.pair = markedPair(
+      processor.type === 'BertProcessing' ? 'bert' : 'roberta',
+      before[0]!,
+      after.at(-1)!,
+    );
   } else if (processor.type === 'TemplateProcessing') {
-    const pieces = processor.single as { SpecialToken?: { id: string } }[];
+    const pieces = processor.single as TemplatePiece[];
     const tokens = processor.special_tokens as Record<string, { ids: unknown[] } | undefined> | undefined;
     const idsOf = (some: typeof pieces): number[] =>
       some.flatMap(({ SpecialToken: token }) => {
@@ -161,6 +184,11 @@ function addMarks({ before, after }: TokenizerDefinition, processor: Component):
     if (text < 0) throw new Error("the post-processor's template has no place for the text");
     before.unshift(...idsOf(pieces.slice(0, text)));
     after.push(...idsOf(pieces.slice(text + 1)));
+    if (Array.isArray(processor.pair))
+      definition.pair = (processor.pair as TemplatePiece[]).map((piece) => ({
+        type: checkId((piece.Sequence ?? piece.SpecialToken)?.type_id ?? 0),
+        ...(piece.Sequence ? { text: piece.Sequence.id === 'A' ? 0 : 1 } : { ids: idsOf([piece]) }),
+      }));
   } else if (processor.type !== 'ByteLevel') {
     throw unknownComponent('post-processor', processor);
   }

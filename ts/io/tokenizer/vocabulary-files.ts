@@ -14,6 +14,8 @@ export interface Family {
   stages(files: TokenizerFiles, settings: Json): Json;
   /** The tokens before and after a text. */
   marks(settings: Json): [unknown, unknown];
+  /** How those go around a pair. */
+  pair?: 'bert' | 'roberta';
 }
 
 function linesOf(files: TokenizerFiles, name: string): string[] {
@@ -69,6 +71,7 @@ const ROBERTA: Family = {
     mask_token: '<mask>',
   },
   marks: (settings) => [settings.cls_token, settings.sep_token],
+  pair: 'roberta',
 };
 
 const BERT: Family = {
@@ -94,6 +97,7 @@ const BERT: Family = {
     decoder: { type: 'WordPiece', prefix: '##' },
   }),
   marks: ROBERTA.marks,
+  pair: 'bert',
 };
 
 const FAMILIES = new Map([

@@ -14,12 +14,13 @@ import { WeightPieces } from '../../solve/weight-pieces.js';
 async function lookupErrors(
   { engine, model, signal }: ModelJob,
   scope: Scope,
-  { layer, index }: EmbedNode,
+  node: EmbedNode,
   packed: PackedLayer,
   batch: Batch,
 ): Promise<OutputErrors> {
   const graph = new Graph();
-  const stage = { graph, output: graph.embed(layer, index) };
+  const { layer } = node;
+  const stage = { graph, output: graph.append(node, [], node.width) };
   const rows = batch.tokens.length;
   const lookUp = (layers: [string, PackedLayer][]): Promise<Matrix> =>
     withScope(async (temporary) => {

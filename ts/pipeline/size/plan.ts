@@ -47,7 +47,8 @@ export class SizePlan {
     const { graph } = wholeGraph(model.architecture);
     const inherited = settingsByLayer(recipe, graph);
     const fixed = layersWithOwnBits(recipe, new Set(inherited.keys()));
-    for (const { name, role } of graph.layers()) if (!budget && role !== 'block') fixed.add(name);
+    for (const { name, role, precise } of graph.layers())
+      if (precise || (!budget && role !== 'block')) fixed.add(name);
     const other = otherBytes(model);
     const parameters = graph.parameters();
     const offer = (further: readonly LayerChanges[]): number => {
@@ -82,8 +83,8 @@ export class SizePlan {
     this.#forLayers = this.bytes - other;
     const ofSource = settingsByLayer(recipe, wholeGraph(source.architecture).graph);
     this.probes = new Map([...ofSource].map(([name, settings]) => [name, probeOf(settings)]));
-    for (const { name, role } of graph.layers())
-      if (role === 'head' && !keepsFormats)
+    for (const { name, role, precise } of graph.layers())
+      if (role === 'head' && !precise && !keepsFormats)
         this.#vectorProbes.set(name, applyChanges(this.probes.get(name)!, trellis(3)));
   }
 

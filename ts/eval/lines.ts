@@ -1,4 +1,6 @@
+// Embedders and classifiers against a reference, line by line.
 import { LowbitError } from '../common/errors.js';
+import { sumOf } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';
 import { evenSpans } from '../common/spans.js';
 import { dot } from '../common/tensor.js';
@@ -21,12 +23,38 @@ export function linesOf(corpus: Corpus, most: number): string[] {
   return corpus.whole || !text.endsWith(lines.at(-1)!) ? lines : lines.slice(0, -1);
 }
 
-/** The mean cosine between two encoders' vectors for each line. */
-export async function compareEmbeddings(
+function logProbabilities(logits: Float32Array): number[] {
+  const largest = logits.reduce((a, b) => Math.max(a, b));
+  const total = largest + Math.log(sumOf(logits, (logit) => Math.exp(logit - largest)));
+  return Array.from(logits, (logit) => logit - total);
+}
+
+function divergence(actual: Float32Array, expected: Float32Array): number {
+  const [own, wanted] = [logProbabilities(actual), logProbabilities(expected)];
+  return Math.max(
+    0,
+    wanted.reduce((sum, log, label) => sum + Math.exp(log) * (log - own[label]!), 0),
+  );
+}
+
+function labelOf(logits: Float32Array): number {
+  return logits.reduce((best, logit, label) => (logit > logits[best]! ? label : best), 0);
+}
+
+export interface LineScores {
+  cosineSimilarity: number | null;
+  klDivergence: number | null;
+  top1Agreement: number | null;
+  tokens: number;
+  windows: number;
+}
+
+/** The mean cosine between two embedders' vectors, or how far two classifiers agree. */
+export async function compareOnLines(
   sources: readonly [string, string],
   lines: readonly string[],
   { threads, device, onProgress, signal }: EngineOptions & JobOptions,
-): Promise<{ cosineSimilarity: number; tokens: number; windows: number }> {
+): Promise<LineScores> {
   // The caller has the warnings already.
   const options = { threads, device, onProgress, signal, onWarning: (): void => {} };
   const model = await loadModel(sources[0], options);
@@ -35,13 +63,14 @@ export async function compareEmbeddings(
     throw error;
   });
   try {
-    let [sum, tokens] = [0, 0];
+    const task = model.labels.length > 0 ? 'classify' : 'embed';
+    let [sum, agreed, tokens] = [0, 0, 0];
     onProgress?.({ stage: 'evaluate', done: 0, total: lines.length });
     for (const { first, count } of evenSpans(lines.length, TEXTS_PER_CALL)) {
       const texts = lines.slice(first, first + count);
       const [actual, expected] = [
-        await model.embed(texts, { signal }),
-        await reference.embed(texts, { signal }),
+        await model[task](texts, { signal }),
+        await reference[task](texts, { signal }),
       ];
       for (const [index, a] of actual.entries()) {
         const b = expected[index]!;
@@ -51,12 +80,22 @@ export async function compareEmbeddings(
             `The model and its reference give vectors of ${a.length} and ${b.length} values.`,
           );
         }
-        sum += dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b)) || 0;
+        sum += task === 'embed' ? dot(a, b) / Math.sqrt(dot(a, a) * dot(b, b)) || 0 : divergence(a, b);
+        agreed += Number(labelOf(a) === labelOf(b));
         tokens += Math.min((await model.encode(texts[index]!)).length, model.contextLength);
       }
       onProgress?.({ stage: 'evaluate', done: first + count, total: lines.length });
     }
-    return { cosineSimilarity: sum / lines.length, tokens, windows: lines.length };
+    const windows = lines.length;
+    if (task === 'embed')
+      return { cosineSimilarity: sum / windows, klDivergence: null, top1Agreement: null, tokens, windows };
+    return {
+      cosineSimilarity: null,
+      klDivergence: sum / windows,
+      top1Agreement: agreed / windows,
+      tokens,
+      windows,
+    };
   } finally {
     await Promise.all([model.dispose(), reference.dispose()]);
   }

@@ -1,0 +1,38 @@
+// Checkpoints with the files, names and shapes that transformers and sentence-transformers save, and seeded values.
+// test/reference/families.py records the layouts, and then what those libraries compute from these checkpoints.
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { markedTokenizer } from './tiny-encoders.js';
+import { safetensors, Weights } from './tiny-models.js';
+
+export const LAYOUTS = JSON.parse(
+  readFileSync(join(import.meta.dirname, '../fixtures/saved-layouts.json'), 'utf8'),
+);
+
+/** The deviation and the mean. Gemma's norms add one to their weights. */
+function spreadOf(name: string, shape: number[], isGemma: boolean): [number, number?] {
+  if (name.endsWith('bias')) return [0.3];
+  if (shape.length === 1) return [0.2, Number(!isGemma)];
+  if (name.includes('relative_attention_bias')) return [1.5];
+  return [/embed/.test(name) ? 0.25 : 1.2 / Math.sqrt(shape.at(-1)!)];
+}
+
+/** `changes` go into JSON files, by name. `edit` may change the tensors of the model itself. */
+export function writeLayout(folder: string, name: string, changes = {}, edit = (_tensors) => {}) {
+  const { files, tensors } = LAYOUTS[name];
+  const write = (file: string, content: string | Buffer) => {
+    mkdirSync(dirname(join(folder, file)), { recursive: true });
+    writeFileSync(join(folder, file), content);
+  };
+  write('tokenizer.json', JSON.stringify(markedTokenizer()));
+  for (const [file, content] of Object.entries<any>(files))
+    write(file, changes[file] ? JSON.stringify({ ...JSON.parse(content), ...changes[file] }) : content);
+  Object.entries<any>(tensors).forEach(([file, shapes]) => {
+    const weights = new Weights(file.length);
+    for (const [tensor, shape] of Object.entries<number[]>(shapes))
+      weights.add(tensor, shape, ...spreadOf(tensor, shape, name.startsWith('gemma')));
+    if (file === 'model.safetensors') edit(weights.tensors);
+    write(file, safetensors([...weights.tensors], 'F32'));
+  });
+  return folder;
+}

@@ -1,0 +1,76 @@
+// The text model of a multimodal checkpoint, under the names that it has when it is saved alone.
+import type { Checkpoint } from '../io/checkpoint.js';
+import { isRecord } from '../io/json.js';
+import type { TensorStore } from '../io/tensor-store.js';
+
+/** By the `model_type` of the whole: that of its text model, and that model's class. */
+export const TEXT_MODELS = new Map([['gemma3', { type: 'gemma3_text', name: 'Gemma3ForCausalLM' }]]);
+
+/** What is said of the whole and holds for the text model. The rest is about images. */
+const SHARED_FIELDS = [
+  'bos_token_id',
+  'eos_token_id',
+  'pad_token_id',
+  'tie_word_embeddings',
+  'dtype',
+  'torch_dtype',
+  'quantization_config',
+  'quantization',
+  'auto_map',
+  'id2label',
+  'num_labels',
+];
+
+const OTHER_PARTS = /(^|\.)(vision_tower|multi_modal_projector)\./;
+
+/** Any other config is returned as it is. */
+export function textConfigOf(config: Record<string, unknown>): Record<string, unknown> {
+  const text = TEXT_MODELS.get(config.model_type as string);
+  if (!text) return config;
+  const shared = SHARED_FIELDS.flatMap((name) =>
+    (config[name] ?? null) === null ? [] : [[name, config[name]]],
+  );
+  const classes = [config.architectures ?? text.name].flat();
+  return {
+    ...(isRecord(config.text_config) && config.text_config),
+    ...Object.fromEntries(shared),
+    model_type: text.type,
+    architectures: classes.map((name) => String(name).replace('ForConditionalGeneration', 'ForCausalLM')),
+  };
+}
+
+/** transformers has saved it under both `language_model.model` and `model.language_model`. An adapter has a prefix too. */
+function textName(name: string): string {
+  return name
+    .replace(/^(base_model\.model\.)?language_model\.(?=model\.|lm_head\.)/, '$1')
+    .replace(/^(base_model\.model\.)?(model\.)?language_model\./, '$1model.');
+}
+
+function textTensorsOf(store: TensorStore): Pick<TensorStore, 'tensors' | 'read'> {
+  const stored = new Map(
+    [...store.tensors].flatMap(([name, info]) =>
+      OTHER_PARTS.test(name) ? [] : [[textName(name), info] as const],
+    ),
+  );
+  return {
+    tensors: new Map([...stored].map(([name, info]) => [name, { ...info, name }])),
+    read: (name, consume) => store.read(stored.get(name)?.name ?? name, consume),
+  };
+}
+
+export function textModelOf(
+  checkpoint: Checkpoint,
+  file: string,
+  warn: (message: string) => void,
+): Checkpoint {
+  const { adapter, config: whole } = checkpoint;
+  const config = textConfigOf(whole);
+  if (config === whole) return checkpoint;
+  warn(`${file} describes a multimodal model. lowbit takes its text model, which reads no images.`);
+  return {
+    ...checkpoint,
+    ...textTensorsOf(checkpoint),
+    config,
+    adapter: adapter && { ...adapter, ...textTensorsOf(adapter) },
+  };
+}
