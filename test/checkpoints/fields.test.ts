@@ -170,13 +170,13 @@ describe("sentence-transformers' files", () => {
     [{ 'sentence_bert_config.json': { config_args: { num_hidden_layers: 1 } } }, 'config_args'],
     [{ 'config_sentence_transformers.json': { model_type: 'SparseEncoder' } }, 'SparseEncoder'],
     [{ 'config_sentence_transformers.json': { default_prompt_name: 'query' } }, 'default_prompt_name'],
-    [{ '2_Normalize/config.json': { module_input_name: 'token_embeddings' } }, 'module_input_name'],
     [
       {
-        'config_sentence_transformers.json': { default_prompt_name: 'query', prompts: { query: 'ask: ' } },
-        '1_Pooling/config.json': { include_prompt: false },
+        'modules.json': modules('Transformer', 'Pooling', 'Normalize'),
+        '1_Pooling/config.json': {},
+        '2_Normalize/config.json': { module_input_name: 'token_embeddings' },
       },
-      'include_prompt',
+      'module_input_name',
     ],
   ])('are refused for %j', async (files, cause) => {
     await expectFailure(inspect(encoder(files)), 'UNSUPPORTED_MODEL', cause);

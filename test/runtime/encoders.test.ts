@@ -58,7 +58,7 @@ describe('an encoder', () => {
   );
 
   it('is evaluated by the mean cosine over lines, and warns without calibration text', async () => {
-    const { output, warnings } = await quantizeTiny(normalized, { calibration: undefined });
+    const { output, warnings } = await quantizeTiny(normalized, { calibration: undefined, bits: 4 });
     expect(warnings.join()).toContain('random tokens');
     const [ours, theirs] = await Promise.all(
       [output, normalized].map(async (folder) => (await load(folder)).embed(['one', 'two more'])),

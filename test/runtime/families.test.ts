@@ -148,7 +148,7 @@ describe.each(Object.entries(REFUSED))('every preset on %s', (name, refusals) =>
   it.each([...PRESETS.keys()])('%s works, or is refused with its reason', async (preset) => {
     const recipe = {
       extends: preset,
-      ...(preset === 'gbs' && { clipSearch: { tokens: 64, tolerance: 0.3 } }),
+      ...(preset === 'gbs' && { clipSearch: { metric: 'divergence', tokens: 64, tolerance: 0.3 } }),
     };
     const job = quantizeTiny(source, { ...QUICK, recipe, bits: BITS[preset] });
     if (refusals[preset]) return void (await expectFailure(job, 'UNSUPPORTED_MODEL', refusals[preset]));
