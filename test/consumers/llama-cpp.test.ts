@@ -8,6 +8,7 @@ import tokenizers from '../fixtures/tokenizers.json';
 import { exported } from '../support/exports.js';
 import { load, quantizeTiny, SAMPLE_TEXT, tinyModel, withChatTemplate } from '../support/models.js';
 import { relativeError } from '../support/numbers.js';
+import { writeLayout } from '../support/saved-layouts.js';
 import { tempFolder } from '../support/temp.js';
 import { modules, writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
@@ -94,40 +95,57 @@ it('ends the context at a sliding window, and is right up to there', async () =>
   expect(await logitError(folder, TINY_PROMPT.slice(0, 16))).toBeLessThan(FLOAT_BOUND);
 });
 
+const WORDS = ['[PAD]', '[UNK]', '[CLS]', '[SEP]', 'a', 'fox', '##es', 'ran'];
+const WORD_PIECES = {
+  model: {
+    type: 'WordPiece',
+    unk_token: '[UNK]',
+    continuing_subword_prefix: '##',
+    max_input_chars_per_word: 100,
+    vocab: Object.fromEntries(WORDS.map((token, id) => [token, id])),
+  },
+  added_tokens: WORDS.slice(0, 4).map((content, id) => ({ id, content, special: true })),
+  normalizer: { type: 'BertNormalizer', clean_text: true, handle_chinese_chars: true, lowercase: true },
+  pre_tokenizer: { type: 'BertPreTokenizer' },
+  post_processor: { type: 'BertProcessing', cls: ['[CLS]', 2], sep: ['[SEP]', 3] },
+};
+
+async function vectorError(source: string) {
+  const context = await (await consumed(source)).model.createEmbeddingContext({ threads: 1 });
+  const [expected] = await (await load(source)).embed(['A foxes ran']);
+  return relativeError((await context.getEmbeddingFor('A foxes ran')).vector, expected);
+}
+
 it.each(['mean_tokens', 'cls_token'])('gives the vectors of a BERT that pools by %s', async (mode) => {
-  const vocab = ['[PAD]', '[UNK]', '[CLS]', '[SEP]', 'a', 'fox', '##es', 'ran'];
   const folder = writeTinyEncoder(tempFolder(), {
     config: { hidden_size: 64, intermediate_size: 96, num_attention_heads: 2 },
     files: {
       'modules.json': modules('Transformer', 'Pooling'),
       '1_Pooling/config.json': { [`pooling_mode_${mode}`]: true },
       'tokenizer_config.json': {},
-      'tokenizer.json': {
-        model: {
-          type: 'WordPiece',
-          unk_token: '[UNK]',
-          continuing_subword_prefix: '##',
-          max_input_chars_per_word: 100,
-          vocab: Object.fromEntries(vocab.map((token, id) => [token, id])),
-        },
-        added_tokens: vocab.slice(0, 4).map((content, id) => ({ id, content, special: true })),
-        normalizer: { type: 'BertNormalizer', clean_text: true, handle_chinese_chars: true, lowercase: true },
-        pre_tokenizer: { type: 'BertPreTokenizer' },
-        post_processor: { type: 'BertProcessing', cls: ['[CLS]', 2], sep: ['[SEP]', 3] },
-      },
+      'tokenizer.json': WORD_PIECES,
     },
   });
   const { output: packed } = await quantizeTiny(folder, { recipe: 'q8_0', seqLen: 16 });
-  for (const [source, bound] of [
-    [folder, FLOAT_BOUND],
-    [packed, PACKED_BOUND],
-  ] as const) {
-    const context = await (await consumed(source)).model.createEmbeddingContext({ threads: 1 });
-    const [expected] = await (await load(source)).embed(['A foxes ran']);
-    expect(relativeError((await context.getEmbeddingFor('A foxes ran')).vector, expected)).toBeLessThan(
-      bound,
-    );
-  }
+  expect(await vectorError(folder)).toBeLessThan(FLOAT_BOUND);
+  expect(await vectorError(packed)).toBeLessThan(PACKED_BOUND);
+});
+
+it.each(['distilbert', 'nomic-classifier'])('gives the vectors of %s, taken as an embedder', async (name) => {
+  const folder = writeLayout(tempFolder(), name, { 'config.json': { architectures: null } });
+  writeFileSync(join(folder, 'tokenizer.json'), JSON.stringify(WORD_PIECES));
+  writeFileSync(join(folder, 'tokenizer_config.json'), '{}');
+  expect(await vectorError(folder)).toBeLessThan(FLOAT_BOUND);
+});
+
+it.each([
+  ['phi3', { sliding_window: null }],
+  ['phi3-long', {}],
+  ['gemma3', { query_pre_attn_scalar: 20 }],
+  ['gemma3-capped', { query_pre_attn_scalar: 20, attention_bias: false }],
+])('gives the logits of %s %j in floats', async (name, config) => {
+  const folder = writeLayout(tempFolder(), name, { 'config.json': config });
+  expect(await logitError(folder, TINY_PROMPT)).toBeLessThan(FLOAT_BOUND);
 });
 
 it.each(['gpt2', 'smollm', 'llama3', 'llama2', 'metaspace'])(

@@ -67,7 +67,12 @@ function byteLevel({ model, normalizers, preTokenizers }: TokenizerDefinition): 
 /** llama.cpp makes the token with the highest score first, so the scores fall with the order of the merges. */
 function sentencePiece(definition: TokenizerDefinition, { tokens }: Rows): GgufVocabulary | undefined {
   const { model, normalizers, preTokenizers } = definition;
-  const components = [...normalizers, ...preTokenizers];
+  // Gemma splits at spaces, of which its normalizer leaves none.
+  const isIdle = ({ type, pattern }: Component): boolean =>
+    type === 'Split' &&
+    (pattern as Component).String === ' ' &&
+    normalizers.some((own) => own.type === 'Replace');
+  const components = [...normalizers, ...preTokenizers.filter((own) => !isIdle(own))];
   const marksSpaces = ({ prepend, pattern, content, replacement }: Component): boolean =>
     (prepend ?? replacement ?? ((pattern as Component | undefined)?.String === ' ' && content)) === '▁';
   if (!model.byte_fallback || components.length === 0 || !components.every(marksSpaces)) return undefined;

@@ -3,7 +3,7 @@ import { evenSpans } from '../common/spans.js';
 import { sliceLayer } from '../formats/packed-layer.js';
 import { FORMATS } from '../formats/table.js';
 import { type Bytes, type Scope, withScope } from '../native/memory.js';
-import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { type Graph, type Layer, wholeGraph } from '../runtime/graph.js';
 import { layerTensors, packedLayout, readBytes, readPackedLayer } from '../runtime/tensors.js';
 import { readFloatLayer, readFloatVector } from './float-layer.js';
 import { type GgufArchitecture, ggufArchitecture } from './gguf-architecture.js';
@@ -119,25 +119,27 @@ function tensorOf(name: string, shape: readonly number[], source: RowSource, hea
   return { name, shape, type: source.type.id, bytes: rows * source.rowBytes, write };
 }
 
-function vectorTensors(
-  job: ExportJob,
-  lengths: Map<string, number>,
-  architecture: GgufArchitecture,
-): GgufTensor[] {
-  const { nameOf, interleavedHeadSize, frequencyFactors: factors } = architecture;
-  const tensors = [...lengths].map(([name, length]) => {
-    const rows = floatRows('F32', 1, async (scope) => (await readFloatVector(job, scope, name)).asBytes());
+function vectorTensors(job: ExportJob, graph: Graph, architecture: GgufArchitecture): GgufTensor[] {
+  const { nameOf, interleavedHeadSize, frequencyFactors } = architecture;
+  // llama.cpp stores a norm's whole gain.
+  const offset = new Set(
+    graph.nodes.flatMap((node) => (node.kind === 'norm' && node.plusOne ? [node.weight] : [])),
+  );
+  const tensors = [...graph.vectors()].map(([name, length]) => {
+    const rows = floatRows('F32', 1, async (scope) => {
+      const vector = await readFloatVector(job, scope, name);
+      return (offset.has(name) ? vector.write(vector.read().map((value) => value + 1)) : vector).asBytes();
+    });
     return tensorOf(nameOf(name), [length], rows, interleavedHeadSize(name));
   });
-  if (!factors) return tensors;
-  return [
-    ...tensors,
+  const factors = Object.entries(frequencyFactors).map(([name, values]) =>
     tensorOf(
-      'rope_freqs.weight',
-      [factors.length],
-      floatRows('F32', 1, async (scope) => scope.copyOf(factors)),
+      `${name}.weight`,
+      [values.length],
+      floatRows('F32', 1, async (scope) => scope.copyOf(values)),
     ),
-  ];
+  );
+  return [...tensors, ...factors];
 }
 
 export async function gguf(job: ExportJob): Promise<ExportPlan> {
@@ -171,7 +173,7 @@ export async function gguf(job: ExportJob): Promise<ExportPlan> {
         headSize,
       );
     }),
-    ...vectorTensors(job, graph.vectors(), architecture),
+    ...vectorTensors(job, graph, architecture),
   ];
   const total = tensors.reduce((sum, { bytes }) => sum + bytes, 0);
   const report = (done: number): void => {

@@ -12,6 +12,7 @@ import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
 import { type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
+import { readsSentences } from '../pipeline/quantize-options.js';
 import { Network } from '../runtime/network.js';
 import { pagesFor } from '../runtime/page-pool.js';
 import {
@@ -83,7 +84,14 @@ async function prepare(engine: Engine, options: FinetuneOptions, checked: Checke
   const state = new SavedState(path, [recipe, settings, text.digest, digest]);
 
   const { seed, seqLen } = settings;
-  const { bits, threads, device, onProgress, signal } = options;
+  // Scales are trained for the recipe as it stands, without the further bits that an embedder would get.
+  const {
+    bits = readsSentences(model) ? recipe.weights.bits : undefined,
+    threads,
+    device,
+    onProgress,
+    signal,
+  } = options;
   const context = { engine, seed, signal, warn: (message: string): void => void warnings.add(message) };
   const mark = digestOf(JSON.stringify([recipe, seed, seqLen, text.digest, digest])).slice(0, 8);
   const quantizing = {
