@@ -4,7 +4,6 @@
 
 #include <algorithm>
 #include <cmath>
-#include <limits>
 
 #include "cpu/kv_pages.h"
 #include "lib/core/attention_operand.h"
@@ -46,7 +45,7 @@ class Attention {
         op_(op),
         step_(step),
         operands_(operands),
-        pageBytes_(plan.pageBytes),
+        layout_(plan.pages),
         sharing_(op.heads() / op.cachedHeads()),
         paddedSize_(roundUp(op.headSize, kPanelRows)),
         queries_(op.quantizers.queries),
@@ -55,7 +54,7 @@ class Attention {
         values_(op.quantizers.values) {}
 
   void run(const RotaryTable& rotary) {
-    appendToCache(rotary);
+    if (!op_.isCached) appendToCache(rotary);
     std::vector<Task> tasks;
     for (const Segment& segment : step_.segments) {
       const Index queries = segment.rows * sharing_;
@@ -74,7 +73,7 @@ class Attention {
 
  private:
   std::uint8_t* keysAt(const Segment& segment, Index position, Index head) const {
-    return step_.cache.data + segment.pages[position / kPageTokens] * pageBytes_ + op_.cacheOffset +
+    return step_.cache.data + segment.pages[layout_.indexOf(op_.table, position)] * layout_.pageBytes + op_.cacheOffset +
            head * op_.cachedHeadBytes();
   }
 
@@ -161,6 +160,7 @@ class Attention {
                              .sums = codeSums,
                              .groups = 1,
                              .groupColumns = paddedSize_};
+    const float scale = op_.scale * queries_.scale * keys_.scale;
     SoftmaxState states[kTileQueries];
     Index positions[kTileQueries];
     for (Index query = 0; query < task.queries; query++) {
@@ -170,7 +170,7 @@ class Attention {
       if (op_.keyFormat.isPacked())
         kernels_.prepareRow(queries.row(query), op_.headSize, kQueryQuantizer, codes, query);
       std::fill_n(sums.row(query), paddedSize_, 0.0F);
-      states[query] = {-std::numeric_limits<float>::infinity(), 0};
+      states[query] = firstSoftmaxState(op_, headIndex(task, query), scale);
       positions[query] = positionOf(task, query);
     }
 
@@ -178,7 +178,6 @@ class Attention {
     const Index ahead = op_.bidirectional ? op_.window : 1;
     const Index endKey = lesser(segment.firstPosition + segment.rows, positions[task.queries - 1] + ahead);
     const Index firstTile = firstKey / kTileKeys * kTileKeys;
-    const float scale = op_.scale * queries_.scale * keys_.scale;
     // Leaves the tile's softmax weights in `scores`, and returns its values.
     const auto weigh = [&](Index tile, Index first, Index end) {
       const auto [keys, values] = pagesOf(task, first, end, endKey);
@@ -228,7 +227,7 @@ class Attention {
   const AttentionOp& op_;
   const Step& step_;
   const AttentionOperands& operands_;
-  Index pageBytes_;
+  const PageLayout& layout_;
   Index sharing_;
   Index paddedSize_;
   Operand queries_;

@@ -4,7 +4,7 @@
 //
 // P is computed again for each tile, so memory grows with the window and not with its square.
 #include <algorithm>
-#include <limits>
+#include <cmath>
 #include <utility>
 
 #include "cpu/gradients.h"
@@ -127,13 +127,16 @@ class HeadGradient {
     for (Index row = 0; row < count; row++) {
       float* weight = weights.row(row);
       float* slope = slopes.row(row);
-      SoftmaxState state{-std::numeric_limits<float>::infinity(), 0};
+      SoftmaxState state = firstSoftmaxState(op, head, op.scale);
       const Index own = first + row - firstKey;
       if (op.distanceBias) kernels_.combine(1, weight, 1 / op.scale, op.biasesFrom(head, -own), weight, keys);
       kernels_.softmaxTile(weight, greater(0, own + 1 - op.window), lesser(keys, own + ahead), keys, op.scale, state);
       kernels_.combine(1 / state.sum, weight, 0, nullptr, weight, keys);
       const float mean = kernels_.dot(weight, slope, keys);
       const float scale = op.scale;
+      if (op.sinks != nullptr)
+        problem_.ofSinks.row(firstRow_ + first + row)[head] =
+            -mean * std::exp(op.sinks[head] - scale * state.largest) / state.sum;
       for (Index key = 0; key < keys; key++) slope[key] = scale * weight[key] * (slope[key] - mean);
     }
     multiply(slopes, false, keys_, firstKey, 0, headOf(problem_.gradients.queries, head).rowRange(first, count));

@@ -51,6 +51,9 @@ struct Backend {
   const Kernels& kernels;
   ThreadPool pool;
   Memory slots;
+  // The slots of the expert that is running, and the rows of all the experts of its mixture.
+  Memory expertSlots;
+  Memory expertRows;
   // Prepared operands of the operation that is running.
   Memory operands;
   Memory perThread;

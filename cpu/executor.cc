@@ -5,8 +5,10 @@
 #include <numeric>
 
 #include "cpu/attention.h"
+#include "cpu/experts.h"
 #include "cpu/high_planes.h"
 #include "cpu/linear.h"
+#include "cpu/recurrent.h"
 #include "lib/core/slots.h"
 
 namespace lowbit {
@@ -14,13 +16,13 @@ namespace {
 
 class Executor {
  public:
-  Executor(Backend& backend, const Plan& plan, const Step& step)
+  Executor(Backend& backend, const Plan& plan, const Step& step, Memory& slots)
       : backend_(backend),
         kernels_(backend.kernels),
         plan_(plan),
         step_(step),
         rows_(step.rows),
-        slots_(plan, step, backend.slots) {}
+        slots_(plan, step, slots) {}
 
   void run() {
     while (next_ < plan_.operations.size() && rows_ > 0 && !backend_.abandoned)
@@ -78,6 +80,7 @@ class Executor {
     const Matrix output = at(op.output);
     const Matrix factor = op.factor.width > 0 ? at(op.factor) : Matrix{};
     backend_.pool.forRows(rows_, input.columns, [&](Index row, int /*thread*/) {
+      if (op.clamped) return kernels_.clampedGate(op.clamped, input.row(row), factor.row(row), output.row(row), input.columns);
       kernels_.activate(op.function, input.row(row), factor ? factor.row(row) : nullptr, output.row(row),
                         input.columns);
     });
@@ -93,8 +96,28 @@ class Executor {
   }
 
   void operator()(const AttentionOp& op) {
-    require(rows_ == step_.rows && !step_.segments.empty(), "attention to run on whole segments");
+    requireSegments();
     runAttention(backend_, plan_, op, step_, {at(op.queries), at(op.keys), at(op.values), at(op.output)}, rotary_);
+  }
+
+  void operator()(const ConvolveOp& op) {
+    requireSegments();
+    runConvolution(backend_, plan_.pages, op, step_, at(op.input), at(op.output));
+  }
+
+  void operator()(const DeltaOp& op) {
+    requireSegments();
+    runDeltaRule(backend_, plan_.pages, op, step_,
+                 {at(op.queries), at(op.keys), at(op.values), at(op.steps), at(op.strengths), at(op.output)});
+  }
+
+  void operator()(const RouteOp& op) { runRouter(backend_, op, at(op.input), at(op.output)); }
+
+  void operator()(const ExpertsOp& op) {
+    runExperts(backend_, at(op.input), at(op.weights), at(op.output), [&](Backend& own, Index expert, Matrix rows) {
+      const Step step{.rows = rows.rows, .ports = {rows, rows}, .coarse = step_.coarse};
+      Executor(own, op.experts[expert], step, own.expertSlots).run();
+    });
   }
 
   void operator()(const SelectOp& op) {
@@ -111,6 +134,10 @@ class Executor {
 
  private:
   Matrix at(const Value& value) const { return slots_.at(value, rows_); }
+
+  void requireSegments() const {
+    require(rows_ == step_.rows && !step_.segments.empty(), "tokens to be mixed on whole segments");
+  }
 
   Backend& backend_;
   const Kernels& kernels_;
@@ -172,10 +199,10 @@ std::vector<Step> independentParts(const Plan& plan, const Step& step, Index thr
 
 void runPlan(Backend& backend, const Plan& plan, const Step& step) {
   const std::vector<Step> parts = independentParts(plan, step, backend.pool.threads());
-  if (parts.empty()) return Executor(backend, plan, step).run();
+  if (parts.empty()) return Executor(backend, plan, step, backend.slots).run();
   const auto& soloists = backend.soloists();
   backend.forEachThatMayThrow(std::ssize(parts),
-                              [&](Index part, int thread) { Executor(*soloists[thread], plan, parts[part]).run(); });
+                              [&](Index part, int thread) { Executor(*soloists[thread], plan, parts[part], soloists[thread]->slots).run(); });
 }
 
 }  // namespace lowbit

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cpu/attention.h"
+#include "cpu/recurrent.h"
 
 namespace lowbit {
 
@@ -30,9 +31,22 @@ struct AttentionGradient {
   AttentionOperands operands;
   AttentionOperands gradients;
   std::vector<std::int32_t> lengths;
+  // If there are sinks: each token's share of their gradient.
+  Matrix ofSinks;
 };
 
 void attentionGradient(Backend& backend, const AttentionGradient& problem);
+
+// The same for the delta rule. `ofLogRates` gets each token's share.
+struct DeltaGradient {
+  DeltaOp op;
+  DeltaOperands operands;
+  DeltaOperands gradients;
+  Matrix ofLogRates;
+  std::vector<std::int32_t> lengths;
+};
+
+void deltaGradient(Backend& backend, const DeltaGradient& problem);
 
 // Replaces a row of logits by `scale` times the gradient of its loss, and returns the loss: the KL divergence from
 // `reference` if there is one, and otherwise minus the target's log-probability. `scratch` holds 2 * `count` floats.

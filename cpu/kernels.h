@@ -110,6 +110,18 @@ struct ActivationGradient {
   const float* gradient;
   float* inputGradient;
   float* factorGradient;
+  ClampedGate clamped;
+};
+
+// Some tokens of one head of a DeltaOp. The state has room for a multiple of kPanelRows columns.
+struct DeltaChunk {
+  float* state;
+  Matrix queries;
+  Matrix keys;
+  Matrix values;
+  const float* decays;
+  const float* strengths;
+  Matrix output;
 };
 
 // value = scale * (level - zero). The levels are `floats`, or else the 2^bits odd numbers around zero.
@@ -197,6 +209,10 @@ struct Kernels {
 
   void (*normalize)(const NormOp&, const float* input, float* output);
   void (*activate)(Activation, const float* input, const float* factor, float* output, Index count);
+  void (*clampedGate)(ClampedGate, const float* input, const float* factor, float* output, Index count);
+  // `rows` has an input for each tap.
+  void (*convolve)(const float* const* rows, const Matrix& taps, float* output);
+  void (*deltaRule)(const DeltaChunk&);
   void (*rotate)(float* head, const float* cosines, const float* sines, Index pairs);
   void (*storeHalves)(const float* input, Half* output, Index count);
   void (*packKey)(const CachedHead&);

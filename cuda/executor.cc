@@ -9,6 +9,9 @@
 namespace lowbit::cuda {
 namespace {
 
+// ts/runtime/devices.ts keeps other models off the device.
+constexpr const char* kHasKernel = "only operations that have a CUDA kernel";
+
 class Executor : StepContext {
  public:
   Executor(const StepContext& context, const Plan& plan, const Step& step)
@@ -64,6 +67,7 @@ class Executor : StepContext {
   }
 
   void operator()(const ActivateOp& op) {
+    require(!op.clamped && op.function != Activation::kSigmoid, kHasKernel);
     activate(gpu, op.function, from(op.input), op.factor.width > 0 ? from(op.factor) : Matrix{}, to(op.output));
   }
 
@@ -71,13 +75,22 @@ class Executor : StepContext {
 
   void operator()(AttentionOp op) {
     require(rows_ == step_.rows && !step_.segments.empty(), "attention to run on whole segments");
+    require(op.sinks == nullptr, kHasKernel);
     require(op.reaches(sequences_.longest), "a bias for every distance");
     if (op.distanceBias) op.distanceBias = mirrors.of(op.distanceBias, Use::kRead);
     // The host makes the table, so that both back ends turn by the same bits.
     if (rotary_.prepare(host.pool, op, step_)) angles_ = gpu.upload(memory.angles, rotary_.all());
     op.rotation = mirrors.of(op.rotation, op.headSize);
-    runAttention(gpu, op, sequences_, {from(op.queries), to(op.keys), to(op.values), to(op.output)}, angles_);
+    Sequences own = sequences_;
+    own.pages += op.table * tablePages_;
+    // Keys that are cached already are written again, to the same bytes.
+    runAttention(gpu, op, own, {from(op.queries), to(op.keys), to(op.values), to(op.output)}, angles_);
   }
+
+  void operator()(const ConvolveOp& /*op*/) { require(false, kHasKernel); }
+  void operator()(const DeltaOp& /*op*/) { require(false, kHasKernel); }
+  void operator()(const RouteOp& /*op*/) { require(false, kHasKernel); }
+  void operator()(const ExpertsOp& /*op*/) { require(false, kHasKernel); }
 
   void operator()(const SelectOp& op) {
     require(rows_ == step_.rows, "rows to be selected once");
@@ -110,9 +123,15 @@ class Executor : StepContext {
     for (const Segment& segment : step_.segments) {
       const Index end = segment.firstPosition + segment.rows;
       ends.insert(ends.end(), segment.rows, static_cast<std::int32_t>(end));
-      firstPages.insert(firstPages.end(), segment.rows, static_cast<std::int32_t>(pages.size()));
-      pages.insert(pages.end(), segment.pages.begin(), segment.pages.end());
+      firstPages.insert(firstPages.end(), segment.rows, static_cast<std::int32_t>(tablePages_));
+      tablePages_ += ceilDiv(end, kPageTokens);
       sequences_.longest = greater(sequences_.longest, end);
+    }
+    for (Index table = 0; table < std::ssize(plan_.pages.windows); table++) {
+      for (const Segment& segment : step_.segments) {
+        for (Index position = 0; position < segment.firstPosition + segment.rows; position += kPageTokens)
+          pages.push_back(segment.pages[plan_.pages.indexOf(table, position)]);
+      }
     }
     const std::pair<const std::vector<std::int32_t>&, const std::int32_t*&> lists[] = {
         {step_.tokens, tokens_}, {step_.positions, sequences_.positions}, {step_.keptRows, sequences_.keptRows},
@@ -125,9 +144,9 @@ class Executor : StepContext {
       next += list.size();
     }
     sequences_.keptCount = std::ssize(step_.keptRows);
-    sequences_.pageBytes = plan_.pageBytes;
+    sequences_.pageBytes = plan_.pages.pageBytes;
     if (!pages.empty())
-      sequences_.cache = mirrors.of(step_.cache.data, (std::ranges::max(pages) + 1) * plan_.pageBytes, Use::kOwn);
+      sequences_.cache = mirrors.of(step_.cache.data, (std::ranges::max(pages) + 1) * sequences_.pageBytes, Use::kOwn);
   }
 
   const Plan& plan_;
@@ -137,6 +156,8 @@ class Executor : StepContext {
   std::size_t next_ = 0;
   const std::int32_t* tokens_ = nullptr;
   Sequences sequences_;
+  // Of each page table, for all the sequences. The tables follow one another.
+  Index tablePages_ = 0;
   RotaryTable rotary_;
   const float* angles_ = nullptr;
   const LookupOp* started_ = nullptr;

@@ -77,7 +77,20 @@ inline void activate(Activation function, const float* input, const float* facto
     case Activation::kTanh:
       applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA { return hyperbolicTangent(x); });
       break;
+    case Activation::kSigmoid:
+      applyActivation(input, factor, output, count, [&](Floats x) LOWBIT_LAMBDA { return 1.0F / (1.0F + exp(-x)); });
+      break;
   }
+}
+
+// The limits come first in min and max, so that NaN stays NaN.
+inline void clampedGate(ClampedGate gate, const float* input, const float* factor, float* output, Index count) {
+  const Floats limit = splat(gate.limit);
+  forVectors(count, [&](Index i, Index lanes) LOWBIT_LAMBDA {
+    const Floats x = min(limit, load(input + i, lanes));
+    const Floats y = max(-limit, min(limit, load(factor + i, lanes)));
+    store(output + i, x / (1.0F + exp(-gate.slope * x)) * (y + 1.0F), lanes);
+  });
 }
 
 inline void combine(float a, const float* x, float b, const float* y, float* output, Index count) {

@@ -13,6 +13,7 @@
 #include "cpu/kernels/prepare_row.h"
 #include "cpu/kernels/probes.h"
 #include "cpu/kernels/pulses.h"
+#include "cpu/kernels/recurrent.h"
 #include "cpu/kernels/training.h"
 #include "cpu/kernels/trellis_search.h"
 #include "cpu/kernels/triangular.h"
@@ -44,6 +45,9 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&), const CoarseK
       .roundValues = roundValues,
       .normalize = normalize,
       .activate = activate,
+      .clampedGate = clampedGate,
+      .convolve = convolve,
+      .deltaRule = deltaRule,
       .rotate = rotate,
       .storeHalves = storeHalves,
       .packKey = packKey,

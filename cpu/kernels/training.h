@@ -25,6 +25,10 @@ LOWBIT_INLINE Tangent tangentOf(Activation function, Floats x) {
     const Floats value = hyperbolicTangent(x);
     return {value, 1.0F - value * value};
   }
+  if (function == Activation::kSigmoid) {
+    const Floats value = 1.0F / (1.0F + exp(-x));
+    return {value, value * (1.0F - value)};
+  }
   if (function == Activation::kGeluTanh) {
     const Floats cubic = 0.044715F * x * x;
     return gatedBySigmoid(x, 1.59576912F * x * (1.0F + cubic), 1.59576912F * (1.0F + 3.0F * cubic));
@@ -33,7 +37,20 @@ LOWBIT_INLINE Tangent tangentOf(Activation function, Floats x) {
   return {x * cdf, cdf + 0.39894228F * x * exp(-0.5F * x * x)};
 }
 
+inline void clampedGateGradient(const ActivationGradient& row) {
+  const Floats limit = splat(row.clamped.limit);
+  forVectors(row.count, [&](Index i, Index lanes) LOWBIT_LAMBDA {
+    const Floats x = load(row.input + i, lanes);
+    const Floats y = load(row.factor + i, lanes);
+    const Floats given = load(row.gradient + i, lanes);
+    const Tangent tangent = gatedBySigmoid(min(limit, x), row.clamped.slope * min(limit, x), splat(row.clamped.slope));
+    store(row.inputGradient + i, x > limit ? Floats{} : given * tangent.slope * (clamp(y, -limit, limit) + 1.0F), lanes);
+    store(row.factorGradient + i, abs(y) > limit ? Floats{} : given * tangent.value, lanes);
+  });
+}
+
 inline void activationGradient(const ActivationGradient& row) {
+  if (row.clamped) return clampedGateGradient(row);
   forVectors(row.count, [&](Index i, Index lanes) LOWBIT_LAMBDA {
     const Tangent tangent = tangentOf(row.function, load(row.input + i, lanes));
     const Floats given = load(row.gradient + i, lanes);

@@ -125,7 +125,12 @@ Napi::Value createPlan(const Napi::CallbackInfo& call) {
   auto owning = std::make_shared<OwningPlan>();
   owning->plan = readPlan(Arguments(call[0], owning->owners));
   auto result = Napi::Object::New(call.Env());
-  result.Set("pageBytes", static_cast<double>(owning->plan.pageBytes));
+  const PageLayout& layout = owning->plan.pages;
+  auto windows = Napi::Array::New(call.Env());
+  for (const Index window : layout.windows) windows.Set(windows.Length(), static_cast<double>(window));
+  result.Set("pageBytes", static_cast<double>(layout.pageBytes));
+  result.Set("statePages", static_cast<double>(layout.statePages));
+  result.Set("windows", windows);
   result.Set("handle", wrapHandle(call.Env(), HandleKind::kPlan, owning));
   return result;
 }

@@ -159,7 +159,15 @@ int Arguments::codeBits() const {
 }
 
 Activation Arguments::activation() const {
-  return static_cast<Activation>(choice("function", {"gelu", "gelu-tanh", "relu", "silu", "tanh"}));
+  return static_cast<Activation>(choice("function", {"gelu", "gelu-tanh", "relu", "silu", "tanh", "sigmoid"}));
+}
+
+ClampedGate Arguments::clampedGate() const {
+  if (!has("clamped")) return {};
+  const Arguments fields = child("clamped");
+  const ClampedGate gate{fields.number("limit"), fields.number("slope")};
+  require(gate && has("factor"), "a positive limit and a factor for a clamped gate");
+  return gate;
 }
 
 ScalarGrid Arguments::scalarGrid(const char* name) const {

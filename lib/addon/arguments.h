@@ -67,6 +67,8 @@ class Arguments {
   int codeBits() const;
   // The field `function`.
   Activation activation() const;
+  // The field `clamped`: { limit, slope }, or nothing.
+  ClampedGate clampedGate() const;
   // { mantissaBits, largest }
   ScalarGrid scalarGrid(const char* name) const;
   // A ratio above 0 and up to 1, which it is if absent.

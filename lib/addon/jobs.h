@@ -43,7 +43,9 @@ struct OwningPlan {
 };
 
 Plan readPlan(const Arguments& arguments);
-// { headSize, scale, window, frequencies, rotaryScale }
-AttentionOp readAttentionSettings(const Arguments& fields);
+// { headSize, scale, window, frequencies, rotaryScale, sinks }
+AttentionOp readAttentionSettings(const Arguments& fields, Index queryWidth);
+// { keySize, valueSize, logRates, stepBiases }
+DeltaOp readDeltaSettings(const Arguments& fields, Index keyWidth, Index valueWidth);
 
 }  // namespace lowbit

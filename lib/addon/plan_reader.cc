@@ -2,6 +2,7 @@
 #include <bit>
 
 #include "lib/addon/jobs.h"
+#include "lib/core/page_layout.h"
 
 namespace lowbit {
 namespace {
@@ -25,10 +26,14 @@ CacheFormat readCacheFormat(const Arguments& arguments, const char* name) {
 
 class PlanReader {
  public:
+  explicit PlanReader(bool isExpert) : isExpert_(isExpert) {}
+
+  // NOLINTBEGIN(misc-no-recursion): an expert holds no experts
   Plan read(const Arguments& arguments) {
     for (const Index width : arguments.integers("slotWidths", 1, Index{1} << 24)) plan_.slotWidths.push_back(width);
     plan_.ports = arguments.integer("ports", 0, std::ssize(plan_.slotWidths));
     for (const Arguments& fields : arguments.children("operations")) plan_.operations.push_back(operation(fields));
+    layOutPages(plan_, owners_);
     return std::move(plan_);
   }
 
@@ -49,27 +54,79 @@ class PlanReader {
   }
 
   Operation operation(const Arguments& fields) {
-    switch (fields.choice("kind",
-                          {"embed", "norm", "linear", "activate", "copy", "attention", "lookup", "rotate", "select"})) {
+    const int kind = fields.choice("kind", {"linear", "lookup", "activate", "norm", "copy", "attention", "embed",
+                                            "rotate", "convolve", "delta", "route", "experts", "select"});
+    require(!isExpert_ || kind <= 2, "only products and activations in an expert");
+    switch (kind) {
       case 0:
-        return embed(fields);
-      case 1:
-        return norm(fields);
-      case 2:
         return linear(fields);
-      case 3:
+      case 1:
+        return lookup(fields);
+      case 2:
         return activate(fields);
+      case 3:
+        return norm(fields);
       case 4:
         return copy(fields);
       case 5:
         return attention(fields);
       case 6:
-        return lookup(fields);
+        return embed(fields);
       case 7:
         return rotate(fields);
+      case 8:
+        return convolve(fields);
+      case 9:
+        return delta(fields);
+      case 10:
+        return route(fields);
+      case 11:
+        return experts(fields);
       default:
         return select(fields);
     }
+  }
+
+  ExpertsOp experts(const Arguments& fields) const {
+    const Value input = value(fields, "input");
+    ExpertsOp op{input, value(fields, "weights"), value(fields, "output", input.width), {}};
+    for (const Arguments& expert : fields.children("experts")) {
+      const Plan& own = op.experts.emplace_back(PlanReader(true).read(expert));
+      require(own.ports == 2 && own.slotWidths[0] == input.width && own.slotWidths[1] == input.width,
+              "experts that keep the width");
+    }
+    require(std::ssize(op.experts) == op.weights.width, "a weight for each expert");
+    return op;
+  }
+  // NOLINTEND(misc-no-recursion)
+
+  RouteOp route(const Arguments& fields) const {
+    const Value input = value(fields, "input");
+    require(input.width <= kMostExperts, "no more experts than the limit");
+    return {input, value(fields, "output", input.width), fields.integer("chosen", 1, input.width),
+            fields.flag("normalized"), fields.optionalVector("scales", input.width)};
+  }
+
+  ConvolveOp convolve(const Arguments& fields) const {
+    const Value input = value(fields, "input");
+    const Matrix taps = fields.matrix("taps");
+    require(taps.columns == input.width && taps.rows <= kMostTaps, "a few taps for each channel");
+    return {input, value(fields, "output", input.width), taps,
+            {roundUp(greater(taps.rows - 1, 1) * input.width, kPanelRows) * 4}};
+  }
+
+  DeltaOp delta(const Arguments& fields) const {
+    const Value keys = value(fields, "keys");
+    const Value values = value(fields, "values");
+    DeltaOp op = readDeltaSettings(fields, keys.width, values.width);
+    op.queries = value(fields, "queries", keys.width);
+    op.keys = keys;
+    op.values = values;
+    op.steps = value(fields, "steps", values.width / op.valueSize);
+    op.strengths = value(fields, "strengths", op.steps.width);
+    op.output = value(fields, "output", values.width);
+    op.states.blockBytes = op.keySize * roundUp(op.valueSize, kPanelRows) * 4;
+    return op;
   }
 
   EmbedOp embed(const Arguments& fields) const {
@@ -143,7 +200,7 @@ class PlanReader {
   ActivateOp activate(const Arguments& fields) const {
     const Value input = value(fields, "input");
     return {fields.activation(), input, fields.has("factor") ? value(fields, "factor", input.width) : Value{},
-            value(fields, "output", input.width)};
+            value(fields, "output", input.width), fields.clampedGate()};
   }
 
   CopyOp copy(const Arguments& fields) const {
@@ -153,11 +210,10 @@ class PlanReader {
   }
 
   AttentionOp attention(const Arguments& fields) {
-    AttentionOp op = readAttentionSettings(fields);
+    AttentionOp op = readAttentionSettings(fields, value(fields, "queries").width);
     op.queries = value(fields, "queries");
     op.keys = value(fields, "keys");
     op.keptOnly = fields.flag("keptOnly");
-    op.cacheOffset = keptBytes_;
     op.keyFormat = readCacheFormat(fields, "keyFormat");
     op.valueFormat = readCacheFormat(fields, "valueFormat");
     op.rotation = fields.transform("rotation", op.headSize);
@@ -167,9 +223,8 @@ class PlanReader {
             "whole heads that share key heads evenly");
     require(!op.distanceBias || op.distanceBias.rows == op.heads(), "a bias for each head");
     if (fields.has("quantizers")) op.quantizers = readAttentionQuantizers(fields.child("quantizers"));
-    const Index end = op.cacheOffset + op.cachedHeads() * op.cachedHeadBytes();
-    plan_.pageBytes = greater(plan_.pageBytes, end);
-    if (!op.bidirectional) keptBytes_ = end;
+    const Index own = std::ssize(owners_);
+    owners_.push_back(fields.has("owner") ? fields.integer("owner", 0, own) : own);
     return op;
   }
 
@@ -179,14 +234,14 @@ class PlanReader {
     return op;
   }
 
+  bool isExpert_;
   Plan plan_;
-  // The part of a page that holds keys and values for later steps.
-  Index keptBytes_ = 0;
+  std::vector<Index> owners_;
 };
 
 }  // namespace
 
-AttentionOp readAttentionSettings(const Arguments& fields) {
+AttentionOp readAttentionSettings(const Arguments& fields, Index queryWidth) {
   AttentionOp op{.headSize = fields.integer("headSize", 1, kLargestHead),
                  .scale = fields.number("scale"),
                  .window = fields.has("window") ? fields.integer("window", 1, kLargestDimension) : kLargestDimension};
@@ -201,9 +256,21 @@ AttentionOp readAttentionSettings(const Arguments& fields) {
     if (op.longFrequencies != nullptr) op.shortContext = fields.integer("shortContext", 1, kLargestDimension);
   }
   if (fields.has("distanceBias")) op.distanceBias = fields.matrix("distanceBias");
+  op.sinks = fields.optionalVector("sinks", queryWidth / op.headSize);
   return op;
 }
 
-Plan readPlan(const Arguments& arguments) { return PlanReader().read(arguments); }
+DeltaOp readDeltaSettings(const Arguments& fields, Index keyWidth, Index valueWidth) {
+  DeltaOp op{.keySize = fields.integer("keySize", 1, kLargestHead),
+             .valueSize = fields.integer("valueSize", 1, kLargestHead)};
+  const Index heads = valueWidth / op.valueSize;
+  require(keyWidth % op.keySize == 0 && valueWidth % op.valueSize == 0 && heads % (keyWidth / op.keySize) == 0,
+          "whole heads that share key heads evenly");
+  op.logRates = fields.vector("logRates", heads);
+  op.stepBiases = fields.vector("stepBiases", heads);
+  return op;
+}
+
+Plan readPlan(const Arguments& arguments) { return PlanReader(false).read(arguments); }
 
 }  // namespace lowbit

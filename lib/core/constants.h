@@ -39,6 +39,11 @@ constexpr int kPageTokens = 32;
 // The dimensions of an attention head.
 constexpr Index kLargestHead = 1024;
 
+// Of one mixture.
+constexpr Index kMostExperts = 1024;
+// Of a convolution along the tokens.
+constexpr Index kMostTaps = 16;
+
 // The most channels that are rounded with feedback, or factored or solved at once.
 constexpr Index kLongestSpan = 256;
 // A float product packs this much of both operands' depth at a time. That outweighs reading and writing the output,

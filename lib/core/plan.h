@@ -93,7 +93,15 @@ struct RotateOp {
   bool centered = false;
 };
 
-enum class Activation : std::uint8_t { kGelu, kGeluTanh, kRelu, kSilu, kTanh };
+enum class Activation : std::uint8_t { kGelu, kGeluTanh, kRelu, kSilu, kTanh, kSigmoid };
+
+// gpt-oss's gate: x * sigmoid(slope * x) * (factor + 1), after x is cut off above `limit` and the factor on both sides.
+struct ClampedGate {
+  float limit = 0;
+  float slope = 1;
+
+  explicit operator bool() const { return limit > 0; }
+};
 
 // output = function(input) * factor, where a factor of no width counts as one.
 struct ActivateOp {
@@ -101,6 +109,8 @@ struct ActivateOp {
   Value input;
   Value factor;
   Value output;
+  // If given, it takes the function's place.
+  ClampedGate clamped;
 };
 
 struct CopyOp {
@@ -143,8 +153,13 @@ struct AttentionOp {
   bool bidirectional = false;
   // Rows that the step does not keep get no output, since a SelectOp follows.
   bool keptOnly = false;
-  // Where this decoder layer's heads start in a page.
+  // If given, each head's softmax has one more score, of a position without a value.
+  const float* sinks = nullptr;
+  // The page table that it reads, and where its heads start in a page.
+  Index table = 0;
   Index cacheOffset = 0;
+  // An earlier operation has cached these keys and values there, so they need not be written.
+  bool isCached = false;
   AttentionQuantizers quantizers;
   // Of each head of queries and keys, after the rotary positions.
   Transform rotation;
@@ -161,19 +176,78 @@ struct AttentionOp {
   }
 };
 
+// Where blocks of a recurrent state lie among a sequence's state pages. No block crosses a page.
+struct StatePlace {
+  Index blockBytes = 0;
+  Index firstPage = 0;
+  // Of the first page.
+  Index usedBytes = 0;
+};
+
+// Each channel's output is a weighted sum of its last inputs. Those of earlier steps are one block of state.
+struct ConvolveOp {
+  Value input;
+  Value output;
+  // A row for each tap, the oldest first.
+  Matrix taps;
+  StatePlace history;
+};
+
+// The gated delta rule. Each value head has a matrix S as its block of state, and takes a token in three steps:
+//
+//   S *= exp(-exp(logRate) * softplus(step + stepBias))      S += key (strength * (value - S' key))'      output = S' query
+//
+// Neighbouring value heads share a key head.
+struct DeltaOp {
+  Value queries;
+  Value keys;
+  Value values;
+  // These two have a column for each value head.
+  Value steps;
+  Value strengths;
+  Value output;
+  Index keySize = 0;
+  Index valueSize = 0;
+  const float* logRates = nullptr;
+  const float* stepBiases = nullptr;
+  StatePlace states;
+};
+
+// The softmax of a row's logits, with zeros for all but the `chosen` largest. Of equals, the first is chosen.
+struct RouteOp {
+  Value input;
+  Value output;
+  Index chosen = 0;
+  // The softmax is over the chosen alone.
+  bool normalized = false;
+  // If given, each expert's weight is multiplied by its own.
+  const float* scales = nullptr;
+};
+
+struct Plan;
+
+// output = the sum of weight * expert(input), in the experts' order, over the weights that are not zero.
+struct ExpertsOp {
+  Value input;
+  Value weights;
+  Value output;
+  // Each treats rows apart. It is done with its first port before it writes its second, which is the same matrix.
+  std::vector<Plan> experts;
+};
+
 // Drops the rows whose outputs nobody asked for. Later operations see only the kept rows.
 struct SelectOp {
   std::vector<Value> values;
 };
 
-using Operation =
-    std::variant<EmbedOp, NormOp, LinearOp, LookupOp, RotateOp, ActivateOp, CopyOp, AttentionOp, SelectOp>;
+using Operation = std::variant<EmbedOp, NormOp, LinearOp, LookupOp, RotateOp, ActivateOp, CopyOp, AttentionOp,
+                               ConvolveOp, DeltaOp, RouteOp, ExpertsOp, SelectOp>;
 
 struct Plan {
   // The first `ports` slots are matrices that the caller brings to each step.
   std::vector<Index> slotWidths;
   Index ports = 0;
-  Index pageBytes = 0;
+  PageLayout pages;
   std::vector<Operation> operations;
 };
 
@@ -184,6 +258,7 @@ struct Segment {
   Index firstPosition = 0;
   // Of the whole sequence, which may go on in later steps.
   Index length = 0;
+  // In the order of PageLayout.
   std::vector<std::int32_t> pages;
 };
 

@@ -1,11 +1,11 @@
 import { describe, expect, it } from 'vitest';
-import { Drift } from '../../ts/calibration/drift.js';
 import { evaluate } from '../../ts/index.js';
 import { openModel } from '../../ts/models/open.js';
 import { rowsOfMatrix } from '../../ts/runtime/float-weights.js';
 import { partsOf, transformerLayerStage } from '../../ts/runtime/stage.js';
 import { CalibratedInput } from '../../ts/calibration/calibrated-input.js';
 import { correctedRows } from '../../ts/solve/drift-change.js';
+import { driftOf } from '../support/drift.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { contents, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { correlated, gaussian, plainProduct, relativeError, transposed } from '../support/numbers.js';
@@ -30,7 +30,7 @@ describeOnEachIsa('the change that takes off a drift', (engine) => {
       { name: 'x', width: inputs, tokens, replay: undefined },
       { hessian: true, sample: false },
     );
-    const drift = new Drift(engine, scope, { name: 'x', role: 'block', inputs, outputs });
+    const drift = driftOf(engine, inputs, outputs);
     for (const first of [0, inputs, 2 * inputs]) {
       const batch = (tensor) => upload(tensor).rowRange(first, inputs);
       await input.add(batch(x));

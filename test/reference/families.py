@@ -57,6 +57,21 @@ LONG_ROPE = {"rope_type": "longrope", "rope_theta": 100.0, "partial_rotary_facto
 LONG_ROPE |= {"short_factor": [1.0, 1.1, 1.2, 1.3, 1.4, 1.5], "long_factor": [1.5, 2.0, 3.0, 4.0, 5.0, 6.0]}
 VISION = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1, "image_size": 28}
 LABELS = {"id2label": {0: "no", 1: "maybe", 2: "yes"}}
+EXPERTS = DECODER | {"num_experts_per_tok": 2, "intermediate_size": 36}
+MIXTRAL = EXPERTS | {"num_local_experts": 5, "sliding_window": 20}
+QWEN3_MOE = EXPERTS | {"num_experts": 5, "moe_intermediate_size": 20, "head_dim": 8}
+GPT_OSS = EXPERTS | WINDOWS | {"num_local_experts": 4, "head_dim": 12, "swiglu_limit": 1.5, "swiglu_alpha": 1.3}
+HYBRID = DECODER | {"head_dim": 24, "layer_types": ["linear_attention", "full_attention"]}
+HYBRID |= {"linear_num_key_heads": 2, "linear_key_head_dim": 10, "linear_num_value_heads": 4, "linear_value_head_dim": 18}
+HYBRID_MOE = {key: value for key, value in HYBRID.items() if key != "intermediate_size"} | {"num_experts": 4}
+HYBRID_MOE |= {"num_experts_per_tok": 2, "moe_intermediate_size": 20, "shared_expert_intermediate_size": 28}
+HYBRID_VISION = {"depth": 1, "hidden_size": 8, "intermediate_size": 8, "num_heads": 1, "out_hidden_size": 48}
+HYBRID_VISION |= {"patch_size": 2, "num_position_embeddings": 4}
+GEMMA4 = DECODER | WINDOWS | {"head_dim": 8, "global_head_dim": 16, "vocab_size_per_layer_input": 263}
+GEMMA4 |= {"hidden_size_per_layer_input": 10, "intermediate_size": 36}
+SHARED_KEYS = {"num_hidden_layers": 4, "layer_types": WINDOWS["layer_types"] * 2, "num_kv_shared_layers": 2}
+GEMMA4_MOE = GEMMA4 | {"enable_moe_block": True, "num_experts": 4, "top_k_experts": 2, "moe_intermediate_size": 20}
+GEMMA4_MOE |= {"hidden_size_per_layer_input": 0, "attention_k_eq_v": True, "num_global_key_value_heads": 3}
 
 DECODERS = {
     "phi3": ("Phi3ForCausalLM", DECODER | {"sliding_window": 20}),
@@ -68,6 +83,35 @@ DECODERS = {
     ),
     "gemma3-older-config": ("Gemma3ForCausalLM", GEMMA),
     "gemma3-multimodal": ("Gemma3ForConditionalGeneration", {"text_config": GEMMA, "vision_config": VISION}),
+    "mixtral": ("MixtralForCausalLM", MIXTRAL),
+    "mixtral-fused": ("MixtralForCausalLM", MIXTRAL | {"num_experts_per_tok": 3, "num_hidden_layers": 1}),
+    "qwen3-moe": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"mlp_only_layers": [0], "attention_bias": True}),
+    "qwen3-moe-fused": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"norm_topk_prob": True, "decoder_sparse_step": 2}),
+    "gpt-oss": ("GptOssForCausalLM", GPT_OSS),
+    "gpt-oss-mxfp4": ("GptOssForCausalLM", GPT_OSS | {"hidden_size": 64, "intermediate_size": 32}),
+    "qwen3.5": ("Qwen3_5ForCausalLM", HYBRID | {"attention_bias": True, "tie_word_embeddings": True}),
+    "qwen3.5-multimodal": (
+        "Qwen3_5ForConditionalGeneration",
+        {
+            "text_config": HYBRID | {"layer_types": HYBRID["layer_types"][::-1], "linear_conv_kernel_dim": 2},
+            "vision_config": HYBRID_VISION,
+        },
+    ),
+    "qwen3.5-moe": ("Qwen3_5MoeForCausalLM", HYBRID_MOE),
+    "qwen3.5-moe-multimodal": (
+        "Qwen3_5MoeForConditionalGeneration",
+        {"text_config": HYBRID_MOE, "vision_config": HYBRID_VISION},
+    ),
+    "gemma4": (
+        "Gemma4ForCausalLM",
+        GEMMA4 | SHARED_KEYS | {"use_double_wide_mlp": True, "final_logit_softcapping": 2.5},
+    ),
+    "gemma4-moe": ("Gemma4ForCausalLM", GEMMA4_MOE),
+    "gemma4-older-config": ("Gemma4ForCausalLM", GEMMA4_MOE),
+    "gemma4-multimodal": (
+        "Gemma4ForConditionalGeneration",
+        {"text_config": GEMMA4, "vision_config": {"num_key_value_heads": 1, "head_dim": 8, "position_embedding_size": 4} | VISION},
+    ),
 }
 OLDER_GEMMA = {"sliding_window_pattern": 2, "rope_theta": 500.0, "rope_local_base_freq": 30.0}
 OLDER_GEMMA |= {"rope_scaling": {"rope_type": "linear", "factor": 4.0}}
@@ -134,7 +178,7 @@ WRAPPED = {
 def save(folder, tokenizer_folder, class_name, settings, wrap=None):
     model_class = getattr(transformers, class_name)
     plain = folder.with_suffix(".plain") if wrap else folder
-    model_class(model_class.config_class(**settings)).save_pretrained(plain)
+    model_class(model_class.config_class(**settings)).save_pretrained(plain, save_original_format="fused" not in folder.name)
     types = {"model_input_names": ["input_ids", "token_type_ids", "attention_mask"]}
     own = types if class_name.startswith(("Bert", "Nomic")) else {}
     own |= {"chat_template": TEMPLATE} if "-chat-" in folder.name else {}
@@ -160,19 +204,35 @@ def layout_of(folder):
     return {"files": files, "tensors": tensors}
 
 
+def edit_config(layout, dropped, added):
+    kept = {key: value for key, value in json.loads(layout["files"]["config.json"]).items() if key not in dropped}
+    layout["files"]["config.json"] = compact(kept | added)
+
+
+def store_as_mxfp4(layout):
+    """As OpenAI's checkpoints are. transformers writes that only on a GPU, but reads it anywhere."""
+    edit_config(layout, (), {"quantization_config": {"quant_method": "mxfp4", "dequantize": True}})
+    tensors = layout["tensors"]["model.safetensors"]
+    for name in [name for name in tensors if ".experts." in name and name.endswith("_proj")]:
+        experts, inputs, outputs = tensors.pop(name)
+        tensors[f"{name}_scales"] = [experts, outputs, inputs // 32]
+        tensors[f"{name}_blocks"] = [experts, outputs, inputs // 32, 16]
+
+
 def rows(values):
     return [significant(row, 6) for row in values.reshape(len(values), -1).tolist()]
 
 
 def of_decoder(folder, prompt):
     """The start of the prompt is within a long rotary scaling's original context, and generation crosses it."""
-    model = load_model(folder)
+    model = load_model(folder).float()
     logits = torch.stack([logits_of(model, prompt[:40])[-1], logits_of(model, prompt)[5], logits_of(model, prompt)[-1]])
     ids = prompt[:34]
     for _ in range(12):
         ids = [*ids, logits_of(model, ids)[-1].argmax().item()]
     found = {"logits": rows(logits), "generated": ids[34:]}
-    return found if "multimodal" in folder.name else found | gradients_of(model, [prompt, prompt[::-1]])
+    is_repeat = folder.name.endswith(("multimodal", "fused", "mxfp4", "gemma4-older-config"))
+    return found if is_repeat else found | gradients_of(model, [prompt, prompt[::-1]])
 
 
 def of_embedder(folder):
@@ -208,10 +268,11 @@ if __name__ == "__main__":
         for name, case in (DECODERS | ENCODERS | CLASSIFIERS | WRAPPED).items():
             save(root / name, root / "tiny" / "bert", *case)
             layouts[name] = layout_of(root / name)
-        older = layouts["gemma3-older-config"]["files"]
         newer = ("rope_parameters", "layer_types", "_sliding_window_pattern")
-        kept = {key: value for key, value in json.loads(older["config.json"]).items() if key not in newer}
-        older["config.json"] = compact(kept | OLDER_GEMMA)
+        edit_config(layouts["gemma3-older-config"], newer, OLDER_GEMMA)
+        older = {key: GEMMA4_MOE[key] for key in ("global_head_dim", "num_global_key_value_heads")}
+        edit_config(layouts["gemma4-older-config"], ["per_layer_config"], older)
+        store_as_mxfp4(layouts["gpt-oss-mxfp4"])
         write_fixture("saved-layouts.json", layouts)
 
         seeded = root / "seeded"

@@ -30,12 +30,28 @@ def next_token_loss(model, windows):
     return functional.cross_entropy(logits.flatten(0, 1), ids[:, 1:].flatten())
 
 
+def gradients_by_name(model):
+    """Fused experts are taken apart, under the names that they have when they are saved apart."""
+    kind = model.config.model_type
+    parts = ("w1", "w3", "w2") if kind == "mixtral" else ("gate_proj", "up_proj", "down_proj")
+    for name, parameter in model.named_parameters():
+        home, _, layer = (name.replace(".mlp.", ".block_sparse_moe.") if kind == "mixtral" else name).rpartition(".")
+        if not home.endswith(".experts"):
+            yield f"{home}.{layer}", parameter.grad
+            continue
+        for index, stored in enumerate(parameter.grad):
+            own = stored.t() if kind == "gpt_oss" else stored
+            halves = (own[::2], own[1::2]) if kind == "gpt_oss" else own.chunk(2)
+            for part, values in [(parts[2], own)] if layer.startswith("down") else zip(parts, halves, strict=False):
+                yield f"{home}.{index}.{part}.{'bias' if layer.endswith('bias') else 'weight'}", values
+
+
 def summarise(model):
     """Weights are taken as [outputs, inputs]."""
     turned = {f"{name}.weight" for name, module in model.named_modules() if isinstance(module, Conv1D)}
     summary = {}
-    for name, parameter in model.named_parameters():
-        gradient = (parameter.grad.T if name in turned else parameter.grad).flatten().double()
+    for name, given in gradients_by_name(model):
+        gradient = (given.T if name in turned else given).flatten().double()
         places = torch.arange(len(gradient)).double()
         products = [gradient @ torch.cos(wave * places) for wave in WAVES]
         summary[name.removeprefix("transformer.")] = significant([gradient.norm(), *products], 6)

@@ -91,6 +91,9 @@ describeOnEachIsa('in floats', () => {
 const EACH_KIND = [
   'phi3-long',
   'gemma3-multimodal',
+  'qwen3.5-moe',
+  'gpt-oss-mxfp4',
+  'gemma4',
   'mpnet',
   'bert-cross-encoder',
   'qwen3-classifier',
@@ -98,6 +101,10 @@ const EACH_KIND = [
 ];
 const OTHERS = [
   'gemma3-capped',
+  'mixtral-fused',
+  'qwen3-moe',
+  'qwen3.5-multimodal',
+  'gemma4-moe',
   'roberta',
   'nomic',
   'distilbert-classifier',
@@ -136,6 +143,8 @@ const REFUSED = {
   'gemma3-capped': { gbs: 'a norm after each branch' },
   'mpnet-classifier': { gbs: 'Only decoders' },
   'phi3-long': {},
+  'qwen3.5-moe': { gbs: 'into experts', best: 'too few tokens' },
+  'gemma4-multimodal': { gbs: 'a norm after each branch' },
 };
 
 /** At their own few bits, these would leave too little of a random model to tell a fault by. */
@@ -162,7 +171,7 @@ describe.each(Object.entries(REFUSED))('every preset on %s', (name, refusals) =>
   });
 });
 
-describe.each(['phi3-long', 'gemma3-capped'])('%s', (name) => {
+describe.each(['phi3-long', 'gemma3-capped', 'gpt-oss', 'qwen3.5-moe', 'gemma4'])('%s', (name) => {
   it('generates in a batch what it does alone, also when it loses its pages', async () => {
     const { output } = await quantizeTiny(saved(name));
     const prompts = [30, 34, 39, 40, 41, 70].map((length) => TINY_PROMPT.slice(0, length));

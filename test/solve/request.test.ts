@@ -1,6 +1,5 @@
 import { afterAll, expect, it, onTestFinished } from 'vitest';
 import { CalibratedInput } from '../../ts/calibration/calibrated-input.js';
-import { Drift } from '../../ts/calibration/drift.js';
 import { Engine } from '../../ts/native/engine.js';
 import { needsOf } from '../../ts/recipes/needs.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
@@ -8,6 +7,7 @@ import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { weightsOfMatrix } from '../../ts/runtime/float-weights.js';
 import { fromMessage, toMessage } from '../../ts/solve/message.js';
 import { solveLayer } from '../../ts/solve/solve-layer.js';
+import { driftOf } from '../support/drift.js';
 import { scope, upload } from '../support/engines.js';
 import { correlated, gaussian, hessianOf } from '../support/numbers.js';
 
@@ -76,7 +76,7 @@ it.each([
 it('carries a drift, and the warnings', async () => {
   const settings = await resolveRecipe('default');
   const input = await calibrated(settings);
-  const drift = new Drift(engine, scope, { name: 'x', role: 'block', inputs: INPUTS, outputs: OUTPUTS });
+  const drift = driftOf(engine, INPUTS, OUTPUTS);
   await drift.add(
     upload(correlated(TOKENS, INPUTS)),
     upload(gaussian(TOKENS, OUTPUTS, 3)),

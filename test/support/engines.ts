@@ -46,7 +46,7 @@ export function describeOnEachIsa(name: string, tests: (engine: Engine) => void)
 export function runOperations(engine: Engine, ports, operations, step = {}) {
   const slotWidths = Int32Array.from(ports, (port: any) => port.columns);
   const plan = addon().createPlan({ slotWidths, ports: ports.length, operations });
-  const cache = scope.bytes(plan.pageBytes * 64);
+  const cache = scope.bytes(plan.pageBytes * 256);
   return engine.run('runPlan', {
     plan: scope.adopt(plan.handle),
     rows: ports[0].rows,

@@ -9,10 +9,13 @@ export const LAYOUTS = JSON.parse(
   readFileSync(join(import.meta.dirname, '../fixtures/saved-layouts.json'), 'utf8'),
 );
 
-/** The deviation and the mean. Gemma's norms add one to their weights. */
-function spreadOf(name: string, shape: number[], isGemma: boolean): [number, number?] {
+/** The deviation and the mean. Some families' norms add one to their weights. */
+function spreadOf(name: string, shape: number[], family: string): [number, number?] {
   if (name.endsWith('bias')) return [0.3];
-  if (shape.length === 1) return [0.2, Number(!isGemma)];
+  // Slow enough for a state to last through a prompt.
+  if (name.endsWith('A_log')) return [1, -3];
+  const addsOne = /^(gemma3|qwen3\.5)/.test(family) && !name.includes('linear_attn.norm');
+  if (shape.length === 1) return [0.2, Number(!addsOne)];
   if (name.includes('relative_attention_bias')) return [1.5];
   return [/embed/.test(name) ? 0.25 : 1.2 / Math.sqrt(shape.at(-1)!)];
 }
@@ -30,7 +33,12 @@ export function writeLayout(folder: string, name: string, changes = {}, edit = (
   Object.entries<any>(tensors).forEach(([file, shapes]) => {
     const weights = new Weights(file.length);
     for (const [tensor, shape] of Object.entries<number[]>(shapes))
-      weights.add(tensor, shape, ...spreadOf(tensor, shape, name.startsWith('gemma')));
+      weights.add(tensor, shape, ...spreadOf(tensor, shape, name));
+    for (const [tensor, own] of weights.tensors as Map<string, any>) {
+      if (tensor.endsWith('_blocks')) own.data = Uint8Array.from(own.data, (value: number) => value * 1e5);
+      if (tensor.endsWith('_scales'))
+        own.data = Uint8Array.from(own.data, (value: number) => 123 + Math.sign(value) / 2);
+    }
     if (file === 'model.safetensors') edit(weights.tensors);
     write(file, safetensors([...weights.tensors], 'F32'));
   });

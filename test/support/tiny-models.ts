@@ -282,8 +282,9 @@ export function safetensors(tensors: [string, TinyTensor][], dtype: Dtype): Buff
   const header: Config = { __metadata__: { format: 'pt' } };
   let end = 0;
   const parts = tensors.map(([name, { shape, data }]) => {
-    const bytes = encode(data, dtype);
-    header[name] = { dtype, shape, data_offsets: [end, (end += bytes.length)] };
+    const isBytes = data instanceof Uint8Array;
+    const bytes = isBytes ? Buffer.from(data) : encode(data, dtype);
+    header[name] = { dtype: isBytes ? 'U8' : dtype, shape, data_offsets: [end, (end += bytes.length)] };
     return bytes;
   });
   const json = Buffer.from(JSON.stringify(header));

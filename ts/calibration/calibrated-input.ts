@@ -47,10 +47,17 @@ export class CalibratedInput {
     this.#squares = this.#scope.matrix(2, width);
   }
 
-  async add(inputs: Matrix): Promise<void> {
+  /** In the Hessian, `weighted` takes the place of the inputs. */
+  async add(inputs: Matrix, weighted: Matrix = inputs): Promise<void> {
     const { engine } = this;
     const [total, dots] = [this.#squares.rowRange(0, 1), this.#squares.rowRange(1, 1)];
-    const product = { left: inputs, right: inputs, transposeLeft: true, accumulate: true, lowerOnly: true };
+    const product = {
+      left: weighted,
+      right: weighted,
+      transposeLeft: true,
+      accumulate: true,
+      lowerOnly: true,
+    };
     await Promise.all([
       this.#products && engine.run('multiply', { ...product, output: this.#products, coarse: true }),
       engine.run('columnMagnitudes', { input: inputs, largest: this.#largest }),

@@ -5,25 +5,42 @@ import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
-import type { Architecture, Layer, NormNode } from '../runtime/graph.js';
+import type { Architecture, Layer, NodeOf, NormNode } from '../runtime/graph.js';
+import { factorOf, gainsOf } from '../runtime/node-operands.js';
+import type { Parameters } from '../runtime/parameters.js';
 import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 
 /** With fewer tokens for each input channel, the change would fit their noise. */
-const FEWEST_TOKENS_PER_INPUT = 2;
+export const FEWEST_TOKENS_PER_INPUT = 2;
 
-/** The layer that writes the sum that a stage ends in, and the norm that its output first goes through, if any. */
-export function writerOf({ output: { node } }: Stage): { layer: Layer; norm?: NormNode } | undefined {
-  if (node.kind !== 'add') return undefined;
-  const branch = node.operands[1]!.node;
-  const norm = branch.kind === 'norm' && !branch.centered ? branch : undefined;
-  const writer = norm?.operands[0]!.node ?? branch;
-  return writer.kind === 'linear' ? { layer: writer.layer, norm } : undefined;
+export interface Writer {
+  node: NodeOf<'linear' | 'experts'>;
+  /** What its output goes through on its way into the residual stream, the last first. */
+  norms: NormNode[];
+  scales: NodeOf<'scale'>[];
+}
+
+/** What writes the sum that a stage ends in. In an expert, that is its last layer. */
+export function writerOf({ output }: Stage): Writer | undefined {
+  const found: Omit<Writer, 'node'> = { norms: [], scales: [] };
+  let isAdded = false;
+  for (let { node } = output; ; node = node.operands[Number(node.kind === 'add')]!.node) {
+    if (node.kind === 'linear') return isAdded || node.layer.siblings ? { node, ...found } : undefined;
+    if (node.kind === 'experts')
+      return isAdded && found.norms.length + found.scales.length === 0 ? { node, ...found } : undefined;
+    if (node.kind === 'add') isAdded = true;
+    else if (node.kind === 'scale') found.scales.push(node);
+    else if (node.kind === 'norm' && isAdded && !node.centered) found.norms.push(node);
+    else if (node.kind !== 'join') return undefined;
+  }
 }
 
 /** Whether a layer is that writer, and has a Hessian of enough tokens. */
 export function canCorrect(stage: Stage, layer: Layer, { rounding }: LayerSettings, tokens: number): boolean {
+  const writer = writerOf(stage)?.node;
   return (
-    writerOf(stage)?.layer === layer &&
+    writer?.kind === 'linear' &&
+    writer.layer === layer &&
     rounding.method === 'error-feedback' &&
     tokens >= FEWEST_TOKENS_PER_INPUT * layer.inputs
   );
@@ -36,7 +53,7 @@ function correctedLayers(
   tokens: number,
 ): Layer[] {
   const parts = calibration.mode === 'corrective' ? stagesOf(architecture).flatMap(partsOf) : [];
-  return parts.flatMap((part) =>
+  return [...parts, ...parts.flatMap(({ graph }) => graph.allExperts())].flatMap((part) =>
     ownLayers(part).filter((layer) => canCorrect(part, layer, settings.get(layer.name)!, tokens)),
   );
 }
@@ -70,47 +87,58 @@ function inverseOf(gains: Float32Array): Float32Array {
   return gains.map((gain) => gain / (gain * gain + floor * floor) || 0);
 }
 
+/** The stream gains g y / rms(y), so moving it by d takes a change of d rms(y) / g in y. This leaves those factors. */
+function undoNorm(outputs: Matrix, inverse: Float32Array): void {
+  const values = outputs.read();
+  for (let first = 0; first < values.length; first += inverse.length) {
+    const row = values.subarray(first, first + inverse.length);
+    const rms = Math.sqrt(dot(row, row) / row.length);
+    for (let i = 0; i < row.length; i++) row[i] = rms * inverse[i]!;
+  }
+  outputs.write(values);
+}
+
 export class Drift {
   /** The sum of x d'. */
   readonly products: Matrix;
-  readonly #inverseGains?: Float32Array;
+  readonly #inverseGains: Float32Array[];
+  readonly #inverseScale: number;
 
-  /** `gains` are those of a norm between the layer and the residual stream. */
   constructor(
     private readonly engine: Engine,
     scope: Scope,
-    { inputs, outputs }: Layer,
-    gains?: Float32Array,
+    { node, norms, scales }: Writer,
+    parameters: Parameters,
   ) {
-    this.products = scope.spreadMatrix(inputs, outputs);
-    this.#inverseGains = gains && inverseOf(gains);
+    this.products = scope.spreadMatrix(node.operands[0]!.width, node.width);
+    this.#inverseGains = norms.map((norm) => inverseOf(gainsOf(norm, parameters)!));
+    const scale = scales.reduce((product, own) => product * factorOf(own, parameters), 1);
+    this.#inverseScale = scale && 1 / scale;
   }
 
-  /** `reached` is overwritten. Behind a norm, so are the layer's `outputs`. */
-  async add(inputs: Matrix, reached: Matrix, wanted: Matrix, outputs?: Matrix): Promise<void> {
-    if (outputs) this.#undoNorm(outputs);
+  /** `beforeNorms` are the inputs of the writer's norms. They are overwritten, and so is `reached`. */
+  async add(
+    inputs: Matrix,
+    reached: Matrix,
+    wanted: Matrix,
+    beforeNorms: readonly Matrix[] = [],
+  ): Promise<void> {
+    const [x, y] = [wanted, reached].map((states) => states.columnRange(0, this.products.columns)) as [
+      Matrix,
+      Matrix,
+    ];
+    beforeNorms.forEach((outputs, index) => undoNorm(outputs, this.#inverseGains[index]!));
     await this.engine.runAll((submit) => {
-      submit('combine', { a: 1, x: wanted, b: -1, y: reached, output: reached });
-      if (outputs) submit('multiplyElements', { values: reached, factors: outputs });
+      submit('combine', { a: this.#inverseScale, x, b: -this.#inverseScale, y, output: y });
+      for (const factors of beforeNorms) submit('multiplyElements', { values: y, factors });
       submit('multiply', {
         left: inputs,
         transposeLeft: true,
-        right: reached,
+        right: y,
         output: this.products,
         accumulate: true,
         coarse: true,
       });
     });
-  }
-
-  /** The stream gains g y / rms(y), so moving it by d takes a change of d rms(y) / g in y. This leaves those factors. */
-  #undoNorm(outputs: Matrix): void {
-    const [values, inverse] = [outputs.read(), this.#inverseGains!];
-    for (let first = 0; first < values.length; first += inverse.length) {
-      const row = values.subarray(first, first + inverse.length);
-      const rms = Math.sqrt(dot(row, row) / row.length);
-      for (let i = 0; i < row.length; i++) row[i] = rms * inverse[i]!;
-    }
-    outputs.write(values);
   }
 }

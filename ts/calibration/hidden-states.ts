@@ -1,19 +1,27 @@
 import type { Engine } from '../native/engine.js';
-import { type Matrix, Scope } from '../native/memory.js';
+import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { mostOf, sumOf } from '../common/numbers.js';
-import { type Batch, batchOf, groupWindows, pagesOf, passOf } from '../runtime/batch.js';
-import { prunedGraph, type Value } from '../runtime/graph.js';
+import { type Batch, batchOf, cacheBytesOf, groupWindows, passOf } from '../runtime/batch.js';
+import { type Graph, type NodeOf, prunedGraph, type Value, wholeOf } from '../runtime/graph.js';
 import type { Parameters } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
+import { addMixture } from '../runtime/routing.js';
 import type { Stage } from '../runtime/stage.js';
 
 /** Short windows share a pass, up to this many tokens. */
-const BATCH_TOKENS = 512;
+export const BATCH_TOKENS = 512;
 
 /** A value inside a stage, for its first batches. */
 export interface KnownValue {
   value: Value;
   batches: Matrix[];
+}
+
+/** The batches [first, end). */
+interface Range {
+  first?: number;
+  end?: number;
+  known?: KnownValue;
 }
 
 /** The calibration windows, as they stand between two stages. */
@@ -45,48 +53,107 @@ export class HiddenStates {
     return this.#batches[index]!.hidden;
   }
 
-  /** Runs as much of a stage as `values` need, and yields them for the batches [first, end) in reused matrices. */
+  /** Cuts a matrix with a row for each token of some batches into those batches. */
+  inBatches(all: Matrix, { first = 0, end }: Range = {}): Matrix[] {
+    let row = 0;
+    return this.#batches
+      .slice(first, end)
+      .map(({ hidden: { rows } }) => all.rowRange((row += rows) - rows, rows));
+  }
+
+  /** Runs as much of a stage as `values` need, and yields them for each batch in reused matrices. */
   async *observe(
-    { graph, input }: Stage,
+    stage: Stage,
     parameters: Parameters,
     values: readonly Value[],
-    { first = 0, end = this.batches, known }: { first?: number; end?: number; known?: KnownValue } = {},
+    range: Range = {},
   ): AsyncGenerator<Matrix[]> {
+    const { graph, input } = stage;
+    const { first = 0, end } = range;
     const scope = new Scope();
     try {
-      const ports = [...values, ...(input ? [input] : []), ...(known ? [known.value] : [])];
-      const plan = compilePlan(scope, prunedGraph(graph, values, known?.value), parameters, { ports });
+      const given = range.known ? [{ ...range.known, batches: range.known.batches.slice(first) }] : [];
+      const graphFor = (): Graph =>
+        prunedGraph(
+          graph,
+          values,
+          given.map(({ value }) => value),
+        );
+      for (const node of parameters.loadExpert ? graphFor().nodesOf('experts') : [])
+        given.push({
+          value: wholeOf(node),
+          batches: this.inBatches(await this.#mixture(scope, stage, parameters, node, range), range),
+        });
+      if (input)
+        given.push({ value: input, batches: this.#batches.slice(first).map(({ hidden }) => hidden) });
+      const nodes = [...new Set(values.map(({ node }) => node))];
+      const ports = [...nodes.map(wholeOf), ...given.map(({ value }) => value)];
+      const plan = compilePlan(scope, graphFor(), parameters, { ports });
       const rows = mostOf(this.#batches, ({ hidden }) => hidden.rows);
-      const cache = scope.bytes(plan.pageBytes * mostOf(this.#batches, ({ batch }) => pagesOf(batch)));
-      const outputs = values.map((value) => scope.spreadMatrix(rows, value.width));
+      const cache = scope.bytes(mostOf(this.#batches, ({ batch }) => cacheBytesOf(plan, batch)));
+      const outputs = nodes.map(({ width }) => scope.spreadMatrix(rows, width));
       for (const [index, { batch, hidden }] of this.#batches.slice(first, end).entries()) {
         this.signal?.throwIfAborted();
         const observed = outputs.map((output) => output.rowRange(0, hidden.rows));
-        await this.engine.run('runPlan', {
-          plan: plan.handle,
-          ...passOf(batch),
-          ports: [...observed, ...(input ? [hidden] : []), ...(known ? [known.batches[first + index]!] : [])],
-          cache,
-          coarse: true,
+        await this.engine.runAll((submit) => {
+          const all = [...observed, ...given.map(({ batches }) => batches[index]!)];
+          submit('runPlan', { plan: plan.handle, ...passOf(plan, batch), ports: all, cache, coarse: true });
+          // No operation writes what was given.
+          for (const { value, batches } of given) {
+            const output = observed[nodes.indexOf(value.node)];
+            if (output) submit('combine', { a: 1, x: batches[index]!, output });
+          }
         });
-        // No operation writes the stage's own input.
-        const own = observed[values.findIndex((value) => value.node === input?.node)];
-        if (own) await this.engine.run('combine', { a: 1, x: hidden, output: own });
-        yield observed;
+        yield values.map(({ node, offset, width }) =>
+          observed[nodes.indexOf(node)]!.columnRange(offset, width),
+        );
       }
     } finally {
       scope.release();
     }
   }
 
+  /** Each of the values, in one matrix for all the tokens. */
+  async collect(
+    scope: Scope,
+    stage: Stage,
+    parameters: Parameters,
+    values: readonly Value[],
+    range: Range = {},
+  ): Promise<Matrix[]> {
+    const tokens = sumOf(this.#batches.slice(range.first, range.end), ({ hidden }) => hidden.rows);
+    const all = values.map(({ width }) => scope.spreadMatrix(tokens, width));
+    let row = 0;
+    for await (const observed of this.observe(stage, parameters, values, range)) {
+      await this.engine.runAll((submit) =>
+        observed.forEach((x, index) =>
+          submit('combine', { a: 1, x, output: all[index]!.rowRange(row, x.rows) }),
+        ),
+      );
+      row += observed[0]!.rows;
+    }
+    return all;
+  }
+
+  #mixture(
+    scope: Scope,
+    stage: Stage,
+    parameters: Parameters,
+    node: NodeOf<'experts'>,
+    range: Range,
+  ): Promise<Matrix> {
+    return withScope(async (own) => {
+      const operands = await this.collect(own, stage, parameters, node.operands, range);
+      const sums = scope.spreadMatrix(operands[0]!.rows, node.width);
+      await addMixture(this.engine, node, parameters, operands, sums);
+      return sums;
+    });
+  }
+
   /** Copies of a stage's output for each of the first `batches`. */
   async keep(scope: Scope, stage: Stage, parameters: Parameters, batches?: number): Promise<Matrix[]> {
-    const kept: Matrix[] = [];
-    for await (const [x] of this.observe(stage, parameters, [stage.output], { end: batches })) {
-      kept.push(scope.spreadMatrix(x!.rows, x!.columns));
-      await this.engine.run('combine', { a: 1, x: x!, output: kept.at(-1)! });
-    }
-    return kept;
+    const range = { end: batches };
+    return this.inBatches((await this.collect(scope, stage, parameters, [stage.output], range))[0]!, range);
   }
 
   /** Of a stage that gives logits: the summed loss of the next tokens, or the divergence from `expected` logits. */
@@ -111,7 +178,8 @@ export class HiddenStates {
   async advance(stage: Stage, parameters: Parameters, known?: KnownValue): Promise<void> {
     const end = known?.batches.length;
     let batch = 0;
-    for (const range of known ? [{ end, known }, { first: end }] : [{}])
+    const ranges: Range[] = known ? [{ end, known }, { first: end }] : [{}];
+    for (const range of ranges.filter(({ first = 0, end: last = this.batches }) => first < last))
       for await (const [x] of this.observe(stage, parameters, [stage.output], range))
         await this.engine.run('combine', { a: 1, x: x!, output: this.#batches[batch++]!.hidden });
   }

@@ -2,11 +2,13 @@
 // Only the gradients between stages are kept. A stage runs again when its turn comes, and turns come in order.
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import { Arena, arenaWidths } from '../runtime/arena.js';
 import { type Batch, batchOf } from '../runtime/batch.js';
 import { readFloatRows } from '../runtime/float-weights.js';
-import { Arena, arenaWidths, type Differentiable, StagePass } from '../runtime/gradients.js';
+import { backward, type Differentiable } from '../runtime/gradients.js';
 import type { Layer, Node } from '../runtime/graph.js';
-import { loadParameters, type Parameters } from '../runtime/parameters.js';
+import { loadStage, type Parameters } from '../runtime/parameters.js';
+import { StagePass } from '../runtime/stage-pass.js';
 import { computes, type Stage } from '../runtime/stage.js';
 import type { ModelJob } from '../runtime/tensors.js';
 import type { WeightedSample } from '../solve/request.js';
@@ -123,26 +125,18 @@ export class OutputGradients {
     const given = this.#gradients.get(stage);
     if (!given) await this.loss.differentiate(pass.output);
     const arena = new Arena(scope, pass.output.rows, arenaWidths(stage).gradients);
-    return withScope(async (temporary) => {
-      const weights = new Map<Layer, Matrix>();
-      for (const node of stage.graph.nodes) {
-        if (node.kind !== 'linear') continue;
-        const values = temporary.matrix(node.layer.outputs, node.layer.inputs);
-        await withScope(async (own) =>
-          (await readFloatRows(engine, own, model.checkpoint, node.layer)).read(0, values),
+    const differentiable: Differentiable = {
+      parameters: { layers: new Map(), vectors },
+      async weightsOf(layer: Layer, own: Scope): Promise<Matrix> {
+        const values = own.matrix(layer.outputs, layer.inputs);
+        await withScope(async (stored) =>
+          (await readFloatRows(engine, stored, model.checkpoint, layer)).read(0, values),
         );
-        weights.set(node.layer, values);
-      }
-      const differentiable: Differentiable = {
-        parameters: { layers: new Map(), vectors },
-        weightsOf: (layer) => weights.get(layer)!,
-        gradientOf: () => undefined,
-      };
-      return {
-        pass,
-        gradients: await pass.backward(differentiable, this.loss.batch, given ?? pass.output, arena),
-      };
-    });
+        return values;
+      },
+      gradientOf: () => undefined,
+    };
+    return { pass, gradients: await backward(pass, differentiable, given ?? pass.output, arena) };
   }
 
   /** The weights in the kernels' layout are freed at once, since the way back reads them in another. */
@@ -164,7 +158,7 @@ export class OutputGradients {
       true,
     );
     return withScope(async (temporary) => {
-      const parameters = await loadParameters(engine, temporary, model, stage.graph, { signal });
+      const parameters = await loadStage(engine, temporary, model, stage.graph, { signal });
       await pass.forward(parameters, batch);
       return {
         pass,

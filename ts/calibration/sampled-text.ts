@@ -6,13 +6,14 @@ import { evenSpans } from '../common/spans.js';
 import { samplerFor } from '../inference/sampling.js';
 import type { OpenedModel } from '../models/open.js';
 import { withScope } from '../native/memory.js';
+import type { PageLayout } from '../native/operations.js';
 import { layoutFor } from '../recipes/layer-layout.js';
 import { PRESETS } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { readFloatWeights } from '../runtime/float-weights.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
 import { Network } from '../runtime/network.js';
-import { pagesFor } from '../runtime/page-pool.js';
+import { pagesNeeded } from '../runtime/page-pool.js';
 import { type LayerSource, residentBytes } from '../runtime/parameters.js';
 import type { SolveContext } from '../solve/context.js';
 import { solveOn } from './calibrated-input.js';
@@ -31,9 +32,13 @@ function draftSettings({ architecture }: OpenedModel): (layer: Layer) => LayerSe
     .graph.layers()
     .reduce((sum, layer) => sum + layer.outputs * layer.inputs, 0);
   const { embedding: rotated, activations } = PRESETS.get('default')!;
-  return ({ role }) => ({
+  return ({ role, precise }) => ({
     ...rotated,
-    weights: { ...rotated.weights, bits: role === 'block' && weights > LARGEST_8_BIT_DRAFT ? 4 : 8 },
+    weights: {
+      ...rotated.weights,
+      ...(precise && { format: 'float' }),
+      bits: role === 'block' && weights > LARGEST_8_BIT_DRAFT ? 4 : 8,
+    },
     scales: { ...rotated.scales, rule: 'min-max' },
     // A head's input can have outliers that INT8 does not survive without calibrated smoothing.
     activations: role === 'block' ? activations : rotated.activations,
@@ -49,11 +54,11 @@ function draftBatch(samples: number, cacheBytes: number): number {
 export function draftBytes(model: OpenedModel, { samples, length }: CalibrationSize): number {
   const { graph } = wholeGraph(model.architecture);
   const settingsOf = draftSettings(model);
-  const cacheBytes = 2 * length * graph.cachedValues();
+  const cacheBytes = 2 * length * graph.cachedValues() + 4 * graph.stateValues();
   return graph
     .layers()
     .reduce(
-      (sum, layer) => sum + residentBytes(layoutFor(settingsOf(layer), layer)!),
+      (sum, layer) => sum + residentBytes(layoutFor(settingsOf(layer), layer) ?? layer),
       cacheBytes * draftBatch(samples, cacheBytes),
     );
 }
@@ -86,22 +91,26 @@ export async function sampledWindows(
     pages: [] as number[],
     sampler: samplerFor({ temperature: 1, seed: random.word() }),
   }));
-  const together = (pageBytes: number): number => draftBatch(samples, pageBytes * pagesFor(length));
+  let together = 1;
   const network = await Network.load(engine, model, model.architecture, {
     source: draftLayers(model, context),
     kvCache: 'float16',
-    cachePages: (pageBytes) => together(pageBytes) * pagesFor(length),
+    cachePages(layout: PageLayout): number {
+      const pages = pagesNeeded(layout, { tokens: length });
+      together = draftBatch(samples, pages * layout.pageBytes);
+      return together * pages;
+    },
     onProgress,
     signal,
   });
   try {
     const report = (done: number): void => onProgress?.({ stage: 'sample', done, total: samples * length });
     report(0);
-    for (const { first, count } of evenSpans(samples, together(network.cache.pageBytes))) {
+    for (const { first, count } of evenSpans(samples, together)) {
       const batch = sequences.slice(first, first + count);
       for (let position = 0; position < length - 1; position++) {
         signal?.throwIfAborted();
-        for (const { pages } of batch) network.cache.grow(pages, position + 1);
+        for (const { pages } of batch) network.cache.fit(pages, { tokens: position + 1 });
         const { logits, done } = network.forward(
           batch.map(({ tokens, pages }) => ({
             tokens: tokens.slice(-1),

@@ -68,6 +68,7 @@ function showPerplexity({
   windows,
   klDivergence,
   top1Agreement,
+  routingAgreement,
   referencePerplexity,
 }: Evaluation): string {
   const rows: string[][] = [];
@@ -75,6 +76,7 @@ function showPerplexity({
   if (referencePerplexity !== null) rows.push(['reference perplexity', referencePerplexity.toFixed(3)]);
   if (klDivergence !== null)
     rows.push(['KL divergence', klDivergence.toFixed(5)], ['top-1 agreement', percent(top1Agreement!)]);
+  if (routingAgreement !== undefined) rows.push(['routing agreement', percent(routingAgreement)]);
   if (cosineSimilarity !== null) rows.push(['cosine similarity', cosineSimilarity.toFixed(5)]);
   return table([...rows, ['tokens', String(tokens)], ['windows', String(windows)]]);
 }

@@ -1,4 +1,4 @@
-import { LARGEST_HEAD, LONGEST_ROW, MOST_POOL_THREADS } from './native-constants.js';
+import { LARGEST_HEAD, LONGEST_ROW, MOST_EXPERTS, MOST_POOL_THREADS, MOST_TAPS } from './native-constants.js';
 
 /** Sizes past these are refused before anything is allocated. docs/inputs.md lists them. */
 export const LIMITS = {
@@ -6,6 +6,10 @@ export const LIMITS = {
   inputs: LONGEST_ROW,
   outputs: 4_194_304,
   depth: 1024,
+  /** In one decoder layer, and in a whole model. */
+  experts: MOST_EXPERTS,
+  allExperts: 32_768,
+  taps: MOST_TAPS,
   /** Of a classifier. */
   labels: 65_536,
   /** That one command embeds or ranks. */

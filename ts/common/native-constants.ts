@@ -42,6 +42,12 @@ export const PAGE_TOKENS = 32;
 /** The dimensions of an attention head. */
 export const LARGEST_HEAD = 1024;
 
+/** Of one mixture. */
+export const MOST_EXPERTS = 1024;
+
+/** Of a convolution along the tokens. */
+export const MOST_TAPS = 16;
+
 /** The most channels that are rounded with feedback, or factored or solved at once. */
 export const LONGEST_SPAN = 256;
 

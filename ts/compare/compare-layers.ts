@@ -2,12 +2,14 @@
 import { formatOf, reportModel } from '../models/inspect.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
-import { type Matrix, withScope } from '../native/memory.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { errorsAt } from '../pipeline/size/layer-errors.js';
+import { Arena, arenaWidths } from '../runtime/arena.js';
 import { batchOf } from '../runtime/batch.js';
-import { Arena, arenaWidths, StagePass } from '../runtime/gradients.js';
-import { loadParameters } from '../runtime/parameters.js';
-import { computes, ownLayers, stagesOf } from '../runtime/stage.js';
+import type { NodeOf } from '../runtime/graph.js';
+import { loadStage } from '../runtime/parameters.js';
+import { StagePass } from '../runtime/stage-pass.js';
+import { computes, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, type ModelJob, packedLayout, readPackedLayer } from '../runtime/tensors.js';
 import type { OutputErrors } from '../solve/product-errors.js';
 import type { ComparedLayer } from './comparison.js';
@@ -25,52 +27,75 @@ async function relativeError(engine: Engine, pieces: AsyncIterable<OutputErrors>
   return signal > 0 ? Math.sqrt(noise / signal) : 0;
 }
 
+/** Every expert is judged on this many tokens, routed to it or not. */
+const EXPERT_TOKENS = 64;
+
+class LayerErrors {
+  readonly byName = new Map<string, number>();
+
+  constructor(
+    private readonly job: ModelJob<Checkpointed>,
+    private readonly quantized: OpenedModel,
+  ) {}
+
+  /** Returns the stage's output. */
+  async measure(scope: Scope, stage: Stage, input: Matrix | undefined, window: Int32Array): Promise<Matrix> {
+    const { engine, model, signal } = this.job;
+    const arena = new Arena(scope, window.length, arenaWidths(stage).values);
+    const pass = new StagePass(
+      engine,
+      stage,
+      arena,
+      input,
+      scope.spreadMatrix(window.length, stage.output.width),
+    );
+    await withScope(async (loaded) =>
+      pass.forward(await loadStage(engine, loaded, model, stage.graph, { signal }), batchOf([window])),
+    );
+    const own = new Set(ownLayers(stage));
+    for (const node of stage.graph.nodes)
+      if ('layer' in node && own.has(node.layer)) await withScope((one) => this.#add(one, node, pass));
+    const few = window.subarray(0, EXPERT_TOKENS);
+    for (const { experts, operands } of stage.graph.nodesOf('experts')) {
+      const x = pass.valueOf(operands[0]!).rowRange(0, few.length);
+      for (const expert of experts) await withScope((one) => this.measure(one, expert, x, few));
+    }
+    return pass.output;
+  }
+
+  async #add(scope: Scope, node: NodeOf<'linear' | 'embed'>, pass: StagePass): Promise<void> {
+    const { checkpoint, manifest } = this.quantized;
+    const layout = packedLayout(this.quantized, node.layer);
+    if (!layout) return;
+    const packed = await readPackedLayer(scope, checkpoint, node.layer, layout, manifest!.seed);
+    this.byName.set(
+      node.layer.name,
+      await relativeError(this.job.engine, errorsAt(this.job, scope, node, packed, pass)),
+    );
+  }
+}
+
 /** The job's model is the float one, rotated as the packed one is. `window` has at least 2 tokens. */
 export function compareLayers(
   job: ModelJob<Checkpointed>,
   quantized: OpenedModel,
   window: Int32Array,
 ): Promise<ComparedLayer[]> {
-  const { engine, model, signal } = job;
-  const batch = batchOf([window]);
-  const errors = new Map<string, number>();
+  const { architecture } = job.model;
+  const errors = new LayerErrors(job, quantized);
   return withScope(async (scope) => {
-    const hidden = scope.spreadMatrix(window.length, model.architecture.width);
-    for (const stage of stagesOf(model.architecture).filter(computes)) {
+    const hidden = scope.spreadMatrix(window.length, architecture.width);
+    for (const stage of stagesOf(architecture).filter(computes)) {
       await withScope(async (own) => {
-        const arena = new Arena(own, window.length, arenaWidths(stage).values);
-        const output = own.spreadMatrix(window.length, stage.output.width);
-        const pass = new StagePass(engine, stage, arena, stage.input && hidden, output);
-        await withScope(async (loaded) =>
-          pass.forward(await loadParameters(engine, loaded, model, stage.graph, { signal }), batch),
-        );
-        for (const node of stage.graph.nodes) {
-          if (!('layer' in node) || !ownLayers(stage).includes(node.layer)) continue;
-          const layout = packedLayout(quantized, node.layer);
-          if (!layout) continue;
-          await withScope(async (one) => {
-            const packed = await readPackedLayer(
-              one,
-              quantized.checkpoint,
-              node.layer,
-              layout,
-              quantized.manifest!.seed,
-            );
-            errors.set(
-              node.layer.name,
-              await relativeError(engine, errorsAt(job, one, node, packed, pass, batch)),
-            );
-          });
-        }
-        if (output.columns === hidden.columns)
-          await engine.run('combine', { a: 1, x: output, output: hidden });
+        const x = await errors.measure(own, stage, stage.input && hidden, window);
+        if (x.columns === hidden.columns) await job.engine.run('combine', { a: 1, x, output: hidden });
       });
     }
     return reportModel(quantized).layers.map((layer) => ({
       name: layer.name,
       format: formatOf(layer),
       bitsPerWeight: layer.bitsPerWeight,
-      error: errors.get(layer.name) ?? 0,
+      error: errors.byName.get(layer.name) ?? 0,
     }));
   });
 }

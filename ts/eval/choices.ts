@@ -8,9 +8,11 @@ import { DATA_LIMITS } from '../io/data/limits.js';
 import { type CheckedQuestion, type QuestionSource, readQuestions } from '../io/data/questions.js';
 import type { OpenedModel } from '../models/open.js';
 import { type EngineOptions, withEngine } from '../native/engine.js';
+import type { PageLayout } from '../native/operations.js';
+import { onCapableDevice } from '../runtime/devices.js';
 import { Network } from '../runtime/network.js';
 import { endingsOf } from './choice-tokens.js';
-import { type Ending, planEndings } from './ending-passes.js';
+import { type Ending, type EndingPasses, planEndings } from './ending-passes.js';
 
 export interface EvaluateChoicesOptions extends EngineOptions, JobOptions {
   model: string;
@@ -111,13 +113,15 @@ function logLikelihoodsOf(
   settings: Settings,
 ): Promise<{ sums: number[]; tokens: number }> {
   const { onProgress, signal } = settings;
-  const { pages, tokens, passes } = planEndings(endings, model.architecture.shortContext);
-  return withEngine(settings, async (engine) => {
+  const planFor = (layout: PageLayout): EndingPasses =>
+    planEndings(endings, layout, model.architecture.shortContext);
+  return withEngine(onCapableDevice(settings, model), async (engine) => {
     const network = await Network.load(engine, model, model.architecture, {
       ...settings,
-      cachePages: () => pages,
+      cachePages: (layout) => planFor(layout).pages,
     });
     try {
+      const { tokens, passes } = planFor(network.cache.layout);
       const sums = endings.map(() => 0);
       let done = 0;
       onProgress?.({ stage: 'evaluate', done, total: tokens });

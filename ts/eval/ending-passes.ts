@@ -1,9 +1,11 @@
 // Lays out the passes that score many endings of contexts, so that a start which they share is computed once.
 // Endings are sorted by context. One that follows another in the same pages keeps their common start, and writes
-// over the rest. Several such runs go side by side, each in a lane of the cache, so that the passes are full.
+// over the rest. A recurrent state cannot be cut back, so it is saved before a context's last token, and only endings of
+// one context share it. Several such runs go side by side, each in a lane of the cache, so that the passes are full.
 import { sumOf } from '../common/numbers.js';
+import type { PageLayout } from '../native/operations.js';
 import type { Continuation } from '../runtime/network.js';
-import { pagesFor } from '../runtime/page-pool.js';
+import { ownPages, pagesNeeded } from '../runtime/page-pool.js';
 import { PASS_TOKENS } from './text.js';
 
 /** Each of the two has at least one token. */
@@ -20,7 +22,7 @@ export interface Piece extends Continuation {
 }
 
 export interface EndingPasses {
-  /** Of the KV cache. */
+  /** The size of the KV cache. */
   pages: number;
   /** In all the passes. */
   tokens: number;
@@ -31,6 +33,12 @@ interface Step {
   ending: number;
   /** How many positions the step before it leaves in the cache. */
   kept: number;
+}
+
+interface Lane {
+  pages: number[];
+  /** For a recurrent state. */
+  saved?: number[];
 }
 
 const MOST_LANES = 16;
@@ -51,7 +59,7 @@ function positionsOf({ context, tokens }: Ending): number {
 }
 
 /** Sequences on the two sides of `shortContext` have other keys, and share nothing. */
-function runsOf(endings: readonly Ending[], shortContext: number): Step[][] {
+function runsOf(endings: readonly Ending[], shortContext: number, isRecurrent: boolean): Step[][] {
   const order = [...endings.keys()].toSorted((first, second) => {
     const [a, b] = [endings[first]!.context, endings[second]!.context];
     const at = commonStart(a, b);
@@ -66,7 +74,7 @@ function runsOf(endings: readonly Ending[], shortContext: number): Step[][] {
     const isShort = positionsOf(endings[ending]!) <= shortContext;
     let kept =
       before && isShort === wasShort ? Math.min(commonStart(before, context), context.length - 1) : 0;
-    if (context !== before && work >= WORK_PER_REPEAT * kept) {
+    if (context !== before && (isRecurrent || work >= WORK_PER_REPEAT * kept)) {
       runs.push([]);
       kept = work = 0;
     }
@@ -77,9 +85,9 @@ function runsOf(endings: readonly Ending[], shortContext: number): Step[][] {
   return runs;
 }
 
-function* passesOf(endings: readonly Ending[], runs: Step[][], lanePages: number[][]): Generator<Piece[]> {
+function* passesOf(endings: readonly Ending[], runs: Step[][], places: Lane[]): Generator<Piece[]> {
   const waiting = runs.values();
-  const lanes = lanePages.map((pages) => ({ pages, run: [] as Step[], step: 0, position: 0 }));
+  const lanes = places.map((place) => ({ ...place, run: [] as Step[], step: 0, position: 0 }));
   for (;;) {
     const pieces: Piece[] = [];
     let room = PASS_TOKENS;
@@ -89,8 +97,13 @@ function* passesOf(endings: readonly Ending[], runs: Step[][], lanePages: number
       if (lane.run.length === 0) continue;
       const { ending } = lane.run[lane.step]!;
       const { context, tokens } = endings[ending]!;
-      const { position, pages } = lane;
-      const end = Math.min(positionsOf(endings[ending]!), position + room);
+      const { position, pages, saved } = lane;
+      const fork = saved ? context.length - 1 : 0;
+      const end = Math.min(position < fork ? fork : positionsOf(endings[ending]!), position + room);
+      const state = {
+        saveTo: end === fork ? saved : undefined,
+        restoreFrom: position === fork && fork > 0 ? saved : undefined,
+      };
       const inEnding = (at: number): number => Math.max(0, at - context.length);
       const targets = tokens.subarray(inEnding(position + 1), inEnding(end + 1));
       const inputs = [
@@ -98,7 +111,16 @@ function* passesOf(endings: readonly Ending[], runs: Step[][], lanePages: number
         ...tokens.subarray(inEnding(position), inEnding(end)),
       ];
       const length = positionsOf(endings[ending]!);
-      pieces.push({ ending, tokens: inputs, position, length, pages, outputs: targets.length, targets });
+      pieces.push({
+        ending,
+        tokens: inputs,
+        position,
+        length,
+        pages,
+        outputs: targets.length,
+        targets,
+        ...state,
+      });
       room -= end - position;
       lane.position = end < positionsOf(endings[ending]!) ? end : (lane.run[++lane.step]?.kept ?? 0);
     }
@@ -107,17 +129,23 @@ function* passesOf(endings: readonly Ending[], runs: Step[][], lanePages: number
   }
 }
 
-export function planEndings(endings: readonly Ending[], shortContext = Infinity): EndingPasses {
-  const runs = runsOf(endings, shortContext);
+export function planEndings(
+  endings: readonly Ending[],
+  layout: PageLayout,
+  shortContext = Infinity,
+): EndingPasses {
+  const { statePages } = layout;
+  const runs = runsOf(endings, shortContext, statePages > 0);
   const longest = endings.reduce((most, ending) => Math.max(most, positionsOf(ending)), 1);
   const lanes = Math.max(1, Math.min(MOST_LANES, runs.length, Math.floor(CACHE_TOKENS / longest)));
-  const length = pagesFor(longest);
-  const lanePages = Array.from({ length: lanes }, (_, lane) =>
-    Array.from({ length }, (_, page) => lane * length + page),
-  );
+  const length = statePages + pagesNeeded(layout, { tokens: longest });
+  const places = Array.from({ length: lanes }, (_, lane) => ({
+    saved: statePages > 0 ? ownPages(layout, 0, lane * length) : undefined,
+    pages: ownPages(layout, longest, lane * length + statePages),
+  }));
   return {
     pages: lanes * length,
     tokens: sumOf(runs.flat(), ({ ending, kept }) => positionsOf(endings[ending]!) - kept),
-    passes: passesOf(endings, runs, lanePages),
+    passes: passesOf(endings, runs, places),
   };
 }

@@ -17,9 +17,12 @@ import { tasksOf } from '../inference/text-tasks.js';
 import { withEncoder } from '../models/encoder.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import { type Engine, type EngineOptions, withEngine } from '../native/engine.js';
+import type { PageLayout } from '../native/operations.js';
+import { onCapableDevice } from '../runtime/devices.js';
 import { Network } from '../runtime/network.js';
-import { pagesFor } from '../runtime/page-pool.js';
+import { ownPages, pagesNeeded } from '../runtime/page-pool.js';
 import { compareOnLines, linesOf } from './lines.js';
+import { RoutingAgreement } from './routing-agreement.js';
 
 export interface EvaluateOptions extends EngineOptions, JobOptions {
   model: string;
@@ -48,6 +51,8 @@ export interface Evaluation {
   klDivergence: number | null;
   top1Agreement: number | null;
   referencePerplexity: number | null;
+  /** For a mixture of experts with a reference: the share of the reference's choices of an expert that it makes too. */
+  routingAgreement?: number;
   /** What the checkpoints hold that lowbit does not know, or does not follow, and windows that the text lacks. */
   warnings: string[];
 }
@@ -123,7 +128,7 @@ async function scoreWindows(
   { onProgress, signal }: JobOptions,
 ): Promise<Scores[]> {
   const tokens = windows.length * (windows[0]!.length - 1);
-  const pages = Array.from({ length: pagesFor(windows[0]!.length) }, (_, page) => page);
+  const routing = networks.map(() => new RoutingAgreement());
   const all = reference ? [reference, ...networks] : networks;
   // For each network: the loss, the divergence and the agreement.
   const sums = all.map(() => [0, 0, 0]);
@@ -136,11 +141,12 @@ async function scoreWindows(
         tokens: window.subarray(first, first + count),
         position: first,
         length: window.length,
-        pages,
         outputs: count,
       };
       const targets = window.subarray(first + 1, first + count + 1);
-      const passes = all.map((network) => network.forward([next]));
+      const passes = all.map((network) =>
+        network.forward([{ ...next, pages: ownPages(network.cache.layout, window.length) }]),
+      );
       const scoring = passes.map(({ logits }, index) =>
         engine.run('score', {
           logits,
@@ -151,12 +157,13 @@ async function scoreWindows(
       const [scores] = await Promise.all([Promise.all(scoring), ...passes.map((pass) => pass.done)]);
       if (!scores.every((own) => own.every(Number.isFinite))) throw notFinite('The tensor "logits"');
       scores.forEach((own, index) => own.forEach((score, kind) => (sums[index]![kind]! += score)));
+      if (reference) routing.forEach((own, index) => own.add(passes[index + 1]!.routes, passes[0]!.routes));
       done += count;
       onProgress?.({ stage: 'evaluate', done, total: tokens });
     }
   }
   const referencePerplexity = reference ? Math.exp(sums.shift()![0]! / tokens) : null;
-  return sums.map(([loss, divergence, agreement]) => ({
+  return sums.map(([loss, divergence, agreement], index) => ({
     perplexity: Math.exp(loss! / tokens),
     cosineSimilarity: null,
     tokens,
@@ -164,6 +171,7 @@ async function scoreWindows(
     klDivergence: reference ? Math.max(0, divergence! / tokens) : null,
     top1Agreement: reference ? agreement! / tokens : null,
     referencePerplexity,
+    ...routing[index]!.result(),
   }));
 }
 
@@ -183,7 +191,7 @@ export function evaluateDecoders(
     );
   }
   const length = windowLength(all, options.context);
-  return withEngine(options, async (engine) => {
+  return withEngine(onCapableDevice(options, ...all), async (engine) => {
     const windows = await windowsOf(
       models[0]!,
       text,
@@ -191,7 +199,11 @@ export function evaluateDecoders(
       options.windows ?? MOST_WINDOWS,
       options.signal,
     );
-    const settings = { ...options, cachePages: () => pagesFor(length) };
+    const settings = {
+      ...options,
+      routesToo: !!reference,
+      cachePages: (layout: PageLayout): number => pagesNeeded(layout, { tokens: length }),
+    };
     const networks: Network[] = [];
     try {
       for (const [index, model] of all.entries()) {

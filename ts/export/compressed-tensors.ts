@@ -36,6 +36,8 @@ function checkedLayouts({ model }: ExportJob, layers: readonly Layer[]): Map<str
   if (model.architecture.kind !== 'decoder') refuse('it is an encoder', 'Export it as safetensors.');
   if (layers.some((layer) => layer.transposed))
     refuse("that library cannot load GPT-2's Conv1D layers", 'Export it as gguf or safetensors.');
+  if (layers.some((layer) => layer.siblings))
+    refuse('lowbit does not write experts in it', 'Export it as gguf or safetensors.');
   const between = extraBetweenLayers(model);
   if (between) refuse(between);
   const layouts = new Map<string, PackedLayout>();

@@ -2,11 +2,12 @@
 import type { TensorSource } from '../io/checkpoint-writer.js';
 import { layerFoldings, type Folding } from '../models/rotated.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { type Layer, wholeGraph, withoutExperts } from '../runtime/graph.js';
 import { uploadTransform, wholeRotation } from '../runtime/input-transform.js';
 import { ownLayers, type Stage } from '../runtime/stage.js';
 import { type FloatLayer, readFloatLayer, readFloatVector, transposed } from './float-layer.js';
 import { floatTensor, folderPlan } from './folder.js';
+import { fusedExperts, fusesExperts } from './fused-experts.js';
 import { cannotHold, type ExportJob, type ExportPlan, requantize, warnOfCache } from './target.js';
 
 const NAME = 'A float checkpoint';
@@ -70,8 +71,10 @@ async function stageTensors(
   foldings: readonly Folding[],
   addsBiases: boolean,
 ): Promise<TensorSource[]> {
-  const tensors: TensorSource[] = [];
-  for (const layer of ownLayers(stage)) {
+  const fuses = fusesExperts(job.model);
+  const tensors = fuses ? await fusedExperts(job, scope, stage) : [];
+  const graph = fuses ? withoutExperts(stage.graph) : stage.graph;
+  for (const layer of ownLayers({ ...stage, graph })) {
     const folding = foldings.find(({ source }) => source.name === layer.name);
     const floats = await readFloatLayer(job, scope, folding?.rotated ?? layer);
     if (folding) await turnBack(job, folding, floats);
@@ -80,11 +83,12 @@ async function stageTensors(
     if (layer.bias || (addsBiases && layer.role === 'block'))
       tensors.push(floatTensor(`${layer.name}.bias`, [layer.outputs], floats.bias));
   }
-  for (const [name, { shape, borrowed }] of stage.graph.smallTensors()) {
+  for (const [name, { shape, borrowed }] of graph.smallTensors()) {
     if (borrowed || tensors.some((tensor) => tensor.name === name)) continue;
     // Such a norm's weight has moved into the layers that read it.
-    const values = foldings.some(({ norm }) => norm?.weight === name)
-      ? scope.vector(new Float32Array(shape[0]!).fill(1))
+    const folded = foldings.find(({ norm }) => norm?.weight === name)?.norm;
+    const values = folded
+      ? scope.vector(new Float32Array(shape[0]!).fill(folded.plusOne ? 0 : 1))
       : await readFloatVector(job, scope, name);
     tensors.push(floatTensor(name, shape, values));
   }
@@ -95,7 +99,7 @@ function bareClasses({ architectures }: Record<string, unknown>): string[] | und
   if (!Array.isArray(architectures)) return undefined;
   return architectures.map((name) =>
     String(name)
-      .replace(/^Gemma3For/, 'Gemma3TextFor')
+      .replace(/^(Gemma[34]|Qwen3_5(?:Moe)?)For/, '$1TextFor')
       .replace(/For[A-Z]\w*$/, 'Model'),
   );
 }

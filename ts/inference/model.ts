@@ -12,11 +12,18 @@ import { type OpenedModel, openModel } from '../models/open.js';
 import type { RecommendedSampling } from '../models/recommended-sampling.js';
 import { endTokens } from '../models/special-tokens.js';
 import { freeAddressSpace } from '../native/address-space.js';
-import { chooseDevice, Engine, ENGINE_OPTIONS, type EngineOptions, memoryOf } from '../native/engine.js';
-import { PAGE_TOKENS } from '../native/operations.js';
+import {
+  checkEngineOptions,
+  Engine,
+  ENGINE_OPTIONS,
+  type EngineOptions,
+  memoryOf,
+} from '../native/engine.js';
+import type { PageLayout } from '../native/operations.js';
 import { DenseLayers } from '../runtime/dense-layers.js';
+import { onCapableDevice } from '../runtime/devices.js';
 import { Network } from '../runtime/network.js';
-import { pagesFor } from '../runtime/page-pool.js';
+import { pagesNeeded } from '../runtime/page-pool.js';
 import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
 import {
   checkGenerateOptions,
@@ -25,7 +32,7 @@ import {
   streamOf,
   type TokenStream,
 } from './generation.js';
-import type { SchedulerLimits } from './policy.js';
+import { type SchedulerLimits, tokensPerPass } from './policy.js';
 import { Scheduler } from './scheduler.js';
 import type { TextInput } from './text-inputs.js';
 import { type Task, tasksOf, type TextOptions, TextTasks } from './text-tasks.js';
@@ -104,33 +111,37 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     maxBatch: checkInteger('maxBatch', options.maxBatch ?? 32, 1, 1024),
     maxQueue: checkInteger('maxQueue', options.maxQueue ?? 1024, 0, 65_536),
   };
-  const cacheBytes = checkInteger(
-    'maxCacheBytes',
-    options.maxCacheBytes ?? Math.floor(memoryOf(chooseDevice(options)) / 4),
-    1,
-    2 ** 42,
-  );
-  const engine = new Engine(options);
+  if (options.maxCacheBytes !== undefined) checkInteger('maxCacheBytes', options.maxCacheBytes, 1, 2 ** 42);
+  checkEngineOptions(options);
+  const opened = await openModel(folderOrName, options);
+  const { architecture, sentences } = opened;
+  const engine = new Engine(onCapableDevice(options, opened));
+  const cacheBytes = options.maxCacheBytes ?? Math.floor(memoryOf(engine.device) / 4);
   let tokenizer: Tokenizer | undefined;
   let dense: DenseLayers | undefined;
   try {
-    const opened = await openModel(folderOrName, options);
     tokenizer = await Tokenizer.load(opened.checkpoint.folder, options);
     opened.warnings.push(...(tokenizer?.warnings ?? []));
     const { onWarning = (message): void => process.emitWarning(message, 'LowbitWarning') } = options;
     for (const warning of opened.warnings) onWarning(warning);
-    const cachePages = (pageBytes: number): number => {
+    const cachePages = (layout: PageLayout): number => {
+      const { pageBytes } = layout;
+      const least = pageBytes * pagesNeeded(layout, { tokens: 1 });
       // The weights are in memory by now. The rest of the address space is for activations and the host's own needs.
       const mappable =
-        options.maxCacheBytes === undefined ? Math.max(freeAddressSpace() / 4, pageBytes) : Infinity;
-      if (cacheBytes < pageBytes)
-        throw invalidArgument('maxCacheBytes', `at least one page of ${pageBytes} bytes`, cacheBytes);
+        options.maxCacheBytes === undefined ? Math.max(freeAddressSpace() / 4, least) : Infinity;
+      if (cacheBytes < least)
+        throw invalidArgument(
+          'maxCacheBytes',
+          `at least ${least === pageBytes ? 'one page of ' : ''}${least} bytes`,
+          cacheBytes,
+        );
+      const longest = { tokens: architecture.context, ahead: tokensPerPass(architecture.kind === 'encoder') };
       return Math.min(
         Math.floor(Math.min(cacheBytes, mappable) / pageBytes),
-        (pagesFor(opened.architecture.context) + 1) * limits.maxBatch,
+        (pagesNeeded(layout, longest) + layout.windows.length) * limits.maxBatch,
       );
     };
-    const { architecture, sentences } = opened;
     dense = await DenseLayers.load(engine, sentences?.dense ?? []);
     const hiddenToo = architecture.kind === 'decoder' && tasksOf(architecture, sentences).includes('embed');
     const network = await Network.load(engine, opened, architecture, { ...options, cachePages, hiddenToo });
@@ -170,9 +181,10 @@ class LoadedModel implements Model {
     limits: SchedulerLimits,
   ) {
     const { architecture, sentences } = opened;
-    this.contextLength = Math.min(
-      architecture.kind === 'encoder' ? sentences!.maxTokens : architecture.context,
-      network.cache.capacity * PAGE_TOKENS,
+    const isEncoder = architecture.kind === 'encoder';
+    this.contextLength = network.cache.longestSequence(
+      isEncoder ? sentences!.maxTokens : architecture.context,
+      tokensPerPass(isEncoder),
     );
     this.vocabularySize = opened.architecture.vocabulary;
     this.recommendedSampling = Object.freeze(opened.sampling);

@@ -3,7 +3,7 @@
 // A sequence that loses its pages is simply computed again. Its output does not change, because no kernel's result
 // depends on how rows are batched.
 import type { Continuation } from '../runtime/network.js';
-import { type PagePool, pagesFor } from '../runtime/page-pool.js';
+import type { PagePool } from '../runtime/page-pool.js';
 
 /** What the policy sees of a request. */
 export interface Schedulable {
@@ -57,6 +57,11 @@ const OLDEST_PROMPT_SHARE = 32;
 /** Bounds the logits that the event loop copies at once. */
 const LOGIT_VALUES_PER_PASS = 2 ** 22;
 
+/** The most tokens that one pass adds to a sequence. */
+export function tokensPerPass(wholeTexts: boolean): number {
+  return wholeTexts ? Infinity : PROMPT_CHUNK;
+}
+
 export class SchedulingPolicy<Request extends Schedulable> {
   /** Oldest first. When pages run out, the youngest give way. */
   readonly #running: Sequence<Request>[] = [];
@@ -106,10 +111,7 @@ export class SchedulingPolicy<Request extends Schedulable> {
   /** Empty when there is nothing to compute. */
   nextPass(): Part<Request>[] {
     this.#admit();
-    const { wholeTexts, outputWidth, shortContext = Infinity } = this.settings;
-    for (const sequence of this.#running)
-      if (sequence.cachedAt! <= shortContext && sequence.request.tokens.length > shortContext)
-        sequence.cached = 0;
+    const { wholeTexts, outputWidth } = this.settings;
     const unread = ({ request, cached }: Sequence<Request>): number => request.tokens.length - cached;
     const anyDecoding = this.#running.some((sequence) => sequence.cached > 0 && unread(sequence) === 1);
     let budget = wholeTexts ? TEXT_CHUNK : anyDecoding ? SHARED_PROMPT_CHUNK : PROMPT_CHUNK;
@@ -158,16 +160,20 @@ export class SchedulingPolicy<Request extends Schedulable> {
     sequence.cached = 0;
   }
 
-  /** Takes pages for all of a sequence's tokens: free ones, or else those of sequences that are not running. */
+  /** Takes the pages that a sequence needs: free ones, or else those of sequences that are not running. */
   #reserve(sequence: Sequence<Request>, spare: number): boolean {
     const { pool } = this;
-    const lacking = (): boolean =>
-      pagesFor(sequence.request.tokens.length) - sequence.pages.length + spare > pool.freePages;
+    const { wholeTexts, shortContext = Infinity } = this.settings;
+    const tokens = sequence.request.tokens.length;
+    if (sequence.cachedAt! <= shortContext && tokens > shortContext) sequence.cached = 0;
+    const extent = { tokens, cached: sequence.cached, ahead: tokensPerPass(wholeTexts) };
+    const needed = pool.lacking(sequence.pages, extent) + spare;
+    const lacking = (): boolean => needed > pool.freePages;
     if (lacking()) {
       const holders = [...this.#paused, ...this.#waiting];
       for (const holder of holders) if (holder !== sequence && lacking()) this.#evict(holder);
     }
-    return !lacking() && pool.grow(sequence.pages, sequence.request.tokens.length);
+    return !lacking() && pool.fit(sequence.pages, extent);
   }
 
   #admit(): void {
@@ -178,9 +184,9 @@ export class SchedulingPolicy<Request extends Schedulable> {
         this.#waiting.unshift(youngest);
       }
     }
-    // A spare page for each running sequence keeps a newcomer from being evicted right after its prompt.
+    // Spare pages for each running sequence keep a newcomer from being evicted right after its prompt.
     while (this.#waiting.length > 0 && this.#running.length < this.settings.maxBatch) {
-      if (!this.#reserve(this.#waiting[0]!, this.#running.length)) break;
+      if (!this.#reserve(this.#waiting[0]!, this.#running.length * this.pool.layout.windows.length)) break;
       this.#running.push(this.#waiting.shift()!);
     }
   }

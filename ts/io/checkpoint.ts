@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
 import { requireUnchanged, stampOfFile } from './file-stamps.js';
 import { digestOfFile, statIfPresent } from './files.js';
-import { excerpt, readJsonObject } from './json.js';
+import { excerpt, MAX_LISTING_BYTES, readJsonObject } from './json.js';
 import {
   ADAPTER_FILES,
   CONFIG_FILE,
@@ -16,7 +16,7 @@ import {
   type WeightFiles,
 } from './layout.js';
 import { locate, type OpenOptions } from './locate.js';
-import { readHeader, type StoredTensor, type TensorInfo } from './safetensors.js';
+import { CHUNK_BYTES, readHeader, readTensor, type StoredTensor, type TensorInfo } from './safetensors.js';
 import { storeOf, type TensorStore } from './tensor-store.js';
 
 export type { TensorInfo };
@@ -48,6 +48,13 @@ interface Contents extends Omit<TensorStore, 'requireUnchanged'> {
 /** A folder with a config and safetensors files, whose headers are checked. It holds no file open. */
 export interface Checkpoint extends Contents {
   requireUnchanged(): Promise<void>;
+  /** Some bytes of a tensor, by its name in the files. No checksum covers them. */
+  readPart(
+    name: string,
+    first: number,
+    bytes: number,
+    consume: Parameters<TensorStore['read']>[1],
+  ): Promise<void>;
   /** Of everything that a result depends on: the config, the tensors and the files that travel with them. */
   digest(signal?: AbortSignal): Promise<string>;
 }
@@ -64,7 +71,7 @@ async function open(folderOrHubName: string, options: OpenOptions = {}): Promise
   for (const path of [join(base, CONFIG_FILE), join(source, ADAPTER_FILES.config), ...companions.values()])
     stamps.set(path, await stampOfFile(path));
 
-  const config = await readJsonObject(join(base, CONFIG_FILE));
+  const config = await readJsonObject(join(base, CONFIG_FILE), MAX_LISTING_BYTES);
   const generation = companions.get(GENERATION_CONFIG_FILE);
   const files = await findWeights(base, names, base);
   const { tensors, bytes } = await readWeights(base, files, options.signal);
@@ -82,6 +89,16 @@ async function open(folderOrHubName: string, options: OpenOptions = {}): Promise
     warnings: unused.map(
       (name) => `${join(source, name)} is not used, as the adapter has no tokenizer.json of its own.`,
     ),
+    readPart(
+      name: string,
+      first: number,
+      size: number,
+      consume: Parameters<TensorStore['read']>[1],
+    ): Promise<void> {
+      const whole = tensors.get(name)!;
+      const part = { ...whole, position: whole.position + first, bytes: size, checksum: undefined };
+      return readTensor(part, new Uint8Array(Math.min(size, CHUNK_BYTES)), consume);
+    },
     requireUnchanged: () => requireUnchanged(stamps),
     digest,
   };

@@ -4,6 +4,8 @@ import { decodeText } from './encoding.js';
 import { MIB, readLimited, refuseLfsPointer } from './files.js';
 
 export const MAX_JSON_BYTES = 16 * MIB;
+/** Of a config or an index, which list every layer of every expert. */
+export const MAX_LISTING_BYTES = 96 * MIB;
 export const MAX_JSON_DEPTH = 64;
 
 /** Python writes infinity as a bare word. This is valid JSON, and both languages read it as infinity. */

@@ -4,7 +4,7 @@ import { readdir } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
 import { exists, fileError } from './files.js';
-import { excerpt, isRecord, readJsonObject } from './json.js';
+import { excerpt, isRecord, MAX_LISTING_BYTES, readJsonObject } from './json.js';
 import { checkTensorCount } from './safetensors.js';
 
 export const CONFIG_FILE = 'config.json';
@@ -159,7 +159,7 @@ function noWeights(names: readonly string[], model: string): LowbitError {
 async function readIndex(path: string): Promise<WeightFiles> {
   const refuse = (expected: string, found: unknown): LowbitError =>
     new LowbitError('INVALID_CHECKPOINT', `${path}: expected ${expected}, found ${excerpt(found)}.`);
-  const { weight_map: weightMap, crc32 } = await readJsonObject(path);
+  const { weight_map: weightMap, crc32 } = await readJsonObject(path, MAX_LISTING_BYTES);
   const entries = isRecord(weightMap) ? Object.entries(weightMap) : [];
   if (entries.length === 0) throw refuse('a "weight_map" from tensors to files', weightMap);
   checkTensorCount(entries.length, path);

@@ -5,7 +5,7 @@ import type { JobOptions } from '../common/progress.js';
 import { exists, statIfPresent } from './files.js';
 import type { HubModel } from './hub-client.js';
 import { downloadModel, parseHubName } from './hub.js';
-import { excerpt, readJsonObject } from './json.js';
+import { excerpt, MAX_LISTING_BYTES, readJsonObject } from './json.js';
 import { ADAPTER_FILES, CONFIG_FILE, isAdapterAlone, listFolder } from './layout.js';
 
 export interface OpenOptions extends JobOptions {
@@ -65,7 +65,7 @@ async function folderOf(model: string, place: string | HubModel, options: OpenOp
         'INVALID_CHECKPOINT',
         `${model}: expected a model with ${CONFIG_FILE}, found no such file.`,
       );
-    const config = await readJsonObject(join(folder, CONFIG_FILE));
+    const config = await readJsonObject(join(folder, CONFIG_FILE), MAX_LISTING_BYTES);
     options.checkConfig?.(config);
   };
   if (typeof place !== 'string') return downloadModel(place, check, options);

@@ -35,6 +35,8 @@ export function namesIn(text: string): string[] {
   return text.trim().split(/\s+/);
 }
 
+export const ROUTER_TRAINING = namesIn('output_router_logits router_aux_loss_coef router_jitter_noise');
+
 /** `own` are the architecture's. */
 export function accountForConfig(source: ModelSource, kind: Architecture['kind'], own: KnownFields): void {
   accountFor(source, source.config, {

@@ -22,6 +22,7 @@ export interface ModelSource {
 export const width = z.int().min(1).max(LIMITS.inputs);
 export const vocabulary = z.int().min(1).max(LIMITS.outputs);
 export const depth = z.int().min(1).max(LIMITS.depth);
+export const experts = z.int().min(1).max(LIMITS.experts);
 export const contextLength = z.int().min(1).max(LIMITS.context);
 export const epsilon = z.number().min(0).max(1);
 
@@ -59,6 +60,34 @@ export function checkHeads(source: ModelSource, headSize: number, heads: number,
       `${source.file}: ${heads} heads of size ${headSize} pass the limit of ${LIMITS.headSize} each or ${LIMITS.inputs} together.`,
     );
   }
+}
+
+export function checkExperts(source: ModelSource, count: number, chosen: number, layers: number): void {
+  if (chosen > count)
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${source.file}: expected at most ${count} experts for each token, but got ${chosen}.`,
+    );
+  if (count * layers > LIMITS.allExperts)
+    throw new LowbitError(
+      'LIMIT_EXCEEDED',
+      `${source.file}: ${count * layers} experts pass the limit of ${LIMITS.allExperts}.`,
+    );
+}
+
+/** For each decoder layer, whether `layer_types` calls it `kind` and not full attention. `usual` answers if there is no such list. */
+export function layersOfKind(
+  source: ModelSource,
+  config: { num_hidden_layers: number; layer_types?: readonly string[] | null },
+  kind: string,
+  usual: (index: number) => boolean,
+): boolean[] {
+  const kinds = ['full_attention', kind];
+  return Array.from({ length: config.num_hidden_layers }, (_, index) => {
+    const own = config.layer_types ? config.layer_types[index] : kinds[Number(usual(index))];
+    if (!kinds.includes(own!)) throw unsupported(source, 'layer type', own, kinds);
+    return own === kind;
+  });
 }
 
 const ACTIVATIONS = new Map<string, ActivationFunction>([

@@ -24,12 +24,6 @@ export function isFp8({ quantization_config: settings }: Record<string, unknown>
   return isRecord(settings) && settings.quant_method === 'fp8';
 }
 
-export function floatConfigOf(config: Record<string, unknown>): Record<string, unknown> {
-  if (!isFp8(config)) return config;
-  const { quantization_config: _settings, ...rest } = config;
-  return rest;
-}
-
 async function decoded(
   scope: Scope,
   checkpoint: Checkpoint,
@@ -97,5 +91,5 @@ export function withFp8Decoded(checkpoint: Checkpoint, file: string): Checkpoint
   }
   const floats = withDerivedTensors(checkpoint, derived);
   const kept = new Map([...floats.tensors].filter(([name]) => !spent.has(name)));
-  return { ...checkpoint, ...floats, tensors: kept, config: floatConfigOf(config) };
+  return { ...checkpoint, ...floats, tensors: kept };
 }

@@ -4,10 +4,9 @@ import type { Architecture, Graph, Rotary, Value } from '../runtime/graph.js';
 import { accountForConfig, namesIn } from './common-fields.js';
 import * as common from './config.js';
 import { decoderEnds } from './heads.js';
-import { gatedMlp, project } from './parts.js';
+import { gatedMlp, selfAttention } from './parts.js';
 import { readRotary } from './rotary.js';
 
-const KINDS = ['full_attention', 'sliding_attention'] as const;
 const fields = z.record(z.string(), z.unknown());
 
 const schema = z.object({
@@ -66,53 +65,38 @@ export function gemma3(source: common.ModelSource): Architecture {
     inner: config.intermediate_size,
     activation: common.activationFunction(source, config.hidden_activation),
   };
-  const slides = Array.from({ length: config.num_hidden_layers }, (_, index) => {
-    const usual = KINDS[Number((index + 1) % config.sliding_window_pattern > 0)];
-    const kind = config.layer_types ? config.layer_types[index] : usual;
-    if (!KINDS.some((known) => known === kind)) throw common.unsupported(source, 'layer type', kind, KINDS);
-    return kind === 'sliding_attention';
-  });
+  const slides = common.layersOfKind(
+    source,
+    config,
+    'sliding_attention',
+    (index) => (index + 1) % config.sliding_window_pattern > 0,
+  );
   const rotaries = [false, true].map((sliding) => rotaryOf(source, config, sliding));
   // A bidirectional window has half of its span on each side.
   const window = span === null ? undefined : bidirectional ? Math.floor(span / 2) + 1 : span;
-
-  const root = source.hasPrefix('layers.') ? '' : 'model.';
-  const { embedding, ...ends } = decoderEnds(source, `${root}embed_tokens`, {
-    outputs: config.vocab_size,
-    inputs: width,
-    tied: config.tie_word_embeddings,
-    bidirectional,
-    cap: config.final_logit_softcapping ?? undefined,
-    lastHidden: (graph, x) => graph.offsetRmsNorm(x, `${root}norm`, epsilon),
-  });
+  const cap = config.final_logit_softcapping ?? undefined;
+  const { root, ...ends } = decoderEnds(source, config, { bidirectional, cap, norm: 'offsetRmsNorm' });
 
   function attention(graph: Graph, x: Value, name: string, sliding: boolean): Value {
-    const queries = project(graph, x, `${name}.q_proj`, heads * headSize, bias);
-    const keys = project(graph, x, `${name}.k_proj`, keyHeads * headSize, bias);
-    const values = project(graph, x, `${name}.v_proj`, keyHeads * headSize, bias);
-    const mixed = graph.attention(
-      graph.offsetRmsNorm(queries, `${name}.q_norm`, epsilon, headSize),
-      graph.offsetRmsNorm(keys, `${name}.k_norm`, epsilon, headSize),
-      values,
-      {
-        name,
-        headSize,
-        scale: config.query_pre_attn_scalar ** -0.5,
-        window: sliding ? window : undefined,
-        rotary: rotaries[Number(sliding)],
-        bidirectional,
-      },
-    );
-    return project(graph, mixed, `${name}.o_proj`, width, bias);
+    return selfAttention(graph, x, {
+      name,
+      heads,
+      keyHeads,
+      headSize,
+      inputBias: bias,
+      outputBias: bias,
+      scale: config.query_pre_attn_scalar ** -0.5,
+      window: sliding ? window : undefined,
+      rotary: rotaries[Number(sliding)],
+      bidirectional,
+      headNorm: (own, norm) => graph.offsetRmsNorm(own, norm, epsilon, headSize),
+    });
   }
 
   return {
     ...ends,
-    width,
-    depth: config.num_hidden_layers,
-    vocabulary: config.vocab_size,
     context: config.max_position_embeddings,
-    embed: (graph) => graph.scale(graph.embed(embedding), Math.sqrt(width)),
+    embed: (graph) => graph.scale(ends.embed(graph), Math.sqrt(width)),
     transformerLayer(graph: Graph, x: Value, index: number): Value {
       const name = `${root}layers.${index}`;
       const norm = (value: Value, place: string): Value =>

@@ -58,33 +58,55 @@ export function vocabularyLayers(
   return { embedding: head, head };
 }
 
-interface DecoderEnds extends Vocabulary {
+interface DecoderConfig {
+  vocab_size: number;
+  hidden_size: number;
+  num_hidden_layers: number;
+  tie_word_embeddings: boolean;
+  rms_norm_eps: number;
+}
+
+interface DecoderHabits {
   bidirectional?: boolean;
   /** The logits stay within this, by a tanh. */
   cap?: number;
-  lastHidden(graph: Graph, x: Value): Value;
+  norm?: 'rmsNorm' | 'offsetRmsNorm';
 }
+
+type DecoderEnds = Omit<Architecture, 'context' | 'transformerLayer'> & {
+  /** What the names of its tensors start with, but for the head's. */
+  root: string;
+};
 
 /** A decoder that cannot predict next tokens is an encoder: a classifier, or an embedder without a head. */
 export function decoderEnds(
   source: ModelSource,
-  embeddingName: string,
-  ends: DecoderEnds,
-): { embedding: Layer } & Pick<Architecture, 'kind' | 'classifier' | 'head' | 'lastHidden'> {
-  const { tied, bidirectional, cap, lastHidden } = ends;
+  config: DecoderConfig,
+  { bidirectional, cap, norm = 'rmsNorm' }: DecoderHabits = {},
+): DecoderEnds {
+  const { vocab_size: outputs, hidden_size: width, tie_word_embeddings: tied } = config;
+  const root = source.hasPrefix('layers.') ? '' : 'model.';
+  const lastHidden = (graph: Graph, x: Value): Value =>
+    graph[norm](graph.columns(x, 0, width), `${root}norm`, config.rms_norm_eps);
   const lacksHead = source.hasModules && !tied && !source.hasPrefix('lm_head.');
-  if (isClassifier(source) || bidirectional || lacksHead) {
-    const { embedding } = vocabularyLayers(source, embeddingName, { ...ends, tied: false });
-    if (!isClassifier(source)) return { kind: 'encoder', embedding, head: lastHidden };
+  const isEncoder = isClassifier(source) || bidirectional || lacksHead;
+  const tables = vocabularyLayers(source, `${root}embed_tokens`, {
+    outputs,
+    inputs: width,
+    tied: tied && !isEncoder,
+  });
+  const embed = (graph: Graph): Value => graph.embed(tables.embedding);
+  const ends = { root, width, depth: config.num_hidden_layers, vocabulary: outputs, embed };
+  if (isClassifier(source)) {
     const classifier = classifierOf(source, 'last');
     const head = (graph: Graph, x: Value): Value =>
       taskLayer(graph, lastHidden(graph, x), 'score', classifier.labels.length, false);
-    return { kind: 'encoder', embedding, classifier, head };
+    return { ...ends, kind: 'encoder', classifier, head };
   }
-  const { embedding, head: table } = vocabularyLayers(source, embeddingName, ends);
+  if (isEncoder) return { ...ends, kind: 'encoder', head: lastHidden };
   const head = (graph: Graph, x: Value): Value => {
-    const logits = graph.linear(lastHidden(graph, x), table);
+    const logits = graph.linear(lastHidden(graph, x), tables.head);
     return cap ? graph.scale(graph.activate(graph.scale(logits, 1 / cap), 'tanh'), cap) : logits;
   };
-  return { kind: 'decoder', embedding, head, lastHidden };
+  return { ...ends, kind: 'decoder', head, lastHidden };
 }

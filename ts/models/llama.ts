@@ -4,7 +4,7 @@ import type { Architecture, Graph, Value } from '../runtime/graph.js';
 import { accountForConfig } from './common-fields.js';
 import { type KnownFields, refuseSetting } from './fields.js';
 import { decoderEnds } from './heads.js';
-import { gatedMlp, project } from './parts.js';
+import { gatedMlp, preNormLayer, selfAttention } from './parts.js';
 import { readRotary, ROTARY_FIELDS } from './rotary.js';
 import * as common from './config.js';
 
@@ -49,20 +49,28 @@ const IDLE: Record<LlamaVariant, KnownFields['idle']> = {
 
 const HARMLESS = ['attention_dropout', 'pretraining_tp', 'is_llama_config'];
 
-function windowOf(
+function windowsOf(
   source: common.ModelSource,
   variant: LlamaVariant,
   config: z.infer<typeof schema>,
-  index: number,
-): number | undefined {
-  const kinds = ['full_attention', 'sliding_attention'];
-  const isQwen = variant === 'qwen2' || variant === 'qwen3';
-  const slides = variant === 'mistral' || (isQwen && index >= config.max_window_layers);
-  const kind = config.layer_types ? config.layer_types[index] : kinds[Number(slides)];
-  if (variant === 'llama' && kind !== kinds[0]) refuseSetting(source, 'layer_types', config.layer_types);
-  else if (!kinds.includes(kind!)) throw common.unsupported(source, 'layer type', kind, kinds);
-  const hasWindows = isQwen ? config.use_sliding_window : variant === 'mistral';
-  return hasWindows && kind === 'sliding_attention' ? (config.sliding_window ?? undefined) : undefined;
+): (number | undefined)[] {
+  const { layer_types: types, num_hidden_layers: length } = config;
+  if (variant === 'llama') {
+    const isPlain =
+      !types || (types.length >= length && types.slice(0, length).every((kind) => kind === 'full_attention'));
+    if (!isPlain) refuseSetting(source, 'layer_types', types);
+    return [];
+  }
+  const isQwen = variant !== 'mistral';
+  const window = !isQwen || config.use_sliding_window ? (config.sliding_window ?? undefined) : undefined;
+  return common
+    .layersOfKind(
+      source,
+      config,
+      'sliding_attention',
+      (index) => !isQwen || index >= config.max_window_layers,
+    )
+    .map((slides) => (slides ? window : undefined));
 }
 
 export function llama(source: common.ModelSource, variant: LlamaVariant): Architecture {
@@ -79,55 +87,43 @@ export function llama(source: common.ModelSource, variant: LlamaVariant): Archit
   common.checkHeads(source, headSize, heads, keyHeads);
   const { rotary, context } = readRotary(source, headSize, config.max_position_embeddings);
   const activation = common.activationFunction(source, config.hidden_act);
-  const windows = Array.from({ length: config.num_hidden_layers }, (_, index) =>
-    windowOf(source, variant, config, index),
-  );
+  const windows = windowsOf(source, variant, config);
   const outputBias = config.attention_bias && (variant === 'llama' || variant === 'qwen3');
   const inputBias = outputBias || variant === 'qwen2';
   const mlp = { inner: config.intermediate_size, activation, bias: config.mlp_bias && variant === 'llama' };
 
-  const root = source.hasPrefix('layers.') ? '' : 'model.';
-  const { embedding, ...ends } = decoderEnds(source, `${root}embed_tokens`, {
-    outputs: config.vocab_size,
-    inputs: width,
-    tied: config.tie_word_embeddings,
-    bidirectional,
-    lastHidden: (graph, x) => graph.rmsNorm(x, `${root}norm`, epsilon),
-  });
+  const { root, ...ends } = decoderEnds(source, config, { bidirectional });
 
   function attention(graph: Graph, x: Value, name: string, index: number): Value {
-    let queries = project(graph, x, `${name}.q_proj`, heads * headSize, inputBias);
-    let keys = project(graph, x, `${name}.k_proj`, keyHeads * headSize, inputBias);
-    const values = project(graph, x, `${name}.v_proj`, keyHeads * headSize, inputBias);
-    if (variant === 'qwen3') {
-      queries = graph.rmsNorm(queries, `${name}.q_norm`, epsilon, headSize);
-      keys = graph.rmsNorm(keys, `${name}.k_norm`, epsilon, headSize);
-    }
-    // A bidirectional window does not count the query itself.
-    const window = windows[index] && windows[index] + Number(bidirectional);
-    const settings = { name, headSize, scale: headSize ** -0.5, window, rotary, bidirectional };
-    return project(
-      graph,
-      graph.attention(queries, keys, values, settings),
-      `${name}.o_proj`,
-      width,
+    return selfAttention(graph, x, {
+      name,
+      heads,
+      keyHeads,
+      headSize,
+      inputBias,
       outputBias,
-    );
+      rotary,
+      bidirectional,
+      scale: headSize ** -0.5,
+      // A bidirectional window does not count the query itself.
+      window: windows[index] && windows[index] + Number(bidirectional),
+      headNorm: variant === 'qwen3' ? (own, norm) => graph.rmsNorm(own, norm, epsilon, headSize) : undefined,
+    });
   }
 
   return {
     ...ends,
-    width,
-    depth: config.num_hidden_layers,
-    vocabulary: config.vocab_size,
     context,
-    embed: (graph) => graph.embed(embedding),
-    transformerLayer(graph: Graph, x: Value, index: number): Value {
+    transformerLayer(graph: Graph, hidden: Value, index: number): Value {
       const name = `${root}layers.${index}`;
-      const first = graph.rmsNorm(x, `${name}.input_layernorm`, epsilon);
-      const attended = graph.add(x, attention(graph, first, `${name}.self_attn`, index));
-      const second = graph.rmsNorm(attended, `${name}.post_attention_layernorm`, epsilon);
-      return graph.add(attended, gatedMlp(graph, second, `${name}.mlp`, mlp));
+      return preNormLayer(
+        graph,
+        hidden,
+        name,
+        epsilon,
+        (x) => attention(graph, x, `${name}.self_attn`, index),
+        (x) => gatedMlp(graph, x, `${name}.mlp`, mlp),
+      );
     },
   };
 }

@@ -11,19 +11,24 @@ import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors
 import { bert } from './bert.js';
 import { type ModelSource, unsupported } from './config.js';
 import { distilbert } from './distilbert.js';
+import { isMxfp4, withExpertsApart } from './expert-tensors.js';
 import { refuseSetting } from './fields.js';
-import { floatConfigOf, withFp8Decoded } from './fp8-source.js';
+import { isFp8, withFp8Decoded } from './fp8-source.js';
 import { gemma3 } from './gemma3.js';
+import { gemma4 } from './gemma4.js';
+import { gptOss } from './gpt-oss.js';
 import { gpt2 } from './gpt2.js';
 import { isClassifier } from './heads.js';
 import { llama } from './llama.js';
 import { readLoraConfig } from './lora-config.js';
 import { withAdapterMerged } from './lora.js';
+import { mixtral } from './mixtral.js';
 import { mpnet } from './mpnet.js';
 import { nomicBert } from './nomic-bert.js';
 import { phi3 } from './phi3.js';
+import { qwen35 } from './qwen3-5.js';
 import { readRecommendedSampling, type RecommendedSampling } from './recommended-sampling.js';
-import { canRotateStream, rotatedArchitecture } from './rotated.js';
+import { rotatedArchitecture, rotationObstacle } from './rotated.js';
 import { readSentenceSettings, type SentenceSettings } from './sentence-settings.js';
 import { HEAD, settleStoredHead } from './stored-head.js';
 import { TEXT_MODELS, textConfigOf, textModelOf } from './text-model.js';
@@ -39,6 +44,12 @@ const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
   ['nomic_bert', nomicBert],
   ['gpt2', gpt2],
   ['gemma3_text', gemma3],
+  ['gemma4_text', gemma4],
+  ['gpt_oss', gptOss],
+  ['mixtral', (source) => mixtral(source, 'mixtral')],
+  ['qwen3_moe', (source) => mixtral(source, 'qwen3_moe')],
+  ['qwen3_5_text', (source) => qwen35(source, false)],
+  ['qwen3_5_moe_text', (source) => qwen35(source, true)],
   ['phi3', phi3],
   ...(['llama', 'mistral', 'qwen2', 'qwen3'] as const).map(
     (variant) => [variant, (source: ModelSource) => llama(source, variant)] as const,
@@ -66,7 +77,7 @@ function checkCustomCode(source: ModelSource): void {
     `^${String(type).replace(/_text$|[_-]/g, '')}(Text)?(Model|LMHeadModel|For[A-Za-z]+)$`,
     'i',
   );
-  if ([architectures ?? []].flat().some((name) => !usual.test(String(name))))
+  if ([architectures ?? []].flat().some((name) => !usual.test(String(name).replaceAll('_', ''))))
     refuseSetting(source, 'the custom code in auto_map', classes);
   else source.warn(`${source.file}: auto_map names custom code. lowbit runs the plain ${type} architecture.`);
 }
@@ -114,6 +125,13 @@ function sourceOf(
   };
 }
 
+/** FP8 and MXFP4 are read as the floats that they stand for. */
+function floatConfigOf(config: Record<string, unknown>): Record<string, unknown> {
+  if (!isFp8(config) && !isMxfp4(config)) return config;
+  const { quantization_config: _settings, ...rest } = config;
+  return rest;
+}
+
 /** As a text model in floats or lowbit's own formats, with its adapter merged, and its head tied only if it is the embedding. */
 async function openCheckpoint(
   folderOrName: string,
@@ -127,7 +145,9 @@ async function openCheckpoint(
     checkAdapter: (config, path) => readLoraConfig({ file: path, warn }, config),
   });
   checkpoint.warnings.forEach(warn);
+  checkpoint = withExpertsApart(checkpoint, textConfigOf(checkpoint.config).model_type);
   checkpoint = withFp8Decoded(textModelOf(checkpoint, file, warn), file);
+  checkpoint = { ...checkpoint, config: floatConfigOf(checkpoint.config) };
   const { adapter, config, tensors } = checkpoint;
   const manifest = readManifest(config, file);
   if (manifest && adapter)
@@ -183,11 +203,9 @@ export async function openModel(
       'INVALID_CHECKPOINT',
       `${file}: a rotation needs a decoder, and at least its width.`,
     );
-  if (rotation?.width && !canRotateStream(described))
-    throw new LowbitError(
-      'INVALID_CHECKPOINT',
-      `${file}: this architecture's residual stream cannot be rotated.`,
-    );
+  const obstacle =
+    rotation && rotationObstacle(described, { stream: !!rotation.width, heads: rotation.heads });
+  if (obstacle) throw new LowbitError('INVALID_CHECKPOINT', `${file} describes a rotation. ${obstacle}`);
   const architecture = rotation ? rotatedArchitecture(described, rotation, seed) : described;
 
   const files = { checkpoint, manifest };

@@ -4,7 +4,7 @@ import type { Architecture, Graph, Value } from '../runtime/graph.js';
 import { accountForConfig, namesIn } from './common-fields.js';
 import * as common from './config.js';
 import { decoderEnds } from './heads.js';
-import { project } from './parts.js';
+import { preNormLayer, project } from './parts.js';
 import { readRotary, ROTARY_FIELDS } from './rotary.js';
 
 const schema = z.object({
@@ -47,18 +47,11 @@ export function phi3(source: common.ModelSource): Architecture {
   common.checkHeads(source, headSize, heads, keyHeads);
   const { rotary, context } = readRotary(source, headSize, config.max_position_embeddings, {
     originalContext: 4096,
-    partial: true,
+    partial: 1,
     kinds: { default: 'default', longrope: 'longrope', su: 'longrope', yarn: 'longrope' },
   });
   const activation = common.activationFunction(source, config.hidden_act);
-
-  const root = source.hasPrefix('layers.') ? '' : 'model.';
-  const { embedding, ...ends } = decoderEnds(source, `${root}embed_tokens`, {
-    outputs: config.vocab_size,
-    inputs: width,
-    tied: config.tie_word_embeddings,
-    lastHidden: (graph, x) => graph.rmsNorm(x, `${root}norm`, epsilon),
-  });
+  const { root, ...ends } = decoderEnds(source, config);
 
   function attention(graph: Graph, x: Value, name: string): Value {
     const [queryWidth, keyWidth] = [heads * headSize, keyHeads * headSize];
@@ -84,18 +77,18 @@ export function phi3(source: common.ModelSource): Architecture {
 
   return {
     ...ends,
-    width,
-    depth: config.num_hidden_layers,
-    vocabulary: config.vocab_size,
     context,
     shortContext: rotary.long?.after,
-    embed: (graph) => graph.embed(embedding),
-    transformerLayer(graph: Graph, x: Value, index: number): Value {
+    transformerLayer(graph: Graph, hidden: Value, index: number): Value {
       const name = `${root}layers.${index}`;
-      const first = graph.rmsNorm(x, `${name}.input_layernorm`, epsilon);
-      const attended = graph.add(x, attention(graph, first, `${name}.self_attn`));
-      const second = graph.rmsNorm(attended, `${name}.post_attention_layernorm`, epsilon);
-      return graph.add(attended, mlp(graph, second, `${name}.mlp`));
+      return preNormLayer(
+        graph,
+        hidden,
+        name,
+        epsilon,
+        (x) => attention(graph, x, `${name}.self_attn`),
+        (x) => mlp(graph, x, `${name}.mlp`),
+      );
     },
   };
 }

@@ -1,5 +1,6 @@
 // Rotary positions: pair i of a head turns by theta^(-2i / size) per position. Scaling lengthens the
 // context by slowing pairs down, all of them (linear) or only the slow ones (llama3, yarn), or each by a factor of its own (longrope).
+// With proportional frequencies, the slow pairs do not turn at all.
 import { z } from 'zod';
 import { LIMITS } from '../common/limits.js';
 import type { Rotary } from '../runtime/graph.js';
@@ -41,8 +42,10 @@ export interface RotaryHabits {
   /** What it assumes where config.json is silent. */
   theta?: number;
   originalContext?: number;
-  /** Whether it can turn only the first dimensions of a head. */
-  partial?: boolean;
+  /** If it can turn only the first dimensions of a head: the usual share of them. */
+  partial?: number;
+  /** Further settings, which bear on no output. */
+  harmless?: readonly string[];
   /** The scalings that it has, by their names in config.json. */
   kinds?: Record<string, string>;
 }
@@ -147,7 +150,7 @@ export function readRotary(
     ) ?? {};
   const settings = {
     rope_theta: config.rope_theta ?? habits.theta ?? 10000,
-    partial_rotary_factor: config.partial_rotary_factor ?? 1,
+    partial_rotary_factor: config.partial_rotary_factor ?? habits.partial ?? 1,
     ...given,
     original_max_position_embeddings:
       config.original_max_position_embeddings ??
@@ -162,18 +165,26 @@ export function readRotary(
   if (perLayerType) throw unsupported(source, 'rotary settings for the layer type', perLayerType);
   const share = settings.partial_rotary_factor ?? 1;
   const turned = typeof share === 'number' ? Math.floor(headSize * share) : 0;
-  if (share !== 1 && !(habits.partial && turned > 0 && turned <= headSize))
+  const isProportional = kind === 'proportional';
+  if (share !== 1 && !((habits.partial || isProportional) && turned > 0 && turned <= headSize))
     throw unsupported(source, 'partial_rotary_factor', share);
-  if (turned % 2 !== 0) throw unsupported(source, 'odd rotary head size', turned);
-  accountFor(source, given, { accounted: SCALING_FIELDS });
+  const size = isProportional ? headSize : turned;
+  if (size % 2 !== 0) throw unsupported(source, 'odd rotary head size', size);
+  accountFor(source, given, { accounted: [...SCALING_FIELDS, ...(habits.harmless ?? [])] });
 
   const theta = parseConfig(source, z.object({ rope_theta: z.number().gt(1) }), settings).rope_theta;
-  const plain = Array.from({ length: turned / 2 }, (_, pair) => theta ** ((-2 * pair) / turned));
+  const plain = Array.from({ length: size / 2 }, (_, pair) =>
+    2 * pair + 2 <= turned ? theta ** ((-2 * pair) / size) : 0,
+  );
   if (kind === 'longrope')
     return { rotary: { ...longRope(source, settings, plain, context), theta }, context };
   let scaling: Scaling = { factor: 1, slowing: () => 1, scale: 1 };
-  if (kind === 'linear')
-    scaling.factor = parseConfig(source, z.object({ factor: positive }), settings).factor;
+  if (kind === 'linear' || isProportional)
+    scaling.factor = parseConfig(
+      source,
+      z.object({ factor: isProportional ? positive.default(1) : positive }),
+      settings,
+    ).factor;
   if (kind === 'llama3') scaling = llama3(parseConfig(source, llama3Schema, settings));
   if (kind === 'yarn') scaling = yarn(parseConfig(source, yarnSchema, settings), theta, turned, context);
 

@@ -15,6 +15,7 @@ import {
   type Node,
   type NormNode,
   type Value,
+  wholeGraph,
 } from '../runtime/graph.js';
 import { wholeRotation } from '../runtime/input-transform.js';
 
@@ -74,10 +75,25 @@ function foldingsOf(nodes: readonly Node[], { width, heads }: Rotation): Map<Nod
   return foldings;
 }
 
-/** A norm's gains between a layer and the residual stream do not commute with a rotation. */
-export function canRotateStream(architecture: Architecture): boolean {
-  const { nodes } = layerGraph(architecture, 0);
-  return nodes.every(({ kind, operands }) => kind !== 'add' || operands[1]!.node.kind === 'linear');
+/** Why a model cannot be rotated so, if it cannot, and what to do instead. */
+export function rotationObstacle(
+  architecture: Architecture,
+  { stream, heads }: { stream: boolean; heads?: boolean },
+): string | undefined {
+  const { nodes } = wholeGraph(architecture).graph;
+  const isWritten = ({ kind, operands }: Node, by: Node['kind']): boolean =>
+    kind === 'add' && operands[1]!.node.kind === by;
+  if (stream && nodes.some((node) => isWritten(node, 'norm')))
+    return 'This model has a norm after each branch, whose gains no rotation of the residual stream can pass. Set rotation.stream to false.';
+  if (stream && nodes.some((node) => isWritten(node, 'experts')))
+    return 'lowbit does not fold a rotation of the residual stream into experts. Set rotation.stream to false.';
+  const blocks = ({ kind, operands }: Node): boolean =>
+    kind === 'attention'
+      ? operands[2]!.node.kind !== 'linear'
+      : kind !== 'linear' && operands.some(({ node }) => node.kind === 'attention');
+  if (heads && nodes.some(blocks))
+    return "This model has a norm or a gate on attention's values, which no rotation of its heads can pass. Set rotation.heads to false.";
+  return undefined;
 }
 
 export function layerFoldings(source: Architecture, rotation: Rotation, index: number): Folding[] {

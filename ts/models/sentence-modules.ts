@@ -7,7 +7,7 @@ import { readHeader } from '../io/safetensors.js';
 import { storeOf } from '../io/tensor-store.js';
 import type { ActivationFunction } from '../native/operations.js';
 import type { DenseModule } from '../runtime/dense-layers.js';
-import { type Architecture, Graph, type Value } from '../runtime/graph.js';
+import { type Architecture, Graph, type Value, wholeGraph } from '../runtime/graph.js';
 import { POOLING_MODES, type PoolingMode } from '../runtime/pooling.js';
 import { layerTensors, vectorTensors } from '../runtime/tensors.js';
 import { width as widthSchema } from './config.js';
@@ -137,10 +137,9 @@ async function readVerdicts(
 }
 
 /** Without a list of modules, a text's vector is the mean of its tokens, as in sentence-transformers. */
-export async function readModules(
-  files: SentenceFiles,
-  { kind, classifier, width, vocabulary }: Architecture,
-): Promise<Modules> {
+export async function readModules(files: SentenceFiles, architecture: Architecture): Promise<Modules> {
+  const { kind, classifier, vocabulary, lastHidden, head } = architecture;
+  const { width } = wholeGraph({ ...architecture, head: lastHidden ?? head }).output;
   const schema = z.array(z.object({ type: z.string(), path: z.string() })).max(10);
   const found: Modules = { modes: ['mean'], poolsPrompt: true, dense: [], normalize: false };
   // Version 1 saved no dense layers.

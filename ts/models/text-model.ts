@@ -4,9 +4,14 @@ import { isRecord } from '../io/json.js';
 import type { TensorStore } from '../io/tensor-store.js';
 
 /** By the `model_type` of the whole: that of its text model, and that model's class. */
-export const TEXT_MODELS = new Map([['gemma3', { type: 'gemma3_text', name: 'Gemma3ForCausalLM' }]]);
+export const TEXT_MODELS = new Map([
+  ['gemma3', { type: 'gemma3_text', name: 'Gemma3ForCausalLM' }],
+  ['gemma4', { type: 'gemma4_text', name: 'Gemma4ForCausalLM' }],
+  ['qwen3_5', { type: 'qwen3_5_text', name: 'Qwen3_5ForCausalLM' }],
+  ['qwen3_5_moe', { type: 'qwen3_5_moe_text', name: 'Qwen3_5MoeForCausalLM' }],
+]);
 
-/** What is said of the whole and holds for the text model. The rest is about images. */
+/** What is said of the whole and holds for the text model. The rest is about images and sound. */
 const SHARED_FIELDS = [
   'bos_token_id',
   'eos_token_id',
@@ -21,7 +26,8 @@ const SHARED_FIELDS = [
   'num_labels',
 ];
 
-const OTHER_PARTS = /(^|\.)(vision_tower|multi_modal_projector)\./;
+const OTHER_PARTS =
+  /(^|\.)(visual|vision_tower|audio_tower|embed_vision|embed_audio|multi_modal_projector)\./;
 
 /** Any other config is returned as it is. */
 export function textConfigOf(config: Record<string, unknown>): Record<string, unknown> {
@@ -65,8 +71,11 @@ export function textModelOf(
 ): Checkpoint {
   const { adapter, config: whole } = checkpoint;
   const config = textConfigOf(whole);
-  if (config === whole) return checkpoint;
-  warn(`${file} describes a multimodal model. lowbit takes its text model, which reads no images.`);
+  // Qwen3.5's text model keeps the names that it has within the whole.
+  const isNested = [...checkpoint.tensors.keys()].some((name) => name.startsWith('model.language_model.'));
+  if (config === whole && !isNested) return checkpoint;
+  if (config !== whole)
+    warn(`${file} describes a multimodal model. lowbit takes its text model, which reads no images.`);
   return {
     ...checkpoint,
     ...textTensorsOf(checkpoint),

@@ -7,7 +7,7 @@ import { type FieldReporter, refuseSetting } from './fields.js';
 
 /** Buffers that old versions of transformers saved, and heads for tasks other than the model's. */
 const HARMLESS =
-  /(^|\.)(rotary_emb\.inv_freq|attn\.(masked_)?bias|embeddings\.(position|token_type)_ids)$|^((bert|roberta|mpnet|nomic_bert)\.)?pooler\.|^(cls|v_head|multiple_choice_head|vocab_(transform|layer_norm|projector))\./;
+  /(^|\.)(rotary_emb\.inv_freq|attn\.(masked_)?bias|embeddings\.(position|token_type)_ids)$|^((bert|roberta|mpnet|nomic_bert)\.)?pooler\.|^(cls|mtp|v_head|multiple_choice_head|vocab_(transform|layer_norm|projector))\./;
 
 /** Scales and adapters, without which the weights beside them mean something else. */
 const CHANGES_WEIGHTS =

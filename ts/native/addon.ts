@@ -1,7 +1,7 @@
 import { type ErrorCode, LowbitError, messageOf } from '../common/errors.js';
 import { openAddon } from './addon-file.js';
 import type { ByteView, Handle } from './handles.js';
-import type { PlanDescription, Transform, WeightLayout, Weights } from './operations.js';
+import type { PageLayout, PlanDescription, Transform, WeightLayout, Weights } from './operations.js';
 
 export type InstructionSet = 'scalar' | 'avx2' | 'avx512' | 'neon';
 
@@ -36,7 +36,7 @@ export interface Addon {
   optimalScale(values: Float64Array, codebook: Float64Array): { scale: number; loss: number };
   encodePyramid(request: { vector: Int32Array }): bigint;
   decodePyramid(pyramid: { dimensions: number; pulses: number }, code: bigint): Int32Array;
-  createPlan(description: PlanDescription): { handle: Handle; pageBytes: number };
+  createPlan(description: PlanDescription): { handle: Handle } & PageLayout;
   createEngine(
     settings: { instructionSet: number; threads: number; cuda: boolean },
     onDone: (error: unknown, results: Float64Array | undefined) => void,

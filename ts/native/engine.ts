@@ -45,6 +45,13 @@ export function chooseThreads({ threads }: EngineOptions): number {
   return checkInteger('threads', threads ?? Math.min(usableCpus(), LIMITS.threads), 1, LIMITS.threads);
 }
 
+/** For a caller that has slow work to do before it knows its engine. */
+export function checkEngineOptions(options: EngineOptions): void {
+  chooseDevice(options);
+  chooseThreads(options);
+  chooseInstructionSet();
+}
+
 interface Pending {
   resolve(results: Float64Array): void;
   reject(error: unknown): void;

@@ -36,7 +36,13 @@ export interface SlotRange {
   width: number;
 }
 
-export type ActivationFunction = 'gelu' | 'gelu-tanh' | 'relu' | 'silu' | 'tanh';
+export type ActivationFunction = 'gelu' | 'gelu-tanh' | 'relu' | 'silu' | 'tanh' | 'sigmoid';
+
+/** gpt-oss's gate, which takes the place of a gated function. */
+export interface ClampedGate {
+  limit: number;
+  slope: number;
+}
 
 /** Which row a lookup takes. */
 export type EmbedIndex = 'token' | 'position' | 'type';
@@ -97,6 +103,24 @@ export interface AttentionShape {
   longFrequencies?: MatrixView;
   shortContext?: number;
   distanceBias?: MatrixView;
+  sinks?: MatrixView;
+}
+
+/** The same for the delta rule. */
+export interface DeltaShape {
+  keySize: number;
+  valueSize: number;
+  logRates: MatrixView;
+  stepBiases: MatrixView;
+}
+
+export type DeltaOperand = 'queries' | 'keys' | 'values' | 'steps' | 'strengths';
+
+/** lib/core/kv_layout.h describes it. */
+export interface PageLayout {
+  pageBytes: number;
+  statePages: number;
+  windows: readonly number[];
 }
 
 export type Operation =
@@ -134,6 +158,7 @@ export type Operation =
       function: ActivationFunction;
       input: SlotRange;
       factor?: SlotRange;
+      clamped?: ClampedGate;
       output: SlotRange;
     }
   | { kind: 'copy'; input: SlotRange; output: SlotRange; accumulate: boolean; factor?: number }
@@ -148,7 +173,20 @@ export type Operation =
       rotation?: Transform;
       keyFormat?: CacheStore;
       valueFormat?: CacheStore;
+      /** Which of the plan's attentions caches its keys and values. By default it does so itself. */
+      owner?: number;
     })
+  | { kind: 'convolve'; input: SlotRange; output: SlotRange; taps: MatrixView }
+  | ({ kind: 'delta' } & DeltaShape & Record<DeltaOperand | 'output', SlotRange>)
+  | {
+      kind: 'route';
+      input: SlotRange;
+      output: SlotRange;
+      chosen: number;
+      normalized: boolean;
+      scales?: MatrixView;
+    }
+  | { kind: 'experts'; input: SlotRange; weights: SlotRange; output: SlotRange; experts: PlanDescription[] }
   | { kind: 'select'; values: SlotRange[] };
 
 export interface PlanDescription {

@@ -1,6 +1,13 @@
 // The jobs of lib/addon/jobs/gradient.cc and training.cc. cpu/gradients.h and cpu/kernels.h describe them.
 import type { Bytes, Matrix } from './memory.js';
-import type { ActivationFunction, AttentionShape, ScalarGrid } from './operations.js';
+import type {
+  ActivationFunction,
+  AttentionShape,
+  ClampedGate,
+  DeltaOperand,
+  DeltaShape,
+  ScalarGrid,
+} from './operations.js';
 
 /** value = scale * (level - zero). The levels are `floats`, or else the odd numbers. */
 export interface RowGrids {
@@ -21,6 +28,8 @@ interface OfInput {
 
 type AttentionOperand = 'queries' | 'keys' | 'values' | 'gradient' | `${'query' | 'key' | 'value'}Gradient`;
 
+type DeltaResult = `${'query' | 'key' | 'value' | 'step' | 'strength' | 'rate'}Gradient`;
+
 type AdamFactor = 'gradientScale' | 'meanShare' | 'squareShare' | 'squareScale' | 'epsilon' | 'kept' | 'rate';
 
 export interface TrainingJobs {
@@ -31,8 +40,16 @@ export interface TrainingJobs {
     weight?: Matrix;
     weightGradient?: Matrix;
   };
-  activationGradient: OfInput & { function: ActivationFunction; factor?: Matrix; factorGradient?: Matrix };
-  attentionGradient: Record<AttentionOperand, Matrix> & AttentionShape & { lengths: Int32Array };
+  activationGradient: OfInput & {
+    function: ActivationFunction;
+    factor?: Matrix;
+    factorGradient?: Matrix;
+    clamped?: ClampedGate;
+  };
+  attentionGradient: Record<AttentionOperand, Matrix> &
+    AttentionShape & { lengths: Int32Array; sinkGradient?: Matrix };
+  deltaGradient: Record<DeltaOperand | DeltaResult | 'gradient', Matrix> &
+    DeltaShape & { lengths: Int32Array };
   addColumnSums: { values: Matrix; sums: Matrix };
   addToRows: { values: Matrix; rows: Int32Array; table: Matrix };
   /** Returns the summed loss. */

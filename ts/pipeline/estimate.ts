@@ -12,8 +12,8 @@ import { pieceRows } from '../formats/shape.js';
 import { usableMemory } from '../native/memory.js';
 import { isTwoSided, needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
-import { arenaWidths } from '../runtime/gradients.js';
-import { type Layer, wholeGraph } from '../runtime/graph.js';
+import { arenaWidths } from '../runtime/arena.js';
+import { type Layer, wholeGraph, withoutExperts } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/parameters.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
 import { layerTensors, type ModelFiles } from '../runtime/tensors.js';
@@ -38,7 +38,20 @@ function readingBytes(model: ModelFiles, layer: Layer): number {
   return fileBytes(model, layer) + (layer.transposed ? residentBytes(layer) : 0);
 }
 
-function stageBytes({ model, recipe, settings, size }: Job, stage: Stage, runs: boolean): number {
+/** Experts are taken one at a time. Beside one are the packed others, and four matrices of all the tokens. */
+function stageBytes(job: Job, stage: Stage, runs: boolean): number {
+  const trunk = layersBytes(job, { ...stage, graph: withoutExperts(stage.graph) }, runs);
+  const experts = stage.graph.allExperts();
+  const packed = sumOf(experts.flatMap(ownLayers), (layer) =>
+    layerBytes(job.model, layer, job.settings.get(layer.name)!),
+  );
+  const states = runs
+    ? 16 * job.size.samples * job.size.length * mostOf(experts, ({ input }) => input.width)
+    : 0;
+  return trunk + packed + states + mostOf(experts, (expert) => layersBytes(job, expert, runs));
+}
+
+function layersBytes({ model, recipe, settings, size }: Job, stage: Stage, runs: boolean): number {
   const tokens = size.samples * size.length;
   const own = ownLayers(stage);
   const settingsOf = (layer: Layer): LayerSettings => settings.get(layer.name)!;
@@ -73,7 +86,10 @@ function stageBytes({ model, recipe, settings, size }: Job, stage: Stage, runs: 
 
 function backwardBytes(model: ModelFiles, stage: Stage): number {
   const { values, gradients } = arenaWidths(stage);
-  const layers = stage.graph.layers();
+  const layers = [
+    withoutExperts(stage.graph),
+    ...stage.graph.nodesOf('experts').map(({ experts }) => experts[0]!.graph),
+  ].flatMap((graph) => graph.layers());
   const weights = sumOf(layers, residentBytes) + mostOf(layers, (layer) => readingBytes(model, layer));
   return weights + 4 * PASS_TOKENS * (values + gradients + stage.output.width);
 }

@@ -26,19 +26,22 @@ export interface SearchJob extends Pick<
   kept: NonNullable<StageJob['kept']>;
 }
 
-/** The layers that read one input share its quantizer. */
+/** The layers that read one input share its quantizer, and so do their siblings in other experts. */
 type Quantizer = { layers: string[] } | { attention: string; operand: keyof CacheClips };
 
 function quantizersOf(nodes: readonly Node[], parameters: Parameters, cache: CacheFormat): Quantizer[] {
   const found: Quantizer[] = [];
-  const readers = new Map<Value, string[]>();
+  const readers = new Map<Value | string, string[]>();
+  const shared = new Map<Value, string>();
   for (const node of nodes) {
     if (node.kind === 'attention' && isPackedCache(cache))
       found.push(...CACHED_OPERANDS.map((operand) => ({ attention: node.name, operand })));
     if (node.kind !== 'linear') continue;
     const { quantizer } = parameters.layers.get(node.layer.name)!.input;
     if (!quantizer || quantizer.scale) continue;
-    const input = node.operands[0]!;
+    const { siblings } = node.layer;
+    if (siblings && !shared.has(node.operands[0]!)) shared.set(node.operands[0]!, siblings);
+    const input = shared.get(node.operands[0]!) ?? node.operands[0]!;
     if (!readers.has(input)) found.push({ layers: readers.set(input, []).get(input)! });
     readers.get(input)!.push(node.layer.name);
   }
@@ -76,7 +79,7 @@ class GradualSearch {
     const { depth } = architecture;
     const stages = Array.from({ length: depth }, (_, index) => transformerLayerStage(architecture, index));
     const quantizers = stages.map(({ graph }) =>
-      quantizersOf(graph.nodes, this.parameters, recipe.kvCache.format),
+      quantizersOf(graph.allNodes(), this.parameters, recipe.kvCache.format),
     );
     // A trial runs the decoder layers from its own on, and the head, which counts as one more.
     const efforts = quantizers.flatMap((own, index) => own.map(() => depth - index + 1));

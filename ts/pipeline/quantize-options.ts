@@ -20,7 +20,7 @@ import { isTwoSided, usesFisher } from '../recipes/needs.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import { resolveRecipe, settingsByLayer } from '../recipes/resolve.js';
 import type { LayerSettings, Recipe } from '../recipes/schema.js';
-import { wholeGraph } from '../runtime/graph.js';
+import { type Graph, wholeGraph } from '../runtime/graph.js';
 import type { Checkpointed } from '../runtime/tensors.js';
 import { rotatedModel, rotationFor } from '../transforms/rotation.js';
 import { parseSize, type SizeBudget } from './size/budget.js';
@@ -168,6 +168,24 @@ function checkSearches(
     throw new LowbitError('INVALID_RECIPE', 'Two-sided rounding cannot be combined with a fused rotation.');
 }
 
+function checkLayers(
+  { attention }: ResolvedRecipe,
+  settings: ReadonlyMap<string, LayerSettings>,
+  graph: Graph,
+): void {
+  const ofExperts = graph.layers().flatMap(({ name, siblings }) => (siblings ? [settings.get(name)!] : []));
+  if (ofExperts.some((own) => isTwoSided(own) || usesFisher(own)))
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      'An expert sees too few tokens for two-sided rounding and the Fisher metric. Turn them off with an override for "*expert*".',
+    );
+  if (attention.format !== 'float' && graph.attentionNames().length < graph.nodesOf('attention').length)
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      "This model's layers share their keys and values, so each cannot round them in its own way. Set attention.format to float.",
+    );
+}
+
 /** Refuses what this model cannot be given. No tensor is read. */
 export function fitRequest(
   request: Request,
@@ -184,6 +202,7 @@ export function fitRequest(
   const settings = settingsByLayer(recipe, graph);
   const size = calibrationSize(request, source, tokensToCorrect(recipe, settings, model.architecture));
   checkSearches(recipe, [...settings.values()], source);
+  checkLayers(recipe, settings, graph);
   warnOfFallbacks(graph.layers(), settings, warn);
   const plan =
     budget || recipe.allocation === 'measured'

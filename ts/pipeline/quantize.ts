@@ -11,8 +11,9 @@ import { type Corpus, textColumn } from '../io/text-source.js';
 import { checkTemplate } from '../models/corpus-tokens.js';
 import { measureModel, type ModelSize } from '../models/inspect.js';
 import { openFloatModel, openModel } from '../models/open.js';
-import { ENGINE_OPTIONS, withEngine } from '../native/engine.js';
+import { checkEngineOptions, ENGINE_OPTIONS, withEngine } from '../native/engine.js';
 import { settingsByLayer } from '../recipes/resolve.js';
+import { onCapableDevice } from '../runtime/devices.js';
 import { wholeGraph } from '../runtime/graph.js';
 import { stagesOf } from '../runtime/stage.js';
 import type { SolveContext } from '../solve/context.js';
@@ -107,12 +108,14 @@ export async function quantizeWith(
   const warnings = new Set<string>();
   const warn = (message: string): void => void warnings.add(message);
 
-  await withEngine(options, async (engine) => {
-    const text =
-      options.calibration === undefined
-        ? calibration
-        : await loadCalibration(options.calibration, asked, { column, signal });
-    const request = fitRequest(asked, await openFloatModel(options.model, options), engine, warn);
+  checkEngineOptions(options);
+  const text =
+    options.calibration === undefined
+      ? calibration
+      : await loadCalibration(options.calibration, asked, { column, signal });
+  const opened = await openFloatModel(options.model, options);
+  await withEngine(onCapableDevice(options, opened), async (engine) => {
+    const request = fitRequest(asked, opened, engine, warn);
     const { source, recipe, plan, seed, size } = request;
     source.warnings.forEach(warn);
     if (text) await checkTemplate(source, text, signal);

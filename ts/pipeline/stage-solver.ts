@@ -1,6 +1,7 @@
 // Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
 import { CalibratedInput, solveOn } from '../calibration/calibrated-input.js';
 import { canCorrect, Drift, writerOf } from '../calibration/drift.js';
+import { RoutedTokens } from '../calibration/expert-tokens.js';
 import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
 import { sumOf } from '../common/numbers.js';
@@ -9,9 +10,9 @@ import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { needsCalibration, needsOf, usesFisher } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { readFloatWeights } from '../runtime/float-weights.js';
-import { type Layer, prunedGraph, type Value } from '../runtime/graph.js';
-import { gainsOf } from '../runtime/node-operands.js';
-import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
+import { type Layer, type NodeOf, prunedGraph, type Value, withoutExperts } from '../runtime/graph.js';
+import { layersInMemory, loadStage, type Parameters } from '../runtime/parameters.js';
+import { scaleRows } from '../runtime/routing.js';
 import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
 import type { ModelFiles } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
@@ -25,6 +26,8 @@ export interface StageProblem extends SolveContext {
   states?: HiddenStates;
   /** The float model's states after the stage, if layers are corrected toward them. */
   floatStates?: HiddenStates;
+  /** How much each token's error counts. By default they count alike. */
+  tokenWeights?: Float32Array;
   /** Whether each layer calibrates on all those before it as they are packed. */
   oneByOne?: boolean;
   keptInputs?: KeptInputs;
@@ -49,7 +52,7 @@ class StageSolver {
   rounds(): Layer[][] {
     const { problem, stage } = this;
     const rounds: Layer[][] = [];
-    for (const layer of ownLayers(stage)) {
+    for (const layer of ownLayers({ ...stage, graph: withoutExperts(stage.graph) })) {
       const last = rounds.at(-1)?.[0];
       if (
         !last ||
@@ -86,6 +89,44 @@ class StageSolver {
     }
   }
 
+  /** Each is a stage of its own, so only one's weights and statistics are in memory. */
+  async solveExperts(scope: Scope, node: NodeOf<'experts'>): Promise<void> {
+    const { problem, stage } = this;
+    const { states, floatStates, oneByOne } = problem;
+    const calibrates = (expert: Stage): boolean =>
+      ownLayers(expert).some((layer) => needsCalibration(this.#settings(layer)));
+    const tokens =
+      states && node.experts.some(calibrates)
+        ? await withScope(async (own) => {
+            const parameters = await this.#load(
+              own,
+              [stage.output],
+              floatStates || oneByOne ? this.packed : new Map(),
+            );
+            return RoutedTokens.gather({ ...problem, states }, scope, stage, node, parameters);
+          })
+        : undefined;
+    for (const [index, expert] of node.experts.entries()) {
+      problem.signal?.throwIfAborted();
+      await withScope(async (own) => {
+        const routed = calibrates(expert) ? await tokens?.of(own, expert, index, !!floatStates) : undefined;
+        const alone = {
+          states: undefined,
+          floatStates: undefined,
+          keptInputs: undefined,
+          onEffort: (): void => {},
+        };
+        for (const [name, layer] of await solveStage({ ...problem, ...alone, ...routed }, this.home, expert))
+          this.packed.set(name, layer);
+      });
+      const efforts = ownLayers(expert).map((layer) => effortOf(layer, problem));
+      problem.onEffort(
+        'solve',
+        sumOf(efforts, ({ gather, solve }) => gather + solve),
+      );
+    }
+  }
+
   #settings(layer: Layer): LayerSettings {
     return this.problem.settings.get(layer.name)!;
   }
@@ -112,10 +153,10 @@ class StageSolver {
     this.packed.set(layer.name, await solveOn(problem, this.home, request, input));
   }
 
-  #load(scope: Scope, values: readonly Value[]): Promise<Parameters> {
+  #load(scope: Scope, values: readonly Value[], packed = this.packed): Promise<Parameters> {
     const { engine, model, signal } = this.problem;
-    const source = layersInMemory(this.packed);
-    return loadParameters(engine, scope, model, prunedGraph(this.stage.graph, values), { source, signal });
+    const source = layersInMemory(packed);
+    return loadStage(engine, scope, model, prunedGraph(this.stage.graph, values), { source, signal });
   }
 
   /**
@@ -127,10 +168,12 @@ class StageSolver {
     const { engine, states, floatStates } = problem;
     if (!states || layers.length === 0) return undefined;
     const inputs = [...new Set(layers.map((layer) => inputOf(stage, layer)!))];
-    const { layer: corrected, norm } = this.#corrects(layers[0]!) ? writerOf(stage)! : {};
-    const values = corrected ? [...inputs, stage.output, ...(norm?.operands ?? [])] : inputs;
+    const writer = this.#corrects(layers[0]!) ? writerOf(stage) : undefined;
+    const values = writer
+      ? [...inputs, stage.output, ...writer.norms.flatMap(({ operands }) => operands)]
+      : inputs;
     const parameters = await this.#load(scope, values);
-    const drift = corrected && new Drift(engine, scope, corrected, norm && gainsOf(norm, parameters));
+    const drift = writer && new Drift(engine, scope, writer, parameters);
     for (const input of inputs) {
       const readers = layers.filter((layer) => inputOf(stage, layer) === input);
       const replay = async function* (): AsyncGenerator<Matrix> {
@@ -143,11 +186,26 @@ class StageSolver {
     const effort = sumOf(layers, (layer) => effortOf(layer, problem).gather) / states.batches;
     // Of the stage's own input and its norm there is nothing to save.
     const keptInputs = this.packed.size > 0 ? problem.keptInputs : undefined;
-    let batch = 0;
+    let [batch, row] = [0, 0];
     for await (const observed of states.observe(stage, parameters, values)) {
-      await Promise.all(inputs.map((input, index) => this.#inputs.get(input)!.add(observed[index]!)));
-      const [reached, beforeNorm] = observed.slice(inputs.length);
-      if (drift) await drift.add(observed[0]!, reached!, floatStates!.batch(batch++), beforeNorm);
+      const weights = problem.tokenWeights?.subarray(row, (row += observed[0]!.rows));
+      await withScope(async (own) => {
+        const weigh = async (x: Matrix, power: number): Promise<Matrix> => {
+          if (!weights) return x;
+          const output = own.spreadMatrix(x.rows, x.columns);
+          await scaleRows(
+            engine,
+            x,
+            weights.map((weight) => weight ** power),
+            output,
+          );
+          return output;
+        };
+        for (const [index, input] of inputs.entries())
+          await this.#inputs.get(input)!.add(observed[index]!, await weigh(observed[index]!, 1));
+        const [reached, ...beforeNorms] = observed.slice(inputs.length);
+        await drift?.add(await weigh(observed[0]!, 2), reached!, floatStates!.batch(batch++), beforeNorms);
+      });
       await keptInputs?.add(inputs[0]!, observed[0]!);
       problem.onEffort('gather', effort);
     }
@@ -163,5 +221,7 @@ export async function solveStage(
 ): Promise<Map<string, PackedLayer>> {
   const solver = new StageSolver(problem, home, stage);
   for (const layers of solver.rounds()) await withScope((scope) => solver.solve(scope, layers));
+  for (const node of stage.graph.nodesOf('experts'))
+    await withScope((scope) => solver.solveExperts(scope, node));
   return solver.packed;
 }

@@ -12,7 +12,7 @@ import { isTwoSided, needsHiddenStates, usesFisher } from '../recipes/needs.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { type Layer, prunedGraph } from '../runtime/graph.js';
-import { layersInMemory, loadParameters } from '../runtime/parameters.js';
+import { layersInMemory, loadParameters, loadStage } from '../runtime/parameters.js';
 import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
@@ -115,7 +115,7 @@ class StageRunner {
     return withScope(async (scope) =>
       states?.advance(
         part,
-        await loadParameters(engine, scope, model, part.graph, { ...quantized, signal }),
+        await loadStage(engine, scope, model, part.graph, { ...quantized, signal }),
         solved && keptInputs?.take(),
       ),
     );

@@ -5,13 +5,15 @@ import type { Graph, Node } from '../runtime/graph.js';
 const LAST_SHARE = 12;
 
 /** The names of the layers that make attention's values and nothing else, and of those in the last MLPs. */
-export function sensitiveLayers({ nodes }: Graph): Set<string> {
-  const attentions = nodes.filter(({ kind }) => kind === 'attention');
-  const values = attentions.flatMap(({ operands: [, , value] }) =>
-    value!.width === value!.node.width ? [value!.node] : [],
-  );
-  const count = Math.round(attentions.length / LAST_SHARE);
-  const last = count > 0 ? nodes.slice(nodes.indexOf(attentions.at(-count)!)) : [];
+export function sensitiveLayers(graph: Graph): Set<string> {
+  const nodes = graph.allNodes();
+  const values = graph.nodesOf('attention').flatMap(({ operands: [, , value] }) => {
+    const { node, width } = value!.node.kind === 'norm' ? value!.node.operands[0]! : value!;
+    return width === node.width ? [node] : [];
+  });
+  const mixers = nodes.filter(({ kind }) => kind === 'attention' || kind === 'delta');
+  const count = Math.round(mixers.length / LAST_SHARE);
+  const last = count > 0 ? nodes.slice(nodes.indexOf(mixers.at(-count)!)) : [];
   const inMlps = last.flatMap((node): Node[] => {
     const operands = node.operands.map((operand) => operand.node);
     if (node.kind === 'activate') return operands;

@@ -1,8 +1,9 @@
 // Whole windows of tokens that share a pass.
 import { sumOf } from '../common/numbers.js';
 import type { Jobs } from '../native/jobs.js';
+import type { PageLayout } from '../native/operations.js';
 import type { EmbedNode } from './graph.js';
-import { pagesFor } from './page-pool.js';
+import { ownPages, pagesNeeded } from './page-pool.js';
 
 /** One window after another. */
 export interface Batch {
@@ -32,20 +33,33 @@ export function groupWindows(windows: readonly Int32Array[], tokens: number): In
   return groups;
 }
 
-/** Of the KV cache. */
-export function pagesOf({ lengths }: Batch): number {
-  return sumOf(lengths, pagesFor);
+export function cacheBytesOf(layout: PageLayout, { lengths }: Batch): number {
+  return layout.pageBytes * sumOf(lengths, (tokens) => pagesNeeded(layout, { tokens }));
 }
 
 /** Each window starts at position 0, in pages of its own. */
-export function passOf({ tokens, lengths }: Batch): Pick<Jobs['runPlan'], 'rows' | 'tokens' | 'segments'> {
+export function passOf(
+  layout: PageLayout,
+  { tokens, lengths }: Batch,
+): Pick<Jobs['runPlan'], 'rows' | 'tokens' | 'segments'> {
   let page = 0;
-  const segments = Array.from(lengths, (rows) => ({
-    rows,
-    firstPosition: 0,
-    pages: Int32Array.from({ length: pagesFor(rows) }, () => page++),
-  }));
+  const segments = Array.from(lengths, (rows) => {
+    const pages = Int32Array.from(ownPages(layout, rows, page));
+    page += pages.length;
+    return { rows, firstPosition: 0, pages };
+  });
   return { rows: tokens.length, tokens, segments };
+}
+
+/** Some of its tokens, by rising rows. Windows that are left with none are dropped. */
+export function partOfBatch({ tokens, lengths }: Batch, rows: Int32Array): Batch {
+  let [end, next] = [0, 0];
+  const counts = lengths.map((length) => {
+    const first = next;
+    for (end += length; next < rows.length && rows[next]! < end;) next++;
+    return next - first;
+  });
+  return { tokens: rows.map((row) => tokens[row]!), lengths: counts.filter((count) => count > 0) };
 }
 
 /** The row of its table that a lookup takes for each token. */

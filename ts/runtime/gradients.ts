@@ -1,231 +1,184 @@
-// Runs a stage forward and keeps every value, so that gradients can go back through it. The forward pass is the
-// plan that inference runs. Whatever that rounds counts as the identity on the way back: the straight-through rule.
+// The way back through a stage. Whatever the way forward rounds counts as the identity: the straight-through rule.
 import { LowbitError } from '../common/errors.js';
-import type { Engine, Submit } from '../native/engine.js';
-import { type Matrix, type Scope, spreadStride, withScope } from '../native/memory.js';
-import { sumOf } from '../common/numbers.js';
-import { type Batch, pagesOf, passOf, tableRowsOf } from './batch.js';
-import type { Layer, Node, Value } from './graph.js';
+import type { Submit } from '../native/engine.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
+import type { Arena } from './arena.js';
+import { tableRowsOf } from './batch.js';
+import type { Layer, Node, NodeOf, Value } from './graph.js';
 import { uploadTransform } from './input-transform.js';
-import { NodeOperands } from './node-operands.js';
+import {
+  attentionGradient,
+  convolutionGradient,
+  deltaGradient,
+  type NodeGradient,
+} from './mixing-gradients.js';
+import { factorOf, NodeOperands } from './node-operands.js';
 import type { Parameters } from './parameters.js';
-import { compilePlan, headRotation } from './plan.js';
-import type { Stage } from './stage.js';
+import { routerGradient } from './router-gradient.js';
+import { scaleRows } from './routing.js';
+import type { StagePass } from './stage-pass.js';
 
 export interface Differentiable {
   parameters: Parameters;
-  /** [outputs, inputs], as the forward pass multiplied them. */
-  weightsOf(layer: Layer): Matrix;
+  /** [outputs, inputs], as the forward pass multiplied them. They are read before the next call, and may live in `scope`. */
+  weightsOf(layer: Layer, scope: Scope): Matrix | Promise<Matrix>;
   /** Where a tensor's gradient is added, by its name in the checkpoint. Nothing if it is not trained. */
   gradientOf(name: string): Matrix | undefined;
 }
 
-/** Matrices of one height, cut from memory that is used over and over. */
-export class Arena {
-  readonly #memory: Matrix;
-  #used = 0;
-
-  constructor(
-    scope: Scope,
-    readonly rows: number,
-    floatsPerRow: number,
-  ) {
-    this.#memory = scope.matrix(Math.max(floatsPerRow, 1), rows);
-  }
-
-  take(width: number): Matrix {
-    const stride = spreadStride(width);
-    const taken = this.#memory.rowRange(this.#used, stride).asBytes().asMatrix(this.rows, stride);
-    this.#used += stride;
-    return taken.columnRange(0, width);
-  }
-
-  /** Later matrices overwrite the earlier ones. */
-  cleared(): this {
-    this.#used = 0;
-    return this;
-  }
-}
-
-function sumOfStrides(values: readonly { width: number }[]): number {
-  return sumOf(values, ({ width }) => spreadStride(width));
-}
-
-function innerNodes({ graph, input, output }: Stage): Node[] {
-  return graph.nodes.filter((node) => node !== input?.node && node !== output.node);
-}
-
-/** The floats that a token takes in an arena: for the values inside a stage, and at most for their gradients. */
-export function arenaWidths(stage: Stage): { values: number; gradients: number } {
-  const { nodes } = stage.graph;
-  const operands = nodes.flatMap((node) => node.operands);
-  const sliced = new Set(
-    operands.filter((value) => value.width < value.node.width).map((value) => value.node),
-  );
-  // A product may also need its input rounded.
-  const rounded = nodes.flatMap((node) => (node.kind === 'linear' ? node.operands : []));
-  return {
-    values: sumOfStrides(innerNodes(stage)),
-    gradients: sumOfStrides([...operands, ...sliced, ...rounded]),
-  };
-}
-
-export class StagePass {
-  readonly #values = new Map<Node, Matrix>();
-
-  /** `arena` holds all the values between `input` and `output`. */
-  constructor(
-    private readonly engine: Engine,
-    readonly stage: Stage,
-    arena: Arena,
-    readonly input: Matrix | undefined,
-    readonly output: Matrix,
-    /** Whether float products, forward and back, need only about the precision of FP16. */
-    readonly coarse: boolean = false,
-  ) {
-    if (input) this.#values.set(stage.input!.node, input);
-    for (const node of innerNodes(stage)) this.#values.set(node, arena.take(node.width));
-    this.#values.set(stage.output.node, output);
-  }
-
-  valueOf({ node, offset, width }: Value): Matrix {
-    return this.#values.get(node)!.columnRange(offset, width);
-  }
-
-  forward(parameters: Parameters, batch: Batch): Promise<unknown> {
-    return withScope(async (scope) => {
-      const ports = [...this.#values.keys()].map((node) => ({ node, offset: 0, width: node.width }));
-      const plan = compilePlan(scope, this.stage.graph, parameters, { ports });
-      const cache = scope.bytes(plan.pageBytes * pagesOf(batch));
-      await this.engine.run('runPlan', {
-        plan: plan.handle,
-        ...passOf(batch),
-        ports: [...this.#values.values()],
-        cache,
-        coarse: this.coarse,
-      });
-    });
-  }
-
-  /** Follows `forward`. Returns the gradient of each node, in `arena`; `ofOutput` must lie outside it. */
-  backward(model: Differentiable, batch: Batch, ofOutput: Matrix, arena: Arena): Promise<Map<Node, Matrix>> {
-    return withScope(async (scope) => {
-      const gradients = new Map([[this.stage.output.node, ofOutput]]);
-      await this.engine.runAll((submit) => {
-        const pass = new Backward(submit, scope, this, model, batch, arena, gradients);
-        for (const node of this.stage.graph.nodes.toReversed()) pass.visit(node);
-      });
-      return gradients;
-    });
-  }
+/** Returns the gradient of each node that the pass has run, in `arena`. `ofOutput` must lie outside it. */
+export async function backward(
+  pass: StagePass,
+  model: Differentiable,
+  ofOutput: Matrix,
+  arena: Arena,
+  gradients = new Map<Node, Matrix>(),
+): Promise<Map<Node, Matrix>> {
+  gradients.set(pass.stage.output.node, ofOutput);
+  const way = new Backward(pass, model, arena, gradients);
+  for (const node of pass.stage.graph.nodes.toReversed())
+    if (node.kind !== 'input') await withScope((scope) => way.visit(scope, node));
+  return gradients;
 }
 
 class Backward {
-  readonly #operands: NodeOperands;
-
   constructor(
-    private readonly submit: Submit,
-    private readonly scope: Scope,
-    private readonly forward: StagePass,
+    private readonly pass: StagePass,
     private readonly model: Differentiable,
-    private readonly batch: Batch,
     private readonly arena: Arena,
     private readonly gradients: Map<Node, Matrix>,
-  ) {
-    this.#operands = new NodeOperands(scope, model.parameters);
+  ) {}
+
+  async visit(scope: Scope, node: Node): Promise<void> {
+    const { pass, model } = this;
+    const own = {
+      scope,
+      gradient: this.gradients.get(node)!,
+      inputs: node.operands.map((operand) => pass.valueOf(operand)),
+      results: node.operands.map(({ width }) => this.#take(width)),
+      lengths: pass.batch.lengths,
+      parameters: model.parameters,
+      gradientOf: (name: string | undefined) => model.gradientOf(name ?? ''),
+    } as Omit<NodeGradient, 'submit'>;
+    if (node.kind === 'experts') await this.#throughExperts(node, own);
+    if (node.kind === 'route')
+      routerGradient(node, own, pass.valueOf({ node, offset: 0, width: node.width }));
+    const weights = node.kind === 'linear' ? await model.weightsOf(node.layer, scope) : undefined;
+    await pass.engine.runAll((submit) => {
+      if (node.kind === 'linear') this.#throughProduct(node.layer, weights!, { ...own, submit });
+      else this.#differentiate(node, { ...own, submit });
+      node.operands.forEach((operand, index) => this.#contribute(submit, operand, own.results[index]!));
+    });
   }
 
-  visit(node: Node): void {
-    const gradient = this.gradients.get(node)!;
-    const inputs = node.operands.map((operand) => this.forward.valueOf(operand));
-    const results = node.operands.map(({ width }) => this.arena.take(width));
-    this.#differentiate(node, gradient, inputs as Operands, results as Operands);
-    node.operands.forEach((operand, index) => this.#contribute(operand, results[index]!));
+  #take(width: number): Matrix {
+    return this.arena.take(width, this.pass.output.rows);
   }
 
-  /** Overwrites `results` with the gradients of the operands. */
-  #differentiate(node: Node, gradient: Matrix, inputs: Operands, results: Operands): void {
-    const { submit, model } = this;
-    const [[input, second, third], [inputGradient, ofSecond, ofThird]] = [inputs, results];
+  #differentiate(node: Node, own: NodeGradient): void {
+    const { submit, scope, gradient, results, parameters, gradientOf } = own;
+    const [[input, factor], [inputGradient, factorGradient]] = [own.inputs, results];
     if (node.kind === 'add') {
       for (const output of results) submit('combine', { a: 1, x: gradient, output });
+    } else if (node.kind === 'join') {
+      let end = 0;
+      for (const output of results)
+        submit('combine', {
+          a: 1,
+          x: gradient.columnRange((end += output.columns) - output.columns, output.columns),
+          output,
+        });
     } else if (node.kind === 'scale') {
-      submit('combine', { a: node.factor, x: gradient, output: inputGradient });
+      submit('combine', { a: factorOf(node, parameters), x: gradient, output: inputGradient });
     } else if (node.kind === 'embed') {
-      const table = model.gradientOf(`${node.layer.name}.weight`);
-      if (table) submit('addToRows', { values: gradient, rows: tableRowsOf(node, this.batch), table });
-    } else if (node.kind === 'linear') {
-      const right = model.weightsOf(node.layer);
-      submit('multiply', { left: gradient, right, output: inputGradient, coarse: this.forward.coarse });
-      this.#addWeightGradient(node.layer, gradient, input);
-      this.#addBiasGradient(`${node.layer.name}.bias`, gradient);
+      const table = gradientOf(`${node.layer.name}.weight`);
+      if (table) submit('addToRows', { values: gradient, rows: tableRowsOf(node, this.pass.batch), table });
     } else if (node.kind === 'norm') {
-      const { size, epsilon, centered, weight: name = '' } = node;
-      const own = { weight: this.#operands.gains(node), weightGradient: model.gradientOf(name) };
-      submit('normGradient', { input, gradient, inputGradient, size, epsilon, centered, ...own });
-      this.#addBiasGradient(node.bias ?? '', gradient);
+      const { size, epsilon, centered } = node;
+      const weights = {
+        weight: new NodeOperands(scope, parameters).gains(node),
+        weightGradient: gradientOf(node.weight),
+      };
+      submit('normGradient', { input, gradient, inputGradient, size, epsilon, centered, ...weights });
+      const sums = gradientOf(node.bias);
+      if (sums) submit('addColumnSums', { values: gradient, sums });
     } else if (node.kind === 'activate') {
-      submit('activationGradient', {
-        function: node.function,
-        input,
-        gradient,
-        inputGradient,
-        factor: second,
-        factorGradient: ofSecond,
-      });
+      const kind = { function: node.function, clamped: node.clamped };
+      submit('activationGradient', { ...kind, input, gradient, inputGradient, factor, factorGradient });
     } else if (node.kind === 'attention') {
-      const { headSize } = node;
-      // The forward pass left the keys rotated. The products are the same without that.
-      const transform = headRotation(this.scope, node, model.parameters);
-      for (let first = 0; transform && first < second.columns; first += headSize)
-        submit('transformRows', { values: second.columnRange(first, headSize), transform, reverse: true });
-      submit('attentionGradient', {
-        queries: input,
-        keys: second,
-        values: third,
-        gradient,
-        queryGradient: inputGradient,
-        keyGradient: ofSecond,
-        valueGradient: ofThird,
-        lengths: this.batch.lengths,
-        ...this.#operands.attention(node),
-      });
-    } else if (node.kind === 'rotate' && node.reverse) {
+      attentionGradient(node, own);
+    } else if (node.kind === 'convolve') {
+      convolutionGradient(node, own);
+    } else if (node.kind === 'delta') {
+      deltaGradient(node, own);
+    } else if (node.kind === 'rotate') {
+      if (!node.reverse)
+        throw new LowbitError('UNSUPPORTED_MODEL', 'The embedding of a rotated model has no gradient.');
       submit('clear', { values: inputGradient });
       submit('combine', { a: 1, x: gradient, output: inputGradient.columnRange(0, gradient.columns) });
-      const transform = uploadTransform(this.scope, node.transform, 'activations')!;
-      submit('transformRows', { values: inputGradient, transform });
-    } else if (node.kind !== 'input') {
-      throw new LowbitError('UNSUPPORTED_MODEL', 'The embedding of a rotated model has no gradient.');
+      submit('transformRows', {
+        values: inputGradient,
+        transform: uploadTransform(scope, node.transform, 'activations')!,
+      });
     }
   }
 
-  #addWeightGradient({ name }: Layer, gradient: Matrix, input: Matrix): void {
-    const output = this.model.gradientOf(`${name}.weight`);
+  #throughProduct({ name }: Layer, weights: Matrix, own: NodeGradient): void {
+    const {
+      submit,
+      gradient,
+      inputs: [input],
+      results: [inputGradient],
+    } = own;
+    submit('multiply', { left: gradient, right: weights, output: inputGradient, coarse: this.pass.coarse });
+    const [output, sums] = [own.gradientOf(`${name}.weight`), own.gradientOf(`${name}.bias`)];
+    if (sums) submit('addColumnSums', { values: gradient, sums });
     if (!output) return;
-    const { quantizer } = this.model.parameters.layers.get(name)!.input;
-    const right = quantizer ? this.arena.take(input.columns) : input;
+    const { quantizer } = own.parameters.layers.get(name)!.input;
+    const right = quantizer ? this.#take(input.columns) : input;
     if (quantizer) {
-      this.submit('combine', { a: 1, x: input, output: right });
-      this.submit('roundRows', { values: right, quantizer });
+      submit('combine', { a: 1, x: input, output: right });
+      submit('roundRows', { values: right, quantizer });
     }
-    this.submit('multiply', { left: gradient, transposeLeft: true, right, output, accumulate: true });
+    submit('multiply', { left: gradient, transposeLeft: true, right, output, accumulate: true });
   }
 
-  #addBiasGradient(name: string, values: Matrix): void {
-    const sums = this.model.gradientOf(name);
-    if (sums) this.submit('addColumnSums', { values, sums });
+  /** An expert's weight has the gradient g . output. The choice of experts has none. */
+  async #throughExperts(
+    node: NodeOf<'experts'>,
+    { scope, gradient, results }: Omit<NodeGradient, 'submit'>,
+  ): Promise<void> {
+    const { engine } = this.pass;
+    const [ofInput, ofWeights] = results;
+    const slopes = new Float32Array(ofWeights.rows * ofWeights.columns);
+    const ones = scope.matrix(node.width, 1).write(new Float32Array(node.width).fill(1));
+    const [room, sums] = [scope.spreadMatrix(gradient.rows, node.width), scope.matrix(gradient.rows, 1)];
+    await engine.run('clear', { values: ofInput });
+    for (const { index, rows, weights, pass } of this.pass.experts.get(node)!) {
+      const [products, dots] = [room.rowRange(0, rows.length), sums.rowRange(0, rows.length)];
+      const given = this.arena.take(node.width, rows.length);
+      await engine.run('gather', { input: gradient, rows, output: products });
+      await scaleRows(engine, products, weights, given);
+      await engine.run('multiplyElements', { values: products, factors: pass.output });
+      await engine.run('multiply', { left: products, right: ones, output: dots });
+      dots.read().forEach((dot, at) => (slopes[rows[at]! * ofWeights.columns + index] = dot));
+      await backward(pass, this.model, given, this.arena, this.gradients);
+      await engine.run('addToRows', {
+        values: this.gradients.get(pass.stage.input!.node)!,
+        rows,
+        table: ofInput,
+      });
+    }
+    ofWeights.write(slopes);
   }
 
-  #contribute({ node, offset, width }: Value, part: Matrix): void {
+  #contribute(submit: Submit, { node, offset, width }: Value, part: Matrix): void {
     if (!this.gradients.has(node)) {
       if (width === node.width) return void this.gradients.set(node, part);
-      this.gradients.set(node, this.arena.take(node.width));
-      this.submit('clear', { values: this.gradients.get(node)! });
+      this.gradients.set(node, this.#take(node.width));
+      submit('clear', { values: this.gradients.get(node)! });
     }
     const output = this.gradients.get(node)!.columnRange(offset, width);
-    this.submit('combine', { a: 1, x: output, b: 1, y: part, output });
+    submit('combine', { a: 1, x: output, b: 1, y: part, output });
   }
 }
-
-type Operands = [Matrix, Matrix, Matrix];

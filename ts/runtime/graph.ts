@@ -1,5 +1,5 @@
 // What an architecture file builds: operations on values, with parameters known only by name and shape.
-import type { ActivationFunction, EmbedIndex } from '../native/operations.js';
+import type { ActivationFunction, ClampedGate, EmbedIndex } from '../native/operations.js';
 import { sumOf } from '../common/numbers.js';
 import type { InputTransform } from './input-transform.js';
 
@@ -24,6 +24,8 @@ export interface Layer {
   rotatedInput?: boolean;
   /** It is small and decides the answer, so recipes leave it in floats. */
   precise?: boolean;
+  /** Of an expert's layer: its name with * for the expert, which all that mixture's layers of its kind match. */
+  siblings?: string;
 }
 
 export interface Rotary {
@@ -53,10 +55,12 @@ export interface DistanceBias {
 export interface SmallTensor {
   shape: readonly number[];
   borrowed?: boolean;
+  /** It is not trained. */
+  frozen?: boolean;
 }
 
 export interface AttentionSettings {
-  /** Of the module in the checkpoint. */
+  /** Of the module in the checkpoint that makes its keys and values. Attentions of one name share their cache. */
   name: string;
   headSize: number;
   scale: number;
@@ -64,10 +68,37 @@ export interface AttentionSettings {
   window?: number;
   rotary?: Rotary;
   distanceBias?: DistanceBias;
+  /** The name of a score for each head, which takes a share of the softmax and has no value. */
+  sinks?: string;
   /** Otherwise causal. */
   bidirectional?: boolean;
   /** Each head of queries and keys takes a Hadamard transform, which leaves their products as they are. */
   rotated?: boolean;
+}
+
+/** lib/core/plan.h has the rule. */
+export interface DeltaSettings {
+  keySize: number;
+  valueSize: number;
+  /** The names of two numbers for each value head. */
+  logRates: string;
+  stepBiases: string;
+}
+
+export interface RouterSettings {
+  /** How many experts take a token. */
+  chosen: number;
+  /** Whether their weights add up to one. */
+  normalized: boolean;
+  /** The name of a factor for each expert's weight. */
+  scales?: string;
+}
+
+/** A graph of its own, which runs on the tokens that are routed to it. */
+export interface Expert {
+  graph: Graph;
+  input: Value;
+  output: Value;
 }
 
 export type NodeKind =
@@ -84,14 +115,21 @@ export type NodeKind =
       plusOne?: boolean;
     }
   | { kind: 'rotate'; transform: InputTransform; reverse?: boolean; centered?: boolean }
-  | { kind: 'activate'; function: ActivationFunction }
+  | { kind: 'activate'; function: ActivationFunction; clamped?: ClampedGate }
   | ({ kind: 'attention' } & AttentionSettings)
-  | { kind: 'scale'; factor: number }
+  | { kind: 'convolve'; weight: string; taps: number }
+  | ({ kind: 'delta' } & DeltaSettings)
+  | ({ kind: 'route' } & RouterSettings)
+  | { kind: 'experts'; experts: Expert[] }
+  | { kind: 'scale'; factor: number; weight?: string }
+  | { kind: 'join' }
   | { kind: 'add' };
 
 export type Node = NodeKind & { operands: Value[]; width: number };
 
 export type AttentionNode = Extract<Node, { kind: 'attention' }>;
+
+export type NodeOf<Kind extends Node['kind']> = Extract<Node, { kind: Kind }>;
 
 export type EmbedNode = Extract<Node, { kind: 'embed' }>;
 
@@ -99,8 +137,16 @@ export type LinearNode = Extract<Node, { kind: 'linear' }>;
 
 export type NormNode = Extract<Node, { kind: 'norm' }>;
 
+export function wholeOf(node: Node): Value {
+  return { node, offset: 0, width: node.width };
+}
+
 export class Graph {
-  readonly nodes: Node[] = [];
+  /** `isWhole` says that it will not be cut into stages. */
+  constructor(
+    readonly nodes: Node[] = [],
+    private readonly isWhole = false,
+  ) {}
 
   input(width: number): Value {
     return this.append({ kind: 'input' }, [], width);
@@ -145,13 +191,42 @@ export class Graph {
   }
 
   /** An RMS norm without a weight. */
-  plainNorm(x: Value, epsilon: number): Value {
-    return this.append({ kind: 'norm', size: x.width, epsilon, centered: false }, [x], x.width);
+  plainNorm(x: Value, epsilon: number, size: number = x.width): Value {
+    return this.append({ kind: 'norm', size, epsilon, centered: false }, [x], x.width);
   }
 
   /** activation(x), times `factor` in a gated layer. */
   activate(x: Value, activation: ActivationFunction, factor?: Value): Value {
     return this.append({ kind: 'activate', function: activation }, factor ? [x, factor] : [x], x.width);
+  }
+
+  clampedGate(x: Value, factor: Value, clamped: ClampedGate): Value {
+    return this.append({ kind: 'activate', function: 'silu', clamped }, [x, factor], x.width);
+  }
+
+  /** Each channel by itself, over the last `taps` tokens. */
+  convolve(x: Value, name: string, taps: number): Value {
+    return this.append({ kind: 'convolve', weight: `${name}.weight`, taps }, [x], x.width);
+  }
+
+  /** Of queries, keys, values, steps and strengths. */
+  deltaRule(operands: [Value, Value, Value, Value, Value], settings: DeltaSettings): Value {
+    return this.append({ kind: 'delta', ...settings }, operands, operands[2].width);
+  }
+
+  /** A weight for each expert, which is zero unless its logit is among the largest. */
+  route(logits: Value, settings: RouterSettings): Value {
+    return this.append({ kind: 'route', ...settings }, [logits], logits.width);
+  }
+
+  /** The weighted sum of the experts, which `build` makes of products and activations. */
+  experts(x: Value, weights: Value, build: (graph: Graph, x: Value, index: number) => Value): Value {
+    const experts = Array.from({ length: weights.width }, (_, index) => {
+      const graph = new Graph();
+      const input = graph.input(x.width);
+      return { graph, input, output: build(graph, input, index) };
+    });
+    return this.append({ kind: 'experts', experts }, [x, weights], x.width);
   }
 
   /** With fewer keys than queries, neighbouring query heads share a key head. */
@@ -167,31 +242,90 @@ export class Graph {
     return this.append({ kind: 'scale', factor }, [x], x.width);
   }
 
+  /** By a stored number, which is not trained. */
+  scaleBy(x: Value, weight: string): Value {
+    return this.append({ kind: 'scale', factor: 1, weight }, [x], x.width);
+  }
+
+  /** Side by side. */
+  join(values: Value[]): Value {
+    return this.append(
+      { kind: 'join' },
+      values,
+      sumOf(values, ({ width }) => width),
+    );
+  }
+
+  /**
+   * Passes more than the residual stream on to the next stage, which takes each value out again with `columns`. Columns
+   * past the values mean nothing. A whole graph copies nothing for it.
+   */
+  carry(values: Value[], width: number): Value {
+    if (values.length === 1 && values[0]!.width === width) return values[0]!;
+    return this.isWhole
+      ? wholeOf({ kind: 'join', operands: values, width })
+      : this.append({ kind: 'join' }, values, width);
+  }
+
   columns(x: Value, first: number, width: number): Value {
+    if (first === 0 && width === x.width) return x;
+    let offset = x.offset + first;
+    for (const part of this.isWhole && x.node.kind === 'join' ? x.node.operands : []) {
+      if (offset >= 0 && offset + width <= part.width) return this.columns(part, offset, width);
+      offset -= part.width;
+    }
     return { node: x.node, offset: x.offset + first, width };
+  }
+
+  nodesOf<Kind extends Node['kind']>(kind: Kind): NodeOf<Kind>[] {
+    return this.nodes.filter((node): node is NodeOf<Kind> => node.kind === kind);
+  }
+
+  allExperts(): Expert[] {
+    return this.nodesOf('experts').flatMap(({ experts }) => experts);
+  }
+
+  /** With those of the experts, in the order they run. */
+  allNodes(): Node[] {
+    return this.nodes.flatMap((node) =>
+      node.kind === 'experts' ? [...node.experts.flatMap(({ graph }) => graph.nodes), node] : [node],
+    );
   }
 
   /** Each once, in order of first use. */
   layers(): Layer[] {
-    return [...new Set(this.nodes.flatMap((node) => ('layer' in node ? [node.layer] : [])))];
+    return [...new Set(this.allNodes().flatMap((node) => ('layer' in node ? [node.layer] : [])))];
   }
 
   attentionNames(): string[] {
-    return this.nodes.flatMap((node) => (node.kind === 'attention' ? [node.name] : []));
+    return [...new Set(this.nodesOf('attention').map(({ name }) => name))];
   }
 
   /** The keys and values that one token adds to the cache. */
   cachedValues(): number {
-    return this.nodes.reduce(
-      (sum, node) => sum + (node.kind === 'attention' ? 2 * node.operands[1]!.width : 0),
-      0,
+    const widths = new Map(this.nodesOf('attention').map(({ name, operands }) => [name, operands[1]!.width]));
+    return sumOf(widths.values(), (width) => 2 * width);
+  }
+
+  /** The floats of a sequence's recurrent state. */
+  stateValues(): number {
+    return (
+      sumOf(this.nodesOf('delta'), ({ keySize, width }) => keySize * width) +
+      sumOf(this.nodesOf('convolve'), ({ taps, width }) => (taps - 1) * width)
     );
   }
 
-  /** Biases and norm weights, by name. */
+  /** Biases, norm weights and the like, by name. */
   smallTensors(): Map<string, SmallTensor> {
     const found = new Map<string, SmallTensor>();
-    for (const node of this.nodes) {
+    for (const node of this.allNodes()) {
+      if (node.kind === 'scale' && node.weight) found.set(node.weight, { shape: [1], frozen: true });
+      if (node.kind === 'convolve') found.set(node.weight, { shape: [node.width, 1, node.taps] });
+      if (node.kind === 'route' && node.scales) found.set(node.scales, { shape: [node.width] });
+      if (node.kind === 'attention' && node.sinks)
+        found.set(node.sinks, { shape: [node.width / node.headSize] });
+      for (const name of node.kind === 'delta' ? [node.logRates, node.stepBiases] : [])
+        found.set(name, { shape: [node.operands[3]!.width] });
       if (node.kind === 'linear' && node.layer.bias)
         found.set(`${node.layer.name}.bias`, { shape: [node.width] });
       if (node.kind === 'norm' && node.weight) found.set(node.weight, { shape: [node.size] });
@@ -238,6 +372,7 @@ export interface Classifier {
 export interface Architecture {
   /** A decoder's head gives logits. An encoder's gives a vector for each token, and it reads a text in one pass. */
   kind: 'decoder' | 'encoder';
+  /** Of what one stage passes to the next: the residual stream, and whatever is carried beside it. */
   width: number;
   /** The number of decoder layers, or of an encoder's. */
   depth: number;
@@ -254,7 +389,7 @@ export interface Architecture {
 }
 
 export function wholeGraph(architecture: Architecture): { graph: Graph; output: Value } {
-  const graph = new Graph();
+  const graph = new Graph([], true);
   let hidden = architecture.embed(graph);
   for (let index = 0; index < architecture.depth; index++)
     hidden = architecture.transformerLayer(graph, hidden, index);
@@ -262,13 +397,15 @@ export function wholeGraph(architecture: Architecture): { graph: Graph; output: 
 }
 
 /** The part of a graph that `values` depend on, without what only computes `known`. */
-export function prunedGraph(graph: Graph, values: readonly Value[], known?: Value): Graph {
+export function prunedGraph(graph: Graph, values: readonly Value[], known: readonly Value[] = []): Graph {
   const needed = new Set(values.map((value) => value.node));
   for (const node of graph.nodes.toReversed()) {
-    if (node === known?.node) needed.delete(node);
+    if (known.some((value) => value.node === node)) needed.delete(node);
     if (needed.has(node)) for (const operand of node.operands) needed.add(operand.node);
   }
-  const pruned = new Graph();
-  pruned.nodes.push(...graph.nodes.filter((node) => needed.has(node)));
-  return pruned;
+  return new Graph(graph.nodes.filter((node) => needed.has(node)));
+}
+
+export function withoutExperts({ nodes }: Graph): Graph {
+  return new Graph(nodes.filter(({ kind }) => kind !== 'experts'));
 }

@@ -1,21 +1,34 @@
 import type { Engine } from '../native/engine.js';
-import type { Bytes, Scope } from '../native/memory.js';
+import type { Bytes, Matrix, Scope } from '../native/memory.js';
+import type { PageLayout } from '../native/operations.js';
 import { PagePool } from './page-pool.js';
 
 /**
- * Keys and values in pages, inside one range of addresses that takes memory only where it is written.
+ * Keys, values and recurrent states in pages, inside one range of addresses that takes memory only where it is written.
  * Pages may be handed out again while a job still uses them, since jobs run in order.
  */
 export class KvCache extends PagePool {
   readonly memory: Bytes;
+  readonly pageBytes: number;
 
   constructor(
     scope: Scope,
-    readonly pageBytes: number,
+    override readonly layout: PageLayout,
     capacity: number,
   ) {
-    super(capacity);
-    this.memory = scope.bytes(pageBytes * capacity, { sparse: true });
+    super(capacity, layout);
+    this.pageBytes = layout.pageBytes;
+    this.memory = scope.bytes(this.pageBytes * capacity, { sparse: true });
+  }
+
+  /** Saves or restores a recurrent state, which is the first pages of both lists. Keys and values stay where they are. */
+  copyState(engine: Engine, from: readonly number[], to: readonly number[]): Promise<void> {
+    const floatsOf = (page: number): Matrix =>
+      this.memory.range(page * this.pageBytes, this.pageBytes).asMatrix(1, this.pageBytes / 4);
+    return engine.runAll((submit) => {
+      for (let place = 0; place < this.layout.statePages; place++)
+        submit('combine', { a: 1, x: floatsOf(from[place]!), output: floatsOf(to[place]!) });
+    });
   }
 
   /** Gives the memory of an empty cache back to the system. */

@@ -1,8 +1,9 @@
 import { cacheEncodings, type CacheFormat } from '../formats/cache.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
+import type { PageLayout } from '../native/operations.js';
 import type { JobOptions } from '../common/progress.js';
-import { type Architecture, wholeGraph } from './graph.js';
+import { type Architecture, wholeGraph, wholeOf } from './graph.js';
 import { KvCache } from './kv-cache.js';
 import { type LayerSource, loadParameters } from './parameters.js';
 import { compilePlan, type Plan } from './plan.js';
@@ -19,6 +20,10 @@ export interface Continuation {
   pages: readonly number[];
   /** How many of the last tokens get logits. */
   outputs: number;
+  /** Pages that hold the recurrent state at `position`, in place of the sequence's own. */
+  restoreFrom?: readonly number[];
+  /** Pages that get a copy of the recurrent state after these tokens. */
+  saveTo?: readonly number[];
 }
 
 export interface NetworkSettings extends JobOptions {
@@ -27,18 +32,19 @@ export interface NetworkSettings extends JobOptions {
   kvCache?: CacheFormat;
   /** Whether a decoder can also give its last hidden states. */
   hiddenToo?: boolean;
-  /** The size of the KV cache in pages, given the bytes of one. */
-  cachePages(pageBytes: number): number;
+  /** Whether a pass also gives each router's weights. All its tokens must then get logits. */
+  routesToo?: boolean;
+  /** The size of the KV cache. */
+  cachePages(layout: PageLayout): number;
 }
 
-/** A plan, and the rows that it writes. */
+/** Rows that a plan writes. */
 class Output {
   #rows: Matrix | undefined;
   readonly scope = new Scope();
 
   /** JavaScript reads all rows of hidden states, and rows without gaps take one call. */
   constructor(
-    readonly plan: Plan,
     readonly width: number,
     private readonly allocate: 'matrix' | 'spreadMatrix',
   ) {}
@@ -53,13 +59,19 @@ class Output {
   }
 }
 
+/** A plan, and its ports. The first has its result. */
+interface Program {
+  plan: Plan;
+  ports: Output[];
+}
+
 /** A whole model in memory, run a forward pass at a time. */
 export class Network {
   private constructor(
     readonly engine: Engine,
     readonly architecture: Architecture,
     readonly cache: KvCache,
-    private readonly outputs: { logits: Output; hidden?: Output },
+    private readonly programs: { logits: Program; hidden?: Program },
     private readonly scope: Scope,
   ) {}
 
@@ -77,15 +89,13 @@ export class Network {
       const { kv_cache: saved = 'float32', kv_clips: clips } = files.manifest ?? {};
       const { kvCache: format = saved } = settings;
       parameters.cache = cacheEncodings(graph.attentionNames(), format, format === saved ? clips : undefined);
-      const plan = compilePlan(scope, graph, parameters, { ports: [output], keepRows: true });
+      const routes = settings.routesToo ? graph.nodesOf('route').map(wholeOf) : [];
+      const plan = compilePlan(scope, graph, parameters, { ports: [output, ...routes], keepRows: true });
       // A model that does not fit the GPU fails here, and not at its first token.
       await engine.run('uploadPlan', { plan: plan.handle });
-      const cache = new KvCache(scope, plan.pageBytes, settings.cachePages(plan.pageBytes));
-      const logits = new Output(
-        plan,
-        output.width,
-        architecture.kind === 'encoder' ? 'matrix' : 'spreadMatrix',
-      );
+      const cache = new KvCache(scope, plan, settings.cachePages(plan));
+      const result = new Output(output.width, architecture.kind === 'encoder' ? 'matrix' : 'spreadMatrix');
+      const logits = { plan, ports: [result, ...routes.map(({ width }) => new Output(width, 'matrix'))] };
       if (!settings.hiddenToo) return new Network(engine, architecture, cache, { logits }, scope);
       const headless = wholeGraph({ ...architecture, head: architecture.lastHidden! });
       const second = compilePlan(scope, headless.graph, parameters, {
@@ -93,7 +103,7 @@ export class Network {
         keepRows: true,
       });
       await engine.run('uploadPlan', { plan: second.handle });
-      const hidden = new Output(second, headless.output.width, 'matrix');
+      const hidden = { plan: second, ports: [new Output(headless.output.width, 'matrix')] };
       return new Network(engine, architecture, cache, { logits, hidden }, scope);
     } catch (error) {
       scope.release();
@@ -103,7 +113,7 @@ export class Network {
 
   /** Of a row of logits. An encoder's "logits" are whatever its head gives. */
   get outputWidth(): number {
-    return this.outputs.logits.width;
+    return this.programs.logits.ports[0]!.width;
   }
 
   /**
@@ -113,7 +123,7 @@ export class Network {
   forward(
     continuations: readonly Continuation[],
     wanted: 'logits' | 'hidden' = 'logits',
-  ): { logits: Matrix; done: Promise<unknown> } {
+  ): { logits: Matrix; routes: Matrix[]; done: Promise<unknown> } {
     const tokens = new Int32Array(continuations.reduce((sum, next) => sum + next.tokens.length, 0));
     const types = continuations.some((next) => next.types) ? new Int32Array(tokens.length) : undefined;
     const kept: number[] = [];
@@ -124,25 +134,40 @@ export class Network {
       end += next.tokens.length;
       for (let row = end - next.outputs; row < end; row++) kept.push(row);
       const { position: firstPosition, length, pages } = next;
-      return { rows: next.tokens.length, firstPosition, length, pages: Int32Array.from(pages) };
+      // A page that is missing is never read, so any other may stand for it.
+      return {
+        rows: next.tokens.length,
+        firstPosition,
+        length,
+        pages: new Int32Array(pages).map((page) => Math.max(page, 0)),
+      };
     });
-    const output = this.outputs[wanted]!;
-    const logits = output.rows(Math.max(1, kept.length));
-    const done = this.engine.run('runPlan', {
-      plan: output.plan.handle,
+    const { engine, cache } = this;
+    const program = this.programs[wanted]!;
+    const ports = program.ports.map((port) => port.rows(Math.max(1, kept.length)));
+    const restoring = continuations.map(
+      ({ restoreFrom, pages }) => restoreFrom && cache.copyState(engine, restoreFrom, pages),
+    );
+    const running = engine.run('runPlan', {
+      plan: program.plan.handle,
       rows: tokens.length,
-      ports: [logits],
+      ports,
       tokens,
       types,
       segments,
       keptRows: Int32Array.from(kept),
-      cache: this.cache.memory,
+      cache: cache.memory,
     });
-    return { logits, done };
+    const saving = continuations.map(({ saveTo, pages }) => saveTo && cache.copyState(engine, pages, saveTo));
+    return {
+      logits: ports[0]!,
+      routes: ports.slice(1),
+      done: Promise.all([running, ...restoring, ...saving]),
+    };
   }
 
   release(): void {
     this.scope.release();
-    for (const output of Object.values(this.outputs)) output.scope.release();
+    for (const port of Object.values(this.programs).flatMap(({ ports }) => ports)) port.scope.release();
   }
 }

@@ -1,7 +1,7 @@
 // What the operations of a node take that is derived from its parameters. Plans and gradients share it.
 import type { Matrix, Scope } from '../native/memory.js';
-import type { AttentionShape } from '../native/operations.js';
-import type { AttentionNode, DistanceBias, NormNode, Rotary } from './graph.js';
+import type { AttentionShape, DeltaShape } from '../native/operations.js';
+import type { AttentionNode, DistanceBias, NodeOf, NormNode, Rotary } from './graph.js';
 import type { Parameters } from './parameters.js';
 
 export function gainsOf(
@@ -12,6 +12,10 @@ export function gainsOf(
     .get(weight)
     ?.read()
     .map((value) => value + Number(plusOne ?? false));
+}
+
+export function factorOf({ factor, weight }: NodeOf<'scale'>, { vectors }: Parameters): number {
+  return weight ? vectors.get(weight)!.read()[0]! : factor;
 }
 
 export class NodeOperands {
@@ -29,7 +33,15 @@ export class NodeOperands {
     return this.parameters.vectors.get(node.weight ?? '');
   }
 
-  attention({ headSize, scale, window, bidirectional, rotary, distanceBias }: AttentionNode): AttentionShape {
+  attention({
+    headSize,
+    scale,
+    window,
+    bidirectional,
+    rotary,
+    distanceBias,
+    sinks,
+  }: AttentionNode): AttentionShape {
     return {
       headSize,
       scale,
@@ -37,7 +49,21 @@ export class NodeOperands {
       bidirectional,
       ...(rotary && this.#rotary(rotary)),
       distanceBias: distanceBias && this.#bias(distanceBias),
+      sinks: this.parameters.vectors.get(sinks ?? ''),
     };
+  }
+
+  delta({ keySize, valueSize, logRates, stepBiases }: NodeOf<'delta'>): DeltaShape {
+    const { vectors } = this.parameters;
+    return { keySize, valueSize, logRates: vectors.get(logRates)!, stepBiases: vectors.get(stepBiases)! };
+  }
+
+  /** A row for each tap. */
+  taps({ weight, taps, width }: NodeOf<'convolve'>): Matrix {
+    const byChannel = this.parameters.vectors.get(weight)!.read();
+    return this.scope
+      .matrix(taps, width)
+      .write(byChannel.map((_, at) => byChannel[(at % width) * taps + Math.floor(at / width)]!));
   }
 
   #rotary(rotary: Rotary): Partial<AttentionShape> {

@@ -21,7 +21,7 @@ import {
   type Weights,
 } from '../native/operations.js';
 import { type FloatRows, readFloatRows } from './float-weights.js';
-import type { Graph, Layer } from './graph.js';
+import { type Expert, type Graph, type Layer, withoutExperts } from './graph.js';
 import { transformKey, uploadTransform } from './input-transform.js';
 import { type ModelFiles, packedLayout, readPackedLayer, readVector, vectorTensors } from './tensors.js';
 
@@ -44,6 +44,8 @@ export interface Parameters {
   attention?: Record<string, AttentionEncoding>;
   /** By the attention module's name. FP32 if absent. */
   cache?: Record<string, CacheEncoding>;
+  /** Present if the experts are not loaded. */
+  loadExpert?(scope: Scope, expert: Expert): Promise<Parameters>;
 }
 
 function weightLayouts(
@@ -195,6 +197,8 @@ function storedLayers(files: ModelFiles): LayerSource {
   };
 }
 
+type LoadSettings = JobOptions & { source?: LayerSource; attention?: Parameters['attention'] };
+
 /** All weights share one allocation, in the order they are used: huge pages, and one run of memory to prefetch. */
 export async function loadParameters(
   engine: Engine,
@@ -206,7 +210,7 @@ export async function loadParameters(
     attention = files.manifest?.attention,
     onProgress,
     signal,
-  }: JobOptions & { source?: LayerSource; attention?: Parameters['attention'] } = {},
+  }: LoadSettings = {},
 ): Promise<Parameters> {
   const parameters: Parameters = { layers: new Map(), vectors: new Map(), attention };
   const sizeOf = (layer: Layer): number => residentBytes(source.layout(layer) ?? layer);
@@ -241,4 +245,18 @@ export async function loadParameters(
     if (corrected) parameters.vectors.set(`${name}.bias`, scope.vector(corrected));
   }
   return parameters;
+}
+
+/** The same, but each expert is loaded only while it runs: all of them would not fit in floats. */
+export async function loadStage(
+  engine: Engine,
+  scope: Scope,
+  files: ModelFiles,
+  graph: Graph,
+  options: LoadSettings,
+): Promise<Parameters> {
+  return {
+    ...(await loadParameters(engine, scope, files, withoutExperts(graph), options)),
+    loadExpert: (own, expert) => loadParameters(engine, own, files, expert.graph, options),
+  };
 }

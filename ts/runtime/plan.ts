@@ -4,23 +4,25 @@ import { isPackedStore } from '../formats/cache.js';
 import { addon } from '../native/addon.js';
 import type { Handle } from '../native/handles.js';
 import type { Matrix, Scope } from '../native/memory.js';
-import type { Operation, PlanDescription, SlotRange, Transform } from '../native/operations.js';
+import type { Operation, PageLayout, PlanDescription, SlotRange, Transform } from '../native/operations.js';
 import type { AttentionNode, Graph, Node, Value } from './graph.js';
 import { uploadTransform, wholeRotation } from './input-transform.js';
-import { NodeOperands } from './node-operands.js';
+import { factorOf, NodeOperands } from './node-operands.js';
 import type { LoadedLayer, Parameters } from './parameters.js';
 
 export interface PlanSettings {
   /** Whole values that live in the caller's matrices: the graph's inputs, and whatever it wants to see. */
   ports: readonly Value[];
-  /** After the last attention, go on with only a pass's kept rows. */
+  /** After the last operation that mixes tokens, go on with only a pass's kept rows. */
   keepRows?: boolean;
 }
 
-export interface Plan {
+export interface Plan extends PageLayout {
   handle: Handle;
-  pageBytes: number;
 }
+
+/** The others treat each token by itself. */
+const MIXING_KINDS: readonly Node['kind'][] = ['attention', 'convolve', 'delta'];
 
 export function compilePlan(
   scope: Scope,
@@ -52,6 +54,8 @@ export function headRotation(
   return rotated ? uploadTransform(scope, wholeRotation(node.headSize, 0), 'activations') : undefined;
 }
 
+type Ranges = [SlotRange, SlotRange, SlotRange, SlotRange, SlotRange];
+
 class Lowering {
   readonly #operations: Operation[] = [];
   readonly #slotWidths: number[] = [];
@@ -60,6 +64,8 @@ class Lowering {
   readonly #lastReader = new Map<Node, Node>();
   readonly #live = new Set<Node>();
   readonly #operands: NodeOperands;
+  /** Of each attention so far. */
+  readonly #cacheNames: string[] = [];
   /** What the last operation read, if more projections can join it. */
   #openLinear: { input: Value; inputKey: string } | undefined;
 
@@ -75,7 +81,7 @@ class Lowering {
   }
 
   describe(): PlanDescription {
-    const lastAttention = this.nodes.findLast((node) => node.kind === 'attention');
+    const lastToMix = this.nodes.findLast(({ kind }) => MIXING_KINDS.includes(kind));
     for (let index = 0; index < this.nodes.length; index++) {
       const node = this.nodes[index]!;
       const sum = this.nodes[index + 1];
@@ -87,7 +93,7 @@ class Lowering {
         this.#lower(node);
       }
       this.#retire(node);
-      if (node === lastAttention && this.settings.keepRows) {
+      if (node === lastToMix && this.settings.keepRows) {
         Object.assign(this.#operations.at(-1)!, { keptOnly: true });
         this.#push({ kind: 'select', values: [...this.#live].map((live) => this.#whole(live)) });
       }
@@ -169,6 +175,14 @@ class Lowering {
     if (node.kind === 'add') {
       const output = this.#startSum(node);
       this.#push({ kind: 'copy', input: this.#range(node.operands[1]!), output, accumulate: true });
+    } else if (node.kind === 'join') {
+      const { slot } = this.#place(node);
+      let offset = 0;
+      for (const operand of node.operands) {
+        const output = { slot, offset, width: operand.width };
+        this.#push({ kind: 'copy', input: this.#range(operand), output, accumulate: false });
+        offset += operand.width;
+      }
     } else {
       const inPlace = node.kind === 'norm' || node.kind === 'activate' || node.kind === 'scale';
       this.#emit(node, this.#place(node, inPlace ? node.operands[0] : undefined), false);
@@ -176,11 +190,9 @@ class Lowering {
   }
 
   #emit(node: Node, output: SlotRange, accumulate: boolean): void {
-    const [input, second, third] = node.operands.map((operand) => this.#range(operand)) as [
-      SlotRange,
-      SlotRange,
-      SlotRange,
-    ];
+    const [input, second, third, steps, strengths] = node.operands.map((operand) =>
+      this.#range(operand),
+    ) as Ranges;
     const { layers, vectors } = this.parameters;
     if (node.kind === 'embed') {
       const { weights, remainder, input: preparation } = layers.get(node.layer.name)!;
@@ -196,9 +208,16 @@ class Lowering {
       const [weight, bias] = [this.#operands.gains(node), vectors.get(node.bias ?? '')];
       this.#push({ kind: 'norm', input, output, size, weight, bias, epsilon, centered });
     } else if (node.kind === 'activate') {
-      this.#push({ kind: 'activate', function: node.function, input, factor: second, output });
+      this.#push({
+        kind: 'activate',
+        function: node.function,
+        clamped: node.clamped,
+        input,
+        factor: second,
+        output,
+      });
     } else if (node.kind === 'scale') {
-      this.#push({ kind: 'copy', input, output, accumulate: false, factor: node.factor });
+      this.#push({ kind: 'copy', input, output, accumulate: false, factor: factorOf(node, this.parameters) });
     } else if (node.kind === 'rotate') {
       const transform = uploadTransform(this.scope, node.transform, 'activations')!;
       this.#push({
@@ -211,6 +230,21 @@ class Lowering {
       });
     } else if (node.kind === 'attention') {
       this.#emitAttention(node, { queries: input, keys: second, values: third, output });
+    } else if (node.kind === 'convolve') {
+      this.#push({ kind: 'convolve', input, output, taps: this.#operands.taps(node) });
+    } else if (node.kind === 'delta') {
+      const operands = { queries: input, keys: second, values: third, steps, strengths, output };
+      this.#push({ kind: 'delta', ...operands, ...this.#operands.delta(node) });
+    } else if (node.kind === 'route') {
+      const { chosen, normalized, scales = '' } = node;
+      this.#push({ kind: 'route', input, output, chosen, normalized, scales: vectors.get(scales) });
+    } else if (node.kind === 'experts') {
+      const experts = node.experts.map((expert) =>
+        new Lowering(this.scope, expert.graph.nodes, this.parameters, {
+          ports: [expert.input, expert.output],
+        }).describe(),
+      );
+      this.#push({ kind: 'experts', input, weights: second, output, experts });
     }
   }
 
@@ -221,8 +255,10 @@ class Lowering {
     const { name } = node;
     const rounding = this.parameters.attention?.[name];
     const { keys: keyFormat, values: valueFormat } = this.parameters.cache?.[name] ?? {};
+    this.#cacheNames.push(name);
     this.#push({
       kind: 'attention',
+      owner: this.#cacheNames.indexOf(name),
       ...operands,
       ...this.#operands.attention(node),
       quantizers: attentionQuantizers(rounding ?? {}),

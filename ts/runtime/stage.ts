@@ -51,14 +51,14 @@ function partOf(nodes: readonly Node[], width: number): Stage {
   return { graph, input, output: copies.get(nodes.at(-1)!)! };
 }
 
-/** A decoder layer, cut after each sum that all the rest goes through: as a rule into its attention and its MLP. */
+/** A decoder layer, cut after each sum or carry that all the rest goes through: as a rule into its attention and its MLP. */
 export function partsOf(stage: Stage): Stage[] {
   const {
     graph: { nodes },
     input,
   } = stage;
   const isCut = (node: Node, index: number): boolean =>
-    node.kind === 'add' &&
+    ['add', 'join'].includes(node.kind) &&
     node.width === input?.width &&
     nodes
       .slice(index + 1)

@@ -5,16 +5,18 @@ import { CheckpointWriter } from '../io/checkpoint-writer.js';
 import { statIfPresent } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
+import type { Corpus } from '../io/text-source.js';
 import { tokensOf } from '../models/corpus-tokens.js';
 import { withEncoder } from '../models/encoder.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
-import { type Engine, withEngine } from '../native/engine.js';
+import { checkEngineOptions, type Engine, withEngine } from '../native/engine.js';
 import { type Scope, withScope } from '../native/memory.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
 import { readsSentences } from '../pipeline/quantize-options.js';
+import { onCapableDevice } from '../runtime/devices.js';
 import { Network } from '../runtime/network.js';
-import { pagesFor } from '../runtime/page-pool.js';
+import { pagesNeeded } from '../runtime/page-pool.js';
 import {
   type CheckedOptions,
   checkFinetuneOptions,
@@ -51,10 +53,14 @@ interface Job extends Omit<CheckedOptions, 'settings'> {
   warnings: Set<string>;
 }
 
-async function prepare(engine: Engine, options: FinetuneOptions, checked: CheckedOptions): Promise<Job> {
+async function prepare(
+  engine: Engine,
+  options: FinetuneOptions,
+  checked: CheckedOptions,
+  model: OpenedModel,
+  text: Corpus,
+): Promise<Job> {
   const { recipe } = checked;
-  const text = await loadTrainingText(options, checked);
-  const model = await openFloatModel(options.model, options);
   const { architecture, checkpoint } = model;
   if (architecture.kind !== 'decoder')
     throw new LowbitError(
@@ -159,7 +165,10 @@ async function run(
   const { trainee, save } = await student.load(scope);
   if (earlier) await state.restore(stateOf(trainee));
   const teacher = distils
-    ? await Network.load(engine, model, architecture, { signal, cachePages: () => pagesFor(seqLen) })
+    ? await Network.load(engine, model, architecture, {
+        signal,
+        cachePages: (layout) => pagesNeeded(layout, { tokens: seqLen }),
+      })
     : undefined;
   try {
     const passes = new Passes(engine, scope, student.stages, batchSize * seqLen, recomputed);
@@ -185,8 +194,11 @@ async function run(
 export async function finetune(options: FinetuneOptions): Promise<FinetuneResult> {
   const checked = await checkFinetuneOptions(options);
   const { output } = options;
-  const trained = await withEngine(options, async (engine) => {
-    const job = await prepare(engine, options, checked);
+  checkEngineOptions(options);
+  const text = await loadTrainingText(options, checked);
+  const model = await openFloatModel(options.model, options);
+  const trained = await withEngine(onCapableDevice(options, model), async (engine) => {
+    const job = await prepare(engine, options, checked, model, text);
     const { checkpoint } = job.model;
     const staging = await Staging.open(output, 'folder', checkpoint.folder);
     const writer = new CheckpointWriter(staging, checkpoint);

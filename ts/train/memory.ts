@@ -9,7 +9,9 @@ import type { Student } from './students.js';
 function teacherBytes(teacher: Architecture, seqLen: number): number {
   const { graph, output } = wholeGraph(teacher);
   const logits = 2 ** Math.ceil(Math.log2(seqLen)) * output.width;
-  return sumOf(graph.layers(), residentBytes) + 4 * (logits + seqLen * graph.cachedValues());
+  return (
+    sumOf(graph.layers(), residentBytes) + 4 * (logits + seqLen * graph.cachedValues() + graph.stateValues())
+  );
 }
 
 /** Estimates the native memory of a job. Activations are recomputed only if they would not fit otherwise. */

@@ -1,14 +1,15 @@
 // The forward and the backward pass of a whole model, over one batch.
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, spreadStride } from '../native/memory.js';
+import { Arena, arenaWidths } from '../runtime/arena.js';
 import type { Batch } from '../runtime/batch.js';
-import { Arena, arenaWidths, type Differentiable, StagePass } from '../runtime/gradients.js';
+import { backward, type Differentiable } from '../runtime/gradients.js';
+import { StagePass } from '../runtime/stage-pass.js';
 import type { Node } from '../runtime/graph.js';
 import type { Stage } from '../runtime/stage.js';
 
 export interface Learner extends Differentiable {
-  /** For a model that holds the float weights of only one stage at a time. It learns nothing in the first stage. */
-  beforeBackward?(stage: Stage): Promise<void>;
+  /** For a model that learns from the gradients of a stage's values. It learns nothing in the first stage. */
   afterBackward?(pass: StagePass, gradients: ReadonlyMap<Node, Matrix>): Promise<void>;
 }
 
@@ -75,10 +76,9 @@ export class Passes {
   /** Adds to the model's gradients, once `logits` has been replaced by its own. */
   async backward(model: Learner, batch: Batch): Promise<void> {
     let gradient = this.logits;
-    for (const pass of this.#passes.slice(model.beforeBackward ? 1 : 0).toReversed()) {
+    for (const pass of this.#passes.slice(model.afterBackward ? 1 : 0).toReversed()) {
       if (this.recomputes && gradient !== this.logits) await pass.forward(model.parameters, batch);
-      await model.beforeBackward?.(pass.stage);
-      const found = await pass.backward(model, batch, gradient, this.#gradients.cleared());
+      const found = await backward(pass, model, gradient, this.#gradients.cleared());
       await model.afterBackward?.(pass, found);
       const x = pass.stage.input && found.get(pass.stage.input.node);
       if (x) await this.engine.run('combine', { a: 1, x, output: (gradient = this.#carried) });

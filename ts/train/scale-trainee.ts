@@ -2,13 +2,13 @@
 //
 //     y = (1 + c) z + bias,    so the loss has the gradient    sum over tokens of g (y - bias) / (1 + c)
 import { readBfloats, writeBfloats } from '../codecs/bfloat.js';
-import { mostOf, sumOf } from '../common/numbers.js';
+import { mostOf } from '../common/numbers.js';
 import { cacheEncodings } from '../formats/cache.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import type { OpenedModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
-import type { StagePass } from '../runtime/gradients.js';
+import type { StagePass } from '../runtime/stage-pass.js';
 import { type Layer, type Node, wholeGraph } from '../runtime/graph.js';
 import { expandLayer, linearPlan } from '../runtime/packed-matrix.js';
 import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
@@ -17,10 +17,11 @@ import { packedLayout, readPackedLayer } from '../runtime/tensors.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';
 import type { Trainable } from './trainer.js';
 
-/** Of the stage with the most weights, which the way back reads as floats. */
+/** Of the largest layer that the way back reads as floats. */
 export function expandedWeights(stages: readonly Stage[]): number {
-  return mostOf(stages.slice(1), ({ graph }) =>
-    sumOf(graph.layers(), ({ outputs, inputs }) => outputs * inputs),
+  return mostOf(
+    stages.slice(1).flatMap(({ graph }) => graph.layers()),
+    ({ outputs, inputs }) => outputs * inputs,
   );
 }
 
@@ -47,7 +48,6 @@ export class ScaleTrainee implements Trainable {
   readonly tensors = new Map<string, TrainedTensor>();
   readonly packed = new Map<string, PackedLayer>();
   readonly #writers = new Map<string, (changes: Float32Array) => void>();
-  readonly #expanded = new Map<Layer, Matrix>();
   readonly #room: Matrix;
   readonly #loaded = new Scope();
 
@@ -79,30 +79,18 @@ export class ScaleTrainee implements Trainable {
     return trainee;
   }
 
-  weightsOf(layer: Layer): Matrix {
-    return this.#expanded.get(layer)!;
+  async weightsOf(layer: Layer): Promise<Matrix> {
+    const weights = this.#room.asBytes().asMatrix(layer.outputs, layer.inputs);
+    await expandLayer(this.engine, this.parameters, layer, weights);
+    return weights;
   }
 
   gradientOf(): undefined {
     return undefined;
   }
 
-  async beforeBackward({ graph }: Stage): Promise<void> {
-    let used = 0;
-    for (const layer of graph.layers()) {
-      const { outputs: rows, inputs } = layer;
-      const weights = this.#room
-        .rowRange(used, rows * inputs)
-        .asBytes()
-        .asMatrix(rows, inputs);
-      used += rows * inputs;
-      this.#expanded.set(layer, weights);
-      await expandLayer(this.engine, this.parameters, layer, weights);
-    }
-  }
-
-  async afterBackward(pass: StagePass, gradients: ReadonlyMap<Node, Matrix>): Promise<void> {
-    for (const node of pass.stage.graph.nodes) {
+  async afterBackward(ofStage: StagePass, gradients: ReadonlyMap<Node, Matrix>): Promise<void> {
+    for (const { node, pass } of ofStage.layerUses()) {
       const tensor = node.kind === 'linear' && this.tensors.get(node.layer.name);
       if (!tensor) continue;
       await withScope(async (scope) => {

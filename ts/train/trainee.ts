@@ -78,12 +78,18 @@ export class Trainee implements Trainable {
       signal?.throwIfAborted();
       await withScope((temporary) => trainee.#add(context, temporary, layer));
     }
+    const small = graph.smallTensors();
     for (const info of vectorTensors(source, graph)) {
-      const tensor = trainedTensor(scope, 1, info.shape[0]!, false);
+      const tensor = trainedTensor(
+        scope,
+        1,
+        info.shape.reduce((a, b) => a * b),
+        false,
+      );
       await withScope(async (temporary) =>
         tensor.values.write((await readVector(engine, temporary, checkpoint, info)).read()),
       );
-      trainee.tensors.set(info.name, tensor);
+      if (!small.get(info.name)!.frozen) trainee.tensors.set(info.name, tensor);
       trainee.parameters.vectors.set(info.name, tensor.values);
     }
     trainee.parameters.cache = cacheEncodings(graph.attentionNames(), cache);

@@ -4,10 +4,9 @@ import { Random } from '../common/random.js';
 import type { Engine } from '../native/engine.js';
 import type { Matrix } from '../native/memory.js';
 import type { Batch } from '../runtime/batch.js';
-import type { StagePass } from '../runtime/gradients.js';
+import type { StagePass } from '../runtime/stage-pass.js';
 import type { Network } from '../runtime/network.js';
-import { pagesFor } from '../runtime/page-pool.js';
-import { inputOf } from '../runtime/stage.js';
+import { ownPages } from '../runtime/page-pool.js';
 import { applyGradients, gradientNorm, type OptimizerSettings, type TrainedTensor } from './optimizer.js';
 import type { Learner, Passes } from './passes.js';
 import type { RoundedLayer } from './rounded-layer.js';
@@ -145,7 +144,7 @@ export class Trainer {
   async #lossGradient({ tokens, targets }: LabelledBatch, scale: number): Promise<number> {
     const { engine, passes, teacher, settings } = this.parts;
     const { seqLen, batchSize } = settings;
-    const pages = [...Array(pagesFor(seqLen)).keys()];
+    const pages = teacher ? ownPages(teacher.cache.layout, seqLen) : [];
     let loss = 0;
     for (let first = 0; first < batchSize * seqLen; first += seqLen) {
       const taught = teacher?.forward([
@@ -164,13 +163,14 @@ export class Trainer {
     return loss;
   }
 
-  #fitInputGrids(pass: StagePass): Promise<unknown> {
+  #fitInputGrids(ofStage: StagePass): Promise<unknown> {
     const { roundedLayers } = this.parts.trainee;
-    const layers = pass.stage.graph.layers();
     return Promise.all(
-      layers.map((layer) =>
-        roundedLayers?.get(layer.name)?.inputGrid?.fit(pass.valueOf(inputOf(pass.stage, layer)!)),
-      ),
+      ofStage
+        .layerUses()
+        .map(({ node, pass }) =>
+          roundedLayers?.get(node.layer.name)?.inputGrid?.fit(pass.valueOf(node.operands[0]!)),
+        ),
     );
   }
 }

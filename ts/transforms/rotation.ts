@@ -4,7 +4,7 @@ import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { Rotation } from '../formats/manifest.js';
 import type { TensorStore } from '../io/tensor-store.js';
-import { canRotateStream, type Folding, layerFoldings, rotatedArchitecture } from '../models/rotated.js';
+import { type Folding, layerFoldings, rotatedArchitecture, rotationObstacle } from '../models/rotated.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tensors.js';
@@ -33,11 +33,8 @@ export function rotationFor(
       'UNSUPPORTED_MODEL',
       'Only decoders can be rotated. Use transforms.hadamard instead.',
     );
-  if (stream && !canRotateStream(architecture))
-    throw new LowbitError(
-      'UNSUPPORTED_MODEL',
-      'This model has a norm after each branch, whose gains no rotation of the residual stream can pass. Set rotation.stream to false.',
-    );
+  const obstacle = rotationObstacle(architecture, { stream, heads });
+  if (obstacle) throw new LowbitError('UNSUPPORTED_MODEL', obstacle);
   const expanded = expansion === 'paley' ? nextPaleyOrder(width) : width + expansion;
   if (expanded > LIMITS.inputs)
     throw new LowbitError('LIMIT_EXCEEDED', `A width of ${expanded} passes the limit of ${LIMITS.inputs}.`);
@@ -122,7 +119,9 @@ class WeightFolder {
       await this.#rotateRows(
         scope,
         weights,
-        gains.map((gain) => gain * narrowing),
+        gains.map(
+          (gain, channel) => (gain + Number(norm.plusOne === true && channel < source.inputs)) * narrowing,
+        ),
       );
     }
     if (mixedHeadSize) await this.#rotateHeads(scope, weights, mixedHeadSize);

@@ -10,6 +10,12 @@ Matrix matrixLike(const Arguments& arguments, const char* name, const Matrix& ot
   return arguments.matrix(name, other.rows, other.columns);
 }
 
+std::vector<std::int32_t> windowLengths(const Arguments& arguments, Index rows) {
+  auto lengths = arguments.integers("lengths", 1, kLargestDimension);
+  require(std::reduce(lengths.begin(), lengths.end(), Index{0}) == rows, "windows to cover the rows");
+  return lengths;
+}
+
 Work normJob(const Arguments& arguments) {
   const Matrix input = arguments.matrix("input");
   const Index size = arguments.integer("size", 1, input.columns);
@@ -27,6 +33,7 @@ Work normJob(const Arguments& arguments) {
 
 Work activationJob(const Arguments& arguments) {
   const Activation function = arguments.activation();
+  const ClampedGate clamped = arguments.clampedGate();
   const Matrix input = arguments.matrix("input");
   const Matrix gradient = matrixLike(arguments, "gradient", input);
   const Matrix inputGradient = matrixLike(arguments, "inputGradient", input);
@@ -35,27 +42,44 @@ Work activationJob(const Arguments& arguments) {
   return [=](Backend& backend, Results& /*results*/) {
     backend.pool.forRows(input.rows, input.columns, [&](Index row, int /*thread*/) {
       backend.kernels.activationGradient({function, input.columns, input.row(row), factor.row(row), gradient.row(row),
-                                          inputGradient.row(row), factorGradient.row(row)});
+                                          inputGradient.row(row), factorGradient.row(row), clamped});
     });
   };
 }
 
 Work attentionJob(const Arguments& arguments) {
-  AttentionGradient problem{.op = readAttentionSettings(arguments),
-                            .lengths = arguments.integers("lengths", 1, kLargestDimension)};
   const Matrix queries = arguments.matrix("queries");
+  AttentionGradient problem{.op = readAttentionSettings(arguments, queries.columns),
+                            .lengths = windowLengths(arguments, queries.rows)};
   const Matrix keys = arguments.matrix("keys");
   require(keys.rows == queries.rows && keys.columns % problem.op.headSize == 0 && queries.columns % keys.columns == 0,
           "whole heads that share key heads evenly");
-  require(std::reduce(problem.lengths.begin(), problem.lengths.end(), Index{0}) == queries.rows,
-          "windows to cover the rows");
   require(!problem.op.distanceBias || problem.op.distanceBias.rows * problem.op.headSize == queries.columns,
           "a bias for each head");
   for (const Index length : problem.lengths) require(problem.op.reaches(length), "a bias for every distance");
   problem.operands = {queries, keys, matrixLike(arguments, "values", keys), {}};
   problem.gradients = {matrixLike(arguments, "queryGradient", queries), matrixLike(arguments, "keyGradient", keys),
                        matrixLike(arguments, "valueGradient", keys), matrixLike(arguments, "gradient", queries)};
+  if (problem.op.sinks != nullptr)
+    problem.ofSinks = arguments.matrix("sinkGradient", queries.rows, queries.columns / problem.op.headSize);
   return [=](Backend& backend, Results& /*results*/) { attentionGradient(backend, problem); };
+}
+
+Work deltaJob(const Arguments& arguments) {
+  const Matrix keys = arguments.matrix("keys");
+  const Matrix values = arguments.matrix("values");
+  const DeltaOp op = readDeltaSettings(arguments, keys.columns, values.columns);
+  require(values.rows == keys.rows, "a value for each key");
+  const Matrix steps = arguments.matrix("steps", keys.rows, values.columns / op.valueSize);
+  const auto like = [&](const char* name, const Matrix& other) { return matrixLike(arguments, name, other); };
+  const DeltaGradient problem{
+      op,
+      {like("queries", keys), keys, values, steps, like("strengths", steps), {}},
+      {like("queryGradient", keys), like("keyGradient", keys), like("valueGradient", values),
+       like("stepGradient", steps), like("strengthGradient", steps), like("gradient", values)},
+      like("rateGradient", steps),
+      windowLengths(arguments, keys.rows)};
+  return [=](Backend& backend, Results& /*results*/) { deltaGradient(backend, problem); };
 }
 
 Work columnSumsJob(const Arguments& arguments) {
@@ -94,7 +118,7 @@ Work lossJob(const Arguments& arguments) {
 
 JobTable gradientJobs() {
   return {{"normGradient", normJob},        {"activationGradient", activationJob}, {"attentionGradient", attentionJob},
-          {"addColumnSums", columnSumsJob}, {"addToRows", addToRowsJob},           {"lossGradient", lossJob}};
+          {"addColumnSums", columnSumsJob}, {"addToRows", addToRowsJob},           {"lossGradient", lossJob}, {"deltaGradient", deltaJob}};
 }
 
 }  // namespace lowbit

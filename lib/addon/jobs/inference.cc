@@ -11,18 +11,19 @@ namespace {
 constexpr Index kLongestStep = Index{1} << 24;
 
 void readSegments(const Arguments& arguments, const Plan& plan, Step& step) {
-  if (plan.pageBytes > 0) step.cache = arguments.child("cache").asBytes();
+  const Index pageBytes = plan.pages.pageBytes;
+  if (pageBytes > 0) step.cache = arguments.child("cache").asBytes();
   require(reinterpret_cast<std::uintptr_t>(step.cache.data) % 64 == 0, "an aligned cache");
-  const Index poolPages = plan.pageBytes > 0 ? step.cache.size / plan.pageBytes : 0;
+  const Index poolPages = pageBytes > 0 ? step.cache.size / pageBytes : 0;
   for (const Arguments& fields : arguments.children("segments")) {
     Segment segment{.firstRow = std::ssize(step.positions)};
     segment.rows = fields.integer("rows", 1, step.rows - segment.firstRow);
     segment.firstPosition = fields.integer("firstPosition", 0, kLargestDimension - segment.rows);
     const Index end = segment.firstPosition + segment.rows;
     segment.length = fields.has("length") ? fields.integer("length", end, kLargestDimension) : end;
-    if (plan.pageBytes > 0) {
+    if (pageBytes > 0) {
       segment.pages = fields.integers("pages", 0, poolPages - 1);
-      require(std::ssize(segment.pages) * kPageTokens >= end, "a page for every position");
+      require(std::ssize(segment.pages) >= plan.pages.pagesFor(end), "a page for every position");
     }
     for (Index row = 0; row < segment.rows; row++)
       step.positions.push_back(static_cast<std::int32_t>(segment.firstPosition + row));

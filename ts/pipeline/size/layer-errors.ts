@@ -1,9 +1,10 @@
 // The errors of a packed layer where the float model uses it: in a product, or as a table that is looked up.
 import type { PackedLayer } from '../../formats/packed-layer.js';
 import { type Matrix, type Scope, withScope } from '../../native/memory.js';
+import { Arena } from '../../runtime/arena.js';
 import type { Batch } from '../../runtime/batch.js';
 import { readFloatRows } from '../../runtime/float-weights.js';
-import { Arena, StagePass } from '../../runtime/gradients.js';
+import { StagePass } from '../../runtime/stage-pass.js';
 import { type EmbedNode, Graph, type LinearNode } from '../../runtime/graph.js';
 import { layersInMemory, loadParameters } from '../../runtime/parameters.js';
 import type { ModelJob } from '../../runtime/tensors.js';
@@ -47,8 +48,8 @@ export async function* errorsAt(
   node: EmbedNode | LinearNode,
   packed: PackedLayer,
   pass: StagePass,
-  batch: Batch,
 ): AsyncGenerator<OutputErrors> {
+  const { batch } = pass;
   if (node.kind === 'embed') return yield await lookupErrors(job, scope, node, packed, batch);
   const rows = await readFloatRows(job.engine, scope, job.model.checkpoint, node.layer);
   const pieces = new WeightPieces(job, scope, rows, batch.tokens.length);

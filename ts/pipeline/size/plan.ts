@@ -16,6 +16,7 @@ import { bestFormats, GaussianNoise, otherWidths, probeOf, PYRAMIDS, trellis } f
 interface Candidate {
   changes: LayerChanges;
   settings: LayerSettings;
+  /** Of all the layers that share the choice. */
   bytes: number;
 }
 
@@ -38,7 +39,8 @@ export class SizePlan {
   readonly probes: ReadonlyMap<string, LayerSettings>;
   /** Of the head alone, on which vector codes lose more than their noise says. */
   readonly #vectorProbes = new Map<string, LayerSettings>();
-  readonly #candidates = new Map<Layer, Candidate[]>();
+  /** Siblings in a mixture take one format: few tokens measure each, and other tools store them together. */
+  readonly #candidates = new Map<Layer[], Candidate[]>();
   readonly #forLayers: number;
 
   /** Refuses a budget that nothing fits. */
@@ -51,15 +53,23 @@ export class SizePlan {
       if (precise || (!budget && role !== 'block')) fixed.add(name);
     const other = otherBytes(model);
     const parameters = graph.parameters();
+    const groups = new Map<string, Layer[]>();
+    for (const layer of graph.layers()) {
+      const key = (!fixed.has(layer.name) && layer.siblings) || layer.name;
+      (groups.get(key) ?? groups.set(key, []).get(key)!).push(layer);
+    }
     const offer = (further: readonly LayerChanges[]): number => {
-      for (const layer of graph.layers()) {
+      for (const group of groups.values()) {
+        const layer = group[0]!;
         const own = inherited.get(layer.name)!;
         const open = keepsFormats ? otherWidths(own, layer) : [...further, ...bestFormats(layer)];
         const candidates = (fixed.has(layer.name) ? [{}] : open).map((changes) => {
           const settings = applyChanges(own, changes);
-          return { changes, settings, bytes: layerBytes(model, layer, settings) };
+          const bytesOf = (one: Layer): number =>
+            layerBytes(model, one, applyChanges(inherited.get(one.name)!, changes));
+          return { changes, settings, bytes: sumOf(group, bytesOf) };
         });
-        this.#candidates.set(layer, candidates);
+        this.#candidates.set(group, candidates);
       }
       return other + sumOf(this.#candidates.values(), (all) => Math.min(...all.map(({ bytes }) => bytes)));
     };
@@ -94,23 +104,26 @@ export class SizePlan {
     const probes = [this.probes, this.#vectorProbes];
     const costs = await measureSensitivities({ ...job, model: source, probes });
     const noise = new GaussianNoise(job);
-    const lossOf = async (layer: Layer, settings: LayerSettings): Promise<number> => {
+    const lossOf = async (group: readonly Layer[], settings: LayerSettings): Promise<number> => {
+      const layer = group[0]!;
       const probe = Number(this.#vectorProbes.has(layer.name) && settings.weights.format !== 'dual-grained');
-      const cost = costs[probe]!.get(layer.name) ?? 0;
+      const cost = sumOf(group, ({ name }) => costs[probe]!.get(name) ?? 0);
       const weight = cost && cost / (await noise.of(probes[probe]!.get(layer.name)!, layer));
       // A layer that the calibration text does not reach still takes the bytes that are left over.
       return Math.max(weight, 1e-9) * (await noise.of(settings, layer));
     };
     const items = [];
-    for (const [layer, candidates] of this.#candidates) {
+    for (const [group, candidates] of this.#candidates) {
       const choices = [];
       for (const { settings, bytes } of candidates)
-        choices.push({ bytes, loss: await lossOf(layer, settings) });
+        choices.push({ bytes, loss: await lossOf(group, settings) });
       items.push(choices);
     }
     const taken = await allocate(items, this.#forLayers);
-    const chosen = [...this.#candidates].flatMap(([{ name }, candidates], index) =>
-      candidates.length > 1 ? [{ layers: name, ...candidates[taken[index]!]!.changes }] : [],
+    const chosen = [...this.#candidates].flatMap(([group, candidates], index) =>
+      candidates.length > 1
+        ? group.map(({ name }) => ({ layers: name, ...candidates[taken[index]!]!.changes }))
+        : [],
     );
     return { ...recipe, overrides: [...recipe.overrides, ...chosen] };
   }

@@ -17,7 +17,7 @@ import type { Engine } from '../../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../../native/memory.js';
 import type { LayerSettings } from '../../recipes/schema.js';
 import { type Layer, wholeGraph } from '../../runtime/graph.js';
-import { loadParameters } from '../../runtime/parameters.js';
+import { loadStage } from '../../runtime/parameters.js';
 import { ownLayers, type Stage, stagesOf } from '../../runtime/stage.js';
 import type { SolveContext } from '../../solve/context.js';
 import type { OutputErrors } from '../../solve/product-errors.js';
@@ -72,24 +72,22 @@ async function costOf(
 function addCosts(
   job: SensitivityJob,
   stage: Stage,
-  pass: OutputGradients,
+  measured: OutputGradients,
   packed: ReadonlyMap<string, PackedLayer>,
   costs: Record<string, number>,
 ): Promise<void> {
   const { engine } = job;
-  const { batch } = pass.loss;
-  const nodes = stage.graph.nodes.flatMap((node) =>
-    'layer' in node && packed.has(node.layer.name) ? [node] : [],
-  );
   return withScope(async (scope) => {
-    if (nodes.length === 0) return;
-    const { pass: values, gradients } = await pass.backward(scope, stage);
-    for (const node of nodes) {
+    if (!stage.graph.layers().some(({ name }) => packed.has(name))) return;
+    const { pass: ofStage, gradients } = await measured.backward(scope, stage);
+    for (const { node, pass } of ofStage.layerUses()) {
       const { name } = node.layer;
+      if (!packed.has(name)) continue;
       await withScope(async (own) => {
-        for await (const errors of errorsAt(job, own, node, packed.get(name)!, values, batch))
+        for await (const errors of errorsAt(job, own, node, packed.get(name)!, pass))
           costs[name] =
-            (costs[name] ?? 0) + (await costOf(engine, own, errors, gradients.get(node)!, batch.lengths));
+            (costs[name] ?? 0) +
+            (await costOf(engine, own, errors, gradients.get(node)!, pass.batch.lengths));
       });
     }
   });
@@ -165,7 +163,7 @@ function measureMissing(
       }
       if (costs.includes(undefined))
         await withScope(async (own) =>
-          states.advance(stage, await loadParameters(engine, own, model, stage.graph, { signal })),
+          states.advance(stage, await loadStage(engine, own, model, stage.graph, { signal })),
         );
       report(judged.length + index + 1);
     }
