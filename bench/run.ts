@@ -2,7 +2,9 @@
 import { parseArgs } from 'node:util';
 import { doctor } from '../dist/index.js';
 import { compareCaches } from './cache.js';
+import { measureDeltaRule } from './delta-rule.js';
 import { compareEmbeddings } from './embeddings.js';
+import { measureExperts } from './experts.js';
 import { measureHadamard } from './hadamard.js';
 import { compareKernels } from './kernels.js';
 import { timeLoading } from './loading.js';
@@ -36,6 +38,8 @@ const PARTS = new Map([
   ['cache', () => compareCaches(threads, rounds)],
   ['lookup', () => compareLookups(threads, rounds)],
   ['hadamard', () => measureHadamard(threads, rounds)],
+  ['experts', () => measureExperts(threads, rounds)],
+  ['delta-rule', () => measureDeltaRule(threads, rounds)],
   ['training', () => compareTraining(threads, rounds)],
 ]);
 

@@ -138,14 +138,79 @@ it.each(['distilbert', 'nomic-classifier'])('gives the vectors of %s, taken as a
   expect(await vectorError(folder)).toBeLessThan(FLOAT_BOUND);
 });
 
+const GPT_OSS = {
+  swiglu_limit: 7,
+  swiglu_alpha: 1.702,
+  rope_parameters: { rope_type: 'yarn', factor: 4, original_max_position_embeddings: 64 },
+};
+
 it.each([
   ['phi3', { sliding_window: null }],
   ['phi3-long', {}],
   ['gemma3', { query_pre_attn_scalar: 20 }],
   ['gemma3-capped', { query_pre_attn_scalar: 20, attention_bias: false }],
+  ['mixtral', { sliding_window: null }],
+  ['qwen3-moe-fused', {}],
+  ['gpt-oss', GPT_OSS],
+  ['qwen3.5-multimodal', {}],
+  ['qwen3.5-square-fused', {}],
+  ['gemma4', {}],
+  ['gemma4-moe', {}],
 ])('gives the logits of %s %j in floats', async (name, config) => {
   const folder = writeLayout(tempFolder(), name, { 'config.json': config });
   expect(await logitError(folder, TINY_PROMPT)).toBeLessThan(FLOAT_BOUND);
+});
+
+it("gives the logits of gpt-oss's MXFP4 experts as bfloat16, to which it rounds their inputs too", async () => {
+  const folder = writeLayout(tempFolder(), 'gpt-oss-mxfp4', { 'config.json': GPT_OSS });
+  expect(await logitError(folder, TINY_PROMPT)).toBeLessThan(PACKED_BOUND);
+});
+
+it.each([
+  ['q8_0', []],
+  ['q4_k', [expect.stringContaining('repeats')]],
+])('gives the logits of a hybrid with experts under %s', async (recipe, warnings) => {
+  // With every expert chosen, no rounding can change a token's route.
+  const source = writeLayout(tempFolder(), 'qwen3.5-square-fused', { 'config.json': { num_experts_per_tok: 4 } });
+  const { output } = await quantizeTiny(source, { recipe, samples: 3 });
+  expect((await exported(output, 'gguf')).warnings).toEqual(warnings);
+  expect(await logitError(output, TINY_PROMPT)).toBeLessThan(PACKED_BOUND);
+});
+
+const PIECES = ['<s>', '<pad>', '</s>', '<unk>', '▁', '▁a', '▁fox', 'es', '▁ran', 'A', '▁fo', 'xes'];
+const UNIGRAM = {
+  model: { type: 'Unigram', unk_id: 3, vocab: PIECES.map((piece, id) => [piece, -id]) },
+  added_tokens: PIECES.slice(0, 4).map((content, id) => ({ id, content, special: true })),
+  pre_tokenizer: {
+    type: 'Sequence',
+    pretokenizers: [{ type: 'WhitespaceSplit' }, { type: 'Metaspace', replacement: '▁', prepend_scheme: 'always' }],
+  },
+  post_processor: { type: 'RobertaProcessing', cls: ['<s>', 0], sep: ['</s>', 2] },
+};
+
+function withUnigram(name: string) {
+  const folder = writeLayout(tempFolder(), name);
+  writeFileSync(join(folder, 'tokenizer.json'), JSON.stringify(UNIGRAM));
+  writeFileSync(join(folder, 'tokenizer_config.json'), '{}');
+  return folder;
+}
+
+// With a Unigram tokenizer, node-llama-cpp leaves the first token to its caller.
+it('gives the ids and vectors of RoBERTa', async () => {
+  const [folder, text] = [withUnigram('roberta'), ' A foxes  ran?'];
+  const [{ model }, ours] = [await consumed(folder), await load(folder)];
+  const ids = [model.tokens.bos, ...model.tokenize(text), model.tokens.eos];
+  expect([ids, model.tokens.shouldPrependBosToken]).toEqual([await ours.encode(text), true]);
+  const { vector } = await (await model.createEmbeddingContext({ threads: 1 })).getEmbeddingFor(ids);
+  expect(relativeError(vector, (await ours.embed([text]))[0])).toBeLessThan(FLOAT_BOUND);
+});
+
+it("gives an XLM-RoBERTa reranker's scores", async () => {
+  const [folder, documents] = [withUnigram('xlm-roberta-reranker'), ['a  fox ran', 'A foxes?']];
+  const { model } = await consumed(folder);
+  const context = await model.createRankingContext({ threads: 1 });
+  const scores = (await context.rankAll(model.tokenize('a fox'), documents.map((text) => model.tokenize(text)))).map((share) => Math.log(share / (1 - share)));
+  expect(relativeError(scores, await (await load(folder)).rerank('a fox', documents))).toBeLessThan(FLOAT_BOUND);
 });
 
 it.each(['gpt2', 'smollm', 'llama3', 'llama2', 'metaspace'])(

@@ -10,6 +10,8 @@ import { readAll } from '../io/folders.js';
 import { EXPORTED_RECIPES, exported, WEIGHTS_ONLY } from '../support/exports.js';
 import { load, quantizeTiny, tinyModel } from '../support/models.js';
 import { largestGap, relativeError } from '../support/numbers.js';
+import { LAYOUTS, writeLayout } from '../support/saved-layouts.js';
+import { tempFolder } from '../support/temp.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
 
 const PACKAGES = [
@@ -36,6 +38,9 @@ const FUSED = [
 
 const CASES: any[] = [
   ...EXPORTED_RECIPES.map(([name, recipe]) => ['safetensors', name, { ...recipe, ...WEIGHTS_ONLY }, {}]),
+  ...['mixtral-fused', 'qwen3-moe', 'gpt-oss-mxfp4', 'qwen3.5-moe-multimodal', 'gemma4', 'gemma4-moe'].map((name) => ['safetensors', name, WEIGHTS_ONLY, {}]),
+  ['safetensors', 'qwen3.5', { ...WEIGHTS_ONLY, rotation: { stream: true } }, {}],
+  ...['phi3', 'gemma3', 'gemma4', 'qwen3.5'].map((name) => ['compressed-tensors', name, 'w4a16', {}]),
   ['compressed-tensors', 'llama-bf16', 'w4a16', WIDE],
   ['compressed-tensors', 'qwen3', { extends: 'w4a16', weights: { symmetric: true } }, WIDE],
   ['compressed-tensors', 'llama', { extends: 'w4a16', overrides: FUSED }, WIDE],
@@ -54,7 +59,8 @@ function floatsOf(bytes: Uint8Array) {
 // Python starts once for all of them.
 beforeAll(async () => {
   const make = async (key, format, name, recipe, config) => {
-    const { output: model } = await quantizeTiny(tinyModel(name, config), { recipe, samples: 2 });
+    const source = name in LAYOUTS ? writeLayout(tempFolder(), name) : tinyModel(name, config);
+    const { output: model } = await quantizeTiny(source, { recipe, samples: 2 });
     made.set(key, { model, output: (await exported(model, format)).output });
   };
   for (const [index, [format, name, recipe, config]] of CASES.entries())

@@ -65,6 +65,8 @@ HYBRID = DECODER | {"head_dim": 24, "layer_types": ["linear_attention", "full_at
 HYBRID |= {"linear_num_key_heads": 2, "linear_key_head_dim": 10, "linear_num_value_heads": 4, "linear_value_head_dim": 18}
 HYBRID_MOE = {key: value for key, value in HYBRID.items() if key != "intermediate_size"} | {"num_experts": 4}
 HYBRID_MOE |= {"num_experts_per_tok": 2, "moe_intermediate_size": 20, "shared_expert_intermediate_size": 28}
+SQUARE_HEADS = {"linear_key_head_dim": 64, "linear_value_head_dim": 64, "hidden_size": 64, "num_attention_heads": 4}
+SQUARE_HEADS |= {"moe_intermediate_size": 32, "shared_expert_intermediate_size": 64}
 HYBRID_VISION = {"depth": 1, "hidden_size": 8, "intermediate_size": 8, "num_heads": 1, "out_hidden_size": 48}
 HYBRID_VISION |= {"patch_size": 2, "num_position_embeddings": 4}
 GEMMA4 = DECODER | WINDOWS | {"head_dim": 8, "global_head_dim": 16, "vocab_size_per_layer_input": 263}
@@ -85,18 +87,19 @@ DECODERS = {
     "gemma3-multimodal": ("Gemma3ForConditionalGeneration", {"text_config": GEMMA, "vision_config": VISION}),
     "mixtral": ("MixtralForCausalLM", MIXTRAL),
     "mixtral-fused": ("MixtralForCausalLM", MIXTRAL | {"num_experts_per_tok": 3, "num_hidden_layers": 1}),
-    "qwen3-moe": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"mlp_only_layers": [0], "attention_bias": True}),
-    "qwen3-moe-fused": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"norm_topk_prob": True, "decoder_sparse_step": 2}),
+    "qwen3-moe": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"num_hidden_layers": 4, "decoder_sparse_step": 2, "mlp_only_layers": [1], "attention_bias": True}),
+    "qwen3-moe-fused": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"norm_topk_prob": True}),
     "gpt-oss": ("GptOssForCausalLM", GPT_OSS),
     "gpt-oss-mxfp4": ("GptOssForCausalLM", GPT_OSS | {"hidden_size": 64, "intermediate_size": 32}),
     "qwen3.5": ("Qwen3_5ForCausalLM", HYBRID | {"attention_bias": True, "tie_word_embeddings": True}),
     "qwen3.5-multimodal": (
         "Qwen3_5ForConditionalGeneration",
         {
-            "text_config": HYBRID | {"layer_types": HYBRID["layer_types"][::-1], "linear_conv_kernel_dim": 2},
+            "text_config": HYBRID | {"layer_types": HYBRID["layer_types"][::-1], "linear_conv_kernel_dim": 2, "linear_key_head_dim": 18},
             "vision_config": HYBRID_VISION,
         },
     ),
+    "qwen3.5-square-fused": ("Qwen3_5MoeForCausalLM", HYBRID_MOE | SQUARE_HEADS),
     "qwen3.5-moe": ("Qwen3_5MoeForCausalLM", HYBRID_MOE),
     "qwen3.5-moe-multimodal": (
         "Qwen3_5MoeForConditionalGeneration",
@@ -127,6 +130,7 @@ ENCODERS = {
 CLASSIFIERS = {
     "bert-reranker": ("BertForSequenceClassification", ENCODER | {"num_labels": 1}),
     "roberta-classifier": ("RobertaForSequenceClassification", ENCODER),
+    "xlm-roberta-reranker": ("XLMRobertaForSequenceClassification", ENCODER | {"num_labels": 1, "type_vocab_size": 1}),
     "distilbert-classifier": ("DistilBertForSequenceClassification", DISTILBERT | LABELS),
     "mpnet-classifier": ("MPNetForSequenceClassification", ENCODER | LABELS),
     "nomic-classifier": ("NomicBertForSequenceClassification", ENCODER),

@@ -148,7 +148,7 @@ const REFUSED = {
 };
 
 /** At their own few bits, these would leave too little of a random model to tell a fault by. */
-const BITS = { gbs: 8, pvq: 5, gptvq: 4 };
+const BITS = { gbs: 8, pvq: 5, gptvq: 4, fp4: 6 };
 
 describe.each(Object.entries(REFUSED))('every preset on %s', (name, refusals) => {
   const source = saved(name, { 'config.json': { num_hidden_layers: 1 } });

@@ -14,6 +14,8 @@ function spreadOf(name: string, shape: number[], family: string): [number, numbe
   if (name.endsWith('bias')) return [0.3];
   // Slow enough for a state to last through a prompt.
   if (name.endsWith('A_log')) return [1, -3];
+  // Gemma 4's attention has no scale but these.
+  if (family.startsWith('gemma4') && name.includes('q_norm')) return [0.1, 0.3];
   const addsOne = /^(gemma3|qwen3\.5)/.test(family) && !name.includes('linear_attn.norm');
   if (shape.length === 1) return [0.2, Number(!addsOne)];
   if (name.includes('relative_attention_bias')) return [1.5];

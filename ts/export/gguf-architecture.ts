@@ -1,49 +1,26 @@
 // A model in llama.cpp's terms, read off its graph.
-import type { AttentionNode, Graph, Node, Rotary } from '../runtime/graph.js';
+import type { AttentionNode, Graph, Layer, Rotary } from '../runtime/graph.js';
 import { poolingType } from './gguf-defaults.js';
+import { departure, windowPeriod } from './gguf-departures.js';
 import { FAMILIES, type Family, ggufName } from './gguf-families.js';
 import type { Metadata } from './gguf-file.js';
+import { DeltaHeads, fromFirstPosition, interleavedHeads, type Order } from './gguf-order.js';
 import { cannotHold, type ExportJob } from './target.js';
 
 export interface GgufArchitecture {
   metadata: Metadata;
   /** For a tensor's name in the checkpoint. */
   nameOf(tensor: string): string;
-  /** Set for the tensors whose rows llama.cpp wants with the two halves of each head interleaved. */
-  interleavedHeadSize(tensor: string): number | undefined;
+  /** For the same, and its number of rows. Nothing if the order stays. */
+  orderOf(tensor: string, rows: number): Order | undefined;
   /** What divides each rotary frequency, by the name of its tensor. */
   frequencyFactors: Record<string, Float32Array>;
 }
 
-function nodesOf<Kind extends Node['kind']>({ nodes }: Graph, kind: Kind): Extract<Node, { kind: Kind }>[] {
-  return nodes.filter((node): node is Extract<Node, { kind: Kind }> => node.kind === kind);
-}
+/** The factor of a pair that does not turn. */
+const STANDING_STILL = 1e30;
 
-/** llama.cpp tells Gemma 3 27B by this depth, and scales its attention by the model's width. */
-const GEMMA_27B_DEPTH = 62;
-
-/** What llama.cpp's fixed graph for the architecture has otherwise, if anything. */
-function departure({ name, activations }: Family, graph: Graph, width: number): string | undefined {
-  const attentions = nodesOf(graph, 'attention');
-  const { width: queryWidth, headSize, bidirectional } = attentions[0]!;
-  const scaledBy =
-    name === 'gemma3' && attentions.length === GEMMA_27B_DEPTH ? (width * headSize) / queryWidth : headSize;
-  if (!activations.includes(nodesOf(graph, 'activate')[0]!.function)) return 'activation function';
-  if (bidirectional && !name.endsWith('bert')) return 'direction of attention';
-  if (attentions.some(({ scale }) => scale !== scaledBy ** -0.5)) return 'scale of attention';
-  if (['qwen2', 'phi3', 'nomic-bert'].includes(name) && queryWidth !== width) return 'size of a head';
-  if (['qwen3', 'gemma3'].includes(name) && graph.layers().some((layer) => layer.bias))
-    return 'choice of biases';
-  if (name === 'gemma3' && windowPeriod(attentions) === 0) return 'pattern of windows';
-  const hasOwnScaling = ({ rotary, window }: AttentionNode): boolean => {
-    const { kind, usual } = rotary?.scaling ?? {};
-    if (!kind || name === 'llama') return false;
-    return name === 'gemma3' ? kind !== 'linear' || window !== undefined : kind === 'llama3' || !usual;
-  };
-  return attentions.some(hasOwnScaling) ? 'rotary scaling' : undefined;
-}
-
-/** Llama takes a factor for each frequency, which covers every scaling, and Phi two sets of them. The others take a scaling by name. */
+/** Llama and Gemma 4 take a factor for each frequency, which covers every scaling, and Phi two sets of them. The others take a scaling by name. */
 function rotaryOf(
   name: string,
   { frequencies, scale, theta, scaling, long }: Rotary,
@@ -52,11 +29,11 @@ function rotaryOf(
     'rope.freq_base': ['f32', theta],
     'rope.dimension_count': ['u32', 2 * frequencies.length],
   };
-  if (!scaling) return { keys };
+  if (!scaling && name !== 'gemma4') return { keys };
   const factorsOf = (own: Float32Array): Float32Array =>
-    own.map((frequency, pair) => theta ** (-pair / own.length) / frequency);
+    own.map((frequency, pair) => Math.min(theta ** (-pair / own.length) / frequency, STANDING_STILL));
   const scaled: Metadata = { ...keys, 'rope.scaling.attn_factor': ['f32', scale] };
-  if (name === 'llama') return { keys: scaled, factors: { rope_freqs: factorsOf(frequencies) } };
+  if (name === 'llama' || name === 'gemma4' || !scaling) return { keys: scaled, factors: { rope_freqs: factorsOf(frequencies) } };
   if (long)
     return {
       keys: { ...scaled, 'rope.scaling.original_context_length': ['u32', long.after] },
@@ -84,53 +61,102 @@ function contextOf({ model, warn }: ExportJob, attentions: readonly AttentionNod
   return window;
 }
 
-/** Every so many layers one sees all positions. 0 if the windows follow no such pattern. */
-function windowPeriod(attentions: readonly AttentionNode[]): number {
-  const period = attentions.findIndex(({ window }) => !window) + 1 || attentions.length + 1;
-  return attentions.every(({ window }, index) => !window === ((index + 1) % period === 0)) ? period : 0;
-}
-
-/** The only family whose windows llama.cpp applies. */
-function gemmaKeys({ model }: ExportJob, attentions: readonly AttentionNode[]): Metadata {
+/** Of the families whose windows llama.cpp applies. */
+function windowKeys({ model }: ExportJob, name: string, attentions: readonly AttentionNode[]): Metadata {
   const sliding = attentions.find(({ window }) => window);
-  return {
+  const keys: Metadata = {
     'attention.sliding_window': ['u32', sliding?.window],
     'attention.sliding_window_pattern': ['u32', sliding && windowPeriod(attentions)],
     'rope.freq_base_swa': ['f32', sliding?.rotary!.theta],
-    final_logit_softcapping: [
-      'f32',
-      (model.checkpoint.config.final_logit_softcapping as number | null) ?? undefined,
-    ],
+    final_logit_softcapping: ['f32', (model.checkpoint.config.final_logit_softcapping as number | null) ?? 0],
+  };
+  if (name === 'gemma3') return keys;
+  return {
+    ...keys,
+    'attention.sliding_window': ['u32', sliding?.window ?? model.architecture.context],
+    'attention.sliding_window_pattern': ['bool', attentions.map(({ window }) => window !== undefined)],
   };
 }
 
-export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<GgufArchitecture> {
-  const { model } = job;
-  const { width, depth, vocabulary } = model.architecture;
+function gemma4Keys(graph: Graph, attentions: readonly AttentionNode[]): Metadata {
+  const { headSize } = attentions.find(({ window }) => window) ?? attentions[0]!;
+  const endingIn = (end: string): Layer[] => graph.layers().filter(({ name }) => name.endsWith(end));
+  return {
+    feed_forward_length: ['u32', endingIn('.mlp.up_proj').map(({ outputs }) => outputs)],
+    embedding_length_per_layer_input: ['u32', endingIn('.per_layer_input_gate')[0]?.outputs ?? 0],
+    'attention.head_count_kv': ['u32', attentions.map((node) => node.operands[1]!.width / node.headSize)],
+    'attention.shared_kv_layers': ['u32', attentions.length - graph.attentionNames().length],
+    'attention.key_length_swa': ['u32', headSize],
+    'attention.value_length_swa': ['u32', headSize],
+    'rope.dimension_count_swa': ['u32', headSize],
+  };
+}
+
+function expertKeys(graph: Graph): Metadata {
+  const [router] = graph.nodesOf('route');
+  const innerOf = (routed: boolean): number | undefined =>
+    graph.nodesOf('experts').find(({ operands }) => (operands[1]!.node.kind === 'route') === routed)?.experts[0]!.graph.nodesOf('activate')[0]!.width;
+  return {
+    expert_count: ['u32', router?.width],
+    expert_used_count: ['u32', router?.chosen],
+    expert_feed_forward_length: ['u32', innerOf(true)],
+    expert_shared_feed_forward_length: ['u32', innerOf(false)],
+  };
+}
+
+function deltaKeys(graph: Graph, { keyHeads }: DeltaHeads, pairs: number): Metadata {
+  const { keySize, width } = graph.nodesOf('delta')[0]!;
+  const mixers = graph.nodes.filter(({ kind }) => kind === 'delta' || kind === 'attention');
+  return {
+    'attention.recurrent_layers': ['bool', mixers.map(({ kind }) => kind === 'delta')],
+    // The pairs go to an image's three positions in turn. For text those are equal.
+    'rope.dimension_sections': ['i32', [...[2, 1, 0].map((extra) => Math.floor((pairs + extra) / 3)), 0]],
+    'ssm.conv_kernel': ['u32', graph.nodesOf('convolve')[0]!.taps],
+    'ssm.inner_size': ['u32', width],
+    'ssm.state_size': ['u32', keySize],
+    'ssm.time_step_rank': ['u32', width / keySize],
+    'ssm.group_count': ['u32', keyHeads],
+  };
+}
+
+function checkedFamily({ model }: ExportJob, graph: Graph, width: number): Family {
   const type = model.checkpoint.config.model_type as string;
   const family = FAMILIES.get(type);
   const remedy = 'Export it as safetensors.';
   if (!family) throw cannotHold('GGUF', model, `lowbit does not write ${type} in it`, remedy);
-  const { name } = family;
-  if (model.architecture.classifier) throw cannotHold('GGUF', model, 'it is a classifier', remedy);
+  if (model.architecture.classifier && !family.classifies) throw cannotHold('GGUF', model, 'it is a classifier', remedy);
   const differs = departure(family, graph, width);
-  if (differs) throw cannotHold('GGUF', model, `llama.cpp's ${name} has another ${differs}`, remedy);
+  if (differs) throw cannotHold('GGUF', model, `llama.cpp's ${family.name} has another ${differs}`, remedy);
+  return family;
+}
 
-  const attentions = nodesOf(graph, 'attention');
+export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<GgufArchitecture> {
+  const { depth, vocabulary, classifier } = job.model.architecture;
+  const lookups = graph.nodesOf('embed');
+  const { width } = lookups[0]!;
+  const family = checkedFamily(job, graph, width);
+  const { name } = family;
+  const attentions = graph.nodesOf('attention');
   const { headSize, operands, rotary, bidirectional } =
     attentions.find(({ window }) => !window) ?? attentions[0]!;
   if (rotary?.long)
     job.warn(
       `llama.cpp takes the long rotary factors for every sequence, once its context is over ${rotary.long.after} tokens.`,
     );
-  const { epsilon, centered } = nodesOf(graph, 'norm')[0]!;
+  if (name === 'gpt-oss' && rotary!.scaling?.untruncated)
+    job.warn("llama.cpp ends YaRN's ramp at whole pairs, so some rotary frequencies differ a little.");
+  const { epsilon, centered } = graph.nodesOf('norm')[0]!;
   const { keys, factors } = rotary ? rotaryOf(name, rotary) : { keys: {}, factors: undefined };
+  const hasWindows = ['gemma3', 'gemma4', 'gpt-oss'].includes(name);
+  const [delta] = graph.nodesOf('delta');
+  const deltaHeads = delta && new DeltaHeads(job, graph, delta);
+  const way = graph.layers().find((layer) => /\.ffn_down(_exps)?\./.test(ggufName(family, `${layer.siblings ?? layer.name}.weight`, false)));
   const own: Metadata = {
     vocab_size: ['u32', vocabulary],
-    context_length: ['u32', contextOf(job, name === 'gemma3' ? [] : attentions)],
+    context_length: ['u32', contextOf(job, hasWindows ? [] : attentions)],
     block_count: ['u32', depth],
     embedding_length: ['u32', width],
-    feed_forward_length: ['u32', nodesOf(graph, 'activate')[0]!.width],
+    feed_forward_length: ['u32', way!.inputs],
     'attention.head_count': ['u32', operands[0]!.width / headSize],
     'attention.head_count_kv': ['u32', operands[1]!.width / headSize],
     'attention.key_length': ['u32', headSize],
@@ -138,11 +164,16 @@ export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<Gg
     [centered ? 'attention.layer_norm_epsilon' : 'attention.layer_norm_rms_epsilon']: ['f32', epsilon],
     'attention.causal': ['bool', bidirectional ? false : undefined],
     pooling_type: ['u32', await poolingType(job)],
+    'classifier.output_labels': ['string', classifier?.labels],
     ...keys,
-    ...(name === 'gemma3' && gemmaKeys(job, attentions)),
+    ...expertKeys(graph),
+    ...(hasWindows && windowKeys(job, name, attentions)),
+    ...(name === 'gemma4' && gemma4Keys(graph, attentions)),
+    ...(deltaHeads && deltaKeys(graph, deltaHeads, rotary!.frequencies.length)),
   };
-  const isTied = !graph.layers().some(({ role }) => role === 'embedding');
-  const types = nodesOf(graph, 'embed').find(({ index }) => index === 'type')?.layer.outputs;
+  const isTied = lookups[0]!.layer.role === 'head';
+  const types = lookups.find(({ index }) => index === 'type')?.layer.outputs;
+  const positions = lookups.find(({ padToken }) => padToken !== undefined);
   return {
     metadata: {
       'general.architecture': ['string', name],
@@ -150,8 +181,11 @@ export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<Gg
       ...Object.fromEntries(Object.entries(own).map(([key, value]) => [`${name}.${key}`, value])),
     },
     nameOf: (tensor) => ggufName(family, tensor, isTied),
-    interleavedHeadSize: (tensor) =>
-      name === 'llama' && /\.[qk]_proj\./.test(tensor) ? headSize : undefined,
+    orderOf(tensor: string, rows: number): Order | undefined {
+      if (name === 'llama' && /\.[qk]_proj\./.test(tensor)) return interleavedHeads(rows, headSize);
+      if (positions && tensor === `${positions.layer.name}.weight`) return fromFirstPosition(rows, positions.padToken!);
+      return deltaHeads?.orderOf(tensor);
+    },
     frequencyFactors: factors ?? {},
   };
 }

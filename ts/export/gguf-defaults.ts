@@ -7,6 +7,7 @@ import { cannotHold, type ExportJob } from './target.js';
 
 /** llama.cpp's numbers. */
 const POOLING_TYPES: Partial<Record<string, number>> = { mean: 1, cls: 2, lasttoken: 3 };
+const RANKING = 4;
 
 export function samplingMetadata({ model: { sampling }, warn }: ExportJob): Metadata {
   if (sampling.presencePenalty || sampling.frequencyPenalty)
@@ -23,6 +24,7 @@ export function samplingMetadata({ model: { sampling }, warn }: ExportJob): Meta
 /** A decoder is an embedder if sentence-transformers saved it. Nothing for any other. */
 export async function poolingType({ model, warn }: ExportJob): Promise<number | undefined> {
   const { checkpoint, architecture, manifest } = model;
+  if (architecture.classifier) return RANKING;
   if (!model.sentences && !checkpoint.companions.has(SENTENCE_FILES.modules)) return undefined;
   const reporter = { warn, savedAsVersion1: manifest?.format_version === 1 };
   const { modes, dimensions, prompt, lowerCase, dense, verdicts, poolsPrompt, chatVariables } =

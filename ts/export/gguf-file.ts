@@ -6,7 +6,7 @@ import { open } from 'node:fs/promises';
 
 const VERSION = 3;
 const ALIGNMENT = 32;
-const VALUE_TYPES = { u32: 4, i32: 5, f32: 6, bool: 7, string: 8 } as const;
+const VALUE_TYPES = { u8: 0, u32: 4, i32: 5, f32: 6, bool: 7, string: 8 } as const;
 const ARRAY_TYPE = 9;
 
 type Scalar = number | boolean | string;
@@ -33,7 +33,7 @@ function aligned(bytes: number): number {
 function encode(type: keyof typeof VALUE_TYPES | 'u64', value: Scalar): Uint8Array {
   if (type === 'string')
     return Buffer.concat([encode('u64', Buffer.byteLength(String(value))), Buffer.from(String(value))]);
-  if (type === 'bool') return Uint8Array.of(Number(value));
+  if (type === 'bool' || type === 'u8') return Uint8Array.of(Number(value));
   if (type === 'u64') return new Uint8Array(BigUint64Array.of(BigInt(value)).buffer);
   return new Uint8Array((type === 'f32' ? Float32Array : Uint32Array).of(Number(value)).buffer);
 }

@@ -117,7 +117,12 @@ export async function tokenizerMetadata(job: ExportJob): Promise<Metadata> {
   const generates = model.architecture.kind === 'decoder';
   const ends: Metadata = generates
     ? endMetadata(job, definition, rows.tokens)
-    : { 'tokenizer.ggml.eos_token_id': ['u32', after.at(-1)] };
+    : {
+        'tokenizer.ggml.eos_token_id': ['u32', after.at(-1)],
+        // RoBERTa has two of them between the texts of a pair.
+        'tokenizer.ggml.seperator_token_id': ['u32', model.architecture.classifier && after.at(-1)],
+        'tokenizer.ggml.add_sep_token': ['bool', model.architecture.classifier && true],
+      };
   const opening = before[0] ?? specialTokens(model, 'bos_token_id')[0] ?? named('bos_token');
   return {
     'tokenizer.ggml.tokens': ['string', rows.tokens],

@@ -1,4 +1,4 @@
-// A tokenizer's model as llama.cpp's WordPiece, or its two kinds of BPE: on bytes, or on characters as in SentencePiece.
+// A tokenizer's model as llama.cpp's WordPiece, its Unigram, or its two kinds of BPE: on bytes, or on characters as in SentencePiece.
 import { mergesOf } from '../io/tokenizer/bpe.js';
 import type { Component } from '../io/tokenizer/component.js';
 import type { TokenizerDefinition } from '../io/tokenizer/definition.js';
@@ -24,6 +24,9 @@ const NEVER_MERGED = -1e9;
 const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
 const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
 const TEKKEN_WORDS = String.raw`${LEAD}${UPPER}*${LOWER}+|${LEAD}${UPPER}+${LOWER}*|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
+const CONTRACTION = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
+const QWEN35_WORDS = String.raw`${CONTRACTION}|${LEAD}[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
+const O200K_WORDS = TEKKEN_WORDS.replace(`${LOWER}+|`, `${LOWER}+${CONTRACTION}?|`).replace(String.raw`*|\p{N}|`, String.raw`*${CONTRACTION}?|\p{N}{1,3}|`);
 
 /** llama.cpp knows the ways to cut text into words only by name. These are the components of each, as `describeComponent` gives them. */
 const SPLITTERS = new Map([
@@ -32,6 +35,8 @@ const SPLITTERS = new Map([
   [`${QWEN2_WORDS.replace('|\\p{N}|', '|\\p{N}{1,3}|')}, bytes`, 'llama-bpe'],
   [`${QWEN2_WORDS}, bytes`, 'qwen2'],
   [`${TEKKEN_WORDS}, bytes`, 'tekken'],
+  [`${QWEN35_WORDS}, bytes`, 'qwen35'],
+  [`${O200K_WORDS}, bytes`, 'gpt-4o'],
 ]);
 
 /** With these, a word that is in the vocabulary is one token, whatever the merges would make of it. */
@@ -144,6 +149,34 @@ function wordPiece(definition: TokenizerDefinition, { tokens, types }: Rows): Gg
   };
 }
 
+/** As SentencePiece has it: its own table of replacements, and a mark before each word. */
+function unigram({ model, normalizers, preTokenizers, before, after }: TokenizerDefinition, { tokens }: Rows): GgufVocabulary | undefined {
+  const joinsSpaces = ({ type, pattern }: Component): boolean =>
+    type === 'WhitespaceSplit' || (type === 'Replace' && (pattern as Component).Regex === ' {2,}');
+  const components = [...normalizers, ...preTokenizers];
+  const rest = components.filter((own) => !joinsSpaces(own) && own.type !== 'Strip');
+  const metaspace = rest.at(-1);
+  if (!/^(Precompiled,)?Metaspace$/.test(rest.map(({ type }) => type).join()) || metaspace!.replacement !== '▁' || model.byte_fallback)
+    return undefined;
+  const table = Buffer.from(String(rest[0]!.precompiled_charsmap ?? ''), 'base64');
+  const pieces = model.vocab as [string, number][];
+  const merges = components.some(joinsSpaces);
+  return {
+    metadata: {
+      'tokenizer.ggml.model': ['string', 't5'],
+      'tokenizer.ggml.scores': ['f32', tokens.map((_, id) => pieces[id]?.[1] ?? 0)],
+      'tokenizer.ggml.unknown_token_id': ['u32', (model.unk_id as number | null) ?? undefined],
+      'tokenizer.ggml.seperator_token_id': ['u32', before.length > 0 ? after[0] : undefined],
+      'tokenizer.ggml.precompiled_charsmap': ['u8', table.length > 0 ? [...table] : undefined],
+      'tokenizer.ggml.add_space_prefix': ['bool', metaspace!.add_prefix_space !== false && metaspace!.prepend_scheme !== 'never'],
+      'tokenizer.ggml.remove_extra_whitespaces': ['bool', merges],
+    },
+    changes: [
+      !preTokenizers.some(joinsSpaces) && 'treats spaces at the ends of a text in its own way, so such texts can get other ids',
+    ],
+  };
+}
+
 export function rowsOf({ model, vocabulary, added }: TokenizerDefinition, size: number): Rows {
   const tokens = Array.from({ length: size }, (_, id) => `[unused ${id}]`);
   const types = tokens.map(() => TOKEN_TYPES.unused);
@@ -165,6 +198,7 @@ export function rowsOf({ model, vocabulary, added }: TokenizerDefinition, size: 
 export function ggufVocabulary(definition: TokenizerDefinition, rows: Rows): GgufVocabulary | undefined {
   const { type, continuing_subword_prefix: prefix, end_of_word_suffix: suffix } = definition.model;
   if (type === 'WordPiece') return wordPiece(definition, rows);
+  if (type === 'Unigram') return unigram(definition, rows);
   if (type !== 'BPE' || prefix || suffix) return undefined;
   return byteLevel(definition) ?? sentencePiece(definition, rows);
 }

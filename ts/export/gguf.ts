@@ -1,4 +1,5 @@
 // One file for llama.cpp and Ollama, with the codes and scales as they are.
+import { mostOf } from '../common/numbers.js';
 import { evenSpans } from '../common/spans.js';
 import { sliceLayer } from '../formats/packed-layer.js';
 import { FORMATS } from '../formats/table.js';
@@ -9,6 +10,7 @@ import { readFloatLayer, readFloatVector } from './float-layer.js';
 import { type GgufArchitecture, ggufArchitecture } from './gguf-architecture.js';
 import { samplingMetadata } from './gguf-defaults.js';
 import { type GgufTensor, type Metadata, writeGguf } from './gguf-file.js';
+import type { Order } from './gguf-order.js';
 import { tokenizerMetadata } from './gguf-tokenizer.js';
 import {
   cannotHold,
@@ -32,11 +34,13 @@ const QUANTIZATION_VERSION = 2;
 /** About so many weights are turned into bytes between two turns of the event loop. */
 const PIECE_WEIGHTS = 2 ** 20;
 
+type Reader = (first: number, count: number) => Uint8Array;
+
 /** Where the rows of one tensor come from. */
 interface RowSource {
   type: { id: number; fileType: number };
   rowBytes: number;
-  open(scope: Scope): Promise<(first: number, count: number) => Uint8Array>;
+  open(scope: Scope): Promise<Reader>;
 }
 
 function checkRecipe({ model }: ExportJob, layers: readonly Layer[]): void {
@@ -94,43 +98,71 @@ function layerRows(job: ExportJob, layer: Layer): RowSource {
   return floatRows(dtype, layer.inputs, (scope) => readBytes(model.checkpoint, name, scope.bytes(bytes)));
 }
 
-/** llama.cpp turns neighbouring channels together, where transformers pairs the two halves of a head. */
-function interleaved(rows: Uint8Array, rowBytes: number, headSize: number): Uint8Array {
-  const moved = new Uint8Array(rows.length);
-  for (let row = 0; row * rowBytes < rows.length; row++) {
-    const inHead = row % headSize;
-    const from = row - inHead + (inHead >> 1) + (inHead & 1) * (headSize / 2);
-    moved.set(rows.subarray(from * rowBytes, (from + 1) * rowBytes), row * rowBytes);
+/** `rows` lists where each comes from. They are read as one range, so they should lie close together. */
+function readInOrder(read: Reader, rowBytes: number, rows: readonly number[], columns: readonly number[] = [0]): Uint8Array {
+  const first = rows.reduce((a, b) => Math.min(a, b));
+  const stored = read(first, mostOf(rows, (row) => row) + 1 - first);
+  const [moved, run] = [new Uint8Array(rows.length * rowBytes), rowBytes / columns.length];
+  for (const [place, row] of rows.entries()) {
+    for (const [at, from] of columns.entries()) {
+      const start = (row - first) * rowBytes + from * run;
+      moved.set(stored.subarray(start, start + run), place * rowBytes + at * run);
+    }
   }
   return moved;
 }
 
-function tensorOf(name: string, shape: readonly number[], source: RowSource, headSize?: number): GgufTensor {
-  const [rows, inputs = 1] = shape as [number, number?];
-  const unit = headSize ?? 1;
+function tensorOf(name: string, [stored, ...inner]: readonly number[], source: RowSource, order?: Order): GgufTensor {
+  const rows = order?.rows?.length ?? stored!;
   const write: GgufTensor['write'] = (append) =>
     withScope(async (scope) => {
       const read = await source.open(scope);
-      for (const { first, count } of evenSpans(rows, unit * Math.ceil(PIECE_WEIGHTS / inputs / unit)))
-        await append(
-          headSize ? interleaved(read(first, count), source.rowBytes, headSize) : read(first, count),
-        );
+      for (const { first, count } of evenSpans(rows, Math.ceil(PIECE_WEIGHTS / (inner[0] ?? 1)))) {
+        const wanted = order && Array.from({ length: count }, (_, at) => order.rows?.[first + at] ?? first + at);
+        await append(wanted ? readInOrder(read, source.rowBytes, wanted, order.columns) : read(first, count));
+      }
     });
-  return { name, shape, type: source.type.id, bytes: rows * source.rowBytes, write };
+  return { name, shape: [rows, ...inner], type: source.type.id, bytes: rows * source.rowBytes, write };
+}
+
+/** Tensors of one name are those of a mixture's experts, which the file holds as one. */
+function stacked({ model }: ExportJob, tensors: readonly GgufTensor[]): GgufTensor[] {
+  const byName = new Map<string, GgufTensor[]>();
+  for (const tensor of tensors) (byName.get(tensor.name) ?? byName.set(tensor.name, []).get(tensor.name)!).push(tensor);
+  return [...byName].map(([name, all]) => {
+    const [first] = all as [GgufTensor];
+    if (all.length === 1) return first;
+    if (all.some(({ type }) => type !== first.type))
+      throw cannotHold('GGUF', model, `the experts of ${name} differ in format`, requantize('overrides that name all the experts of a layer'));
+    const write: GgufTensor['write'] = async (append) => {
+      for (const own of all) await own.write(append);
+    };
+    return { ...first, shape: [all.length, ...first.shape], bytes: all.length * first.bytes, write };
+  });
+}
+
+/** llama.cpp stores a norm's whole gain, and the delta rule's rate where the checkpoint has its logarithm. */
+function changesOf({ nodes }: Graph): Map<string | undefined, (value: number) => number> {
+  return new Map(
+    nodes.flatMap((node): [string | undefined, (value: number) => number][] => {
+      if (node.kind === 'delta') return [[node.logRates, (value) => -Math.exp(value)]];
+      return node.kind === 'norm' && node.plusOne ? [[node.weight, (value) => value + 1]] : [];
+    }),
+  );
 }
 
 function vectorTensors(job: ExportJob, graph: Graph, architecture: GgufArchitecture): GgufTensor[] {
-  const { nameOf, interleavedHeadSize, frequencyFactors } = architecture;
-  // llama.cpp stores a norm's whole gain.
-  const offset = new Set(
-    graph.nodes.flatMap((node) => (node.kind === 'norm' && node.plusOne ? [node.weight] : [])),
-  );
-  const tensors = [...graph.vectors()].map(([name, length]) => {
-    const rows = floatRows('F32', 1, async (scope) => {
-      const vector = await readFloatVector(job, scope, name);
-      return (offset.has(name) ? vector.write(vector.read().map((value) => value + 1)) : vector).asBytes();
+  const { nameOf, orderOf, frequencyFactors } = architecture;
+  const changes = changesOf(graph);
+  const ofExperts = new Map(graph.layers().map(({ name, siblings = name }) => [`${name}.bias`, `${siblings}.bias`]));
+  const tensors = [...graph.smallTensors()].map(([name, { shape }]) => {
+    // A convolution's weights are [channels, 1, taps].
+    const [length, , taps] = shape as [number, number?, number?];
+    const rows = floatRows('F32', taps ?? 1, async (scope) => {
+      const [vector, change] = [await readFloatVector(job, scope, name), changes.get(name)];
+      return (change ? vector.write(vector.read().map(change)) : vector).asBytes();
     });
-    return tensorOf(nameOf(name), [length], rows, interleavedHeadSize(name));
+    return tensorOf(nameOf(ofExperts.get(name) ?? name), taps ? [length, taps] : [length], rows, orderOf(name, length));
   });
   const factors = Object.entries(frequencyFactors).map(([name, values]) =>
     tensorOf(
@@ -162,19 +194,14 @@ export async function gguf(job: ExportJob): Promise<ExportPlan> {
     ...samplingMetadata(job),
     ...(await tokenizerMetadata(job)),
   };
-  const tensors = [
+  const tensors = stacked(job, [
     ...layers.map((layer) => {
-      const name = `${layer.name}.weight`;
-      const headSize = architecture.interleavedHeadSize(name);
-      return tensorOf(
-        architecture.nameOf(name),
-        [layer.outputs, layer.inputs],
-        layerRows(job, layer),
-        headSize,
-      );
+      const { name, siblings = name, outputs, inputs } = layer;
+      const order = architecture.orderOf(`${name}.weight`, outputs);
+      return tensorOf(architecture.nameOf(`${siblings}.weight`), [outputs, inputs], layerRows(job, layer), order);
     }),
     ...vectorTensors(job, graph, architecture),
-  ];
+  ]);
   const total = tensors.reduce((sum, { bytes }) => sum + bytes, 0);
   const report = (done: number): void => {
     signal?.throwIfAborted();

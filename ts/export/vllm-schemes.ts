@@ -37,11 +37,11 @@ function isSymmetric(
   });
 }
 
-/** The names of the layers that read each input. */
+/** The names of the layers that read each input. vLLM keeps the delta rule's small ones apart. */
 function fusedLayers({ nodes }: Graph): string[][] {
   const readers = new Map<Value, string[]>();
   for (const node of nodes)
-    if (node.kind === 'linear')
+    if (node.kind === 'linear' && !node.layer.precise)
       readers.set(node.operands[0]!, [...(readers.get(node.operands[0]!) ?? []), node.layer.name]);
   return [...readers.values()];
 }

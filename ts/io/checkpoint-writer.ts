@@ -84,7 +84,7 @@ export class CheckpointWriter {
       await addFile(INDEX_FILE, formatJson(index));
       for (const [name, path] of this.source.companions) await addFile(name, await readFile(path));
       await this.source.requireUnchanged();
-      await addFile(CONFIG_FILE, formatJson(config));
+      await addFile(CONFIG_FILE, formatJson(config).replace(WHOLE_FLOATS, '$&.0'));
       // A link leaves the shard where a resumed job looks for it. Some file systems have none.
       for (const [shard, name] of names) {
         const [from, to] = [this.#staged(shard), join(result, name)];
@@ -117,6 +117,10 @@ export class CheckpointWriter {
     return this.staging.pathOf(`shard-${shard}`);
   }
 }
+
+/** Fields at the top of a config that transformers refuses as integers. JavaScript writes 7.0 as 7. */
+const WHOLE_FLOATS =
+  /^ {2}"(\w+_(dropout|prob|softcapping|eps|epsilon)|initializer_range|router_\w+|swiglu_\w+)": -?\d+(?=,?$)/gm;
 
 function shardName(rank: number, shards: number): string {
   const [number, count] = [rank + 1, shards].map((value) => String(value).padStart(5, '0'));

@@ -75,6 +75,7 @@ interface Scaling {
   /** The context that the scaling reaches, where the config may still give the original one. */
   reach?: number;
   hasOwnRamp?: boolean;
+  untruncated?: boolean;
 }
 
 function ramp(value: number, from: number, to: number): number {
@@ -107,7 +108,8 @@ function yarn(config: z.infer<typeof yarnSchema>, theta: number, headSize: numbe
     slowing: (pair) => ramp(pair, from, to),
     scale: config.attention_factor ?? impliedScale,
     reach: original * factor,
-    hasOwnRamp: !config.truncate || (config.beta_fast || 32) !== 32 || (config.beta_slow || 1) !== 1,
+    untruncated: !config.truncate,
+    hasOwnRamp: (config.beta_fast || 32) !== 32 || (config.beta_slow || 1) !== 1,
   };
 }
 
@@ -198,6 +200,7 @@ export function readRotary(
     factor: scaling.factor,
     originalContext: Number(settings.original_max_position_embeddings),
     usual: !scaling.hasOwnRamp,
+    untruncated: scaling.untruncated,
   };
   return {
     rotary: { frequencies, scale: scaling.scale, theta, ...(kind !== 'default' && { scaling: described }) },

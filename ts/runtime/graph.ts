@@ -34,8 +34,8 @@ export interface Rotary {
   scale: number;
   /** The base of the frequencies before any scaling. */
   theta: number;
-  /** Their scaling. `usual` is false for YaRN with ramps of its own. */
-  scaling?: { kind: string; factor: number; originalContext: number; usual: boolean };
+  /** Their scaling. `usual` is false for YaRN with ramps of its own, and `untruncated` says that they need not end at whole pairs. */
+  scaling?: { kind: string; factor: number; originalContext: number; usual: boolean; untruncated?: boolean };
   /** Frequencies for all of a sequence that is longer than `after`. */
   long?: { frequencies: Float32Array; after: number };
 }
