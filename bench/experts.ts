@@ -6,6 +6,7 @@ import { mixtral } from '../dist/models/mixtral.js';
 import { expertMlps, projectPrecisely } from '../dist/models/parts.js';
 import { withEngine } from '../dist/native/engine.js';
 import { withScope } from '../dist/native/memory.js';
+import type { Recipe } from '../dist/recipes/schema.js';
 import { type Architecture, type Graph, type Layer, type Value, wholeGraph } from '../dist/runtime/graph.js';
 import { showSamples } from './comparison.js';
 import { generateNetwork, sourceOf } from './generated-network.js';
@@ -32,10 +33,26 @@ const MIXTURES: Architecture = {
   ...WHOLE,
   transformerLayer(graph: Graph, hidden: Value, index: number): Value {
     const x = graph.plainNorm(hidden, 1e-6);
-    const weights = graph.route(projectPrecisely(graph, x, `${index}.gate`, EXPERTS), { chosen: CHOSEN, normalized: true });
-    return graph.add(hidden, expertMlps(graph, x, weights, `${index}.experts`, { inner: INNER, activation: 'silu' }));
+    const weights = graph.route(projectPrecisely(graph, x, `${index}.gate`, EXPERTS), {
+      chosen: CHOSEN,
+      normalized: true,
+    });
+    return graph.add(
+      hidden,
+      expertMlps(graph, x, weights, `${index}.experts`, { inner: INNER, activation: 'silu' }),
+    );
   },
 };
+
+const CASES: [string, Architecture, Recipe?][] = [
+  ['mixtures', MIXTURES],
+  ['decoder layers', WHOLE],
+  [
+    'decoder layers, dual-grained',
+    WHOLE,
+    { weights: { format: 'dual-grained' }, scales: { rule: 'min-max' } },
+  ],
+];
 
 /** What one token takes of a layer. */
 function shareOf({ role, siblings }: Layer): number {
@@ -48,8 +65,12 @@ function promptOperations(architecture: Architecture): number {
   const { graph } = wholeGraph(architecture);
   const nodes = graph.allNodes();
   const end = nodes.findLastIndex(({ kind }) => kind === 'attention');
-  const layers = (end < 0 ? nodes : nodes.slice(0, end)).flatMap((node) => (node.kind === 'linear' ? [node.layer] : []));
-  return sumOf(layers, (layer) => (layer.precise ? 0 : 2 * 512 * shareOf(layer) * layer.outputs * layer.inputs));
+  const layers = (end < 0 ? nodes : nodes.slice(0, end)).flatMap((node) =>
+    node.kind === 'linear' ? [node.layer] : [],
+  );
+  return sumOf(layers, (layer) =>
+    layer.precise ? 0 : 2 * 512 * shareOf(layer) * layer.outputs * layer.inputs,
+  );
 }
 
 export function measureExperts(threads: number, rounds: number): Promise<string> {
@@ -58,8 +79,8 @@ export function measureExperts(threads: number, rounds: number): Promise<string>
       const memory = scope.bytes(bytesPastCache());
       await engine.run('clear', { values: memory.asMatrix(1024, memory.size / 4096) });
       const rows = [['', 'decode µs', 'of bandwidth', 'prompt of 512, ms', 'of INT8 peak', 'GB/s', 'GOPS']];
-      for (const [name, architecture] of Object.entries({ mixtures: MIXTURES, 'decoder layers': WHOLE })) {
-        const { network, bytesOf, time } = await generateNetwork(engine, architecture);
+      for (const [name, architecture, recipe] of CASES) {
+        const { network, bytesOf, time } = await generateNetwork(engine, architecture, recipe);
         const probe = new LimitProbe(engine, memory);
         const [decoding, prompts] = [[] as number[], [] as number[]];
         await time(512, 1);
@@ -70,7 +91,10 @@ export function measureExperts(threads: number, rounds: number): Promise<string>
         }
         network.release();
         const { readBytesPerSecond, int8OpsPerSecond } = probe.limits();
-        const bytes = sumOf(wholeGraph(architecture).graph.layers(), (layer) => shareOf(layer) * bytesOf(layer));
+        const bytes = sumOf(
+          wholeGraph(architecture).graph.layers(),
+          (layer) => shareOf(layer) * bytesOf(layer),
+        );
         rows.push([
           name,
           showSamples(decoding),

@@ -1,4 +1,4 @@
-// A model of any shape in memory, in the formats of the `default` recipe. Its weights are random, and layers of one shape
+// A model of any shape in memory, in a recipe's formats. Its weights are random, and layers of one shape
 // and format have the same ones, each in memory of its own.
 import { solveOn } from '../dist/calibration/calibrated-input.js';
 import { Random } from '../dist/common/random.js';
@@ -11,6 +11,7 @@ import type { Engine } from '../dist/native/engine.js';
 import { withScope } from '../dist/native/memory.js';
 import { layoutFor } from '../dist/recipes/layer-layout.js';
 import { resolveRecipe, settingsByLayer } from '../dist/recipes/resolve.js';
+import type { Recipe } from '../dist/recipes/schema.js';
 import { weightsOfMatrix } from '../dist/runtime/float-weights.js';
 import { type Architecture, type Graph, type Layer, wholeGraph } from '../dist/runtime/graph.js';
 import { Network } from '../dist/runtime/network.js';
@@ -29,11 +30,16 @@ function floatTensors(graph: Graph): TensorStore {
   const random = new Set(graph.layers().flatMap(({ name, precise }) => (precise ? [`${name}.weight`] : [])));
   for (const { name, outputs, inputs } of graph.layers()) shapes.set(`${name}.weight`, [outputs, inputs]);
   const tensors = new Map(
-    [...shapes].map(([name, shape]) => [name, { name, shape, dtype: 'F32', file: '', bytes: shape.reduce((a, b) => a * b, 4) }]),
+    [...shapes].map(([name, shape]) => [
+      name,
+      { name, shape, dtype: 'F32', file: '', bytes: shape.reduce((a, b) => a * b, 4) },
+    ]),
   );
   const draws = new Random(1);
   const read: TensorStore['read'] = async (name, consume) => {
-    const values = Float32Array.from({ length: tensors.get(name)!.bytes / 4 }, () => (random.has(name) ? 0.02 * draws.normal() : 1));
+    const values = Float32Array.from({ length: tensors.get(name)!.bytes / 4 }, () =>
+      random.has(name) ? 0.02 * draws.normal() : 1,
+    );
     consume(new Uint8Array(values.buffer), 0);
   };
   return { folder: '', tensors, read };
@@ -46,9 +52,13 @@ export interface GeneratedNetwork {
   time(tokens: number, passes: number): Promise<number>;
 }
 
-export async function generateNetwork(engine: Engine, architecture: Architecture): Promise<GeneratedNetwork> {
+export async function generateNetwork(
+  engine: Engine,
+  architecture: Architecture,
+  recipe: Recipe = {},
+): Promise<GeneratedNetwork> {
   const { graph } = wholeGraph(architecture);
-  const settings = settingsByLayer(await resolveRecipe('default'), graph);
+  const settings = settingsByLayer(await resolveRecipe(recipe), graph);
   const layout = (layer: Layer): ReturnType<typeof layoutFor> => layoutFor(settings.get(layer.name)!, layer);
   const network = await withScope((scope) => {
     const solved = new Map<string, PackedLayer>();
@@ -58,7 +68,11 @@ export async function generateNetwork(engine: Engine, architecture: Architecture
       const x = await gaussianMatrix(engine, scope, layer.outputs, layer.inputs);
       const output = scope.matrix(layer.outputs, layer.inputs);
       // Small, so that the stream stays much like the embedding, and tokens spread over the experts.
-      await engine.run('combine', { a: layer.role === 'block' ? 0.2 / Math.sqrt(layer.inputs) : 1, x, output });
+      await engine.run('combine', {
+        a: layer.role === 'block' ? 0.2 / Math.sqrt(layer.inputs) : 1,
+        x,
+        output,
+      });
       const request = { weights: weightsOfMatrix(output), settings: settings.get(layer.name)! };
       return solved.set(key, await solveOn({ engine, seed: 0, warn: () => {} }, scope, request)).get(key)!;
     };
@@ -71,12 +85,12 @@ export async function generateNetwork(engine: Engine, architecture: Architecture
   const [random, pages] = [new Random(2), ownPages(network.cache.layout, LONGEST)];
   // Rows are dropped after the last attention, if there is one.
   const drops = graph.attentionNames().length > 0;
-  const time = async (count: number, passes: number, outputs = drops ? 1 : count): Promise<number> =>
-    (await secondsOf(async () => {
-      for (let pass = 0; pass < passes; pass++) {
-        const tokens = Array.from({ length: count }, () => random.below(architecture.vocabulary));
-        await network.forward([{ tokens, position: pass * count, pages, outputs }]).done;
-      }
-    })) / passes;
+  const pass = (count: number, index: number): Promise<unknown> => {
+    const tokens = Array.from({ length: count }, () => random.below(architecture.vocabulary));
+    return network.forward([{ tokens, position: index * count, pages, outputs: drops ? 1 : count }]).done;
+  };
+  // Passes follow one another without a turn of the event loop, which would count for more than in a model of full depth.
+  const time = async (count: number, length: number): Promise<number> =>
+    (await secondsOf(() => Promise.all(Array.from({ length }, (_, index) => pass(count, index))))) / length;
   return { network, bytesOf: (layer) => residentBytes(layout(layer) ?? layer), time };
 }

@@ -171,7 +171,9 @@ it.each([
   ['q4_k', [expect.stringContaining('repeats')]],
 ])('gives the logits of a hybrid with experts under %s', async (recipe, warnings) => {
   // With every expert chosen, no rounding can change a token's route.
-  const source = writeLayout(tempFolder(), 'qwen3.5-square-fused', { 'config.json': { num_experts_per_tok: 4 } });
+  const source = writeLayout(tempFolder(), 'qwen3.5-square-fused', {
+    'config.json': { num_experts_per_tok: 4 },
+  });
   const { output } = await quantizeTiny(source, { recipe, samples: 3 });
   expect((await exported(output, 'gguf')).warnings).toEqual(warnings);
   expect(await logitError(output, TINY_PROMPT)).toBeLessThan(PACKED_BOUND);
@@ -183,7 +185,10 @@ const UNIGRAM = {
   added_tokens: PIECES.slice(0, 4).map((content, id) => ({ id, content, special: true })),
   pre_tokenizer: {
     type: 'Sequence',
-    pretokenizers: [{ type: 'WhitespaceSplit' }, { type: 'Metaspace', replacement: '▁', prepend_scheme: 'always' }],
+    pretokenizers: [
+      { type: 'WhitespaceSplit' },
+      { type: 'Metaspace', replacement: '▁', prepend_scheme: 'always' },
+    ],
   },
   post_processor: { type: 'RobertaProcessing', cls: ['<s>', 0], sep: ['</s>', 2] },
 };
@@ -209,8 +214,15 @@ it("gives an XLM-RoBERTa reranker's scores", async () => {
   const [folder, documents] = [withUnigram('xlm-roberta-reranker'), ['a  fox ran', 'A foxes?']];
   const { model } = await consumed(folder);
   const context = await model.createRankingContext({ threads: 1 });
-  const scores = (await context.rankAll(model.tokenize('a fox'), documents.map((text) => model.tokenize(text)))).map((share) => Math.log(share / (1 - share)));
-  expect(relativeError(scores, await (await load(folder)).rerank('a fox', documents))).toBeLessThan(FLOAT_BOUND);
+  const scores = (
+    await context.rankAll(
+      model.tokenize('a fox'),
+      documents.map((text) => model.tokenize(text)),
+    )
+  ).map((share) => Math.log(share / (1 - share)));
+  expect(relativeError(scores, await (await load(folder)).rerank('a fox', documents))).toBeLessThan(
+    FLOAT_BOUND,
+  );
 });
 
 it.each(['gpt2', 'smollm', 'llama3', 'llama2', 'metaspace'])(

@@ -38,7 +38,9 @@ const FUSED = [
 
 const CASES: any[] = [
   ...EXPORTED_RECIPES.map(([name, recipe]) => ['safetensors', name, { ...recipe, ...WEIGHTS_ONLY }, {}]),
-  ...['mixtral-fused', 'qwen3-moe', 'gpt-oss-mxfp4', 'qwen3.5-moe-multimodal', 'gemma4', 'gemma4-moe'].map((name) => ['safetensors', name, WEIGHTS_ONLY, {}]),
+  ...['mixtral-fused', 'qwen3-moe', 'gpt-oss-mxfp4', 'qwen3.5-moe-multimodal', 'gemma4', 'gemma4-moe'].map(
+    (name) => ['safetensors', name, WEIGHTS_ONLY, {}],
+  ),
   ['safetensors', 'qwen3.5', { ...WEIGHTS_ONLY, rotation: { stream: true } }, {}],
   ...['phi3', 'gemma3', 'gemma4', 'qwen3.5'].map((name) => ['compressed-tensors', name, 'w4a16', {}]),
   ['compressed-tensors', 'llama-bf16', 'w4a16', WIDE],

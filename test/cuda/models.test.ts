@@ -2,6 +2,7 @@ import { beforeEach, describe, expect, it, vi } from 'vitest';
 import { evaluate, finetune } from '../../ts/index.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import fixtures from '../fixtures/tiny-logits.json';
+import { expectFailure } from '../support/failure.js';
 import { collect, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';
 import { writeLayout } from '../support/saved-layouts.js';
@@ -60,12 +61,40 @@ describe('on the device', () => {
   it.each([
     ['phi3-long', (model) => model.logits(TINY_PROMPT.slice(0, 42))],
     ['gemma3-capped', (model) => model.logits(TINY_PROMPT.slice(0, 12))],
+    ['gemma4', (model) => model.logits(TINY_PROMPT.slice(0, 12))],
     ['mpnet', async (model) => (await model.embed(['a \x01 pad token']))[0]],
     ['gemma3-embedder', async (model) => (await model.embed(['a text']))[0]],
     ['bert-reranker', (model) => model.rerank('which?', ['this one', 'that'])],
   ])("%s gives the CPU's outputs", async (name, use) => {
     const [actual, expected] = await onBoth(writeLayout(tempFolder(), name), use);
     expect(relativeError(actual, expected)).toBeLessThan(1e-4);
+  });
+
+  it("frees a window's old pages, with the CPU's tokens", async () => {
+    const [actual, expected] = await onBoth(writeLayout(tempFolder(), 'gemma3'), (model) =>
+      collect(model.generate(TINY_PROMPT.slice(0, 39), { maxTokens: 4, ignoreEos: true })),
+    );
+    expect(actual).toEqual(expected);
+  });
+
+  it.each([
+    ['mixtral', 'experts'],
+    ['qwen3.5', 'the delta rule'],
+    ['gpt-oss', 'attention sinks'],
+  ])('%s is refused by name, and `auto` takes the CPU for it', async (name, cause) => {
+    const model = writeLayout(tempFolder(), name);
+    const jobs = [
+      async (device) => (await load(model, { device })).logits([1, 2, 3]),
+      (device) => evaluate({ model, text: SAMPLE_TEXT, context: 8, windows: 1, device }),
+      async (device) => (await quantizeTiny(model, { samples: 1, device })).bytes,
+      async (device) =>
+        (await finetune({ model, output: newOutput(), text: SAMPLE_TEXT, steps: 1, seqLen: 8, device }))
+          .losses,
+    ];
+    for (const job of jobs) {
+      await expectFailure(job('cuda'), 'DEVICE_UNAVAILABLE', cause);
+      expect(await job('auto')).toEqual(await job('cpu'));
+    }
   });
 
   it("BERT gives the CPU's vectors, for texts of different lengths", async () => {

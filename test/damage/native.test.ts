@@ -9,6 +9,8 @@ import { Engine } from '../../ts/native/engine.js';
 import { Random } from '../../ts/common/random.js';
 import { collect, quantizeTiny, tinyModel } from '../support/models.js';
 import { gaussian } from '../support/numbers.js';
+import { writeLayout } from '../support/saved-layouts.js';
+import { tempFolder } from '../support/temp.js';
 import { finetuneTiny } from '../support/training.js';
 import { cases, mutated, pick, placesOf } from './mutations.js';
 
@@ -86,6 +88,10 @@ async function work() {
       positions: { weights: { format: 'float' } },
     },
   });
+  for (const name of ['qwen3.5-moe', 'gpt-oss', 'gemma4']) {
+    const source = writeLayout(tempFolder(), name);
+    await finetuneTiny(source, { steps: 1, seqLen: 9, loss: 'distillation', threads: 1 });
+  }
   for (const recipe of ['default', 'zipper', 'q4_k'])
     (await lowbit.quantizeTensor(gaussian(3, 256), recipe)).dequantize();
   await lowbit.decodeMinifloat(await lowbit.encodeMinifloat([1, 2, 3], 'e4m3'), 'e4m3');

@@ -1,7 +1,15 @@
 import { expect, it } from 'vitest';
 import { attentionQuantizers } from '../../ts/formats/attention.js';
 import { uploadTransform, wholeRotation } from '../../ts/runtime/input-transform.js';
-import { describeOnEachIsa, INTERPRETED, runOperations, scope, slot, upload } from '../support/engines.js';
+import {
+  describeOnEachIsa,
+  INTERPRETED,
+  ON_CUDA,
+  runOperations,
+  scope,
+  slot,
+  upload,
+} from '../support/engines.js';
 import { levelsOf, nearestMagnitude } from '../support/grids.js';
 import { gaussian, largestGap, relativeError, roundEven, softmax } from '../support/numbers.js';
 
@@ -14,6 +22,9 @@ const CASES = [
   { tokens: 600, heads: 2, keyHeads: 2, headSize: 16, window: 70, rotary: true },
   { tokens: 45, heads: 2, keyHeads: 1, headSize: 27, rotary: true, turned: 18 },
   { tokens: 70, heads: 35, keyHeads: 1, headSize: 4, window: 1 },
+  ...(ON_CUDA
+    ? []
+    : [{ tokens: 290, heads: 4, keyHeads: 2, headSize: 5, window: 40, sinks: [-3, 0.5, 4, 90] }]),
   { tokens: 1100, heads: 1, keyHeads: 1, headSize: 64, window: 600 },
 ];
 
@@ -96,12 +107,13 @@ function plainAttention(shape, [keyFormat, valueFormat = keyFormat]: any[] = [])
     const seen = Array.from({ length: end - first }, (_unused, at) => (first + at) * keyHeads + keyHead);
     const biasAt = (at: number) =>
       biases?.data[(index % heads) * (2 * tokens - 1) + tokens - 1 + first + at - position] ?? 0;
-    const weights = softmax(
-      seen.map(
+    const weights = softmax([
+      ...seen.map(
         (key, at) =>
           0.4 * keys[key].reduce((sum, value, i) => sum + value * queries[index][i], 0) + biasAt(at),
       ),
-    ).map(roundProbability);
+      shape.sinks?.[index % heads] ?? -Infinity,
+    ]).map(roundProbability);
     return queries[index].map((_unused, i) =>
       seen.reduce((sum, key, at) => sum + weights[at] * values[key][i], 0),
     );
@@ -125,6 +137,7 @@ async function attend(engine, shape, [keyFormat, valueFormat = keyFormat]: any[]
     window: shape.window,
     bidirectional: shape.bidirectional,
     distanceBias: shape.biased && upload(biasesOf(shape)),
+    sinks: shape.sinks && scope.vector(Float32Array.from(shape.sinks)),
     keptOnly: INTERPRETED,
     quantizers: attentionQuantizers(shape.rounding ?? {}),
     keyFormat,
