@@ -9,7 +9,7 @@ import { withScope } from '../dist/native/memory.js';
 import type { Recipe } from '../dist/recipes/schema.js';
 import { type Architecture, type Graph, type Layer, type Value, wholeGraph } from '../dist/runtime/graph.js';
 import { showSamples } from './comparison.js';
-import { generateNetwork, sourceOf } from './generated-network.js';
+import { DUAL_GRAINED, generateNetwork, sourceOf } from './generated-network.js';
 
 const [EXPERTS, CHOSEN, INNER] = [128, 8, 768];
 const WHOLE = mixtral(
@@ -47,11 +47,7 @@ const MIXTURES: Architecture = {
 const CASES: [string, Architecture, Recipe?][] = [
   ['mixtures', MIXTURES],
   ['decoder layers', WHOLE],
-  [
-    'decoder layers, dual-grained',
-    WHOLE,
-    { weights: { format: 'dual-grained' }, scales: { rule: 'min-max' } },
-  ],
+  ['decoder layers, dual-grained', WHOLE, DUAL_GRAINED],
 ];
 
 /** What one token takes of a layer. */

@@ -20,6 +20,8 @@ import { residentBytes } from '../dist/runtime/parameters.js';
 
 const LONGEST = 512;
 
+export const DUAL_GRAINED: Recipe = { weights: { format: 'dual-grained' }, scales: { rule: 'min-max' } };
+
 export function sourceOf(config: Record<string, unknown>): ModelSource {
   return { file: 'config.json', config, hasPrefix: () => false, warn: console.warn };
 }

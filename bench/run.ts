@@ -13,6 +13,7 @@ import { compareModel } from './models.js';
 import { timeOptimalScale } from './optimal-scale.js';
 import { measureServing } from './serving.js';
 import { compareTraining } from './training.js';
+import { compareTrellis } from './trellis.js';
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -38,6 +39,7 @@ const PARTS = new Map([
   ['cache', () => compareCaches(threads, rounds)],
   ['lookup', () => compareLookups(threads, rounds)],
   ['hadamard', () => measureHadamard(threads, rounds)],
+  ['trellis', () => compareTrellis(threads, rounds)],
   ['experts', () => measureExperts(threads, rounds)],
   ['delta-rule', () => measureDeltaRule(threads, rounds)],
   ['training', () => compareTraining(threads, rounds)],

@@ -73,8 +73,8 @@ class Attention {
 
  private:
   std::uint8_t* keysAt(const Segment& segment, Index position, Index head) const {
-    return step_.cache.data + segment.pages[layout_.indexOf(op_.table, position)] * layout_.pageBytes + op_.cacheOffset +
-           head * op_.cachedHeadBytes();
+    return step_.cache.data + segment.pages[layout_.indexOf(op_.table, position)] * layout_.pageBytes +
+           op_.cacheOffset + head * op_.cachedHeadBytes();
   }
 
   // The keys and the values of the positions [first, end). Each run prefetches what is read after it.

@@ -80,7 +80,8 @@ class Executor {
     const Matrix output = at(op.output);
     const Matrix factor = op.factor.width > 0 ? at(op.factor) : Matrix{};
     backend_.pool.forRows(rows_, input.columns, [&](Index row, int /*thread*/) {
-      if (op.clamped) return kernels_.clampedGate(op.clamped, input.row(row), factor.row(row), output.row(row), input.columns);
+      if (op.clamped)
+        return kernels_.clampedGate(op.clamped, input.row(row), factor.row(row), output.row(row), input.columns);
       kernels_.activate(op.function, input.row(row), factor ? factor.row(row) : nullptr, output.row(row),
                         input.columns);
     });
@@ -201,8 +202,9 @@ void runPlan(Backend& backend, const Plan& plan, const Step& step) {
   const std::vector<Step> parts = independentParts(plan, step, backend.pool.threads());
   if (parts.empty()) return Executor(backend, plan, step, backend.slots).run();
   const auto& soloists = backend.soloists();
-  backend.forEachThatMayThrow(std::ssize(parts),
-                              [&](Index part, int thread) { Executor(*soloists[thread], plan, parts[part], soloists[thread]->slots).run(); });
+  backend.forEachThatMayThrow(std::ssize(parts), [&](Index part, int thread) {
+    Executor(*soloists[thread], plan, parts[part], soloists[thread]->slots).run();
+  });
 }
 
 }  // namespace lowbit

@@ -66,7 +66,8 @@ class DeltaHead {
   void findChange(Index row, float decay, const float* before) const {
     const float* key = problem_.operands.keys.row(row) + keyColumn_;
     std::copy_n(problem_.operands.values.row(row) + head_ * size_, size_, surprise_);
-    for (Index i = 0; i < keySize_; i++) kernels_.combine(-decay * key[i], before + i * size_, 1, surprise_, surprise_, size_);
+    for (Index i = 0; i < keySize_; i++)
+      kernels_.combine(-decay * key[i], before + i * size_, 1, surprise_, surprise_, size_);
     kernels_.combine(problem_.operands.strengths.row(row)[head_], surprise_, 0, nullptr, change_, size_);
   }
 
@@ -74,7 +75,8 @@ class DeltaHead {
     const float decay = decayOf(logDecay(row));
     const float* key = problem_.operands.keys.row(row) + keyColumn_;
     findChange(row, decay, before);
-    for (Index i = 0; i < keySize_; i++) kernels_.combine(decay, before + i * size_, key[i], change_, after + i * size_, size_);
+    for (Index i = 0; i < keySize_; i++)
+      kernels_.combine(decay, before + i * size_, key[i], change_, after + i * size_, size_);
   }
 
   void retreat(Index row, const float* before, const float* after, float* slopes) const {

@@ -153,9 +153,10 @@ template <class Unpacker, int kTokens>
   mendAndWrite(product, token, kTokens, row, kPanelVectors, sums[0]);
 }
 
-// `unpacked` has two vectors for each quad.
+// `unpacked` has two vectors for each quad. For each chunk, a line from `upcoming` on is prefetched.
 template <int kTokens>
-[[gnu::noinline]] void wideTrellisTile(const PackedProduct& product, Index token, Index row, const Words* unpacked) {
+[[gnu::noinline]] void wideTrellisTile(const PackedProduct& product, Index token, Index row, const Words* unpacked,
+                                       const std::uint8_t* upcoming) {
   const Index stride = product.input->stride;
   const Index chunks = product.input->chunks;
   const std::int8_t* input = product.input->codes + token * stride;
@@ -163,6 +164,8 @@ template <int kTokens>
   prefetchResults(product, token, kTokens, row, 2);
   Words sums[kTokens][2] = {};
   for (const std::uint32_t* end = starts + chunks; starts < end; starts++) {
+    __builtin_prefetch(upcoming, 0, 2);
+    upcoming += kCacheLine;
     Pairs narrow[kTokens][2];
     unroll<kChunkQuads>([&](auto quad) LOWBIT_LAMBDA {
       const Words bytes[] = {unpacked[2 * quad], unpacked[2 * quad + 1]};
@@ -199,8 +202,14 @@ template <class Unpacker>
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
   for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {
     unpackRows<Unpacker>(*product.weights, row, unpacked);
+    // With an expert's few dozen tokens, waiting for the codes would show. So each half of a panel fetches half of the
+    // next.
+    const Index half = product.weights->panelBytes() / 2;
+    const std::uint8_t* next = product.weights->data + (row / (Index{2} * kLanes) + 2) * half;
+    Index fetched = 0;
     forTiles<5>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
-      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked);
+      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked, next + (fetched < half ? fetched : 0));
+      fetched += product.input->chunks * kCacheLine;
     });
   }
 }

@@ -28,7 +28,8 @@ inline void deltaRule(const DeltaChunk& chunk) {
   const Index depth = chunk.keys.columns;
   for (Index first = 0; first < chunk.values.columns; first += kStateStrip) {
     float* strip = chunk.state + first * depth;
-    const auto lanesOf = [&](int vector) LOWBIT_LAMBDA { return chunk.values.columns - first - Index{vector} * kLanes; };
+    const auto lanesOf = [&](int vector)
+                             LOWBIT_LAMBDA { return chunk.values.columns - first - Index{vector} * kLanes; };
     Floats held[kStripVectors] = {};
     const float* key = chunk.keys.row(0);
     for (Index i = 0; i < depth; i++) {

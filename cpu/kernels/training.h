@@ -44,7 +44,8 @@ inline void clampedGateGradient(const ActivationGradient& row) {
     const Floats y = load(row.factor + i, lanes);
     const Floats given = load(row.gradient + i, lanes);
     const Tangent tangent = gatedBySigmoid(min(limit, x), row.clamped.slope * min(limit, x), splat(row.clamped.slope));
-    store(row.inputGradient + i, x > limit ? Floats{} : given * tangent.slope * (clamp(y, -limit, limit) + 1.0F), lanes);
+    store(row.inputGradient + i, x > limit ? Floats{} : given * tangent.slope * (clamp(y, -limit, limit) + 1.0F),
+          lanes);
     store(row.factorGradient + i, abs(y) > limit ? Floats{} : given * tangent.value, lanes);
   });
 }

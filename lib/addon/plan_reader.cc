@@ -111,7 +111,9 @@ class PlanReader {
     const Value input = value(fields, "input");
     const Matrix taps = fields.matrix("taps");
     require(taps.columns == input.width && taps.rows <= kMostTaps, "a few taps for each channel");
-    return {input, value(fields, "output", input.width), taps,
+    return {input,
+            value(fields, "output", input.width),
+            taps,
             {roundUp(greater(taps.rows - 1, 1) * input.width, kPanelRows) * 4}};
   }
 

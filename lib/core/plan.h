@@ -195,7 +195,8 @@ struct ConvolveOp {
 
 // The gated delta rule. Each value head has a matrix S as its block of state, and takes a token in three steps:
 //
-//   S *= exp(-exp(logRate) * softplus(step + stepBias))      S += key (strength * (value - S' key))'      output = S' query
+//   S *= exp(-exp(logRate) * softplus(step + stepBias))      S += key (strength * (value - S' key))'      output = S'
+//   query
 //
 // Neighbouring value heads share a key head.
 struct DeltaOp {

@@ -4,13 +4,20 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import type { ExpectStatic } from 'vitest';
+import families from '../fixtures/families.json';
 import fixtures from '../fixtures/tiny-logits.json';
 import { newOutput, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, plainProduct, rangeOf, relativeError } from '../support/numbers.js';
+import { writeLayout } from '../support/saved-layouts.js';
+import { tempFolder } from '../support/temp.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
 
 const MODELS = ['llama', 'gpt2', 'gpt2-gelu', 'gpt2-relu', 'llama-f16', 'mistral'];
-const folders = MODELS.map((name) => tinyModel(name));
+const FAMILIES = ['qwen3.5-moe', 'gpt-oss'];
+const folders = [
+  ...MODELS.map((name) => tinyModel(name)),
+  ...FAMILIES.map((name) => writeLayout(tempFolder(), name)),
+];
 
 export async function runWorkload(command: string[], env = {}) {
   const WORKLOAD = JSON.stringify({
@@ -54,6 +61,10 @@ export function checkResults(results, native, expect: ExpectStatic) {
       results.logits[index].slice(position * 263, (position + 1) * 263),
     );
     expect(largestGap(rows, fixtures[name].logits.flat()) / rangeOf(rows), name).toBeLessThan(1e-4);
+  });
+  FAMILIES.forEach((name, index) => {
+    const last = results.logits[MODELS.length + index].slice(-263);
+    expect(relativeError(last, families.decoders[name].logits[2]), name).toBeLessThan(1e-4);
   });
   expect(relativeError(results.losses, native.losses)).toBeLessThan(0.01);
   // Float sums round differently, which changes some codes but not the quality.

@@ -169,7 +169,8 @@ describe('refuses', () => {
     await expectFailure(open(withHeader(`{"a":${'['.repeat(1e5)}`)), 'LIMIT_EXCEEDED', FILE, 'nested');
     const many = Object.fromEntries(Array.from({ length: 100_001 }, (_, i) => [`t${i}`, 'f']));
     await expectFailure(open(withHeader(many)), 'LIMIT_EXCEEDED', FILE, '100001');
-    await expectFailure(open({ [INDEX]: { weight_map: many } }), 'LIMIT_EXCEEDED', INDEX, '100001');
+    const listed = Object.fromEntries(Array.from({ length: 500_001 }, (_, i) => [i, 'f']));
+    await expectFailure(open({ [INDEX]: { weight_map: listed } }), 'LIMIT_EXCEEDED', INDEX, '500001');
   });
 
   test('what is not a model folder', async () => {

@@ -33,7 +33,7 @@ describe("an expert's calibration", () => {
     );
     const { rows, warnings } = await compare({
       model: source,
-      recipes: ['default'],
+      recipes: [{ calibration: { mode: 'sequential' } }],
       text: SAMPLE_TEXT,
       calibration: SAMPLE_TEXT,
       samples: 4,
@@ -135,6 +135,19 @@ it("exports a config's whole floats with their point, without which transformers
   expect(readFileSync(join(output, 'config.json'), 'utf8')).toMatch(
     /"num_experts_per_tok": 2,.*"swiglu_limit": 7\.0,/s,
   );
+});
+
+it("passes over the keys that Gemma 4's checkpoints store for layers that borrow theirs", async () => {
+  const source = saved('gemma4', {}, (tensors) => {
+    for (const part of ['k_proj', 'x_proj'])
+      tensors.set(
+        `model.layers.2.self_attn.${part}.weight`,
+        tensors.get('model.layers.0.self_attn.k_proj.weight'),
+      );
+  });
+  expect((await inspect(source)).warnings).toEqual([
+    expect.stringMatching(/stored tensor "[\w.]+x_proj.weight", /),
+  ]);
 });
 
 const STORED = 'model.layers.0.mlp.experts';

@@ -62,7 +62,12 @@ MIXTRAL = EXPERTS | {"num_local_experts": 5, "sliding_window": 20}
 QWEN3_MOE = EXPERTS | {"num_experts": 5, "moe_intermediate_size": 20, "head_dim": 8}
 GPT_OSS = EXPERTS | WINDOWS | {"num_local_experts": 4, "head_dim": 12, "swiglu_limit": 1.5, "swiglu_alpha": 1.3}
 HYBRID = DECODER | {"head_dim": 24, "layer_types": ["linear_attention", "full_attention"]}
-HYBRID |= {"linear_num_key_heads": 2, "linear_key_head_dim": 10, "linear_num_value_heads": 4, "linear_value_head_dim": 18}
+HYBRID |= {
+    "linear_num_key_heads": 2,
+    "linear_key_head_dim": 10,
+    "linear_num_value_heads": 4,
+    "linear_value_head_dim": 18,
+}
 HYBRID_MOE = {key: value for key, value in HYBRID.items() if key != "intermediate_size"} | {"num_experts": 4}
 HYBRID_MOE |= {"num_experts_per_tok": 2, "moe_intermediate_size": 20, "shared_expert_intermediate_size": 28}
 SQUARE_HEADS = {"linear_key_head_dim": 64, "linear_value_head_dim": 64, "hidden_size": 64, "num_attention_heads": 4}
@@ -87,7 +92,10 @@ DECODERS = {
     "gemma3-multimodal": ("Gemma3ForConditionalGeneration", {"text_config": GEMMA, "vision_config": VISION}),
     "mixtral": ("MixtralForCausalLM", MIXTRAL),
     "mixtral-fused": ("MixtralForCausalLM", MIXTRAL | {"num_experts_per_tok": 3, "num_hidden_layers": 1}),
-    "qwen3-moe": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"num_hidden_layers": 4, "decoder_sparse_step": 2, "mlp_only_layers": [1], "attention_bias": True}),
+    "qwen3-moe": (
+        "Qwen3MoeForCausalLM",
+        QWEN3_MOE | {"num_hidden_layers": 4, "decoder_sparse_step": 2, "mlp_only_layers": [1], "attention_bias": True},
+    ),
     "qwen3-moe-fused": ("Qwen3MoeForCausalLM", QWEN3_MOE | {"norm_topk_prob": True}),
     "gpt-oss": ("GptOssForCausalLM", GPT_OSS),
     "gpt-oss-mxfp4": ("GptOssForCausalLM", GPT_OSS | {"hidden_size": 64, "intermediate_size": 32}),
@@ -95,7 +103,8 @@ DECODERS = {
     "qwen3.5-multimodal": (
         "Qwen3_5ForConditionalGeneration",
         {
-            "text_config": HYBRID | {"layer_types": HYBRID["layer_types"][::-1], "linear_conv_kernel_dim": 2, "linear_key_head_dim": 18},
+            "text_config": HYBRID
+            | {"layer_types": HYBRID["layer_types"][::-1], "linear_conv_kernel_dim": 2, "linear_key_head_dim": 18},
             "vision_config": HYBRID_VISION,
         },
     ),
@@ -113,7 +122,10 @@ DECODERS = {
     "gemma4-older-config": ("Gemma4ForCausalLM", GEMMA4_MOE),
     "gemma4-multimodal": (
         "Gemma4ForConditionalGeneration",
-        {"text_config": GEMMA4, "vision_config": {"num_key_value_heads": 1, "head_dim": 8, "position_embedding_size": 4} | VISION},
+        {
+            "text_config": GEMMA4,
+            "vision_config": {"num_key_value_heads": 1, "head_dim": 8, "position_embedding_size": 4} | VISION,
+        },
     ),
 }
 OLDER_GEMMA = {"sliding_window_pattern": 2, "rope_theta": 500.0, "rope_local_base_freq": 30.0}
@@ -182,7 +194,9 @@ WRAPPED = {
 def save(folder, tokenizer_folder, class_name, settings, wrap=None):
     model_class = getattr(transformers, class_name)
     plain = folder.with_suffix(".plain") if wrap else folder
-    model_class(model_class.config_class(**settings)).save_pretrained(plain, save_original_format="fused" not in folder.name)
+    model_class(model_class.config_class(**settings)).save_pretrained(
+        plain, save_original_format="fused" not in folder.name
+    )
     types = {"model_input_names": ["input_ids", "token_type_ids", "attention_mask"]}
     own = types if class_name.startswith(("Bert", "Nomic")) else {}
     own |= {"chat_template": TEMPLATE} if "-chat-" in folder.name else {}

@@ -17,6 +17,7 @@ const BUILDS = [
       'test/damage',
       'test/train/gradients',
       'test/inference/batching',
+      'test/runtime/page-pool',
     ],
   },
   {

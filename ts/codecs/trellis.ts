@@ -20,10 +20,20 @@ export function entriesOf(window: number, bits: number): [number, number] {
   return [ends, TRELLIS_OUTER_ENTRIES + middle];
 }
 
+/** Of every window, by the bits. A mixture has thousands of small layers, which would each work them out. */
+const ENTRIES = new Map<number, Uint8Array>();
+
 /** For each window, the sum of its entries. */
 export function windowLevels(bits: number, tables: ArrayLike<number>): Uint8Array {
-  return Uint8Array.from({ length: 2 ** windowBits(bits) }, (_, window) => {
-    const [outer, inner] = entriesOf(window, bits);
-    return tables[outer]! + tables[inner]!;
-  });
+  if (!ENTRIES.has(bits))
+    ENTRIES.set(
+      bits,
+      Uint8Array.from(
+        Array.from({ length: 2 ** windowBits(bits) }, (_, window) => entriesOf(window, bits)).flat(),
+      ),
+    );
+  const entries = ENTRIES.get(bits)!;
+  return new Uint8Array(entries.length / 2).map(
+    (_, window) => tables[entries[2 * window]!]! + tables[entries[2 * window + 1]!]!,
+  );
 }

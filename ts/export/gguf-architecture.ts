@@ -33,7 +33,8 @@ function rotaryOf(
   const factorsOf = (own: Float32Array): Float32Array =>
     own.map((frequency, pair) => Math.min(theta ** (-pair / own.length) / frequency, STANDING_STILL));
   const scaled: Metadata = { ...keys, 'rope.scaling.attn_factor': ['f32', scale] };
-  if (name === 'llama' || name === 'gemma4' || !scaling) return { keys: scaled, factors: { rope_freqs: factorsOf(frequencies) } };
+  if (name === 'llama' || name === 'gemma4' || !scaling)
+    return { keys: scaled, factors: { rope_freqs: factorsOf(frequencies) } };
   if (long)
     return {
       keys: { ...scaled, 'rope.scaling.original_context_length': ['u32', long.after] },
@@ -95,7 +96,10 @@ function gemma4Keys(graph: Graph, attentions: readonly AttentionNode[]): Metadat
 function expertKeys(graph: Graph): Metadata {
   const [router] = graph.nodesOf('route');
   const innerOf = (routed: boolean): number | undefined =>
-    graph.nodesOf('experts').find(({ operands }) => (operands[1]!.node.kind === 'route') === routed)?.experts[0]!.graph.nodesOf('activate')[0]!.width;
+    graph
+      .nodesOf('experts')
+      .find(({ operands }) => (operands[1]!.node.kind === 'route') === routed)
+      ?.experts[0]!.graph.nodesOf('activate')[0]!.width;
   return {
     expert_count: ['u32', router?.width],
     expert_used_count: ['u32', router?.chosen],
@@ -124,7 +128,8 @@ function checkedFamily({ model }: ExportJob, graph: Graph, width: number): Famil
   const family = FAMILIES.get(type);
   const remedy = 'Export it as safetensors.';
   if (!family) throw cannotHold('GGUF', model, `lowbit does not write ${type} in it`, remedy);
-  if (model.architecture.classifier && !family.classifies) throw cannotHold('GGUF', model, 'it is a classifier', remedy);
+  if (model.architecture.classifier && !family.classifies)
+    throw cannotHold('GGUF', model, 'it is a classifier', remedy);
   const differs = departure(family, graph, width);
   if (differs) throw cannotHold('GGUF', model, `llama.cpp's ${family.name} has another ${differs}`, remedy);
   return family;
@@ -150,7 +155,11 @@ export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<Gg
   const hasWindows = ['gemma3', 'gemma4', 'gpt-oss'].includes(name);
   const [delta] = graph.nodesOf('delta');
   const deltaHeads = delta && new DeltaHeads(job, graph, delta);
-  const way = graph.layers().find((layer) => /\.ffn_down(_exps)?\./.test(ggufName(family, `${layer.siblings ?? layer.name}.weight`, false)));
+  const way = graph
+    .layers()
+    .find((layer) =>
+      /\.ffn_down(_exps)?\./.test(ggufName(family, `${layer.siblings ?? layer.name}.weight`, false)),
+    );
   const own: Metadata = {
     vocab_size: ['u32', vocabulary],
     context_length: ['u32', contextOf(job, hasWindows ? [] : attentions)],
@@ -183,7 +192,8 @@ export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<Gg
     nameOf: (tensor) => ggufName(family, tensor, isTied),
     orderOf(tensor: string, rows: number): Order | undefined {
       if (name === 'llama' && /\.[qk]_proj\./.test(tensor)) return interleavedHeads(rows, headSize);
-      if (positions && tensor === `${positions.layer.name}.weight`) return fromFirstPosition(rows, positions.padToken!);
+      if (positions && tensor === `${positions.layer.name}.weight`)
+        return fromFirstPosition(rows, positions.padToken!);
       return deltaHeads?.orderOf(tensor);
     },
     frequencyFactors: factors ?? {},

@@ -25,7 +25,8 @@ function hasOwnScaling(name: string, { rotary, window }: AttentionNode): boolean
 function ofExperts(name: string, graph: Graph): string | undefined {
   const routers = graph.nodesOf('route');
   if (routers.some(({ normalized }) => !normalized)) return 'weighting of experts';
-  if (name === 'qwen3moe' && routers.length < graph.nodesOf('attention').length) return 'choice of dense layers';
+  if (name === 'qwen3moe' && routers.length < graph.nodesOf('attention').length)
+    return 'choice of dense layers';
   if (name !== 'gpt-oss') return undefined;
   const { clamped } = graph.allExperts()[0]!.graph.nodesOf('activate')[0]!;
   if (!isDeepStrictEqual(clamped, { limit: 7, slope: 1.702 })) return 'gate in its experts';
@@ -37,25 +38,34 @@ function ofExperts(name: string, graph: Graph): string | undefined {
 function ofGemma4(graph: Graph): string | undefined {
   const attentions = graph.nodesOf('attention');
   const owners = graph.attentionNames();
-  if (attentions.some((own) => attentions.find(({ window }) => window === own.window)!.headSize !== own.headSize))
+  if (
+    attentions.some(
+      (own) => attentions.find(({ window }) => window === own.window)!.headSize !== own.headSize,
+    )
+  )
     return 'size of a head';
   const borrows = ({ name, window }: AttentionNode): boolean => name === owners.at(window ? -2 : -1);
-  return owners.length >= 2 && attentions.slice(owners.length).every(borrows) ? undefined : 'way to share keys';
+  return owners.length >= 2 && attentions.slice(owners.length).every(borrows)
+    ? undefined
+    : 'way to share keys';
 }
 
 /** What llama.cpp has otherwise, if anything. */
 export function departure({ name, activations }: Family, graph: Graph, width: number): string | undefined {
   const attentions = graph.nodesOf('attention');
   if (attentions.length === 0) return 'mix of layers, with some attention';
-  if (name.startsWith('qwen35') && graph.nodesOf('delta').length === 0) return 'mix of layers, with some delta rule';
+  if (name.startsWith('qwen35') && graph.nodesOf('delta').length === 0)
+    return 'mix of layers, with some delta rule';
   const { width: queryWidth, headSize, bidirectional } = attentions[0]!;
   const scaledBy =
     name === 'gemma3' && attentions.length === GEMMA_27B_DEPTH ? (width * headSize) / queryWidth : headSize;
   const functions = graph.allNodes().flatMap((node) => (node.kind === 'activate' ? [node.function] : []));
   // Gates and heads have these two, in llama.cpp too.
-  if (functions.some((own) => ![...activations, 'sigmoid', 'tanh'].includes(own))) return 'activation function';
+  if (functions.some((own) => ![...activations, 'sigmoid', 'tanh'].includes(own)))
+    return 'activation function';
   if (bidirectional && !name.endsWith('bert')) return 'direction of attention';
-  if (name !== 'gemma4' && attentions.some(({ scale }) => scale !== scaledBy ** -0.5)) return 'scale of attention';
+  if (name !== 'gemma4' && attentions.some(({ scale }) => scale !== scaledBy ** -0.5))
+    return 'scale of attention';
   if (['qwen2', 'phi3', 'nomic-bert'].includes(name) && queryWidth !== width) return 'size of a head';
   if (WITHOUT_BIASES.includes(name) && graph.layers().some((layer) => layer.bias)) return 'choice of biases';
   if (name === 'gemma3' && windowPeriod(attentions) === 0) return 'pattern of windows';

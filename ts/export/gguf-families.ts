@@ -12,13 +12,21 @@ export interface Family {
 
 /** llama.cpp has only the tanh form of GELU, and runs BERT with it. The two differ by at most 0.0005. */
 const BERT: Family = { name: 'bert', activations: ['gelu', 'gelu-tanh'] };
-const ROBERTA: Family = { ...BERT, classifies: true, modules: { 'classifier.dense': 'cls', 'classifier.out_proj': 'cls.output' } };
+const ROBERTA: Family = {
+  ...BERT,
+  classifies: true,
+  modules: { 'classifier.dense': 'cls', 'classifier.out_proj': 'cls.output' },
+};
 const LLAMA: Family = { name: 'llama', activations: ['silu'] };
 const SECOND_NORM = { post_attention_layernorm: 'post_attention_norm' };
 const GEMMA: Family = {
   name: 'gemma3',
   activations: ['gelu-tanh'],
-  modules: { ...SECOND_NORM, pre_feedforward_layernorm: 'ffn_norm', post_feedforward_layernorm: 'post_ffw_norm' },
+  modules: {
+    ...SECOND_NORM,
+    pre_feedforward_layernorm: 'ffn_norm',
+    post_feedforward_layernorm: 'post_ffw_norm',
+  },
 };
 
 /** By config.json's `model_type`. */

@@ -21,7 +21,11 @@ function rowsOfHeads(heads: readonly number[], size: number, first = 0): number[
 
 /** llama.cpp's Llama turns neighbouring channels together, where transformers pairs the two halves of a head. */
 export function interleavedHeads(rows: number, headSize: number): Order {
-  return { rows: range(rows).map((row) => row - (row % headSize) + ((row % headSize) >> 1) + (row & 1) * (headSize / 2)) };
+  return {
+    rows: range(rows).map(
+      (row) => row - (row % headSize) + ((row % headSize) >> 1) + (row & 1) * (headSize / 2),
+    ),
+  };
 }
 
 /**
@@ -44,19 +48,26 @@ export class DeltaHeads {
     });
     const copies = cutsBlocks && sharing > 1;
     if (copies)
-      warn('The blocks of "out_proj" span several heads, so the file repeats the delta rule\'s key heads. It is smaller with q4_0 or q8_0 there.');
+      warn(
+        'The blocks of "out_proj" span several heads, so the file repeats the delta rule\'s key heads. It is smaller with q4_0 or q8_0 there.',
+      );
     const keys = copies ? range(heads).map((head) => Math.floor(head / sharing)) : range(keyHeads);
     this.keyHeads = keys.length;
     this.#size = keySize;
-    this.#values = copies ? range(heads) : range(heads).map((place) => (place % keyHeads) * sharing + Math.floor(place / keyHeads));
-    this.#channels = [keys, keys, this.#values].flatMap((own, part) => rowsOfHeads(own, keySize, part * keyWidth));
+    this.#values = copies
+      ? range(heads)
+      : range(heads).map((place) => (place % keyHeads) * sharing + Math.floor(place / keyHeads));
+    this.#channels = [keys, keys, this.#values].flatMap((own, part) =>
+      rowsOfHeads(own, keySize, part * keyWidth),
+    );
   }
 
   orderOf(tensor: string): Order | undefined {
     const part = /\.linear_attn\.(\w+)/.exec(tensor)?.[1];
     if (part === 'in_proj_qkv' || part === 'conv1d') return { rows: this.#channels };
     if (part === 'in_proj_z') return { rows: rowsOfHeads(this.#values, this.#size) };
-    if (part === 'out_proj') return this.#values.every((head, place) => head === place) ? undefined : { columns: this.#values };
+    if (part === 'out_proj')
+      return this.#values.every((head, place) => head === place) ? undefined : { columns: this.#values };
     return part && part !== 'norm' ? { rows: this.#values } : undefined;
   }
 }

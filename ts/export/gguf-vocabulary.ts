@@ -26,7 +26,10 @@ const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
 const TEKKEN_WORDS = String.raw`${LEAD}${UPPER}*${LOWER}+|${LEAD}${UPPER}+${LOWER}*|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
 const CONTRACTION = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
 const QWEN35_WORDS = String.raw`${CONTRACTION}|${LEAD}[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
-const O200K_WORDS = TEKKEN_WORDS.replace(`${LOWER}+|`, `${LOWER}+${CONTRACTION}?|`).replace(String.raw`*|\p{N}|`, String.raw`*${CONTRACTION}?|\p{N}{1,3}|`);
+const O200K_WORDS = TEKKEN_WORDS.replace(`${LOWER}+|`, `${LOWER}+${CONTRACTION}?|`).replace(
+  String.raw`*|\p{N}|`,
+  String.raw`*${CONTRACTION}?|\p{N}{1,3}|`,
+);
 
 /** llama.cpp knows the ways to cut text into words only by name. These are the components of each, as `describeComponent` gives them. */
 const SPLITTERS = new Map([
@@ -150,13 +153,20 @@ function wordPiece(definition: TokenizerDefinition, { tokens, types }: Rows): Gg
 }
 
 /** As SentencePiece has it: its own table of replacements, and a mark before each word. */
-function unigram({ model, normalizers, preTokenizers, before, after }: TokenizerDefinition, { tokens }: Rows): GgufVocabulary | undefined {
+function unigram(
+  { model, normalizers, preTokenizers, before, after }: TokenizerDefinition,
+  { tokens }: Rows,
+): GgufVocabulary | undefined {
   const joinsSpaces = ({ type, pattern }: Component): boolean =>
     type === 'WhitespaceSplit' || (type === 'Replace' && (pattern as Component).Regex === ' {2,}');
   const components = [...normalizers, ...preTokenizers];
   const rest = components.filter((own) => !joinsSpaces(own) && own.type !== 'Strip');
   const metaspace = rest.at(-1);
-  if (!/^(Precompiled,)?Metaspace$/.test(rest.map(({ type }) => type).join()) || metaspace!.replacement !== '▁' || model.byte_fallback)
+  if (
+    !/^(Precompiled,)?Metaspace$/.test(rest.map(({ type }) => type).join()) ||
+    metaspace!.replacement !== '▁' ||
+    model.byte_fallback
+  )
     return undefined;
   const table = Buffer.from(String(rest[0]!.precompiled_charsmap ?? ''), 'base64');
   const pieces = model.vocab as [string, number][];
@@ -168,11 +178,15 @@ function unigram({ model, normalizers, preTokenizers, before, after }: Tokenizer
       'tokenizer.ggml.unknown_token_id': ['u32', (model.unk_id as number | null) ?? undefined],
       'tokenizer.ggml.seperator_token_id': ['u32', before.length > 0 ? after[0] : undefined],
       'tokenizer.ggml.precompiled_charsmap': ['u8', table.length > 0 ? [...table] : undefined],
-      'tokenizer.ggml.add_space_prefix': ['bool', metaspace!.add_prefix_space !== false && metaspace!.prepend_scheme !== 'never'],
+      'tokenizer.ggml.add_space_prefix': [
+        'bool',
+        metaspace!.add_prefix_space !== false && metaspace!.prepend_scheme !== 'never',
+      ],
       'tokenizer.ggml.remove_extra_whitespaces': ['bool', merges],
     },
     changes: [
-      !preTokenizers.some(joinsSpaces) && 'treats spaces at the ends of a text in its own way, so such texts can get other ids',
+      !preTokenizers.some(joinsSpaces) &&
+        'treats spaces at the ends of a text in its own way, so such texts can get other ids',
     ],
   };
 }

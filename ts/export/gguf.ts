@@ -99,7 +99,12 @@ function layerRows(job: ExportJob, layer: Layer): RowSource {
 }
 
 /** `rows` lists where each comes from. They are read as one range, so they should lie close together. */
-function readInOrder(read: Reader, rowBytes: number, rows: readonly number[], columns: readonly number[] = [0]): Uint8Array {
+function readInOrder(
+  read: Reader,
+  rowBytes: number,
+  rows: readonly number[],
+  columns: readonly number[] = [0],
+): Uint8Array {
   const first = rows.reduce((a, b) => Math.min(a, b));
   const stored = read(first, mostOf(rows, (row) => row) + 1 - first);
   const [moved, run] = [new Uint8Array(rows.length * rowBytes), rowBytes / columns.length];
@@ -112,13 +117,19 @@ function readInOrder(read: Reader, rowBytes: number, rows: readonly number[], co
   return moved;
 }
 
-function tensorOf(name: string, [stored, ...inner]: readonly number[], source: RowSource, order?: Order): GgufTensor {
+function tensorOf(
+  name: string,
+  [stored, ...inner]: readonly number[],
+  source: RowSource,
+  order?: Order,
+): GgufTensor {
   const rows = order?.rows?.length ?? stored!;
   const write: GgufTensor['write'] = (append) =>
     withScope(async (scope) => {
       const read = await source.open(scope);
       for (const { first, count } of evenSpans(rows, Math.ceil(PIECE_WEIGHTS / (inner[0] ?? 1)))) {
-        const wanted = order && Array.from({ length: count }, (_, at) => order.rows?.[first + at] ?? first + at);
+        const wanted =
+          order && Array.from({ length: count }, (_, at) => order.rows?.[first + at] ?? first + at);
         await append(wanted ? readInOrder(read, source.rowBytes, wanted, order.columns) : read(first, count));
       }
     });
@@ -128,12 +139,18 @@ function tensorOf(name: string, [stored, ...inner]: readonly number[], source: R
 /** Tensors of one name are those of a mixture's experts, which the file holds as one. */
 function stacked({ model }: ExportJob, tensors: readonly GgufTensor[]): GgufTensor[] {
   const byName = new Map<string, GgufTensor[]>();
-  for (const tensor of tensors) (byName.get(tensor.name) ?? byName.set(tensor.name, []).get(tensor.name)!).push(tensor);
+  for (const tensor of tensors)
+    (byName.get(tensor.name) ?? byName.set(tensor.name, []).get(tensor.name)!).push(tensor);
   return [...byName].map(([name, all]) => {
     const [first] = all as [GgufTensor];
     if (all.length === 1) return first;
     if (all.some(({ type }) => type !== first.type))
-      throw cannotHold('GGUF', model, `the experts of ${name} differ in format`, requantize('overrides that name all the experts of a layer'));
+      throw cannotHold(
+        'GGUF',
+        model,
+        `the experts of ${name} differ in format`,
+        requantize('overrides that name all the experts of a layer'),
+      );
     const write: GgufTensor['write'] = async (append) => {
       for (const own of all) await own.write(append);
     };
@@ -154,7 +171,9 @@ function changesOf({ nodes }: Graph): Map<string | undefined, (value: number) =>
 function vectorTensors(job: ExportJob, graph: Graph, architecture: GgufArchitecture): GgufTensor[] {
   const { nameOf, orderOf, frequencyFactors } = architecture;
   const changes = changesOf(graph);
-  const ofExperts = new Map(graph.layers().map(({ name, siblings = name }) => [`${name}.bias`, `${siblings}.bias`]));
+  const ofExperts = new Map(
+    graph.layers().map(({ name, siblings = name }) => [`${name}.bias`, `${siblings}.bias`]),
+  );
   const tensors = [...graph.smallTensors()].map(([name, { shape }]) => {
     // A convolution's weights are [channels, 1, taps].
     const [length, , taps] = shape as [number, number?, number?];
@@ -162,7 +181,12 @@ function vectorTensors(job: ExportJob, graph: Graph, architecture: GgufArchitect
       const [vector, change] = [await readFloatVector(job, scope, name), changes.get(name)];
       return (change ? vector.write(vector.read().map(change)) : vector).asBytes();
     });
-    return tensorOf(nameOf(ofExperts.get(name) ?? name), taps ? [length, taps] : [length], rows, orderOf(name, length));
+    return tensorOf(
+      nameOf(ofExperts.get(name) ?? name),
+      taps ? [length, taps] : [length],
+      rows,
+      orderOf(name, length),
+    );
   });
   const factors = Object.entries(frequencyFactors).map(([name, values]) =>
     tensorOf(
@@ -198,7 +222,12 @@ export async function gguf(job: ExportJob): Promise<ExportPlan> {
     ...layers.map((layer) => {
       const { name, siblings = name, outputs, inputs } = layer;
       const order = architecture.orderOf(`${name}.weight`, outputs);
-      return tensorOf(architecture.nameOf(`${siblings}.weight`), [outputs, inputs], layerRows(job, layer), order);
+      return tensorOf(
+        architecture.nameOf(`${siblings}.weight`),
+        [outputs, inputs],
+        layerRows(job, layer),
+        order,
+      );
     }),
     ...vectorTensors(job, graph, architecture),
   ]);

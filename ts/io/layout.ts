@@ -9,6 +9,9 @@ import { checkTensorCount } from './safetensors.js';
 
 export const CONFIG_FILE = 'config.json';
 export const GENERATION_CONFIG_FILE = 'generation_config.json';
+/** Each layer of each expert has several. */
+const MAX_LISTED_TENSORS = 500_000;
+
 export const INDEX_FILE = 'model.safetensors.index.json';
 export const VOCABULARY_FILES = [
   'tokenizer.json',
@@ -162,7 +165,7 @@ async function readIndex(path: string): Promise<WeightFiles> {
   const { weight_map: weightMap, crc32 } = await readJsonObject(path, MAX_LISTING_BYTES);
   const entries = isRecord(weightMap) ? Object.entries(weightMap) : [];
   if (entries.length === 0) throw refuse('a "weight_map" from tensors to files', weightMap);
-  checkTensorCount(entries.length, path);
+  checkTensorCount(entries.length, path, MAX_LISTED_TENSORS);
   for (const [, file] of entries) {
     if (typeof file !== 'string' || !staysInside(file)) throw refuse('a shard inside the folder', file);
   }

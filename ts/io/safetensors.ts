@@ -67,12 +67,9 @@ function truncated(file: string, expected: string, found: number): LowbitError {
   return invalid(file, `the file is truncated: expected ${expected}, found ${found} bytes. Fetch it again`);
 }
 
-export function checkTensorCount(count: number, source: string): void {
-  if (count <= MAX_TENSORS) return;
-  throw new LowbitError(
-    'LIMIT_EXCEEDED',
-    `${source}: expected at most ${MAX_TENSORS} tensors, found ${count}.`,
-  );
+export function checkTensorCount(count: number, source: string, most: number = MAX_TENSORS): void {
+  if (count <= most) return;
+  throw new LowbitError('LIMIT_EXCEEDED', `${source}: expected at most ${most} tensors, found ${count}.`);
 }
 
 async function withFile<T>(file: string, use: (handle: FileHandle) => Promise<T>): Promise<T> {

@@ -138,5 +138,10 @@ export function gemma4(source: common.ModelSource): Architecture {
     return graph.carry([graph.scaleBy(x, `${name}.layer_scalar`), ...beside], total);
   }
 
-  return { ...ends, width: total, context: config.max_position_embeddings, embed, transformerLayer };
+  function ignores(tensor: string): boolean {
+    const index = Number(/layers\.(\d+)\.self_attn\.[kv]_(proj|norm)\./.exec(tensor)?.[1]);
+    return attentions[index] !== undefined && attentions[index].owner !== index;
+  }
+
+  return { ...ends, width: total, context: config.max_position_embeddings, ignores, embed, transformerLayer };
 }

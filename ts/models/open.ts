@@ -214,7 +214,7 @@ export async function openModel(
     ...graph.layers().flatMap((layer) => layerTensors(files, layer)),
     ...vectorTensors(files, graph),
   ];
-  accountForTensors(source, files, new Set(used.map(({ name }) => name)), architecture.kind);
+  accountForTensors(source, files, new Set(used.map(({ name }) => name)), architecture);
   const sampling = architecture.kind === 'decoder' ? readRecommendedSampling(checkpoint, warn) : {};
   const sentences = await sentenceSettingsOf(checkpoint, described, source);
   return { ...files, architecture, described, sampling, sentences, warnings: [...warnings] };

@@ -17,10 +17,10 @@ export function accountForTensors(
   source: FieldReporter,
   { checkpoint: { tensors }, manifest }: ModelFiles,
   used: ReadonlySet<string>,
-  kind: Architecture['kind'],
+  { kind, ignores }: Architecture,
 ): void {
   const isHarmless = (name: string): boolean =>
-    HARMLESS.test(name) || (kind === 'encoder' && name.startsWith('lm_head.'));
+    HARMLESS.test(name) || ignores?.(name) || (kind === 'encoder' && name.startsWith('lm_head.'));
   const unused = [...tensors.keys()].filter((name) => !used.has(name) && !isHarmless(name));
   // lowbit saves only what it reads, so the manifest has lost a part of a layer's encoding.
   if (manifest && unused.length > 0)

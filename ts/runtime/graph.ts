@@ -381,6 +381,8 @@ export interface Architecture {
   /** A sequence that grows past this length has other keys, and is computed again. */
   shortContext?: number;
   classifier?: Classifier;
+  /** Whether checkpoints may hold this tensor although nothing reads it. */
+  ignores?(tensor: string): boolean;
   embed(graph: Graph): Value;
   transformerLayer(graph: Graph, hidden: Value, index: number): Value;
   head(graph: Graph, hidden: Value): Value;

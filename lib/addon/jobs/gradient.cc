@@ -72,13 +72,12 @@ Work deltaJob(const Arguments& arguments) {
   require(values.rows == keys.rows, "a value for each key");
   const Matrix steps = arguments.matrix("steps", keys.rows, values.columns / op.valueSize);
   const auto like = [&](const char* name, const Matrix& other) { return matrixLike(arguments, name, other); };
-  const DeltaGradient problem{
-      op,
-      {like("queries", keys), keys, values, steps, like("strengths", steps), {}},
-      {like("queryGradient", keys), like("keyGradient", keys), like("valueGradient", values),
-       like("stepGradient", steps), like("strengthGradient", steps), like("gradient", values)},
-      like("rateGradient", steps),
-      windowLengths(arguments, keys.rows)};
+  const DeltaGradient problem{op,
+                              {like("queries", keys), keys, values, steps, like("strengths", steps), {}},
+                              {like("queryGradient", keys), like("keyGradient", keys), like("valueGradient", values),
+                               like("stepGradient", steps), like("strengthGradient", steps), like("gradient", values)},
+                              like("rateGradient", steps),
+                              windowLengths(arguments, keys.rows)};
   return [=](Backend& backend, Results& /*results*/) { deltaGradient(backend, problem); };
 }
 
@@ -118,7 +117,8 @@ Work lossJob(const Arguments& arguments) {
 
 JobTable gradientJobs() {
   return {{"normGradient", normJob},        {"activationGradient", activationJob}, {"attentionGradient", attentionJob},
-          {"addColumnSums", columnSumsJob}, {"addToRows", addToRowsJob},           {"lossGradient", lossJob}, {"deltaGradient", deltaJob}};
+          {"addColumnSums", columnSumsJob}, {"addToRows", addToRowsJob},           {"lossGradient", lossJob},
+          {"deltaGradient", deltaJob}};
 }
 
 }  // namespace lowbit

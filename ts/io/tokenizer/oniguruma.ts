@@ -1,5 +1,6 @@
 // The patterns of tokenizer.json.
-import { toRegExp } from 'oniguruma-to-es';
+import { createRequire } from 'node:module';
+import type * as Oniguruma from 'oniguruma-to-es';
 import { literalPattern } from '../../common/patterns.js';
 import { excerpt, isRecord } from '../json.js';
 import { type Component, stringIn } from './component.js';
@@ -24,6 +25,8 @@ function withExactWords(source: string): string {
 export function patternIn({ pattern }: Component): RegExp {
   if (!isRecord(pattern)) throw new Error(`expected a pattern, found ${excerpt(pattern)}`);
   if ('String' in pattern) return literalPattern(stringIn(pattern, 'String'));
+  // Loading it is a third of a tokenizer's start, and many tokenizers have no such pattern.
+  const { toRegExp } = createRequire(import.meta.url)('oniguruma-to-es') as typeof Oniguruma;
   try {
     // A letter that never matches keeps one `(?i:)` from becoming a flag, with which `\p{L}` would match a mark.
     return toRegExp(`${withExactWords(stringIn(pattern, 'Regex'))}|(?!)a`, {
