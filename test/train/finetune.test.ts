@@ -193,9 +193,10 @@ describe('finetune', () => {
     await expectFailure(finetuneTiny(tinyModel('llama'), options), code, cause);
   });
 
-  it('refuses an encoder, and warns of too little text', async () => {
+  it('refuses next tokens for an encoder, and warns of too little text', async () => {
     const encoder = writeTinyEncoder(tempFolder(), Object.values(TINY_ENCODERS)[0]);
-    await expectFailure(finetuneTiny(encoder), 'UNSUPPORTED_MODEL', 'encoder');
+    await expectFailure(finetuneTiny(encoder, { loss: 'next-token' }), 'UNSUPPORTED_MODEL', 'encoder');
+    await expectFailure(finetuneTiny(encoder, { seqLen: 2 }), 'INVALID_ARGUMENT', 'seqLen');
     expect((await finetuneTiny(tinyModel('gpt2'), ONE_WINDOW)).warnings).toEqual([
       expect.stringContaining('6 times'),
     ]);

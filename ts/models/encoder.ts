@@ -28,7 +28,7 @@ async function encodeChat(tokenizer: Tokenizer, chat: Chat, signal?: AbortSignal
 /** Tokenizes with the model's tokenizer, which lives only as long as `use`. */
 export async function withEncoder<Result>(
   { checkpoint, architecture }: OpenedModel,
-  use: (encode: Encode, facts: Pick<Tokenizer, 'startToken'>) => Promise<Result>,
+  use: (encode: Encode, facts: Pick<Tokenizer, 'startToken' | 'closingTokens'>) => Promise<Result>,
   signal?: AbortSignal,
 ): Promise<Result> {
   const tokenizer = (await Tokenizer.load(checkpoint.folder)) ?? missingTokenizer(checkpoint.folder);

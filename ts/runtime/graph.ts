@@ -332,7 +332,7 @@ export class Graph {
       if (node.kind === 'norm' && node.bias) found.set(node.bias, { shape: [node.size] });
       if (node.kind === 'attention' && node.distanceBias && !found.has(node.distanceBias.name)) {
         const { name, buckets, borrowed } = node.distanceBias;
-        found.set(name, { shape: [buckets, node.width / node.headSize], borrowed });
+        found.set(name, { shape: [buckets, node.width / node.headSize], borrowed, frozen: true });
       }
     }
     return found;

@@ -15,6 +15,7 @@ import { usableMemory } from '../native/memory.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import { resolveRecipe } from '../recipes/resolve.js';
 import type { Recipe } from '../recipes/schema.js';
+import type { Architecture } from '../runtime/graph.js';
 import type { JobOptions } from '../common/progress.js';
 import {
   CHARACTERS_PER_TOKEN,
@@ -29,7 +30,7 @@ import type { TrainingSettings } from './trainer.js';
 export const LOSSES = ['next-token', 'distillation'] as const;
 
 export interface FinetuneOptions extends EngineOptions, JobOptions {
-  /** A float decoder: a folder or a hub name. */
+  /** A float model: a folder or a hub name. */
   model: string;
   /** A folder that is empty or does not exist. */
   output: string;
@@ -40,11 +41,11 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   recipe?: string | Recipe;
   /** The bits of a code in the decoder layers. */
   bits?: number;
-  /** `distillation` is the KL divergence from the float model. It is the default for scales, and `next-token` for weights. */
+  /** `distillation` is the KL divergence from the float model. It is the default for scales, and `next-token` for weights. An encoder is always distilled, on the squared error of its outputs. */
   loss?: (typeof LOSSES)[number];
   /** Updates of the weights. Defaults to 200. */
   steps?: number;
-  /** Tokens in a window. Defaults to 512, within the model's context. */
+  /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
   seqLen?: number;
   /** Windows in a pass. Defaults to 2. */
   batchSize?: number;
@@ -139,9 +140,10 @@ export async function checkFinetuneOptions(options: FinetuneOptions): Promise<Ch
 }
 
 const USUAL_WINDOW_TOKENS = 512;
+const ENCODER_WINDOW_TOKENS = 64;
 const LEAST_SAMPLE_CHARACTERS = 1 << 20;
 
-/** Of large data, a sample in which no window need be seen twice. `checkWindowLength` checks the length. */
+/** Of large data, a sample in which no window need be seen twice. `fitSettings` checks the length. */
 export function loadTrainingText(options: FinetuneOptions, { settings }: CheckedOptions): Promise<Corpus> {
   const { steps, accumulation, batchSize, seed } = settings;
   const { text, seqLen, column, signal } = options;
@@ -151,9 +153,22 @@ export function loadTrainingText(options: FinetuneOptions, { settings }: Checked
   return loadSample('text', text, { characters, windowTokens, seed }, { column: textColumn(column), signal });
 }
 
-export function checkWindowLength({ seqLen, batchSize = 2 }: FinetuneOptions, context: number): number {
-  const length = checkInteger('seqLen', seqLen ?? Math.min(USUAL_WINDOW_TOKENS, context), 1, context);
-  if (batchSize * length <= LIMITS.batchTokens) return length;
+/** Adds what depends on the model. */
+export function fitSettings(
+  options: FinetuneOptions,
+  { settings }: CheckedOptions,
+  { kind, context }: Architecture,
+): CheckedOptions['settings'] & TrainingSettings {
+  if (kind === 'encoder' && options.loss === 'next-token')
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      `${options.model} is an encoder, which predicts no next token. Use the loss "distillation".`,
+    );
+  const { batchSize, loss } = settings;
+  const usual = kind === 'encoder' ? ENCODER_WINDOW_TOKENS : USUAL_WINDOW_TOKENS;
+  const length = checkInteger('seqLen', options.seqLen ?? Math.min(usual, context), 1, context);
+  if (batchSize * length <= LIMITS.batchTokens)
+    return { ...settings, loss: kind === 'encoder' ? 'distillation' : loss, seqLen: length };
   throw new LowbitError(
     'LIMIT_EXCEEDED',
     `${batchSize} windows of ${length} tokens pass the limit of ${LIMITS.batchTokens} in a pass. Use accumulation.`,

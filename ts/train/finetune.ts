@@ -1,4 +1,5 @@
 import { resolve } from 'node:path';
+import { checkInteger } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import type { Progress } from '../common/progress.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
@@ -20,7 +21,7 @@ import { pagesNeeded } from '../runtime/page-pool.js';
 import {
   type CheckedOptions,
   checkFinetuneOptions,
-  checkWindowLength,
+  fitSettings,
   type FinetuneOptions,
   loadTrainingText,
 } from './finetune-options.js';
@@ -53,6 +54,30 @@ interface Job extends Omit<CheckedOptions, 'settings'> {
   warnings: Set<string>;
 }
 
+function batchesOf(
+  model: OpenedModel,
+  text: Corpus,
+  settings: TrainingSettings,
+  signal?: AbortSignal,
+): Promise<{ tokens: Int32Array; batches: Batches }> {
+  return withEncoder(
+    model,
+    async (encode, { closingTokens }) => {
+      const tokens = await tokensOf(encode, text);
+      if (model.architecture.kind === 'decoder') return { tokens, batches: new Batches(tokens, settings) };
+      // An encoder reads every text between its special tokens.
+      const special = await encode('');
+      checkInteger('seqLen', settings.seqLen, special.length + 1, model.architecture.context);
+      const opening = special.length - closingTokens;
+      return {
+        tokens,
+        batches: new Batches(tokens, settings, [special.subarray(0, opening), special.subarray(opening)]),
+      };
+    },
+    signal,
+  );
+}
+
 async function prepare(
   engine: Engine,
   options: FinetuneOptions,
@@ -62,14 +87,8 @@ async function prepare(
 ): Promise<Job> {
   const { recipe } = checked;
   const { architecture, checkpoint } = model;
-  if (architecture.kind !== 'decoder')
-    throw new LowbitError(
-      'UNSUPPORTED_MODEL',
-      `${options.model} is an encoder, and only decoders can be trained.`,
-    );
-  const settings = { ...checked.settings, seqLen: checkWindowLength(options, architecture.context) };
-  const tokens = await withEncoder(model, (encode) => tokensOf(encode, text), options.signal);
-  const batches = new Batches(tokens, settings);
+  const settings = fitSettings(options, checked, architecture);
+  const { tokens, batches } = await batchesOf(model, text, settings, options.signal);
   if (batches.windows < 1)
     throw new LowbitError(
       'INVALID_TEXT',
@@ -188,7 +207,7 @@ async function run(
 }
 
 /**
- * Trains a decoder's weights through their quantizers, or its scales, into an ordinary packed model. The state is kept in a file beside the
+ * Trains a model's weights through their quantizers, or its scales, into an ordinary packed model. The state is kept in a file beside the
  * output, from which the same call goes on if it was stopped.
  */
 export async function finetune(options: FinetuneOptions): Promise<FinetuneResult> {

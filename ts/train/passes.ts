@@ -6,7 +6,7 @@ import type { Batch } from '../runtime/batch.js';
 import { backward, type Differentiable } from '../runtime/gradients.js';
 import { StagePass } from '../runtime/stage-pass.js';
 import type { Node } from '../runtime/graph.js';
-import type { Stage } from '../runtime/stage.js';
+import { computes, type Stage } from '../runtime/stage.js';
 
 export interface Learner extends Differentiable {
   /** For a model that learns from the gradients of a stage's values. It learns nothing in the first stage. */
@@ -51,7 +51,7 @@ export class Passes {
     const [kept, shared] = [new Arena(scope, tokens, widths.kept), new Arena(scope, tokens, widths.shared)];
     this.#gradients = new Arena(scope, tokens, widths.gradients);
     this.#carried = kept.take(stages[0]!.output.width);
-    for (const stage of stages) {
+    for (const stage of stages.filter(computes)) {
       const [input, output] = [this.#passes.at(-1)?.output, kept.take(stage.output.width)];
       this.#passes.push(new StagePass(engine, stage, recomputes ? shared.cleared() : kept, input, output));
     }

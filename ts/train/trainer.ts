@@ -8,6 +8,7 @@ import type { StagePass } from '../runtime/stage-pass.js';
 import type { Network } from '../runtime/network.js';
 import { ownPages } from '../runtime/page-pool.js';
 import { applyGradients, gradientNorm, type OptimizerSettings, type TrainedTensor } from './optimizer.js';
+import { outputErrorGradient } from './output-error.js';
 import type { Learner, Passes } from './passes.js';
 import type { RoundedLayer } from './rounded-layer.js';
 
@@ -31,6 +32,8 @@ export class Batches {
   constructor(
     private readonly text: Int32Array,
     private readonly settings: Pick<TrainingSettings, 'seqLen' | 'batchSize' | 'seed'>,
+    /** The special tokens that take the place of each window's first and last. */
+    private readonly frame: readonly [ArrayLike<number>, ArrayLike<number>] = [[], []],
   ) {
     this.windows = Math.floor((text.length - 1) / settings.seqLen);
   }
@@ -41,6 +44,8 @@ export class Batches {
     for (let place = 0; place < batchSize; place++) {
       const first = this.#window(index * batchSize + place) * seqLen;
       tokens.set(this.text.subarray(first, first + seqLen), place * seqLen);
+      tokens.set(this.frame[0], place * seqLen);
+      tokens.set(this.frame[1], (place + 1) * seqLen - this.frame[1].length);
       targets.set(this.text.subarray(first + 1, first + seqLen + 1), place * seqLen);
     }
     return { tokens, targets, lengths: new Int32Array(batchSize).fill(seqLen) };
@@ -154,11 +159,13 @@ export class Trainer {
         logits: passes.logits.rowRange(first, seqLen),
         targets: targets.subarray(first, first + seqLen),
       };
-      const [[sum]] = await Promise.all([
-        engine.run('lossGradient', { ...own, reference: taught?.logits, scale }),
+      const [sum] = await Promise.all([
+        teacher?.architecture.kind === 'encoder'
+          ? outputErrorGradient(engine, own.logits, taught!.logits, scale, teacher.architecture.classifier)
+          : engine.run('lossGradient', { ...own, reference: taught?.logits, scale }).then(([all]) => all!),
         taught?.done,
       ]);
-      loss += sum! * scale;
+      loss += sum * scale;
     }
     return loss;
   }
