@@ -126,7 +126,7 @@ finishCommand(
 finishCommand(
   modelCommand(
     'finetune',
-    'train the weights or the scales of a quantized decoder; the same command resumes a stopped job',
+    'train the weights or the scales of a quantized model; the same command resumes a stopped job',
   )
     .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
     .requiredOption('--text <path>', DATA)
