@@ -35,8 +35,11 @@
       'sources': ['cpu/isa/scalar.cc', 'cpu/unity.cc', 'lib/addon/unity.cc', 'lib/core/unity.cc'],
       # No file gets an instruction set's flags. cpu/simd/target.h says why.
       'conditions': [
-        ['target_arch=="x64"', {'sources': ['cpu/isa/avx2.cc', 'cpu/isa/avx512.cc', 'cpu/isa/avx512_rows.cc']}],
-        ['target_arch=="arm64"', {'sources': ['cpu/isa/neon.cc']}],
+        ['target_arch=="x64"', {'sources': [
+          'cpu/isa/avx2.cc', 'cpu/isa/avx512.cc', 'cpu/isa/avx512_rows.cc', 'cpu/isa/avx512bw.cc', 'cpu/isa/avxvnni.cc',
+          'cpu/isa/amx.cc',
+        ]}],
+        ['target_arch=="arm64"', {'sources': ['cpu/isa/neon.cc', 'cpu/isa/i8mm.cc']}],
       ],
     },
   ],

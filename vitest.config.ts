@@ -8,7 +8,7 @@ const PATIENT = { testTimeout: 900_000, hookTimeout: 900_000 };
 
 /** Tests of the CPU whose operations have CUDA kernels too. */
 const SHARED_WITH_CUDA = [
-  'test/kernels/{attention,blocks,elementwise,hadamard,linear,lookup,matrices,minifloat}.test.ts',
+  'test/kernels/{attention,blocks,elementwise,hadamard,linear,lookup,matrices,minifloat,short-floats}.test.ts',
   'test/quantizers/pyramid.test.ts',
 ];
 

@@ -16,6 +16,10 @@ import type { Setting } from './workload.js';
 const SETTLE_MS = 60;
 const TUNED = join(CACHE, 'settings.json');
 
+export function choices(name: string, ...values: Setting[string][]): Setting[] {
+  return values.map((value) => ({ [name]: value }));
+}
+
 /**
  * Tries each choice of each axis in turn, keeping the fastest, where `rate` is higher for faster.
  * The result is remembered under `key`.

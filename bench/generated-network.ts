@@ -16,9 +16,7 @@ import { weightsOfMatrix } from '../dist/runtime/float-weights.js';
 import { type Architecture, type Graph, type Layer, wholeGraph } from '../dist/runtime/graph.js';
 import { Network } from '../dist/runtime/network.js';
 import { ownPages, pagesNeeded } from '../dist/runtime/page-pool.js';
-import { residentBytes } from '../dist/runtime/parameters.js';
-
-const LONGEST = 512;
+import { residentBytes } from '../dist/runtime/loaded-layer.js';
 
 export const DUAL_GRAINED: Recipe = { weights: { format: 'dual-grained' }, scales: { rule: 'min-max' } };
 
@@ -50,14 +48,15 @@ function floatTensors(graph: Graph): TensorStore {
 export interface GeneratedNetwork {
   network: Network;
   bytesOf(layer: Layer): number;
-  /** The mean seconds of a pass of so many random tokens. The passes continue one sequence. */
-  time(tokens: number, passes: number): Promise<number>;
+  /** The mean seconds of a pass of so many random tokens. The passes continue one sequence, on any engine. */
+  time(tokens: number, passes: number, position?: number, engine?: Engine): Promise<number>;
 }
 
 export async function generateNetwork(
   engine: Engine,
   architecture: Architecture,
   recipe: Recipe = {},
+  longest = 512,
 ): Promise<GeneratedNetwork> {
   const { graph } = wholeGraph(architecture);
   const settings = settingsByLayer(await resolveRecipe(recipe), graph);
@@ -81,18 +80,20 @@ export async function generateNetwork(
     return Network.load(engine, { checkpoint: floatTensors(graph) }, architecture, {
       source: { layout, packed },
       kvCache: 'float16',
-      cachePages: (own) => Math.max(1, pagesNeeded(own, { tokens: LONGEST })),
+      cachePages: (own) => Math.max(1, pagesNeeded(own, { tokens: longest })),
     });
   });
-  const [random, pages] = [new Random(2), ownPages(network.cache.layout, LONGEST)];
+  const [random, pages] = [new Random(2), ownPages(network.cache.layout, longest)];
   // Rows are dropped after the last attention, if there is one.
   const drops = graph.attentionNames().length > 0;
-  const pass = (count: number, index: number): Promise<unknown> => {
+  const pass = (count: number, position: number, own: Engine): Promise<unknown> => {
     const tokens = Array.from({ length: count }, () => random.below(architecture.vocabulary));
-    return network.forward([{ tokens, position: index * count, pages, outputs: drops ? 1 : count }]).done;
+    return network.forward([{ tokens, position, pages, outputs: drops ? 1 : count }], 'logits', own).done;
   };
   // Passes follow one another without a turn of the event loop, which would count for more than in a model of full depth.
-  const time = async (count: number, length: number): Promise<number> =>
-    (await secondsOf(() => Promise.all(Array.from({ length }, (_, index) => pass(count, index))))) / length;
+  const time = async (count: number, length: number, first = 0, own = engine): Promise<number> =>
+    (await secondsOf(() =>
+      Promise.all(Array.from({ length }, (_, index) => pass(count, first + index * count, own))),
+    )) / length;
   return { network, bytesOf: (layer) => residentBytes(layout(layer) ?? layer), time };
 }

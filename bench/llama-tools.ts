@@ -11,10 +11,12 @@ function llamaProgram(name: string): string {
   return join(process.env.LLAMA_BIN ?? '', `llama-${name}`);
 }
 
-function run(program: string, ...args: string[]): string {
+export function run(program: string, ...args: string[]): string {
   const { error, status, stdout, stderr } = spawnSync(program, args, {
     encoding: 'utf8',
     maxBuffer: 2 ** 28,
+    // lowbit asks the system for huge pages, so the peer's allocator is told to as well.
+    env: { ...process.env, GLIBC_TUNABLES: 'glibc.malloc.hugetlb=1' },
   });
   if (error)
     throw new Error(

@@ -20,7 +20,7 @@ import {
   loadFloatLayer,
   loadPackedLayer,
   residentBytes,
-} from '../dist/runtime/parameters.js';
+} from '../dist/runtime/loaded-layer.js';
 import { packedLayout, readPackedLayer } from '../dist/runtime/tensors.js';
 import { interleave, planTimer, slot } from './comparison.js';
 

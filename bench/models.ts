@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
 import { inspect, loadModel } from '../dist/index.js';
-import { interleave, showRatio, showSamples, showSetting, tune } from './comparison.js';
+import { choices, interleave, showRatio, showSamples, showSetting, tune } from './comparison.js';
 import { PeerProcess } from './peer-process.js';
 import {
   GGUF_FORMATS,
@@ -18,6 +18,7 @@ import {
 import {
   type Column,
   COLUMNS,
+  LONG_COLUMNS,
   type PeerRequest,
   promptsOf,
   type Rates,
@@ -25,21 +26,12 @@ import {
   timeSequences,
 } from './workload.js';
 
-const LONG_COLUMNS: Column[] = [
-  { name: 'decode at 4096', sequences: 1, prompt: 4096, generate: 64, rate: 'decode', like: 'decode' },
-  { name: 'prompt of 4096', sequences: 1, prompt: 4096, generate: 0, rate: 'prompt', like: 'prompt of 512' },
-];
-
 interface Peer {
   name: string;
   process: PeerProcess<PeerRequest, Rates>;
   /** The C interface has more settings than the binding. */
   native: boolean;
   best: Map<string, Setting>;
-}
-
-function choices(name: string, ...values: Setting[string][]): Setting[] {
-  return values.map((value) => ({ [name]: value }));
 }
 
 function searchOf(

@@ -2,6 +2,7 @@
 import { parseArgs } from 'node:util';
 import { doctor } from '../dist/index.js';
 import { compareCaches } from './cache.js';
+import { simulateCores } from './cores.js';
 import { measureDeltaRule } from './delta-rule.js';
 import { compareEmbeddings } from './embeddings.js';
 import { measureExperts } from './experts.js';
@@ -42,6 +43,7 @@ const PARTS = new Map([
   ['trellis', () => compareTrellis(threads, rounds)],
   ['experts', () => measureExperts(threads, rounds)],
   ['delta-rule', () => measureDeltaRule(threads, rounds)],
+  ['cores', () => simulateCores(rounds, values.long)],
   ['training', () => compareTraining(threads, rounds)],
 ]);
 
@@ -49,8 +51,10 @@ if (!positionals.every((name) => PARTS.has(name)) || !Number.isInteger(rounds) |
   console.error(`Expected parts among ${[...PARTS.keys()].join(', ')}, and a positive number of rounds.`);
   process.exit(1);
 }
-const { cpu, isa } = await doctor({ threads });
-console.log(`${cpu}, ${isa}, ${threads} threads. Figures are medians, with the lowest and highest sample.`);
+const { cpu, kernels } = await doctor({ threads });
+console.log(
+  `${cpu}, ${kernels}, ${threads} threads. Figures are medians, with the lowest and highest sample.`,
+);
 for (const [name, run] of PARTS) {
   if (positionals.length === 0 || positionals.includes(name)) console.log(`\n${await run()}`);
 }

@@ -27,6 +27,11 @@ export const COLUMNS: Column[] = [
   { name: 'prompt of 512', sequences: 1, prompt: 512, generate: 0, rate: 'prompt' },
 ];
 
+export const LONG_COLUMNS: Column[] = [
+  { name: 'decode at 4096', sequences: 1, prompt: 4096, generate: 64, rate: 'decode', like: 'decode' },
+  { name: 'prompt of 4096', sequences: 1, prompt: 4096, generate: 0, rate: 'prompt', like: 'prompt of 512' },
+];
+
 export type Setting = Record<string, string | number | boolean>;
 
 /** One line of a peer's worker. It answers with Rates. */

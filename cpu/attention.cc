@@ -1,5 +1,6 @@
-// Attention over a paged cache, with the softmax carried across tiles of keys.
-// Tiles start at fixed positions, so a query gets the same bits however its sequence was cut into steps.
+// Attention over a paged cache, in tiles of keys. Each tile has a softmax of its own, and they are merged in order.
+// Tiles start at fixed positions, so a query gets the same bits however its sequence was cut into steps, and whether one
+// thread took all its tiles or many shared them.
 #include "cpu/attention.h"
 
 #include <algorithm>
@@ -28,6 +29,30 @@ struct Task {
   Index cachedHead;
 };
 
+// The softmax of some keys, for each query of a task.
+struct Partial {
+  SoftmaxState* states;
+  // The values, weighted by exp(scale * (score - largest)).
+  Matrix sums;
+};
+
+// A task's queries, rotated and rounded, and a thread's room to score them.
+struct Queries {
+  Matrix floats;
+  PreparedRows codes;
+  Matrix scores;
+  Index positions[kTileQueries];
+};
+
+struct KeyRange {
+  Index first;
+  Index end;
+
+  Index tiles() const { return ceilDiv(end, kTileKeys) - first / kTileKeys; }
+  Index startOf(Index tile) const { return (first / kTileKeys + tile) * kTileKeys; }
+  KeyRange partIn(Index tile) const { return {greater(startOf(tile), first), lesser(startOf(tile + 1), end)}; }
+};
+
 struct Operand : AttentionOperand {
   using AttentionOperand::AttentionOperand;
 
@@ -51,7 +76,9 @@ class Attention {
         queries_(op.quantizers.queries),
         keys_(op.quantizers.keys),
         probabilities_(op.quantizers.probabilities),
-        values_(op.quantizers.values) {}
+        values_(op.quantizers.values),
+        scale_(op.scale * queries_.scale * keys_.scale),
+        ahead_(op.bidirectional ? op.window : 1) {}
 
   void run(const RotaryTable& rotary) {
     if (!op_.isCached) appendToCache(rotary);
@@ -65,8 +92,8 @@ class Attention {
         }
       }
     }
-    const auto scratch =
-        backend_.threadScratch<float>(kTileQueries * (kScoreStride + 3 * paddedSize_) + op_.rotation.scratchFloats());
+    const auto scratch = backend_.threadScratch<float>(queryFloats() + 2 * partialFloats(kTileQueries));
+    if (sharesTiles(tasks)) return attendByTiles(tasks, rotary, scratch);
     backend_.pool.forEach(std::ssize(tasks),
                           [&](Index task, int thread) { attend(tasks[task], rotary, scratch[thread]); });
   }
@@ -146,80 +173,162 @@ class Attention {
     return matrix.row(task.segment->firstRow + tokenOf(task, query)) + headIndex(task, query) * op_.headSize;
   }
 
-  void attend(const Task& task, const RotaryTable& rotary, float* scratch) const {
-    const Segment& segment = *task.segment;
+  KeyRange keysOf(const Task& task) const {
+    return {greater(0, positionOf(task, 0) + 1 - op_.window) / kPageTokens * kPageTokens,
+            lesser(task.segment->firstPosition + task.segment->rows, positionOf(task, task.queries - 1) + ahead_)};
+  }
+
+  Index queryFloats() const { return kTileQueries * (kScoreStride + 2 * paddedSize_ + 4) + op_.rotation.scratchFloats(); }
+  Index partialFloats(Index queries) const { return queries * paddedSize_ + roundUp(2 * queries, 16); }
+
+  Partial partialAt(float* memory, const Task& task) const {
+    return {reinterpret_cast<SoftmaxState*>(memory + task.queries * paddedSize_),
+            {memory, task.queries, paddedSize_, paddedSize_}};
+  }
+
+  Queries prepareQueries(const Task& task, const RotaryTable& rotary, float* scratch) const {
     const Matrix scores{scratch, task.queries, kTileKeys, kScoreStride};
-    const Matrix queries{scores.row(kTileQueries), task.queries, op_.headSize, paddedSize_};
-    const Matrix sums{queries.row(kTileQueries), task.queries, paddedSize_, paddedSize_};
-    float codeScales[2][kTileQueries];
-    std::int32_t codeSums[2 * kTileQueries];
-    const PreparedRows codes{.codes = reinterpret_cast<std::int8_t*>(sums.row(kTileQueries)),
-                             .stride = paddedSize_,
-                             .scales = codeScales[0],
-                             .totals = codeScales[1],
-                             .sums = codeSums,
-                             .groups = 1,
-                             .groupColumns = paddedSize_};
-    const float scale = op_.scale * queries_.scale * keys_.scale;
-    SoftmaxState states[kTileQueries];
-    Index positions[kTileQueries];
+    const Matrix floats{scores.row(kTileQueries), task.queries, op_.headSize, paddedSize_};
+    float* ofCodes = floats.row(2 * kTileQueries);
+    Queries queries{floats,
+                    {.codes = reinterpret_cast<std::int8_t*>(floats.row(kTileQueries)),
+                     .stride = paddedSize_,
+                     .scales = ofCodes,
+                     .totals = ofCodes + kTileQueries,
+                     .sums = reinterpret_cast<std::int32_t*>(ofCodes + 2 * kTileQueries),
+                     .groups = 1,
+                     .groupColumns = paddedSize_},
+                    scores};
     for (Index query = 0; query < task.queries; query++) {
-      std::copy_n(headOf(operands_.queries, task, query), op_.headSize, queries.row(query));
-      rotate(rotary, segment.firstRow + tokenOf(task, query), queries.row(query), sums.row(2 * kTileQueries));
-      queries_.round(kernels_, queries.row(query), op_.headSize);
+      std::copy_n(headOf(operands_.queries, task, query), op_.headSize, floats.row(query));
+      rotate(rotary, task.segment->firstRow + tokenOf(task, query), floats.row(query), ofCodes + 4 * kTileQueries);
+      queries_.round(kernels_, floats.row(query), op_.headSize);
       if (op_.keyFormat.isPacked())
-        kernels_.prepareRow(queries.row(query), op_.headSize, kQueryQuantizer, codes, query);
-      std::fill_n(sums.row(query), paddedSize_, 0.0F);
-      states[query] = firstSoftmaxState(op_, headIndex(task, query), scale);
-      positions[query] = positionOf(task, query);
+        kernels_.prepareRow(floats.row(query), op_.headSize, kQueryQuantizer, queries.codes, query);
+      queries.positions[query] = positionOf(task, query);
     }
+    return queries;
+  }
 
-    const Index firstKey = greater(0, positionOf(task, 0) + 1 - op_.window) / kPageTokens * kPageTokens;
-    const Index ahead = op_.bidirectional ? op_.window : 1;
-    const Index endKey = lesser(segment.firstPosition + segment.rows, positions[task.queries - 1] + ahead);
-    const Index firstTile = firstKey / kTileKeys * kTileKeys;
-    // Leaves the tile's softmax weights in `scores`, and returns its values.
-    const auto weigh = [&](Index tile, Index first, Index end) {
-      const auto [keys, values] = pagesOf(task, first, end, endKey);
-      scoreKeys(kernels_, keys, queries, codes, scores.columnRange(first - tile, end - first));
-      for (Index query = 0; query < task.queries; query++) {
-        const Index seenFrom = greater(tile, positions[query] + 1 - op_.window) - tile;
-        const Index seenTo = lesser(end, positions[query] + ahead) - tile;
-        if (op_.distanceBias) {
-          float* own = scores.row(query) + first - tile;
-          kernels_.combine(1, own, 1 / scale, op_.biasesFrom(headIndex(task, query), first - positions[query]), own,
-                           end - first);
-        }
-        const float shrink = kernels_.softmaxTile(scores.row(query), seenFrom, seenTo, roundUp(end - tile, kPageTokens),
-                                                  scale, states[query]);
-        if (shrink != 1 && tile > firstKey)
-          kernels_.combine(shrink, sums.row(query), 0, nullptr, sums.row(query), paddedSize_);
-      }
-      return values;
-    };
-
-    // Probabilities can be rounded only once their sum is known, which takes a pass of its own.
-    const bool twoPasses = static_cast<bool>(probabilities_.quantizer.grid);
-    float masses[kTileQueries];
-    for (Index tile = firstTile; twoPasses && tile < endKey; tile += kTileKeys) {
-      weigh(tile, greater(tile, firstKey), lesser(tile + kTileKeys, endKey));
-    }
-    for (Index query = 0; query < task.queries; query++) masses[query] = states[query].sum;
-
-    for (Index tile = firstTile; tile < endKey; tile += kTileKeys) {
-      const Index first = greater(tile, firstKey);
-      const Index end = lesser(tile + kTileKeys, endKey);
-      const PageRun values = weigh(tile, first, end);
-      for (Index query = 0; twoPasses && query < task.queries; query++) {
-        probabilities_.round(kernels_, scores.row(query), end - tile, 1 / masses[query]);
-      }
-      addValues(kernels_, values, scores.columnRange(first - tile, end - first), sums);
-    }
+  // Leaves the tile's softmax weights in the scores, and returns its values.
+  PageRun weigh(const Task& task, const Queries& queries, Index tile, SoftmaxState* states) const {
+    const KeyRange all = keysOf(task);
+    const Index start = all.startOf(tile);
+    const auto [first, end] = all.partIn(tile);
+    const auto [keys, values] = pagesOf(task, first, end, all.end);
+    scoreKeys(kernels_, keys, queries.floats, queries.codes, queries.scores.columnRange(first - start, end - first));
     for (Index query = 0; query < task.queries; query++) {
-      const float share = twoPasses ? probabilities_.scale : 1 / states[query].sum;
-      kernels_.combine(share * values_.scale, sums.row(query), 0, nullptr, headOf(operands_.output, task, query),
+      const Index position = queries.positions[query];
+      float* scores = queries.scores.row(query);
+      if (op_.distanceBias) {
+        float* own = scores + first - start;
+        kernels_.combine(1, own, 1 / scale_, op_.biasesFrom(headIndex(task, query), first - position), own, end - first);
+      }
+      kernels_.softmaxTile(scores, greater(start, position + 1 - op_.window) - start,
+                           lesser(end, position + ahead_) - start, roundUp(end - start, kPageTokens), scale_, states[query]);
+    }
+    return values;
+  }
+
+  void addTile(const Task& task, const Queries& queries, Index tile, const PageRun& values, const Matrix& sums) const {
+    const auto [first, end] = keysOf(task).partIn(tile);
+    addValues(kernels_, values, queries.scores.columnRange(first % kTileKeys, end - first), sums);
+  }
+
+  void attendTile(const Task& task, const Queries& queries, Index tile, const Partial& own) const {
+    std::fill_n(own.states, task.queries, SoftmaxState{-std::numeric_limits<float>::infinity(), 0});
+    std::fill_n(own.sums.data, task.queries * paddedSize_, 0.0F);
+    addTile(task, queries, tile, weigh(task, queries, tile, own.states), own.sums);
+  }
+
+  Partial startTotal(const Task& task, float* memory) const {
+    const Partial total = partialAt(memory, task);
+    std::fill_n(total.sums.data, task.queries * paddedSize_, 0.0F);
+    for (Index query = 0; query < task.queries; query++)
+      total.states[query] = firstSoftmaxState(op_, headIndex(task, query), scale_);
+    return total;
+  }
+
+  void merge(const Partial& tile, const Partial& total) const {
+    for (Index query = 0; query < total.sums.rows; query++) {
+      const SoftmaxState own = tile.states[query];
+      SoftmaxState& state = total.states[query];
+      // The query sees none of these keys.
+      if (own.sum == 0) continue;
+      const bool isLarger = own.largest > state.largest;
+      const float shrink = std::exp(-std::abs(own.largest - state.largest) * scale_);
+      const float ofTotal = isLarger ? shrink : 1;
+      const float ofTile = isLarger ? 1 : shrink;
+      state = {isLarger ? own.largest : state.largest, ofTotal * state.sum + ofTile * own.sum};
+      kernels_.combine(ofTotal, total.sums.row(query), ofTile, tile.sums.row(query), total.sums.row(query), paddedSize_);
+    }
+  }
+
+  void writeOutput(const Task& task, const Partial& total) const {
+    for (Index query = 0; query < task.queries; query++) {
+      const float share = roundsProbabilities() ? probabilities_.scale : 1 / total.states[query].sum;
+      kernels_.combine(share * values_.scale, total.sums.row(query), 0, nullptr, headOf(operands_.output, task, query),
                        op_.headSize);
     }
+  }
+
+  bool roundsProbabilities() const { return static_cast<bool>(probabilities_.quantizer.grid); }
+
+  // Probabilities can be rounded only once their sum is known, which takes a pass of its own.
+  void attendInTwoPasses(const Task& task, const Queries& queries, const Partial& total) const {
+    const KeyRange all = keysOf(task);
+    for (Index tile = 0; tile < all.tiles(); tile++) weigh(task, queries, tile, total.states);
+    for (Index tile = 0; tile < all.tiles(); tile++) {
+      SoftmaxState states[kTileQueries];
+      std::copy_n(total.states, task.queries, states);
+      const PageRun values = weigh(task, queries, tile, states);
+      for (Index query = 0; query < task.queries; query++) {
+        probabilities_.round(kernels_, queries.scores.row(query), all.partIn(tile).end - all.startOf(tile),
+                             1 / total.states[query].sum);
+      }
+      addTile(task, queries, tile, values, total.sums);
+    }
+  }
+
+  void attend(const Task& task, const RotaryTable& rotary, float* scratch) const {
+    const Queries queries = prepareQueries(task, rotary, scratch);
+    const Partial total = startTotal(task, scratch + queryFloats());
+    const Partial own = partialAt(scratch + queryFloats() + partialFloats(kTileQueries), task);
+    if (roundsProbabilities()) attendInTwoPasses(task, queries, total);
+    for (Index tile = 0; !roundsProbabilities() && tile < keysOf(task).tiles(); tile++) {
+      attendTile(task, queries, tile, own);
+      merge(own, total);
+    }
+    writeOutput(task, total);
+  }
+
+  // Whether whole tasks would leave threads idle.
+  bool sharesTiles(const std::vector<Task>& tasks) const {
+    const Index count = std::ssize(tasks);
+    const Index threads = backend_.pool.threads();
+    return !roundsProbabilities() && count < 4 * threads && 8 * count < 7 * roundUp(count, threads) &&
+           std::ranges::any_of(tasks, [&](const Task& task) { return keysOf(task).tiles() > 1; });
+  }
+
+  void attendByTiles(const std::vector<Task>& tasks, const RotaryTable& rotary,
+                     Backend::PerThread<float> scratch) const {
+    std::vector<Index> firstTiles{0};
+    for (const Task& task : tasks) firstTiles.push_back(firstTiles.back() + keysOf(task).tiles());
+    const Index floats = partialFloats(std::ranges::max(tasks, {}, &Task::queries).queries);
+    auto* partials = backend_.operands.reserve<float>(firstTiles.back() * floats);
+    // The thread that ends a task's last tile merges them, which spares a barrier.
+    std::vector<std::atomic<Index>> ended(tasks.size());
+    backend_.pool.forEach(firstTiles.back(), [&](Index place, int thread) {
+      const Index index = std::ranges::upper_bound(firstTiles, place) - firstTiles.begin() - 1;
+      const Task& task = tasks[index];
+      attendTile(task, prepareQueries(task, rotary, scratch[thread]), place - firstTiles[index],
+                 partialAt(partials + place * floats, task));
+      if (++ended[index] < keysOf(task).tiles()) return;
+      const Partial total = startTotal(task, scratch[thread] + queryFloats());
+      for (Index own = firstTiles[index]; own < firstTiles[index + 1]; own++)
+        merge(partialAt(partials + own * floats, task), total);
+      writeOutput(task, total);
+    });
   }
 
   Backend& backend_;
@@ -234,6 +343,9 @@ class Attention {
   Operand keys_;
   Operand probabilities_;
   Operand values_;
+  float scale_;
+  // How many positions a query sees from its own on.
+  Index ahead_;
 };
 
 }  // namespace

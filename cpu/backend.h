@@ -11,7 +11,7 @@ namespace lowbit {
 
 // What jobs run on: kernels, threads, and working memory that is kept from one job to the next.
 struct Backend {
-  Backend(const Kernels& chosen, int threads) : kernels(chosen), pool(threads) {}
+  Backend(const Kernels& chosen, const PoolSettings& settings) : kernels(chosen), pool(settings) {}
 
   // The same amount for each thread, apart on cache lines.
   template <class Element>
@@ -44,7 +44,7 @@ struct Backend {
 
   // A back end of one thread, for each of this one's threads to work alone on.
   std::vector<std::unique_ptr<Backend>>& soloists() {
-    while (std::ssize(soloists_) < pool.threads()) soloists_.push_back(std::make_unique<Backend>(kernels, 1));
+    while (std::ssize(soloists_) < pool.threads()) soloists_.push_back(std::make_unique<Backend>(kernels, PoolSettings{}));
     return soloists_;
   }
 
@@ -56,6 +56,9 @@ struct Backend {
   Memory expertRows;
   // Prepared operands of the operation that is running.
   Memory operands;
+  Memory transformed;
+  // The input of block weights. Tiles read past its end, so it never holds what could pass for a slow subnormal.
+  Memory slabs;
   Memory perThread;
   // Set when nobody is left to receive a result.
   std::atomic<bool> abandoned{false};

@@ -11,7 +11,13 @@ extern const Kernels kAvx2Kernels;
 extern const Kernels kAvx512Kernels;
 extern const Kernels kNeonKernels;
 
+// Each of these replaces a few kernels of one of the above.
+Kernels avxVnniKernels();
+Kernels avx512BwKernels();
+Kernels amxKernels();
+Kernels i8mmKernels();
+
 // The instruction sets that this processor and its operating system can run, slowest first.
-std::vector<const Kernels*> supportedKernels();
+const std::vector<Kernels>& supportedKernels();
 
 }  // namespace lowbit

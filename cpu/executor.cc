@@ -79,11 +79,10 @@ class Executor {
     const Matrix input = at(op.input);
     const Matrix output = at(op.output);
     const Matrix factor = op.factor.width > 0 ? at(op.factor) : Matrix{};
-    backend_.pool.forRows(rows_, input.columns, [&](Index row, int /*thread*/) {
-      if (op.clamped)
-        return kernels_.clampedGate(op.clamped, input.row(row), factor.row(row), output.row(row), input.columns);
-      kernels_.activate(op.function, input.row(row), factor ? factor.row(row) : nullptr, output.row(row),
-                        input.columns);
+    backend_.pool.forValues(rows_, input.columns, [&](Index row, Index first, Index count) {
+      const float* factors = factor ? factor.row(row) + first : nullptr;
+      if (op.clamped) return kernels_.clampedGate(op.clamped, input.row(row) + first, factors, output.row(row) + first, count);
+      kernels_.activate(op.function, input.row(row) + first, factors, output.row(row) + first, count);
     });
   }
 

@@ -11,6 +11,20 @@
 
 namespace lowbit {
 
+// One token's INT8 activations for a slab of block weights.
+struct alignas(64) SlabTokens {
+  static constexpr int kSpans = kSlabColumns / kChunkColumns;
+  static constexpr int kChunkSums = kSpans;
+  static constexpr int kSpanSums = kChunkSums + kSpans / 2;
+  // Tiles come in few sizes, and read up to so many tokens past the last.
+  static constexpr int kPadding = 12;
+
+  std::int8_t codes[kSlabColumns];
+  // Pairs of 16-bit sums: of each 16 codes, of each chunk from kChunkSums on, and from kSpanSums on of a span and 0.
+  std::uint32_t sums[kSpanSums + kSpans];
+  float scales[kSpans];
+};
+
 // The input of packed weights, as INT8 codes or as floats. Rows are padded with zeros to whole chunks.
 struct PreparedRows {
   std::int8_t* codes = nullptr;
@@ -28,6 +42,9 @@ struct PreparedRows {
   Index chunks = 0;
   std::uint32_t* chunkStarts = nullptr;
   std::uint8_t* loudness = nullptr;
+  // For block weights, in place of the codes and the sums: [slab][token].
+  SlabTokens* slabs = nullptr;
+  Index tokens = 0;
 
   const std::int32_t* sumsOf(Index row) const { return sums + row * (groups + 1); }
   Index loudnessBytes() const { return roundUp(chunks, 32); }
@@ -37,8 +54,12 @@ struct PreparedRows {
 // Packed weights are expanded to floats a piece at a time, which never leaves the cache.
 constexpr Index kExpandedColumns = 1024;
 
-// Room to unpack a strip.
-constexpr Index integerScratchBytes(Index columns) { return roundUp(columns, kChunkColumns) * kStripRows; }
+// Room to unpack a strip, and half as much for its groups.
+constexpr Index integerScratchBytes(Index columns) { return roundUp(columns, 64) * kStripRows * 3 / 2; }
+// Room to unpack a slab of a strip, as much for its scales and counts, and for the strip's sums.
+constexpr Index blockScratchBytes(Index tokens) {
+  return (2 * Index{kSlabColumns} + 4 * (tokens + SlabTokens::kPadding)) * kStripRows;
+}
 // Room for an expanded piece of a panel, and for its sums.
 constexpr Index floatScratchBytes(Index tokens) { return (kExpandedColumns + tokens) * kWordBytes; }
 
@@ -148,7 +169,7 @@ struct Tally {
   float mass;
 };
 
-// What a product with a trellis needs to know, if its sums can wrap.
+// What a product with a trellis needs to know where bytes are multiplied in pairs, whose 16-bit sums can wrap.
 struct WrappingKernels {
   // Fills a row's chunkStarts and loudness.
   void (*measureLoudness)(const PreparedRows&, Index row);
@@ -179,8 +200,6 @@ struct Kernels {
   Index lanes;
   // The rows that floatProduct takes through a panel together.
   Index floatTileRows;
-  // Whether integerProduct reads the sums of each group for dual-grained weights too.
-  bool needsGroupSums;
   // Each is null where the instruction set gains nothing by it.
   const WrappingKernels* wrapping;
   const CoarseKernels* coarse;
@@ -189,6 +208,9 @@ struct Kernels {
   void (*expandedProduct)(const PackedProduct&);
   void (*floatProduct)(const PanelProduct<float>&);
   void (*halfProduct)(const PanelProduct<Half>&);
+  void (*bfloatProduct)(const PanelProduct<Bfloat>&);
+  // `count` is a multiple of kPanelRows.
+  void (*widenFloats)(FloatType, const std::uint8_t* input, float* output, Index count);
   // These write scale * input as [column / width][row][width], for a width of kPanelRows and of floatTileRows.
   void (*packPanels)(const Matrix& input, float scale, float* packed);
   void (*packTiles)(const Matrix& input, float scale, float* packed);
@@ -203,6 +225,9 @@ struct Kernels {
 
   void (*transform)(const Transform&, const float* input, float* output, Index width, float* scratch);
   void (*transformInReverse)(const Transform&, float* values, Index width, float* scratch);
+  // The last part of a transform with a Paley matrix, for the columns [first, end) of [order][columns] values.
+  void (*mixColumns)(const Paley&, bool transposed, float* values, Index columns, Index first, Index end);
+  void (*prepareSlabs)(const float* input, Index width, const Quantizer&, const PreparedRows&, Index row);
   void (*prepareRow)(const float* input, Index width, const Quantizer&, const PreparedRows&, Index row);
   // values = unit * nearest(values * reciprocal)
   void (*roundValues)(float* values, Index count, const ScalarGrid&, float reciprocal, float unit);
@@ -220,9 +245,8 @@ struct Kernels {
   void (*scorePackedKeys)(const PackedPages&, const PreparedRows& queries, const Matrix& scores);
   // Overwrites the weights.
   void (*addPackedValues)(const PackedPages&, const Matrix& weights, const Matrix& output);
-  // Turns the scores in [first, end) into weights and the rest of `count` into zeros. Returns the factor by
-  // which earlier tiles' weighted values must shrink.
-  float (*softmaxTile)(float* scores, Index first, Index end, Index count, float scale, SoftmaxState&);
+  // Turns the scores in [first, end) into weights and the rest of `count` into zeros.
+  void (*softmaxTile)(float* scores, Index first, Index end, Index count, float scale, SoftmaxState&);
 
   // output = a * x + b * y
   void (*combine)(float a, const float* x, float b, const float* y, float* output, Index count);

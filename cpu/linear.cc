@@ -1,60 +1,14 @@
 #include "cpu/linear.h"
 
 #include <algorithm>
-#include <cmath>
-#include <cstring>
 #include <numeric>
 
 #include "cpu/coarse_product.h"
-#include "cpu/pyramids.h"
+#include "cpu/input_rows.h"
 #include "lib/core/slots.h"
 
 namespace lowbit {
 namespace {
-
-PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& input) {
-  const Weights& weights = op.projections.front().weights;
-  const Index elementBytes = op.integerInput ? 1 : sizeof(float);
-  // Only float scales, and the zero points of AVX2, need a sum for each group.
-  const bool grouped = weights.format.groupData != GroupData::kMultiplierAndZero || backend.kernels.needsGroupSums;
-  const bool measured = op.integerInput && weights.format.hasTrellis() && backend.kernels.wrapping != nullptr;
-  PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
-                    .groups = grouped ? weights.groups() : 1,
-                    .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns,
-                    .chunks = measured ? weights.chunks() : 0};
-  const Index bytes = input.rows * rows.stride * elementBytes;
-  auto* memory = backend.operands.reserve<std::int8_t>(
-      bytes + input.rows * ((rows.groups + 3 + rows.chunks) * 4 + rows.loudnessBytes()));
-  rows.codes = op.integerInput ? memory : nullptr;
-  rows.floats = op.integerInput ? nullptr : reinterpret_cast<float*>(memory);
-  rows.scales = reinterpret_cast<float*>(memory + bytes);
-  rows.totals = rows.scales + input.rows;
-  rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
-  rows.chunkStarts = reinterpret_cast<std::uint32_t*>(rows.sums + input.rows * (rows.groups + 1));
-  rows.loudness = reinterpret_cast<std::uint8_t*>(rows.chunkStarts + input.rows * rows.chunks);
-  const auto scratch =
-      backend.threadScratch<float>(input.columns * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
-  backend.pool.forRows(input.rows, input.columns, [&](Index row, int thread) {
-    const float* values = input.row(row);
-    if (op.transform.scales != nullptr) {
-      backend.kernels.transform(op.transform, values, scratch[thread], input.columns, scratch[thread] + input.columns);
-      values = scratch[thread];
-    }
-    if (op.pyramids.size > 0) {
-      std::memmove(scratch[thread], values, input.columns * sizeof(float));
-      roundRowToPyramids(backend.kernels, op.pyramids, scratch[thread], input.columns, scratch[thread] + input.columns);
-      values = scratch[thread];
-    }
-    Quantizer quantizer = op.quantizer;
-    if (quantizer.groupSize > 0) {
-      quantizer = roundInGroups(backend.kernels, quantizer, values, scratch[thread], input.columns);
-      values = scratch[thread];
-    }
-    backend.kernels.prepareRow(values, input.columns, quantizer, rows, row);
-    if (measured) backend.kernels.wrapping->measureLoudness(rows, row);
-  });
-  return rows;
-}
 
 Index stripCount(const LinearOp& op) {
   Index strips = 0;
@@ -102,21 +56,61 @@ void forStrips(Backend& backend, const LinearOp& op, const LinearOp* next, Index
   });
 }
 
+// Weights of 16 bits widen in registers for a few tokens, and in the cache for more. Each way gives FP32's bits.
 void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, Index row, const Matrix& input,
-                        const Matrix& output) {
-  const auto* panel = reinterpret_cast<const float*>(projection.weights.codesOf(row));
-  kernels.floatProduct({input.data, input.stride, 1, panel, input.columns, output, projection.accumulate});
+                        const Matrix& output, float* scratch) {
+  const FloatType type = projection.weights.format.floatType;
+  const std::uint8_t* panel = projection.weights.codesOf(row);
+  const auto multiply = [&]<class Element>(void (*product)(const PanelProduct<Element>&)) {
+    product({input.data, input.stride, 1, reinterpret_cast<const Element*>(panel), input.columns, output,
+             projection.accumulate});
+  };
+  if (type == FloatType::kSingle) {
+    multiply(kernels.floatProduct);
+  } else if (input.rows <= 4 * kernels.floatTileRows) {
+    type == FloatType::kHalf ? multiply(kernels.halfProduct) : multiply(kernels.bfloatProduct);
+  } else {
+    for (Index first = 0; first < input.columns; first += kExpandedColumns) {
+      const Index depth = lesser(kExpandedColumns, input.columns - first);
+      kernels.widenFloats(type, panel + first * kPanelRows * 2, scratch, depth * kPanelRows);
+      kernels.floatProduct({input.data + first, input.stride, 1, scratch, depth, output, projection.accumulate || first > 0});
+    }
+  }
   if (projection.bias == nullptr) return;
   for (Index token = 0; token < output.rows; token++) {
     kernels.combine(1, output.row(token), 1, projection.bias + row, output.row(token), output.columns);
   }
 }
 
+// With few tokens a task is a strip, and a thread starts on its own share of them.
+void placeStrips(ThreadPool& pool, const LinearOp& op) {
+  const Index strips = stripCount(op);
+  for (int thread = 0; thread < pool.threads(); thread++) {
+    for (Index strip = pool.firstTask(strips, thread); strip < pool.firstTask(strips, thread + 1); strip++) {
+      const auto [projection, row] = findStrip(op, strip);
+      const Weights& weights = op.projections[projection].weights;
+      moveTo(pool.nodeOf(thread), {weights.codesOf(row), weights.codesOf(row + kStripRows) - weights.codesOf(row)});
+      moveTo(pool.nodeOf(thread), {weights.groupsOf(row), weights.groupsOf(row + kStripRows) - weights.groupsOf(row)});
+    }
+  }
+}
+
 }  // namespace
+
+// NOLINTNEXTLINE(misc-no-recursion): an expert holds no experts
+void placeWeights(ThreadPool& pool, const Plan& plan) {
+  if (!pool.spansNodes()) return;
+  for (const Operation& operation : plan.operations) {
+    if (const auto* linear = std::get_if<LinearOp>(&operation)) placeStrips(pool, *linear);
+    if (const auto* mixture = std::get_if<ExpertsOp>(&operation)) {
+      for (const Plan& expert : mixture->experts) placeWeights(pool, expert);
+    }
+  }
+}
 
 bool runLinearCoarsely(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs) {
   const Weights& first = op.projections.front().weights;
-  if (first.format.isPacked() || !gainsByCoarseness(backend, input.rows, input.columns, first.rows)) return false;
+  if (first.format != kFormats[0] || !gainsByCoarseness(backend, input.rows, input.columns, first.rows)) return false;
   for (std::size_t index = 0; index < outputs.size(); index++) {
     const auto& [weights, bias, accumulate, value] = op.projections[index];
     const Matrix& output = outputs[index];
@@ -131,58 +125,44 @@ bool runLinearCoarsely(Backend& backend, const LinearOp& op, const Matrix& input
   return true;
 }
 
-Quantizer roundInGroups(const Kernels& kernels, const Quantizer& quantizer, const float* input, float* output,
-                        Index width) {
-  const float most = std::floor(127 / quantizer.grid.largest);
-  const float magnitude = kernels.largestMagnitude(input, width);
-  const float unit = quantizer.scaleFor(magnitude) / most;
-  std::memmove(output, input, width * sizeof(float));
-  for (Index first = 0; first < width && std::isnormal(unit); first += quantizer.groupSize) {
-    const Index count = lesser(quantizer.groupSize, width - first);
-    const float share = kernels.largestMagnitude(output + first, count) / magnitude;
-    const float scale = unit * std::max(1.0F, std::ceil(most * share));
-    kernels.roundValues(output + first, count, quantizer.grid, 1 / scale, scale);
-  }
-  return {.grid = {.largest = most * quantizer.grid.largest}};
-}
-
 void expandRows(const Kernels& kernels, const Weights& table, Index first, const Matrix& rows) {
   const Index lane = first % kPanelRows;
   alignas(64) float panel[kChunkColumns * kPanelRows];
   for (Index column = 0; column < table.columns; column += kChunkColumns) {
-    const float* from = panel + lane;
+    const Index count = lesser(kChunkColumns, table.columns - column);
     if (!table.format.isPacked()) {
-      from = reinterpret_cast<const float*>(table.codesOf(first)) + column * kPanelRows;
+      kernels.widenFloats(table.format.floatType, table.codesOf(first - lane) + column * kPanelRows * table.laneBytes(),
+                          panel, count * kPanelRows);
     } else {
       kernels.expandPanel(table, first - lane, column / kChunkColumns, column / kChunkColumns + 1, panel);
     }
-    const Index count = lesser(kChunkColumns, table.columns - column);
     for (Index row = 0; row < rows.rows; row++) {
       const float scale = table.format.isPacked() ? table.rowScales()[first + row] : 1;
       const float zero = table.shifted ? table.rowZeros()[first + row] : 0;
-      for (Index i = 0; i < count; i++) rows.row(row)[column + i] = (from[i * kPanelRows + row] - zero) * scale;
+      for (Index i = 0; i < count; i++) rows.row(row)[column + i] = (panel[i * kPanelRows + lane + row] - zero) * scale;
     }
   }
 }
 
 void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const std::vector<Matrix>& outputs,
                const LinearOp* next) {
-  if (!op.projections.front().weights.format.isPacked()) {
+  const Format& format = op.projections.front().weights.format;
+  if (!format.isPacked()) {
+    const auto widened = backend.threadScratch<float>(kExpandedColumns * kPanelRows);
     forStrips(backend, op, next, input.rows,
-              [&](std::size_t index, Index firstRow, Index firstToken, Index endToken, int /*thread*/) {
+              [&](std::size_t index, Index firstRow, Index firstToken, Index endToken, int thread) {
                 const Matrix output = outputs[index].rowRange(firstToken, endToken - firstToken);
                 for (Index row = firstRow; row < lesser(firstRow + kStripRows, output.columns); row += kPanelRows) {
                   multiplyFloatPanel(backend.kernels, op.projections[index], row,
                                      input.rowRange(firstToken, output.rows),
-                                     output.columnRange(row, lesser(kPanelRows, output.columns - row)));
+                                     output.columnRange(row, lesser(kPanelRows, output.columns - row)), widened[thread]);
                 }
               });
     return;
   }
   const PreparedRows rows = prepareInput(backend, op, input);
   const auto multiply = op.integerInput ? backend.kernels.integerProduct : backend.kernels.expandedProduct;
-  const auto scratch = backend.threadScratch<std::uint8_t>(op.integerInput ? integerScratchBytes(input.columns)
-                                                                           : floatScratchBytes(input.rows));
+  const auto scratch = backend.threadScratch<std::uint8_t>(!op.integerInput ? floatScratchBytes(input.rows) : format.hasBlocks() ? blockScratchBytes(input.rows) : integerScratchBytes(input.columns));
   forStrips(backend, op, next, input.rows,
             [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
               const Projection& projection = op.projections[index];

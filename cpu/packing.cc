@@ -4,6 +4,7 @@
 #include <cmath>
 #include <optional>
 
+#include "cpu/chunk_writer.h"
 #include "lib/core/failure.h"
 
 namespace lowbit {
@@ -26,10 +27,8 @@ struct CodeRange {
 // Moves one chunk of one row to its lane. `count` codes are real, and the rest become zero weights.
 template <int kBits, int kQuads>
 bool loadChunk(const std::uint8_t* stored, Index count, CodeRange range, std::uint8_t* lane) {
-  constexpr int kLow = lowSliceBits(kBits);
   constexpr std::uint32_t kTop = (1U << kBits) - 1;
   constexpr int kCodes = 4 * kQuads;
-  constexpr int kWords = kBits * kQuads / kChunkQuads;
   std::uint8_t codes[kCodes];
   if (count == kCodes) {
     for (Index octet = 0; octet < kCodes / 8; octet++) {
@@ -41,20 +40,7 @@ bool loadChunk(const std::uint8_t* stored, Index count, CodeRange range, std::ui
   } else {
     for (Index i = 0; i < kCodes; i++) codes[i] = i < count ? readBits(stored, i, kBits) : range.zero;
   }
-
-  std::uint32_t words[kWords] = {};
-#pragma GCC unroll 8
-  for (int quad = 0; quad < kQuads; quad++) {
-    std::uint32_t four = 0;
-    std::memcpy(&four, codes + Index{quad} * 4, 4);
-    const SlicePlace low = slicePlace(0, kLow, quad);
-    words[low.word] |= (four & (((1U << kLow) - 1) * 0x01010101U)) << low.shift;
-    if constexpr (kLow < kBits) {
-      const SlicePlace high = slicePlace(kLow * kQuads / kChunkQuads, kBits - kLow, quad);
-      words[high.word] |= ((four >> kLow) & ((kTop >> kLow) * 0x01010101U)) << high.shift;
-    }
-  }
-  for (Index word = 0; word < kWords; word++) std::memcpy(lane + word * kWordBytes, &words[word], 4);
+  writeChunk<kBits, kQuads>(codes, lane);
   if (range.lowest <= 0 && range.highest >= static_cast<int>(kTop)) return true;
   return std::all_of(codes, codes + kCodes,
                      [&](int code) { return code >= range.lowest && (code & range.mask) <= range.highest; });
@@ -81,6 +67,7 @@ LoadedGroup loadGroup(const StoredWeights& stored, const Weights& weights, Index
   };
   switch (weights.format.groupData) {
     case GroupData::kNone:
+    case GroupData::kSpan:
       return {};
     case GroupData::kMultiplierAndZero:
       if (stored.groups == nullptr) return {.zero = 128};
@@ -105,6 +92,7 @@ std::optional<CodeRange> allowedCodes(const StoredWeights& stored, const Weights
     case Decoding::kFloat:
     case Decoding::kCodebook:
     case Decoding::kTrellis:
+    case Decoding::kBlocks:
       return CodeRange{};
     case Decoding::kAffine:
       return multiplier > 0 ? CodeRange{zero, zero - 128 / multiplier, zero + 127 / multiplier} : CodeRange{zero};
@@ -180,6 +168,20 @@ void loadTrellis(Backend& backend, const StoredWeights& parts, const Weights& we
   });
 }
 
+template <class Element>
+void interleaveRows(Backend& backend, const Element* values, Index stride, const Weights& weights) {
+  backend.pool.forRanges(weights.rows, kPanelRows, [&](Index first, Index end, int /*thread*/) {
+    auto* panel = reinterpret_cast<Element*>(weights.codesOf(first));
+    for (Index left = 0; left < weights.columns; left += kChunkColumns) {
+      const Index right = lesser(left + kChunkColumns, weights.columns);
+      for (Index row = first; row < end; row++) {
+        for (Index column = left; column < right; column++)
+          panel[column * kPanelRows + row - first] = values[row * stride + column];
+      }
+    }
+  });
+}
+
 }  // namespace
 
 void packRows(Backend& backend, const Matrix& values, int bits, std::uint8_t* bytes) {
@@ -230,16 +232,19 @@ void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& w
 }
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights) {
-  backend.pool.forRanges(weights.rows, kPanelRows, [&](Index first, Index end, int /*thread*/) {
-    auto* panel = reinterpret_cast<float*>(weights.codesOf(first));
-    for (Index left = 0; left < weights.columns; left += kChunkColumns) {
-      const Index right = lesser(left + kChunkColumns, weights.columns);
-      for (Index row = first; row < end; row++) {
-        for (Index column = left; column < right; column++)
-          panel[column * kPanelRows + row - first] = values.row(row)[column];
-      }
-    }
+  interleaveRows(backend, values.data, values.stride, weights);
+}
+
+bool loadShortFloats(Backend& backend, const std::uint16_t* values, const Weights& weights) {
+  interleaveRows(backend, values, weights.columns, weights);
+  const std::uint16_t exponent = weights.format.floatType == FloatType::kHalf ? 0x7c00 : 0x7f80;
+  std::atomic<bool> finite{true};
+  backend.pool.forRows(weights.rows, weights.columns, [&](Index row, int /*thread*/) {
+    const std::uint16_t* own = values + row * weights.columns;
+    if (std::count_if(own, own + weights.columns, [=](std::uint16_t bits) { return (bits & exponent) == exponent; }) > 0)
+      finite = false;
   });
+  return finite;
 }
 
 }  // namespace lowbit

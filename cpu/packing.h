@@ -41,5 +41,7 @@ void storeWeights(Backend& backend, const Matrix& codes, const Grid& grid, const
 void loadWeights(Backend& backend, const StoredWeights& stored, const Weights& weights);
 
 void loadFloatWeights(Backend& backend, const Matrix& values, const Weights& weights);
+// Of the weights' own type. False if one is not finite.
+bool loadShortFloats(Backend& backend, const std::uint16_t* values, const Weights& weights);
 
 }  // namespace lowbit

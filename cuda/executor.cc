@@ -47,6 +47,9 @@ class Executor : StepContext {
     if (lookup != nullptr && std::ranges::none_of(op.projections, feedsLookup)) start(*lookup);
 
     op.transform = mirrors.of(op.transform, op.input.width);
+    op.channels = mirrors.of(op.channels, op.input.width);
+    // The GPU has no integer product for block weights. Their input is rounded all the same.
+    op.integerInput &= !op.projections.front().weights.format.hasBlocks();
     std::vector<Matrix> outputs;
     for (Projection& projection : op.projections) {
       projection.weights = mirrors.of(projection.weights);

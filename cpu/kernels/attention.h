@@ -25,10 +25,10 @@ inline void storeHalves(const float* input, Half* output, Index count) {
 }
 
 // A key keeps its lane whatever the range, so the sums do not depend on the queries that share the tile.
-inline float softmaxTile(float* scores, Index first, Index end, Index count, float scale, SoftmaxState& state) {
+inline void softmaxTile(float* scores, Index first, Index end, Index count, float scale, SoftmaxState& state) {
   if (first >= end) {
     std::memset(scores, 0, count * sizeof(float));
-    return 1;
+    return;
   }
   const Index from = first / kLanes * kLanes;
   const Index to = roundUp(end, kLanes);
@@ -45,7 +45,6 @@ inline float softmaxTile(float* scores, Index first, Index end, Index count, flo
   state = {newLargest, state.sum * shrink + exponentials(scores + from, newLargest, scale, scores + from, to - from)};
   for (Index i = 0; i < from; i += kLanes) store(scores + i, Floats{});
   for (Index i = to; i < count; i += kLanes) store(scores + i, Floats{});
-  return shrink;
 }
 
 LOWBIT_END_ISA

@@ -2,6 +2,7 @@
 // for more. Both ways add the same products in the same order.
 #pragma once
 
+#include "cpu/kernels/block_codes.h"
 #include "cpu/kernels/float_product.h"
 #include "cpu/kernels/minifloat.h"
 #include "cpu/kernels/results.h"
@@ -38,6 +39,7 @@ struct AffineLevels {
     switch (weights.format.groupData) {
       case GroupData::kNone:
       case GroupData::kScale:
+      case GroupData::kSpan:
         break;
       case GroupData::kScaleAndZero:
         grid = readIntegerGroup(group, lane);
@@ -191,6 +193,8 @@ inline void expandUnscaled(const Weights& weights, Index row, Index firstChunk, 
       return withTrellis(weights, [&](auto unpacker) {
         expandLevels<typename decltype(unpacker)::type, TrellisLevels>(weights, row, firstChunk, endChunk, panel);
       });
+    case Decoding::kBlocks:
+      return expandBlocks(weights, row, firstChunk, endChunk, panel);
   }
 }
 
@@ -249,6 +253,7 @@ inline auto fusedFloatKernel(const Weights& weights) -> void (*)(const PackedPro
       case Decoding::kFloat:
       case Decoding::kMinifloat:
       case Decoding::kTrellis:
+      case Decoding::kBlocks:
         return nullptr;
       case Decoding::kAffine:
         if (weights.bits == 8) return fusedFloatProduct<PlainCodes<8>, AffineLevels>;

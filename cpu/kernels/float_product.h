@@ -61,6 +61,10 @@ void panelProduct(const PanelProduct<Element>& product) {
   });
 }
 
+inline void widenFloats(FloatType type, const std::uint8_t* input, float* output, Index count) {
+  for (Index i = 0; i < count; i += kLanes) store(output + i, load(type, input, i));
+}
+
 template <int kWidth>
 void packColumns(const Matrix& input, float scale, float* packed) {
   // Few enough for their lines to stay in the first-level cache while every piece is cut from them.

@@ -77,7 +77,7 @@ inline void applyPaley(const Transform& settings, bool transposed, float* values
   const Index columns = settings.order / settings.paley.order;
   for (Index first = 0; first < width && settings.paley.order > 1; first += settings.order) {
     if (settings.paley.matrix != nullptr) {
-      paleyByMatrix(settings.paley, transposed, values + first, columns);
+      paleyByMatrix(settings.paley, transposed, values + first, columns, 0, columns);
     } else {
       paleyByConvolution(settings.paley, transposed, values + first, columns, scratch);
     }

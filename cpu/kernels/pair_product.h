@@ -1,10 +1,14 @@
-// The integer product on AVX2. Its byte product saturates for full INT8 weights but not for narrow codes,
+// The integer product on AVX2, and on AVX-512 without VNNI. Their byte product saturates for full INT8 weights but not for narrow codes,
 // so codes are multiplied as they are and summed in 16 bits for as long as that is safe. Widening
 // applies the dual-grained multiplier at no cost.
 #pragma once
 
+#include "cpu/kernels/codebook_product.h"
+#include "cpu/kernels/pair_groups.h"
 #include "cpu/kernels/pair_trellis_product.h"
 #include "cpu/kernels/pair_wide_product.h"
+// It needs addGroup.
+#include "cpu/kernels/block_product.h"
 
 LOWBIT_BEGIN_ISA
 
@@ -90,9 +94,6 @@ void pairProduct(const PackedProduct& product) {
   });
 }
 
-constexpr bool kNeedsGroupSums = true;
-constexpr const WrappingKernels* kWrapping = &kWrappingKernels;
-
 inline void integerProduct(const PackedProduct& product) {
   constexpr Index kUnpackFromTokens = 16;
   const Weights& weights = *product.weights;
@@ -109,10 +110,12 @@ inline void integerProduct(const PackedProduct& product) {
     case IntegerKernel::kTrellis:
       return withTrellis(weights,
                          [&](auto unpacker) { pairTrellisProduct<typename decltype(unpacker)::type>(product); });
+    case IntegerKernel::kBlocks:
+      return blockProduct(product);
   }
 }
 
-// The fastest sequence that AVX2 has: byte products summed in 16 bits, with no widening at all.
+// The fastest sequence that they have: byte products summed in 16 bits, with no widening at all.
 inline double spinIntegers(Index rounds) {
   constexpr int kChains = 12;
   Pairs sums[kChains] = {};

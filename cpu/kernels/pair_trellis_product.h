@@ -1,4 +1,4 @@
-// A trellis's 7-bit levels on AVX2, at the cost of narrow codes.
+// A trellis's 7-bit levels where bytes are multiplied in pairs, at the cost of narrow codes.
 //
 // A 16-bit lane sums half a chunk: 16 products, which could be far too large for it. But sums that wrap are still right
 // modulo 2^16, so only the final one must fit. By Cauchy and Schwarz it does if
@@ -12,50 +12,6 @@
 #include "cpu/kernels/row_product.h"
 
 LOWBIT_BEGIN_ISA
-
-static_assert(kLanes == kChunkQuads, "a vector holds one chunk of activations");
-
-// A chunk's loudness and its headroom count the activations' squares in this unit.
-constexpr std::uint32_t kLoudnessUnit = 1024;
-
-// The half of a chunk that the low 16 bits of a lane sum is bytes 0 and 1 of each quad.
-inline void measureLoudness(const PreparedRows& rows, Index row) {
-  std::memset(rows.loudnessOf(row), 0, rows.loudnessBytes());
-  for (Index chunk = 0; chunk < rows.chunks; chunk++) {
-    const auto codes = loadAs<Words>(rows.codes + row * rows.stride + chunk * kChunkColumns);
-    const auto magnitudes = bitCast<Words>(_mm256_abs_epi8(bitCast<__m256i>(codes)));
-    const auto squares = bitCast<Words>(dotBytePairs(magnitudes, magnitudes));
-    const Pairs excess = dotBytePairs(splatWord(kTrellisZero * 0x01010101U), codes);
-    const auto addHalves = [&](Words a, Words b)
-                               LOWBIT_LAMBDA { return bitCast<Words>(bitCast<Pairs>(a) + bitCast<Pairs>(b)); };
-    rows.chunkStarts[row * rows.chunks + chunk] = reduce(bitCast<Words>(-excess), addHalves);
-    const Index larger = greater(sumOf(squares & 0xffffU), sumOf(squares >> 16));
-    rows.loudnessOf(row)[chunk] = lesser(larger / kLoudnessUnit + 1, 255);
-  }
-}
-
-inline void measureHeadroom(const Weights& weights, Index panel) {
-  std::uint8_t* headroom = weights.headroomOf(panel);
-  std::memset(headroom, 254, weights.chunks());
-  withTrellis(weights, [&](auto unpacker) {
-    using Unpacker = typename decltype(unpacker)::type;
-    for (Index row = panel; row < lesser(panel + kPanelRows, weights.rows); row += kLanes) {
-      Pairs squares;
-      forWidenedQuads<Unpacker, 1>(weights, row, [&](Index chunk, auto quad, const Words* bytes) LOWBIT_LAMBDA {
-        // byte * (byte - 128) is level^2 - 4096, and 16 times 4096 wraps to 0. The -1 keeps the largest sum from it.
-        const Pairs own = dotBytePairs(bytes[0], bytes[0] ^ 0x80808080U);
-        squares = quad == 0 ? own - 1 : squares + own;
-        if constexpr (quad == kChunkQuads - 1) {
-          const auto flipped = bitCast<__m256i>(~squares);
-          const __m128i least =
-              _mm_minpos_epu16(_mm_min_epu16(_mm256_castsi256_si128(flipped), _mm256_extracti128_si256(flipped, 1)));
-          const std::uint32_t most = 0x10000 - _mm_extract_epi16(least, 0);
-          headroom[chunk] = lesser(headroom[chunk], (1U << 30) / kLoudnessUnit / most);
-        }
-      });
-    }
-  });
-}
 
 // What the wrapped sums of one token, chunk and vector of rows lack.
 template <class Unpacker>
@@ -102,7 +58,7 @@ template <class Unpacker>
   for (Index t = 0; t < tokens; t++) {
     const std::uint8_t* loudness = product.input->loudnessOf(token + t);
     __m256i excess{};
-    for (Index first = 0; first < chunks; first += kVectorBytes)
+    for (Index first = 0; first < chunks; first += sizeof(excess))
       excess |= _mm256_subs_epu8(loadAs<__m256i>(loudness + first), loadAs<__m256i>(headroom + first));
     if (_mm256_testz_si256(excess, excess) == 0) mendLoudChunks(product, token + t, row, vectors, sums + t * vectors);
   }
@@ -202,18 +158,17 @@ template <class Unpacker>
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
   for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {
     unpackRows<Unpacker>(*product.weights, row, unpacked);
-    // With an expert's few dozen tokens, waiting for the codes would show. So each half of a panel fetches half of the
+    // With an expert's few dozen tokens, waiting for the codes would show. So each part of a panel fetches as much of the
     // next.
-    const Index half = product.weights->panelBytes() / 2;
-    const std::uint8_t* next = product.weights->data + (row / (Index{2} * kLanes) + 2) * half;
+    constexpr Index kParts = kPanelVectors / 2;
+    const Index part = product.weights->panelBytes() / kParts;
+    const std::uint8_t* next = product.weights->data + (row / (Index{2} * kLanes) + kParts) * part;
     Index fetched = 0;
     forTiles<5>(product.firstToken, product.endToken, [&](Index token, auto tokens) {
-      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked, next + (fetched < half ? fetched : 0));
+      wideTrellisTile<decltype(tokens)::value>(product, token, row, unpacked, next + (fetched < part ? fetched : 0));
       fetched += product.input->chunks * kCacheLine;
     });
   }
 }
-
-constexpr WrappingKernels kWrappingKernels{measureLoudness, measureHeadroom};
 
 LOWBIT_END_ISA

@@ -1,5 +1,5 @@
-// Narrow codes or levels times many tokens on AVX2. Sixteen rows are unpacked to a byte for each weight once,
-// so that the tile's arithmetic is all products and sums.
+// Narrow codes or levels times many tokens, where bytes are multiplied in pairs. Two vectors of rows are unpacked to a
+// byte for each weight once, so that the tile's arithmetic is all products and sums.
 #pragma once
 
 #include "cpu/kernels/results.h"

@@ -6,11 +6,11 @@
 
 LOWBIT_BEGIN_ISA
 
-inline void paleyByMatrix(const Paley& paley, bool transposed, float* values, Index columns) {
+inline void paleyByMatrix(const Paley& paley, bool transposed, float* values, Index columns, Index first, Index end) {
   const Index order = paley.order;
   const Index rowStride = transposed ? 1 : order;
   const Index columnStride = transposed ? order : 1;
-  for (Index column = 0; column < columns; column += kLanes) {
+  for (Index column = first; column < end; column += kLanes) {
     Floats held[kLargestPaleyMatrix];
     for (Index k = 0; k < order; k++) held[k] = load(values + k * columns + column, columns - column);
     for (Index row = 0; row < order; row += 4) {

@@ -70,6 +70,41 @@ inline void prepareRow(const float* input, Index width, const Quantizer& quantiz
   }
 }
 
+// The spans are the rows' groups. Their own scales take the place of the row's.
+inline void prepareSlabs(const float* input, Index width, const Quantizer& quantizer, const PreparedRows& rows,
+                         Index row) {
+  const ScalarGrid grid = quantizer.grid;
+  const float ofRow = quantizer.perSpan ? 0 : scaleOfRow(input, width, quantizer);
+  rows.scales[row] = 1;
+  for (Index first = 0; first < width; first += rows.groupColumns) {
+    SlabTokens& slab = rows.slabs[first / kSlabColumns * rows.tokens + row];
+    const Index end = lesser(first + rows.groupColumns, width);
+    const Index span = first % kSlabColumns / rows.groupColumns;
+    slab.scales[span] = quantizer.perSpan ? scaleOfRow(input + first, end - first, quantizer) : ofRow;
+    const float reciprocal = 1 / slab.scales[span];
+    std::int32_t total = 0;
+    for (Index column = first; column < end; column += kChunkColumns) {
+      Words halves{};
+      unroll<kChunkColumns / kLanes>([&](auto v) LOWBIT_LAMBDA {
+        const Index i = column + v * kLanes;
+        const Ints levels = toInts(nearestOn(grid, load(input + i, width - i) * reciprocal));
+        storeBytes(slab.codes + i % kSlabColumns, levels);
+        // With 128 added, neither half's sum borrows from the other.
+        halves += bitCast<Words>(levels + 128) << (v * kLanes < kShortestBlockGroup ? 0 : 16);
+      });
+      const std::uint32_t both = sumOf(halves);
+      const std::int16_t sums[] = {static_cast<std::int16_t>((both & 0xffffU) - 128 * kShortestBlockGroup),
+                                   static_cast<std::int16_t>((both >> 16) - 128 * kShortestBlockGroup)};
+      const auto ofChunk = static_cast<std::int16_t>(sums[0] + sums[1]);
+      const Index chunk = column % kSlabColumns / kChunkColumns;
+      std::memcpy(slab.sums + chunk, sums, sizeof(sums));
+      std::memcpy(reinterpret_cast<std::uint8_t*>(slab.sums + SlabTokens::kChunkSums) + 2 * chunk, &ofChunk, 2);
+      total += ofChunk;
+    }
+    slab.sums[SlabTokens::kSpanSums + span] = total & 0xffff;
+  }
+}
+
 // What is not finite stays so.
 inline void roundValues(float* values, Index count, const ScalarGrid& grid, float reciprocal, float unit) {
   const ScalarGrid held = grid;

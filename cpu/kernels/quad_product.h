@@ -1,13 +1,14 @@
 // The integer product of the instruction sets whose dotQuads is their best.
 #pragma once
 
+#include "cpu/kernels/codebook_product.h"
 #include "cpu/kernels/group_product.h"
-#include "cpu/kernels/row_product.h"
+#include "cpu/kernels/quad_groups.h"
+#include "cpu/kernels/quad_probe.h"
+// It needs addGroup.
+#include "cpu/kernels/block_product.h"
 
 LOWBIT_BEGIN_ISA
-
-constexpr bool kNeedsGroupSums = false;
-constexpr const WrappingKernels* kWrapping = nullptr;
 
 inline void integerProduct(const PackedProduct& product) {
   switch (product.weights->format.integerKernel) {
@@ -22,21 +23,9 @@ inline void integerProduct(const PackedProduct& product) {
     case IntegerKernel::kTrellis:
       return withTrellis(*product.weights,
                          [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
+    case IntegerKernel::kBlocks:
+      return blockProduct(product);
   }
-}
-
-inline double spinIntegers(Index rounds) {
-  constexpr int kChains = kRegisters / 2;
-  Ints sums[kChains] = {};
-  Words operand = splatWord(0x35a1c76bU);
-  for (Index round = 0; round < rounds; round++) {
-    unroll<kChains>([&](auto chain) LOWBIT_LAMBDA {
-      conceal(operand);
-      sums[chain] = dotQuads(sums[chain], operand, operand);
-    });
-  }
-  unroll<kChains>([&](auto chain) LOWBIT_LAMBDA { conceal(sums[chain]); });
-  return static_cast<double>(rounds) * kChains * kVectorBytes * 2;
 }
 
 LOWBIT_END_ISA

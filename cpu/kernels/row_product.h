@@ -138,8 +138,4 @@ template <class Unpacker>
   unpackedProduct<typename Unpacker::Operand>(product, unpackRows<Unpacker>);
 }
 
-inline void codebookProduct(const PackedProduct& product) {
-  withLookup(*product.weights, [&](auto unpacker) { rowProduct<typename decltype(unpacker)::type>(product); });
-}
-
 LOWBIT_END_ISA

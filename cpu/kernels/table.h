@@ -21,18 +21,20 @@
 LOWBIT_BEGIN_ISA
 
 // Evaluated by the compiler, so that no code of this instruction set runs before the processor has been checked.
-constexpr Kernels tableWith(void (*product)(const PackedProduct&), const CoarseKernels* coarse = nullptr) noexcept {
+constexpr Kernels tableWith(void (*product)(const PackedProduct&), const CoarseKernels* coarse = nullptr,
+                            const WrappingKernels* wrapping = nullptr) noexcept {
   return {
       .name = kName,
       .lanes = kLanes,
       .floatTileRows = kFloatTileRows,
-      .needsGroupSums = kNeedsGroupSums,
-      .wrapping = kWrapping,
+      .wrapping = wrapping,
       .coarse = coarse,
       .integerProduct = product,
       .expandedProduct = expandedProduct,
       .floatProduct = panelProduct<float>,
       .halfProduct = panelProduct<Half>,
+      .bfloatProduct = panelProduct<Bfloat>,
+      .widenFloats = widenFloats,
       .packPanels = packColumns<kPanelRows>,
       .packTiles = packColumns<kFloatTileRows>,
       .expandPanel = expandPanel,
@@ -41,6 +43,8 @@ constexpr Kernels tableWith(void (*product)(const PackedProduct&), const CoarseK
       .addTransposed = addTransposed,
       .transform = transform,
       .transformInReverse = transformInReverse,
+      .mixColumns = paleyByMatrix,
+      .prepareSlabs = prepareSlabs,
       .prepareRow = prepareRow,
       .roundValues = roundValues,
       .normalize = normalize,

@@ -75,6 +75,13 @@ LOWBIT_INLINE Vector loadAs(const void* from) {
 LOWBIT_INLINE Floats splat(float value) { return value - Floats{}; }
 LOWBIT_INLINE Words splatWord(std::uint32_t value) { return value + Words{}; }
 LOWBIT_INLINE Floats load(const float* from) { return loadAs<Floats>(from); }
+LOWBIT_INLINE Floats load(const Bfloat* from) { return bitCast<Floats>(loadPairs(&from->bits) << 16); }
+
+LOWBIT_INLINE Floats load(FloatType type, const std::uint8_t* from, Index first) {
+  if (type == FloatType::kHalf) return load(reinterpret_cast<const Half*>(from) + first);
+  if (type == FloatType::kBfloat) return load(reinterpret_cast<const Bfloat*>(from) + first);
+  return load(reinterpret_cast<const float*>(from) + first);
+}
 
 template <class Element, class Vector>
 LOWBIT_INLINE void storeAs(Element* to, Vector vector) {

@@ -32,6 +32,12 @@ LOWBIT_INLINE Ints dotSevenBitQuads(Ints sums, Words codes, Words activations) {
   return dotQuads(sums, codes, activations);
 }
 
+LOWBIT_INLINE Ints dotShorts(Ints sums, Words a, Words b) {
+  const Ints low = (bitCast<Ints>(a << 16) >> 16) * (bitCast<Ints>(b << 16) >> 16);
+  const Ints high = (bitCast<Ints>(a) >> 16) * (bitCast<Ints>(b) >> 16);
+  return bitCast<Ints>(bitCast<Words>(sums) + bitCast<Words>(low) + bitCast<Words>(high));
+}
+
 [[gnu::noinline]] inline Words lookUpBytes(Words table, Words indices) {
   Bytes found{};
   for (int i = 0; i < kVectorBytes; i++) {

@@ -4,7 +4,8 @@
 //   dotQuads(sums, codes, activations)
 //
 // adds to each lane the four products (unsigned code - kDotOffset) * signed activation, modulo 2^32.
-// dotSevenBitQuads takes codes below 128, and subtracts nothing. And
+// dotSevenBitQuads takes codes below 128, and subtracts nothing. dotShorts(sums, a, b) adds two products of signed
+// 16-bit values. And
 //
 //   lookUpBytes(table, indices)
 //

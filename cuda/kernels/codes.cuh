@@ -31,6 +31,12 @@ __device__ __forceinline__ void readCodes(const unsigned* chunk, int stride, Qua
   }
 }
 
+constexpr uint4 tableOf(const std::uint8_t (&bytes)[16]) {
+  unsigned words[4] = {};
+  for (int i = 0; i < 16; i++) words[i / 4] |= static_cast<unsigned>(bytes[i]) << (i % 4 * 8);
+  return {words[0], words[1], words[2], words[3]};
+}
+
 // Division takes some twenty instructions. This is exact where neither number passes 2^15.
 struct Divisor {
   explicit Divisor(Index divisor) : reciprocal((1U << 31) / divisor + 1) {}
@@ -45,6 +51,8 @@ struct Layer {
       : decoding(weights.format.decoding),
         groupKind(weights.format.groupData),
         integerKernel(weights.format.integerKernel),
+        floatType(weights.format.floatType),
+        block(weights.block),
         bits(weights.bits),
         dimensions(weights.dimensions),
         mantissaBits(weights.mantissaBits),
@@ -73,6 +81,8 @@ struct Layer {
   Decoding decoding;
   GroupData groupKind;
   IntegerKernel integerKernel;
+  FloatType floatType;
+  BlockShape block;
   int bits, dimensions, mantissaBits;
   int rows, columns, chunks, groups;
   int groupQuads, groupBytes, codebookBytes, codebookRunRows;
@@ -143,13 +153,15 @@ class RowReader {
   // What the row's scale multiplies. Columns past the last are finite.
   __device__ __forceinline__ void levels(int chunk, float (&levels)[kChunkColumns]) const {
     if (layer_.decoding == Decoding::kFloat) {
+      const auto* panel = reinterpret_cast<const std::uint8_t*>(words_ - lane_);
 #pragma unroll
       for (int i = 0; i < kChunkColumns; i++) {
         const int column = chunk * kChunkColumns + i;
-        levels[i] = column < layer_.columns ? __uint_as_float(words_[column * kPanelRows]) : 0;
+        levels[i] = column < layer_.columns ? floatAt(layer_.floatType, panel, column * kPanelRows + lane_) : 0;
       }
       return;
     }
+    if (layer_.decoding == Decoding::kBlocks) return blockLevels(chunk, levels);
     Quads quads;
     if (layer_.decoding == Decoding::kTrellis) {
       followTrellis(chunk, quads);
@@ -169,6 +181,42 @@ class RowReader {
   }
 
  private:
+  // As lib/core/blocks.h describes.
+  __device__ __forceinline__ void blockLevels(int chunk, float (&levels)[kChunkColumns]) const {
+    const BlockShape& shape = layer_.block;
+    const std::uint8_t* span = dataOf(groupOf(chunk));
+    Quads quads;
+    codes(chunk, quads);
+    if (shape.levels != BlockLevels::kCodes) {
+      constexpr uint4 kNonlinear = tableOf(kNonlinearBytes);
+      constexpr uint4 kE2m1 = tableOf(kE2m1Bytes);
+#pragma unroll
+      for (unsigned& quad : quads) quad = fromRegisters(shape.levels == BlockLevels::kE2m1 ? kE2m1 : kNonlinear, quad);
+    }
+    const int zero = shape.hasZeros ? span[shape.zerosAt() + lane_] : shape.zero();
+#pragma unroll
+    for (int first = 0; first < kChunkColumns; first += kShortestBlockGroup) {
+      float scale = floatAt(shape.scaleType, span, lane_);
+      float offset = shape.hasOffsets ? floatAt(shape.scaleType, span + shape.unitsAt(), lane_) : 0;
+      if (shape.countBits > 0) {
+        const int column = (chunk * kChunkColumns + first) % kSlabColumns;
+        const int at = column / blockGroupColumns(shape.bits) * kPanelRows + lane_;
+        const int isNibble = shape.countBits == 4;
+        scale *= (span[shape.countsAt() + at] & (isNibble ? 15 : 255)) - shape.countBias();
+        if (shape.hasOffsets) offset *= span[shape.offsetCountsAt() + at] >> 4 * isNibble;
+      }
+#pragma unroll
+      for (int i = first; i < first + kShortestBlockGroup; i++)
+        levels[i] = scale * (static_cast<int>(quads[i / 4] >> (i % 4 * 8) & 255) - zero) - offset;
+    }
+  }
+
+  // Block weights take only `blockLevels`, and float inputs.
+  __device__ GroupGrid gridOf(Case<GroupData::kSpan>, const std::uint8_t* /*data*/) const { return {}; }
+  __device__ GroupGrid wideningOf(Case<IntegerKernel::kBlocks>, int /*chunk*/) const { return {}; }
+  __device__ GroupGrid byteGridOf(Case<IntegerKernel::kBlocks>, int /*group*/) const { return {}; }
+  __device__ float levelOf(Case<Decoding::kBlocks>, int /*code*/, float /*scale*/, int /*zero*/) const { return 0; }
+
   __device__ GroupGrid gridOf(Case<GroupData::kNone>, const std::uint8_t* /*data*/) const { return {}; }
 
   __device__ GroupGrid gridOf(Case<GroupData::kMultiplierAndZero>, const std::uint8_t* data) const {

@@ -13,13 +13,6 @@ namespace lowbit::cuda {
 
 __device__ inline float widen(float value) { return value; }
 
-// From a half.
-__device__ inline float widen(std::uint16_t bits) {
-  float value;
-  asm("cvt.f32.f16 %0, %1;" : "=f"(value) : "h"(bits));
-  return value;
-}
-
 // Saturates, and keeps NaN.
 __device__ inline std::uint16_t nearestHalf(float value) {
   constexpr float kLargest = 65504;

@@ -23,6 +23,25 @@ __global__ void roundGroupsKernel(Matrix input, Quantizer quantizer, float most,
   }
 }
 
+__global__ void gatherKernel(Matrix input, const float* channels, Matrix output) {
+  for (int i = threadIdx.x; i < input.columns; i += blockDim.x)
+    rowOf(output, blockIdx.x)[i] = rowOf(input, blockIdx.x)[channelOf(channels[i], input.columns)];
+}
+
+// Each span is rounded as if it were a token.
+__global__ void roundSpansKernel(Matrix input, Quantizer quantizer, int size, Matrix output) {
+  const float* from = rowOf(input, blockIdx.x);
+  float* to = rowOf(output, blockIdx.x);
+  const int width = input.columns;
+  for (int first = warpIndex() * size; first < width; first += warpCount() * size) {
+    const int end = min(first + size, width);
+    int bits = 0;
+    for (int i = first + laneIndex(); i < end; i += kWarp) bits = max(bits, magnitudeBits(from[i]));
+    const float scale = scaleOfRow(quantizer, __int_as_float(acrossWarp(bits, Larger())));
+    for (int i = first + laneIndex(); i < end; i += kWarp) to[i] = roundValue(from[i], quantizer.grid, 1 / scale, scale);
+  }
+}
+
 // A warp takes a chunk at a time.
 __global__ void prepareKernel(Matrix input, Quantizer quantizer, Tokens tokens) {
   const Index token = blockIdx.x;
@@ -63,6 +82,10 @@ Tokens prepareRows(Gpu& gpu, const LinearOp& op, const Matrix& input) {
   Matrix values = input;
   // Returns what the next kernel reads, which writes to `values`.
   const auto advance = [&] { return std::exchange(values, gpu.stage(input.rows, input.columns)); };
+  if (op.channels != nullptr) {
+    const Matrix from = advance();
+    launch(gpu, gatherKernel, shape, from, op.channels, values);
+  }
   if (op.transform.scales != nullptr) {
     const Matrix from = advance();
     transformRows(gpu, {from, values, op.transform});
@@ -72,6 +95,11 @@ Tokens prepareRows(Gpu& gpu, const LinearOp& op, const Matrix& input) {
     roundRowsToPyramids(gpu, op.pyramids, from, values);
   }
   Quantizer quantizer = op.quantizer;
+  if (quantizer.perSpan) {
+    const Matrix from = advance();
+    launch(gpu, roundSpansKernel, shape, from, quantizer, op.projections.front().weights.block.spanColumns, values);
+    quantizer = {};
+  }
   if (quantizer.groupSize > 0) {
     const Matrix from = advance();
     const float most = std::floor(127 / quantizer.grid.largest);

@@ -12,6 +12,19 @@ __device__ inline float clamp(float value, float low, float high) { return fminf
 __device__ inline float widenBfloat(unsigned bits) { return __uint_as_float(bits << 16); }
 __device__ inline unsigned nearestBfloatBits(float value) { return (__float_as_uint(value) + 0x8000U) >> 16; }
 
+// From a half.
+__device__ inline float widen(std::uint16_t bits) {
+  float value;
+  asm("cvt.f32.f16 %0, %1;" : "=f"(value) : "h"(bits));
+  return value;
+}
+
+__device__ inline float floatAt(FloatType type, const std::uint8_t* floats, int index) {
+  if (type == FloatType::kSingle) return reinterpret_cast<const float*>(floats)[index];
+  const std::uint16_t bits = reinterpret_cast<const std::uint16_t*>(floats)[index];
+  return type == FloatType::kHalf ? widen(bits) : widenBfloat(bits);
+}
+
 // As integers, magnitudes keep their order, and NaN is the largest.
 __device__ inline int magnitudeBits(float value) { return __float_as_int(value) & INT_MAX; }
 

@@ -15,7 +15,7 @@ namespace {
 
 Napi::Value instructionSets(const Napi::CallbackInfo& call) {
   auto names = Napi::Array::New(call.Env());
-  for (const Kernels* kernels : supportedKernels()) names.Set(names.Length(), kernels->name);
+  for (const Kernels& kernels : supportedKernels()) names.Set(names.Length(), kernels.name);
   return names;
 }
 
@@ -38,8 +38,16 @@ Napi::Value allocate(const Napi::CallbackInfo& call) {
   const Arguments arguments(call[0], owners);
   const Index size = arguments.integer("size", 0, kLargestAllocation);
   const bool sparse = arguments.flag("sparse");
-  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Allocation>(size, sparse),
+  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Allocation>(Memory(size, sparse), sparse),
                     arguments.flag("collected") ? size : 0);
+}
+
+Napi::Value mapFile(const Napi::CallbackInfo& call) {
+  Owners owners;
+  const Arguments arguments(call[0], owners);
+  Memory memory = Memory::ofFile(static_cast<int>(arguments.integer("descriptor", 0, kLargestDimension)),
+                                 arguments.integer("size", 1, kLargestAllocation));
+  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Allocation>(std::move(memory), false));
 }
 
 Napi::Value createHighPlanes(const Napi::CallbackInfo& call) {
@@ -71,8 +79,8 @@ Napi::Value weightBytes(const Napi::CallbackInfo& call) {
 }
 
 const Kernels& chosenKernels(const Arguments& arguments) {
-  const auto supported = supportedKernels();
-  return *supported[arguments.integer("instructionSet", 0, std::ssize(supported) - 1)];
+  const auto& supported = supportedKernels();
+  return supported[arguments.integer("instructionSet", 0, std::ssize(supported) - 1)];
 }
 
 Napi::Value dequantize(const Napi::CallbackInfo& call) {
@@ -139,17 +147,19 @@ Napi::Value createEngine(const Napi::CallbackInfo& call) {
   Owners owners;
   const Arguments arguments(call[0], owners);
   const Kernels& kernels = chosenKernels(arguments);
-  const auto threads = static_cast<int>(arguments.integer("threads", 1, kMostPoolThreads));
+  PoolSettings pool{static_cast<int>(arguments.integer("threads", 1, kMostPoolThreads)), {}, arguments.flag("traced")};
+  for (const Arguments& node : arguments.children("nodes"))
+    pool.nodes.push_back({static_cast<int>(node.integer("id", 0, kMostCpus)), node.integers("cpus", 0, kMostCpus - 1)});
   require(call[1].IsFunction(), "a callback");
   return wrapHandle(call.Env(), HandleKind::kEngine,
-                    Engine::start(call[1].As<Napi::Function>(), kernels, threads, arguments.flag("cuda")));
+                    Engine::start(call[1].As<Napi::Function>(), kernels, pool, arguments.flag("cuda")));
 }
 
 Napi::Value submit(const Napi::CallbackInfo& call) {
   static const JobTable kJobs = [] {
     JobTable all;
     for (const auto& table :
-         {matrixJobs, weightJobs, vectorJobs, inferenceJobs, minifloatJobs, gradientJobs, trainingJobs, probeJobs})
+         {matrixJobs, weightJobs, blockJobs, vectorJobs, inferenceJobs, minifloatJobs, gradientJobs, trainingJobs, probeJobs})
       all.merge(table());
     return all;
   }();
@@ -187,6 +197,7 @@ Napi::Object initialize(Napi::Env env, Napi::Object exports) {
   exports.Set("instructionSets", Napi::Function::New<guarded<instructionSets>>(env));
   exports.Set("describeDevice", Napi::Function::New<guarded<describeDevice>>(env));
   exports.Set("allocate", Napi::Function::New<guarded<allocate>>(env));
+  exports.Set("mapFile", Napi::Function::New<guarded<mapFile>>(env));
   exports.Set("createHighPlanes", Napi::Function::New<guarded<createHighPlanes>>(env));
   exports.Set("release", Napi::Function::New<guarded<release>>(env));
   exports.Set("write", Napi::Function::New<guarded<copyBytes<true>>>(env));

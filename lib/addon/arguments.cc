@@ -4,6 +4,7 @@
 #include <bit>
 #include <cmath>
 
+#include "cpu/block_packing.h"
 #include "lib/core/grid.h"
 
 namespace lowbit {
@@ -26,6 +27,7 @@ void readGroups(const Arguments& fields, Weights& layout) {
       return;
     case GroupData::kMultiplierAndZero:
     case GroupData::kScaleAndZero:
+    case GroupData::kSpan:
       require(size % kChunkColumns == 0 || isWholeRow, "groups of whole chunks");
       layout.groupChunks = ceilDiv(size, kChunkColumns);
       return;
@@ -55,6 +57,7 @@ void readDecoding(const Arguments& fields, Weights& layout) {
     case Decoding::kAffine:
     case Decoding::kE4m3:
     case Decoding::kTrellis:
+    case Decoding::kBlocks:
       return;
     case Decoding::kMinifloat:
       layout.mantissaBits = static_cast<int>(
@@ -64,6 +67,27 @@ void readDecoding(const Arguments& fields, Weights& layout) {
       if (fields.has("bookRows")) readCodebookShape(fields, layout);
       return;
   }
+}
+
+BlockShape readBlockShape(const Arguments& fields, Index columns) {
+  if (fields.has("ggmlType")) {
+    const GgmlType* type = findGgmlType(fields.text("ggmlType"));
+    require(type != nullptr && columns % type->shape.spanColumns == 0, "whole blocks of a known GGUF type");
+    return type->shape;
+  }
+  const BlockShape shape{.bits = fields.codeBits(),
+                         .spanColumns = static_cast<int>(fields.integer("groupSize", kChunkColumns, kSlabColumns)),
+                         .scaleType = static_cast<FloatType>(fields.choice("scaleType", {"F32", "F16", "BF16"})),
+                         .countBits = fields.flag("hasCounts") ? 8 : 0,
+                         .hasOffsets = fields.flag("hasOffsets"),
+                         .hasZeros = fields.flag("hasZeros")};
+  require(kSlabColumns % shape.spanColumns == 0, "spans that divide a slab");
+  require(shape.countBits == 0 || (shape.spanColumns == kSlabColumns && columns % kSlabColumns == 0),
+          "whole slabs for counts");
+  require(!shape.hasZeros || (shape.countBits == 0 && !shape.hasOffsets), "zeros without counts or offsets");
+  // So that no sum leaves 32 bits, and no byte needs a zero taken off.
+  require(shape.bits < 8 || (shape.countBits == 0 && !shape.hasOffsets), "no counts or offsets at 8 bits");
+  return shape;
 }
 
 }  // namespace
@@ -89,10 +113,13 @@ float Arguments::number(const char* name) const {
   return value;
 }
 
-int Arguments::choice(const char* name, std::initializer_list<std::string_view> options) const {
+std::string Arguments::text(const char* name) const {
   const Napi::Value field = object_.Get(name);
-  const auto* found =
-      std::find(options.begin(), options.end(), field.IsString() ? field.As<Napi::String>().Utf8Value() : "");
+  return field.IsString() ? field.As<Napi::String>().Utf8Value() : "";
+}
+
+int Arguments::choice(const char* name, std::initializer_list<std::string_view> options) const {
+  const auto* found = std::find(options.begin(), options.end(), text(name));
   if (found == options.end()) reject(name, "one of the known names");
   return static_cast<int>(found - options.begin());
 }
@@ -186,7 +213,7 @@ Quantizer Arguments::quantizer(const char* name) const {
   if (!has(name)) return {};
   const Arguments fields = child(name);
   const Quantizer read{fields.scalarGrid("grid"), fields.has("scale") ? fields.number("scale") : 0, fields.clip(),
-                       fields.has("groupSize") ? fields.integer("groupSize", 1, kLongestRow) : 0};
+                       fields.has("groupSize") ? fields.integer("groupSize", 1, kLongestRow) : 0, fields.flag("perSpan")};
   require(read.groupSize == 0 || (read.scale == 0 && read.grid.isUniform() && read.grid.largest <= 127),
           "INT8 levels and no static scale for groups");
   require(read.scale >= 0, "a scale that is not negative");
@@ -201,14 +228,19 @@ PyramidGroups Arguments::pyramidGroups(const char* name) const {
 }
 
 Weights Arguments::asWeightLayout() const {
-  const Napi::Value field = object_.Get("format");
-  const std::string name = field.IsString() ? field.As<Napi::String>().Utf8Value() : "";
+  const std::string name = text("format");
   const Format* format =
       std::find_if(std::begin(kFormats), std::end(kFormats), [&](const Format& one) { return one.name == name; });
   if (format == std::end(kFormats)) reject("format", "one of the known names");
   Weights layout{
       .format = *format, .rows = integer("rows", 1, kLargestDimension), .columns = integer("columns", 1, kLongestRow)};
   if (!format->isPacked()) return layout;
+  if (format->hasBlocks()) {
+    layout.block = readBlockShape(*this, layout.columns);
+    layout.bits = layout.block.bits;
+    layout.groupChunks = layout.block.spanColumns / kChunkColumns;
+    return layout;
+  }
   layout.bits = codeBits();
   if (layout.bits > format->mostBits) reject("bits", "at most " + std::to_string(format->mostBits) + " in this format");
   readGroups(*this, layout);

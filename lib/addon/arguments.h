@@ -38,6 +38,8 @@ class Arguments {
   bool flag(const char* name) const { return object_.Get(name).ToBoolean(); }
   Index integer(const char* name, Index lowest, Index highest) const;
   float number(const char* name) const;
+  // Empty for what is no string.
+  std::string text(const char* name) const;
   // The index of the field's text among `options`.
   int choice(const char* name, std::initializer_list<std::string_view> options) const;
   std::vector<std::int32_t> integers(const char* name, Index lowest, Index highest) const;
@@ -73,11 +75,12 @@ class Arguments {
   ScalarGrid scalarGrid(const char* name) const;
   // A ratio above 0 and up to 1, which it is if absent.
   float clip() const;
-  // { grid, scale, clip, groupSize }, or nothing.
+  // { grid, scale, clip, groupSize, perSpan }, or nothing.
   Quantizer quantizer(const char* name) const;
   // { groupSize, pulses, lastPulses }, or nothing.
   PyramidGroups pyramidGroups(const char* name) const;
-  // { format, bits, rows, columns, groupSize, shifted, mantissaBits, dimensions, bookRows, bookColumns }
+  // { format, bits, rows, columns, groupSize, shifted, mantissaBits, dimensions, bookRows, bookColumns }, or for
+  // blocks { format, rows, columns } with { ggmlType } or { bits, groupSize, scaleType, hasCounts, hasOffsets, hasZeros }
   Weights asWeightLayout() const;
   // The same with { handle, offset }.
   Weights weights(const char* name) const;

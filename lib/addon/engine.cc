@@ -4,10 +4,10 @@
 
 namespace lowbit {
 
-std::shared_ptr<Engine> Engine::start(const Napi::Function& onDone, const Kernels& kernels, int threads,
+std::shared_ptr<Engine> Engine::start(const Napi::Function& onDone, const Kernels& kernels, const PoolSettings& pool,
                                       bool usesDevice) {
   const Napi::Env env = onDone.Env();
-  auto engine = std::make_shared<Engine>(kernels, threads, usesDevice);
+  auto engine = std::make_shared<Engine>(kernels, pool, usesDevice);
 
   // The channel shares ownership. Node finalises it after its release, and also when a worker is terminated.
   auto channelOwner = std::make_unique<std::shared_ptr<Engine>>(engine);
@@ -70,6 +70,7 @@ void Engine::perform(const Job& job, Results& results) {
 }
 
 void Engine::drive() {
+  backend_->pool.settle(0);
   for (;;) {
     auto outcome = std::make_unique<Outcome>();
     // Waking from sleep would add to every generated token. A lone thread leaves its core to JavaScript.

@@ -11,11 +11,11 @@ namespace lowbit {
 class Engine {
  public:
   // The engine stops when the last owner lets go, or when its JavaScript thread ends.
-  static std::shared_ptr<Engine> start(const Napi::Function& onDone, const Kernels& kernels, int threads,
+  static std::shared_ptr<Engine> start(const Napi::Function& onDone, const Kernels& kernels, const PoolSettings& pool,
                                        bool usesDevice);
 
-  Engine(const Kernels& kernels, int threads, bool usesDevice)
-      : backend_(std::make_unique<Backend>(kernels, threads)), device_(usesDevice ? openDevice() : nullptr) {}
+  Engine(const Kernels& kernels, const PoolSettings& pool, bool usesDevice)
+      : backend_(std::make_unique<Backend>(kernels, pool)), device_(usesDevice ? openDevice() : nullptr) {}
 
   void submit(napi_env env, Work work, Owners owners);
 

@@ -30,6 +30,7 @@ using JobTable = std::map<std::string, Work (*)(const Arguments&)>;
 
 JobTable matrixJobs();
 JobTable weightJobs();
+JobTable blockJobs();
 JobTable vectorJobs();
 JobTable inferenceJobs();
 JobTable minifloatJobs();

@@ -161,9 +161,11 @@ class PlanReader {
                 fields.pyramidGroups("pyramids"),
                 fields.quantizer("quantizer"),
                 fields.flag("integerInput"),
+                fields.optionalVector("channels", input.width),
                 {}};
     require(!op.integerInput || (op.quantizer.grid && op.quantizer.grid.largest <= 127),
             "integer inputs that fit INT8");
+    require(op.channels == nullptr || op.transform.scales == nullptr, "either an order of channels or a transform");
     for (const Arguments& projection : fields.children("projections")) {
       const Weights weights = projection.weights("weights");
       op.projections.push_back({weights, projection.optionalVector("bias", weights.rows), projection.flag("accumulate"),
@@ -173,8 +175,10 @@ class PlanReader {
       require(weights.format == first.format && weights.groupColumns() == first.groupColumns(),
               "one format and group size for the projections of an input");
       require(!op.integerInput || weights.format.takesIntegers(), "integer weights for integer inputs");
+      require(!op.quantizer.perSpan || (op.integerInput && weights.format.hasBlocks() && op.quantizer.groupSize == 0),
+              "block weights and plain integers for a scale per span");
       require(
-          weights.format.isPacked() || (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr),
+          weights.format.isPacked() || (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr && op.channels == nullptr),
           "a plain input for float weights");
     }
     require(!op.projections.empty(), "at least one projection");

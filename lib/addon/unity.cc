@@ -2,6 +2,7 @@
 // NOLINTBEGIN(bugprone-suspicious-include)
 #include "lib/addon/arguments.cc"
 #include "lib/addon/engine.cc"
+#include "lib/addon/jobs/block.cc"
 #include "lib/addon/jobs/gradient.cc"
 #include "lib/addon/jobs/inference.cc"
 #include "lib/addon/jobs/matrix.cc"

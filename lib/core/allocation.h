@@ -20,7 +20,7 @@ class Mirror {
 };
 
 struct Allocation {
-  Allocation(Index size, bool sparse) : memory(size, sparse), isSparse(sparse) {}
+  Allocation(Memory&& own, bool sparse) : memory(std::move(own)), isSparse(sparse) {}
 
   Memory memory;
   const bool isSparse;

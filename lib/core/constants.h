@@ -18,6 +18,8 @@ constexpr int kChunkColumns = 32;
 constexpr int kShortestGroup = 8;
 // 128 * 127 times this stays below 2^31, so a whole row accumulates in 32 bits.
 constexpr Index kLongestRow = 131072;
+// The columns that a product with block weights takes at a time. Their spans divide it.
+constexpr int kSlabColumns = 256;
 // Of a weight whose level is looked up. Registers hold no larger table.
 constexpr int kMostLevelBits = 6;
 // Of minifloat weights. With more, a product of two levels could leave the range of a float.

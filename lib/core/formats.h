@@ -8,6 +8,10 @@
 
 namespace lowbit {
 
+enum class FloatType : std::uint8_t { kSingle, kHalf, kBfloat };
+
+constexpr Index bytesOf(FloatType type) { return type == FloatType::kSingle ? 4 : 2; }
+
 // How a code becomes a level.
 enum class Decoding : std::uint8_t {
   kFloat,      // there are no codes
@@ -16,6 +20,7 @@ enum class Decoding : std::uint8_t {
   kMinifloat,  // scale * the code's value on a ScalarGrid
   kCodebook,   // scale * a component of the code's centroid
   kTrellis,    // as lib/core/trellis.h describes
+  kBlocks,     // as lib/core/blocks.h describes
 };
 
 // What each group of a row holds.
@@ -24,6 +29,7 @@ enum class GroupData : std::uint8_t {
   kMultiplierAndZero,  // in one byte, and nothing at 8 bits
   kScaleAndZero,       // a bfloat16 and a byte
   kScale,              // a bfloat16, and nothing if the row is one group
+  kSpan,               // the scales and counts of lib/core/blocks.h
 };
 
 // What multiplies the weights by INT8 inputs.
@@ -33,6 +39,7 @@ enum class IntegerKernel : std::uint8_t {
   kGroups,     // an exact sum for each group, then a float sum
   kLookup,     // codes look their INT8 levels up
   kTrellis,    // windows of codes become 7-bit levels, and a row is one exact sum
+  kBlocks,     // an exact sum for each span, whose activations have a scale of their own
 };
 
 // Kernels hold E4M3 levels times this.
@@ -47,10 +54,13 @@ struct Format {
   Index longestGroup = kLongestRow;
   // Kernels hold levels times this, and the row scales in memory make up for it.
   float levelUnit = 1;
+  // Of weights without codes.
+  FloatType floatType = FloatType::kSingle;
 
   constexpr bool isPacked() const { return decoding != Decoding::kFloat; }
   constexpr bool hasCodebooks() const { return decoding == Decoding::kCodebook; }
   constexpr bool hasTrellis() const { return decoding == Decoding::kTrellis; }
+  constexpr bool hasBlocks() const { return decoding == Decoding::kBlocks; }
   constexpr bool takesIntegers() const { return integerKernel != IntegerKernel::kNone; }
   constexpr bool operator==(const Format&) const = default;
 };
@@ -62,6 +72,20 @@ inline constexpr Format kFormats[] = {
         .decoding = Decoding::kFloat,
         .groupData = GroupData::kNone,
         .integerKernel = IntegerKernel::kNone,
+    },
+    {
+        .name = "half",
+        .decoding = Decoding::kFloat,
+        .groupData = GroupData::kNone,
+        .integerKernel = IntegerKernel::kNone,
+        .floatType = FloatType::kHalf,
+    },
+    {
+        .name = "bfloat16",
+        .decoding = Decoding::kFloat,
+        .groupData = GroupData::kNone,
+        .integerKernel = IntegerKernel::kNone,
+        .floatType = FloatType::kBfloat,
     },
     {
         .name = "dual-grained",
@@ -105,6 +129,13 @@ inline constexpr Format kFormats[] = {
         .integerKernel = IntegerKernel::kTrellis,
         .mostBits = kMostTrellisBits,
     },
+    {
+        .name = "blocks",
+        .decoding = Decoding::kBlocks,
+        .groupData = GroupData::kSpan,
+        .integerKernel = IntegerKernel::kBlocks,
+        .longestGroup = kSlabColumns,
+    },
 };
 
 // The traits are not independent: each decoder and each integer kernel reads certain group data.
@@ -120,6 +151,8 @@ constexpr bool hasDecoder(const Format& format) {
     case Decoding::kMinifloat:
     case Decoding::kCodebook:
       return format.groupData == GroupData::kScale;
+    case Decoding::kBlocks:
+      return format.groupData == GroupData::kSpan;
   }
   return false;
 }
@@ -136,6 +169,8 @@ constexpr bool fitsIntegerKernel(const Format& format) {
       return format.hasCodebooks();
     case IntegerKernel::kTrellis:
       return format.hasTrellis();
+    case IntegerKernel::kBlocks:
+      return format.hasBlocks();
   }
   return false;
 }

@@ -10,6 +10,11 @@ struct Half {
   std::uint16_t bits;
 };
 
+// The high half of a float.
+struct Bfloat {
+  std::uint16_t bits;
+};
+
 constexpr float kLargestHalf = 65504.0F;
 
 template <class To, class From>

@@ -3,7 +3,7 @@
 // Rows (output channels) are interleaved in panels of 32, so that a vector holds one lane per row and
 // no kernel needs a horizontal sum.
 //
-// Float weights:   [panel][column][32 rows] floats.
+// Float weights:   [panel][column][32 rows] floats of 32 or 16 bits.
 //
 // Integer codes:   [panel][chunk][word][32 rows][4 bytes]. A chunk is 32 columns, seen as 8 quads of 4,
 // and takes one word per bit of the code. The 4 bytes of a row are the 4 columns of a quad: the operand
@@ -22,6 +22,7 @@
 //   dual-precision:  the same, and the level is rounded to E4M3. Codes have at most 6 bits.
 //   minifloat:       32 bfloat16 scales, if it has any.  level = scale * the code's value on its ScalarGrid.
 //   codebook:        the same.  level = scale * (codebook[component][code] - 128).
+//   blocks:          a group is a span of lib/core/blocks.h.
 //
 // Row data:        a float scale for each row, then a float zero for each if shifted.
 //                  weight = rowScale * (level - rowZero).
@@ -33,9 +34,10 @@
 //
 // A trellis:       no group data. Its starts take the place of the rows' zeros, and in place of codebooks it has its
 //                  outer table, XORed in the same way, and its inner one. Then [panel][chunk] bytes of headroom, which
-//                  only cpu/kernels/pair_trellis_product.h fills and reads, and a cache line to spare.
+//                  only cpu/kernels/pair_trellis_product.h reads, and a cache line to spare.
 #pragma once
 
+#include "lib/core/blocks.h"
 #include "lib/core/formats.h"
 #include "lib/core/matrix.h"
 
@@ -70,6 +72,7 @@ struct Weights {
   // Both are 0 where the layer has one codebook.
   Index codebookRows = 0;
   Index codebookChunks = 0;
+  BlockShape block;
   std::uint8_t* data = nullptr;
 
   Index panels() const { return roundUp(rows, kStripRows) / kPanelRows; }
@@ -86,7 +89,8 @@ struct Weights {
     return codebookRows > 0 ? row / (codeBits() <= 4 ? kPanelRows : codebookRows) : 0;
   }
 
-  Index panelBytes() const { return format.isPacked() ? chunks() * bits * kWordBytes : columns * kWordBytes; }
+  Index laneBytes() const { return format.isPacked() ? 4 : bytesOf(format.floatType); }
+  Index panelBytes() const { return (format.isPacked() ? chunks() * bits : columns) * kPanelRows * laneBytes(); }
   Index groupBytes() const {
     switch (format.groupData) {
       case GroupData::kNone:
@@ -97,6 +101,8 @@ struct Weights {
         return Index{3} * kPanelRows;
       case GroupData::kScale:
         return scaleColumns > 0 ? Index{2} * kPanelRows : 0;
+      case GroupData::kSpan:
+        return block.spanBytes();
     }
     __builtin_unreachable();
   }
@@ -112,7 +118,7 @@ struct Weights {
   }
 
   // Where `row`'s lane starts in the first word, or the first column, of its panel.
-  std::uint8_t* codesOf(Index row) const { return data + row / kPanelRows * panelBytes() + row % kPanelRows * 4; }
+  std::uint8_t* codesOf(Index row) const { return data + row / kPanelRows * panelBytes() + row % kPanelRows * laneBytes(); }
   // The first group of `row`'s panel.
   std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
   float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }

@@ -1,6 +1,7 @@
 #include "lib/core/memory.h"
 
 #include <sys/mman.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 #include <cstdlib>
@@ -54,6 +55,22 @@ Memory::Memory(Index size, bool sparse) : size_(size) {
   // Streaming weights through 4 KiB pages would miss the TLB on every 64th line.
   if (huge) madvise(data_, size, MADV_HUGEPAGE);
 #endif
+}
+
+Memory Memory::ofFile(int descriptor, Index size) {
+  struct stat status {};
+  require(fstat(descriptor, &status) == 0 && status.st_size >= size, "an open file of at least that size");
+  void* mapping = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE, descriptor, 0);
+  if (mapping == MAP_FAILED) refuse(size);
+#ifdef MADV_HUGEPAGE
+  // Only some file systems have them.
+  madvise(mapping, size, MADV_HUGEPAGE);
+#endif
+  Memory memory;
+  memory.mapping_ = mapping;
+  memory.data_ = static_cast<std::uint8_t*>(mapping);
+  memory.size_ = memory.mappedBytes_ = size;
+  return memory;
 }
 
 Memory::~Memory() {

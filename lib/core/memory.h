@@ -10,6 +10,8 @@ class Memory {
   Memory() = default;
   // A sparse allocation is only an address range, whose pages count once they are written.
   explicit Memory(Index size, bool sparse = false);
+  // A file's first bytes, shared with all who map it. Writes stay private. The file must never shrink.
+  static Memory ofFile(int descriptor, Index size);
   Memory(Memory&& other) noexcept { swap(other); }
   Memory& operator=(Memory&& other) noexcept {
     swap(other);

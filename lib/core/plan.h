@@ -59,9 +59,16 @@ struct Quantizer {
   float clip = 1;
   // If positive, each group of this many columns is rounded to a whole multiple of the token's scale.
   Index groupSize = 0;
+  // Each span of block weights gets a scale of its own, as if it were a token.
+  bool perSpan = false;
 
   float scaleFor(float magnitude) const { return scale > 0 ? scale : clip * magnitude / grid.largest; }
 };
+
+// Such a list may change after its plan was checked, so what is no channel counts as the first.
+constexpr Index channelOf(float listed, Index width) {
+  return listed >= 0 && listed < static_cast<float>(width) ? static_cast<Index>(listed) : 0;
+}
 
 // Projections of one input share its transform and its quantization.
 struct LinearOp {
@@ -72,6 +79,8 @@ struct LinearOp {
   Quantizer quantizer;
   // Whether the rounded input is multiplied as INT8, or as floats.
   bool integerInput = false;
+  // If given, column i of the weights meets the input's column channels[i].
+  const float* channels = nullptr;
   std::vector<Projection> projections;
 };
 

@@ -34,9 +34,13 @@ bool spinUntil(const std::function<bool()>& arrived) {
   return true;
 }
 
-ThreadPool::ThreadPool(int threads) : shares_(threads) {
+ThreadPool::ThreadPool(const PoolSettings& settings)
+    : shares_(settings.threads),
+      nodes_(settings.nodes),
+      trace_(settings.isTraced ? std::make_unique<PoolTrace>() : nullptr) {
   try {
-    for (int thread = 1; thread < threads; thread++) workers_.emplace_back([this, thread] { work(thread); });
+    for (int thread = 1; thread < threads() && !trace_; thread++)
+      workers_.emplace_back([this, thread] { work(thread); });
   } catch (...) {
     stop();
     throw;
@@ -53,6 +57,7 @@ void ThreadPool::stop() {
 }
 
 void ThreadPool::run(Index tasks, const void* body, Invoke invoke) {
+  if (trace_ && tasks > 1) return trace_->record(tasks, [&](Index task) { invoke(body, task, 0); });
   if (tasks <= 1 || workers_.empty()) {
     for (Index task = 0; task < tasks; task++) invoke(body, task, 0);
     return;
@@ -95,6 +100,7 @@ void ThreadPool::awaitRoundAfter(std::uint64_t round) {
 }
 
 void ThreadPool::work(int thread) {
+  settle(thread);
   std::uint64_t round = 0;
   const std::uint8_t* wanted = nullptr;
   Index fetched = 0;

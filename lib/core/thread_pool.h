@@ -3,11 +3,13 @@
 #include <atomic>
 #include <condition_variable>
 #include <functional>
+#include <memory>
 #include <mutex>
 #include <thread>
 #include <vector>
 
-#include "lib/core/matrix.h"
+#include "lib/core/numa.h"
+#include "lib/core/pool_trace.h"
 
 namespace lowbit {
 
@@ -15,17 +17,34 @@ namespace lowbit {
 // thread that wants the core gets it. False if the wait ran out.
 bool spinUntil(const std::function<bool()>& arrived);
 
+struct PoolSettings {
+  int threads = 1;
+  // If there are several, the threads are shared among them evenly and in order, and stay on their processors.
+  std::vector<NumaNode> nodes;
+  // The caller runs all the tasks that so many threads would get, and times them.
+  bool isTraced = false;
+};
+
 // Persistent workers for one calling thread. Each thread starts on its own contiguous share of the tasks,
 // which keeps its reads sequential, and then takes from the others. The caller waits only for workers that
 // joined in, so one that the system has not scheduled holds nothing up.
 class ThreadPool {
  public:
-  explicit ThreadPool(int threads);
+  explicit ThreadPool(const PoolSettings& settings);
   ThreadPool(const ThreadPool&) = delete;
   ThreadPool& operator=(const ThreadPool&) = delete;
   ~ThreadPool() { stop(); }
 
   int threads() const { return static_cast<int>(shares_.size()); }
+
+  bool spansNodes() const { return nodes_.size() > 1; }
+  const NumaNode& nodeOf(int thread) const { return nodes_[thread * nodes_.size() / shares_.size()]; }
+  // Each thread calls this for itself. The workers have.
+  void settle(int thread) const {
+    if (spansNodes()) stayOn(nodeOf(thread));
+  }
+  // Null unless it is traced.
+  PoolTrace* trace() const { return trace_.get(); }
 
   // Calls body(task, thread) for every task. The body must not throw.
   template <class Body>
@@ -48,6 +67,21 @@ class ThreadPool {
       for (Index row = first; row < end; row++) body(row, thread);
     });
   }
+
+  // Calls body(row, first, count) for work that treats each value by itself. Few long rows are cut into pieces.
+  template <class Body>
+  void forValues(Index rows, Index width, const Body& body) {
+    constexpr Index kPiece = 1024;
+    if (!splitsRows(rows, width)) return forRows(rows, width, [&](Index row, int /*thread*/) { body(row, 0, width); });
+    const Index pieces = ceilDiv(width, kPiece);
+    forEach(rows * pieces, [&](Index task, int /*thread*/) {
+      const Index first = task % pieces * kPiece;
+      body(task / pieces, first, lesser(kPiece, width - first));
+    });
+  }
+
+  // Whether cutting these rows saves more than a round of tasks costs.
+  bool splitsRows(Index rows, Index width) const { return width >= 8192 && 4 * rows <= threads(); }
 
   // The first task of a thread's own share.
   Index firstTask(Index tasks, int thread) const { return ceilDiv(tasks * thread, threads()); }
@@ -80,6 +114,8 @@ class ThreadPool {
   const void* body_ = nullptr;
   Invoke invoke_ = nullptr;
   std::vector<Share> shares_;
+  std::vector<NumaNode> nodes_;
+  std::unique_ptr<PoolTrace> trace_;
   std::vector<std::thread> workers_;
   std::atomic<int> sleepers_{0};
   std::atomic<bool> stopping_{false};

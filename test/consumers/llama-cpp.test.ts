@@ -8,9 +8,9 @@ import tokenizers from '../fixtures/tokenizers.json';
 import { exported } from '../support/exports.js';
 import { load, quantizeTiny, SAMPLE_TEXT, tinyModel, withChatTemplate } from '../support/models.js';
 import { relativeError } from '../support/numbers.js';
-import { writeLayout } from '../support/saved-layouts.js';
+import { GGUF_LAYOUTS, GPT_OSS, writeLayout } from '../support/saved-layouts.js';
 import { tempFolder } from '../support/temp.js';
-import { modules, writeTinyEncoder } from '../support/tiny-encoders.js';
+import { modules, UNIGRAM, withTokenizer, WORD_PIECES, writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
 
 const FOLDER = join(import.meta.dirname, '../../.cache/node-llama');
@@ -95,21 +95,6 @@ it('ends the context at a sliding window, and is right up to there', async () =>
   expect(await logitError(folder, TINY_PROMPT.slice(0, 16))).toBeLessThan(FLOAT_BOUND);
 });
 
-const WORDS = ['[PAD]', '[UNK]', '[CLS]', '[SEP]', 'a', 'fox', '##es', 'ran'];
-const WORD_PIECES = {
-  model: {
-    type: 'WordPiece',
-    unk_token: '[UNK]',
-    continuing_subword_prefix: '##',
-    max_input_chars_per_word: 100,
-    vocab: Object.fromEntries(WORDS.map((token, id) => [token, id])),
-  },
-  added_tokens: WORDS.slice(0, 4).map((content, id) => ({ id, content, special: true })),
-  normalizer: { type: 'BertNormalizer', clean_text: true, handle_chinese_chars: true, lowercase: true },
-  pre_tokenizer: { type: 'BertPreTokenizer' },
-  post_processor: { type: 'BertProcessing', cls: ['[CLS]', 2], sep: ['[SEP]', 3] },
-};
-
 async function vectorError(source: string) {
   const context = await (await consumed(source)).model.createEmbeddingContext({ threads: 1 });
   const [expected] = await (await load(source)).embed(['A foxes ran']);
@@ -133,30 +118,10 @@ it.each(['mean_tokens', 'cls_token'])('gives the vectors of a BERT that pools by
 
 it.each(['distilbert', 'nomic-classifier'])('gives the vectors of %s, taken as an embedder', async (name) => {
   const folder = writeLayout(tempFolder(), name, { 'config.json': { architectures: null } });
-  writeFileSync(join(folder, 'tokenizer.json'), JSON.stringify(WORD_PIECES));
-  writeFileSync(join(folder, 'tokenizer_config.json'), '{}');
-  expect(await vectorError(folder)).toBeLessThan(FLOAT_BOUND);
+  expect(await vectorError(withTokenizer(folder, WORD_PIECES))).toBeLessThan(FLOAT_BOUND);
 });
 
-const GPT_OSS = {
-  swiglu_limit: 7,
-  swiglu_alpha: 1.702,
-  rope_parameters: { rope_type: 'yarn', factor: 4, original_max_position_embeddings: 64 },
-};
-
-it.each([
-  ['phi3', { sliding_window: null }],
-  ['phi3-long', {}],
-  ['gemma3', { query_pre_attn_scalar: 20 }],
-  ['gemma3-capped', { query_pre_attn_scalar: 20, attention_bias: false }],
-  ['mixtral', { sliding_window: null }],
-  ['qwen3-moe-fused', {}],
-  ['gpt-oss', GPT_OSS],
-  ['qwen3.5-multimodal', {}],
-  ['qwen3.5-square-fused', {}],
-  ['gemma4', {}],
-  ['gemma4-moe', {}],
-])('gives the logits of %s %j in floats', async (name, config) => {
+it.each(GGUF_LAYOUTS)('gives the logits of %s %j in floats', async (name, config) => {
   const folder = writeLayout(tempFolder(), name, { 'config.json': config });
   expect(await logitError(folder, TINY_PROMPT)).toBeLessThan(FLOAT_BOUND);
 });
@@ -179,25 +144,8 @@ it.each([
   expect(await logitError(output, TINY_PROMPT)).toBeLessThan(PACKED_BOUND);
 });
 
-const PIECES = ['<s>', '<pad>', '</s>', '<unk>', '▁', '▁a', '▁fox', 'es', '▁ran', 'A', '▁fo', 'xes'];
-const UNIGRAM = {
-  model: { type: 'Unigram', unk_id: 3, vocab: PIECES.map((piece, id) => [piece, -id]) },
-  added_tokens: PIECES.slice(0, 4).map((content, id) => ({ id, content, special: true })),
-  pre_tokenizer: {
-    type: 'Sequence',
-    pretokenizers: [
-      { type: 'WhitespaceSplit' },
-      { type: 'Metaspace', replacement: '▁', prepend_scheme: 'always' },
-    ],
-  },
-  post_processor: { type: 'RobertaProcessing', cls: ['<s>', 0], sep: ['</s>', 2] },
-};
-
 function withUnigram(name: string) {
-  const folder = writeLayout(tempFolder(), name);
-  writeFileSync(join(folder, 'tokenizer.json'), JSON.stringify(UNIGRAM));
-  writeFileSync(join(folder, 'tokenizer_config.json'), '{}');
-  return folder;
+  return withTokenizer(writeLayout(tempFolder(), name), UNIGRAM);
 }
 
 // With a Unigram tokenizer, node-llama-cpp leaves the first token to its caller.

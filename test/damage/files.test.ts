@@ -5,6 +5,9 @@ import { expect, it } from 'vitest';
 import { loadModel, LowbitError, quantizeTensor } from '../../ts/index.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import { Random } from '../../ts/common/random.js';
+import { exported } from '../support/exports.js';
+import { changeConfig, groupedModel } from '../support/foreign.js';
+import { putTogether, takeApart } from '../support/gguf-files.js';
 import { contents, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { gaussian } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
@@ -78,6 +81,71 @@ it.each([...OLDEST.values()])('%s, damaged, is refused or gives finite logits', 
   }
   expect(outcomes).toEqual(new Set([true, false]));
 });
+
+/** Huge scales are numbers too, so the logits need not be finite. */
+async function runIfLoaded(source: string) {
+  const model = await loadModel(source, { threads: 1, onWarning: () => {} });
+  await model
+    .logits([1, 2, 3])
+    .then(() => model.encode('A fox'))
+    .finally(() => model.dispose());
+}
+
+it('a GGUF file, damaged, is refused or runs', async () => {
+  const source = tinyModel('llama', { hidden_size: 32, intermediate_size: 64, num_hidden_layers: 1 });
+  const { output } = await exported(
+    (await quantizeTiny(source, { recipe: 'q4_0', samples: 1 })).output,
+    'gguf',
+  );
+  const [whole, parts, random] = [readFileSync(output), await takeApart(output), new Random(5)];
+  const [keys, outcomes] = [Object.keys(parts.metadata), new Set<boolean>()];
+  for (let trial = 0; trial < cases(36); trial++) {
+    const key = pick(random, keys);
+    const wrong = pick(random, [
+      ['u32', 0],
+      ['u32', 3],
+      ['u32', 2 ** 32 - 1],
+      ['f32', NaN],
+      ['string', '__proto__'],
+      ['i32', [-1, 2]],
+      ['string', ['']],
+      ['u32', undefined],
+    ]);
+    const at = random.below(pick(random, [1000, 8000, whole.length]));
+    writeFileSync(
+      output,
+      Buffer.from(whole).fill(
+        pick(random, [0, 0x7f, 0xff]),
+        at,
+        Math.min(whole.length, at + pick(random, [1, 8])),
+      ),
+    );
+    const path =
+      trial % 2 ? output : await putTogether({ ...parts, metadata: { ...parts.metadata, [key]: wrong } });
+    outcomes.add(await attempt(trial % 2 ? `byte ${at}` : `${key} = ${wrong}`, () => runIfLoaded(path)));
+  }
+  expect(outcomes).toEqual(new Set([true, false]));
+});
+
+it.each(['gptq', 'awq', 'pack-quantized'] as const)(
+  'a checkpoint in %s, damaged, is refused or runs',
+  async (method) => {
+    const { folder, config } = groupedModel({ method, bits: 4, groupSize: 32, shuffled: method !== 'awq' });
+    const [path, random, outcomes] = [
+      join(folder, 'model.safetensors'),
+      new Random(method.length),
+      new Set<boolean>(),
+    ];
+    const whole = readFileSync(path);
+    for (let trial = 0; trial < cases(20); trial++) {
+      const { value, change } = trial % 2 ? mutated(random, config) : damagedShard(random, whole);
+      changeConfig(folder, { quantization_config: trial % 2 ? value : config });
+      writeFileSync(path, trial % 2 ? whole : (value as Buffer));
+      outcomes.add(await attempt(change, () => runIfLoaded(folder)));
+    }
+    expect(outcomes).toEqual(new Set([true, false]));
+  },
+);
 
 it('a recipe with values from other presets, or wrong ones, is refused or gives finite weights', async () => {
   const random = new Random(1);

@@ -7,6 +7,8 @@ import * as lowbit from '../../ts/index.js';
 import { addon } from '../../ts/native/addon.js';
 import { Engine } from '../../ts/native/engine.js';
 import { Random } from '../../ts/common/random.js';
+import { Scope } from '../../ts/native/memory.js';
+import { ggmlBlocks, groupedModel } from '../support/foreign.js';
 import { collect, quantizeTiny, tinyModel } from '../support/models.js';
 import { gaussian } from '../support/numbers.js';
 import { writeLayout } from '../support/saved-layouts.js';
@@ -92,6 +94,29 @@ async function work() {
     const source = writeLayout(tempFolder(), name);
     await finetuneTiny(source, { steps: 1, seqLen: 9, loss: 'distillation', threads: 1 });
   }
+  const imageCache = tempFolder();
+  const others = [
+    groupedModel({ method: 'gptq', bits: 3, groupSize: 32, shuffled: true }).folder,
+    groupedModel({ method: 'awq', bits: 4, groupSize: 32 }).folder,
+    tinyModel('llama-f16', { num_hidden_layers: 1 }),
+  ];
+  for (const source of [...others, others[0]]) {
+    const model = await lowbit.loadModel(source, { threads: 1, imageCache });
+    await model.logits([1, 2, 3]).finally(() => model.dispose());
+  }
+  for (const ggmlType of ['Q2_K', 'Q5_1']) {
+    const layout = { format: 'blocks', ggmlType, rows: 3, columns: 256 } as const;
+    const weights = { ...layout, handle: addon().allocate({ size: addon().weightBytes(layout) }), offset: 0 };
+    await engines[0].run('loadGgmlBlocks', {
+      weights,
+      blocks: new Scope().copyOf(ggmlBlocks(ggmlType, 3 * 256)),
+    });
+  }
+  const traced = new Engine({ threads: 2, device: 'cpu' }, 'scalar', {
+    traced: true,
+    nodes: [{ id: 0, cpus: Int32Array.of(0) }],
+  });
+  await traced.run('takeTrace', {}).finally(() => traced.close());
   for (const recipe of ['default', 'zipper', 'q4_k'])
     (await lowbit.quantizeTensor(gaussian(3, 256), recipe)).dequantize();
   await lowbit.decodeMinifloat(await lowbit.encodeMinifloat([1, 2, 3], 'e4m3'), 'e4m3');
@@ -156,10 +181,14 @@ it('finds every job in the sources', () => {
   expect(JOBS.toSorted()).toEqual([...recorded.keys()].filter((name) => !ENTRIES.includes(name)).toSorted());
 });
 
-it.each(JOBS)('the job %s survives wrong arguments', async (name: any) => {
-  const run = ([given], random) => pick(random, engines).run(name, given);
-  expect(await fuzz(name, name === 'runPlan' ? 1500 : 150, callsOf(name), run)).toBeGreaterThan(0);
-});
+// takeTrace has no arguments.
+it.each(JOBS.filter((name) => name !== 'takeTrace'))(
+  'the job %s survives wrong arguments',
+  async (name: any) => {
+    const run = ([given], random) => pick(random, engines).run(name, given);
+    expect(await fuzz(name, name === 'runPlan' ? 1500 : 150, callsOf(name), run)).toBeGreaterThan(0);
+  },
+);
 
 it.each(ENTRIES.filter((name) => !/^(instructionSets|describeDevice|createHighPlanes)$/.test(name)))(
   'the entry %s survives wrong arguments',
@@ -170,7 +199,7 @@ it.each(ENTRIES.filter((name) => !/^(instructionSets|describeDevice|createHighPl
       const result = real[name](
         ...(name === 'createEngine' ? [given[0], given[1] instanceof Function ? () => {} : given[1]] : given),
       );
-      if (name === 'allocate' || name === 'createEngine') real.release(result);
+      if (['allocate', 'mapFile', 'createEngine'].includes(name)) real.release(result);
     };
     expect(await fuzz(name, 150, callsOf(name), call)).toBeGreaterThan(0);
   },

@@ -84,7 +84,7 @@ describe.each(PREBUILDS)('for $arch with $libc', ({ arch, libc, libraries }) => 
       auditInstructions(file, arch, objdump),
     );
     expect(new Set(audits.flatMap(({ used }) => used))).toEqual(
-      new Set(arch === 'x64' ? ['avx2', 'avx512'] : ['neon']),
+      new Set(arch === 'x64' ? ['amx', 'avx2', 'avx512', 'vnni'] : ['i8mm', 'neon']),
     );
     expect(audits.flatMap(({ strays }) => strays)).toEqual([]);
   });

@@ -9,7 +9,9 @@ import {
   scope,
   slot,
   upload,
+  WITH_EXTENSIONS,
 } from '../support/engines.js';
+import { withEngine } from '../../ts/native/engine.js';
 import { levelsOf, nearestMagnitude } from '../support/grids.js';
 import { gaussian, largestGap, relativeError, roundEven, softmax } from '../support/numbers.js';
 
@@ -162,92 +164,104 @@ async function attend(engine, shape, [keyFormat, valueFormat = keyFormat]: any[]
   return ports[3].read();
 }
 
+it.skipIf(ON_CUDA).each([
+  [{ tokens: 800, heads: 4, keyHeads: 2, headSize: 12, rotary: true, sinks: [-3, 0.5, 4, 9] }, HALF],
+  [{ tokens: 800, heads: 1, keyHeads: 1, headSize: 40, window: 300 }, { bits: 4 }],
+])('threads that share the keys of %j give the bits of one thread', async (shape, format) => {
+  const run = (threads: number) => withEngine({ threads }, (engine) => attend(engine, shape, [format], 23));
+  expect(largestGap(await run(7), await run(1))).toBe(0);
+});
+
 const expectations = new Map(CASES.map((shape) => [shape, plainAttention(shape)]));
 const packedExpectations = new Map();
 
-describeOnEachIsa('attention', (engine) => {
-  it.each(CASES)('equals its definition for %j', async (shape) => {
-    expect(largestGap(await attend(engine, shape, [], Infinity), expectations.get(shape)!)).toBeLessThan(
-      2e-5,
-    );
-    // Halves move each key and value by up to 2^-11 of itself, and the largest of those are some 4 deviations.
-    expect(largestGap(await attend(engine, shape, [HALF], Infinity), expectations.get(shape)!)).toBeLessThan(
-      6e-3,
-    );
-  });
-
-  it.each(CASES)('gives the same bits however the sequence is cut, for %j', async (shape) => {
-    const whole = await attend(engine, shape, [HALF], Infinity);
-    for (const chunk of cutsOf(shape))
-      expect(largestGap(await attend(engine, shape, [HALF], chunk), whole)).toBe(0);
-  });
-
-  it.each([
-    { tokens: 301, heads: 3, keyHeads: 1, headSize: 7, biased: true },
-    { tokens: 301, heads: 2, keyHeads: 2, headSize: 6, window: 21, rotary: true },
-    { tokens: 35, heads: 2, keyHeads: 1, headSize: 5, window: 1, biased: true },
-  ])('in both directions equals its definition for %j', async (given) => {
-    const shape = { ...given, bidirectional: true };
-    expect(largestGap(await attend(engine, shape, [], Infinity), plainAttention(shape))).toBeLessThan(2e-5);
-  });
-
-  const PACKED = [
-    [{ bits: 8 }],
-    [{ bits: 4, clip: 0.875 }],
-    [{ bits: 3 }, { bits: 32 }],
-    [{ bits: 32 }, { bits: 3, clip: 0.75 }],
-  ];
-
-  it.each([...CASES.slice(0, -1), { tokens: 290, heads: 2, keyHeads: 1, headSize: 100 }])(
-    'on a packed cache equals its definition on the unpacked heads, in any steps, for %j',
-    async (shape) => {
-      for (const formats of PACKED) {
-        const whole = await attend(engine, shape, formats, Infinity);
-        const key = JSON.stringify([shape, formats]);
-        if (!packedExpectations.has(key)) packedExpectations.set(key, plainAttention(shape, formats));
-        // A value that lies on a tie in floats may take the other code.
-        expect(relativeError(whole, packedExpectations.get(key))).toBeLessThan(3e-4);
-        for (const chunk of cutsOf(shape))
-          expect(largestGap(await attend(engine, shape, formats, chunk), whole)).toBe(0);
-      }
-    },
-  );
-
-  it.each(CASES)('is unchanged by a rotation of queries and keys, for %j', async (shape) => {
-    expect(
-      largestGap(await attend(engine, { ...shape, rotated: true }, [], 45), expectations.get(shape)!),
-    ).toBeLessThan(2e-5);
-  });
-
-  it('rounds each operand of its products to its grid, in any steps and either cache', async () => {
-    const rounding = {
-      queries: { grid: 'e2m1', scale: 0.3 },
-      keys: { grid: 'e5m2', scale: 1e-9 },
-      probabilities: { grid: 'e3m0', scale: 0.004 },
-      values: { grid: 'int4', scale: 0.35 },
-    };
-    const shape = { tokens: 300, heads: 2, keyHeads: 1, headSize: 6, rotary: true, window: 280, rounding };
-    const actual = await attend(engine, shape, [HALF], Infinity);
-    expect(largestGap(actual, plainAttention(shape))).toBeLessThan(2e-5);
-    expect(largestGap(actual, await attend(engine, shape, [], 45))).toBe(0);
-  });
-
-  it('rounds cached values to the nearest half, and saturates past the largest', async () => {
-    const given = [1e5, -1e5, 1 + 2 ** -11, 1 + 3 * 2 ** -11, 2 ** -25, 3 * 2 ** -25, 65_519];
-    const ports = [scope.matrix(1, 7), scope.vector(Float32Array.from(given)), scope.matrix(1, 7)];
-    const operation = {
-      kind: 'attention',
-      queries: slot(0, 7),
-      keys: slot(0, 7),
-      values: slot(1, 7),
-      output: slot(2, 7),
-      headSize: 7,
-      scale: 1,
-      valueFormat: HALF,
-    };
-    await runOperations(engine, ports, [operation], {
-      segments: [{ rows: 1, firstPosition: 0, pages: Int32Array.of(0) }],
+describeOnEachIsa(
+  'attention',
+  (engine) => {
+    it.each(CASES)('equals its definition for %j', async (shape) => {
+      expect(largestGap(await attend(engine, shape, [], Infinity), expectations.get(shape)!)).toBeLessThan(
+        2e-5,
+      );
+      // Halves move each key and value by up to 2^-11 of itself, and the largest of those are some 4 deviations.
+      expect(
+        largestGap(await attend(engine, shape, [HALF], Infinity), expectations.get(shape)!),
+      ).toBeLessThan(6e-3);
     });
-    expect([...ports[2].read()]).toEqual([65_504, -65_504, 1, 1 + 2 ** -9, 0, 2 ** -23, 65_504]);
-  });
-});
+
+    it.each(CASES)('gives the same bits however the sequence is cut, for %j', async (shape) => {
+      const whole = await attend(engine, shape, [HALF], Infinity);
+      for (const chunk of cutsOf(shape))
+        expect(largestGap(await attend(engine, shape, [HALF], chunk), whole)).toBe(0);
+    });
+
+    it.each([
+      { tokens: 301, heads: 3, keyHeads: 1, headSize: 7, biased: true },
+      { tokens: 301, heads: 2, keyHeads: 2, headSize: 6, window: 21, rotary: true },
+      { tokens: 35, heads: 2, keyHeads: 1, headSize: 5, window: 1, biased: true },
+    ])('in both directions equals its definition for %j', async (given) => {
+      const shape = { ...given, bidirectional: true };
+      expect(largestGap(await attend(engine, shape, [], Infinity), plainAttention(shape))).toBeLessThan(2e-5);
+    });
+
+    const PACKED = [
+      [{ bits: 8 }],
+      [{ bits: 4, clip: 0.875 }],
+      [{ bits: 3 }, { bits: 32 }],
+      [{ bits: 32 }, { bits: 3, clip: 0.75 }],
+    ];
+
+    it.each([...CASES.slice(0, -1), { tokens: 290, heads: 2, keyHeads: 1, headSize: 100 }])(
+      'on a packed cache equals its definition on the unpacked heads, in any steps, for %j',
+      async (shape) => {
+        for (const formats of PACKED) {
+          const whole = await attend(engine, shape, formats, Infinity);
+          const key = JSON.stringify([shape, formats]);
+          if (!packedExpectations.has(key)) packedExpectations.set(key, plainAttention(shape, formats));
+          // A value that lies on a tie in floats may take the other code.
+          expect(relativeError(whole, packedExpectations.get(key))).toBeLessThan(3e-4);
+          for (const chunk of cutsOf(shape))
+            expect(largestGap(await attend(engine, shape, formats, chunk), whole)).toBe(0);
+        }
+      },
+    );
+
+    it.each(CASES)('is unchanged by a rotation of queries and keys, for %j', async (shape) => {
+      expect(
+        largestGap(await attend(engine, { ...shape, rotated: true }, [], 45), expectations.get(shape)!),
+      ).toBeLessThan(2e-5);
+    });
+
+    it('rounds each operand of its products to its grid, in any steps and either cache', async () => {
+      const rounding = {
+        queries: { grid: 'e2m1', scale: 0.3 },
+        keys: { grid: 'e5m2', scale: 1e-9 },
+        probabilities: { grid: 'e3m0', scale: 0.004 },
+        values: { grid: 'int4', scale: 0.35 },
+      };
+      const shape = { tokens: 300, heads: 2, keyHeads: 1, headSize: 6, rotary: true, window: 280, rounding };
+      const actual = await attend(engine, shape, [HALF], Infinity);
+      expect(largestGap(actual, plainAttention(shape))).toBeLessThan(2e-5);
+      expect(largestGap(actual, await attend(engine, shape, [], 45))).toBe(0);
+    });
+
+    it('rounds cached values to the nearest half, and saturates past the largest', async () => {
+      const given = [1e5, -1e5, 1 + 2 ** -11, 1 + 3 * 2 ** -11, 2 ** -25, 3 * 2 ** -25, 65_519];
+      const ports = [scope.matrix(1, 7), scope.vector(Float32Array.from(given)), scope.matrix(1, 7)];
+      const operation = {
+        kind: 'attention',
+        queries: slot(0, 7),
+        keys: slot(0, 7),
+        values: slot(1, 7),
+        output: slot(2, 7),
+        headSize: 7,
+        scale: 1,
+        valueFormat: HALF,
+      };
+      await runOperations(engine, ports, [operation], {
+        segments: [{ rows: 1, firstPosition: 0, pages: Int32Array.of(0) }],
+      });
+      expect([...ports[2].read()]).toEqual([65_504, -65_504, 1, 1 + 2 ** -9, 0, 2 ** -23, 65_504]);
+    });
+  },
+  WITH_EXTENSIONS,
+);

@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { Graph } from '../../ts/runtime/graph.js';
-import { loadFloatMatrix, residentBytes } from '../../ts/runtime/parameters.js';
+import { loadFloatMatrix, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import { compilePlan } from '../../ts/runtime/plan.js';
 import { describeOnEachIsa, runOperations, scope, slot, upload } from '../support/engines.js';
 import { gaussian, largestGap, plainProduct, relativeError, softmax } from '../support/numbers.js';

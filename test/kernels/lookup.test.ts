@@ -3,7 +3,7 @@ import { expect, it } from 'vitest';
 import { allocateLayer } from '../../ts/formats/packed-layer.js';
 import { Random } from '../../ts/common/random.js';
 import { dequantize, linearPlan } from '../../ts/runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import { describeOnEachIsa, draws, scope, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import { asRounded } from '../support/grids.js';

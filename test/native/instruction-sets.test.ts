@@ -11,7 +11,7 @@ const BUILT = join(ROOT, 'build/Release');
 
 it('the addon uses each extension only inside its own namespace', () => {
   expect(auditInstructions(join(BUILT, 'lowbit.node'))).toEqual({
-    used: process.arch === 'x64' ? ['avx2', 'avx512'] : ['neon'],
+    used: process.arch === 'x64' ? ['amx', 'avx2', 'avx512', 'vnni'] : ['i8mm', 'neon'],
     strays: [],
   });
 });

@@ -4,7 +4,7 @@ import { pyramidsOf } from '../../ts/codecs/pyramid-code.js';
 import { matmul, pvqCount, pvqDecode, pvqEncode, quantizeTensor } from '../../ts/index.js';
 import { gainLevels } from '../../ts/quantizers/beta.js';
 import { Random } from '../../ts/common/random.js';
-import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import {

@@ -5,7 +5,7 @@ import { Engine } from '../../ts/native/engine.js';
 import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { weightsOfMatrix } from '../../ts/runtime/float-weights.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import { solveLayer } from '../../ts/solve/solve-layer.js';
 import { scope, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';

@@ -1,9 +1,18 @@
 import { afterAll, afterEach, beforeEach, describe, vi } from 'vitest';
-import { addon, type InstructionSet } from '../../ts/native/addon.js';
+import { addon, type KernelSet } from '../../ts/native/addon.js';
 import { Engine } from '../../ts/native/engine.js';
 import { Scope } from '../../ts/native/memory.js';
 
-const BUILT: InstructionSet[] = process.arch === 'x64' ? ['scalar', 'avx2', 'avx512'] : ['scalar', 'neon'];
+const IS_X86 = process.arch === 'x64';
+const lacksVnni = addon().instructionSets().at(-1) === 'avx512bw';
+const BUILT: KernelSet[] = IS_X86
+  ? ['scalar', 'avx2', lacksVnni ? 'avx512bw' : 'avx512']
+  : ['scalar', 'neon'];
+
+/** With those that differ from another only in their integer products. */
+export const WITH_EXTENSIONS: KernelSet[] = IS_X86
+  ? ['scalar', 'avx2', 'avxvnni', 'avx512bw', 'avx512', 'amx']
+  : [...BUILT, 'i8mm'];
 
 /** Native memory that lasts for one test. */
 export const scope = new Scope();
@@ -25,8 +34,8 @@ export function draws(count: number) {
  * Runs the tests once for each instruction set, on `engine` and through `LOWBIT_ISA`. In the CUDA projects they run
  * once, on the device, which `auto` then chooses too.
  */
-export function describeOnEachIsa(name: string, tests: (engine: Engine) => void) {
-  describe.each(ON_CUDA ? ['cuda' as const] : BUILT)(`${name} on %s`, (isa) => {
+export function describeOnEachIsa(name: string, tests: (engine: Engine) => void, sets = BUILT) {
+  describe.each(ON_CUDA ? ['cuda' as const] : sets)(`${name} on %s`, (isa) => {
     const supported = isa === 'cuda' || addon().instructionSets().includes(isa);
     const engine =
       isa === 'cuda'

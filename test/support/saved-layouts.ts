@@ -46,3 +46,24 @@ export function writeLayout(folder: string, name: string, changes = {}, edit = (
   });
   return folder;
 }
+
+export const GPT_OSS = {
+  swiglu_limit: 7,
+  swiglu_alpha: 1.702,
+  rope_parameters: { rope_type: 'yarn', factor: 4, original_max_position_embeddings: 64 },
+};
+
+/** With the changes to their configs that llama.cpp's architectures need. */
+export const GGUF_LAYOUTS: [string, object][] = [
+  ['phi3', { sliding_window: null }],
+  ['phi3-long', {}],
+  ['gemma3', { query_pre_attn_scalar: 20 }],
+  ['gemma3-capped', { query_pre_attn_scalar: 20, attention_bias: false }],
+  ['mixtral', { sliding_window: null }],
+  ['qwen3-moe-fused', {}],
+  ['gpt-oss', GPT_OSS],
+  ['qwen3.5-multimodal', {}],
+  ['qwen3.5-square-fused', {}],
+  ['gemma4', {}],
+  ['gemma4-moe', {}],
+];

@@ -110,3 +110,38 @@ export function writeTinyEncoder(
   }
   return folder;
 }
+
+const WORDS = ['[PAD]', '[UNK]', '[CLS]', '[SEP]', 'a', 'fox', '##es', 'ran'];
+export const WORD_PIECES = {
+  model: {
+    type: 'WordPiece',
+    unk_token: '[UNK]',
+    continuing_subword_prefix: '##',
+    max_input_chars_per_word: 100,
+    vocab: Object.fromEntries(WORDS.map((token, id) => [token, id])),
+  },
+  added_tokens: WORDS.slice(0, 4).map((content, id) => ({ id, content, special: true })),
+  normalizer: { type: 'BertNormalizer', clean_text: true, handle_chinese_chars: true, lowercase: true },
+  pre_tokenizer: { type: 'BertPreTokenizer' },
+  post_processor: { type: 'BertProcessing', cls: ['[CLS]', 2], sep: ['[SEP]', 3] },
+};
+
+const PIECES = ['<s>', '<pad>', '</s>', '<unk>', '▁', '▁a', '▁fox', 'es', '▁ran', 'A', '▁fo', 'xes'];
+export const UNIGRAM = {
+  model: { type: 'Unigram', unk_id: 3, vocab: PIECES.map((piece, id) => [piece, -id]) },
+  added_tokens: PIECES.slice(0, 4).map((content, id) => ({ id, content, special: true })),
+  pre_tokenizer: {
+    type: 'Sequence',
+    pretokenizers: [
+      { type: 'WhitespaceSplit' },
+      { type: 'Metaspace', replacement: '▁', prepend_scheme: 'always' },
+    ],
+  },
+  post_processor: { type: 'RobertaProcessing', cls: ['<s>', 0], sep: ['</s>', 2] },
+};
+
+export function withTokenizer(folder: string, definition: object) {
+  writeFileSync(join(folder, 'tokenizer.json'), JSON.stringify(definition));
+  writeFileSync(join(folder, 'tokenizer_config.json'), '{}');
+  return folder;
+}

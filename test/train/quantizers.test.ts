@@ -2,7 +2,7 @@ import { expect, it, vi } from 'vitest';
 import { fitQuantizer, quantizeTensor } from '../../ts/index.js';
 import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../../ts/runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import { RoundedLayer } from '../../ts/train/rounded-layer.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { gaussian, largestGap, relativeError } from '../support/numbers.js';

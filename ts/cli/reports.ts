@@ -135,8 +135,8 @@ export function showDiagnosis({
   node,
   platform,
   cpu,
-  isa,
-  supportedIsas,
+  kernels,
+  supportedKernels,
   threads,
   device,
   cuda,
@@ -144,7 +144,7 @@ export function showDiagnosis({
   const rows = [
     ['lowbit', `${version} on Node ${node}, ${platform}`],
     ['processor', cpu],
-    ['kernels', `${isa} (supported: ${supportedIsas.join(', ')})`],
+    ['kernels', `${kernels} (supported: ${supportedKernels.join(', ')})`],
     ['threads', String(threads)],
     [
       'CUDA',

@@ -15,6 +15,9 @@ export const SHORTEST_GROUP = 8;
 /** 128 * 127 times this stays below 2^31, so a whole row accumulates in 32 bits. */
 export const LONGEST_ROW = 131072;
 
+/** The columns that a product with block weights takes at a time. Their spans divide it. */
+export const SLAB_COLUMNS = 256;
+
 /** Of a weight whose level is looked up. Registers hold no larger table. */
 export const MOST_LEVEL_BITS = 6;
 
@@ -71,7 +74,7 @@ export const MOST_PULSES = 65535;
 export const MOST_POOL_THREADS = 1024;
 
 /** The forms in which kernels take weights. */
-export type KernelFormat = 'float' | 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'codebook' | 'trellis';
+export type KernelFormat = 'float' | 'half' | 'bfloat16' | 'dual-grained' | 'integer' | 'dual-precision' | 'minifloat' | 'codebook' | 'trellis' | 'blocks';
 
 /** Those that have a kernel for INT8 inputs. */
-export const INTEGER_FORMATS: readonly KernelFormat[] = ['dual-grained', 'integer', 'codebook', 'trellis'];
+export const INTEGER_FORMATS: readonly KernelFormat[] = ['dual-grained', 'integer', 'codebook', 'trellis', 'blocks'];

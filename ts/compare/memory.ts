@@ -9,7 +9,7 @@ import { usableMemory } from '../native/memory.js';
 import { PROCESS_BYTES } from '../pipeline/estimate.js';
 import { layoutFor } from '../recipes/layer-layout.js';
 import { wholeGraph } from '../runtime/graph.js';
-import { residentBytes } from '../runtime/parameters.js';
+import { residentBytes } from '../runtime/loaded-layer.js';
 import type { Entry } from './entries.js';
 
 function packedBytes(entry: Entry): number {

@@ -54,7 +54,14 @@ export async function measureSpeed(
   input: Int32Array | readonly string[],
   { threads, device, onProgress, signal }: EngineOptions & JobOptions,
 ): Promise<Speed> {
-  const model = await loadModel(folder, { threads, device, onProgress, signal, onWarning: () => {} });
+  const model = await loadModel(folder, {
+    threads,
+    device,
+    onProgress,
+    signal,
+    imageCache: false,
+    onWarning: () => {},
+  });
   try {
     return await (input instanceof Int32Array
       ? decoderSpeed(model, input, signal)

@@ -1,6 +1,6 @@
 import { checkChoice, checkInteger, checkOptions, invalidArgument } from '../common/arguments.js';
 import type { InstructionSet } from '../native/addon.js';
-import { type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
+import { familyOf, type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import { type Matrix, withScope } from '../native/memory.js';
 import { median } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';
@@ -88,7 +88,7 @@ function measureFormat(
       };
       return {
         format: format.name,
-        isa: engine.device === 'cuda' ? 'cuda' : engine.instructionSet,
+        isa: engine.device === 'cuda' ? 'cuda' : familyOf(engine.instructionSet),
         m,
         n: side,
         k: side,

@@ -7,6 +7,7 @@ import {
   chooseThreads,
   ENGINE_OPTIONS,
   type EngineOptions,
+  familyOf,
 } from '../native/engine.js';
 import { VERSION } from '../common/version.js';
 
@@ -18,6 +19,9 @@ export interface Diagnosis {
   /** The instruction set in use, after `LOWBIT_ISA`. */
   isa: InstructionSet;
   supportedIsas: InstructionSet[];
+  /** The same with its extension, such as `avxvnni` or `amx`, as `LOWBIT_ISA` names them. */
+  kernels: string;
+  supportedKernels: string[];
   threads: number;
   /** What the option `device` comes to. */
   device: 'cpu' | 'cuda';
@@ -32,8 +36,10 @@ export async function doctor(options: EngineOptions = {}): Promise<Diagnosis> {
     node: process.version,
     platform: `${process.platform}-${process.arch}`,
     cpu: cpus()[0]?.model ?? 'unknown',
-    isa: chooseInstructionSet(),
-    supportedIsas: addon().instructionSets(),
+    isa: familyOf(chooseInstructionSet()),
+    supportedIsas: [...new Set(addon().instructionSets().map(familyOf))],
+    kernels: chooseInstructionSet(),
+    supportedKernels: addon().instructionSets(),
     threads: chooseThreads(options),
     device: chooseDevice(options),
     cuda: addon().describeDevice(),

@@ -7,7 +7,7 @@ import { resolveRecipe } from '../recipes/resolve.js';
 import type { Recipe } from '../recipes/schema.js';
 import { rowsOfMatrix } from '../runtime/float-weights.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
-import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { type LoadedLayer, loadFloatLayer, loadPackedLayer, residentBytes } from '../runtime/loaded-layer.js';
 import { secondsOf } from './machine-limits.js';
 
 export interface KernelFormat {

@@ -1,7 +1,7 @@
 import { checkChoice, checkOptions, checkString } from '../common/arguments.js';
 import { fileError } from '../io/files.js';
 import { Staging, withStaging } from '../io/staging.js';
-import { openModel } from '../models/open.js';
+import { openModel, refuseForeign } from '../models/open.js';
 import { ENGINE_OPTIONS, type EngineOptions, withEngine } from '../native/engine.js';
 import type { JobOptions } from '../common/progress.js';
 import { compressedTensors } from './compressed-tensors.js';
@@ -41,6 +41,7 @@ export async function exportModel(options: ExportOptions): Promise<ExportResult>
   const warnings = new Set<string>();
   const bytes = await withEngine(options, async (engine) => {
     const model = await openModel(options.model, options);
+    refuseForeign(model);
     for (const warning of model.warnings) warnings.add(warning);
     const plan = await TARGETS[format]({
       engine,

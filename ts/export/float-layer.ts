@@ -8,7 +8,7 @@ import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { readFloatRows } from '../runtime/float-weights.js';
 import type { Layer } from '../runtime/graph.js';
 import { dequantize } from '../runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../runtime/loaded-layer.js';
 import { packedLayout, readPackedLayer, readVector } from '../runtime/tensors.js';
 import type { ExportJob } from './target.js';
 

@@ -1,10 +1,12 @@
 // A model in llama.cpp's terms, read off its graph.
-import type { AttentionNode, Graph, Layer, Rotary } from '../runtime/graph.js';
+import type { AttentionNode, Graph, Layer, NodeOf, Rotary } from '../runtime/graph.js';
 import { poolingType } from './gguf-defaults.js';
 import { departure, windowPeriod } from './gguf-departures.js';
-import { FAMILIES, type Family, ggufName } from './gguf-families.js';
+import { FAMILIES, type Family, ggufName } from '../models/gguf/families.js';
 import type { Metadata } from './gguf-file.js';
-import { DeltaHeads, fromFirstPosition, interleavedHeads, type Order } from './gguf-order.js';
+import { DeltaHeads, fromFirstPosition, interleavedHeads, type Order } from '../models/gguf/order.js';
+import { FORMATS } from '../formats/table.js';
+import { packedLayout } from '../runtime/tensors.js';
 import { cannotHold, type ExportJob } from './target.js';
 
 export interface GgufArchitecture {
@@ -108,6 +110,19 @@ function expertKeys(graph: Graph): Metadata {
   };
 }
 
+function deltaHeadsOf({ model, warn }: ExportJob, graph: Graph, delta: NodeOf<'delta'>): DeltaHeads {
+  const cutsBlocks = graph.layers().some((layer) => {
+    const layout = layer.name.endsWith('.out_proj') ? packedLayout(model, layer) : undefined;
+    return layout && delta.keySize % (FORMATS[layout.format].gguf?.weights ?? 1) !== 0;
+  });
+  const copies = cutsBlocks && delta.width > delta.operands[1]!.width;
+  if (copies)
+    warn(
+      'The blocks of "out_proj" span several heads, so the file repeats the delta rule\'s key heads. It is smaller with q4_0 or q8_0 there.',
+    );
+  return new DeltaHeads(delta, copies);
+}
+
 function deltaKeys(graph: Graph, { keyHeads }: DeltaHeads, pairs: number): Metadata {
   const { keySize, width } = graph.nodesOf('delta')[0]!;
   const mixers = graph.nodes.filter(({ kind }) => kind === 'delta' || kind === 'attention');
@@ -154,7 +169,7 @@ export async function ggufArchitecture(job: ExportJob, graph: Graph): Promise<Gg
   const { keys, factors } = rotary ? rotaryOf(name, rotary) : { keys: {}, factors: undefined };
   const hasWindows = ['gemma3', 'gemma4', 'gpt-oss'].includes(name);
   const [delta] = graph.nodesOf('delta');
-  const deltaHeads = delta && new DeltaHeads(job, graph, delta);
+  const deltaHeads = delta && deltaHeadsOf(job, graph, delta);
   const way = graph
     .layers()
     .find((layer) =>

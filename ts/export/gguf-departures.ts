@@ -1,7 +1,7 @@
 // Where a model's graph differs from the fixed one that llama.cpp has for its architecture.
 import { isDeepStrictEqual } from 'node:util';
 import type { AttentionNode, Graph } from '../runtime/graph.js';
-import type { Family } from './gguf-families.js';
+import type { Family } from '../models/gguf/families.js';
 
 /** llama.cpp tells Gemma 3 27B by this depth, and scales its attention by the model's width. */
 const GEMMA_27B_DEPTH = 62;

@@ -1,8 +1,8 @@
 // A tokenizer's model as llama.cpp's WordPiece, its Unigram, or its two kinds of BPE: on bytes, or on characters as in SentencePiece.
+import { NEVER_MERGED, SPLITTERS, TOKEN_TYPES } from '../io/gguf/vocabulary.js';
 import { mergesOf } from '../io/tokenizer/bpe.js';
 import type { Component } from '../io/tokenizer/component.js';
 import type { TokenizerDefinition } from '../io/tokenizer/definition.js';
-import { QWEN2_WORDS } from '../io/tokenizer/vocabulary-files.js';
 import type { Metadata } from './gguf-file.js';
 
 /** An entry for each of the model's rows. */
@@ -17,34 +17,6 @@ export interface GgufVocabulary {
   changes: (string | false)[];
 }
 
-const TOKEN_TYPES = { normal: 1, unknown: 2, control: 3, added: 4, unused: 5, byte: 6 };
-
-const NEVER_MERGED = -1e9;
-
-const [UPPER, LOWER] = [String.raw`[\p{Lu}\p{Lt}\p{Lm}\p{Lo}\p{M}]`, String.raw`[\p{Ll}\p{Lm}\p{Lo}\p{M}]`];
-const LEAD = String.raw`[^\r\n\p{L}\p{N}]?`;
-const TEKKEN_WORDS = String.raw`${LEAD}${UPPER}*${LOWER}+|${LEAD}${UPPER}+${LOWER}*|\p{N}| ?[^\s\p{L}\p{N}]+[\r\n/]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
-const CONTRACTION = "(?i:'s|'t|'re|'ve|'m|'ll|'d)";
-const QWEN35_WORDS = String.raw`${CONTRACTION}|${LEAD}[\p{L}\p{M}]+|\p{N}| ?[^\s\p{L}\p{M}\p{N}]+[\r\n]*|\s*[\r\n]+|\s+(?!\S)|\s+`;
-const O200K_WORDS = TEKKEN_WORDS.replace(`${LOWER}+|`, `${LOWER}+${CONTRACTION}?|`).replace(
-  String.raw`*|\p{N}|`,
-  String.raw`*${CONTRACTION}?|\p{N}{1,3}|`,
-);
-
-/** llama.cpp knows the ways to cut text into words only by name. These are the components of each, as `describeComponent` gives them. */
-const SPLITTERS = new Map([
-  ['words', 'gpt-2'],
-  ['digits, words', 'smollm'],
-  [`${QWEN2_WORDS.replace('|\\p{N}|', '|\\p{N}{1,3}|')}, bytes`, 'llama-bpe'],
-  [`${QWEN2_WORDS}, bytes`, 'qwen2'],
-  [`${TEKKEN_WORDS}, bytes`, 'tekken'],
-  [`${QWEN35_WORDS}, bytes`, 'qwen35'],
-  [`${O200K_WORDS}, bytes`, 'gpt-4o'],
-]);
-
-/** With these, a word that is in the vocabulary is one token, whatever the merges would make of it. */
-const IGNORING_MERGES = ['llama-bpe', 'tekken'];
-
 function describeComponent(component: Component): unknown {
   if (component.type === 'ByteLevel' && !component.add_prefix_space)
     return component.use_regex === false ? 'bytes' : 'words';
@@ -55,13 +27,14 @@ function describeComponent(component: Component): unknown {
 }
 
 function byteLevel({ model, normalizers, preTokenizers }: TokenizerDefinition): GgufVocabulary | undefined {
-  const splitter = SPLITTERS.get(preTokenizers.map(describeComponent).join(', '));
+  const described = (components: Component[]): string => components.map(describeComponent).join(', ');
+  const splitter = SPLITTERS.find(({ components }) => described(components) === described(preTokenizers));
   if (!splitter || normalizers.some(({ type }) => type !== 'NFC')) return undefined;
-  const ignoresMerges = IGNORING_MERGES.includes(splitter);
+  const { names, ignoresMerges = false } = splitter;
   return {
     metadata: {
       'tokenizer.ggml.model': ['string', 'gpt2'],
-      'tokenizer.ggml.pre': ['string', splitter],
+      'tokenizer.ggml.pre': ['string', names[0]],
       'tokenizer.ggml.merges': ['string', mergesOf(model).map((pair) => pair.join(' '))],
     },
     changes: [

@@ -10,7 +10,7 @@ import { readFloatLayer, readFloatVector } from './float-layer.js';
 import { type GgufArchitecture, ggufArchitecture } from './gguf-architecture.js';
 import { samplingMetadata } from './gguf-defaults.js';
 import { type GgufTensor, type Metadata, writeGguf } from './gguf-file.js';
-import type { Order } from './gguf-order.js';
+import type { Order } from '../models/gguf/order.js';
 import { tokenizerMetadata } from './gguf-tokenizer.js';
 import {
   cannotHold,

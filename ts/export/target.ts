@@ -45,10 +45,13 @@ export function extraAroundProduct({
   smoothing,
   hadamard,
   activations,
+  activationBlocks,
+  activationClip,
   correction,
 }: PackedLayout): string | undefined {
   if (smoothing || hadamard) return 'transforms its input';
-  if (activations !== 'float') return 'rounds its input';
+  // llama.cpp rounds each block's inputs in the same way.
+  if (activations !== 'float' && (!activationBlocks || activationClip)) return 'rounds its input';
   return correction && 'corrects its output';
 }
 

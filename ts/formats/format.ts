@@ -2,6 +2,7 @@
 import type { MinifloatName } from '../codecs/minifloat.js';
 import type { Engine } from '../native/engine.js';
 import type { Handle } from '../native/handles.js';
+import type { BlockFields } from '../native/jobs.js';
 import type { Scope } from '../native/memory.js';
 import type { WeightLayout } from '../native/operations.js';
 import type { GridSettings } from '../quantizers/scale-search.js';
@@ -38,6 +39,8 @@ export interface Storage {
   kernelForms(shape: PackedShape): KernelForm[];
   /** The parts of each of those, if they are not the stored ones. */
   kernelParts?(engine: Engine, scope: Scope, shape: PackedShape, parts: Parts): Promise<Parts[]>;
+  /** Where the fields lie, if its form is blocks. */
+  blockFields?(shape: PackedShape, parts: Parts): BlockFields;
   /** Weights that run as lookups beside the product, if the layer has any. `rowScales` has its corrections folded in. */
   loadSparsePart?(
     engine: Engine,

@@ -83,6 +83,7 @@ const manifestSchema: z.ZodType<Manifest> = z.object({
       activationGrid: gridName.optional(),
       activationClip: clip.optional(),
       activationGroup: z.int().min(1).max(LIMITS.inputs).optional(),
+      activationBlocks: z.boolean().optional(),
       activationPyramids: z
         .strictObject({ bits: z.literal(CODE_BITS), groupSize: z.int().min(1).max(LONGEST_SPAN) })
         .optional(),
@@ -107,7 +108,7 @@ export function readManifest(config: Record<string, unknown>, source: string): M
   if (found.quant_method !== 'lowbit') {
     throw new LowbitError(
       'UNSUPPORTED_MODEL',
-      `${source} was quantized by another tool (${describe(found.quant_method ?? found)}). Start from the float checkpoint.`,
+      `${source} was quantized by another tool (${describe(found.quant_method ?? found)}), and lowbit reads only gptq, awq, compressed-tensors, fp8 and mxfp4. Start from the float checkpoint.`,
     );
   }
   if (typeof found.format_version === 'number' && found.format_version > FORMAT_VERSION) {

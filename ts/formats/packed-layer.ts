@@ -44,7 +44,7 @@ export interface PackedLayer {
 
 /** Why a file cannot hold such a layer, if it cannot. */
 export function layoutFault(layout: PackedLayout): string | undefined {
-  const { groupUnit, fractionalBits, fault } = FORMATS[layout.format];
+  const { groupUnit, fractionalBits, fault, blockFields } = FORMATS[layout.format];
   if (!fractionalBits && !isCodeWidth(layout.bits)) return `there are no codes of ${layout.bits} bits`;
   if (layout.groupSize % groupUnit !== 0 && layout.groupSize < layout.inputs)
     return `its group size is no multiple of ${groupUnit}`;
@@ -55,6 +55,11 @@ export function layoutFault(layout: PackedLayout): string | undefined {
     (layout.activations !== 'per-token' || layout.activationGrid?.startsWith('e'))
   )
     return 'groups of activations need integers and a scale for each token';
+  if (
+    layout.activationBlocks &&
+    (!blockFields || layout.activations !== 'per-token' || layout.activationGrid || layout.activationGroup)
+  )
+    return "a scale for each block of activations needs INT8, and one of GGUF's types";
   return fault?.(layout);
 }
 

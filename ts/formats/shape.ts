@@ -38,6 +38,8 @@ export interface PackedShape {
   split?: 'halved' | 'exact';
   highChannels?: number;
   highWeights?: number;
+  /** Of GGUF's types: each block's inputs have a scale of their own, and not the token's. */
+  activationBlocks?: boolean;
 }
 
 export const CODE_BITS = [2, 3, 4, 5, 6, 8] as const;
@@ -75,9 +77,15 @@ export function sliceParts(stored: readonly StoredPart[], parts: Parts, { first,
   return Object.fromEntries(ranges);
 }
 
-/** The output channels that are solved or loaded at a time: about four million weights. */
-export function pieceRows({ outputs, inputs }: { outputs: number; inputs: number }): number {
+/** More would cost a gigabyte on a wide layer. */
+const MOST_STRIPS = 64;
+
+/** The output channels that are solved or loaded at a time: about four million weights, or a strip for each of `threads`. */
+export function pieceRows({ outputs, inputs }: { outputs: number; inputs: number }, threads = 1): number {
   // Whole strips, and whole runs of the rows that share a codebook.
   const unit = 4 * STRIP_ROWS;
-  return Math.min(outputs, unit * Math.max(1, Math.floor(2 ** 22 / inputs / unit)));
+  return Math.min(
+    outputs,
+    unit * Math.max(Math.ceil(Math.min(threads, MOST_STRIPS) / 4), Math.floor(2 ** 22 / inputs / unit)),
+  );
 }

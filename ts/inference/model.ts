@@ -1,6 +1,7 @@
 // The public face of a loaded model.
+import { resolve } from 'node:path';
 import { onAbort } from '../common/abort.js';
-import { checkInteger, checkOptions, invalidArgument } from '../common/arguments.js';
+import { checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { JobOptions } from '../common/progress.js';
@@ -22,6 +23,7 @@ import {
 import type { PageLayout } from '../native/operations.js';
 import { DenseLayers } from '../runtime/dense-layers.js';
 import { onCapableDevice } from '../runtime/devices.js';
+import { Image, SMALLEST_IMAGE, usualImageFolder } from '../runtime/image-cache.js';
 import { Network } from '../runtime/network.js';
 import { pagesNeeded } from '../runtime/page-pool.js';
 import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
@@ -44,8 +46,13 @@ export interface LoadOptions extends EngineOptions, JobOptions {
   maxQueue?: number;
   /** The most memory that the KV cache may grow to. Defaults to a quarter of what the process may use, or of the GPU's. */
   maxCacheBytes?: number;
-  /** Defaults to the format that the model was saved with, or `float32` for a float checkpoint. */
+  /** Defaults to the format that the model was saved with, `float32` for a float checkpoint, and `float16` for another tool's. */
   kvCache?: CacheFormat;
+  /**
+   * The folder that keeps a quantized model's repacked weights, for later loads to map, or false. Defaults to
+   * `LOWBIT_CACHE` or `~/.cache/lowbit`, for models of 64 MiB or more.
+   */
+  imageCache?: string | false;
   /** Is given each of the model's `warnings`. Defaults to `process.emitWarning`. */
   onWarning?: (message: string) => void;
 }
@@ -95,6 +102,15 @@ export interface Model extends AsyncDisposable {
   dispose(): Promise<void>;
 }
 
+function imageOf(
+  { checkpoint, manifest, foreign }: OpenedModel,
+  engine: Engine,
+  options: LoadOptions,
+): Image | undefined {
+  const { imageCache: folder = checkpoint.bytes >= SMALLEST_IMAGE && usualImageFolder(), signal } = options;
+  return folder && (manifest || foreign) ? new Image(resolve(folder), engine, checkpoint, signal) : undefined;
+}
+
 export async function loadModel(folderOrName: string, options: LoadOptions = {}): Promise<Model> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
@@ -102,6 +118,7 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     'maxQueue',
     'maxCacheBytes',
     'kvCache',
+    'imageCache',
     'onWarning',
     'onProgress',
     'signal',
@@ -112,17 +129,22 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     maxQueue: checkInteger('maxQueue', options.maxQueue ?? 1024, 0, 65_536),
   };
   if (options.maxCacheBytes !== undefined) checkInteger('maxCacheBytes', options.maxCacheBytes, 1, 2 ** 42);
+  if (options.imageCache !== undefined && options.imageCache !== false)
+    checkString('imageCache', options.imageCache);
   checkEngineOptions(options);
   const opened = await openModel(folderOrName, options);
   const { architecture, sentences } = opened;
   const engine = new Engine(onCapableDevice(options, opened));
   const cacheBytes = options.maxCacheBytes ?? Math.floor(memoryOf(engine.device) / 4);
-  let tokenizer: Tokenizer | undefined;
+  const { onWarning = (message): void => process.emitWarning(message, 'LowbitWarning') } = options;
+  // The tokenizer is built in its worker while the weights load. If it fails, they stop.
+  const stopping = new AbortController();
+  const ignoreAbort = onAbort(options.signal, () => stopping.abort(options.signal!.reason));
+  const tokenizing = Tokenizer.load(opened.checkpoint.tokenizerFiles ?? opened.checkpoint.folder, options);
+  tokenizing.catch((error: unknown) => stopping.abort(error));
   let dense: DenseLayers | undefined;
+  let network: Network | undefined;
   try {
-    tokenizer = await Tokenizer.load(opened.checkpoint.folder, options);
-    opened.warnings.push(...(tokenizer?.warnings ?? []));
-    const { onWarning = (message): void => process.emitWarning(message, 'LowbitWarning') } = options;
     for (const warning of opened.warnings) onWarning(warning);
     const cachePages = (layout: PageLayout): number => {
       const { pageBytes } = layout;
@@ -144,12 +166,20 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     };
     dense = await DenseLayers.load(engine, sentences?.dense ?? []);
     const hiddenToo = architecture.kind === 'decoder' && tasksOf(architecture, sentences).includes('embed');
-    const network = await Network.load(engine, opened, architecture, { ...options, cachePages, hiddenToo });
+    const settings = { ...options, signal: stopping.signal };
+    const image = imageOf(opened, engine, settings);
+    network = await Network.load(engine, opened, architecture, { ...settings, cachePages, hiddenToo, image });
+    const tokenizer = await tokenizing;
+    opened.warnings.push(...(tokenizer?.warnings ?? []));
+    for (const warning of tokenizer?.warnings ?? []) onWarning(warning);
     return new LoadedModel(opened, network, dense, tokenizer, limits);
   } catch (error) {
-    await Promise.all([engine.close(), tokenizer?.dispose()]);
+    await Promise.allSettled([engine.close(), tokenizing.then((tokenizer) => tokenizer?.dispose())]);
     dense?.release();
+    network?.release();
     throw error;
+  } finally {
+    ignoreAbort();
   }
 }
 

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
 import { requireUnchanged, stampOfFile } from './file-stamps.js';
 import { digestOfFile, statIfPresent } from './files.js';
+import { type GgufContents, readGguf } from './gguf/read.js';
 import { excerpt, MAX_LISTING_BYTES, readJsonObject } from './json.js';
 import {
   ADAPTER_FILES,
@@ -35,7 +36,7 @@ interface Contents extends Omit<TensorStore, 'requireUnchanged'> {
   readonly generationConfig: Record<string, unknown>;
   /** The path of each file that travels with the weights, by its name. */
   readonly companions: ReadonlyMap<string, string>;
-  /** Size of the safetensors files in use. */
+  /** Size of the weights' files in use. */
   readonly bytes: number;
   /** Whether reading verifies each tensor. */
   readonly hasChecksums: boolean;
@@ -43,9 +44,16 @@ interface Contents extends Omit<TensorStore, 'requireUnchanged'> {
   readonly adapter?: Adapter;
   /** Files that were found and are not used. */
   readonly warnings: readonly string[];
+  /** Of the files that it was read from, by path. */
+  readonly stamps: ReadonlyMap<string, string | undefined>;
+  /** Of a GGUF file, whose path is then `folder`. Its tensors have GGUF's names, and it has no config. */
+  readonly metadata?: GgufContents['metadata'];
+  readonly tokenizerFiles?: GgufContents['tokenizerFiles'];
+  /** What companions would hold, by their names, where there are no such files. */
+  readonly implied?: ReadonlyMap<string, unknown>;
 }
 
-/** A folder with a config and safetensors files, whose headers are checked. It holds no file open. */
+/** A folder with a config and safetensors files, or a GGUF model, whose headers are checked. It holds no file open. */
 export interface Checkpoint extends Contents {
   requireUnchanged(): Promise<void>;
   /** Some bytes of a tensor, by its name in the files. No checksum covers them. */
@@ -64,6 +72,7 @@ export const Checkpoint = { open };
 async function open(folderOrHubName: string, options: OpenOptions = {}): Promise<Checkpoint> {
   options.signal?.throwIfAborted();
   const { base, adapter: source = base } = await locate(folderOrHubName, options);
+  if ((await statIfPresent(base))?.isFile()) return openGguf(base, options);
   const [names, ownNames] = [await listFolder(base), await listFolder(source)];
   const folder = ownNames.some((name) => VOCABULARY_FILES.includes(name)) ? source : base;
   const { companions, unused } = await findCompanions(base, source, folder);
@@ -77,7 +86,7 @@ async function open(folderOrHubName: string, options: OpenOptions = {}): Promise
   const { tensors, bytes } = await readWeights(base, files, options.signal);
   for (const { file, stamp } of tensors.values()) stamps.set(file, stamp);
   return {
-    ...storeOf(base, tensors),
+    ...readersOf(base, tensors, stamps),
     source,
     folder,
     config,
@@ -89,6 +98,32 @@ async function open(folderOrHubName: string, options: OpenOptions = {}): Promise
     warnings: unused.map(
       (name) => `${join(source, name)} is not used, as the adapter has no tokenizer.json of its own.`,
     ),
+  };
+}
+
+async function openGguf(given: string, { signal }: OpenOptions): Promise<Checkpoint> {
+  const { path, tensors, stamps, ...contents } = await readGguf(given, signal);
+  return {
+    ...readersOf(path, tensors, stamps),
+    ...contents,
+    source: path,
+    config: {},
+    generationConfig: {},
+    companions: new Map(),
+    hasChecksums: false,
+    warnings: [],
+    digest: async () => (await Promise.all([...stamps.keys()].map(digestOfFile))).join(),
+  };
+}
+
+function readersOf(
+  folder: string,
+  tensors: ReadonlyMap<string, StoredTensor>,
+  stamps: Checkpoint['stamps'],
+): TensorStore & Pick<Checkpoint, 'stamps' | 'readPart' | 'requireUnchanged' | 'digest'> {
+  return {
+    ...storeOf(folder, tensors),
+    stamps,
     readPart(
       name: string,
       first: number,

@@ -8,6 +8,8 @@ import { BusyError, isBusy, waitToRetry } from './hub-retries.js';
 import { type HubSettings, proxyFor } from './hub-settings.js';
 
 export interface HubModel {
+  /** Chooses among its GGUF files. */
+  tag?: string;
   name: string;
   revision: string;
 }

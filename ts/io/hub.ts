@@ -1,7 +1,9 @@
+import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { LowbitError } from '../common/errors.js';
 import type { JobOptions } from '../common/progress.js';
 import { exists } from './files.js';
+import { chooseGguf, shardsOf } from './gguf/names.js';
 import { HubCache } from './hub-cache.js';
 import { HubClient, type HubModel, type RemoteFile } from './hub-client.js';
 import { downloadFile } from './hub-download.js';
@@ -20,19 +22,19 @@ import {
 /** Throws to refuse the model that has these files, of which `folder` holds the configs. */
 type ConfigCheck = (folder: string, names: readonly string[]) => Promise<void>;
 
-/** Reads `owner/name` or `owner/name@revision`. Anything else is a path. */
+/** Reads `owner/name` or `owner/name@revision`, each with or without `:tag`. Anything else is a path. */
 export function parseHubName(text: string, { needsOwner = true } = {}): HubModel | undefined {
-  const [, name, revision = 'main'] =
-    /^((?:\w[\w.-]{0,95}\/)?\w[\w.-]{0,95})(?:@(\S{1,200}))?$/.exec(text) ?? [];
+  const [, name, revision = 'main', tag] =
+    /^((?:\w[\w.-]{0,95}\/)?\w[\w.-]{0,95})(?:@([^\s:]{1,200}))?(?::(\S{1,400}))?$/.exec(text) ?? [];
   return name !== undefined &&
     (name.includes('/') || !needsOwner) &&
     !/--|\.\./.test(name) &&
     staysInside(revision)
-    ? { name, revision }
+    ? { name, revision, ...(tag && { tag }) }
     : undefined;
 }
 
-/** Brings a model into the shared cache and returns its folder. Without the hub, a whole cached copy serves. */
+/** Brings a model into the shared cache and returns its folder, or its GGUF file. Without the hub, a whole cached copy serves. */
 export async function downloadModel(
   model: HubModel,
   checkConfig: ConfigCheck,
@@ -41,12 +43,13 @@ export async function downloadModel(
   const settings = await readHubSettings();
   const cache = new HubCache(settings.cache, model);
   const earlier = await cache.commit();
+  const snapshot = earlier === undefined ? undefined : cache.snapshot(earlier);
   const cached =
-    earlier !== undefined && (await isWhole(cache.snapshot(earlier))) ? cache.snapshot(earlier) : undefined;
+    snapshot && (!model.tag && (await isWhole(snapshot)) ? snapshot : await wholeGguf(snapshot, model));
   const cachedOr = async (error: unknown): Promise<string> => {
     options.signal?.throwIfAborted();
     if (!cached) throw error;
-    await checkConfig(cached, await listFolder(cached));
+    if (cached === snapshot) await checkConfig(cached, await listFolder(cached));
     return cached;
   };
   if (settings.offline) {
@@ -68,6 +71,12 @@ export async function downloadModel(
           job,
         );
 
+      const gguf = chooseGguf(names.filter(staysInside), model.name, model.tag);
+      if (gguf) {
+        await fetchFiles(shardsOf(gguf), options);
+        await cache.setCommit(commit);
+        return join(folder, gguf);
+      }
       await fetchFiles([CONFIG_FILE, ADAPTER_FILES.config], { signal: options.signal });
       await checkConfig(folder, names);
       await fetchFiles([findIndex(names)], { signal: options.signal });
@@ -104,6 +113,16 @@ async function isWhole(folder: string): Promise<boolean> {
     return present.every(Boolean);
   } catch {
     return false;
+  }
+}
+
+async function wholeGguf(folder: string, { name, tag }: HubModel): Promise<string | undefined> {
+  try {
+    const first = chooseGguf(await readdir(folder, { recursive: true }), name, tag);
+    const shards = first ? shardsOf(join(folder, first)) : [];
+    return (await Promise.all(shards.map(exists))).every(Boolean) ? shards[0] : undefined;
+  } catch {
+    return undefined;
   }
 }
 

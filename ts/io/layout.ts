@@ -148,7 +148,7 @@ export async function findWeights(
 
 function noWeights(names: readonly string[], model: string): LowbitError {
   const pickles = withSuffix(names, /(?<!^training_args)\.(bin|pt|pth|ckpt|pkl)$/);
-  const others = pickles.length > 0 ? pickles : withSuffix(names, /\.(gguf|onnx|h5|msgpack)$/);
+  const others = pickles.length > 0 ? pickles : withSuffix(names, /\.(onnx|h5|msgpack)$/);
   if (others.length === 0) {
     return new LowbitError('INVALID_CHECKPOINT', `${model}: expected safetensors files, found none.`);
   }

@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path';
 import { LowbitError } from '../common/errors.js';
 import type { JobOptions } from '../common/progress.js';
 import { exists, statIfPresent } from './files.js';
+import { chooseGguf } from './gguf/names.js';
 import type { HubModel } from './hub-client.js';
 import { downloadModel, parseHubName } from './hub.js';
 import { excerpt, MAX_LISTING_BYTES, readJsonObject } from './json.js';
@@ -14,7 +15,7 @@ export interface OpenOptions extends JobOptions {
   checkAdapter?: (config: Record<string, unknown>, file: string) => void;
 }
 
-/** Downloads what is on the hub. `adapter` is set for an adapter that lies apart from its base. */
+/** Downloads what is on the hub. `base` is a folder or a GGUF file. `adapter` is set for an adapter that lies apart from its base. */
 export async function locate(
   model: string,
   options: OpenOptions,
@@ -24,10 +25,21 @@ export async function locate(
       'INVALID_ARGUMENT',
       `Expected a model's folder or hub name, got ${excerpt(model)}.`,
     );
-  const folder = await folderOf(model, (await localFolder(model)) ?? (await hubModelOf(model)), options);
+  const folder =
+    (await localGguf(model)) ??
+    (await folderOf(model, (await localFolder(model)) ?? (await hubModelOf(model)), options));
+  if ((await statIfPresent(folder))?.isFile()) return { base: folder };
   return isAdapterAlone(await listFolder(folder))
     ? { base: await baseOf(folder, options), adapter: folder }
     : { base: folder };
+}
+
+/** Any file is taken for one, since Ollama's have no suffix. */
+async function localGguf(path: string): Promise<string | undefined> {
+  const found = await statIfPresent(path);
+  if (found?.isFile()) return resolve(path);
+  const name = found?.isDirectory() ? chooseGguf(await listFolder(path), path) : undefined;
+  return name && resolve(path, name);
 }
 
 async function localFolder(path: string): Promise<string | undefined> {
@@ -41,13 +53,18 @@ async function localFolder(path: string): Promise<string | undefined> {
 
 async function hubModelOf(model: string): Promise<HubModel> {
   const hubModel = parseHubName(model);
+  if (/\.gguf$/i.test(model) && !hubModel?.tag && !model.includes('@'))
+    throw new LowbitError(
+      'NOT_FOUND',
+      `The file ${model} does not exist. For one on the hub, write owner/name:FILE.`,
+    );
   if (!hubModel) {
     throw new LowbitError(
       'NOT_FOUND',
       `The folder ${model} does not exist. A hub name has the form owner/name, as in openai-community/gpt2.`,
     );
   }
-  if (!model.includes('@') && (await statIfPresent(model.split('/')[0]!))?.isDirectory())
+  if (!/[@:]/.test(model) && (await statIfPresent(model.split('/')[0]!))?.isDirectory())
     throw new LowbitError(
       'NOT_FOUND',
       `The folder ${model} does not exist. For the hub's model, write ${model}@main.`,

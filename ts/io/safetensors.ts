@@ -59,11 +59,11 @@ export function byteLength({ dtype, shape }: Pick<TensorInfo, 'dtype' | 'shape'>
   return shape.reduce((product, size) => product * size, ELEMENT_BYTES.get(dtype)!);
 }
 
-function invalid(file: string, reason: string): LowbitError {
+export function invalid(file: string, reason: string): LowbitError {
   return new LowbitError('INVALID_CHECKPOINT', `${file}: ${reason}.`);
 }
 
-function truncated(file: string, expected: string, found: number): LowbitError {
+export function truncated(file: string, expected: string, found: number): LowbitError {
   return invalid(file, `the file is truncated: expected ${expected}, found ${found} bytes. Fetch it again`);
 }
 
@@ -72,7 +72,7 @@ export function checkTensorCount(count: number, source: string, most: number = M
   throw new LowbitError('LIMIT_EXCEEDED', `${source}: expected at most ${most} tensors, found ${count}.`);
 }
 
-async function withFile<T>(file: string, use: (handle: FileHandle) => Promise<T>): Promise<T> {
+export async function withFile<T>(file: string, use: (handle: FileHandle) => Promise<T>): Promise<T> {
   let handle: FileHandle | undefined;
   try {
     handle = await open(file, 'r');
@@ -163,7 +163,7 @@ function parseEntry(
   return { name, dtype, shape, bytes, file, position: dataStart + offsets[0]! };
 }
 
-function checkRanges(tensors: readonly StoredTensor[], file: string, size: number): void {
+export function checkRanges(tensors: readonly StoredTensor[], file: string, size: number): void {
   let previous: StoredTensor | undefined;
   for (const tensor of tensors.toSorted((a, b) => a.position - b.position)) {
     const end = tensor.position + tensor.bytes;

@@ -45,10 +45,10 @@ export class Tokenizer {
 
   /** Undefined when the folder has no tokenizer files. The folder is not read again. */
   static async load(
-    folder: string,
+    source: string | TokenizerFiles,
     { signal }: { signal?: AbortSignal } = {},
   ): Promise<Tokenizer | undefined> {
-    const files = await readTokenizerFiles(resolve(folder));
+    const files = typeof source === 'string' ? await readTokenizerFiles(resolve(source)) : source;
     if (!files) return undefined;
     const tokenizer = new Tokenizer(files);
     try {
@@ -63,7 +63,7 @@ export class Tokenizer {
       if (error instanceof LowbitError || signal?.aborted) throw error;
       throw new LowbitError(
         'UNSUPPORTED_MODEL',
-        `Cannot use the tokenizer in ${folder}: ${messageOf(error)}.`,
+        `Cannot use the tokenizer in ${files.folder}: ${messageOf(error)}.`,
       );
     }
   }

@@ -31,7 +31,9 @@ export async function withEncoder<Result>(
   use: (encode: Encode, facts: Pick<Tokenizer, 'startToken' | 'closingTokens'>) => Promise<Result>,
   signal?: AbortSignal,
 ): Promise<Result> {
-  const tokenizer = (await Tokenizer.load(checkpoint.folder)) ?? missingTokenizer(checkpoint.folder);
+  const tokenizer =
+    (await Tokenizer.load(checkpoint.tokenizerFiles ?? checkpoint.folder)) ??
+    missingTokenizer(checkpoint.folder);
   try {
     return await use(async (passage, options) => {
       const ids = await (typeof passage === 'string'

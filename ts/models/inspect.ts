@@ -4,12 +4,12 @@ import type { Encoding } from '../formats/packed-layer.js';
 import { sumOf } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';
 import { type Layer, wholeGraph } from '../runtime/graph.js';
-import { residentBytes } from '../runtime/parameters.js';
-import { layerTensors, packedLayout } from '../runtime/tensors.js';
+import { loaderOf } from '../runtime/parameters.js';
+import { layerTensors } from '../runtime/tensors.js';
 import { type OpenedModel, openModel } from './open.js';
 
 export interface ModelSize {
-  /** Of the safetensors files. */
+  /** Of the safetensors or GGUF files. */
   bytes: number;
   /** Of the weights once loaded, without the KV cache. */
   residentBytes: number;
@@ -36,7 +36,7 @@ export interface LayerReport extends Partial<Omit<Encoding, 'format'>> {
 
 export interface ModelReport extends ModelSize {
   architecture: string;
-  /** Null for a float checkpoint. */
+  /** Null unless lowbit quantized it. */
   recipe: Record<string, unknown> | null;
   layers: LayerReport[];
   /** What the checkpoint holds that lowbit does not know, or does not follow. */
@@ -54,15 +54,17 @@ function reportLayer(model: OpenedModel, layer: Layer): LayerReport {
   const { name, role, outputs, inputs } = layer;
   const bytes = sumOf(layerTensors(model, layer), (tensor) => tensor.bytes);
   const { highWeights } = model.manifest?.layers[name] ?? {};
+  const { format, bits, groupSize } = model.foreign?.layerOf(layer) ?? { format: 'float' };
   return {
     name,
     role,
     shape: [outputs, inputs],
-    format: 'float',
+    format,
+    ...(bits && { bits, groupSize }),
     ...model.manifest?.layers[name],
     bytes,
     // The high part is held as lists, with about one 16-bit entry for each weight.
-    residentBytes: residentBytes(packedLayout(model, layer) ?? layer) + 2 * (highWeights ?? 0),
+    residentBytes: loaderOf(model, layer, { keepsShortFloats: true }).bytes + 2 * (highWeights ?? 0),
     bitsPerWeight: (8 * bytes) / (outputs * inputs),
     ...(highWeights !== undefined && { highDensity: highWeights / (outputs * inputs) }),
   };

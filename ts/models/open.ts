@@ -7,7 +7,7 @@ import { Checkpoint } from '../io/checkpoint.js';
 import { isRecord } from '../io/json.js';
 import { INDEX_FILE, SENTENCE_FILES } from '../io/layout.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
-import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
+import { type ForeignWeights, layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
 import { bert } from './bert.js';
 import { type ModelSource, unsupported } from './config.js';
 import { distilbert } from './distilbert.js';
@@ -16,8 +16,10 @@ import { refuseSetting } from './fields.js';
 import { isFp8, withFp8Decoded } from './fp8-source.js';
 import { gemma3 } from './gemma3.js';
 import { gemma4 } from './gemma4.js';
+import { fromGguf } from './gguf/checkpoint.js';
 import { gptOss } from './gpt-oss.js';
 import { gpt2 } from './gpt2.js';
+import { isGrouped, readGroupedConfig } from './grouped/methods.js';
 import { isClassifier } from './heads.js';
 import { llama } from './llama.js';
 import { readLoraConfig } from './lora-config.js';
@@ -120,37 +122,47 @@ function sourceOf(
     warn,
     savedAsVersion1,
     // A config alone gets the benefit of the doubt.
-    hasModules: checkpoint?.companions.has(SENTENCE_FILES.modules) ?? true,
+    hasModules: (checkpoint?.implied ?? checkpoint?.companions)?.has(SENTENCE_FILES.modules) ?? true,
     hasPrefix: (prefix) => names.some((name) => name.startsWith(prefix)),
   };
 }
 
-/** FP8 and MXFP4 are read as the floats that they stand for. */
+/** FP8 and MXFP4 are read as the floats that they stand for, and grouped integers by their own reader. */
 function floatConfigOf(config: Record<string, unknown>): Record<string, unknown> {
-  if (!isFp8(config) && !isMxfp4(config)) return config;
+  if (!isFp8(config) && !isMxfp4(config) && !isGrouped(config)) return config;
   const { quantization_config: _settings, ...rest } = config;
   return rest;
 }
 
-/** As a text model in floats or lowbit's own formats, with its adapter merged, and its head tied only if it is the embedding. */
+/** As a text model, with its adapter merged, and its head tied only if it is the embedding. */
 async function openCheckpoint(
   folderOrName: string,
   file: string,
   job: JobOptions,
   warn: ModelSource['warn'],
-): Promise<Checkpoint> {
+): Promise<{ checkpoint: Checkpoint; foreign?: ForeignWeights }> {
   let checkpoint = await Checkpoint.open(folderOrName, {
     ...job,
-    checkConfig: (config) => describeArchitecture(sourceOf(file, floatConfigOf(textConfigOf(config)), warn)),
+    checkConfig(config) {
+      readGroupedConfig(config, file);
+      describeArchitecture(sourceOf(file, floatConfigOf(textConfigOf(config)), warn));
+    },
     checkAdapter: (config, path) => readLoraConfig({ file: path, warn }, config),
   });
+  if (checkpoint.metadata)
+    return fromGguf(
+      checkpoint,
+      (own) => describeArchitecture(sourceOf(own.folder, own.config, warn, own)),
+      warn,
+    );
   checkpoint.warnings.forEach(warn);
   checkpoint = withExpertsApart(checkpoint, textConfigOf(checkpoint.config).model_type);
   checkpoint = withFp8Decoded(textModelOf(checkpoint, file, warn), file);
+  const grouped = readGroupedConfig(checkpoint.config, file);
   checkpoint = { ...checkpoint, config: floatConfigOf(checkpoint.config) };
   const { adapter, config, tensors } = checkpoint;
   const manifest = readManifest(config, file);
-  if (manifest && adapter)
+  if ((manifest || grouped) && adapter)
     throw new LowbitError(
       'UNSUPPORTED_MODEL',
       `${folderOrName}: an adapter is merged into a float model, and this one is quantized.`,
@@ -162,12 +174,13 @@ async function openCheckpoint(
     );
   const architecture = describeArchitecture(sourceOf(file, config, warn, checkpoint));
   if (adapter) checkpoint = withAdapterMerged(checkpoint, architecture, warn);
-  return settleStoredHead(checkpoint, architecture, () => {
+  checkpoint = await settleStoredHead(checkpoint, architecture, () => {
     if (tensors.has(HEAD))
       warn(
         `${file} has tie_word_embeddings, but the stored ${HEAD} differs from the embedding. lowbit uses the stored head.`,
       );
   });
+  return { checkpoint, foreign: grouped?.(checkpoint) };
 }
 
 /** A decoder still generates if it cannot embed as its files ask. */
@@ -190,10 +203,16 @@ export async function openModel(
   folderOrName: string,
   { onProgress, signal }: JobOptions = {},
 ): Promise<OpenedModel> {
-  const file = join(checkString('model', folderOrName), 'config.json');
+  const configFile = join(checkString('model', folderOrName), 'config.json');
   const warnings = new Set<string>();
   const warn = (message: string): void => void warnings.add(message);
-  const checkpoint = await openCheckpoint(folderOrName, file, { onProgress, signal }, warn);
+  const { checkpoint, foreign } = await openCheckpoint(
+    folderOrName,
+    configFile,
+    { onProgress, signal },
+    warn,
+  );
+  const file = checkpoint.metadata ? checkpoint.folder : configFile;
   const source = sourceOf(file, checkpoint.config, warn, checkpoint);
   const manifest = readManifest(checkpoint.config, file);
   const described = describeArchitecture(source);
@@ -208,7 +227,7 @@ export async function openModel(
   if (obstacle) throw new LowbitError('INVALID_CHECKPOINT', `${file} describes a rotation. ${obstacle}`);
   const architecture = rotation ? rotatedArchitecture(described, rotation, seed) : described;
 
-  const files = { checkpoint, manifest };
+  const files = { checkpoint, manifest, foreign };
   const { graph } = wholeGraph(architecture);
   const used = [
     ...graph.layers().flatMap((layer) => layerTensors(files, layer)),
@@ -220,8 +239,18 @@ export async function openModel(
   return { ...files, architecture, described, sampling, sentences, warnings: [...warnings] };
 }
 
+/** For the jobs that write a model. */
+export function refuseForeign({ checkpoint, foreign }: OpenedModel): void {
+  if (!foreign) return;
+  throw new LowbitError(
+    'UNSUPPORTED_MODEL',
+    `${checkpoint.source} is in another tool's format (${foreign.name}), which lowbit only runs. Start from the float checkpoint.`,
+  );
+}
+
 export async function openFloatModel(folderOrName: string, options: JobOptions): Promise<OpenedModel> {
   const model = await openModel(folderOrName, options);
+  refuseForeign(model);
   if (!model.manifest) return model;
   throw new LowbitError(
     'UNSUPPORTED_MODEL',

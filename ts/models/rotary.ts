@@ -37,6 +37,9 @@ const longRopeSchema = z.object({
   attention_factor: positive.nullish(),
 });
 
+/** A GGUF file may divide each frequency by a factor, and multiply the scale, whatever its scaling. */
+const ggufSchema = z.object({ gguf_factors: z.array(positive).optional(), gguf_scale: positive.default(1) });
+
 /** Where an architecture departs from Llama. */
 export interface RotaryHabits {
   /** What it assumes where config.json is silent. */
@@ -63,6 +66,7 @@ const SCALING_FIELDS = [
   'rope_type',
   'type',
   'finetuned',
+  ...Object.keys(ggufSchema.shape),
   ...ROTARY_FIELDS,
   ...Object.keys({ ...llama3Schema.shape, ...yarnSchema.shape, ...longRopeSchema.shape }),
 ];
@@ -190,9 +194,15 @@ export function readRotary(
   if (kind === 'llama3') scaling = llama3(parseConfig(source, llama3Schema, settings));
   if (kind === 'yarn') scaling = yarn(parseConfig(source, yarnSchema, settings), theta, turned, context);
 
+  const perPair = z.array(positive).length(plain.length).optional();
+  const { gguf_factors: factors, gguf_scale: gain } = parseConfig(
+    source,
+    ggufSchema.extend({ gguf_factors: perPair }),
+    settings,
+  );
   const frequencies = Float32Array.from(plain, (frequency, pair) => {
     const slowing = scaling.slowing(pair, frequency);
-    return frequency * (1 - slowing + slowing / scaling.factor);
+    return (frequency * (1 - slowing + slowing / scaling.factor)) / (factors?.[pair] ?? 1);
   });
   const reach = Math.min(Math.floor(scaling.reach ?? 0), LIMITS.context);
   const described = {
@@ -203,7 +213,12 @@ export function readRotary(
     untruncated: scaling.untruncated,
   };
   return {
-    rotary: { frequencies, scale: scaling.scale, theta, ...(kind !== 'default' && { scaling: described }) },
+    rotary: {
+      frequencies,
+      scale: gain * scaling.scale,
+      theta,
+      ...(kind !== 'default' && { scaling: described }),
+    },
     context: Math.max(context, reach),
   };
 }

@@ -13,7 +13,7 @@ export class SentenceFiles {
   ) {}
 
   has(name: string): boolean {
-    return this.checkpoint.companions.has(name);
+    return this.checkpoint.companions.has(name) || !!this.checkpoint.implied?.has(name);
   }
 
   pathOf(name: string): string {
@@ -22,7 +22,8 @@ export class SentenceFiles {
 
   async read<Content>(name: string, schema: z.ZodType<Content>, known?: KnownFields): Promise<Content> {
     const file = this.pathOf(name);
-    const content = parseWith(schema, await readJson(file, 'INVALID_CHECKPOINT'), 'INVALID_CHECKPOINT', file);
+    const json = this.checkpoint.implied?.get(name) ?? (await readJson(file, 'INVALID_CHECKPOINT'));
+    const content = parseWith(schema, json, 'INVALID_CHECKPOINT', file);
     if (known) accountFor({ ...this.reporter, file }, content as Record<string, unknown>, known);
     return content;
   }

@@ -57,10 +57,14 @@ function diagnosis(reason: string): string {
 }
 
 /** A build from source comes before a prebuild. */
-export function openAddon(): Entries {
+export function addonPath(): string {
   const root = fileURLToPath(new URL('../..', import.meta.url));
+  return cudaBuild(root) ?? require('node-gyp-build').resolve(root);
+}
+
+export function openAddon(): Entries {
   try {
-    return open(cudaBuild(root) ?? require('node-gyp-build').resolve(root));
+    return open(addonPath());
   } catch (cause) {
     const reason = messageOf(cause).split('\n')[0]!;
     throw new LowbitError(

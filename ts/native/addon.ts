@@ -1,9 +1,13 @@
 import { type ErrorCode, LowbitError, messageOf } from '../common/errors.js';
 import { openAddon } from './addon-file.js';
+import type { NumaNode } from './topology.js';
 import type { ByteView, Handle } from './handles.js';
 import type { PageLayout, PlanDescription, Transform, WeightLayout, Weights } from './operations.js';
 
 export type InstructionSet = 'scalar' | 'avx2' | 'avx512' | 'neon';
+
+/** Each of the others replaces a few kernels of an instruction set. */
+export type KernelSet = InstructionSet | 'avxvnni' | 'avx512bw' | 'amx' | 'i8mm';
 
 export interface CudaStatus {
   available: boolean;
@@ -18,10 +22,12 @@ export interface CudaStatus {
 /** The entry points of lib/addon/addon.cc. */
 export interface Addon {
   /** Slowest first. */
-  instructionSets(): InstructionSet[];
+  instructionSets(): KernelSet[];
   /** The first call starts CUDA, and tries a kernel. */
   describeDevice(): CudaStatus;
   allocate(request: { size: number; sparse?: boolean; collected?: boolean }): Handle;
+  /** The file's first bytes. It must never shrink. */
+  mapFile(request: { descriptor: number; size: number }): Handle;
   /** Empty, until the job loadHighPlanes. */
   createHighPlanes(): Handle;
   release(handle: Handle): void;
@@ -38,7 +44,13 @@ export interface Addon {
   decodePyramid(pyramid: { dimensions: number; pulses: number }, code: bigint): Int32Array;
   createPlan(description: PlanDescription): { handle: Handle } & PageLayout;
   createEngine(
-    settings: { instructionSet: number; threads: number; cuda: boolean },
+    settings: {
+      instructionSet: number;
+      threads: number;
+      cuda: boolean;
+      nodes?: readonly NumaNode[];
+      traced?: boolean;
+    },
     onDone: (error: unknown, results: Float64Array | undefined) => void,
   ): Handle;
   submit(engine: Handle, job: string, args: object): void;

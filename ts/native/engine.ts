@@ -1,16 +1,17 @@
 import { checkChoice, checkInteger } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
-import { addon, fromNativeError, type InstructionSet } from './addon.js';
+import { addon, fromNativeError, type InstructionSet, type KernelSet } from './addon.js';
 import { usableCpus } from './cpu-count.js';
 import type { Handle } from './handles.js';
 import type { Jobs } from './jobs.js';
 import { usableMemory } from './memory.js';
+import { fastCores, type NumaNode, numaNodes } from './topology.js';
 
 export type Device = 'auto' | 'cpu' | 'cuda';
 
 export interface EngineOptions {
-  /** Defaults to the CPUs that this process may use. */
+  /** Defaults to the fast, physical cores that this process may use. */
   threads?: number;
   /** Defaults to `auto`: a working GPU if there is one, and otherwise the CPU. */
   device?: Device;
@@ -18,14 +19,27 @@ export interface EngineOptions {
 
 export const ENGINE_OPTIONS = ['threads', 'device'] as const;
 
-const RANK: Record<InstructionSet, number> = { scalar: 0, neon: 1, avx2: 1, avx512: 2 };
+const KERNEL_SETS: Record<KernelSet, { rank: number; family: InstructionSet }> = {
+  scalar: { rank: 0, family: 'scalar' },
+  neon: { rank: 1, family: 'neon' },
+  i8mm: { rank: 2, family: 'neon' },
+  avx2: { rank: 1, family: 'avx2' },
+  avxvnni: { rank: 2, family: 'avx2' },
+  avx512bw: { rank: 3, family: 'avx512' },
+  avx512: { rank: 4, family: 'avx512' },
+  amx: { rank: 5, family: 'avx512' },
+};
 
-/** The best instruction set of this processor that `LOWBIT_ISA` allows. */
-export function chooseInstructionSet(cap: string | undefined = process.env.LOWBIT_ISA): InstructionSet {
+export function familyOf(kernels: KernelSet): InstructionSet {
+  return KERNEL_SETS[kernels].family;
+}
+
+/** The best kernels of this processor that `LOWBIT_ISA` allows. */
+export function chooseInstructionSet(cap: string | undefined = process.env.LOWBIT_ISA): KernelSet {
   const supported = addon().instructionSets();
   if (!cap) return supported.at(-1)!;
-  const rank = RANK[checkChoice('LOWBIT_ISA', cap, Object.keys(RANK) as InstructionSet[])];
-  return supported.findLast((name) => RANK[name] <= rank)!;
+  const { rank } = KERNEL_SETS[checkChoice('LOWBIT_ISA', cap, Object.keys(KERNEL_SETS) as KernelSet[])];
+  return supported.findLast((name) => KERNEL_SETS[name].rank <= rank)!;
 }
 
 export function chooseDevice({ device = 'auto' }: EngineOptions): 'cpu' | 'cuda' {
@@ -42,7 +56,12 @@ export function memoryOf(device: 'cpu' | 'cuda'): number {
 }
 
 export function chooseThreads({ threads }: EngineOptions): number {
-  return checkInteger('threads', threads ?? Math.min(usableCpus(), LIMITS.threads), 1, LIMITS.threads);
+  return checkInteger(
+    'threads',
+    threads ?? Math.min(usableCpus(), fastCores(), LIMITS.threads),
+    1,
+    LIMITS.threads,
+  );
 }
 
 /** For a caller that has slow work to do before it knows its engine. */
@@ -70,23 +89,39 @@ function settlerOf(queue: Pending[]): (error: unknown, results: Float64Array | u
   };
 }
 
+interface PoolSettings {
+  nodes?: readonly NumaNode[];
+  /** One thread runs and times the tasks of all, for the job takeTrace. */
+  traced?: boolean;
+}
+
 export type Submit = <Name extends keyof Jobs>(job: Name, args: Jobs[Name]) => void;
 
 /** Runs native jobs off the event loop, in the order they were submitted: on its threads, or on a GPU if it can. */
 export class Engine {
   readonly device: 'cpu' | 'cuda';
   readonly threads: number;
-  readonly instructionSet: InstructionSet;
+  readonly instructionSet: KernelSet;
+  /** Whether its threads and the weights that they read are shared among NUMA nodes. */
+  readonly spansNodes: boolean;
   readonly #handle: Handle;
   readonly #queue: Pending[] = [];
   #last: Promise<unknown> = Promise.resolve();
   #closed = false;
 
-  constructor(options: EngineOptions = {}, instructionSet: InstructionSet = chooseInstructionSet()) {
+  constructor(
+    options: EngineOptions = {},
+    instructionSet: KernelSet = chooseInstructionSet(),
+    pool: PoolSettings = {},
+  ) {
     this.device = chooseDevice(options);
     this.threads = chooseThreads(options);
     this.instructionSet = instructionSet;
+    const { nodes = numaNodes(this.threads), traced } = pool;
+    this.spansNodes = nodes.length > 1;
     const settings = {
+      nodes,
+      traced,
       cuda: this.device === 'cuda',
       threads: this.threads,
       instructionSet: addon().instructionSets().indexOf(instructionSet),

@@ -102,6 +102,21 @@ export interface Sampler {
   frequencyPenalty?: number;
 }
 
+/** cpu/block_packing.h describes it. */
+export interface BitField {
+  bytes: Bytes;
+  bits: number;
+  linesAreColumns?: boolean;
+  lineBytes: number;
+  wordBytes?: number;
+  interleaved?: boolean;
+  addend?: number;
+  columnsEach?: number;
+}
+
+export type BlockFields = Record<'codes' | 'scales', BitField> &
+  Partial<Record<'units' | 'counts' | 'offsetCounts' | 'zeros', BitField>>;
+
 export interface Jobs extends TrainingJobs {
   decode: { dtype: FloatType; input: Bytes; output: Matrix };
   /** Returns the number of rows that are not finite. */
@@ -170,13 +185,21 @@ export interface Jobs extends TrainingJobs {
   };
   /** `codes` has a row for each output channel. */
   storeWeights: { codes: Matrix; grid: Grid; stored: Record<string, Bytes> };
+  /** With `floats` of 16 bits, it returns 1 if one is not finite. */
   loadWeights: {
+    floats?: Bytes;
     weights: Weights;
     stored?: Record<string, Bytes>;
     values?: Matrix;
     overflow?: number;
     largestCode?: number;
   };
+  loadGgmlBlocks: { weights: Weights; blocks: Bytes };
+  loadBlockFields: BlockFields & { weights: Weights; rowScales?: Matrix; channels?: Int32Array };
+  /** Returns two halves of 32 bits. */
+  checksum: { bytes: Bytes };
+  /** Returns what lib/core/pool_trace.h describes. */
+  takeTrace: object;
 
   /** Writes each row of whole numbers as a row of bits. */
   packRows: { values: Matrix; bits: number; bytes: Bytes };

@@ -133,6 +133,10 @@ export class Scope {
     return this.matrix(1, values.length).write(values);
   }
 
+  moveTo(other: Scope): void {
+    for (const handle of this.#handles.splice(0)) other.adopt(handle);
+  }
+
   release(): void {
     for (const handle of this.#handles.splice(0)) addon().release(handle);
   }

@@ -15,6 +15,12 @@ export interface WeightLayout {
   dimensions?: number;
   bookRows?: number;
   bookColumns?: number;
+  /** Of blocks. It stands for the bits, the group size and the four fields below. */
+  ggmlType?: string;
+  scaleType?: 'F32' | 'F16' | 'BF16';
+  hasCounts?: boolean;
+  hasOffsets?: boolean;
+  hasZeros?: boolean;
 }
 
 export interface Weights extends WeightLayout {
@@ -67,6 +73,8 @@ export interface Quantizer {
   clip?: number;
   /** Gives each group of a token a whole multiple of its scale. */
   groupSize?: number;
+  /** Gives each span of block weights a scale of its own. */
+  perSpan?: boolean;
 }
 
 /** How the cache holds keys, or values: as floats of 32 or 16 bits, or packed in 8, 4 or 3. */
@@ -90,6 +98,8 @@ export interface InputPreparation {
   pyramids?: PyramidGroups;
   quantizer?: Quantizer;
   integerInput: boolean;
+  /** The input's column for each of the weights', as floats. */
+  channels?: MatrixView;
 }
 
 /** What attention's gradient needs too. */

@@ -14,14 +14,14 @@ import { isTwoSided, needsCalibration, needsHiddenStates, needsOf } from '../rec
 import type { LayerSettings } from '../recipes/schema.js';
 import { arenaWidths } from '../runtime/arena.js';
 import { type Layer, wholeGraph, withoutExperts } from '../runtime/graph.js';
-import { residentBytes } from '../runtime/parameters.js';
+import { residentBytes } from '../runtime/loaded-layer.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
 import { layerTensors, type ModelFiles } from '../runtime/tensors.js';
 import type { FittedRequest } from './quantize-options.js';
 import { layerBytes, savedBytes } from './saved-bytes.js';
 import { PASSES, probeTokens } from './size/sensitivity.js';
 
-type Job = FittedRequest & { samplesText: boolean };
+type Job = FittedRequest & { samplesText: boolean; threads: number };
 
 /** Node, the tokenizer and the buffers of files. */
 export const PROCESS_BYTES = 150e6;
@@ -51,7 +51,7 @@ function stageBytes(job: Job, stage: Stage, runs: boolean): number {
   return trunk + packed + states + mostOf(experts, (expert) => layersBytes(job, expert, runs));
 }
 
-function layersBytes({ model, recipe, settings, size }: Job, stage: Stage, runs: boolean): number {
+function layersBytes({ model, recipe, settings, size, threads }: Job, stage: Stage, runs: boolean): number {
   const tokens = size.samples * size.length;
   const own = ownLayers(stage);
   const settingsOf = (layer: Layer): LayerSettings => settings.get(layer.name)!;
@@ -74,7 +74,7 @@ function layersBytes({ model, recipe, settings, size }: Job, stage: Stage, runs:
       readingBytes(model, layer) +
       factors(layer) +
       drift(layer) +
-      4 * PIECES * pieceRows(layer) * layer.inputs,
+      4 * PIECES * pieceRows(layer, threads) * layer.inputs,
   );
   // A head is solved without being run.
   const loaded = runs ? stage.graph.layers().filter((layer) => !stage.input || layer.role !== 'head') : [];

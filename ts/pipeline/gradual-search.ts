@@ -11,7 +11,8 @@ import {
 import { type Scope, withScope } from '../native/memory.js';
 import { searchRatio } from '../quantizers/binary-search.js';
 import { type Node, type Value, wholeGraph } from '../runtime/graph.js';
-import { layersInMemory, type LoadedLayer, loadParameters, type Parameters } from '../runtime/parameters.js';
+import { type LoadedLayer } from '../runtime/loaded-layer.js';
+import { layersInMemory, loadParameters, type Parameters } from '../runtime/parameters.js';
 import { transformerLayerStage, embeddingStage, type Stage, stageOf } from '../runtime/stage.js';
 import { someWindows } from '../calibration/text.js';
 import { HiddenStates } from '../calibration/hidden-states.js';

@@ -12,7 +12,7 @@ import { resolveRecipe } from '../recipes/resolve.js';
 import type { LayerSettings, Recipe } from '../recipes/schema.js';
 import { weightsOfMatrix } from '../runtime/float-weights.js';
 import { dequantize, linearPlan } from '../runtime/packed-matrix.js';
-import { type LoadedLayer, loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { type LoadedLayer, loadPackedLayer, residentBytes } from '../runtime/loaded-layer.js';
 import type { Plan } from '../runtime/plan.js';
 import type { SolveContext } from '../solve/context.js';
 

@@ -49,7 +49,7 @@ async function fill(
   const writer = new CheckpointWriter(staging, source.checkpoint);
   const saved = await SavedProgress.read(writer, stagesOf(model.architecture).length, signal);
   const samplesText = text === undefined && !readsSentences(source);
-  const needs = estimateNeeds({ ...request, samplesText });
+  const needs = estimateNeeds({ ...request, samplesText, threads: context.engine.threads });
   requireMemory(needs.memoryBytes);
   await staging.requireSpace(needs.diskBytes - writer.bytes);
   onProgress?.({ stage: 'prepare', done: 0, total: 1, ...needs });

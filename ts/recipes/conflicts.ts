@@ -14,7 +14,9 @@ export function operandConflict(operand: OperandSettings | LayerSettings['activa
 function weightConflict(settings: LayerSettings, role: Layer['role']): string | undefined {
   const { format: name, bits, groupSize, symmetric } = settings.weights;
   if (name === 'float') return undefined;
-  const { fixed, groupUnit, conflict } = FORMATS[name];
+  const { fixed, groupUnit, conflict, blockFields } = FORMATS[name];
+  if (settings.activations.format === 'per-block' && !blockFields)
+    return "per-block activations need one of GGUF's types of weights";
   if (fixed && (bits !== fixed.bits || groupSize !== fixed.groupSize || symmetric !== fixed.symmetric))
     return `${name} has ${fixed.bits} bits, in ${fixed.symmetric ? 'symmetric' : 'asymmetric'} groups of ${fixed.groupSize}`;
   const fitsUnit = typeof groupSize !== 'number' || groupSize % groupUnit === 0;
@@ -27,7 +29,7 @@ function weightConflict(settings: LayerSettings, role: Layer['role']): string | 
 }
 
 function activationConflict(activations: LayerSettings['activations']): string | undefined {
-  if (['float', 'pyramid'].includes(activations.format) && activations.scale === 'static')
+  if (['float', 'pyramid', 'per-block'].includes(activations.format) && activations.scale === 'static')
     return 'a static scale needs integer or minifloat activations';
   if (activations.scale === 'per-group' && activations.format !== 'integer')
     return 'a scale for each group needs integer activations';

@@ -18,6 +18,8 @@ export function gridCandidates({
     case 'float':
     case 'pyramid':
       return [];
+    case 'per-block':
+      return ['int8'];
     case 'integer':
       return [`int${bits}`];
     case 'minifloat':
@@ -68,6 +70,7 @@ export function layoutFor(
     activations:
       activations.format === 'float' ? 'float' : activations.scale === 'static' ? 'static' : 'per-token',
     ...(hasActivationGroups(activations) && { activationGroup: activations.groupSize }),
+    ...(activations.format === 'per-block' && { activationBlocks: true }),
     ...(activationGrid !== 'int8' && { activationGrid }),
     ...(activations.clip < 1 &&
       gridCandidates(activations).length > 0 && { activationClip: activations.clip }),

@@ -224,8 +224,9 @@ function ggufLayer(format: FormatName, rounding = portable.rounding): LayerSetti
 
 /** Each table has the type that llama.cpp's own quantizer gives it. */
 function ggufPreset(type: FormatName, head: FormatName): ResolvedRecipe {
+  const activations = { ...portable.activations, format: 'per-block' } as const;
   return {
-    ...preset(ggufLayer(type), ggufLayer(head)),
+    ...preset({ ...ggufLayer(type), activations }, { ...ggufLayer(head), activations }),
     embedding: ggufLayer(type, rtn.rounding),
     positions: unpacked,
   };

@@ -55,6 +55,7 @@ function merged<Axis extends object>(
     'scale' in inherited &&
     (changes.format === 'float' ||
       changes.format === 'pyramid' ||
+      changes.format === 'per-block' ||
       changes.scale === 'per-token' ||
       changes.scale === 'per-group');
   return {
@@ -81,7 +82,11 @@ function leavesTrellis({ weights = {}, scales, rounding, transforms }: LayerChan
 export function applyChanges(given: LayerSettings, changes: LayerChanges = {}): LayerSettings {
   const named = changes.weights?.format;
   const leaves = given.weights.format === 'trellis' && (named ? named !== 'trellis' : leavesTrellis(changes));
-  const settings = leaves ? overlaid(given, OFF_TRELLIS) : given;
+  const leavesBlocks = given.activations.format === 'per-block' && named && !formatNamed(named)?.blockFields;
+  const settings = overlaid(
+    given,
+    leaves ? OFF_TRELLIS : leavesBlocks ? { activations: { format: 'float' } } : {},
+  );
   if (named === 'float') return overlaid(overlaid(settings, FLOAT_LAYER), changes);
   const implied = named && named !== given.weights.format ? FORMATS[named].implied : undefined;
   return overlaid(overlaid(settings, implied), changes);

@@ -46,7 +46,7 @@ export interface LayerSettings extends FormatSettings {
   transforms: SmoothingSettings & { hadamard: boolean; hadamardOrder: 'overlapping' | 'largest' | number };
   weights: WeightSettings & { format: FormatName | 'float' };
   activations: Omit<OperandSettings, 'format'> & {
-    format: OperandSettings['format'] | 'pyramid';
+    format: OperandSettings['format'] | 'pyramid' | 'per-block';
     scale: 'per-token' | 'per-group' | 'static';
     rule: ScaleRule;
     /** Of a scale that is not static. */
@@ -165,7 +165,7 @@ const axes = {
   }),
   activations: axis({
     ...operand,
-    format: z.enum([...operand.format.options, 'pyramid']),
+    format: z.enum([...operand.format.options, 'pyramid', 'per-block']),
     groupSize: z.int().min(SHORTEST_GROUP).max(LONGEST_SPAN),
     scale: z.enum(['per-token', 'per-group', 'static']),
     clip: z.number().min(0.01).max(1),

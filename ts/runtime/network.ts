@@ -4,6 +4,7 @@ import { type Matrix, Scope } from '../native/memory.js';
 import type { PageLayout } from '../native/operations.js';
 import type { JobOptions } from '../common/progress.js';
 import { type Architecture, wholeGraph, wholeOf } from './graph.js';
+import type { Image } from './image-cache.js';
 import { KvCache } from './kv-cache.js';
 import { type LayerSource, loadParameters } from './parameters.js';
 import { compilePlan, type Plan } from './plan.js';
@@ -28,7 +29,8 @@ export interface Continuation {
 
 export interface NetworkSettings extends JobOptions {
   source?: LayerSource;
-  /** Defaults to what the checkpoint says; a float model's cache is FP32. */
+  image?: Image;
+  /** Defaults to what the checkpoint says; a float model's cache is FP32, and that of another tool's FP16. */
   kvCache?: CacheFormat;
   /** Whether a decoder can also give its last hidden states. */
   hiddenToo?: boolean;
@@ -84,9 +86,13 @@ export class Network {
     const scope = new Scope();
     try {
       const { graph, output } = wholeGraph(architecture);
-      const parameters = await loadParameters(engine, scope, files, graph, settings);
+      const parameters = await loadParameters(engine, scope, files, graph, {
+        ...settings,
+        keepsShortFloats: true,
+      });
       await files.checkpoint.requireUnchanged?.();
-      const { kv_cache: saved = 'float32', kv_clips: clips } = files.manifest ?? {};
+      const { kv_cache: saved = files.foreign ? 'float16' : 'float32', kv_clips: clips } =
+        files.manifest ?? {};
       const { kvCache: format = saved } = settings;
       parameters.cache = cacheEncodings(graph.attentionNames(), format, format === saved ? clips : undefined);
       const routes = settings.routesToo ? graph.nodesOf('route').map(wholeOf) : [];
@@ -123,6 +129,7 @@ export class Network {
   forward(
     continuations: readonly Continuation[],
     wanted: 'logits' | 'hidden' = 'logits',
+    engine: Engine = this.engine,
   ): { logits: Matrix; routes: Matrix[]; done: Promise<unknown> } {
     const tokens = new Int32Array(continuations.reduce((sum, next) => sum + next.tokens.length, 0));
     const types = continuations.some((next) => next.types) ? new Int32Array(tokens.length) : undefined;
@@ -142,7 +149,7 @@ export class Network {
         pages: new Int32Array(pages).map((page) => Math.max(page, 0)),
       };
     });
-    const { engine, cache } = this;
+    const { cache } = this;
     const program = this.programs[wanted]!;
     const ports = program.ports.map((port) => port.rows(Math.max(1, kept.length)));
     const restoring = continuations.map(

@@ -5,7 +5,8 @@ import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { Operation } from '../native/operations.js';
 import type { Tensor } from '../common/tensor.js';
 import { Graph, type Layer } from './graph.js';
-import type { LoadedLayer, Parameters } from './parameters.js';
+import type { LoadedLayer } from './loaded-layer.js';
+import type { Parameters } from './parameters.js';
 import { compilePlan, furtherParts, type Plan } from './plan.js';
 
 /** Multiplies the first port by each layer in turn, into the second. The layers have one shape. */

@@ -8,7 +8,8 @@ import type { Operation, PageLayout, PlanDescription, SlotRange, Transform } fro
 import type { AttentionNode, Graph, Node, Value } from './graph.js';
 import { uploadTransform, wholeRotation } from './input-transform.js';
 import { factorOf, NodeOperands } from './node-operands.js';
-import type { LoadedLayer, Parameters } from './parameters.js';
+import type { LoadedLayer } from './loaded-layer.js';
+import type { Parameters } from './parameters.js';
 
 export interface PlanSettings {
   /** Whole values that live in the caller's matrices: the graph's inputs, and whatever it wants to see. */

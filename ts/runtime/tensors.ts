@@ -2,23 +2,33 @@
 import { LowbitError, notFinite } from '../common/errors.js';
 import type { Manifest } from '../formats/manifest.js';
 import {
-  allocateLayer,
   layoutFault,
   type PackedLayer,
   type PackedLayout,
   roleFault,
   storedParts,
 } from '../formats/packed-layer.js';
+import { partBytes, type Parts } from '../formats/shape.js';
 import type { TensorInfo } from '../io/checkpoint.js';
 import type { TensorStore } from '../io/tensor-store.js';
 import type { Engine } from '../native/engine.js';
 import type { FloatType } from '../native/jobs.js';
 import { type Bytes, type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { Architecture, Graph, Layer } from './graph.js';
+import type { ForeignLayer } from './layer-loader.js';
 
 export interface ModelFiles {
   checkpoint: TensorStore;
   manifest?: Manifest;
+  foreign?: ForeignWeights;
+}
+
+/** Of a checkpoint that another tool has quantized or converted. */
+export interface ForeignWeights {
+  /** Such as GGUF or GPTQ. */
+  name: string;
+  /** Checks the layer's tensors. Nothing for plain floats under the usual name. */
+  layerOf(layer: Layer): ForeignLayer | undefined;
 }
 
 /** Tensors, with the architecture that reads them. */
@@ -42,7 +52,7 @@ export function packedLayout(
   return encoding && { ...encoding, outputs, inputs };
 }
 
-function findTensor(
+export function findTensor(
   checkpoint: TensorStore,
   name: string,
   shape: readonly number[],
@@ -72,6 +82,8 @@ function findTensor(
 /** The tensors that hold a layer's weights, checked against the shapes they should have. */
 export function layerTensors(files: ModelFiles, layer: Layer): TensorInfo[] {
   const { checkpoint } = files;
+  const own = files.foreign?.layerOf(layer);
+  if (own) return [...own.tensors];
   const layout = packedLayout(files, layer);
   if (!layout) {
     const shape = layer.transposed ? [layer.inputs, layer.outputs] : [layer.outputs, layer.inputs];
@@ -153,9 +165,14 @@ export async function readPackedLayer(
   layer: Layer,
   layout: PackedLayout,
   seed: number,
+  isWanted: (part: string) => boolean = () => true,
 ): Promise<PackedLayer> {
-  const packed = allocateLayer(scope, layout, seed);
-  for (const [part, bytes] of Object.entries(packed.parts))
-    await readBytes(checkpoint, `${layer.name}.${part}`, bytes);
-  return packed;
+  const parts: Parts = {};
+  for (const stored of storedParts(layout).filter(({ part }) => isWanted(part)))
+    parts[stored.part] = await readBytes(
+      checkpoint,
+      `${layer.name}.${stored.part}`,
+      scope.bytes(partBytes(stored)),
+    );
+  return { layout, seed, parts };
 }

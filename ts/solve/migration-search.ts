@@ -3,7 +3,7 @@ import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Scope, withScope } from '../native/memory.js';
 import type { FloatRows } from '../runtime/float-weights.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../runtime/loaded-layer.js';
 import { migrationFactors } from '../transforms/smoothing.js';
 import type { Solver } from './context.js';
 import { type InputStatistics, sampleOf } from './request.js';

@@ -3,7 +3,7 @@ import { type PackedLayer, sliceLayer } from '../formats/packed-layer.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../runtime/loaded-layer.js';
 import type { WeightPieces } from './weight-pieces.js';
 
 /** Some output channels from `first`, with a row for each token. The user may overwrite them. */

@@ -140,7 +140,7 @@ async function packLayer(job: Job, scope: Scope, searched: SearchResult): Promis
       : { ordering: orderFor(units, 'natural', new Float32Array(rows.inputs)) };
   const solve = (some: FloatRows, into: PackedLayer): Promise<void> =>
     withScope((temporary) => {
-      const pieces = new WeightPieces(job, temporary, some);
+      const pieces = new WeightPieces(job, temporary, some, 0, format.solvesRowsApart ? engine.threads : 1);
       const ofWeights = uploadTransform(temporary, transform, 'weights');
       const problem: WeightProblem = {
         engine,

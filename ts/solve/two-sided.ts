@@ -12,7 +12,7 @@ import { dampedFactor, readDiagonal } from '../quantizers/cholesky.js';
 import { solveWithFeedback } from '../quantizers/error-feedback.js';
 import { type FloatRows, rowsOfMatrix } from '../runtime/float-weights.js';
 import { expandLayer } from '../runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../runtime/loaded-layer.js';
 import type { Solver } from './context.js';
 import type { OutputFisher } from './request.js';
 

@@ -13,14 +13,16 @@ export class WeightPieces {
   readonly #byOutput: Matrix;
   readonly #byInput: Matrix;
 
-  /** With `tokens`, a piece's outputs for that many are no larger than a piece either. */
+  /** With `tokens`, a piece's outputs for that many are no larger than a piece either. Only work that treats rows apart may
+   * give `threads`, since any other could then depend on their number. */
   constructor(
     private readonly solver: Solver,
     scope: Scope,
     readonly rows: FloatRows,
     tokens: number = 0,
+    threads: number = 1,
   ) {
-    this.size = pieceRows({ outputs: rows.outputs, inputs: Math.max(rows.inputs, tokens) });
+    this.size = pieceRows({ outputs: rows.outputs, inputs: Math.max(rows.inputs, tokens) }, threads);
     this.#byOutput = scope.spreadMatrix(this.size, rows.inputs);
     this.#byInput = scope.spreadMatrix(rows.inputs, this.size);
   }

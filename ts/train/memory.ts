@@ -2,7 +2,7 @@ import { megabytes } from '../common/display.js';
 import { LowbitError } from '../common/errors.js';
 import { sumOf } from '../common/numbers.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
-import { residentBytes } from '../runtime/parameters.js';
+import { residentBytes } from '../runtime/loaded-layer.js';
 import { passesBytes } from './passes.js';
 import type { Student } from './students.js';
 

@@ -14,7 +14,8 @@ import { type DerivedTensor, withDerivedTensors } from '../runtime/derived-tenso
 import { openRows, readFloatWeights } from '../runtime/float-weights.js';
 import { type Graph, type Layer, wholeGraph } from '../runtime/graph.js';
 import { expandLayer } from '../runtime/packed-matrix.js';
-import { loadFloatMatrix, loadPackedLayer, type Parameters, residentBytes } from '../runtime/parameters.js';
+import { loadFloatMatrix, loadPackedLayer, residentBytes } from '../runtime/loaded-layer.js';
+import { type Parameters } from '../runtime/parameters.js';
 import { type ModelFiles, readVector, vectorTensors } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
 import { type TrainedTensor, trainedTensor } from './optimizer.js';

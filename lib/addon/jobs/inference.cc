@@ -1,7 +1,9 @@
 #include <algorithm>
 
+#include "cpu/checksum.h"
 #include "cpu/executor.h"
 #include "cpu/high_planes.h"
+#include "cpu/linear.h"
 #include "cpu/sampling.h"
 #include "lib/addon/jobs.h"
 
@@ -64,11 +66,12 @@ Work runJob(const Arguments& arguments) {
   return work;
 }
 
-// Copies a plan's parameters to the engine's device, if it has one.
+// Copies a plan's parameters to the engine's device, or moves them to the nodes whose threads will read them.
 Work uploadJob(const Arguments& arguments) {
-  Work work([](Backend& /*backend*/, Results& /*results*/) {},
+  const OwningPlan& owning = arguments.handle<OwningPlan>("plan", HandleKind::kPlan);
+  Work work([plan = &owning.plan](Backend& backend, Results& /*results*/) { placeWeights(backend.pool, *plan); },
             [](Device& device, Backend& /*backend*/, Results& /*results*/) { device.uploadAllocations(); });
-  work.constants = &arguments.handle<OwningPlan>("plan", HandleKind::kPlan).owners.allocations;
+  work.constants = &owning.owners.allocations;
   return work;
 }
 
@@ -133,6 +136,15 @@ Work scoreJob(const Arguments& arguments) {
   };
 }
 
+// Returns its two halves.
+Work checksumJob(const Arguments& arguments) {
+  const ByteSpan span = arguments.child("bytes").asBytes();
+  return [=](Backend& backend, Results& results) {
+    const std::uint64_t sum = checksumOf(backend.pool, span);
+    results = {static_cast<double>(sum >> 32), static_cast<double>(sum & 0xffffffffU)};
+  };
+}
+
 Work discardJob(const Arguments& arguments) {
   const ByteSpan span = arguments.child("bytes").asBytes();
   return [=](Backend& /*backend*/, Results& /*results*/) { discardPages(span); };
@@ -145,6 +157,7 @@ JobTable inferenceJobs() {
           {"uploadPlan", uploadJob},
           {"sample", onlyReading<sampleJob>},
           {"score", onlyReading<scoreJob>},
+          {"checksum", onlyReading<checksumJob>},
           {"discard", discardJob}};
 }
 

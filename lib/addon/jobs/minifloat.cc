@@ -1,7 +1,7 @@
 #include <algorithm>
 #include <cmath>
 
-#include "cpu/linear.h"
+#include "cpu/input_rows.h"
 #include "lib/addon/jobs.h"
 
 namespace lowbit {

@@ -36,8 +36,16 @@ Work spin(const Arguments& arguments) {
           }};
 }
 
+// Returns what the pool has recorded since the last time.
+Work takeTrace(const Arguments& /*arguments*/) {
+  return [](Backend& backend, Results& results) {
+    require(backend.pool.trace() != nullptr, "a traced engine");
+    results = backend.pool.trace()->take();
+  };
+}
+
 }  // namespace
 
-JobTable probeJobs() { return {{"readMemory", readMemory}, {"spin", spin}}; }
+JobTable probeJobs() { return {{"readMemory", readMemory}, {"spin", spin}, {"takeTrace", takeTrace}}; }
 
 }  // namespace lowbit

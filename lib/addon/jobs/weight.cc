@@ -175,6 +175,7 @@ void readCodeLimits(const Arguments& arguments, Decoding decoding, StoredWeights
     case Decoding::kAffine:
     case Decoding::kCodebook:
     case Decoding::kTrellis:
+    case Decoding::kBlocks:
       return;
     case Decoding::kE4m3:
       stored.overflow = arguments.number("overflow");
@@ -199,12 +200,22 @@ bool hasGroupParts(const StoredWeights& stored, const Weights& weights) {
       return hasJust(false, true, true);
     case GroupData::kScale:
       return hasJust(false, weights.groupBytes() > 0, false);
+    case GroupData::kSpan:
+      // Block weights have jobs of their own.
+      return false;
   }
   __builtin_unreachable();
 }
 
 Work loadJob(const Arguments& arguments) {
   const Weights weights = arguments.weights("weights");
+  if (weights.format.floatType != FloatType::kSingle) {
+    const std::uint8_t* values = arguments.bytes("floats", weights.rows * weights.columns * 2);
+    require(reinterpret_cast<std::uintptr_t>(values) % 2 == 0, "aligned floats");
+    return [=](Backend& backend, Results& faults) {
+      faults.push_back(loadShortFloats(backend, reinterpret_cast<const std::uint16_t*>(values), weights) ? 0 : 1);
+    };
+  }
   if (!weights.format.isPacked()) {
     const Matrix values = arguments.matrix("values", weights.rows, weights.columns);
     return [=](Backend& backend, Results& /*results*/) { loadFloatWeights(backend, values, weights); };

@@ -5,14 +5,10 @@
 //   q4_k:        weight = step_unit * step_count * code - offset_unit * offset_count      groups of 32, likewise
 //
 // GGUF's scales and units are halves. Ours are halves too, but with so few bits that every scale and offset is also a
-// bfloat16, which the kernels of the other formats take.
+// bfloat16, which the search's grids are.
 // The parts that hold scales are named `steps`, `step_units` and `step_counts`.
-import { readBfloats, writeBfloats } from '../../codecs/bfloat.js';
-import { constantBitRows, readBitRows } from '../../codecs/bit-rows.js';
-import { LowbitError } from '../../common/errors.js';
-import { CHUNK_COLUMNS } from '../../common/native-constants.js';
-import type { Engine } from '../../native/engine.js';
-import type { Bytes, Scope } from '../../native/memory.js';
+import { constantBitRows } from '../../codecs/bit-rows.js';
+import type { BitField, BlockFields } from '../../native/jobs.js';
 import type { KernelForm, Storage } from '../format.js';
 import { bitRows, groupCount, type PackedShape, type Parts, type StoredPart } from '../shape.js';
 
@@ -36,34 +32,40 @@ export const BLOCK_TYPES: Readonly<Record<BlockType, BlockShape>> = {
 /** The weights that share a unit. */
 export const UNIT_COLUMNS = 256;
 
-/** Each group's unit times its count, as bfloat16. Counts of 8 bits are signed. */
-function products(
-  scope: Scope,
-  shape: PackedShape,
-  units: Bytes,
-  counts: Bytes,
-  bits: number,
-  sign: number,
-): Bytes {
-  const read = readBitRows(counts, groupCount(shape), bits);
-  const [ofBlocks, signed] = [readBfloats(units), new Int8Array(read.buffer)];
-  const values = new Float32Array(read.length);
-  const groupsEach = UNIT_COLUMNS / shape.groupSize;
-  for (let group = 0; group < values.length; group++)
-    values[group] = sign * ofBlocks[Math.floor(group / groupsEach)]! * signed[group]!;
-  const stored = scope.bytes(2 * values.length);
-  if (writeBfloats(stored, values).every((rounded, group) => rounded === values[group])) return stored;
-  throw new LowbitError('INVALID_CHECKPOINT', 'A unit times its count is not a bfloat16.');
+function fieldsOf(type: BlockType, shape: PackedShape, parts: Parts): BlockFields {
+  const { bits, groupSize, symmetric, units } = BLOCK_TYPES[type];
+  const field = (part: string, width: number, columnsEach: number): BitField => ({
+    bytes: parts[part]!,
+    bits: width,
+    lineBytes: parts[part]!.size / shape.outputs,
+    columnsEach,
+  });
+  const codes = field('codes', bits, 1);
+  if (!units) return { codes, scales: field('steps', 16, groupSize) };
+  const [scales, counts] = [
+    field('step_units', 16, UNIT_COLUMNS),
+    field('step_counts', units.countBits, groupSize),
+  ];
+  // Counts without offsets are signed.
+  if (symmetric) return { codes, scales, counts: { ...counts, addend: 128 } };
+  return {
+    codes,
+    scales,
+    counts,
+    units: field('offset_units', 16, UNIT_COLUMNS),
+    offsetCounts: field('offset_counts', units.countBits, groupSize),
+  };
 }
 
 export function blockStorage(type: BlockType): Storage {
   const { bits, groupSize, symmetric, units } = BLOCK_TYPES[type];
-  const zero = symmetric ? 2 ** (bits - 1) : 0;
-  // Groups shorter than a chunk run as a table of whole numbers.
-  const codes: KernelForm =
-    groupSize < CHUNK_COLUMNS
-      ? { format: 'codebook', levels: Int8Array.from({ length: 2 ** bits }, (_, code) => code - zero) }
-      : { format: 'integer' };
+  const blocks: KernelForm = {
+    format: 'blocks',
+    groupSize: units ? UNIT_COLUMNS : groupSize,
+    scaleType: 'BF16',
+    hasCounts: !!units,
+    hasOffsets: !symmetric,
+  };
   return {
     longestGroup: groupSize,
     groupUnit: groupSize,
@@ -80,21 +82,12 @@ export function blockStorage(type: BlockType): Storage {
         ...(symmetric ? [] : counted('offset')),
       ];
     },
-    // The offsets run as a second layer of the narrowest codes, all of them 1.
-    kernelForms: () => (symmetric ? [codes] : [codes, { format: 'integer', bits: 2 }]),
-    async kernelParts(_: Engine, scope: Scope, shape: PackedShape, parts: Parts): Promise<Parts[]> {
-      const [rows, groups] = [shape.outputs, groupCount(shape)];
-      const counted = (what: string, sign: number): Bytes =>
-        products(scope, shape, parts[`${what}_units`]!, parts[`${what}_counts`]!, units!.countBits, sign);
-      const own: Parts = { codes: parts.codes!, steps: parts.steps ?? counted('step', 1) };
-      if (codes.format === 'integer') own.zeros = constantBitRows(scope, rows, groups, bits, zero);
-      if (symmetric) return [own];
-      const ones = constantBitRows(scope, rows, shape.inputs, 2, 1);
-      return [
-        own,
-        { codes: ones, steps: counted('offset', -1), zeros: constantBitRows(scope, rows, groups, 2, 0) },
-      ];
-    },
+    // With float inputs, plain groups have a faster kernel.
+    kernelForms: ({ activationBlocks }) => [units || activationBlocks ? blocks : { format: 'integer' }],
+    blockFields: (shape, parts) => fieldsOf(type, shape, parts),
+    kernelParts: async (_, scope, shape, parts) => [
+      { ...parts, zeros: constantBitRows(scope, shape.outputs, groupCount(shape), bits, 2 ** (bits - 1)) },
+    ],
     fault(shape: PackedShape): string | undefined {
       if (units && shape.inputs % UNIT_COLUMNS !== 0) return `its inputs are no multiple of ${UNIT_COLUMNS}`;
       const isOwn = shape.bits === bits && shape.groupSize === Math.min(groupSize, shape.inputs);

@@ -9,7 +9,7 @@ import { applyChanges } from '../../recipes/resolve.js';
 import type { LayerChanges, LayerSettings } from '../../recipes/schema.js';
 import type { Layer } from '../../runtime/graph.js';
 import { dequantize } from '../../runtime/packed-matrix.js';
-import { loadPackedLayer, residentBytes } from '../../runtime/parameters.js';
+import { loadPackedLayer, residentBytes } from '../../runtime/loaded-layer.js';
 import type { SolveContext } from '../../solve/context.js';
 import { solveMatrix } from '../quantize-tensor.js';
 

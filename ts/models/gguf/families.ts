@@ -1,5 +1,5 @@
 // llama.cpp's architectures, and its names for their tensors.
-import type { ActivationFunction } from '../native/operations.js';
+import type { ActivationFunction } from '../../native/operations.js';
 
 export interface Family {
   name: string;
@@ -11,7 +11,11 @@ export interface Family {
 }
 
 /** llama.cpp has only the tanh form of GELU, and runs BERT with it. The two differ by at most 0.0005. */
-const BERT: Family = { name: 'bert', activations: ['gelu', 'gelu-tanh'] };
+const BERT: Family = {
+  name: 'bert',
+  activations: ['gelu', 'gelu-tanh'],
+  modules: { 'pooler.dense': 'cls', classifier: 'cls.output' },
+};
 const ROBERTA: Family = {
   ...BERT,
   classifies: true,

@@ -1,13 +1,10 @@
 // The tensors whose rows or columns llama.cpp wants in another order.
-import { FORMATS } from '../formats/table.js';
-import type { Graph, NodeOf } from '../runtime/graph.js';
-import { packedLayout } from '../runtime/tensors.js';
-import type { ExportJob } from './target.js';
+import type { NodeOf } from '../../runtime/graph.js';
 
 /** Each lists where the file's parts come from. */
 export interface Order {
   rows?: readonly number[];
-  /** Equal runs of columns, each of whole blocks. */
+  /** Equal runs of columns. */
   columns?: readonly number[];
 }
 
@@ -15,7 +12,7 @@ function range(count: number, first = 0): number[] {
   return Array.from({ length: count }, (_, at) => first + at);
 }
 
-function rowsOfHeads(heads: readonly number[], size: number, first = 0): number[] {
+export function rowsOfHeads(heads: readonly number[], size: number, first = 0): number[] {
   return heads.flatMap((head) => range(size, first + head * size));
 }
 
@@ -30,7 +27,7 @@ export function interleavedHeads(rows: number, headSize: number): Order {
 
 /**
  * In llama.cpp's delta rule, value head h reads key head h % keyHeads, where here neighbours share one. So the value heads
- * move, with their columns in the layer after them. If that would cut blocks, each gets a copy of its key head instead.
+ * move, with their columns in the layer after them. With `copies`, each gets a copy of its key head instead.
  */
 export class DeltaHeads {
   readonly keyHeads: number;
@@ -38,19 +35,10 @@ export class DeltaHeads {
   readonly #values: number[];
   readonly #channels: number[];
 
-  constructor({ model, warn }: ExportJob, graph: Graph, { operands, keySize }: NodeOf<'delta'>) {
+  constructor({ operands, keySize }: NodeOf<'delta'>, copies = false) {
     const [keyWidth, heads] = [operands[1]!.width, operands[3]!.width];
     const keyHeads = keyWidth / keySize;
     const sharing = heads / keyHeads;
-    const cutsBlocks = graph.layers().some((layer) => {
-      const layout = layer.name.endsWith('.out_proj') ? packedLayout(model, layer) : undefined;
-      return layout && keySize % (FORMATS[layout.format].gguf?.weights ?? 1) !== 0;
-    });
-    const copies = cutsBlocks && sharing > 1;
-    if (copies)
-      warn(
-        'The blocks of "out_proj" span several heads, so the file repeats the delta rule\'s key heads. It is smaller with q4_0 or q8_0 there.',
-      );
     const keys = copies ? range(heads).map((head) => Math.floor(head / sharing)) : range(keyHeads);
     this.keyHeads = keys.length;
     this.#size = keySize;

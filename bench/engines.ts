@@ -1,0 +1,146 @@
+// A real model in lowbit, ik_llama.cpp and llama.cpp, in turn. docs/benchmarks.md gives the method.
+// Usage: npm run bench:engines -- MODEL GGUF_FILE... [--ik FOLDER] [--llama FOLDER] [--threads N] [--rounds N] [--long]
+// lowbit runs MODEL. Each peer, whose FOLDER holds its llama-batched-bench, runs the file that it is fastest on.
+import { basename, join } from 'node:path';
+import { parseArgs } from 'node:util';
+import { table } from '../dist/cli/reports.js';
+import { percent } from '../dist/common/display.js';
+import { median, sumOf } from '../dist/common/numbers.js';
+import { bytesPastCache, LimitProbe, secondsOf } from '../dist/eval/machine-limits.js';
+import { doctor, inspect, loadModel } from '../dist/index.js';
+import { Engine } from '../dist/native/engine.js';
+import { Scope } from '../dist/native/memory.js';
+import { choices, interleave, showSetting, tune } from './comparison.js';
+import { run } from './llama-tools.js';
+import { type Column, COLUMNS, LONG_COLUMNS, promptsOf, type Setting, timeSequences } from './workload.js';
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: {
+    ik: { type: 'string' },
+    llama: { type: 'string' },
+    threads: { type: 'string', default: '2' },
+    rounds: { type: 'string', default: '5' },
+    long: { type: 'boolean', default: false },
+  },
+});
+const [source, ...files] = positionals;
+const [threads, rounds] = [Number(values.threads), Number(values.rounds)];
+if (source === undefined || (files.length === 0 && (values.ik ?? values.llama))) {
+  console.error('Expected a model for lowbit, then at least one GGUF file for the peers.');
+  process.exit(1);
+}
+
+interface Peer {
+  name: string;
+  folder?: string;
+  /** The flags for repacking and against it. Without it, a file may be mapped. */
+  repacking: [on: string[], off: string[]];
+  /** By column. */
+  best: Map<string, Setting>;
+}
+
+const peers = (
+  [
+    { name: 'ik_llama.cpp', folder: values.ik, repacking: [['-rtr'], []], best: new Map() },
+    { name: 'llama.cpp', folder: values.llama, repacking: [[], ['--no-repack']], best: new Map() },
+  ] satisfies Peer[]
+).filter(({ folder }) => folder);
+
+function peerRate(
+  { folder, repacking }: Peer,
+  setting: Setting,
+  { sequences, prompt, generate, rate }: Column,
+): number {
+  const counts = {
+    c: sequences * (prompt + 256),
+    b: 2048,
+    ub: 512,
+    t: threads,
+    npp: prompt,
+    ntg: Math.max(generate, 1),
+    npl: sequences,
+  };
+  const report = run(
+    join(folder!, 'llama-batched-bench'),
+    ...Object.entries({ m: setting.file, fa: setting.flashAttention ? 'on' : 'off', ...counts }).flatMap(
+      ([flag, value]) => [`-${flag}`, String(value)],
+    ),
+    ...repacking[setting.repack ? 0 : 1],
+    '--no-mmap',
+  );
+  // | PP | TG | B | N_KV | seconds of PP | its rate | seconds of TG | its rate | ...
+  const cells = /^\| +\d.*/m.exec(report)![0].split('|');
+  return Number(cells[rate === 'prompt' ? 6 : 8]);
+}
+
+async function bestSetting(peer: Peer, column: Column): Promise<Setting> {
+  const attention = choices('flashAttention', true, false);
+  const weights = files.flatMap((file) => choices('repack', true, false).map((own) => ({ file, ...own })));
+  const key = `${peer.folder}, ${files.join()}, ${column.name}, ${threads} threads`;
+  const rate = async (setting: Setting): Promise<number> => peerRate(peer, setting, column);
+  const best = column.like
+    ? await tune(key, peer.best.get(column.like)!, [attention], rate, 1)
+    : await tune(key, { flashAttention: true }, [weights, attention], rate, 2);
+  return peer.best.set(column.name, best).get(column.name)!;
+}
+
+function showRates(samples: readonly number[], digits = 1): string {
+  return `${median(samples).toFixed(digits)} (${Math.min(...samples).toFixed(digits)}-${Math.max(...samples).toFixed(digits)})`;
+}
+
+const options = { threads, device: 'cpu' } as const;
+const [engine, scope] = [new Engine(options), new Scope()];
+const memory = scope.bytes(bytesPastCache());
+await engine.run('clear', { values: memory.asMatrix(memory.size / 4096, 1024) });
+const probe = new LimitProbe(engine, memory, threads);
+const model = await loadModel(source, options);
+
+async function ownRate(column: Column): Promise<number> {
+  if (column === COLUMNS[0]) await probe.sample();
+  const start = (prompt: number[]): AsyncIterable<unknown> =>
+    model.generate(prompt, { maxTokens: column.generate + 1, ignoreEos: true });
+  return (await timeSequences(promptsOf(column), column.generate, start))[column.rate];
+}
+
+const rows = [['Tokens a second', 'runtime', 'best setting', 'median (range)', 'lowbit is']];
+const notes: string[] = [];
+await ownRate(COLUMNS[1]!);
+for (const column of [...COLUMNS, ...(values.long ? LONG_COLUMNS : [])]) {
+  const settings: Setting[] = [];
+  for (const peer of peers) settings.push(await bestSetting(peer, column));
+  const [ours, ...theirs] = (await interleave(column.like ? Math.min(rounds, 3) : rounds, [
+    () => ownRate(column),
+    ...peers.map((peer, at) => async () => peerRate(peer, settings[at]!, column)),
+  ])) as [number[], ...number[][]];
+  rows.push([column.name, 'lowbit', basename(source), showRates(ours), '']);
+  peers.forEach(({ name }, at) => {
+    // Round by round, since the host's speed drifts.
+    const ratio = median(ours.map((rate, round) => rate / theirs[at]![round]!));
+    const setting = { ...settings[at], file: basename(String(settings[at]!.file)) };
+    rows.push(['', name, showSetting(setting), showRates(theirs[at]!), `${ratio.toFixed(2)}x`]);
+  });
+  if (column !== COLUMNS[0]) continue;
+  const read = sumOf((await inspect(source)).layers, ({ role, residentBytes }) =>
+    ['block', 'head'].includes(role) ? residentBytes : 0,
+  );
+  const { readBytesPerSecond: bandwidth } = probe.limits();
+  notes.push(
+    `Decoding reads the weights at ${percent((median(ours) * read) / bandwidth)} of ${(bandwidth / 1e9).toFixed(0)} GB/s.`,
+  );
+}
+await Promise.all([model.dispose(), engine.close()]);
+scope.release();
+
+const loadWith = (imageCache?: false) => async (): Promise<number> => {
+  let loaded = model;
+  const seconds = await secondsOf(async () => (loaded = await loadModel(source, { ...options, imageCache })));
+  await loaded.dispose();
+  return seconds;
+};
+const [repacked, mapped] = await interleave(rounds, [loadWith(false), loadWith()]);
+notes.push(
+  `Loading takes ${showRates(mapped!, 2)} s from the image, and ${showRates(repacked!, 2)} s without one.`,
+);
+const { cpu, kernels } = await doctor(options);
+console.log([`${cpu}, ${kernels}, ${threads} threads`, table(rows, 3), ...notes].join('\n'));

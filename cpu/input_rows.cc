@@ -1,0 +1,119 @@
+#include "cpu/input_rows.h"
+
+#include <algorithm>
+#include <cmath>
+#include <cstring>
+
+#include "cpu/pyramids.h"
+
+namespace lowbit {
+namespace {
+
+PreparedRows layOutSlabs(Backend& backend, const Weights& weights, Index tokens) {
+  const Index slabs = ceilDiv(weights.columns, kSlabColumns) * tokens + SlabTokens::kPadding;
+  return {.scales = backend.operands.reserve<float>(tokens),
+          .groupColumns = weights.groupColumns(),
+          .slabs = backend.slabs.reserve<SlabTokens>(slabs),
+          .tokens = tokens};
+}
+
+PreparedRows layOutRows(Backend& backend, const LinearOp& op, const Matrix& input) {
+  const Weights& weights = op.projections.front().weights;
+  if (op.integerInput && weights.format.hasBlocks()) return layOutSlabs(backend, weights, input.rows);
+  const Index elementBytes = op.integerInput ? 1 : sizeof(float);
+  const bool inPairs = backend.kernels.wrapping != nullptr;
+  // Only float scales, and zero points beside products in pairs, need a sum for each group.
+  const bool grouped = weights.format.groupData != GroupData::kMultiplierAndZero || inPairs;
+  const bool measured = op.integerInput && weights.format.hasTrellis() && inPairs;
+  PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
+                    .groups = grouped ? weights.groups() : 1,
+                    .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns,
+                    .chunks = measured ? weights.chunks() : 0};
+  const Index bytes = input.rows * rows.stride * elementBytes;
+  auto* memory = backend.operands.reserve<std::int8_t>(
+      bytes + input.rows * ((rows.groups + 3 + rows.chunks) * 4 + rows.loudnessBytes()));
+  rows.codes = op.integerInput ? memory : nullptr;
+  rows.floats = op.integerInput ? nullptr : reinterpret_cast<float*>(memory);
+  rows.scales = reinterpret_cast<float*>(memory + bytes);
+  rows.totals = rows.scales + input.rows;
+  rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
+  rows.chunkStarts = reinterpret_cast<std::uint32_t*>(rows.sums + input.rows * (rows.groups + 1));
+  rows.loudness = reinterpret_cast<std::uint8_t*>(rows.chunkStarts + input.rows * rows.chunks);
+  return rows;
+}
+
+// A transform with a Paley matrix has two parts: one along the runs of a row, and one across them. Threads share each.
+// Returns nothing where a row is better left to one thread.
+Matrix transformInPieces(Backend& backend, const Transform& transform, const Matrix& input) {
+  constexpr Index kPieceColumns = 32;
+  if (transform.paley.matrix == nullptr || !backend.pool.splitsRows(input.rows, input.columns)) return {};
+  const Index run = transform.order / transform.paley.order;
+  if (run < 4 * kPieceColumns) return {};
+  const Matrix output{backend.transformed.reserve<float>(input.rows * input.columns), input.rows, input.columns,
+                      input.columns};
+  const Index runs = input.columns / run;
+  backend.pool.forEach(input.rows * runs, [&](Index task, int /*thread*/) {
+    const Index first = task % runs * run;
+    backend.kernels.transform({.scales = transform.scales + first, .hadamard = true, .order = run},
+                              input.row(task / runs) + first, output.data + task * run, run, nullptr);
+  });
+  backend.pool.forRanges(input.rows * input.columns / transform.paley.order, kPieceColumns,
+                         [&](Index first, Index /*end*/, int /*thread*/) {
+                           backend.kernels.mixColumns(transform.paley, false, output.data + first / run * transform.order,
+                                                      run, first % run, first % run + kPieceColumns);
+                         });
+  return output;
+}
+
+}  // namespace
+
+Quantizer roundInGroups(const Kernels& kernels, const Quantizer& quantizer, const float* input, float* output,
+                        Index width) {
+  const float most = std::floor(127 / quantizer.grid.largest);
+  const float magnitude = kernels.largestMagnitude(input, width);
+  const float unit = quantizer.scaleFor(magnitude) / most;
+  std::memmove(output, input, width * sizeof(float));
+  for (Index first = 0; first < width && std::isnormal(unit); first += quantizer.groupSize) {
+    const Index count = lesser(quantizer.groupSize, width - first);
+    const float share = kernels.largestMagnitude(output + first, count) / magnitude;
+    const float scale = unit * std::max(1.0F, std::ceil(most * share));
+    kernels.roundValues(output + first, count, quantizer.grid, 1 / scale, scale);
+  }
+  return {.grid = {.largest = most * quantizer.grid.largest}};
+}
+
+PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& input) {
+  const Kernels& kernels = backend.kernels;
+  const Index width = input.columns;
+  const PreparedRows rows = layOutRows(backend, op, input);
+  const Matrix transformed = transformInPieces(backend, op.transform, input);
+  const auto scratch = backend.threadScratch<float>(width * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
+  backend.pool.forRows(input.rows, width, [&](Index row, int thread) {
+    const float* values = input.row(row);
+    float* own = scratch[thread];
+    if (op.channels != nullptr) {
+      for (Index i = 0; i < width; i++) own[i] = values[channelOf(op.channels[i], width)];
+      values = own;
+    } else if (transformed) {
+      values = transformed.row(row);
+    } else if (op.transform.scales != nullptr) {
+      kernels.transform(op.transform, values, own, width, own + width);
+      values = own;
+    }
+    if (op.pyramids.size > 0) {
+      std::memmove(own, values, width * sizeof(float));
+      roundRowToPyramids(kernels, op.pyramids, own, width, own + width);
+      values = own;
+    }
+    Quantizer quantizer = op.quantizer;
+    if (quantizer.groupSize > 0) {
+      quantizer = roundInGroups(kernels, quantizer, values, own, width);
+      values = own;
+    }
+    (rows.slabs != nullptr ? kernels.prepareSlabs : kernels.prepareRow)(values, width, quantizer, rows, row);
+    if (rows.chunks > 0) kernels.wrapping->measureLoudness(rows, row);
+  });
+  return rows;
+}
+
+}  // namespace lowbit
