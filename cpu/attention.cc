@@ -1,6 +1,6 @@
 // Attention over a paged cache, in tiles of keys. Each tile has a softmax of its own, and they are merged in order.
-// Tiles start at fixed positions, so a query gets the same bits however its sequence was cut into steps, and whether one
-// thread took all its tiles or many shared them.
+// Tiles start at fixed positions, so a query gets the same bits however its sequence was cut into steps, and whether
+// one thread took all its tiles or many shared them.
 #include "cpu/attention.h"
 
 #include <algorithm>
@@ -178,7 +178,9 @@ class Attention {
             lesser(task.segment->firstPosition + task.segment->rows, positionOf(task, task.queries - 1) + ahead_)};
   }
 
-  Index queryFloats() const { return kTileQueries * (kScoreStride + 2 * paddedSize_ + 4) + op_.rotation.scratchFloats(); }
+  Index queryFloats() const {
+    return kTileQueries * (kScoreStride + 2 * paddedSize_ + 4) + op_.rotation.scratchFloats();
+  }
   Index partialFloats(Index queries) const { return queries * paddedSize_ + roundUp(2 * queries, 16); }
 
   Partial partialAt(float* memory, const Task& task) const {
@@ -222,10 +224,12 @@ class Attention {
       float* scores = queries.scores.row(query);
       if (op_.distanceBias) {
         float* own = scores + first - start;
-        kernels_.combine(1, own, 1 / scale_, op_.biasesFrom(headIndex(task, query), first - position), own, end - first);
+        kernels_.combine(1, own, 1 / scale_, op_.biasesFrom(headIndex(task, query), first - position), own,
+                         end - first);
       }
       kernels_.softmaxTile(scores, greater(start, position + 1 - op_.window) - start,
-                           lesser(end, position + ahead_) - start, roundUp(end - start, kPageTokens), scale_, states[query]);
+                           lesser(end, position + ahead_) - start, roundUp(end - start, kPageTokens), scale_,
+                           states[query]);
     }
     return values;
   }
@@ -260,7 +264,8 @@ class Attention {
       const float ofTotal = isLarger ? shrink : 1;
       const float ofTile = isLarger ? 1 : shrink;
       state = {isLarger ? own.largest : state.largest, ofTotal * state.sum + ofTile * own.sum};
-      kernels_.combine(ofTotal, total.sums.row(query), ofTile, tile.sums.row(query), total.sums.row(query), paddedSize_);
+      kernels_.combine(ofTotal, total.sums.row(query), ofTile, tile.sums.row(query), total.sums.row(query),
+                       paddedSize_);
     }
   }
 

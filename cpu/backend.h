@@ -44,7 +44,8 @@ struct Backend {
 
   // A back end of one thread, for each of this one's threads to work alone on.
   std::vector<std::unique_ptr<Backend>>& soloists() {
-    while (std::ssize(soloists_) < pool.threads()) soloists_.push_back(std::make_unique<Backend>(kernels, PoolSettings{}));
+    while (std::ssize(soloists_) < pool.threads())
+      soloists_.push_back(std::make_unique<Backend>(kernels, PoolSettings{}));
     return soloists_;
   }
 

@@ -60,7 +60,9 @@ void loadBlockFields(Backend& backend, const BlockFields& stored, const Weights&
   const BlockShape& shape = weights.block;
   loadBlocks(backend, weights, stored.rowScales, [&](Index row, Index span, SpanFields& fields) {
     const Index first = span * shape.spanColumns;
-    const auto at = [&](const BitField& field, Index column) { return numberAt(field, row, column / field.columnsEach); };
+    const auto at = [&](const BitField& field, Index column) {
+      return numberAt(field, row, column / field.columnsEach);
+    };
     readCodes(stored, row, first, lesser(first + shape.spanColumns, weights.columns), fields.codes);
     fields.scale = at(stored.scales, first);
     if (shape.hasOffsets) fields.unit = at(stored.units, first);

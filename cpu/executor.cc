@@ -81,7 +81,8 @@ class Executor {
     const Matrix factor = op.factor.width > 0 ? at(op.factor) : Matrix{};
     backend_.pool.forValues(rows_, input.columns, [&](Index row, Index first, Index count) {
       const float* factors = factor ? factor.row(row) + first : nullptr;
-      if (op.clamped) return kernels_.clampedGate(op.clamped, input.row(row) + first, factors, output.row(row) + first, count);
+      if (op.clamped)
+        return kernels_.clampedGate(op.clamped, input.row(row) + first, factors, output.row(row) + first, count);
       kernels_.activate(op.function, input.row(row) + first, factors, output.row(row) + first, count);
     });
   }

@@ -1,7 +1,7 @@
 // The blocks of GGUF's types. Numbers in the drawings count bytes, and scales and units are halves.
 //
-// Codes are cut into planes. A plane of width w and length n is n bytes: byte i holds w bits each of the codes i, i + n,
-// i + 2 n and so on, the first in its lowest bits.
+// Codes are cut into planes. A plane of width w and length n is n bytes: byte i holds w bits each of the codes i, i +
+// n, i + 2 n and so on, the first in its lowest bits.
 #include <algorithm>
 
 #include "cpu/block_packing.h"

@@ -59,8 +59,9 @@ Matrix transformInPieces(Backend& backend, const Transform& transform, const Mat
   });
   backend.pool.forRanges(input.rows * input.columns / transform.paley.order, kPieceColumns,
                          [&](Index first, Index /*end*/, int /*thread*/) {
-                           backend.kernels.mixColumns(transform.paley, false, output.data + first / run * transform.order,
-                                                      run, first % run, first % run + kPieceColumns);
+                           backend.kernels.mixColumns(transform.paley, false,
+                                                      output.data + first / run * transform.order, run, first % run,
+                                                      first % run + kPieceColumns);
                          });
   return output;
 }
@@ -87,7 +88,8 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
   const Index width = input.columns;
   const PreparedRows rows = layOutRows(backend, op, input);
   const Matrix transformed = transformInPieces(backend, op.transform, input);
-  const auto scratch = backend.threadScratch<float>(width * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
+  const auto scratch =
+      backend.threadScratch<float>(width * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
   backend.pool.forRows(input.rows, width, [&](Index row, int thread) {
     const float* values = input.row(row);
     float* own = scratch[thread];

@@ -73,7 +73,8 @@ void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, In
     for (Index first = 0; first < input.columns; first += kExpandedColumns) {
       const Index depth = lesser(kExpandedColumns, input.columns - first);
       kernels.widenFloats(type, panel + first * kPanelRows * 2, scratch, depth * kPanelRows);
-      kernels.floatProduct({input.data + first, input.stride, 1, scratch, depth, output, projection.accumulate || first > 0});
+      kernels.floatProduct(
+          {input.data + first, input.stride, 1, scratch, depth, output, projection.accumulate || first > 0});
     }
   }
   if (projection.bias == nullptr) return;
@@ -153,16 +154,18 @@ void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const 
               [&](std::size_t index, Index firstRow, Index firstToken, Index endToken, int thread) {
                 const Matrix output = outputs[index].rowRange(firstToken, endToken - firstToken);
                 for (Index row = firstRow; row < lesser(firstRow + kStripRows, output.columns); row += kPanelRows) {
-                  multiplyFloatPanel(backend.kernels, op.projections[index], row,
-                                     input.rowRange(firstToken, output.rows),
-                                     output.columnRange(row, lesser(kPanelRows, output.columns - row)), widened[thread]);
+                  multiplyFloatPanel(
+                      backend.kernels, op.projections[index], row, input.rowRange(firstToken, output.rows),
+                      output.columnRange(row, lesser(kPanelRows, output.columns - row)), widened[thread]);
                 }
               });
     return;
   }
   const PreparedRows rows = prepareInput(backend, op, input);
   const auto multiply = op.integerInput ? backend.kernels.integerProduct : backend.kernels.expandedProduct;
-  const auto scratch = backend.threadScratch<std::uint8_t>(!op.integerInput ? floatScratchBytes(input.rows) : format.hasBlocks() ? blockScratchBytes(input.rows) : integerScratchBytes(input.columns));
+  const auto scratch = backend.threadScratch<std::uint8_t>(!op.integerInput     ? floatScratchBytes(input.rows)
+                                                           : format.hasBlocks() ? blockScratchBytes(input.rows)
+                                                                                : integerScratchBytes(input.columns));
   forStrips(backend, op, next, input.rows,
             [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
               const Projection& projection = op.projections[index];

@@ -241,7 +241,8 @@ bool loadShortFloats(Backend& backend, const std::uint16_t* values, const Weight
   std::atomic<bool> finite{true};
   backend.pool.forRows(weights.rows, weights.columns, [&](Index row, int /*thread*/) {
     const std::uint16_t* own = values + row * weights.columns;
-    if (std::count_if(own, own + weights.columns, [=](std::uint16_t bits) { return (bits & exponent) == exponent; }) > 0)
+    if (std::count_if(own, own + weights.columns, [=](std::uint16_t bits) { return (bits & exponent) == exponent; }) >
+        0)
       finite = false;
   });
   return finite;

@@ -12,9 +12,7 @@ namespace {
 constexpr Index kCheckedRows = 40;
 constexpr Index kCheckedTokens = 49;
 
-const Format& formatWith(IntegerKernel kernel) {
-  return *std::ranges::find(kFormats, kernel, &Format::integerKernel);
-}
+const Format& formatWith(IntegerKernel kernel) { return *std::ranges::find(kFormats, kernel, &Format::integerKernel); }
 
 // Any codes are valid. The rest is filled so that levels fit their bytes, and scales are moderate.
 Memory fillWeights(const Kernels& kernels, Weights& weights, std::minstd_rand& random) {

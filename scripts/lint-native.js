@@ -33,10 +33,10 @@ const HEADERS = [
   ...(tidiesCuda ? [join(cudaToolchain().toolkit, 'include')] : []),
 ].map((folder) => `-isystem${folder}`);
 // Needs the headers of g++-aarch64-linux-gnu.
-const ISA_FLAGS = { neon: ['--target=aarch64-linux-gnu'] };
+const ISA_FLAGS = { neon: ['--target=aarch64-linux-gnu'], i8mm: ['--target=aarch64-linux-gnu'] };
 // The checks take minutes on each copy of the kernels' templates. The scalar and AVX2 copies cover the source, so
 // these get the compiler's warnings, and the checks only for their own primitives.
-const REPEATS = ['avx512', 'avx512_rows', 'neon'];
+const REPEATS = ['avx512', 'avx512_rows', 'avx512bw', 'avxvnni', 'amx', 'neon', 'i8mm'];
 
 function tidy(name, ...options) {
   // Alone, a header uses little of what it declares.

@@ -6,5 +6,5 @@
 #include "cpu/kernels/table.h"
 #include "cpu/kernels/trellis_loudness.h"
 
-constinit const lowbit::Kernels lowbit::kAvx2Kernels =
-    lowbit::avx2::tableWith(lowbit::avx2::integerProduct, &lowbit::avx2::kCoarseKernels, &lowbit::avx2::kWrappingKernels);
+constinit const lowbit::Kernels lowbit::kAvx2Kernels = lowbit::avx2::tableWith(
+    lowbit::avx2::integerProduct, &lowbit::avx2::kCoarseKernels, &lowbit::avx2::kWrappingKernels);

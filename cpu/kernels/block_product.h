@@ -31,44 +31,77 @@ struct Slab {
   Index spanPairs;
 };
 
-[[gnu::noinline]] inline void readTerms(const Slab& slab, const std::uint8_t* span, Index lane, SlabTerms& terms) {
-  const BlockShape shape = slab.shape;
-  const auto unsubtracted = [&](Words zeros) LOWBIT_LAMBDA { return zeros - (shape.byteBits() == 8 ? kDotOffset : 0); };
-  for (Index index = 0; index * slab.spanChunks < slab.chunks; index++) {
-    const std::uint8_t* own = span + index * shape.spanBytes();
-    terms.scales[index] = load(shape.scaleType, own, lane);
-    if (shape.hasOffsets) terms.units[index] = load(shape.scaleType, own + shape.unitsAt(), lane);
-    terms.corrections[index] = shape.hasOffsets ? splatWord(1) : -unsubtracted(readZeros(shape, own + lane));
+// Added to a zero, since a product of full bytes takes kDotOffset off by itself.
+LOWBIT_INLINE std::uint32_t zeroChange(const BlockShape& shape) { return shape.byteBits() == 8 ? -kDotOffset : 0; }
+
+// These read the terms of two vectors of rows. With one token that is much of the work, so each kind has its own.
+template <FloatType kScaleType>
+[[gnu::noinline]] void readPlainTerms(const Slab& slab, const std::uint8_t* span, Index lane, SlabTerms* terms) {
+  BlockShape shape = slab.shape;
+  shape.scaleType = kScaleType;
+  shape.countBits = 0;
+  const Words common = splatWord(shape.hasOffsets ? 1 : -(shape.zero() + zeroChange(shape)));
+  const Words rest = splatWord(-zeroChange(shape));
+  const Index bytes = shape.spanBytes();
+  for (Index index = 0, chunk = 0; chunk < slab.chunks; index++, chunk += slab.spanChunks, span += bytes) {
+    unroll<2>([&](auto v) LOWBIT_LAMBDA {
+      const Index own = lane + v * kLanes;
+      terms[v].scales[index] = load(kScaleType, span, own);
+      if (shape.hasOffsets) terms[v].units[index] = load(kScaleType, span + shape.unitsAt(), own);
+      terms[v].corrections[index] = shape.hasZeros ? rest - readZeros(shape, span + own) : common;
+    });
   }
-  for (Index group = 0; group < shape.counts(); group += 2) {
-    const GroupCounts even = readCounts(shape, span + lane, group);
-    const GroupCounts odd = readCounts(shape, span + lane, group + 1);
-    terms.counts[group] = countsAsFactors(even.counts, shape.countBias());
-    terms.counts[group + 1] = countsAsFactors(odd.counts, shape.countBias());
-    if (shape.hasOffsets) {
-      terms.corrections[group / 2] = even.offsetCounts | odd.offsetCounts << 16;
-    } else {
-      const auto zero = static_cast<std::uint16_t>(unsubtracted(splatWord(shape.zero()))[0]);
-      terms.corrections[group / 2] = bitCast<Words>((128 - bitCast<Pairs>(even.counts | odd.counts << 16)) * zero);
-    }
+}
+
+template <int kBits, int kCountBits, bool kHasOffsets>
+[[gnu::noinline]] void readCountedTerms(const Slab& slab, const std::uint8_t* span, Index lane, SlabTerms* terms) {
+  constexpr BlockShape kShape{.bits = kBits, .countBits = kCountBits, .hasOffsets = kHasOffsets};
+  const FloatType type = slab.shape.scaleType;
+  const auto zero = static_cast<std::uint16_t>(kHasOffsets ? 0 : slab.shape.zero() + zeroChange(slab.shape));
+  for (Index v = 0; v < 2; v++, lane += kLanes) {
+    terms[v].scales[0] = load(type, span, lane);
+    if constexpr (kHasOffsets) terms[v].units[0] = load(type, span + kShape.unitsAt(), lane);
+    unroll<kShape.counts() / 2>([&](auto pair) LOWBIT_LAMBDA {
+      const GroupCounts even = readCounts(kShape, span + lane, 2 * pair);
+      const GroupCounts odd = readCounts(kShape, span + lane, 2 * pair + 1);
+      terms[v].counts[2 * pair] = countsAsFactors(even.counts, kShape.countBias());
+      terms[v].counts[2 * pair + 1] = countsAsFactors(odd.counts, kShape.countBias());
+      terms[v].corrections[pair] = kHasOffsets
+                                       ? even.offsetCounts | odd.offsetCounts << 16
+                                       : bitCast<Words>((128 - bitCast<Pairs>(even.counts | odd.counts << 16)) * zero);
+    });
   }
+}
+
+// Counts come with scales of 16 bits, and the bits of a code matter only for the size of a group.
+inline auto termReaderFor(const BlockShape& shape) -> void (*)(const Slab&, const std::uint8_t*, Index, SlabTerms*) {
+  if (shape.countBits == 0) {
+    return shape.scaleType == FloatType::kHalf     ? readPlainTerms<FloatType::kHalf>
+           : shape.scaleType == FloatType::kBfloat ? readPlainTerms<FloatType::kBfloat>
+                                                   : readPlainTerms<FloatType::kSingle>;
+  }
+  const bool hasShortGroups = blockGroupColumns(shape.bits) == kShortestBlockGroup;
+  if (shape.hasOffsets) return hasShortGroups ? readCountedTerms<2, 4, true> : readCountedTerms<4, 8, true>;
+  return hasShortGroups ? readCountedTerms<2, 8, false> : readCountedTerms<4, 8, false>;
 }
 
 // totals[token][2] += a slab of two vectors of rows. Codes::kLines lines are prefetched for each chunk.
 template <class Codes, int kTokens>
 [[gnu::noinline]] void slabTile(const Slab& slab, const std::uint8_t* codes, const SlabTerms* terms,
-                                const SlabTokens* tokens, Floats* totals, const std::uint8_t* upcoming) {
+                                const SlabTokens* tokens, Floats* __restrict totals, const std::uint8_t* upcoming) {
   constexpr int kGroups = kChunkQuads / Codes::kGroupQuads;
   const bool isCounted = slab.shape.countBits > 0;
   for (Index chunk = 0, span = 0; chunk < slab.chunks; span++) {
     Ints sums[kTokens][2];
     unroll<kTokens, 2>([&](auto t, auto v) LOWBIT_LAMBDA { sums[t][v] = Ints{}; });
     for (const Index end = lesser(chunk + slab.spanChunks, slab.chunks); chunk < end; chunk++) {
-      unroll<Codes::kLines>([&](auto line) LOWBIT_LAMBDA { __builtin_prefetch(upcoming + line * kCacheLine); });
+      if constexpr (Codes::kLines > 0)
+        unroll<Codes::kLines>([&](auto line) LOWBIT_LAMBDA { __builtin_prefetch(upcoming + line * kCacheLine); });
       unroll<kGroups>([&](auto group) LOWBIT_LAMBDA {
         constexpr int kFirst = decltype(group)::value * Codes::kGroupQuads;
         addGroup<Codes::kByteBits, Codes::kGroupQuads>(
-            [&](auto quad, auto v) LOWBIT_LAMBDA { return Codes::template read<kFirst + decltype(quad)::value>(codes, v); },
+            [&](auto quad, auto v)
+                LOWBIT_LAMBDA { return Codes::template read<kFirst + decltype(quad)::value>(codes, v); },
             [&](auto quad, auto t)
                 LOWBIT_LAMBDA { return broadcastQuad(tokens[t].codes + chunk * kChunkColumns + (kFirst + quad) * 4); },
             [&](auto v) LOWBIT_LAMBDA { return terms[v].counts[chunk * kGroups + group]; }, isCounted, sums);
@@ -87,7 +120,8 @@ template <class Codes, int kTokens>
     }
     if (slab.shape.hasOffsets) {
       unroll<kTokens, 2>([&](auto t, auto v) LOWBIT_LAMBDA {
-        const Floats sum = terms[v].scales[span] * toFloats(sums[t][v]) - terms[v].units[span] * toFloats(corrected[t][v]);
+        const Floats sum =
+            terms[v].scales[span] * toFloats(sums[t][v]) - terms[v].units[span] * toFloats(corrected[t][v]);
         totals[2 * t + v] += sum * tokens[t].scales[span];
       });
     } else {
@@ -120,6 +154,7 @@ class BlockProduct {
         weights_(*product.weights),
         tokens_(product.endToken - product.firstToken),
         pairs_(ceilDiv(lesser(kStripRows, weights_.rows - product.firstRow), kPairRows)),
+        chunks_(weights_.chunks()),
         chunkBytes_(Index{weights_.bits} * kWordBytes),
         slabGroupBytes_(kSlabChunks / weights_.groupChunks * weights_.block.spanBytes()),
         unpacked_(reinterpret_cast<Words*>(product.scratch)),
@@ -182,19 +217,19 @@ class BlockProduct {
 
   void write() const {
     for (Index pair = 0; pair < pairs_; pair++)
-      writeFloatTile(product_, product_.firstToken, tokens_, product_.firstRow + pair * kPairRows, 2, totalsOf(pair, 0));
+      writeFloatTile(product_, product_.firstToken, tokens_, product_.firstRow + pair * kPairRows, 2,
+                     totalsOf(pair, 0));
   }
 
  private:
   // False past the last slab.
   bool enter(Index slab) {
-    slab_.chunks = lesser(kSlabChunks, weights_.chunks() - slab * kSlabChunks);
+    slab_.chunks = lesser(kSlabChunks, chunks_ - slab * kSlabChunks);
     return slab_.chunks > 0;
   }
 
   void readTermsOf(Index pair, Index slab) const {
-    for (Index v = 2 * pair; v < 2 * pair + 2; v++)
-      readTerms(slab_, spans_[pair] + slab * slabGroupBytes_, v * kLanes % kPanelRows, terms_[v]);
+    readTerms_(slab_, spans_[pair] + slab * slabGroupBytes_, pair * kPairRows % kPanelRows, terms_ + 2 * pair);
   }
 
   const std::uint8_t* codesOf(Index pair, Index slab) const { return codes_[pair] + slab * kSlabChunks * chunkBytes_; }
@@ -209,11 +244,13 @@ class BlockProduct {
   const Weights& weights_;
   Index tokens_;
   Index pairs_;
+  Index chunks_;
   Index chunkBytes_;
   Index slabGroupBytes_;
   Words* unpacked_;
   SlabTerms* terms_;
   Floats* totals_;
+  decltype(termReaderFor({})) readTerms_ = termReaderFor(weights_.block);
   Slab slab_{};
   const std::uint8_t* codes_[kStripPairs] = {};
   const std::uint8_t* spans_[kStripPairs] = {};

@@ -29,10 +29,12 @@ inline void pairRows(Words* unpacked, Index octets) {
     inputs[t] = product.input->codes + (token + lesser(t, tokens - 1)) * product.input->stride;
   Ints sums[kOctetTokens / 2][kRowPairs];
   unroll<kOctetTokens / 2, kRowPairs>([&](auto t, auto pair) LOWBIT_LAMBDA { sums[t][pair] = Ints{}; });
-  for (Index column = 0, end = product.weights->chunks() * kChunkColumns; column < end; column += 8, paired += kRowPairs) {
+  for (Index column = 0, end = product.weights->chunks() * kChunkColumns; column < end;
+       column += 8, paired += kRowPairs) {
     Words activations[kOctetTokens / 2];
     unroll<kOctetTokens / 2>([&](auto t) LOWBIT_LAMBDA {
-      activations[t] = bitCast<Words>(vcombine_s8(vld1_s8(inputs[2 * t] + column), vld1_s8(inputs[2 * t + 1] + column)));
+      activations[t] =
+          bitCast<Words>(vcombine_s8(vld1_s8(inputs[2 * t] + column), vld1_s8(inputs[2 * t + 1] + column)));
     });
     unroll<kRowPairs, kOctetTokens / 2>([&](auto pair, auto t) LOWBIT_LAMBDA {
       sums[t][pair] = dotOctets(sums[t][pair], paired[pair], activations[t]);

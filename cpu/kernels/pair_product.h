@@ -1,5 +1,5 @@
-// The integer product on AVX2, and on AVX-512 without VNNI. Their byte product saturates for full INT8 weights but not for narrow codes,
-// so codes are multiplied as they are and summed in 16 bits for as long as that is safe. Widening
+// The integer product on AVX2, and on AVX-512 without VNNI. Their byte product saturates for full INT8 weights but not
+// for narrow codes, so codes are multiplied as they are and summed in 16 bits for as long as that is safe. Widening
 // applies the dual-grained multiplier at no cost.
 #pragma once
 

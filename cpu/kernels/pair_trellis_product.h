@@ -158,8 +158,8 @@ template <class Unpacker>
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
   for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {
     unpackRows<Unpacker>(*product.weights, row, unpacked);
-    // With an expert's few dozen tokens, waiting for the codes would show. So each part of a panel fetches as much of the
-    // next.
+    // With an expert's few dozen tokens, waiting for the codes would show. So each part of a panel fetches as much of
+    // the next.
     constexpr Index kParts = kPanelVectors / 2;
     const Index part = product.weights->panelBytes() / kParts;
     const std::uint8_t* next = product.weights->data + (row / (Index{2} * kLanes) + kParts) * part;

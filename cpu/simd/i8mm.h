@@ -13,7 +13,8 @@ LOWBIT_BEGIN_ISA
 
 constexpr const char* kName = "i8mm";
 
-// Each operand is two lines of 8 bytes. Lane 2 i + j gains line i of the unsigned codes times line j of the activations.
+// Each operand is two lines of 8 bytes. Lane 2 i + j gains line i of the unsigned codes times line j of the
+// activations.
 LOWBIT_INLINE Ints dotOctets(Ints sums, Words codes, Words activations) {
   return vusmmlaq_s32(sums, bitCast<uint8x16_t>(codes), bitCast<int8x16_t>(activations));
 }

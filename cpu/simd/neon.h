@@ -9,8 +9,6 @@
 #endif
 #include "cpu/simd/aarch64.h"
 
-LOWBIT_BEGIN_ISA
-
+namespace lowbit::neon {
 constexpr const char* kName = "neon";
-
-LOWBIT_END_ISA
+}  // namespace lowbit::neon

@@ -38,7 +38,8 @@ __global__ void roundSpansKernel(Matrix input, Quantizer quantizer, int size, Ma
     int bits = 0;
     for (int i = first + laneIndex(); i < end; i += kWarp) bits = max(bits, magnitudeBits(from[i]));
     const float scale = scaleOfRow(quantizer, __int_as_float(acrossWarp(bits, Larger())));
-    for (int i = first + laneIndex(); i < end; i += kWarp) to[i] = roundValue(from[i], quantizer.grid, 1 / scale, scale);
+    for (int i = first + laneIndex(); i < end; i += kWarp)
+      to[i] = roundValue(from[i], quantizer.grid, 1 / scale, scale);
   }
 }
 

@@ -158,8 +158,8 @@ Napi::Value createEngine(const Napi::CallbackInfo& call) {
 Napi::Value submit(const Napi::CallbackInfo& call) {
   static const JobTable kJobs = [] {
     JobTable all;
-    for (const auto& table :
-         {matrixJobs, weightJobs, blockJobs, vectorJobs, inferenceJobs, minifloatJobs, gradientJobs, trainingJobs, probeJobs})
+    for (const auto& table : {matrixJobs, weightJobs, blockJobs, vectorJobs, inferenceJobs, minifloatJobs, gradientJobs,
+                              trainingJobs, probeJobs})
       all.merge(table());
     return all;
   }();

@@ -82,8 +82,11 @@ BlockShape readBlockShape(const Arguments& fields, Index columns) {
                          .hasOffsets = fields.flag("hasOffsets"),
                          .hasZeros = fields.flag("hasZeros")};
   require(kSlabColumns % shape.spanColumns == 0, "spans that divide a slab");
-  require(shape.countBits == 0 || (shape.spanColumns == kSlabColumns && columns % kSlabColumns == 0),
-          "whole slabs for counts");
+  require(shape.countBits == 0 || (shape.spanColumns == kSlabColumns && columns % kSlabColumns == 0 &&
+                                   shape.scaleType != FloatType::kSingle),
+          "whole slabs and scales of 16 bits for counts");
+  require(shape.countBits == 0 || !shape.hasOffsets || blockGroupColumns(shape.bits) == kChunkColumns,
+          "groups of a chunk for offset counts");
   require(!shape.hasZeros || (shape.countBits == 0 && !shape.hasOffsets), "zeros without counts or offsets");
   // So that no sum leaves 32 bits, and no byte needs a zero taken off.
   require(shape.bits < 8 || (shape.countBits == 0 && !shape.hasOffsets), "no counts or offsets at 8 bits");
@@ -213,7 +216,8 @@ Quantizer Arguments::quantizer(const char* name) const {
   if (!has(name)) return {};
   const Arguments fields = child(name);
   const Quantizer read{fields.scalarGrid("grid"), fields.has("scale") ? fields.number("scale") : 0, fields.clip(),
-                       fields.has("groupSize") ? fields.integer("groupSize", 1, kLongestRow) : 0, fields.flag("perSpan")};
+                       fields.has("groupSize") ? fields.integer("groupSize", 1, kLongestRow) : 0,
+                       fields.flag("perSpan")};
   require(read.groupSize == 0 || (read.scale == 0 && read.grid.isUniform() && read.grid.largest <= 127),
           "INT8 levels and no static scale for groups");
   require(read.scale >= 0, "a scale that is not negative");

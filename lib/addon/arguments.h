@@ -80,7 +80,8 @@ class Arguments {
   // { groupSize, pulses, lastPulses }, or nothing.
   PyramidGroups pyramidGroups(const char* name) const;
   // { format, bits, rows, columns, groupSize, shifted, mantissaBits, dimensions, bookRows, bookColumns }, or for
-  // blocks { format, rows, columns } with { ggmlType } or { bits, groupSize, scaleType, hasCounts, hasOffsets, hasZeros }
+  // blocks { format, rows, columns } with { ggmlType } or { bits, groupSize, scaleType, hasCounts, hasOffsets, hasZeros
+  // }
   Weights asWeightLayout() const;
   // The same with { handle, offset }.
   Weights weights(const char* name) const;

@@ -177,9 +177,9 @@ class PlanReader {
       require(!op.integerInput || weights.format.takesIntegers(), "integer weights for integer inputs");
       require(!op.quantizer.perSpan || (op.integerInput && weights.format.hasBlocks() && op.quantizer.groupSize == 0),
               "block weights and plain integers for a scale per span");
-      require(
-          weights.format.isPacked() || (!op.quantizer.grid && op.pyramids.size == 0 && op.transform.scales == nullptr && op.channels == nullptr),
-          "a plain input for float weights");
+      require(weights.format.isPacked() || (!op.quantizer.grid && op.pyramids.size == 0 &&
+                                            op.transform.scales == nullptr && op.channels == nullptr),
+              "a plain input for float weights");
     }
     require(!op.projections.empty(), "at least one projection");
     return op;

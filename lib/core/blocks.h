@@ -10,7 +10,8 @@
 //
 //   | scales | units | a byte of counts for each group | a byte of offset counts for each group | a byte of zeros |
 //
-// Counts of 4 bits have their offset counts in the high nibbles. Counts without offsets are signed, and stored plus 128.
+// Counts of 4 bits have their offset counts in the high nibbles. Counts without offsets are signed, and stored plus
+// 128.
 #pragma once
 
 #include "lib/core/formats.h"

@@ -118,7 +118,9 @@ struct Weights {
   }
 
   // Where `row`'s lane starts in the first word, or the first column, of its panel.
-  std::uint8_t* codesOf(Index row) const { return data + row / kPanelRows * panelBytes() + row % kPanelRows * laneBytes(); }
+  std::uint8_t* codesOf(Index row) const {
+    return data + row / kPanelRows * panelBytes() + row % kPanelRows * laneBytes();
+  }
   // The first group of `row`'s panel.
   std::uint8_t* groupsOf(Index row) const { return data + groupOffset() + row / kPanelRows * groups() * groupBytes(); }
   float* rowScales() const { return reinterpret_cast<float*>(data + rowScaleOffset()); }

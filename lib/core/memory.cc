@@ -58,7 +58,7 @@ Memory::Memory(Index size, bool sparse) : size_(size) {
 }
 
 Memory Memory::ofFile(int descriptor, Index size) {
-  struct stat status {};
+  struct stat status{};
   require(fstat(descriptor, &status) == 0 && status.st_size >= size, "an open file of at least that size");
   void* mapping = mmap(nullptr, size, PROT_READ | PROT_WRITE, MAP_PRIVATE, descriptor, 0);
   if (mapping == MAP_FAILED) refuse(size);

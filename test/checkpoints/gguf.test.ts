@@ -2,14 +2,22 @@
 import { copyFileSync, readFileSync, rmSync, truncateSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
-import { evaluate, inspect, loadModel } from '../../ts/index.js';
+import { compare, evaluate, inspect, loadModel } from '../../ts/index.js';
 import { chooseGguf } from '../../ts/io/gguf/names.js';
 import tokenizers from '../fixtures/tokenizers.json';
 import { mockHub } from '../io/mock-hub.js';
 import { exported } from '../support/exports.js';
 import { expectFailure } from '../support/failure.js';
 import { putTogether, split, takeApart } from '../support/gguf-files.js';
-import { collect, load, quantizeTiny, SAMPLE_TEXT, tinyModel, withChatTemplate } from '../support/models.js';
+import {
+  collect,
+  load,
+  newOutput,
+  quantizeTiny,
+  SAMPLE_TEXT,
+  tinyModel,
+  withChatTemplate,
+} from '../support/models.js';
 import { largestGap, relativeError } from '../support/numbers.js';
 import { GGUF_LAYOUTS, writeLayout } from '../support/saved-layouts.js';
 import { tempFolder } from '../support/temp.js';
@@ -207,6 +215,26 @@ it('ends at its end token, recommends its sampling, and is inspected and evaluat
     (await evaluate({ model: path, reference: source, text: SAMPLE_TEXT, threads: 1 })).klDivergence,
   ).toBeLessThan(1e-4);
   await expectFailure(quantizeTiny(path), 'UNSUPPORTED_MODEL', 'GGUF', 'float checkpoint');
+});
+
+it('is compared, layer by layer, with the model that it was exported from', async () => {
+  const model = tinyModel('gpt2-prefixed', { n_embd: 64, n_layer: 1 });
+  const { output } = await quantizeTiny(model, { recipe: 'q4_0', samples: 1 });
+  const file = join(tempFolder(), 'tiny.gguf');
+  copyFileSync(await asGguf(output), file);
+  const { rows } = await compare({
+    model,
+    recipes: [output, file],
+    text: SAMPLE_TEXT,
+    output: `${newOutput()}.html`,
+    windows: 1,
+    threads: 1,
+  });
+  const [own, theirs] = rows.map(({ layers }) =>
+    layers.filter(({ name }) => name.includes('h.0')).map(({ error }) => error),
+  );
+  expect([own.length, Math.min(...own) > 0.01]).toEqual([4, true]);
+  expect(relativeError(theirs, own)).toBeLessThan(0.01);
 });
 
 describe('finding the file', () => {

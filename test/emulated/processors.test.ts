@@ -26,6 +26,7 @@ describe('under qemu', { concurrent: true }, () => {
     { cpu: 'Nehalem', isa: 'scalar' },
     { cpu: 'Haswell', isa: 'avx2' },
     { cpu: 'neoverse-n1', isa: 'neon', isArm: true },
+    { cpu: 'max,pauth=off', isa: 'i8mm', isArm: true },
     { cpu: 'cortex-a72', isa: 'scalar', isArm: true },
   ])('$cpu runs the $isa kernels, with the right results', async ({ cpu, isa, isArm }, { skip, expect }) => {
     skip(!!isArm && !canRunArm, 'this is no x86 host with qemu-user and micromamba');
@@ -36,7 +37,7 @@ describe('under qemu', { concurrent: true }, () => {
     const results = isArm
       ? await runWorkload(['qemu-aarch64', '-cpu', cpu, ...arm.node], arm.env)
       : await runWorkload(['qemu-x86_64', '-cpu', cpu, process.execPath]);
-    expect(results.isa).toBe(isa);
+    expect(results.kernels).toBe(isa);
     checkResults(results, native, expect);
   });
 });

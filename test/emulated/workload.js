@@ -23,7 +23,7 @@ const tensor = (rows, columns) => ({
   shape: [rows, columns],
 });
 const plain = ({ data, shape }) => ({ data: [...data], shape });
-const results = { isa: (await doctor()).isa, products: [], extremes: [], logits: [], rotations: [] };
+const results = { kernels: (await doctor()).kernels, products: [], extremes: [], logits: [], rotations: [] };
 
 async function multiply(weights, activations) {
   const recipe = {

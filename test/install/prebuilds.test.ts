@@ -100,7 +100,7 @@ describe("beside this machine's own build", () => {
       runWorkload(node, { LOWBIT_PREBUILD: root, LIBC }),
       native,
     ]);
-    expect(results.isa).toBe(expected.isa);
+    expect(results.kernels).toBe(expected.kernels);
     checkResults(results, expected, expect);
   }
 

@@ -175,7 +175,7 @@ describe('refuses', () => {
 
   test('what is not a model folder', async () => {
     await expectFailure(Checkpoint.open(tempFolder()), 'INVALID_CHECKPOINT', 'config.json');
-    await expectFailure(Checkpoint.open(fileOf(FILE, GOOD)), 'INVALID_CHECKPOINT', 'found a file');
+    await expectFailure(Checkpoint.open(fileOf(FILE, GOOD)), 'INVALID_CHECKPOINT', 'found another file');
     await expectFailure(Checkpoint.open(''), 'INVALID_ARGUMENT');
   });
 

@@ -1,8 +1,19 @@
 import { expect, it, vi } from 'vitest';
 import { largestOrder, nextPaleyOrder } from '../../ts/codecs/hadamard.js';
 import { hadamardTransform } from '../../ts/index.js';
-import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';
+import { withEngine } from '../../ts/native/engine.js';
+import { loadPackedLayer, residentBytes } from '../../ts/runtime/loaded-layer.js';
+import {
+  describeOnEachIsa,
+  INTERPRETED,
+  ON_CUDA,
+  runOperations,
+  scope,
+  slot,
+  upload,
+} from '../support/engines.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
+import { randomScalarLayer } from '../support/stored-weights.js';
 
 function parity(bits: number) {
   return bits === 0 ? 0 : (bits & 1) ^ parity(bits >> 1);
@@ -132,4 +143,32 @@ describeOnEachIsa('the Hadamard transform', (engine) => {
     );
     expect(relativeError(first.data, second.data)).toBeGreaterThan(1);
   });
+});
+
+it.skipIf(ON_CUDA)('threads that share a long row give the bits of one thread', async () => {
+  const width = 28 * 512;
+  const { packed } = randomScalarLayer({
+    format: 'dual-grained',
+    bits: 4,
+    groupSize: 128,
+    outputs: 3,
+    inputs: width,
+  });
+  Object.assign(packed.layout, { hadamard: true, hadamardOrder: width });
+  const outputsOn = (threads: number) =>
+    withEngine({ threads }, async (engine) => {
+      const { weights, input } = await loadPackedLayer(
+        engine,
+        scope,
+        packed,
+        scope.bytes(residentBytes(packed.layout)),
+      );
+      const [ports, all] = [[upload(gaussian(2, width)), scope.matrix(2, 3)], slot(0, width)];
+      await runOperations(engine, ports, [
+        { kind: 'activate', function: 'silu', input: all, factor: all, output: all },
+        { kind: 'linear', input: all, ...input, projections: [{ weights, output: slot(1, 3) }] },
+      ]);
+      return ports[1].read();
+    });
+  expect(await outputsOn(8)).toEqual(await outputsOn(1));
 });

@@ -125,3 +125,10 @@ describe('quantizeTensor and matmul', () => {
     await expectFailure(quantizeTensor(w, 'rtn', { device: 'cuda' }), 'DEVICE_UNAVAILABLE', 'CUDA');
   });
 });
+
+it.each(['default', 'rtn'])('%s solves larger pieces on many threads, to the same weights', async (name) => {
+  const weights = gaussian(260, 16_384);
+  const weightsOn = async (threads: number) =>
+    (await quantizeTensor(weights, name, { threads })).dequantize().data;
+  expect(largestGap(await weightsOn(8), await weightsOn(1))).toBe(0);
+});

@@ -17,9 +17,17 @@ import transformers.pytorch_utils  # noqa: F401 - AutoGPTQ expects it to be load
 
 ROWS, COLUMNS = 67, 512
 OUTPUTS, INPUTS, GROUP = 64, 96, 32
-TYPES = "Q4_0 Q4_1 Q5_0 Q5_1 Q8_0 Q2_K Q3_K Q4_K Q5_K Q6_K IQ4_NL IQ4_XS MXFP4".split()
+TYPES = ["Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0", "Q2_K", "Q3_K", "Q4_K", "Q5_K", "Q6_K", "IQ4_NL", "IQ4_XS", "MXFP4"]
 # The high bytes of a block's halves.
-HALVES = {"Q4_1": [1, 3], "Q5_1": [1, 3], "Q2_K": [81, 83], "Q3_K": [109], "Q4_K": [1, 3], "Q5_K": [1, 3], "Q6_K": [209]}
+HALVES = {
+    "Q4_1": [1, 3],
+    "Q5_1": [1, 3],
+    "Q2_K": [81, 83],
+    "Q3_K": [109],
+    "Q4_K": [1, 3],
+    "Q5_K": [1, 3],
+    "Q6_K": [209],
+}
 
 
 def digest(array):

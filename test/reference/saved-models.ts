@@ -114,10 +114,16 @@ const CASES = {
       format,
       {
         config: { ...SMALL_GPT2, n_embd: 4, n_inner: 256 },
-        recipe: { extends: 'q4_0', weights: { format } },
+        recipe: {
+          extends: 'q4_0',
+          weights: { format },
+          activations: { format: 'float' },
+          head: { activations: { format: 'float' } },
+        },
       },
     ]),
   ),
+  'per-block': { config: { ...SMALL_GPT2, n_embd: 4, n_inner: 256 }, recipe: 'q4_k' },
   levels: {
     config: SMALL_GPT2,
     recipe: {

@@ -62,7 +62,8 @@ describe('a checkpoint', () => {
       'UNSUPPORTED_MODEL',
       'linear_attention',
     ],
-    ['llama', { quantization_config: { quant_method: 'awq' } }, 'UNSUPPORTED_MODEL', 'awq'],
+    ['llama', { quantization_config: { quant_method: 'bitsandbytes' } }, 'UNSUPPORTED_MODEL', 'bitsandbytes'],
+    ['llama', { quantization_config: { quant_method: 'awq' } }, 'INVALID_CHECKPOINT', 'AWQ'],
     [
       'llama',
       { quantization_config: { quant_method: 'lowbit', format_version: 99 } },

@@ -70,9 +70,12 @@ it('goes by content and instruction set', async () => {
 
 it('rebuilds an image that is damaged, and does not hide damage to the model', async () => {
   const [model, cache] = [await saved('rtn'), tempFolder()];
-  const { logits } = await await loadModel(model, { imageCache: cache }).then(async (own) => ({
-    logits: await own.logits(TINY_PROMPT).finally(() => own.dispose()),
-  }));
+  // The model is gone before its image is damaged in place.
+  const logitsNow = async () => {
+    const own = await loadModel(model, { imageCache: cache });
+    return own.logits(TINY_PROMPT).finally(() => own.dispose());
+  };
+  const logits = await logitsNow();
   const [image] = imagesIn(cache);
   const whole = readFileSync(image);
   const flipped = (bytes: Buffer, at: number) => Buffer.from(bytes).fill(bytes[at] ^ 1, at, at + 1);
@@ -86,8 +89,7 @@ it('rebuilds an image that is damaged, and does not hide damage to the model', a
     () => writeFileSync(digest, 'f'.repeat(64)),
   ]) {
     damage();
-    const own = await loadModel(model, { imageCache: cache });
-    expect(await own.logits(TINY_PROMPT).finally(() => own.dispose())).toEqual(logits);
+    expect(await logitsNow()).toEqual(logits);
     expect(readFileSync(image).equals(whole)).toBe(true);
   }
   const shard = join(

@@ -15,7 +15,9 @@ const SOURCES = {
   lowbit: ['lib/addon/addon', 'lib/addon/no_device'],
   core: [
     ...['cpu', 'lib/core', 'lib/addon'].map((folder) => `${folder}/unity`),
-    ...['scalar', 'avx2', 'avx512', 'avx512_rows'].map((isa) => `cpu/isa/${isa}`),
+    ...['scalar', 'avx2', 'avx512', 'avx512_rows', 'avx512bw', 'avxvnni', 'amx'].map(
+      (isa) => `cpu/isa/${isa}`,
+    ),
   ],
 };
 

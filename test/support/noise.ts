@@ -66,9 +66,9 @@ export function presetNoise(preset: string, width: number): { weights: number; i
     pvq: [noiseOf(16.18), int8],
     gbs: [BEST_INT4, 0.9 ** 2 * symmetricNoise(7, width)],
     zipper: [symmetricNoise(15, width), symmetricNoise(7, Math.min(width, 64))],
-    q4_0: [noiseOf(21.78)],
-    q4_k: [noiseOf(width % 256 === 0 ? 23.02 : 21.78)],
-    q8_0: [symmetricNoise(127, 32)],
+    q4_0: [noiseOf(21.78), symmetricNoise(127, 32)],
+    q4_k: [noiseOf(width % 256 === 0 ? 23.02 : 21.78), symmetricNoise(127, width % 256 === 0 ? 256 : 32)],
+    q8_0: [symmetricNoise(127, 32), symmetricNoise(127, 32)],
   }[preset]!;
   return { weights, inputs };
 }

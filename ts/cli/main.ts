@@ -56,7 +56,7 @@ function modelCommand(name: string, description: string): Command {
   return program
     .command(name)
     .description(description)
-    .argument('<model>', 'a folder or a Hugging Face hub name');
+    .argument('<model>', 'a folder, a GGUF file or a Hugging Face hub name');
 }
 
 function withTexts(command: Command): Command {
@@ -107,7 +107,7 @@ finishCommand(
     modelCommand('compare', 'quantize with several recipes, and report their quality, size and speed')
       .requiredOption(
         '--recipes <list>',
-        'presets, JSON files, sizes or folders of finished models, separated by commas',
+        'presets, JSON files, sizes or finished models (folders or GGUF files), separated by commas',
         commaList,
       )
       .requiredOption('--text <path>', `to measure quality on: ${DATA}`)

@@ -6,8 +6,11 @@ import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { errorsAt } from '../pipeline/size/layer-errors.js';
 import { Arena, arenaWidths } from '../runtime/arena.js';
 import { batchOf } from '../runtime/batch.js';
-import type { NodeOf } from '../runtime/graph.js';
+import { Graph, type Layer, type NodeOf, wholeGraph } from '../runtime/graph.js';
+import { type LayerLoader, storedFloatLoader } from '../runtime/layer-loader.js';
+import { linearPlan } from '../runtime/packed-matrix.js';
 import { loadStage } from '../runtime/parameters.js';
+import { compilePlan } from '../runtime/plan.js';
 import { StagePass } from '../runtime/stage-pass.js';
 import { computes, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, type ModelJob, packedLayout, readPackedLayer } from '../runtime/tensors.js';
@@ -27,16 +30,52 @@ async function relativeError(engine: Engine, pieces: AsyncIterable<OutputErrors>
   return signal > 0 ? Math.sqrt(noise / signal) : 0;
 }
 
+/** Such a layer cannot be cut into pieces, so both are loaded whole. */
+async function* foreignErrors(
+  { engine, model }: ModelJob,
+  scope: Scope,
+  node: NodeOf<'linear' | 'embed'>,
+  theirs: LayerLoader,
+  pass: StagePass,
+): AsyncGenerator<OutputErrors> {
+  const { layer } = node;
+  const tokens = pass.batch.tokens.map((token) => token % layer.outputs);
+  const outputsOf = async ({ bytes, load }: LayerLoader): Promise<Matrix> => {
+    const loaded = await load({ engine, scope, memory: scope.bytes(bytes), isFilled: false });
+    const [graph, output] = [new Graph(), scope.matrix(tokens.length, node.width)];
+    const parameters = { layers: new Map([[layer.name, loaded]]), vectors: new Map() };
+    const [plan, ports] =
+      node.kind === 'embed'
+        ? [compilePlan(scope, graph, parameters, { ports: [graph.embed(layer)] }), [output]]
+        : [linearPlan(scope, [loaded]), [pass.valueOf(node.operands[0]!), output]];
+    await engine.run('runPlan', { plan: plan.handle, rows: tokens.length, ports, tokens });
+    return output;
+  };
+  const [outputs, errors] = [
+    await outputsOf(theirs),
+    await outputsOf(storedFloatLoader(model.checkpoint, layer)),
+  ];
+  await engine.run('combine', { a: 1, x: errors, b: -1, y: outputs, output: errors });
+  yield { first: 0, outputs, errors };
+}
+
 /** Every expert is judged on this many tokens, routed to it or not. */
 const EXPERT_TOKENS = 64;
 
 class LayerErrors {
   readonly byName = new Map<string, number>();
+  /** The quantized model's layers, by the float one's names. */
+  readonly #counterparts: Map<string, Layer>;
 
   constructor(
     private readonly job: ModelJob<Checkpointed>,
     private readonly quantized: OpenedModel,
-  ) {}
+  ) {
+    const [own, theirs] = [job.model, quantized].map(({ architecture }) =>
+      wholeGraph(architecture).graph.layers(),
+    );
+    this.#counterparts = new Map(own!.map(({ name }, index) => [name, theirs![index]!]));
+  }
 
   /** Returns the stage's output. */
   async measure(scope: Scope, stage: Stage, input: Matrix | undefined, window: Int32Array): Promise<Matrix> {
@@ -64,7 +103,14 @@ class LayerErrors {
   }
 
   async #add(scope: Scope, node: NodeOf<'linear' | 'embed'>, pass: StagePass): Promise<void> {
-    const { checkpoint, manifest } = this.quantized;
+    const { checkpoint, manifest, foreign } = this.quantized;
+    const counterpart = this.#counterparts.get(node.layer.name)!;
+    const theirs = foreign?.layerOf(counterpart);
+    if (theirs?.bits) {
+      const errors = foreignErrors(this.job, scope, node, theirs, pass);
+      this.byName.set(counterpart.name, await relativeError(this.job.engine, errors));
+      return;
+    }
     const layout = packedLayout(this.quantized, node.layer);
     if (!layout) return;
     const packed = await readPackedLayer(scope, checkpoint, node.layer, layout, manifest!.seed);

@@ -67,10 +67,10 @@ function folderName(entry: string, taken: Set<string>): string {
 
 async function openFinished(folder: string): Promise<OpenedModel> {
   const model = await openModel(folder);
-  if (model.manifest) return model;
+  if (model.manifest ?? model.foreign) return model;
   throw new LowbitError(
     'INVALID_ARGUMENT',
-    `Expected ${folder} to be a model that lowbit has saved, but it is a float one.`,
+    `Expected ${folder} to be a quantized model, but it is a float one.`,
   );
 }
 
@@ -94,7 +94,8 @@ export async function readEntries(options: EntryOptions): Promise<Asked[]> {
       throw new LowbitError('INVALID_ARGUMENT', `The recipe ${describe(name)} is listed twice.`);
     const isSize = looksLikeSize(name);
     const mayBePath = !isObject && !isSize && !PRESETS.has(name);
-    if (mayBePath && (await statIfPresent(name).catch(() => undefined))?.isDirectory()) {
+    const isGguf = /\.gguf$/i.test(name);
+    if (mayBePath && (isGguf || (await statIfPresent(name).catch(() => undefined))?.isDirectory())) {
       entries.push({ name, finished: await openFinished(name) });
     } else {
       const request = await readRequest({
@@ -117,23 +118,24 @@ export async function readEntries(options: EntryOptions): Promise<Asked[]> {
   return entries;
 }
 
-function shapesOf(architecture: Architecture): string {
+function shapesOf(architecture: Architecture, withNames: boolean): string {
   const layers = wholeGraph(architecture).graph.layers();
   return JSON.stringify([
     architecture.kind,
-    layers.map(({ name, outputs, inputs }) => [name, outputs, inputs]),
+    layers.map(({ name, outputs, inputs }) => [withNames && name, outputs, inputs]),
   ]);
 }
 
 /** Refuses what does not suit the float model. No tensor is read. */
 export function fitEntry(asked: Asked, source: OpenedModel, engine: Engine): Entry {
   if ('request' in asked) return { ...asked, request: fitRequest(asked.request, source, engine, () => {}) };
-  const { described, manifest } = asked.finished;
-  if (shapesOf(described) !== shapesOf(source.architecture))
+  const { described, manifest, foreign } = asked.finished;
+  // GGUF does not keep the names.
+  if (shapesOf(described, !foreign) !== shapesOf(source.architecture, !foreign))
     throw new LowbitError(
       'INVALID_ARGUMENT',
       `${asked.name} was not made from ${source.checkpoint.source}: their layers differ in names or shapes.`,
     );
-  const { rotation, seed } = manifest!;
+  const { rotation, seed = 0 } = manifest ?? {};
   return { ...asked, floats: rotation ? rotatedModel(engine, source, rotation, seed) : source };
 }

@@ -233,6 +233,11 @@ export async function openModel(
     ...graph.layers().flatMap((layer) => layerTensors(files, layer)),
     ...vectorTensors(files, graph),
   ];
+  if (foreign && !graph.layers().some((layer) => foreign.layerOf(layer)))
+    throw new LowbitError(
+      'INVALID_CHECKPOINT',
+      `${file} says ${foreign.name}, but no layer is stored in that way.`,
+    );
   accountForTensors(source, files, new Set(used.map(({ name }) => name)), architecture);
   const sampling = architecture.kind === 'decoder' ? readRecommendedSampling(checkpoint, warn) : {};
   const sentences = await sentenceSettingsOf(checkpoint, described, source);
