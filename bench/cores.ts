@@ -51,10 +51,9 @@ async function replayed(
   barrier: number,
 ): Promise<{ seconds: number; alone: number }> {
   const engine = engineOf(cores, true);
-  const [, , trace] = await engine
-    .run('takeTrace', {})
-    .then(async () => [0, await work(engine), await engine.run('takeTrace', {})] as const)
-    .finally(() => engine.close());
+  await engine.run('takeTrace', {});
+  await work(engine);
+  const trace = await engine.run('takeTrace', {}).finally(() => engine.close());
   const rounds = roundsOf(trace);
   return { seconds: replay(rounds, cores, barrier), alone: replay(rounds, 1, barrier) };
 }

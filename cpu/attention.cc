@@ -307,19 +307,26 @@ class Attention {
     writeOutput(task, total);
   }
 
-  // Whether whole tasks would leave threads idle.
+  // Whether whole tasks would leave threads idle, and the tiles' own sums take little memory.
   bool sharesTiles(const std::vector<Task>& tasks) const {
+    constexpr Index kMostFloats = Index{16} << 20;
     const Index count = std::ssize(tasks);
     const Index threads = backend_.pool.threads();
-    return !roundsProbabilities() && count < 4 * threads && 8 * count < 7 * roundUp(count, threads) &&
-           std::ranges::any_of(tasks, [&](const Task& task) { return keysOf(task).tiles() > 1; });
+    if (roundsProbabilities() || count >= 4 * threads || 8 * count >= 7 * roundUp(count, threads)) return false;
+    Index tiles = 0;
+    for (const Task& task : tasks) tiles += keysOf(task).tiles();
+    return tiles > count && tiles * largestPartial(tasks) <= kMostFloats;
+  }
+
+  Index largestPartial(const std::vector<Task>& tasks) const {
+    return partialFloats(std::ranges::max(tasks, {}, &Task::queries).queries);
   }
 
   void attendByTiles(const std::vector<Task>& tasks, const RotaryTable& rotary,
                      Backend::PerThread<float> scratch) const {
     std::vector<Index> firstTiles{0};
     for (const Task& task : tasks) firstTiles.push_back(firstTiles.back() + keysOf(task).tiles());
-    const Index floats = partialFloats(std::ranges::max(tasks, {}, &Task::queries).queries);
+    const Index floats = largestPartial(tasks);
     auto* partials = backend_.operands.reserve<float>(firstTiles.back() * floats);
     // The thread that ends a task's last tile merges them, which spares a barrier.
     std::vector<std::atomic<Index>> ended(tasks.size());

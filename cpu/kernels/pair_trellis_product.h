@@ -109,6 +109,13 @@ template <class Unpacker, int kTokens>
   mendAndWrite(product, token, kTokens, row, kPanelVectors, sums[0]);
 }
 
+template <class Unpacker>
+[[gnu::noinline]] void unpackTwoVectors(const Weights& weights, Index row, Words* unpacked) {
+  forWidenedQuads<Unpacker, 2>(weights, row, [&](Index chunk, auto quad, const Words* bytes) LOWBIT_LAMBDA {
+    unroll<2>([&](auto v) LOWBIT_LAMBDA { unpacked[(chunk * kChunkQuads + quad) * 2 + v] = bytes[v]; });
+  });
+}
+
 // `unpacked` has two vectors for each quad. For each chunk, a line from `upcoming` on is prefetched.
 template <int kTokens>
 [[gnu::noinline]] void wideTrellisTile(const PackedProduct& product, Index token, Index row, const Words* unpacked,
@@ -157,7 +164,7 @@ template <class Unpacker>
   }
   auto* unpacked = reinterpret_cast<Words*>(product.scratch);
   for (Index row = product.firstRow; row < endRow; row += Index{2} * kLanes) {
-    unpackRows<Unpacker>(*product.weights, row, unpacked);
+    unpackTwoVectors<Unpacker>(*product.weights, row, unpacked);
     // With an expert's few dozen tokens, waiting for the codes would show. So each part of a panel fetches as much of
     // the next.
     constexpr Index kParts = kPanelVectors / 2;

@@ -78,7 +78,7 @@ describe('llama.cpp', () => {
 
 describe('llmcompressor', () => {
   const CASES = [
-    ['W4A16', 'group'],
+    ['W4A16', 'static'],
     ['W4A16_ASYM', 'weight'],
     ['W8A16', null],
     ['W8A8', null],
@@ -99,6 +99,7 @@ describe('llmcompressor', () => {
     const output = outputs.get(scheme)!;
     const expected = new Float32Array(Uint8Array.from(readFileSync(`${output}.seen`)).buffer);
     expect((await inspect(output)).warnings).toEqual([]);
-    expect(relativeError(await logitsOf(output), expected)).toBeLessThan(BOUND);
+    // Under W8A8 the other side rounds its inputs too, on a grid of its own.
+    expect(relativeError(await logitsOf(output), expected)).toBeLessThan(BOUND * (scheme === 'W8A8' ? Math.SQRT2 : 1));
   });
 });
