@@ -1,5 +1,5 @@
 // Tuning a peer, interleaving the contenders, and showing the result.
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { secondsOf } from '../dist/eval/machine-limits.js';
@@ -45,6 +45,7 @@ export async function tune(
     best = settings[rates.indexOf(Math.max(...rates))]!;
   }
   console.error(`Best for ${key}: ${showSetting(best)}`);
+  mkdirSync(CACHE, { recursive: true });
   writeFileSync(TUNED, JSON.stringify({ ...known, [key]: best }, null, 2));
   return best;
 }

@@ -100,6 +100,8 @@ describe('llmcompressor', () => {
     const expected = new Float32Array(Uint8Array.from(readFileSync(`${output}.seen`)).buffer);
     expect((await inspect(output)).warnings).toEqual([]);
     // Under W8A8 the other side rounds its inputs too, on a grid of its own.
-    expect(relativeError(await logitsOf(output), expected)).toBeLessThan(BOUND * (scheme === 'W8A8' ? Math.SQRT2 : 1));
+    expect(relativeError(await logitsOf(output), expected)).toBeLessThan(
+      BOUND * (scheme === 'W8A8' ? Math.SQRT2 : 1),
+    );
   });
 });
