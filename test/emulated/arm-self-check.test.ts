@@ -15,7 +15,7 @@ const SOURCES = [
   'test/emulated/list-kernels',
 ];
 
-it("NEON and i8mm give the scalar code's products", async ({ skip }) => {
+it("NEON and i8mm give the scalar code's products", { timeout: 2_400_000 }, async ({ skip }) => {
   skip(
     ![COMPILER, 'qemu-aarch64'].every((name) => spawnSync(name, ['--version']).status === 0),
     `${COMPILER} or qemu-user is not installed`,
