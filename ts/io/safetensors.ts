@@ -8,8 +8,9 @@ import { open, type FileHandle } from 'node:fs/promises';
 import { crc32 } from 'node:zlib';
 import { LowbitError } from '../common/errors.js';
 import { changedWhileRead, stampOf } from './file-stamps.js';
-import { fileError, MIB, refuseLfsPointer } from './files.js';
+import { MIB, refuseLfsPointer } from './files.js';
 import { excerpt, isRecord, MAX_JSON_BYTES, parseJson } from './json.js';
+import { withFile } from './with-file.js';
 
 export const CHUNK_BYTES = 4 * MIB;
 export const MAX_TENSORS = 100_000;
@@ -70,18 +71,6 @@ export function truncated(file: string, expected: string, found: number): Lowbit
 export function checkTensorCount(count: number, source: string, most: number = MAX_TENSORS): void {
   if (count <= most) return;
   throw new LowbitError('LIMIT_EXCEEDED', `${source}: expected at most ${most} tensors, found ${count}.`);
-}
-
-export async function withFile<T>(file: string, use: (handle: FileHandle) => Promise<T>): Promise<T> {
-  let handle: FileHandle | undefined;
-  try {
-    handle = await open(file, 'r');
-    return await use(handle);
-  } catch (error) {
-    throw fileError(error, 'read', file);
-  } finally {
-    await handle?.close();
-  }
 }
 
 async function readExactly(

@@ -4,14 +4,8 @@ import { LowbitError, messageOf } from '../../common/errors.js';
 import { changedWhileRead, stampOf, stampOfFile } from '../file-stamps.js';
 import { refuseLfsPointer } from '../files.js';
 import { excerpt } from '../json.js';
-import {
-  checkRanges,
-  checkTensorCount,
-  invalid,
-  type StoredTensor,
-  truncated,
-  withFile,
-} from '../safetensors.js';
+import { checkRanges, checkTensorCount, invalid, type StoredTensor, truncated } from '../safetensors.js';
+import { withFile } from '../with-file.js';
 import { GGML_TYPES } from './types.js';
 
 /** Whole numbers of 64 bits are numbers too. */
