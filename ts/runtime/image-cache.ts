@@ -24,6 +24,7 @@ import { VERSION } from '../common/version.js';
 import type { Checkpoint } from '../io/checkpoint.js';
 import { digestOfFile, MIB, statIfPresent, systemCode } from '../io/files.js';
 import { CHUNK_BYTES } from '../io/safetensors.js';
+import { withFile } from '../io/with-file.js';
 import { addonPath } from '../native/addon-file.js';
 import { addon } from '../native/addon.js';
 import type { Engine } from '../native/engine.js';
@@ -138,8 +139,7 @@ export class Image {
   /** A shared mapping's pages cannot be moved to the nodes that read them, so those get a copy. */
   async #read(scope: Scope, path: string, size: number): Promise<Bytes | undefined> {
     if ((await stat(path)).size !== size) return undefined;
-    const file = await open(path, 'r');
-    try {
+    return withFile(path, async (file) => {
       if (!this.engine.spansNodes)
         return new Bytes(scope.adopt(addon().mapFile({ descriptor: file.fd, size })), 0, size);
       const copy = scope.bytes(size);
@@ -149,9 +149,7 @@ export class Image {
         done += (chunk as Buffer).length;
       }
       return copy;
-    } finally {
-      await file.close();
-    }
+    });
   }
 
   async #checksumOf(bytes: Bytes): Promise<Buffer> {

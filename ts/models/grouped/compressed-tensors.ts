@@ -80,8 +80,8 @@ function layerOf(
   const stored = (part: string): TensorInfo | undefined => checkpoint.tensors.get(`${name}.${part}`);
   const find = (part: string, shape: readonly number[], ...dtypes: string[]): TensorInfo =>
     findTensor(checkpoint, `${name}.${part}`, shape, dtypes);
-  const single = (part: string): readonly number[] =>
-    stored(part)?.shape.every((size) => size === 1) ? stored(part)!.shape : [1];
+  const isSingle = (part: string): boolean => stored(part)?.shape.every((size) => size === 1) === true;
+  const single = (part: string): readonly number[] => (isSingle(part) ? stored(part)!.shape : [1]);
   const packed = stored('weight_packed');
   if (!packed && stored('weight')?.dtype !== 'I8') return undefined;
 
@@ -91,7 +91,7 @@ function layerOf(
   const codes = packed
     ? find('weight_packed', [outputs, wordsFor(inputs, bits)], 'I32')
     : find('weight', [outputs, inputs], 'I8');
-  const isOne = stored('weight_scale')?.shape.every((size) => size === 1) === true;
+  const isOne = isSingle('weight_scale');
   const groupSize = groupSizeOf(
     inputs,
     stored('weight_scale')?.shape[1] ?? 1,
