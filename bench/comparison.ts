@@ -100,3 +100,8 @@ export function planTimer(
   const run = (): Promise<unknown> => engine.run('runPlan', { plan, ...pass });
   return async () => (await secondsOf(() => Promise.all(Array.from({ length: runs }, run)))) / runs;
 }
+
+/** The smallest sample that this part of them does not exceed. */
+export function quantile(samples: readonly number[], part: number): number {
+  return samples.toSorted((a, b) => a - b)[Math.ceil(part * samples.length) - 1] ?? NaN;
+}

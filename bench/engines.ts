@@ -12,7 +12,15 @@ import { Engine } from '../dist/native/engine.js';
 import { Scope } from '../dist/native/memory.js';
 import { choices, interleave, showSetting, tune } from './comparison.js';
 import { run } from './llama-tools.js';
-import { type Column, COLUMNS, LONG_COLUMNS, promptsOf, type Setting, timeSequences } from './workload.js';
+import {
+  type Column,
+  COLUMNS,
+  EVERY_TOKEN,
+  LONG_COLUMNS,
+  promptsOf,
+  type Setting,
+  timeSequences,
+} from './workload.js';
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -89,7 +97,7 @@ function showRates(samples: readonly number[], digits = 1): string {
   return `${median(samples).toFixed(digits)} (${Math.min(...samples).toFixed(digits)}-${Math.max(...samples).toFixed(digits)})`;
 }
 
-const options = { threads, device: 'cpu' } as const;
+const options = { threads, device: 'cpu', ...EVERY_TOKEN } as const;
 const [engine, scope] = [new Engine(options), new Scope()];
 const memory = scope.bytes(bytesPastCache());
 await engine.run('clear', { values: memory.asMatrix(memory.size / 4096, 1024) });

@@ -1,16 +1,13 @@
 // Peak memory and time of quantizing a generated FP32 Llama of TinyLlama's shape, at three depths. It needs Linux.
 // Usage: npm run bench:large
 import { execFileSync } from 'node:child_process';
-import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
-import { CHUNK_BYTES, type TensorSource, writeTensors } from '../dist/io/safetensors.js';
-import { llama } from '../dist/models/llama.js';
-import { Random } from '../dist/common/random.js';
-import { wholeGraph } from '../dist/runtime/graph.js';
+import { writeLlama } from './generated-checkpoint.js';
 
 const DEPTHS = [2, 6, 22];
 const CONFIG = {
@@ -40,37 +37,6 @@ const peak = parseInt(readFileSync('/proc/self/status', 'utf8').split('VmHWM:')[
 console.log(JSON.stringify({ ...estimate, bytes, peak, seconds: (performance.now() - start) / 1000 }));
 `;
 
-/** Writes the checkpoint as one file, and returns its size. */
-async function writeModel(folder: string, depth: number): Promise<number> {
-  const config = { ...CONFIG, num_hidden_layers: depth };
-  const { graph } = wholeGraph(
-    llama({ file: 'config.json', config, hasPrefix: () => false, warn: console.warn }, 'llama'),
-  );
-  const random = new Random(1);
-  const pool = Float32Array.from(
-    { length: 2 ** 22 },
-    () => 0.02 * (random.uniform() + random.uniform() + random.uniform() - 1.5),
-  );
-  const tensor = (name: string, shape: number[]): TensorSource => ({
-    name,
-    dtype: 'F32',
-    shape,
-    fill(chunk: Uint8Array): void {
-      const values = new Float32Array(chunk.buffer, 0, chunk.length / 4);
-      if (shape.length === 1) values.fill(1);
-      else values.set(pool.subarray(random.below(pool.length - values.length)).subarray(0, values.length));
-    },
-  });
-  await mkdir(folder);
-  await writeFile(join(folder, 'config.json'), JSON.stringify(config));
-  await writeFile(join(folder, 'tokenizer.json'), JSON.stringify(TOKENIZER));
-  const tensors = [
-    ...graph.layers().map(({ name, outputs, inputs }) => tensor(`${name}.weight`, [outputs, inputs])),
-    ...[...graph.vectors()].map(([name, length]) => tensor(name, [length])),
-  ];
-  return (await writeTensors(join(folder, 'model.safetensors'), tensors, new Uint8Array(CHUNK_BYTES))).bytes;
-}
-
 const library = fileURLToPath(new URL('../dist/index.js', import.meta.url));
 const calibration = fileURLToPath(new URL('../examples/sample.txt', import.meta.url));
 const rows = [
@@ -85,7 +51,7 @@ for (const depth of DEPTHS) {
       calibration,
       samples: 2,
     };
-    const size = await writeModel(job.model, depth);
+    const size = await writeLlama(job.model, { ...CONFIG, num_hidden_layers: depth }, TOKENIZER);
     const report = execFileSync(process.execPath, [
       '--input-type=module',
       '-e',

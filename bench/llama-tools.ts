@@ -7,7 +7,7 @@ import { pythonEnv } from '../scripts/python-env.js';
 import { PEERS } from './setup.js';
 
 /** The folder of llama.cpp's or ik_llama.cpp's programs. Without it, they are on the PATH. */
-function llamaProgram(name: string): string {
+export function llamaProgram(name: string): string {
   return join(process.env.LLAMA_BIN ?? '', `llama-${name}`);
 }
 

@@ -24,6 +24,7 @@ import {
   type Rates,
   type Setting,
   timeSequences,
+  EVERY_TOKEN,
 } from './workload.js';
 
 interface Peer {
@@ -71,7 +72,7 @@ export async function compareModel(
 ): Promise<string> {
   installNodePeers();
   const [folder, ggufs] = [await lowbitModel(name), await ggufModels(name)];
-  const model = await loadModel(folder, { threads });
+  const model = await loadModel(folder, { threads, ...EVERY_TOKEN });
   const size = megabytes((await inspect(folder)).bytes);
   const binding = new PeerProcess<PeerRequest, Rates>(
     process.execPath,

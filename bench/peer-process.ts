@@ -21,6 +21,10 @@ export class PeerProcess<Request, Answer> {
     return JSON.parse(value);
   }
 
+  kill(): void {
+    this.#child.kill('SIGKILL');
+  }
+
   close(): void {
     this.#child.stdin.end();
   }

@@ -4,6 +4,7 @@ import { table } from '../dist/cli/reports.js';
 import { megabytes } from '../dist/common/display.js';
 import { inspect, loadModel, type Model } from '../dist/index.js';
 import { lowbitModel } from './setup.js';
+import { EVERY_TOKEN } from './workload.js';
 
 const CLIENTS = 32;
 const REQUESTS = 2000;
@@ -18,7 +19,7 @@ function residentBytes(): number {
 async function weightMemory(threads: number): Promise<string[]> {
   const folder = await lowbitModel('llama');
   const before = residentBytes();
-  const model = await loadModel(folder, { threads });
+  const model = await loadModel(folder, { threads, ...EVERY_TOKEN });
   await model.generate([1], { maxTokens: 1 }).next();
   const [grown, { bytes }] = [residentBytes() - before, await inspect(folder)];
   await model.dispose();
@@ -43,7 +44,7 @@ async function request(model: Model, index: number): Promise<void> {
 
 export async function measureServing(threads: number): Promise<string> {
   const rows = [await weightMemory(threads)];
-  const model = await loadModel(await lowbitModel('gpt2'), { threads });
+  const model = await loadModel(await lowbitModel('gpt2'), { threads, ...EVERY_TOKEN });
   const delay = monitorEventLoopDelay({ resolution: 1 });
   const memory: number[] = [];
   for (let next = 0, end = 250; end <= REQUESTS; end += 250) {

@@ -5,7 +5,7 @@ import { table } from '../dist/cli/reports.js';
 import { median } from '../dist/common/numbers.js';
 import { loadModel, type Model } from '../dist/index.js';
 import { interleave, showSamples } from './comparison.js';
-import { type Column, COLUMNS, promptsOf, timeSequences } from './workload.js';
+import { type Column, COLUMNS, EVERY_TOKEN, promptsOf, timeSequences } from './workload.js';
 
 const { values, positionals: folders } = parseArgs({
   allowPositionals: true,
@@ -21,7 +21,7 @@ async function rateOf(model: Model, column: Column): Promise<number> {
 }
 
 const models: Model[] = [];
-for (const folder of folders) models.push(await loadModel(folder, { device: 'cpu' }));
+for (const folder of folders) models.push(await loadModel(folder, { device: 'cpu', ...EVERY_TOKEN }));
 const rows = [['Tokens a second', ...folders.map((folder) => basename(folder))]];
 for (const column of COLUMNS) {
   const samples = await interleave(

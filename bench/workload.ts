@@ -1,5 +1,8 @@
 // What every runtime is asked to do, and how its generation is timed.
 
+/** These runs time the kernels. A repeated prompt would come from the prefix cache, and repeated output from drafts. */
+export const EVERY_TOKEN = { prefixCache: false, draft: false } as const;
+
 export interface Workload {
   sequences: number;
   /** Tokens in each sequence's prompt. */

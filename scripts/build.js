@@ -45,7 +45,7 @@ try {
   writeNativeConstants();
   rmSync('dist', { recursive: true, force: true });
   run('tsc');
-  writeCommonJsEntry();
+  for (const folder of ['dist', 'dist/serve']) writeCommonJsEntry(folder);
 } catch (error) {
   console.error(`The build failed: ${error.message}\nIt needs a C++20 compiler, make and Python 3.`);
   process.exitCode = 1;

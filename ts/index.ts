@@ -43,7 +43,9 @@ export type { Progress } from './common/progress.js';
 export type { ChatMessage, ChatOptions, ContentPart } from './inference/chat.js';
 export type { TextInput } from './inference/text-inputs.js';
 export type { TextOptions } from './inference/text-tasks.js';
-export type { GeneratedToken, GenerateOptions, TokenStream } from './inference/generation.js';
+export type { GenerateOptions } from './inference/generate-options.js';
+export type { GeneratedToken, TokenLogprob, TokenStream, ToolCall, Usage } from './inference/pieces.js';
+export type { Tool, ToolChoice } from './inference/tools.js';
 export {
   decodeMinifloat,
   encodeMinifloat,

@@ -140,6 +140,15 @@ std::vector<std::int32_t> Arguments::integers(const char* name, Index lowest, In
   return values;
 }
 
+std::vector<float> Arguments::floats(const char* name) const {
+  const Napi::Value field = object_.Get(name);
+  if (field.IsUndefined()) return {};
+  if (!field.IsTypedArray() || field.As<Napi::TypedArray>().TypedArrayType() != napi_float32_array)
+    reject(name, "a Float32Array");
+  const auto array = field.As<Napi::Float32Array>();
+  return {array.Data(), array.Data() + array.ElementLength()};
+}
+
 std::vector<Arguments> Arguments::children(const char* name) const {
   const Napi::Value field = object_.Get(name);
   if (field.IsUndefined()) return {};

@@ -43,6 +43,7 @@ class Arguments {
   // The index of the field's text among `options`.
   int choice(const char* name, std::initializer_list<std::string_view> options) const;
   std::vector<std::int32_t> integers(const char* name, Index lowest, Index highest) const;
+  std::vector<float> floats(const char* name) const;
 
   Arguments child(const char* name) const { return {object_.Get(name), *owners_}; }
   std::vector<Arguments> children(const char* name) const;

@@ -73,7 +73,7 @@ const RUNNERS = {
   },
   // The other commands build, test and serve, and have tests of their own.
   sh(folder: string, code: string) {
-    for (const line of code.split('\n').filter((own) => own.startsWith('npx lowbit ')))
+    for (const line of code.split('\n').filter((own) => /^npx lowbit (?!serve)/.test(own)))
       run(folder, line, 'sh', '-c', line.replace('npx lowbit', '"$NODE" "$MAIN"'));
   },
 };

@@ -1,11 +1,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
-import { Random } from '../../ts/common/random.js';
-import { Network } from '../../ts/runtime/network.js';
 import { describeOnEachIsa } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import { collect, load, quantizeTiny, tinyModel } from '../support/models.js';
 import { largestGap } from '../support/numbers.js';
+import { promptOf, watchSteps } from '../support/passes.js';
 
 const ENDLESS = { maxTokens: Infinity, ignoreEos: true };
 /** Two decoder layers of two key heads, each with keys of 16 and values padded to 32, as halves. */
@@ -17,18 +16,6 @@ beforeAll(async () => {
   for (const recipe of ['default', 'rtn'])
     folders[recipe] = (await quantizeTiny(folders.float, { recipe })).output;
 });
-
-function promptOf(length: number) {
-  const random = new Random(length);
-  return Array.from({ length }, () => random.below(256));
-}
-
-/** The lengths of the sequences' parts in each forward pass from now on. */
-function watchSteps() {
-  const spy = vi.spyOn(Network.prototype, 'forward');
-  onTestFinished(() => spy.mockRestore());
-  return () => spy.mock.calls.map(([parts]) => parts.map((part) => part.tokens.length));
-}
 
 describeOnEachIsa('a request', () => {
   it.each(['float', 'default', 'rtn'])(
@@ -90,7 +77,7 @@ describe('continuous batching', () => {
   });
 
   it('lets short prompts pass a long one without starving it', async () => {
-    const [model, steps] = [await load(folders.default), watchSteps()];
+    const [model, steps] = [await load(folders.default, { prefixCache: false }), watchSteps()];
     const ask = (length: number) => collect(model.generate(promptOf(length), { maxTokens: 1 }));
     await Promise.all([1000, 200, 200, 200, 200].map(ask));
     expect(steps().slice(0, 2)).toEqual([

@@ -74,6 +74,51 @@ describeOnEachIsa('sampling', (engine) => {
     expect(await sample([0, 4.9, 4, 0], { ...base, frequencyPenalty: 1 })).toBe(2);
   });
 
+  it.each([1, 33, 1301])(
+    'draws only allowed tokens among %i, as if the others were not there',
+    async (count) => {
+      const logits = gaussian(1, count).data;
+      const allows = (token: number) => token % 7 === 0 && (token < 64 || token >= 128);
+      const mask = new Int32Array(Math.ceil(count / 32));
+      for (const token of [...logits.keys()].filter(allows)) mask[token >> 5] |= 1 << token;
+      const kept = [...logits.keys()].filter(allows);
+      const tempting = logits.map((logit, token) => (allows(token) ? logit : 500));
+      for (const settings of [{ temperature: 0 }, { temperature: 1000 }, { topK: 3 }, { topP: 0.5 }, {}])
+        for (const random of [0, 0.37, 0.9999]) {
+          const alone = await sample(
+            kept.map((token) => logits[token]),
+            { ...settings, random },
+          );
+          expect(await sample(tempting, { ...settings, random, mask })).toBe(kept[alone]);
+        }
+    },
+  );
+
+  it('adds biases, and describes its choice by the logits as they were', async () => {
+    const logits = gaussian(3, 1301).data;
+    const rows = [0, 1, 2].map((row) => softmax(logits.slice(1301 * row, 1301 * (row + 1))));
+    const biased = {
+      ...PLAIN,
+      temperature: 0,
+      biasedTokens: Int32Array.of(7, 9),
+      biases: Float32Array.of(50, 40),
+    };
+    const results = await engine.run('sample', {
+      logits: upload({ data: logits, shape: [3, 1301] }),
+      samplers: [{ ...biased, alternatives: 0 }, biased, { ...biased, alternatives: 3 }],
+    });
+    const best = [...rows[2].keys()].toSorted((a, b) => rows[2][b] - rows[2][a]).slice(0, 3);
+    const logOf = (row: number, token: number) => expect.closeTo(Math.log(rows[row][token]), 4);
+    expect([...results]).toEqual([
+      7,
+      7,
+      7,
+      logOf(0, 7),
+      logOf(2, 7),
+      ...best.flatMap((token) => [token, logOf(2, token)]),
+    ]);
+  });
+
   it('reports logits that are not finite', async () => {
     expect([await sample([1, NaN], {}), await sample([Infinity, 1], {})]).toEqual([-1, -1]);
   });

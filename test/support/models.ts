@@ -53,9 +53,14 @@ export async function load(folder: string, options = {}) {
   return model;
 }
 
-export async function collect(stream: AsyncIterable<any>) {
+export async function piecesOf(stream: AsyncIterable<any>) {
   const pieces = [];
   for await (const piece of stream) pieces.push(piece);
+  return pieces;
+}
+
+export async function collect(stream: AsyncIterable<any>) {
+  const pieces = await piecesOf(stream);
   return {
     tokens: pieces.map((piece) => piece.token),
     text: pieces.map((piece) => piece.text).join(''),

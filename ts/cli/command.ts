@@ -1,8 +1,20 @@
 // What every command shares: flags, progress, interruption and output.
 import { type Command, InvalidArgumentError, Option } from 'commander';
+import { CACHE_FORMATS } from '../formats/cache.js';
 import type { Device, EngineOptions } from '../native/engine.js';
 import type { JobOptions } from '../common/progress.js';
 import { ProgressDisplay } from './progress-display.js';
+
+export const MODEL_SOURCES = 'a folder, a GGUF file or a Hugging Face hub name';
+
+export const KV_CACHE = [
+  '--kv-cache <format>',
+  `${CACHE_FORMATS.join(', ')} (default: as the model was saved)`,
+] as const;
+
+export function repeated(text: string, earlier: string[] = []): string[] {
+  return [...earlier, text];
+}
 
 export function numeric(text: string): number {
   if (text.trim() === '' || !Number.isFinite(Number(text)))
@@ -18,6 +30,8 @@ export function commaList(text: string, earlier: string[] = []): string[] {
 export interface Invocation<Flags> {
   /** The positional argument, for commands that take one. */
   model: string;
+  /** All of them. */
+  models: string[];
   flags: Flags;
   engine: EngineOptions;
   job: Required<JobOptions>;
@@ -39,9 +53,10 @@ function interruption(): AbortSignal {
   return controller.signal;
 }
 
+/** A command that gives no result has printed all that it has to say. */
 export function finishCommand<Flags, Result extends object>(
   command: Command,
-  run: (invocation: Invocation<Flags>) => Promise<Result>,
+  run: (invocation: Invocation<Flags>) => Promise<Result | undefined>,
   show: (result: Result) => string,
 ): void {
   command
@@ -62,6 +77,7 @@ export function finishCommand<Flags, Result extends object>(
       const job = { onProgress: display.update, signal: interruption() };
       const invocation = {
         model: command.args[0]!,
+        models: command.args,
         flags: flags as Flags,
         engine: { threads, device },
         job,
@@ -69,6 +85,7 @@ export function finishCommand<Flags, Result extends object>(
         endProgress,
       };
       const result = await run(invocation).finally(endProgress);
+      if (!result) return;
       for (const warning of (result as { warnings?: string[] }).warnings ?? [])
         console.error(`warning: ${warning}`);
       console.log(json ? JSON.stringify(result, null, 2) : show(result));

@@ -7,7 +7,6 @@ import { doctor } from '../eval/doctor.js';
 import { evaluate } from '../eval/evaluate.js';
 import type { EvaluateOptions } from '../eval/text.js';
 import { EXPORT_FORMATS, exportModel, type ExportOptions } from '../export/export.js';
-import { CACHE_FORMATS } from '../formats/cache.js';
 import { inspect } from '../models/inspect.js';
 import { chooseDevice, chooseThreads } from '../native/engine.js';
 import { PRESETS } from '../recipes/presets.js';
@@ -16,8 +15,16 @@ import type { QuantizeOptions } from '../pipeline/quantize-options.js';
 import { finetune } from '../train/finetune.js';
 import { type FinetuneOptions, LOSSES } from '../train/finetune-options.js';
 import { VERSION } from '../common/version.js';
-import { commaList, finishCommand, Interrupted, type Invocation, numeric } from './command.js';
-import { runGenerate } from './generate.js';
+import {
+  commaList,
+  finishCommand,
+  Interrupted,
+  type Invocation,
+  KV_CACHE,
+  MODEL_SOURCES,
+  numeric,
+} from './command.js';
+import { addGeneratingCommands } from './generating-commands.js';
 import {
   showBenchmark,
   showComparison,
@@ -35,11 +42,6 @@ const program = new Command('lowbit')
   .version(VERSION)
   .exitOverride();
 
-const KV_CACHE = [
-  '--kv-cache <format>',
-  `${CACHE_FORMATS.join(', ')} (default: as the model was saved)`,
-] as const;
-
 const DATA = 'a file or folder of plain text, JSON Lines, CSV, TSV or Parquet, with texts or chats';
 const COLUMN = [
   '--column <name>',
@@ -53,10 +55,7 @@ const CHOICES = [
 const LIMIT = ['--limit <n>', 'use only the first so many questions', numeric] as const;
 
 function modelCommand(name: string, description: string): Command {
-  return program
-    .command(name)
-    .description(description)
-    .argument('<model>', 'a folder, a GGUF file or a Hugging Face hub name');
+  return program.command(name).description(description).argument('<model>', MODEL_SOURCES);
 }
 
 function withTexts(command: Command): Command {
@@ -189,31 +188,7 @@ finishCommand(
   showEvaluation,
 );
 
-finishCommand(
-  modelCommand('generate', 'continue a prompt')
-    .requiredOption('--prompt <text>', 'the text to continue')
-    .option(
-      '--chat',
-      "send the prompt as a user's message, through the model's chat template and with its recommended sampling",
-    )
-    .option('--max-tokens <n>', 'the most tokens to generate (default: 256)', numeric)
-    .option('--temperature <t>', '0 takes the most likely token, and is the default without --chat', numeric)
-    .option('--top-k <n>', 'keep this many of the most likely tokens', numeric)
-    .option('--top-p <p>', 'keep the fewest tokens with this much probability', numeric)
-    .option('--min-p <p>', 'drop tokens less likely than this part of the best', numeric)
-    .option('--repetition-penalty <x>', 'above 1 discourages tokens already seen', numeric)
-    .option('--presence-penalty <x>', 'subtracted from tokens already generated', numeric)
-    .option('--frequency-penalty <x>', 'subtracted for each time a token was generated', numeric)
-    .option('--seed <n>', 'makes sampling repeatable', numeric)
-    .option('--stop <text>', 'end before this text; may be repeated', (text, earlier: string[] = []) => [
-      ...earlier,
-      text,
-    ])
-    .option('--ignore-eos', 'go on past end tokens')
-    .option(...KV_CACHE),
-  runGenerate,
-  () => '',
-);
+addGeneratingCommands(program);
 
 finishCommand(
   withTexts(modelCommand('embed', "print an embedder's vector for each text, one to a line")),

@@ -60,6 +60,8 @@ export async function measureSpeed(
     onProgress,
     signal,
     imageCache: false,
+    prefixCache: false,
+    draft: false,
     onWarning: () => {},
   });
   try {

@@ -42,17 +42,27 @@ function checkMessage(message: ChatMessage, index: number): void {
   throw invalidArgument(`message ${index}`, '{ role, content } with text or a list of parts', message);
 }
 
+export function checkMessages(messages: readonly ChatMessage[]): void {
+  if (!isConversation(messages))
+    throw invalidArgument('the messages', 'a list of { role, content }', messages);
+  for (const [index, message] of messages.entries()) checkMessage(message, index);
+}
+
 /** What a trip through JSON would give, and the length of its strings, without the cost of reading them. */
-function plainCopy(root: object): { copy: unknown; length: number } {
+export function plainCopy(root: object, subject = 'conversation'): { copy: unknown; length: number } {
   let [length, values] = [0, 0];
   const ancestors: unknown[] = [];
   const tooLarge = (what: string): LowbitError =>
-    new LowbitError('LIMIT_EXCEEDED', `The conversation ${what}.`);
+    new LowbitError('LIMIT_EXCEEDED', `The ${subject} ${what}.`);
   const copyOf = (given: unknown): unknown => {
     const value = isRecord(given) && typeof given.toJSON === 'function' ? given.toJSON() : given;
     if (++values > MAX_VALUES) throw tooLarge(`holds more than ${MAX_VALUES} values`);
     if (typeof value === 'bigint' || ancestors.includes(value))
-      throw invalidArgument('the messages and variables', 'plain JSON', value);
+      throw invalidArgument(
+        subject === 'conversation' ? 'the messages and variables' : `the ${subject}`,
+        'plain JSON',
+        value,
+      );
     if (typeof value === 'string') length += value.length;
     if (typeof value === 'function' || typeof value === 'symbol') return undefined;
     if (typeof value !== 'object' || value === null) return value;
@@ -77,9 +87,7 @@ export function toConversation(
   options: ChatOptions,
 ): { conversation: Conversation; length: number } {
   checkOptions(options, ['addGenerationPrompt', 'tools', 'template', 'variables', 'signal']);
-  if (!isConversation(messages))
-    throw invalidArgument('the messages', 'a list of { role, content }', messages);
-  for (const [index, message] of messages.entries()) checkMessage(message, index);
+  checkMessages(messages);
   const { addGenerationPrompt, tools, template, variables } = options;
   if (tools !== undefined && !(Array.isArray(tools) && tools.every(isRecord)))
     throw invalidArgument('tools', 'a list of JSON schemas', tools);

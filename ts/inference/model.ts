@@ -26,18 +26,16 @@ import { onCapableDevice } from '../runtime/devices.js';
 import { Image, SMALLEST_IMAGE, usualImageFolder } from '../runtime/image-cache.js';
 import { Network } from '../runtime/network.js';
 import { pagesNeeded } from '../runtime/page-pool.js';
-import { type ChatMessage, type ChatOptions, isConversation, toConversation } from './chat.js';
-import {
-  checkGenerateOptions,
-  type GenerateOptions,
-  Generation,
-  streamOf,
-  type TokenStream,
-} from './generation.js';
+import { type ChatMessage, type ChatOptions, checkMessages, isConversation, toConversation } from './chat.js';
+import { Completer } from './completer.js';
+import { checkGenerateOptions, type GenerateOptions, type GenerationSettings } from './generate-options.js';
+import type { DraftModel } from './model-drafter.js';
+import type { TokenStream } from './pieces.js';
 import { type SchedulerLimits, tokensPerPass } from './policy.js';
 import { Scheduler } from './scheduler.js';
 import type { TextInput } from './text-inputs.js';
 import { type Task, tasksOf, type TextOptions, TextTasks } from './text-tasks.js';
+import { streamOf } from './token-stream.js';
 
 export interface LoadOptions extends EngineOptions, JobOptions {
   /** Sequences that share a forward pass. Defaults to 32. */
@@ -53,6 +51,13 @@ export interface LoadOptions extends EngineOptions, JobOptions {
    * `LOWBIT_CACHE` or `~/.cache/lowbit`, for models of 64 MiB or more.
    */
   imageCache?: string | false;
+  /** Whether requests share the KV pages of a common prefix, and leave them for later ones. Defaults to true. */
+  prefixCache?: boolean;
+  /**
+   * Where guesses at the next tokens come from, which a pass checks several at a time: `ngram`, the default, for repeats
+   * of the context; a smaller model with the same vocabulary, loaded or by its name; or false. The output is the same.
+   */
+  draft?: 'ngram' | (string & {}) | Model | false;
   /** Is given each of the model's `warnings`. Defaults to `process.emitWarning`. */
   onWarning?: (message: string) => void;
 }
@@ -67,6 +72,8 @@ export interface ModelStats {
   waiting: number;
   /** Held by sequences now. */
   cacheBytes: number;
+  /** Kept for later requests, until sequences need the room. */
+  prefixBytes: number;
   maxCacheBytes: number;
 }
 
@@ -97,6 +104,8 @@ export interface Model extends AsyncDisposable {
   /** Through the model's chat template. The text of a control token inside a message stays text. */
   encodeChat(messages: readonly ChatMessage[], options?: ChatOptions): Promise<number[]>;
   decode(ids: TokenIds): string;
+  /** What a token adds in the middle of a text, which may be part of a character. A special token gives its name. */
+  tokenBytes(id: number): Uint8Array;
   stats(): ModelStats;
   /** Fails the requests under way with `DISPOSED`, and frees memory and threads. Harmless twice. `await using` calls it. */
   dispose(): Promise<void>;
@@ -119,6 +128,8 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     'maxCacheBytes',
     'kvCache',
     'imageCache',
+    'prefixCache',
+    'draft',
     'onWarning',
     'onProgress',
     'signal',
@@ -131,6 +142,10 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   if (options.maxCacheBytes !== undefined) checkInteger('maxCacheBytes', options.maxCacheBytes, 1, 2 ** 42);
   if (options.imageCache !== undefined && options.imageCache !== false)
     checkString('imageCache', options.imageCache);
+  const { prefixCache = true, draft = 'ngram' } = options;
+  if (typeof prefixCache !== 'boolean') throw invalidArgument('prefixCache', 'true or false', prefixCache);
+  if (draft !== false && !(draft instanceof LoadedModel) && (typeof draft !== 'string' || draft === ''))
+    throw invalidArgument('draft', "'ngram', a model or false", draft);
   checkEngineOptions(options);
   const opened = await openModel(folderOrName, options);
   const { architecture, sentences } = opened;
@@ -144,6 +159,7 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   tokenizing.catch((error: unknown) => stopping.abort(error));
   let dense: DenseLayers | undefined;
   let network: Network | undefined;
+  let ownDraft: Model | undefined;
   try {
     for (const warning of opened.warnings) onWarning(warning);
     const cachePages = (layout: PageLayout): number => {
@@ -172,9 +188,20 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     const tokenizer = await tokenizing;
     opened.warnings.push(...(tokenizer?.warnings ?? []));
     for (const warning of tokenizer?.warnings ?? []) onWarning(warning);
-    return new LoadedModel(opened, network, dense, tokenizer, limits);
+    if (typeof draft === 'string' && draft !== 'ngram')
+      ownDraft = await loadModel(draft, { ...options, kvCache: undefined, draft: false });
+    const given = (ownDraft ?? draft) as Generating['draft'];
+    return new LoadedModel(opened, network, dense, tokenizer, limits, {
+      prefixCache,
+      draft: given,
+      ownDraft,
+    });
   } catch (error) {
-    await Promise.allSettled([engine.close(), tokenizing.then((tokenizer) => tokenizer?.dispose())]);
+    await Promise.allSettled([
+      engine.close(),
+      ownDraft?.dispose(),
+      tokenizing.then((tokenizer) => tokenizer?.dispose()),
+    ]);
     dense?.release();
     network?.release();
     throw error;
@@ -184,7 +211,14 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
 }
 
 /** Memory and the engine's threads go with the last reference to a model, but a worker thread does not. */
-const undisposed = new FinalizationRegistry<Tokenizer>((tokenizer) => void tokenizer.dispose());
+const undisposed = new FinalizationRegistry<Completer>((completer) => void completer.stop(disposed()));
+
+interface Generating {
+  prefixCache: boolean;
+  draft: 'ngram' | LoadedModel | false;
+  /** The draft, if it was loaded for this model alone. */
+  ownDraft: Model | undefined;
+}
 
 class LoadedModel implements Model {
   readonly contextLength: number;
@@ -200,7 +234,9 @@ class LoadedModel implements Model {
   readonly #network: Network;
   readonly #scheduler: Scheduler;
   readonly #tokenizer: Tokenizer | undefined;
-  readonly #endTokens: readonly number[];
+  readonly #completer: Completer;
+  readonly #ownDraft: Model | undefined;
+  readonly #bytes: number;
   #disposal: Promise<void> | undefined;
 
   constructor(
@@ -209,6 +245,7 @@ class LoadedModel implements Model {
     dense: DenseLayers,
     tokenizer: Tokenizer | undefined,
     limits: SchedulerLimits,
+    { prefixCache, draft, ownDraft }: Generating,
   ) {
     const { architecture, sentences } = opened;
     const isEncoder = architecture.kind === 'encoder';
@@ -230,21 +267,33 @@ class LoadedModel implements Model {
     this.#texts =
       sentences && new TextTasks(this.#scheduler, limits, architecture, { ...sentences, maxTokens }, dense);
     this.#tokenizer = tokenizer;
-    this.#endTokens = endTokens(opened, tokenizer?.endTokens ?? []);
-    if (tokenizer) undisposed.register(this, tokenizer);
+    this.#bytes = opened.checkpoint.bytes;
+    this.#ownDraft = ownDraft;
+    this.#completer = new Completer(network, {
+      tokenizer,
+      endTokens: endTokens(opened, tokenizer?.endTokens ?? []),
+      prefixCache,
+      draft: draft instanceof LoadedModel ? draft.#asDraftFor(this) : draft,
+    });
+    undisposed.register(this, this.#completer);
   }
 
   generate(prompt: Prompt, options: GenerateOptions = {}): TokenStream {
     return streamOf(this.#scheduler, async (closing) => {
       this.#checkOpen('generate');
-      const settings = checkGenerateOptions(options);
-      if (settings.stops.length > 0) this.#requireTokenizer();
-      const tokens = this.#checkSequence(await this.#tokensOf(prompt, closing, settings.signal));
-      // The last token is never fed back, so it needs no position.
-      settings.maxTokens = Math.min(settings.maxTokens, this.contextLength - tokens.length + 1);
-      return settings.maxTokens > 0
-        ? new Generation(tokens, settings, this.#endTokens, this.#tokenizer?.stream(tokens))
-        : undefined;
+      const settings = checkGenerateOptions(options, this.vocabularySize);
+      const { stops, answer, toolUse, signal } = settings;
+      if (stops.length > 0 || answer || toolUse) this.#requireTokenizer();
+      const ignoreAbort = onAbort(signal, () => closing.abort(signal!.reason));
+      try {
+        const tokens = this.#checkSequence(await this.#tokensOf(prompt, options, settings, closing.signal));
+        this.#checkOpen();
+        // The last token is never fed back, so it needs no position.
+        settings.maxTokens = Math.min(settings.maxTokens, this.contextLength - tokens.length + 1);
+        return await this.#completer.complete(tokens, typeof prompt === 'string', settings, closing.signal);
+      } finally {
+        ignoreAbort();
+      }
     });
   }
 
@@ -287,11 +336,17 @@ class LoadedModel implements Model {
     return this.#requireTokenizer().decode(this.#checkIds(ids));
   }
 
+  tokenBytes(id: number): Uint8Array {
+    this.#checkOpen();
+    return this.#requireTokenizer().bytesOf(checkInteger('the token', id, 0, this.vocabularySize - 1));
+  }
+
   stats(): ModelStats {
-    const { usedPages, capacity, pageBytes } = this.#network.cache;
+    const { usedPages, idlePages, capacity, pageBytes } = this.#network.cache;
     return {
       ...this.#scheduler.load,
       cacheBytes: usedPages * pageBytes,
+      prefixBytes: idlePages * pageBytes,
       maxCacheBytes: capacity * pageBytes,
     };
   }
@@ -305,10 +360,33 @@ class LoadedModel implements Model {
   }
 
   async #release(): Promise<void> {
-    await Promise.all([this.#scheduler.close(disposed()), this.#tokenizer?.dispose()]);
+    await Promise.all([
+      this.#scheduler.close(disposed()),
+      this.#completer.stop(disposed()),
+      this.#ownDraft?.dispose(),
+    ]);
     await this.#network.engine.close();
     this.#network.release();
     this.#dense.release();
+  }
+
+  #asDraftFor(larger: LoadedModel): DraftModel {
+    for (const model of [this, larger]) model.#checkOpen('generate');
+    const refuse = (reason: string): never => {
+      throw new LowbitError(
+        'UNSUPPORTED_MODEL',
+        `${this.#folder} cannot draft for ${larger.#folder}: ${reason}.`,
+      );
+    };
+    if (this.#network.cache.layout.statePages > 0) refuse('a recurrent state cannot take back a wrong guess');
+    if (!this.#requireTokenizer().sharesTokensWith(larger.#requireTokenizer()))
+      refuse('their vocabularies differ');
+    return {
+      scheduler: this.#scheduler,
+      contextLength: this.contextLength,
+      sharedVocabulary: Math.min(this.vocabularySize, larger.vocabularySize),
+      cost: Math.min(0.3, this.#bytes / larger.#bytes),
+    };
   }
 
   #checkOpen(task?: Task): void {
@@ -327,15 +405,27 @@ class LoadedModel implements Model {
     return this.#tokenizer ?? missingTokenizer(this.#folder);
   }
 
-  async #tokensOf(prompt: Prompt, closing: AbortController, signal?: AbortSignal): Promise<TokenIds> {
+  async #tokensOf(
+    prompt: Prompt,
+    { template, variables }: GenerateOptions,
+    settings: GenerationSettings,
+    closing: AbortSignal,
+  ): Promise<TokenIds> {
+    if (!isConversation(prompt) && (template ?? variables) !== undefined)
+      throw invalidArgument('the prompt', 'messages, since template or variables are given', prompt);
     if (typeof prompt !== 'string' && !isConversation(prompt)) return prompt;
     if (prompt === '') throw invalidArgument('the prompt', 'not empty', prompt);
-    if (typeof prompt === 'string') this.#checkTextLength(prompt.length);
-    const given = typeof prompt === 'string' ? prompt : this.#conversationOf(prompt, {});
+    let given: string | Conversation;
+    if (typeof prompt === 'string') {
+      this.#checkTextLength((given = prompt).length);
+    } else {
+      checkMessages(prompt);
+      const [messages, tools] = this.#completer.chatFor(prompt, settings);
+      given = this.#conversationOf(messages, { ...tools, template, variables });
+    }
     const tokenizer = this.#requireTokenizer();
-    signal?.throwIfAborted();
-    const ignoreAbort = onAbort(signal, () => closing.abort(signal!.reason));
-    const ids = await tokenizer.encodePrompt(given, this.contextLength, closing.signal).finally(ignoreAbort);
+    settings.signal?.throwIfAborted();
+    const ids = await tokenizer.encodePrompt(given, this.contextLength, closing);
     if (typeof ids === 'number') throw this.#tooLong(`at least ${ids} tokens`);
     return ids;
   }

@@ -1,9 +1,11 @@
 import { randomInt } from 'node:crypto';
-import { checkInteger, checkNumber, checkSeed } from '../common/arguments.js';
+import { checkInteger, checkNumber, checkSeed, invalidArgument } from '../common/arguments.js';
+import { isRecord } from '../io/json.js';
 import type { Sampler } from '../native/jobs.js';
+import { LIMITS } from '../common/limits.js';
 import { Random } from '../common/random.js';
 
-/** Penalties apply first, then the temperature, `topK`, `topP` and `minP`. */
+/** Penalties and biases apply first, then a constraint, the temperature, `topK`, `topP` and `minP`. */
 export interface SamplingOptions {
   /** 0, the default, always takes the most likely token. */
   temperature?: number;
@@ -19,6 +21,8 @@ export interface SamplingOptions {
   presencePenalty?: number;
   /** Subtracted once for each time that a token has been generated. */
   frequencyPenalty?: number;
+  /** Added to the logits of these token ids. -100 all but bans a token. */
+  logitBias?: Readonly<Record<number, number>>;
   seed?: number;
 }
 
@@ -30,14 +34,38 @@ export const SAMPLING_OPTIONS = [
   'repetitionPenalty',
   'presencePenalty',
   'frequencyPenalty',
+  'logitBias',
   'seed',
 ] as const;
 
-/** Checks the options. The result gives the sampler for the token after `tokens`. */
-export function samplerFor(
-  options: SamplingOptions,
-): (tokens: readonly number[], promptLength: number) => Sampler {
+const MOST_BIASES = 4096;
+
+/** Gives the sampler for the token after `tokens` and `draft`, in one of a prompt's completions. */
+export type SamplerAt = (
+  tokens: readonly number[],
+  promptLength: number,
+  completion?: number,
+  draft?: readonly number[],
+) => Sampler;
+
+function biasesOf(given: unknown, vocabulary: number): Pick<Sampler, 'biasedTokens' | 'biases'> {
+  if (given === undefined) return {};
+  const entries = given instanceof Map ? [...given] : isRecord(given) ? Object.entries(given) : undefined;
+  if (!entries || entries.length > MOST_BIASES)
+    throw invalidArgument('logitBias', `an object with at most ${MOST_BIASES} token ids`, given);
+  const idOf = (key: unknown): unknown => (/^\d+$/.test(String(key)) ? Number(key) : key);
+  return {
+    biasedTokens: Int32Array.from(entries, ([key]) =>
+      checkInteger('a key of logitBias', idOf(key), 0, vocabulary - 1),
+    ),
+    biases: Float32Array.from(entries, ([key, bias]) => checkNumber(`logitBias[${key}]`, bias, -100, 100)),
+  };
+}
+
+/** Checks the options. */
+export function samplerFor(options: SamplingOptions, vocabulary = 2 ** 31): SamplerAt {
   const filters = {
+    ...biasesOf(options.logitBias, vocabulary),
     temperature: checkNumber('temperature', options.temperature ?? 0, 0, 1000),
     topK: checkInteger('topK', options.topK ?? 0, 0, 2 ** 31 - 1),
     topP: checkNumber('topP', options.topP ?? 1, 0, 1),
@@ -51,10 +79,10 @@ export function samplerFor(
   const seed = checkSeed(options.seed ?? randomInt(2 ** 47));
   const penalized =
     penalties.repetitionPenalty !== 1 || penalties.presencePenalty !== 0 || penalties.frequencyPenalty !== 0;
-  return (tokens, promptLength) => ({
+  return (tokens, promptLength, completion = 0, draft = []) => ({
     ...filters,
     // One series for each position, so that a draw depends on nothing but the seed.
-    random: new Random(seed, tokens.length).uniform(),
-    ...(penalized && { ...penalties, history: Int32Array.from(tokens), promptLength }),
+    random: new Random(seed, tokens.length + draft.length + completion * (LIMITS.context + 1)).uniform(),
+    ...(penalized && { ...penalties, history: Int32Array.from(tokens.concat(draft)), promptLength }),
   });
 }

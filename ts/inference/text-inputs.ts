@@ -1,6 +1,7 @@
 // From the texts of an embedder, a classifier or a reranker to their tokens.
 import { invalidArgument } from '../common/arguments.js';
 import { LIMITS } from '../common/limits.js';
+import { sumOf } from '../common/numbers.js';
 import type { Encoded, Tokenizer } from '../io/tokenizer.js';
 import type { SentenceSettings } from '../models/sentence-settings.js';
 import { toConversation } from './chat.js';
@@ -37,9 +38,16 @@ export class InputEncoder {
     private readonly tokenizer: Tokenizer,
     private readonly settings: SentenceSettings,
     private readonly prompt: string,
+    private readonly onTokens?: (count: number) => void,
   ) {}
 
   async encode(inputs: readonly TextInput[], signal?: AbortSignal): Promise<Encoded[]> {
+    const encoded = await this.#encode(inputs, signal);
+    this.onTokens?.(sumOf(encoded, ({ ids }) => ids.length));
+    return encoded;
+  }
+
+  async #encode(inputs: readonly TextInput[], signal?: AbortSignal): Promise<Encoded[]> {
     const { tokenizer, prompt } = this;
     const { maxTokens, chatVariables } = this.settings;
     if (chatVariables) return Promise.all(inputs.map((input) => this.#throughTemplate(input, signal)));
@@ -61,7 +69,7 @@ export class InputEncoder {
   /** How many tokens the prompt takes at the start of a text, with the special ones before it. */
   async promptTokens(signal?: AbortSignal): Promise<number> {
     if (this.prompt === '' || this.settings.chatVariables) return 0;
-    const [alone] = await this.encode([''], signal);
+    const [alone] = await this.#encode([''], signal);
     return alone!.ids.length - Math.min(1, this.tokenizer.closingTokens);
   }
 

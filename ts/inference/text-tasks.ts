@@ -16,6 +16,8 @@ export interface TextOptions {
   promptName?: string;
   /** Text to put before each input, in place of such a prompt. */
   prompt?: string;
+  /** Is told how many tokens are read, some texts at a time. */
+  onTokens?: (count: number) => void;
   signal?: AbortSignal;
 }
 
@@ -101,7 +103,7 @@ export class TextTasks {
   }
 
   #encoder(tokenizer: Tokenizer, options: TextOptions): InputEncoder {
-    checkOptions(options, ['promptName', 'prompt', 'signal']);
+    checkOptions(options, ['promptName', 'prompt', 'onTokens', 'signal']);
     const { prompts, prompt: usual } = this.settings;
     const { promptName, prompt } = options;
     if (promptName !== undefined && prompt !== undefined)
@@ -112,7 +114,7 @@ export class TextTasks {
     if (promptName !== undefined && names.length === 0)
       throw invalidArgument('promptName', 'absent for a model without prompts', promptName);
     const named = promptName === undefined ? usual : prompts[checkChoice('promptName', promptName, names)]!;
-    return new InputEncoder(tokenizer, this.settings, prompt ?? named);
+    return new InputEncoder(tokenizer, this.settings, prompt ?? named, options.onTokens);
   }
 
   /** A decoder's rows may come in several pieces. */

@@ -34,14 +34,14 @@ const CONTEXT_TOKENS = 3;
  * Any other token's text is what the library's decoders add when it follows the token before it.
  */
 export class Detokenizer {
-  readonly #vocabulary: Vocabulary;
+  readonly vocabulary: Vocabulary;
   readonly #stages: Stage[];
   readonly #byteOfCharacter: Record<string, string> | undefined;
   readonly #byteFallback: boolean;
 
   constructor(vocabulary: Vocabulary) {
     const configs = vocabulary.decoders;
-    this.#vocabulary = vocabulary;
+    this.vocabulary = vocabulary;
     this.#stages = configs.map((config) => {
       const Decoder = DECODERS[String(config.type).replace(/(Decoder)?$/, 'Decoder')];
       if (!Decoder) throw new Error(`the decoder "${config.type}" is not supported`);
@@ -76,8 +76,21 @@ export class Detokenizer {
     return { push, flush: () => utf8.decode() };
   }
 
+  /** What a token adds in the middle of a text. */
+  bytesOf(id: number): Uint8Array {
+    const token = this.#token(id);
+    if (token === '') return new Uint8Array();
+    return this.#bytes(id, token) ?? Buffer.from(this.#join(['a', token]).slice(this.#join(['a']).length));
+  }
+
+  /** Of the tokens' bytes alone, whatever came before them. */
+  byteStream(): TextStream {
+    const utf8 = new TextDecoder('utf-8', { ignoreBOM: true });
+    return { push: (id) => utf8.decode(this.bytesOf(id), { stream: true }), flush: () => utf8.decode() };
+  }
+
   #token(id: number): string {
-    const { text, offsets, added } = this.#vocabulary;
+    const { text, offsets, added } = this.vocabulary;
     return added[id] === undefined ? '' : text.slice(offsets[id], offsets[id + 1]);
   }
 
@@ -85,7 +98,7 @@ export class Detokenizer {
     const table = this.#byteOfCharacter;
     if (table) {
       const bytes = Array.from(token, (character) => Number(table[character]));
-      return this.#vocabulary.added[id] || bytes.includes(NaN) ? Buffer.from(token) : Uint8Array.from(bytes);
+      return this.vocabulary.added[id] || bytes.includes(NaN) ? Buffer.from(token) : Uint8Array.from(bytes);
     }
     // An ASCII byte is a whole character, and may be the leading space that a decoder strips.
     const highByte = this.#byteFallback && /^<0x[89A-F][0-9A-F]>$/i.test(token);

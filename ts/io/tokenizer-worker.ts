@@ -1,6 +1,7 @@
 // The thread that builds a tokenizer and encodes with it. Requests take turns, so they are answered in any order.
 import { parentPort, workerData } from 'node:worker_threads';
 import { LowbitError, messageOf } from '../common/errors.js';
+import type { Order, Reply } from '../common/worker-client.js';
 import { ChatTemplates, type Conversation } from './chat-template.js';
 import type { Vocabulary } from './detokenizer.js';
 import type { Steps } from './steps.js';
@@ -9,7 +10,7 @@ import { Encoder } from './tokenizer/encoder.js';
 import { endTokensOf } from './tokenizer/end-tokens.js';
 import type { Failure, TokenizerFiles } from './tokenizer/files.js';
 import { type Encoded, joinPair } from './tokenizer/pairs.js';
-import { hasTemplate } from './tokenizer/template-sources.js';
+import { templateTextOf } from './tokenizer/template-sources.js';
 import { Turns } from './tokenizer/turns.js';
 
 export type Request =
@@ -20,12 +21,6 @@ export type Request =
   | { kind: 'each'; texts: readonly string[]; maxTokens: number }
   | { kind: 'pairs'; pairs: readonly (readonly [string, string])[]; maxTokens: number };
 
-/** Without a request, it cancels the earlier one. */
-export interface Order {
-  id: number;
-  request?: Request;
-}
-
 export interface Description {
   vocabulary: Vocabulary;
   endTokens: number[];
@@ -34,11 +29,12 @@ export interface Description {
   keepsEnd: boolean;
   closingTokens: number;
   hasChatTemplate: boolean;
+  templateText: string;
+  addedTokens: Map<string, number>;
 }
 
 /** A number says that a text has at least so many tokens. */
 type Answer = Description | number | Int32Array<ArrayBuffer> | number[][] | Encoded[];
-export type Reply = { id: number } & ({ value: Answer } | Failure);
 
 const files = workerData as TokenizerFiles;
 const port = parentPort!;
@@ -70,7 +66,8 @@ function* answer(request: Request): Steps<Answer> {
   const { before, after, settings, warnings } = definition;
   const keepsEnd = settings.truncation_side === 'left';
   switch (request.kind) {
-    case 'describe':
+    case 'describe': {
+      const templateText = templateTextOf(files, settings);
       return {
         vocabulary: packVocabulary(definition, encoder),
         endTokens: endTokensOf(definition),
@@ -78,8 +75,11 @@ function* answer(request: Request): Steps<Answer> {
         warnings,
         keepsEnd,
         closingTokens: after.length,
-        hasChatTemplate: hasTemplate(files, settings),
+        hasChatTemplate: templateText !== undefined,
+        templateText: templateText ?? '',
+        addedTokens: new Map([...definition.added].map(([content, { id }]) => [content, id])),
       };
+    }
     case 'count':
       return yield* encoder.countAtLeast(request.text, request.limit);
     case 'encode': {
@@ -144,6 +144,6 @@ function* reply(id: number, request: Request): Steps {
 }
 
 const turns = new Turns();
-port.on('message', ({ id, request }: Order) =>
+port.on('message', ({ id, request }: Order<Request>) =>
   request ? turns.add(id, reply(id, request)) : turns.drop(id),
 );

@@ -1,11 +1,9 @@
-import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
-import { Worker } from 'node:worker_threads';
-import { onAbort } from '../common/abort.js';
 import { LowbitError, messageOf } from '../common/errors.js';
+import { WorkerClient } from '../common/worker-client.js';
 import type { Conversation } from './chat-template.js';
-import type { Detokenizer, TextStream } from './detokenizer.js';
-import type { Description, Order, Reply, Request } from './tokenizer-worker.js';
+import type { Detokenizer, TextStream, Vocabulary } from './detokenizer.js';
+import type { Description, Request } from './tokenizer-worker.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer/files.js';
 import type { Encoded } from './tokenizer/pairs.js';
 import { startsOf } from './tokenizer/starts.js';
@@ -14,11 +12,6 @@ export type { Encoded, TextStream };
 
 /** In UTF-16 code units. */
 export const MAX_ENCODE_LENGTH = 2 ** 25;
-
-interface Waiting {
-  resolve(value: unknown): void;
-  reject(error: unknown): void;
-}
 
 /** Encodes in a worker thread, where requests take turns, and decodes on the caller's. */
 export class Tokenizer {
@@ -33,14 +26,17 @@ export class Tokenizer {
   /** How many special tokens follow a text. */
   closingTokens = 0;
   hasChatTemplate = false;
+  /** The sources of all its chat templates, joined. */
+  templateText = '';
+  /** The ids of the tokens that are not learnt, by their text. */
+  addedTokens: ReadonlyMap<string, number> = new Map();
   readonly #files: TokenizerFiles;
-  readonly #waiting = new Map<number, Waiting>();
-  #requests = 0;
-  #worker: Worker | undefined;
+  readonly #worker: WorkerClient<Request>;
   #detokenizer: Detokenizer | undefined;
 
   private constructor(files: TokenizerFiles) {
     this.#files = files;
+    this.#worker = new WorkerClient('#tokenizer-worker', files, `The tokenizer of ${files.folder}`);
   }
 
   /** Undefined when the folder has no tokenizer files. The folder is not read again. */
@@ -53,7 +49,7 @@ export class Tokenizer {
     const tokenizer = new Tokenizer(files);
     try {
       const [{ vocabulary, ...facts }, { Detokenizer }] = await Promise.all([
-        tokenizer.#ask<Description>({ kind: 'describe' }, signal),
+        tokenizer.#worker.ask<Description>({ kind: 'describe' }, signal),
         import('./detokenizer.js'),
       ]);
       tokenizer.#detokenizer = new Detokenizer(vocabulary);
@@ -82,13 +78,13 @@ export class Tokenizer {
         `Expected a text of at most ${MAX_ENCODE_LENGTH} characters, got ${text.length}.`,
       );
     }
-    return this.#ask({ kind: 'encode', text, specialTokens, limit: Infinity }, signal);
+    return this.#worker.ask({ kind: 'encode', text, specialTokens, limit: Infinity }, signal);
   }
 
   /** Many texts in one trip to the worker, each cut so that with its special tokens it has at most `maxTokens`. */
   async encodeEach(texts: readonly string[], maxTokens: number, signal?: AbortSignal): Promise<number[][]> {
     this.#requireOpen();
-    return this.#ask({ kind: 'each', texts, maxTokens }, signal);
+    return this.#worker.ask({ kind: 'each', texts, maxTokens }, signal);
   }
 
   /** The same for pairs of texts, which lose their ends. */
@@ -98,7 +94,7 @@ export class Tokenizer {
     signal?: AbortSignal,
   ): Promise<Encoded[]> {
     this.#requireOpen();
-    return this.#ask({ kind: 'pairs', pairs, maxTokens }, signal);
+    return this.#worker.ask({ kind: 'pairs', pairs, maxTokens }, signal);
   }
 
   /** Through the checkpoint's chat template. */
@@ -107,7 +103,7 @@ export class Tokenizer {
     { signal }: { signal?: AbortSignal } = {},
   ): Promise<Int32Array> {
     this.#requireOpen();
-    return this.#ask({ kind: 'chat', conversation, limit: Infinity }, signal);
+    return this.#worker.ask({ kind: 'chat', conversation, limit: Infinity }, signal);
   }
 
   /** Gives up early on a prompt of more than `limit` tokens, with a number past the limit that its tokens reach. */
@@ -117,13 +113,38 @@ export class Tokenizer {
     signal?: AbortSignal,
   ): Promise<Int32Array | number> {
     this.#requireOpen();
-    if (typeof prompt !== 'string') return this.#ask({ kind: 'chat', conversation: prompt, limit }, signal);
+    if (typeof prompt !== 'string')
+      return this.#worker.ask({ kind: 'chat', conversation: prompt, limit }, signal);
     for (const [text, enough] of startsOf(prompt, limit)) {
-      const atLeast = await this.#ask<number>({ kind: 'count', text, limit: enough }, signal);
+      const atLeast = await this.#worker.ask<number>({ kind: 'count', text, limit: enough }, signal);
       if (atLeast > enough) return atLeast;
       this.#requireOpen();
     }
-    return this.#ask({ kind: 'encode', text: prompt, specialTokens: true, limit }, signal);
+    return this.#worker.ask({ kind: 'encode', text: prompt, specialTokens: true, limit }, signal);
+  }
+
+  get detokenizer(): Detokenizer {
+    return this.#requireOpen();
+  }
+
+  /** A special token gives its name. */
+  bytesOf(id: number): Uint8Array {
+    const bytes = this.#requireOpen().bytesOf(id);
+    if (bytes.length > 0) return Uint8Array.from(bytes);
+    return new TextEncoder().encode([...this.addedTokens].find(([, own]) => own === id)?.[0]);
+  }
+
+  /** Whether the ids of learnt tokens mean the same to both. Models of one family differ in the tokens they add. */
+  sharesTokensWith(other: Tokenizer): boolean {
+    const [own, theirs] = [this, other].map((one) => one.#requireOpen().vocabulary) as [
+      Vocabulary,
+      Vocabulary,
+    ];
+    const textOf = ({ text, offsets }: Vocabulary, id: number): string =>
+      text.slice(offsets[id], offsets[id + 1]);
+    return own.added.every(
+      (isAdded, id) => isAdded || theirs.added[id] !== 0 || textOf(own, id) === textOf(theirs, id),
+    );
   }
 
   /** Skips special tokens and ids past the vocabulary. */
@@ -139,10 +160,8 @@ export class Tokenizer {
 
   /** Fails the calls that are waiting. Streams already begun keep working. */
   async dispose(): Promise<void> {
-    const worker = this.#worker;
     this.#detokenizer = undefined;
-    this.#dropWorker(this.#disposed());
-    await worker?.terminate();
+    await this.#worker.stop(this.#disposed());
   }
 
   #disposed(): LowbitError {
@@ -152,55 +171,5 @@ export class Tokenizer {
   #requireOpen(): Detokenizer {
     if (!this.#detokenizer) throw this.#disposed();
     return this.#detokenizer;
-  }
-
-  async #ask<T>(request: Request, signal: AbortSignal | undefined): Promise<T> {
-    signal?.throwIfAborted();
-    const id = this.#requests++;
-    const worker = (this.#worker ??= this.#startWorker());
-    worker.postMessage({ id, request } satisfies Order);
-    worker.ref();
-    const ignoreAbort = onAbort(signal, () => {
-      worker.postMessage({ id } satisfies Order);
-      this.#take(id)?.reject(signal!.reason);
-    });
-    try {
-      return await new Promise<T>((resolve, reject) => this.#waiting.set(id, { resolve, reject }));
-    } finally {
-      ignoreAbort();
-    }
-  }
-
-  /** Undefined for a request that was cancelled. */
-  #take(id: number): Waiting | undefined {
-    const waiting = this.#waiting.get(id);
-    this.#waiting.delete(id);
-    if (this.#waiting.size === 0) this.#worker?.unref();
-    return waiting;
-  }
-
-  #startWorker(): Worker {
-    const script = createRequire(import.meta.url).resolve('#tokenizer-worker');
-    // A worker would inherit flags such as --input-type, with which it cannot start from a file.
-    const worker = new Worker(script, { workerData: this.#files, execArgv: [] });
-    worker.on('message', (reply: Reply) => {
-      const waiting = this.#take(reply.id);
-      if ('value' in reply) waiting?.resolve(reply.value);
-      else waiting?.reject(new LowbitError(reply.code, reply.message));
-    });
-    worker.on('error', (error: NodeJS.ErrnoException) => {
-      if (worker !== this.#worker) return;
-      const code = error.code === 'ERR_WORKER_OUT_OF_MEMORY' ? 'OUT_OF_MEMORY' : 'IO_FAILED';
-      const message = `The tokenizer of ${this.#files.folder} stopped: ${error.message}.`;
-      this.#dropWorker(new LowbitError(code, message, { cause: error }));
-    });
-    return worker;
-  }
-
-  /** The next request, if any is allowed, starts another. */
-  #dropWorker(reason: LowbitError): void {
-    this.#worker = undefined;
-    for (const waiting of this.#waiting.values()) waiting.reject(reason);
-    this.#waiting.clear();
   }
 }

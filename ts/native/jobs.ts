@@ -100,6 +100,12 @@ export interface Sampler {
   repetitionPenalty?: number;
   presencePenalty?: number;
   frequencyPenalty?: number;
+  biasedTokens?: Int32Array;
+  biases?: Float32Array;
+  /** Bit `token % 32` of word `token / 32` allows a token. */
+  mask?: Int32Array;
+  /** Asks for log-probabilities: the chosen token's, and those of so many of the likeliest. */
+  alternatives?: number;
 }
 
 /** cpu/block_packing.h describes it. */
@@ -273,7 +279,10 @@ export interface Jobs extends TrainingJobs {
     /** As in `multiply`, for float weights. A row's result then depends on how many share the pass. */
     coarse?: boolean;
   };
-  /** Returns a token for each row, or -1 where the logits are not finite. */
+  /**
+   * Returns a token for each row, or -1 where the logits are not finite. Then, for each row with `alternatives`: its
+   * token's log-probability, and the id and log-probability of each alternative.
+   */
   sample: { logits: Matrix; samplers: readonly Sampler[] };
   /** Returns the sums of negative log-likelihood, KL divergence and top-1 agreement. */
   score: { logits: Matrix; reference?: Matrix; targets: Int32Array };

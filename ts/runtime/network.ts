@@ -73,6 +73,7 @@ export class Network {
     readonly engine: Engine,
     readonly architecture: Architecture,
     readonly cache: KvCache,
+    readonly hasExperts: boolean,
     private readonly programs: { logits: Program; hidden?: Program },
     private readonly scope: Scope,
   ) {}
@@ -102,7 +103,8 @@ export class Network {
       const cache = new KvCache(scope, plan, settings.cachePages(plan));
       const result = new Output(output.width, architecture.kind === 'encoder' ? 'matrix' : 'spreadMatrix');
       const logits = { plan, ports: [result, ...routes.map(({ width }) => new Output(width, 'matrix'))] };
-      if (!settings.hiddenToo) return new Network(engine, architecture, cache, { logits }, scope);
+      const hasExperts = graph.nodesOf('route').length > 0;
+      if (!settings.hiddenToo) return new Network(engine, architecture, cache, hasExperts, { logits }, scope);
       const headless = wholeGraph({ ...architecture, head: architecture.lastHidden! });
       const second = compilePlan(scope, headless.graph, parameters, {
         ports: [headless.output],
@@ -110,7 +112,7 @@ export class Network {
       });
       await engine.run('uploadPlan', { plan: second.handle });
       const hidden = { plan: second, ports: [new Output(headless.output.width, 'matrix')] };
-      return new Network(engine, architecture, cache, { logits, hidden }, scope);
+      return new Network(engine, architecture, cache, hasExperts, { logits, hidden }, scope);
     } catch (error) {
       scope.release();
       throw error;

@@ -88,7 +88,12 @@ Sampler readSampler(const Arguments& fields, Index vocabulary) {
                   .topP = fields.number("topP"),
                   .minP = fields.number("minP"),
                   .random = fields.number("random"),
-                  .history = fields.integers("history", 0, vocabulary - 1)};
+                  .history = fields.integers("history", 0, vocabulary - 1),
+                  .biasedTokens = fields.integers("biasedTokens", 0, vocabulary - 1),
+                  .biases = fields.floats("biases"),
+                  .mask = fields.integers("mask", INT32_MIN, INT32_MAX)};
+  require(sampler.biases.size() == sampler.biasedTokens.size(), "a bias for each biased token");
+  require(sampler.mask.empty() || std::ssize(sampler.mask) == (vocabulary + 31) / 32, "a bit for each token");
   if (!sampler.history.empty()) {
     sampler.repetitionPenalty = fields.number("repetitionPenalty");
     sampler.presencePenalty = fields.number("presencePenalty");
@@ -98,18 +103,31 @@ Sampler readSampler(const Arguments& fields, Index vocabulary) {
   return sampler;
 }
 
+// Returns each row's token, and then what describeChoice says of each row that has `alternatives`.
 Work sampleJob(const Arguments& arguments) {
   const Matrix logits = arguments.matrix("logits");
   std::vector<Sampler> samplers;
-  for (const Arguments& fields : arguments.children("samplers"))
+  std::vector<Index> starts{logits.rows};
+  for (const Arguments& fields : arguments.children("samplers")) {
     samplers.push_back(readSampler(fields, logits.columns));
+    starts.push_back(starts.back());
+    if (fields.has("alternatives")) starts.back() += 1 + 2 * fields.integer("alternatives", 0, logits.columns);
+  }
   require(std::ssize(samplers) == logits.rows, "a sampler for each row");
-  return [logits, samplers = std::move(samplers)](Backend& backend, Results& tokens) {
-    tokens.resize(logits.rows);
-    const auto scratch = backend.threadScratch<float>(logits.columns);
+  return [logits, starts, samplers = std::move(samplers)](Backend& backend, Results& results) {
+    const Index count = logits.columns;
+    results.resize(starts.back());
+    const auto scratch = backend.threadScratch<float>(2 * count);
     backend.pool.forEach(logits.rows, [&](Index row, int thread) {
-      tokens[row] =
-          static_cast<double>(sample(backend.kernels, samplers[row], logits.row(row), logits.columns, scratch[thread]));
+      const Index described = starts[row + 1] - starts[row];
+      // The description is of the model's own logits, which sampling changes.
+      float* changed = described > 0 ? scratch[thread] + count : logits.row(row);
+      if (described > 0) std::copy_n(logits.row(row), count, changed);
+      const Index token = sample(backend.kernels, samplers[row], changed, count, scratch[thread]);
+      results[row] = static_cast<double>(token);
+      if (described > 0 && token >= 0)
+        describeChoice(backend.kernels, logits.row(row), count, token, described / 2, &results[starts[row]],
+                       scratch[thread]);
     });
   };
 }

@@ -18,11 +18,12 @@ export function templateSourcesOf(files: TokenizerFiles, settings: Json): Map<st
   );
 }
 
-/** A file that cannot be read counts, so that the first chat reports it. */
-export function hasTemplate(files: TokenizerFiles, settings: Json): boolean {
+/** Undefined if there is none. A file that cannot be read counts as an empty one, so that the first chat reports it. */
+export function templateTextOf(files: TokenizerFiles, settings: Json): string | undefined {
   try {
-    return templateSourcesOf(files, settings).size > 0;
+    const sources = templateSourcesOf(files, settings);
+    return sources.size > 0 ? [...sources.values()].join('\n') : undefined;
   } catch {
-    return true;
+    return '';
   }
 }

@@ -1,0 +1,24 @@
+// What a reply must be, as plain data for the grammar thread.
+import type { ToolUse } from '../tools.js';
+
+export type AnswerRule =
+  | { schema: boolean | Record<string, unknown> }
+  | { regex: string; dotAll: boolean }
+  | { choices: readonly string[] };
+
+/** Where the prompt leaves the model. A `plain` reply has no reasoning and no header. */
+export type Opening = 'plain' | 'may-think' | 'thinking';
+
+export interface Constraint {
+  answer?: AnswerRule;
+  toolUse?: ToolUse;
+  opening: Opening;
+}
+
+/** Calls that the model is free to make, in any number and shape, are only read. */
+export function needsGrammar({ answer, toolUse }: Constraint): boolean {
+  return (
+    answer !== undefined ||
+    (toolUse !== undefined && (!toolUse.several || toolUse.callable.some(({ isStrict }) => isStrict)))
+  );
+}

@@ -1,0 +1,172 @@
+// Lets sequences with a common start share its pages. Like the policy, it only decides.
+//
+// A block is the 32 positions of one page. Its name is a hash of its tokens and of the name before it, so equal names
+// mean equal keys and values. Only whole blocks are shared, and those are never written again. A recurrent state cannot
+// be shared, so a snapshot of it is copied out at the end of some blocks, and copied back in on a hit.
+import { createHash } from 'node:crypto';
+import { PAGE_TOKENS } from '../native/operations.js';
+import { livePages, NO_PAGE, type PagePool } from '../runtime/page-pool.js';
+
+/** How a request takes part. */
+export interface Sharing {
+  /** Sequences share only with those of the same key. */
+  readonly key: string;
+  readonly promptLength: number;
+  /** The positions at which the prompt's messages end, in order. */
+  readonly boundaries: readonly number[];
+  /** Tokens from this position on may still be taken back. */
+  settled?: number;
+}
+
+export interface Prefixed {
+  readonly request: { readonly tokens: readonly number[]; readonly sharing?: Sharing };
+  /** How many of the request's tokens the cache holds. */
+  cached: number;
+  readonly pages: number[];
+  /** Of its first blocks. */
+  readonly names: string[];
+}
+
+export type StateCopy = readonly [from: readonly number[], to: readonly number[]];
+
+/** The system prompt's end is kept too. Earlier turns are seldom the place where a chat forks. */
+const RECENT_BOUNDARIES = 3;
+
+const blocksIn = (tokens: number): number => Math.floor(tokens / PAGE_TOKENS);
+
+export class PrefixCache {
+  constructor(
+    private readonly pool: PagePool,
+    private readonly copyState: (copy: StateCopy) => void,
+    private readonly shortContext = Infinity,
+  ) {}
+
+  /** Moves a sequence on to the furthest position that the cache has all it needs for. Returns how far it went. */
+  skipAhead(sequence: Prefixed): number {
+    const { pool } = this;
+    const { statePages, windows } = pool.layout;
+    const block = this.#furthestHit(sequence);
+    const skipped = block * PAGE_TOKENS - sequence.cached;
+    if (skipped <= 0) return 0;
+    if (statePages > 0) {
+      if (sequence.pages.length === 0) {
+        // Making room may cost the hit, so it is sought again.
+        return pool.fit(sequence.pages, { tokens: 0 }) ? this.skipAhead(sequence) : 0;
+      }
+      const snapshot = this.#snapshotNames(sequence, block).map((name) => pool.find(name)!);
+      this.copyState([snapshot, sequence.pages.slice(0, statePages)]);
+      // Holding them for a moment makes them the most recently used.
+      const held: number[] = [];
+      snapshot.forEach((page, place) => pool.put(held, place, page));
+      pool.release(held);
+    }
+    const extent = { tokens: block * PAGE_TOKENS, cached: block * PAGE_TOKENS };
+    windows.forEach((window, table) => {
+      for (let at = Math.max(livePages(window, extent)[0], blocksIn(sequence.cached)); at < block; at++)
+        pool.put(sequence.pages, this.#placeOf(at, table), pool.find(this.#pageName(sequence, at, table))!);
+    });
+    sequence.cached += skipped;
+    return skipped;
+  }
+
+  /** The name of the block that a sequence computes next, if it could take that from another instead. */
+  nextBlock(sequence: Prefixed): string | undefined {
+    const block = blocksIn(sequence.cached);
+    return block < this.#reusableBlocks(sequence) ? this.#blockName(sequence, block) : undefined;
+  }
+
+  /** The next position at which a pass must end, for a snapshot to be taken there. */
+  nextSnapshot({ request: { sharing }, cached }: Prefixed): number {
+    if (!sharing || this.pool.layout.statePages === 0) return Infinity;
+    const { boundaries, promptLength } = sharing;
+    const ends = [...boundaries.slice(0, 1), ...boundaries.slice(-RECENT_BOUNDARIES), promptLength - 1];
+    const inPrompt = ends.map((end) => blocksIn(end) * PAGE_TOKENS).find((end) => end > cached);
+    return inPrompt ?? (blocksIn(Math.max(cached, promptLength - 1)) + 1) * PAGE_TOKENS;
+  }
+
+  /** Offers what a sequence has computed since position `from`. */
+  publish(sequence: Prefixed, from: number): void {
+    const { pool } = this;
+    const { request, cached, pages } = sequence;
+    if (!request.sharing) return;
+    const end = blocksIn(Math.min(cached, request.sharing.settled ?? Infinity));
+    // The block before may not have been settled when it was computed.
+    const first = Math.max(0, blocksIn(from) - Number(request.sharing.settled !== undefined));
+    for (let block = first; block < end; block++) {
+      for (const table of pool.layout.windows.keys()) {
+        const [name, place] = [this.#pageName(sequence, block, table), this.#placeOf(block, table)];
+        if (pages[place] === NO_PAGE) continue;
+        const known = pool.find(name);
+        if (known === undefined) pool.name(pages[place]!, name);
+        else pool.put(pages, place, known);
+      }
+    }
+    if (cached === this.nextSnapshot({ ...sequence, cached: cached - 1 })) this.#takeSnapshot(sequence);
+  }
+
+  #takeSnapshot(sequence: Prefixed): void {
+    const { pool } = this;
+    const block = blocksIn(sequence.cached);
+    const names = this.#snapshotNames(sequence, block);
+    if (names.every((name) => pool.find(name) !== undefined)) return;
+    // Of a reply, only the latest is kept.
+    const inReply = sequence.cached - PAGE_TOKENS >= sequence.request.sharing!.promptLength;
+    for (const name of [...names, ...(inReply ? this.#snapshotNames(sequence, block - 1) : [])])
+      pool.forget(name);
+    const snapshot = pool.takeStatePages();
+    if (!snapshot) return;
+    this.copyState([sequence.pages.slice(0, snapshot.length), [...snapshot]]);
+    snapshot.forEach((page, place) => pool.name(page, names[place]!));
+    pool.release(snapshot);
+  }
+
+  /** In blocks. A window needs only the pages that it reaches, so a hit may lie past a gap. */
+  #furthestHit(sequence: Prefixed): number {
+    const { windows } = this.pool.layout;
+    const has = (name: string): boolean => this.pool.find(name) !== undefined;
+    const lastMissing = windows.map(() => -1);
+    let furthest = 0;
+    for (let block = blocksIn(sequence.cached); block < this.#reusableBlocks(sequence); block++) {
+      const extent = { tokens: Infinity, cached: (block + 1) * PAGE_TOKENS };
+      for (const [table, window] of windows.entries()) {
+        if (has(this.#pageName(sequence, block, table))) continue;
+        if (window === Infinity) return furthest;
+        lastMissing[table] = block;
+      }
+      const reached = windows.every((window, table) => lastMissing[table]! < livePages(window, extent)[0]);
+      if (reached && this.#snapshotNames(sequence, block + 1).every(has)) furthest = block + 1;
+    }
+    return furthest;
+  }
+
+  /** The last token is always computed, for its logits. */
+  #reusableBlocks({ request: { tokens, sharing } }: Prefixed): number {
+    return sharing ? blocksIn(Math.min(tokens.length - 1, sharing.settled ?? Infinity)) : 0;
+  }
+
+  #placeOf(block: number, table: number): number {
+    const { statePages, windows } = this.pool.layout;
+    return statePages + block * windows.length + table;
+  }
+
+  #pageName(sequence: Prefixed, block: number, table: number): string {
+    return `${this.#blockName(sequence, block)} ${table}`;
+  }
+
+  /** Of the state after so many blocks. */
+  #snapshotNames(sequence: Prefixed, blocks: number): string[] {
+    return Array.from(
+      { length: this.pool.layout.statePages },
+      (_, place) => `${this.#blockName(sequence, blocks - 1)} state ${place}`,
+    );
+  }
+
+  #blockName({ request: { tokens, sharing }, names }: Prefixed, block: number): string {
+    while (names.length <= block) {
+      const before = names.at(-1) ?? JSON.stringify([sharing!.key, tokens.length > this.shortContext]);
+      const own = Int32Array.from(tokens.slice(names.length * PAGE_TOKENS, (names.length + 1) * PAGE_TOKENS));
+      names.push(createHash('sha256').update(before).update(own).digest('base64'));
+    }
+    return names[block]!;
+  }
+}

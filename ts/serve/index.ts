@@ -1,0 +1,1 @@
+export { routes, type RouteOptions } from './routes.js';
