@@ -60,7 +60,7 @@ async function act({ client, url }: Served, random: Random): Promise<keyof typeo
     return 'error' in ((await response.json()) as object) && response.status === 400 ? 'refused' : 'lost';
   }
   if (kind < 3) {
-    const leaving = AbortSignal.timeout(random.below(1500));
+    const leaving = AbortSignal.timeout(Math.round(2000 ** random.uniform()));
     await takeTurn(client, { messages, max_tokens: 400, n: 2 }, leaving).catch((error: unknown) => {
       if (!leaving.aborted) throw error;
     });

@@ -36,15 +36,20 @@ function snippetsOf(page: string) {
   }));
 }
 
-function newProject() {
+function newProject(page: string) {
+  // In bytes, a description of tools is longer than the usual tiny context.
+  const chatContext = page.includes('structured') ? { max_position_embeddings: 1024 } : {};
   const folder = tempFolder();
-  const small = ({ config }) => ({
-    config: { ...config, n_layer: 1, num_hidden_layers: 1, n_positions: 96 },
+  const small = ({ config }, changes = {}) => ({
+    config: { ...config, n_layer: 1, num_hidden_layers: 1, n_positions: 96, ...changes },
   });
   for (const name of ['openai-community/gpt2', 'distilbert/distilgpt2'])
     writeTinyModel(join(folder, name), small(TINY_MODELS.gpt2));
   withChatTemplate(
-    writeTinyModel(join(folder, 'HuggingFaceTB/SmolLM2-135M-Instruct'), small(TINY_MODELS.llama)),
+    writeTinyModel(
+      join(folder, 'HuggingFaceTB/SmolLM2-135M-Instruct'),
+      small(TINY_MODELS.llama, chatContext),
+    ),
     CHAT,
   );
   writeTinyEncoder(join(folder, 'sentence-transformers/all-MiniLM-L6-v2'), {});
@@ -52,6 +57,7 @@ function newProject() {
   writeFileSync(join(folder, 'task.jsonl'), JSON.stringify(QUESTIONS[0]));
   mkdirSync(join(folder, 'node_modules'));
   symlinkSync(ROOT, join(folder, 'node_modules/lowbit'));
+  symlinkSync(join(ROOT, 'node_modules/fastify'), join(folder, 'node_modules/fastify'));
   return folder;
 }
 
@@ -84,7 +90,7 @@ describe.each(PAGES)('%s', (page) => {
   );
   if (examples.length > 0)
     it('has examples that run, one after another', { timeout: 180_000 }, () => {
-      const folder = newProject();
+      const folder = newProject(page);
       for (const { language, code } of examples) RUNNERS[language](folder, code);
     });
 

@@ -34,7 +34,7 @@ const BOTH = [
 const ASKED = [{ role: 'user', content: 'Hi' }];
 
 const gemmaCalls = (open: string, close: string, q: string) =>
-  `${open}call:weather{city:${q}${GIVEN.city}${q},zip:${q}123${q},days:2,at:{sea:true,tags:[${q}a:b${q}]}}${close}${open}call:now{}${close}`;
+  `${open}call:weather{at:{sea:true,tags:[${q}a:b${q}]},city:${q}${GIVEN.city}${q},days:2,zip:${q}123${q}}${close}${open}call:now{}${close}`;
 
 /** `signs` stand for what the family's own template holds. */
 const FAMILIES: any[] = [

@@ -46,7 +46,7 @@ const MOST_STOPS = 64;
 const LONGEST_STOP = 1024;
 const MOST_LOGPROBS = 64;
 const MOST_COMPLETIONS = 128;
-const MOST_CHOICES = 50_000;
+const MOST_CHOICES = 10_000;
 /** In characters, of a schema's strings or of all choices. */
 const LARGEST_CONSTRAINT = 2 ** 21;
 const LONGEST_CACHE_KEY = 1024;

@@ -17,7 +17,20 @@ export const UNKNOWN = -1;
 
 /** Frames visited between two calls of `allowWork`. A state costs its row of the table besides. */
 const MOST_WORK = 1_000_000;
-const WORK_OF_STATE = 32;
+const WORK_OF_STATE = 16;
+
+/** By the bytes that they wait for: the lowest times 256, plus the highest. */
+function byRange(frames: readonly Frame[]): Map<number, Frame[]> {
+  const groups = new Map<number, Frame[]>();
+  for (const frame of frames) {
+    const { expression, done } = frame;
+    let range = 0;
+    if (expression.kind === 'byte') range = 256 * expression.low + expression.high;
+    if (expression.kind === 'literal') range = 257 * expression.bytes[done]!;
+    if (!groups.get(range)?.push(frame)) groups.set(range, [frame]);
+  }
+  return groups;
+}
 
 export class Automaton {
   /** The state that follows state `s` on byte `b` is at `256 * s + b`. The array is replaced as it grows. */
@@ -25,7 +38,7 @@ export class Automaton {
   readonly start: number;
   readonly #frames = new Map<Expression, Map<string, Frame>>();
   #frameCount = 0;
-  readonly #states = [{ waiting: [] as Frame[], accepts: false }];
+  readonly #states = [{ waiting: new Map<number, Frame[]>(), accepts: false }];
   readonly #stateOfKey = new Map([['false ', DEAD]]);
   #work = 0;
 
@@ -38,7 +51,7 @@ export class Automaton {
 
   /** About how many bytes it holds. */
   get size(): number {
-    return 1200 * this.#states.length + 200 * this.#frameCount;
+    return 1500 * this.#states.length + 200 * this.#frameCount;
   }
 
   /** The same grammar, with nothing built. */
@@ -66,16 +79,16 @@ export class Automaton {
   discover(state: number, byte: number): number {
     const following: (Frame | undefined)[] = [];
     let [first, last] = [0, 255];
-    for (const { expression, done, next } of this.#states[state]!.waiting) {
-      const bytes = expression.kind === 'literal' ? expression.bytes : [];
-      const [low, high] =
-        expression.kind === 'byte' ? [expression.low, expression.high] : [bytes[done]!, bytes[done]!];
-      this.#work++;
+    for (const [range, frames] of this.#states[state]!.waiting) {
+      const [low, high] = [range >> 8, range & 0xff];
       if (high < byte) first = Math.max(first, high + 1);
       else if (low > byte) last = Math.min(last, low - 1);
       else {
         [first, last] = [Math.max(first, low), Math.min(last, high)];
-        following.push(done + 1 < bytes.length ? this.#frame(expression, done + 1, next) : next);
+        for (const { expression, done, next } of frames) {
+          const goesOn = expression.kind === 'literal' && done + 1 < expression.bytes.length;
+          following.push(goesOn ? this.#frame(expression, done + 1, next) : next);
+        }
       }
     }
     const target = this.#stateFrom(following);
@@ -133,7 +146,7 @@ export class Automaton {
       .join()}`;
     let state = this.#stateOfKey.get(key);
     if (state !== undefined) return state;
-    state = this.#states.push({ waiting, accepts }) - 1;
+    state = this.#states.push({ waiting: byRange(waiting), accepts }) - 1;
     this.#stateOfKey.set(key, state);
     this.#work += WORK_OF_STATE;
     if (256 * state === this.table.length) {

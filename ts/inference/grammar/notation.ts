@@ -20,6 +20,8 @@ export interface Notation {
   comma: Expression;
   braces: readonly [string, string];
   member(key: Expression, value: Expression): Expression;
+  /** Whether members come in alphabetical order, and not as the schema declares them. */
+  sorts?: boolean;
   /** Of the values inside an object or an array, if it is another. */
   inner?: Notation;
 }

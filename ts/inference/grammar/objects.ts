@@ -91,6 +91,7 @@ export class ObjectShape {
       stringTest(naming, budget),
     ];
     const names = [...new Set([...this.names, ...(this.hasOthers ? (listed ?? []) : [])])];
+    if (notation.sorts) names.sort((a, b) => (a.toLowerCase() < b.toLowerCase() ? -1 : 1));
     const [least, most] = [
       Math.max(0, ...valuesOf(parts, 'minProperties')),
       Math.min(...valuesOf(parts, 'maxProperties')),

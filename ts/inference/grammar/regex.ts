@@ -15,6 +15,8 @@ import {
 import { type Condition, intersection, type Lengths } from './intersection.js';
 
 const LONGEST_PATTERN = 2 ** 16;
+/** Finding a property's characters takes a pass over all of Unicode. */
+const RULES_OF_PROPERTY = 1000;
 
 export interface RegexSettings {
   /** What the user calls it. */
@@ -84,6 +86,7 @@ function conditionsOf(source: string, settings: RegexSettings): Condition[] {
     if (node.type === 'CharacterSet' && node.kind === 'any')
       return settings.dotAll ? ANY_CHARACTER : complement(setOf('\n\r\u2028\u2029'));
     if (node.type !== 'CharacterSet' && node.type !== 'CharacterClass') return refuse(node);
+    if (node.type === 'CharacterSet' && node.kind === 'property') budget.spend(RULES_OF_PROPERTY);
     const set =
       node.type === 'CharacterSet'
         ? setOfEscape(`\\${node.raw[1]!.toLowerCase()}${node.raw.slice(2)}`)

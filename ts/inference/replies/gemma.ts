@@ -38,6 +38,7 @@ function convention(opener: string, closer: string, quote: string): CallConventi
       const notation: Notation = {
         key: plainStrings(':,{}[]< \t\r\n'),
         string: plainStrings('<', marked(quote), textWithout(quote)),
+        sorts: true,
         space: EMPTY,
         comma: literal(','),
         braces: ['{', '}'],

@@ -51,8 +51,15 @@ function objectGrammar({ tools }: CallParts, key: string, after = EMPTY): Expres
   );
 }
 
+/** A line break may also come last, or a model that wrote one would be forced into another call. */
 export function oneOrMore({ several }: CallParts, call: Expression, separator = ''): Expression {
-  return several ? sequence(call, repeat(sequence(separator, call))) : call;
+  return several
+    ? sequence(
+        call,
+        repeat(sequence(separator, call)),
+        separator === '\n' ? optional(literal(separator)) : EMPTY,
+      )
+    : call;
 }
 
 /** Qwen 2.5 and 3, Hermes, SmolLM 3, and any model whose template has no convention that is known here. */
