@@ -131,6 +131,18 @@ it('refuses a body that is too large, and drops a client that is too slow', asyn
   expect(answers.map((answer) => answer.split(' ')[1])).toEqual(['413', '408', '408']);
 });
 
+it('holds only so many large bodies at once', async () => {
+  const { url, post } = await start();
+  const head = `POST ${CHAT} HTTP/1.1\r\nHost: localhost\r\nContent-Type: application/json\r\nContent-Length: ${2 ** 23}\r\n\r\n`;
+  const sockets = Array.from({ length: 64 }, () => connect(Number(new URL(url).port), '127.0.0.1'));
+  for (const socket of sockets) socket.write(head);
+  const answersWith = (status: number) => until(async () => (await post(CHAT, '{}')).status === status);
+  await answersWith(429);
+  for (const socket of sockets) socket.destroy();
+  await answersWith(400);
+  expect((await post(CHAT, ASKED)).status).toBe(200);
+});
+
 it('asks for its key on every route but health', async () => {
   const { url, post, client } = await start({}, { apiKey: 'secret' });
   const statuses = await Promise.all([

@@ -1,6 +1,6 @@
 // OpenAI's routes as a Fastify plugin. Its hooks and its error handler apply to these routes alone.
 import { createHash, timingSafeEqual } from 'node:crypto';
-import type { FastifyInstance, FastifyRequest } from 'fastify';
+import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { Registry } from 'prom-client';
 import type { z } from 'zod';
 import { checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
@@ -28,8 +28,9 @@ export interface RouteOptions {
   tenantOf?(request: FastifyRequest): string;
 }
 
-/** A client that reads nothing for this long loses its connection. */
-const STALL_MS = 60_000;
+/** A client that reads nothing from one such check to the next loses its connection. */
+const STALL_MS = 30_000;
+const FULL_BODIES = 64;
 
 function modelsOf(given: RouteOptions['models']): Map<string, Model> {
   const models = new Map(Object.entries(given ?? {}));
@@ -45,6 +46,20 @@ function keyCheck(apiKey: string): (request: FastifyRequest) => Promise<void> {
     const [, given = ''] = /^bearer +(.*)$/i.exec(headers.authorization ?? '') ?? [];
     if (!timingSafeEqual(digestOf(given), expected))
       throw new Refusal(401, 'Expected the API key as "Authorization: Bearer KEY".', 'invalid_api_key');
+  };
+}
+
+/** A request holds memory before it reaches a model's queue, so the bodies under way have a limit of their own. */
+function bodyBudget(bodyLimit: number): (request: FastifyRequest, reply: FastifyReply) => Promise<void> {
+  let held = 0;
+  return async ({ headers }, { raw }) => {
+    // Clients that send in chunks state no length, and seldom send much.
+    const bytes = Math.min(Number(headers['content-length'] ?? bodyLimit / 8), bodyLimit);
+    if (held + bytes > FULL_BODIES * bodyLimit)
+      throw new Refusal(429, 'The server holds too many large requests. Try again later.', 'QUEUE_FULL');
+    if (raw.destroyed) return;
+    held += bytes;
+    raw.once('close', () => (held -= bytes));
   };
 }
 
@@ -65,6 +80,7 @@ export async function routes(app: FastifyInstance, options: RouteOptions): Promi
   const models = modelsOf(options.models);
   const metrics = new Metrics(registry, models);
   const onRequest = apiKey === undefined ? [] : [keyCheck(apiKey)];
+  const onPost = [...onRequest, bodyBudget(bodyLimit)];
   const created = Math.floor(Date.now() / 1000);
 
   const nameOf = (given: string | undefined): string => {
@@ -85,7 +101,7 @@ export async function routes(app: FastifyInstance, options: RouteOptions): Promi
     fields: z.ZodType<Body>,
     answer: (exchange: Exchange, body: Body) => Promise<object>,
   ): void {
-    app.post(path, { onRequest, bodyLimit }, async (request, reply) => {
+    app.post(path, { onRequest: onPost, bodyLimit }, async (request, reply) => {
       const body = readBody(fields, request.body);
       const name = nameOf(body.model);
       const user = body.safety_identifier ?? body.user;
