@@ -42,7 +42,7 @@ it('chat answers each line in the light of the last, and shows its speed', async
   const args = ['chat', folder, '--system', messages[0].content, '--max-tokens', '6', '--temperature', '0'];
   const { stdout, stderr } = lowbit('one\n\ntwo', ...args);
   expect(stdout).toBe(`${messages[2].content}\n${messages[4].content}\n`);
-  expect(stderr).toMatch(/6 tokens, [\d.]+ tokens\/s.* 0 of .*\n.* 32 of \d+ prompt tokens cached/);
+  expect(stderr).toMatch(/6 tokens, [\d.]+ tokens\/s.* 0 of .*\n.* 53 of \d+ prompt tokens cached/);
   expect(JSON.parse(lowbit('other\n/clear\none\ntwo\n/exit\nthree\n', ...args, '--json').stdout)).toEqual({
     messages,
   });

@@ -151,7 +151,7 @@ it("keeps each chat on one replica behind the manual's nginx, and moves it when 
         const { usage } = await client.chat.completions
           .stream(body, { headers: { 'x-conversation': `chat ${id}` } })
           .finalChatCompletion();
-        return usage!.prompt_tokens_details!.cached_tokens! > 0;
+        return usage!.prompt_tokens_details!.cached_tokens! > 32;
       }),
     );
   expect([await turnOfEach(), await turnOfEach()]).toEqual([Array(20).fill(false), Array(20).fill(true)]);

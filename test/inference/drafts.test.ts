@@ -37,7 +37,10 @@ describe.each(CACHE_KINDS)('%s', (name) => {
       await ask(model, truth, { maxTokens: 3 }),
       await ask(await load(folder, PLAIN), truth, { maxTokens: 3 }),
     ];
-    expect([withoutUsage(next), next.at(-1).usage.cachedTokens]).toEqual([withoutUsage(cold), 96]);
+    expect([withoutUsage(next), next.at(-1).usage.cachedTokens]).toEqual([
+      withoutUsage(cold),
+      name === 'qwen3.5-moe' ? 96 : 119,
+    ]);
   });
 });
 

@@ -18,6 +18,8 @@ async function ask(model, prompt: number[], options = {}) {
 }
 
 describe.each(CACHE_KINDS)('%s', (name) => {
+  const reachable = (tokens: number) => (name === 'qwen3.5-moe' ? tokens - (tokens % 32) : tokens);
+
   it('goes on from the last turn, with the same bits as a cold start', async () => {
     const folder = modelOfKind(name);
     const [warm, cold] = [await load(folder, ONE_THREAD), await load(folder, COLD)];
@@ -32,7 +34,7 @@ describe.each(CACHE_KINDS)('%s', (name) => {
       cached.push(own.cached);
       history = [...history, ...own.tokens, ...promptOf(20 + turn)];
     }
-    expect(cached).toEqual([0, 128, 192]);
+    expect(cached).toEqual([0, 149, 219].map(reachable));
   });
 
   it('keeps its bits through forks, drafts, cancellations and a cache that is far too small', async () => {
@@ -76,12 +78,12 @@ describe.each(CACHE_KINDS)('%s', (name) => {
     const results = await Promise.all(
       [1, 2, 3].map((token) => ask(model, [...promptOf(200), token], { maxTokens: 1 })),
     );
-    expect(results.map(({ cached }) => cached)).toEqual([0, 192, 192]);
+    expect(results.map(({ cached }) => cached)).toEqual([0, 200, 200].map(reachable));
     expect(
       steps()
         .flat()
         .reduce((sum, rows) => sum + rows),
-    ).toBe(201 + 9 + 9);
+    ).toBe(201 + 2 * (201 - reachable(200)));
   });
 });
 
@@ -91,7 +93,7 @@ it.each(['float16', 'int8', 'int4'])(
     const { output } = await quantizeTiny(modelOfKind('llama'), { recipe: 'rtn' });
     const model = await load(output, { ...ONE_THREAD, kvCache });
     const [miss, hit] = [await ask(model, promptOf(128)), await ask(model, promptOf(128))];
-    expect([miss.cached, hit.cached, hit.said]).toEqual([0, 96, miss.said]);
+    expect([miss.cached, hit.cached, hit.said]).toEqual([0, 127, miss.said]);
   },
 );
 
@@ -109,17 +111,17 @@ it('shares only within a key', async () => {
   const cached = [];
   for (const cacheKey of ['a', 'b', undefined, 'a', undefined])
     cached.push((await ask(model, promptOf(70), { cacheKey })).cached);
-  expect(cached).toEqual([0, 0, 0, 64, 64]);
+  expect(cached).toEqual([0, 0, 0, 69, 69]);
   await expectFailure(ask(model, [1], { cacheKey: 5 }), 'INVALID_ARGUMENT', 'cacheKey');
   await expectFailure(load(modelOfKind('llama'), { prefixCache: 'yes' }), 'INVALID_ARGUMENT', 'prefixCache');
 });
 
 it('gives up the least recently used prefix first, from its end', async () => {
   const pageBytes = 2 * 2 * (16 + 32) * 32 * 4;
-  const model = await load(modelOfKind('llama'), { ...ONE_THREAD, maxCacheBytes: 6 * pageBytes });
+  const model = await load(modelOfKind('llama'), { ...ONE_THREAD, maxCacheBytes: 7 * pageBytes });
   const cached = [];
-  for (const length of [70, 71, 70, 72, 70, 71]) cached.push((await ask(model, promptOf(length))).cached);
-  expect(cached).toEqual([0, 0, 64, 0, 64, 32]);
+  for (const length of [70, 71, 70, 72, 71, 72]) cached.push((await ask(model, promptOf(length))).cached);
+  expect(cached).toEqual([0, 0, 69, 0, 32, 71]);
 });
 
 it('keeps prefixes through a pause in a chat, and gives their memory back after ten idle minutes', async () => {

@@ -113,7 +113,7 @@ describe('chats', () => {
       await client.chat.completions
         .stream({ ...request, stream_options: { include_usage: true } })
         .finalChatCompletion(),
-    ).toMatchObject({ choices, usage: usage(64) });
+    ).toMatchObject({ choices, usage: usage(76) });
     expect(
       (await client.chat.completions.create({ ...request, prompt_cache_key: 'other', seed: -1 })).usage,
     ).toEqual(usage(0));
@@ -342,7 +342,7 @@ it("mounts in another server, under its prefix and hooks, and leaves that server
   const cached = [];
   for (const tenant of 'aba')
     cached.push((await chat(tenant)).json().usage.prompt_tokens_details.cached_tokens);
-  expect(cached).toEqual([0, 0, 32]);
+  expect(cached).toEqual([0, 0, 46]);
   expect(await chat('a', true)).toMatchObject({
     headers: { 'x-own': 'yes' },
     body: expect.stringMatching(/data: \[DONE\]\n\n$/),

@@ -4,7 +4,7 @@
 // depends on how rows are batched.
 import type { Continuation } from '../runtime/network.js';
 import type { PagePool } from '../runtime/page-pool.js';
-import { PrefixCache, type Prefixed, type Sharing, type StateCopy } from './prefix-cache.js';
+import { PrefixCache, type Prefixed, type Sharing, type PageCopy } from './prefix-cache.js';
 
 /** What the policy sees of a request. */
 export interface Schedulable {
@@ -36,6 +36,8 @@ export interface PolicySettings extends SchedulerLimits {
   outputWidth: number;
   /** A sequence that grows past this length is computed again. */
   shortContext?: number;
+  /** Whether a hit may go on into a page, by a copy of it. */
+  copiesPages?: boolean;
 }
 
 interface Sequence<Request extends Schedulable> extends Prefixed {
@@ -82,7 +84,7 @@ export class SchedulingPolicy<Request extends Schedulable> {
   readonly #waiting: Sequence<Request>[] = [];
   /** They keep their pages until someone else needs them. */
   readonly #paused: Sequence<Request>[] = [];
-  readonly #copies: StateCopy[] = [];
+  readonly #copies: PageCopy[] = [];
   readonly #prefixes: PrefixCache;
 
   constructor(
@@ -117,8 +119,10 @@ export class SchedulingPolicy<Request extends Schedulable> {
   remove(request: Request): boolean {
     const sequence =
       take(this.#paused, request) ?? take(this.#running, request) ?? take(this.#waiting, request);
-    if (sequence) this.#evict(sequence);
-    return sequence !== undefined;
+    if (!sequence) return false;
+    if (this.settings.copiesPages) this.#prefixes.publishTail(sequence);
+    this.#evict(sequence);
+    return true;
   }
 
   /** Of a running request. */
@@ -139,8 +143,8 @@ export class SchedulingPolicy<Request extends Schedulable> {
     else this.#evict(sequence);
   }
 
-  /** The recurrent states to copy before the next pass, in order. */
-  takeCopies(): StateCopy[] {
+  /** The pages to copy before the next pass, in order. */
+  takeCopies(): PageCopy[] {
     return this.#copies.splice(0);
   }
 
@@ -250,7 +254,11 @@ export class SchedulingPolicy<Request extends Schedulable> {
       const holders = [...this.#paused, ...this.#waiting];
       for (const holder of holders) if (holder !== sequence && lacking()) this.#evict(holder);
     }
-    return !lacking() && pool.fit(sequence.pages, extent);
+    if (lacking() || !pool.fit(sequence.pages, extent)) return false;
+    const copied = this.settings.copiesPages ? this.#prefixes.copyTail(sequence) : 0;
+    sequence.reused += copied;
+    // A window may now reach another page.
+    return copied === 0 || this.#reserve(sequence, spare);
   }
 
   #admit(): void {

@@ -1,8 +1,9 @@
 // Lets sequences with a common start share its pages. Like the policy, it only decides.
 //
 // A block is the 32 positions of one page. Its name is a hash of its tokens and of the name before it, so equal names
-// mean equal keys and values. Only whole blocks are shared, and those are never written again. A recurrent state cannot
-// be shared, so a snapshot of it is copied out at the end of some blocks, and copied back in on a hit.
+// mean equal keys and values. Only whole blocks are shared, and those are never written again. Where a sequence agrees
+// with only the start of a block, it gets a copy. A recurrent state cannot be shared, so a snapshot of it is copied out
+// at the end of some blocks, and copied back in on a hit.
 import { createHash } from 'node:crypto';
 import { PAGE_TOKENS } from '../native/operations.js';
 import { livePages, NO_PAGE, type PagePool } from '../runtime/page-pool.js';
@@ -27,17 +28,28 @@ export interface Prefixed {
   readonly names: string[];
 }
 
-export type StateCopy = readonly [from: readonly number[], to: readonly number[]];
+export type PageCopy = readonly [from: readonly number[], to: readonly number[]];
 
 /** The system prompt's end is kept too. Earlier turns are seldom the place where a chat forks. */
 const RECENT_BOUNDARIES = 3;
 
 const blocksIn = (tokens: number): number => Math.floor(tokens / PAGE_TOKENS);
 
+function tokensOfBlock(tokens: readonly number[], block: number, end = Infinity): Int32Array {
+  return Int32Array.from(tokens.slice(block * PAGE_TOKENS, Math.min(end, (block + 1) * PAGE_TOKENS)));
+}
+
+function nameAfter(before: string, tokens: Int32Array): string {
+  return createHash('sha256').update(before).update(tokens).digest('base64');
+}
+
 export class PrefixCache {
+  /** The tokens that last followed each block, which may be fewer than a block. Their pages may have gone since. */
+  readonly #successors = new Map<string, Int32Array>();
+
   constructor(
     private readonly pool: PagePool,
-    private readonly copyState: (copy: StateCopy) => void,
+    private readonly copy: (copy: PageCopy) => void,
     private readonly shortContext = Infinity,
   ) {}
 
@@ -54,11 +66,8 @@ export class PrefixCache {
         return pool.fit(sequence.pages, { tokens: 0 }) ? this.skipAhead(sequence) : 0;
       }
       const snapshot = this.#snapshotNames(sequence, block).map((name) => pool.find(name)!);
-      this.copyState([snapshot, sequence.pages.slice(0, statePages)]);
-      // Holding them for a moment makes them the most recently used.
-      const held: number[] = [];
-      snapshot.forEach((page, place) => pool.put(held, place, page));
-      pool.release(held);
+      this.copy([snapshot, sequence.pages.slice(0, statePages)]);
+      for (const page of snapshot) pool.touch(page);
     }
     const extent = { tokens: block * PAGE_TOKENS, cached: block * PAGE_TOKENS };
     windows.forEach((window, table) => {
@@ -67,6 +76,47 @@ export class PrefixCache {
     });
     sequence.cached += skipped;
     return skipped;
+  }
+
+  /** Moves a sequence that has its pages on into its next block, as far as a known one agrees. Returns how far it went. */
+  copyTail(sequence: Prefixed): number {
+    const { request, cached, pages } = sequence;
+    const end = Math.min(request.tokens.length - 1, request.sharing?.settled ?? Infinity);
+    if (!request.sharing || cached >= end || this.pool.layout.statePages > 0) return 0;
+    const block = blocksIn(cached);
+    const before = this.#blockName(sequence, block - 1);
+    const [own, known] = [tokensOfBlock(request.tokens, block, end), this.#successors.get(before)];
+    const differs = own.findIndex((token, at) => token !== known?.[at]);
+    // A whole block is for `skipAhead` to share.
+    const gained = Math.min(differs < 0 ? own.length : differs, PAGE_TOKENS - 1) - (cached % PAGE_TOKENS);
+    if (gained <= 0) return 0;
+    const sources = this.#tailNames(before, known!).map((name) => this.pool.find(name));
+    if (!sources.every((page) => page !== undefined)) return 0;
+    this.copy([sources, sources.map((_, table) => pages[this.#placeOf(block, table)]!)]);
+    for (const page of sources) this.pool.touch(page);
+    sequence.cached += gained;
+    return gained;
+  }
+
+  /** Offers the unfinished last block of a sequence that has ended. */
+  publishTail(sequence: Prefixed): void {
+    const { request, cached, pages } = sequence;
+    const end = Math.min(cached, request.sharing?.settled ?? Infinity);
+    if (!request.sharing || end % PAGE_TOKENS === 0 || this.pool.layout.statePages > 0) return;
+    const block = blocksIn(end);
+    const [before, tokens] = [
+      this.#blockName(sequence, block - 1),
+      tokensOfBlock(request.tokens, block, end),
+    ];
+    const known = this.#successors.get(before);
+    const isKept =
+      known && this.#tailNames(before, known).every((name) => this.pool.find(name) !== undefined);
+    if (isKept && tokens.every((token, at) => token === known[at])) return;
+    this.#follow(before, tokens);
+    this.#tailNames(before, tokens).forEach((name, table) => {
+      const page = pages[this.#placeOf(block, table)]!;
+      if (page !== NO_PAGE && this.pool.find(name) === undefined) this.pool.name(page, name);
+    });
   }
 
   /** The name of the block that a sequence computes next, if it could take that from another instead. */
@@ -93,6 +143,7 @@ export class PrefixCache {
     // The block before may not have been settled when it was computed.
     const first = Math.max(0, blocksIn(from) - Number(request.sharing.settled !== undefined));
     for (let block = first; block < end; block++) {
+      this.#follow(this.#blockName(sequence, block - 1), tokensOfBlock(request.tokens, block));
       for (const table of pool.layout.windows.keys()) {
         const [name, place] = [this.#pageName(sequence, block, table), this.#placeOf(block, table)];
         if (pages[place] === NO_PAGE) continue;
@@ -102,6 +153,22 @@ export class PrefixCache {
       }
     }
     if (cached === this.nextSnapshot({ ...sequence, cached: cached - 1 })) this.#takeSnapshot(sequence);
+  }
+
+  #follow(before: string, tokens: Int32Array): void {
+    const successors = this.#successors;
+    const replaced = successors.get(before);
+    // Nothing else leads to an unfinished block.
+    if (replaced && replaced.length < PAGE_TOKENS)
+      for (const name of this.#tailNames(before, replaced)) this.pool.forget(name);
+    successors.delete(before);
+    successors.set(before, tokens);
+    if (successors.size > this.pool.capacity) successors.delete(successors.keys().next().value!);
+  }
+
+  #tailNames(before: string, tokens: Int32Array): string[] {
+    const name = nameAfter(before, tokens);
+    return this.pool.layout.windows.map((_, table) => `${name} ${table}`);
   }
 
   #takeSnapshot(sequence: Prefixed): void {
@@ -115,7 +182,7 @@ export class PrefixCache {
       pool.forget(name);
     const snapshot = pool.takeStatePages();
     if (!snapshot) return;
-    this.copyState([sequence.pages.slice(0, snapshot.length), [...snapshot]]);
+    this.copy([sequence.pages.slice(0, snapshot.length), [...snapshot]]);
     snapshot.forEach((page, place) => pool.name(page, names[place]!));
     pool.release(snapshot);
   }
@@ -161,12 +228,11 @@ export class PrefixCache {
     );
   }
 
+  /** Block -1 stands for the start. */
   #blockName({ request: { tokens, sharing }, names }: Prefixed, block: number): string {
-    while (names.length <= block) {
-      const before = names.at(-1) ?? JSON.stringify([sharing!.key, tokens.length > this.shortContext]);
-      const own = Int32Array.from(tokens.slice(names.length * PAGE_TOKENS, (names.length + 1) * PAGE_TOKENS));
-      names.push(createHash('sha256').update(before).update(own).digest('base64'));
-    }
-    return names[block]!;
+    const start = JSON.stringify([sharing!.key, tokens.length > this.shortContext]);
+    while (names.length <= block)
+      names.push(nameAfter(names.at(-1) ?? start, tokensOfBlock(tokens, names.length)));
+    return names[block] ?? start;
   }
 }

@@ -74,6 +74,8 @@ export class Scheduler {
       outputWidth,
       wholeTexts: architecture.kind === 'encoder',
       shortContext: architecture.shortContext,
+      // A copy is a job for the CPU, which would fetch a GPU's whole cache for it.
+      copiesPages: network.engine.device === 'cpu',
     });
   }
 
@@ -177,7 +179,7 @@ export class Scheduler {
       );
       if (drafting.length > 0) await Promise.all(drafting);
       const parts = this.#policy.nextPass();
-      const copies = this.#policy.takeCopies().map(([from, to]) => cache.copyState(engine, from, to));
+      const copies = this.#policy.takeCopies().map(([from, to]) => cache.copyPages(engine, from, to));
       if (parts.length + copies.length === 0) break;
       try {
         await Promise.all(copies);

@@ -286,6 +286,7 @@ export interface Jobs extends TrainingJobs {
   sample: { logits: Matrix; samplers: readonly Sampler[] };
   /** Returns the sums of negative log-likelihood, KL divergence and top-1 agreement. */
   score: { logits: Matrix; reference?: Matrix; targets: Int32Array };
+  copy: { from: Bytes; to: Bytes };
   /** Gives memory back to the system, and leaves its contents unspecified. */
   discard: { bytes: Bytes };
 

@@ -1,5 +1,5 @@
 import type { Engine } from '../native/engine.js';
-import type { Bytes, Matrix, Scope } from '../native/memory.js';
+import type { Bytes, Scope } from '../native/memory.js';
 import type { PageLayout } from '../native/operations.js';
 import { PagePool } from './page-pool.js';
 
@@ -21,14 +21,17 @@ export class KvCache extends PagePool {
     this.memory = scope.bytes(this.pageBytes * capacity, { sparse: true });
   }
 
+  copyPages(engine: Engine, from: readonly number[], to: readonly number[]): Promise<void> {
+    const bytesOf = (page: number): Bytes => this.memory.range(page * this.pageBytes, this.pageBytes);
+    return engine.runAll((submit) => {
+      for (const [place, page] of from.entries())
+        submit('copy', { from: bytesOf(page), to: bytesOf(to[place]!) });
+    });
+  }
+
   /** Saves or restores a recurrent state, which is the first pages of both lists. Keys and values stay where they are. */
   copyState(engine: Engine, from: readonly number[], to: readonly number[]): Promise<void> {
-    const floatsOf = (page: number): Matrix =>
-      this.memory.range(page * this.pageBytes, this.pageBytes).asMatrix(1, this.pageBytes / 4);
-    return engine.runAll((submit) => {
-      for (let place = 0; place < this.layout.statePages; place++)
-        submit('combine', { a: 1, x: floatsOf(from[place]!), output: floatsOf(to[place]!) });
-    });
+    return this.copyPages(engine, from.slice(0, this.layout.statePages), to);
   }
 
   /** Gives the memory of an empty cache back to the system. */

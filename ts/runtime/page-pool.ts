@@ -138,6 +138,11 @@ export class PagePool {
     this.#nameOf.set(page, name);
   }
 
+  /** Makes an idle page the most recently used. */
+  touch(page: number): void {
+    if (this.#idle.delete(page)) this.#idle.add(page);
+  }
+
   forget(name: string): void {
     const page = this.#pageNamed.get(name);
     if (page === undefined) return;

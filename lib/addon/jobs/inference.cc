@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <cstring>
 
 #include "cpu/checksum.h"
 #include "cpu/executor.h"
@@ -163,6 +164,15 @@ Work checksumJob(const Arguments& arguments) {
   };
 }
 
+Work copyJob(const Arguments& arguments) {
+  const ByteSpan from = arguments.child("from").asBytes();
+  const ByteSpan to = arguments.child("to").asBytes();
+  require(from.size == to.size, "two ranges of one size");
+  return [=](Backend& /*backend*/, Results& /*results*/) {
+    if (from.size > 0) std::memmove(to.data, from.data, from.size);
+  };
+}
+
 Work discardJob(const Arguments& arguments) {
   const ByteSpan span = arguments.child("bytes").asBytes();
   return [=](Backend& /*backend*/, Results& /*results*/) { discardPages(span); };
@@ -176,6 +186,7 @@ JobTable inferenceJobs() {
           {"sample", onlyReading<sampleJob>},
           {"score", onlyReading<scoreJob>},
           {"checksum", onlyReading<checksumJob>},
+          {"copy", copyJob},
           {"discard", discardJob}};
 }
 
