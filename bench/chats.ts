@@ -63,7 +63,8 @@ function llamaServer({ file, flashAttention, unified, drafts }: Setting, clients
     flashAttention ? 'on' : 'off',
     '--spec-type',
     String(drafts),
-    '--no-mmap',
+    '--load-mode',
+    'none',
     '-t',
     values.threads,
   ];
