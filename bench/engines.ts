@@ -44,19 +44,33 @@ interface Peer {
   folder?: string;
   /** The flags for repacking and against it. Without it, a file may be mapped. */
   repacking: [on: string[], off: string[]];
+  /** So that its weights can have huge pages. */
+  unmapped: string[];
   /** By column. */
   best: Map<string, Setting>;
 }
 
 const peers = (
   [
-    { name: 'ik_llama.cpp', folder: values.ik, repacking: [['-rtr'], []], best: new Map() },
-    { name: 'llama.cpp', folder: values.llama, repacking: [[], ['--no-repack']], best: new Map() },
+    {
+      name: 'ik_llama.cpp',
+      folder: values.ik,
+      repacking: [['-rtr'], []],
+      unmapped: ['--no-mmap'],
+      best: new Map(),
+    },
+    {
+      name: 'llama.cpp',
+      folder: values.llama,
+      repacking: [[], ['--no-repack']],
+      unmapped: ['--load-mode', 'none'],
+      best: new Map(),
+    },
   ] satisfies Peer[]
 ).filter(({ folder }) => folder);
 
 function peerRate(
-  { folder, repacking }: Peer,
+  { folder, repacking, unmapped }: Peer,
   setting: Setting,
   { sequences, prompt, generate, rate }: Column,
 ): number {
@@ -75,7 +89,7 @@ function peerRate(
       ([flag, value]) => [`-${flag}`, String(value)],
     ),
     ...repacking[setting.repack ? 0 : 1],
-    '--no-mmap',
+    ...unmapped,
   );
   // | PP | TG | B | N_KV | seconds of PP | its rate | seconds of TG | its rate | ...
   const cells = /^\| +\d.*/m.exec(report)![0].split('|');
