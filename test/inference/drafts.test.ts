@@ -1,6 +1,6 @@
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { Random } from '../../ts/common/random.js';
-import { NgramDrafter, worthwhileChance } from '../../ts/inference/drafts.js';
+import { NgramDrafter } from '../../ts/inference/drafts.js';
 import { Network } from '../../ts/runtime/network.js';
 import { expectFailure } from '../support/failure.js';
 import { collect, load, piecesOf, quantizeTiny, tinyModel } from '../support/models.js';
@@ -48,20 +48,22 @@ describe('drafts from repeats', () => {
   it('go on as the longest earlier match did, for as long as that is likely enough', () => {
     const passage = promptOf(60);
     const draftAfter = (tail: number[], decoding = 1) =>
-      new NgramDrafter().propose([...passage, 999, ...tail], 7, worthwhileChance(decoding, 5));
+      new NgramDrafter().propose([...passage, 999, ...tail], 7, { decoding, weightRows: 5 });
     expect(draftAfter(passage.slice(10, 30))).toEqual(passage.slice(30, 37));
     expect(draftAfter(passage.slice(10, 13))).toEqual(passage.slice(13, 14));
     expect(draftAfter(passage.slice(10, 11))).toEqual([]);
-    expect(draftAfter(passage.slice(10, 30), 32)).toEqual([]);
-    expect(new NgramDrafter().propose(Array(10).fill([1, 2, 3]).flat(), 5, 0.3)).toEqual([1, 2, 3, 1, 2]);
+    expect(draftAfter(passage.slice(10, 30), 64)).toEqual([]);
+    expect(
+      new NgramDrafter().propose(Array(10).fill([1, 2, 3]).flat(), 5, { decoding: 1, weightRows: 5 }),
+    ).toEqual([1, 2, 3, 1, 2]);
   });
 
   it('all but stop in a text whose repeats lead nowhere', () => {
     const [drafter, random, tokens] = [new NgramDrafter(), new Random(2), [] as number[]];
     let drafted = 0;
     while (tokens.push(random.below(12)) < 2000)
-      drafted += drafter.propose(tokens, 7, worthwhileChance(1, 5)).length;
-    expect(drafted).toBeLessThan(40);
+      drafted += drafter.propose(tokens, 7, { decoding: 1, weightRows: 5 }).length;
+    expect(drafted).toBeLessThan(0.05 * tokens.length);
   });
 
   it('are on by default, and stop at a stop string or a limit inside a draft', async () => {

@@ -106,6 +106,16 @@ it("a recurrent model forks at the ends of a chat's first and last messages", as
   expect([await forkedAfter(1), await forkedAfter(5), await forkedAfter(4)]).toEqual([64, 352, 288]);
 });
 
+it('keeps the keys of a sequence that just fills the short context from longer ones', async () => {
+  const folder = modelOfKind('phi3-long');
+  const [warm, cold] = [await load(folder, ONE_THREAD), await load(folder, COLD)];
+  for (const length of [31, 40, 41, 39]) {
+    const prompt = promptOf(50).slice(0, length);
+    const options = { maxTokens: length === 40 ? 1 : 12 };
+    expect((await ask(warm, prompt, options)).said).toEqual((await ask(cold, prompt, options)).said);
+  }
+});
+
 it('shares only within a key', async () => {
   const model = await load(modelOfKind('llama'), ONE_THREAD);
   const cached = [];

@@ -28,8 +28,15 @@ export interface CompleterSettings {
 /** Enough to hold an opened or an empty piece of reasoning, even if it is spelt a byte at a time. */
 const TAIL_TOKENS = 32;
 
-/** A row of a draft brings its own experts' weights, and a wrong one makes a recurrent model read the rest again. */
-const WEIGHT_ROWS = { dense: 5, recurrent: 2, experts: 1 };
+/**
+ * On SmolLM2-1.7B, a pass of 8 rows takes 3.4 times as long as one of a single row with AVX2, and about 1.5 times with
+ * VNNI. A row of a draft brings its own experts' weights, and a wrong one makes a recurrent model read the rest again.
+ */
+function weightRowsOf({ engine, hasExperts, cache }: Network): number {
+  if (hasExperts) return 1;
+  const isNarrow = engine.device === 'cpu' && ['scalar', 'avx2', 'avx512bw'].includes(engine.instructionSet);
+  return isNarrow || cache.layout.statePages > 0 ? 2 : 8;
+}
 
 export class Completer {
   readonly #conventions: Conventions;
@@ -45,8 +52,7 @@ export class Completer {
     this.#conventions = conventionsOf(settings.tokenizer?.templateText ?? '');
     this.#width = network.outputWidth;
     this.#isRecurrent = network.cache.layout.statePages > 0;
-    this.#weightRows =
-      WEIGHT_ROWS[network.hasExperts ? 'experts' : this.#isRecurrent ? 'recurrent' : 'dense'];
+    this.#weightRows = weightRowsOf(network);
   }
 
   /** As the model's template needs them. */

@@ -1,26 +1,48 @@
 // Guesses at the next tokens, which one pass then checks all at once. A wrong guess costs time, and changes nothing.
 
-/** With the last real token, a draft fills the 8 rows that the few-token kernels take at once. */
-export const LONGEST_DRAFT = 7;
+/** With the last real token, that makes 16 rows. More are hardly cheaper each. */
+export const LONGEST_DRAFT = 15;
+
+/** What a pass costs: as much as `weightRows` rows for reading the weights, and then its own rows. */
+export interface PassCost {
+  weightRows: number;
+  /** How many sequences share it. */
+  decoding: number;
+}
 
 export interface Drafter {
-  /** At most `most` tokens, each of which is right with a chance of at least `worthwhile`. */
-  propose(tokens: readonly number[], most: number, worthwhile: number): number[] | Promise<number[]>;
+  /** At most `most` tokens. */
+  propose(tokens: readonly number[], most: number, cost: PassCost): number[] | Promise<number[]>;
   close?(): void;
 }
 
+/** For the errors of the chances. */
+const MARGIN = 0.05;
+
 /**
- * A pass of `r` rows takes as long as `weightRows + r` rows' arithmetic, where `weightRows` stands for reading the
- * weights. So with `decoding` sequences, one more row pays if its chance of giving a token is above this.
+ * The length of draft that gives the most tokens in a given time, if every sequence does the same. One more row pays if
+ * its chance is above the tokens that a row's time gives already. `chanceAt` is for a token whose forerunners are right,
+ * and `extra` is what a guess itself costs, in passes of one row.
  */
-export function worthwhileChance(decoding: number, weightRows: number): number {
-  return Math.min(0.95, decoding / (decoding + weightRows) + 0.1);
+export function payingLength(
+  most: number,
+  chanceAt: (place: number) => number,
+  { weightRows, decoding }: PassCost,
+  extra = 0,
+): number {
+  const rowCost = decoding + extra * (weightRows + decoding);
+  let [length, chance, expected] = [0, 1, 1];
+  for (; length < most; length++, expected += chance) {
+    chance *= chanceAt(length);
+    if (chance < (rowCost * expected) / (weightRows + decoding + length * rowCost) + MARGIN) break;
+  }
+  return length;
 }
 
 const LONGEST_MATCH = 16;
 
 /** How often a repeat goes on for one more token, by its length so far, before the request has shown its own habits. */
-const USUAL_CHANCES = [0, 0.12, 0.24, 0.36, 0.48, 0.56, 0.62, 0.68, 0.8, 0.92];
+const USUAL_CHANCES = [0, 0.12, 0.24, 0.36, 0.48, 0.56, 0.62, 0.68, 0.8, 0.94];
 /** In observations. */
 const WEIGHT_OF_USUAL = 5;
 
@@ -44,7 +66,7 @@ export class NgramDrafter implements Drafter {
   readonly #hits = USUAL_CHANCES.map((chance) => chance * WEIGHT_OF_USUAL);
   #last = { position: 0, length: 0, guess: [] as number[] };
 
-  propose(tokens: readonly number[], most: number, worthwhile: number): number[] {
+  propose(tokens: readonly number[], most: number, cost: PassCost): number[] {
     this.#learn(tokens);
     const { end, length } = longestRepeat(tokens);
     const period = tokens.length - end;
@@ -53,12 +75,9 @@ export class NgramDrafter implements Drafter {
       (_, at) => tokens[end + (at % period)]!,
     );
     this.#last = { position: tokens.length, length, guess };
-    let count = 0;
-    for (let chance = 1; count < Math.min(most, guess.length); count++) {
-      const own = classOf(length + count);
-      if ((chance *= this.#hits[own]! / this.#tries[own]!) < worthwhile) break;
-    }
-    return guess.slice(0, count);
+    const chanceAt = (place: number): number =>
+      this.#hits[classOf(length + place)]! / this.#tries[classOf(length + place)]!;
+    return guess.slice(0, payingLength(Math.min(most, guess.length), chanceAt, cost));
   }
 
   #learn(tokens: readonly number[]): void {

@@ -1,7 +1,7 @@
 // One completion, as the scheduler sees it.
 import type { Sampler } from '../native/jobs.js';
 import type { Choice } from './choices.js';
-import { type Drafter, LONGEST_DRAFT, worthwhileChance } from './drafts.js';
+import { type Drafter, LONGEST_DRAFT } from './drafts.js';
 import type { GenerationSettings } from './generate-options.js';
 import type { Guide } from './grammar/guides.js';
 import type { GeneratedToken } from './pieces.js';
@@ -18,7 +18,7 @@ export interface GenerationParts {
   sharing?: Sharing;
   guide?: Guide;
   drafter?: Drafter;
-  /** As `worthwhileChance` takes it. */
+  /** As in `PassCost`. */
   weightRows: number;
 }
 
@@ -49,7 +49,7 @@ export class Generation implements SamplingRequest {
   guess(decoding: number): Promise<void> | undefined {
     const { drafter, settings, weightRows } = this.parts;
     const most = Math.min(LONGEST_DRAFT, settings.maxTokens - this.#made - 1);
-    const draft = drafter?.propose(this.tokens, most, worthwhileChance(decoding, weightRows)) ?? [];
+    const draft = drafter?.propose(this.tokens, most, { weightRows, decoding }) ?? [];
     if (draft instanceof Promise) return draft.then((tokens) => void (this.draft = tokens));
     this.draft = draft;
     return undefined;

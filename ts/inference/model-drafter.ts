@@ -1,6 +1,6 @@
 // Drafts from a smaller model, as a request in that model's scheduler that pauses after each draft.
 import type { Sampler } from '../native/jobs.js';
-import { type Drafter, NgramDrafter } from './drafts.js';
+import { type Drafter, NgramDrafter, type PassCost, payingLength } from './drafts.js';
 import type { Sharing } from './prefix-cache.js';
 import type { SamplingRequest, Scheduler } from './scheduler.js';
 
@@ -39,14 +39,13 @@ export class ModelDrafter implements Drafter, SamplingRequest {
     readonly sharing: Sharing | undefined,
   ) {}
 
-  async propose(tokens: readonly number[], most: number, worthwhile: number): Promise<number[]> {
+  async propose(tokens: readonly number[], most: number, pass: PassCost): Promise<number[]> {
     const { scheduler, contextLength, sharedVocabulary, cost } = this.model;
-    const repeat = this.#repeats.propose(tokens, most, worthwhile);
+    const repeat = this.#repeats.propose(tokens, most, pass);
     if (!this.#hasFailed) this.#follow(tokens);
     const chance = (this.#hits + 2 * USUAL_CHANCE) / (this.#tries + 2);
-    const paying = Math.floor(Math.log(worthwhile + cost) / Math.log(chance));
-    const count = Math.min(most, paying, contextLength + 1 - tokens.length);
-    if (this.#hasFailed || repeat.length >= GOOD_REPEAT || !(count > 0)) return repeat;
+    const count = payingLength(Math.min(most, contextLength + 1 - tokens.length), () => chance, pass, cost);
+    if (this.#hasFailed || repeat.length >= GOOD_REPEAT || count === 0) return repeat;
 
     this.#goal = tokens.length + count;
     try {

@@ -44,8 +44,6 @@ interface Sequence<Request extends Schedulable> extends Prefixed {
   readonly request: Request;
   /** How many of the cached tokens came from other sequences. */
   reused: number;
-  /** Whether it had grown past `shortContext` when it took its pages. */
-  isLong: boolean;
   /** Holds its recurrent state from before a draft. */
   backup: number[];
 }
@@ -91,7 +89,7 @@ export class SchedulingPolicy<Request extends Schedulable> {
     private readonly pool: PagePool,
     private readonly settings: PolicySettings,
   ) {
-    this.#prefixes = new PrefixCache(pool, (copy) => this.#copies.push(copy), settings.shortContext);
+    this.#prefixes = new PrefixCache(pool, (copy) => this.#copies.push(copy));
   }
 
   get load(): { running: number; waiting: number } {

@@ -24,6 +24,8 @@ export interface Prefixed {
   /** How many of the request's tokens the cache holds. */
   cached: number;
   readonly pages: number[];
+  /** Whether it had grown past the model's short context when it took its pages. Its keys are then others. */
+  isLong: boolean;
   /** Of its first blocks. */
   readonly names: string[];
 }
@@ -50,7 +52,6 @@ export class PrefixCache {
   constructor(
     private readonly pool: PagePool,
     private readonly copy: (copy: PageCopy) => void,
-    private readonly shortContext = Infinity,
   ) {}
 
   /** Moves a sequence on to the furthest position that the cache has all it needs for. Returns how far it went. */
@@ -229,8 +230,8 @@ export class PrefixCache {
   }
 
   /** Block -1 stands for the start. */
-  #blockName({ request: { tokens, sharing }, names }: Prefixed, block: number): string {
-    const start = JSON.stringify([sharing!.key, tokens.length > this.shortContext]);
+  #blockName({ request: { tokens, sharing }, isLong, names }: Prefixed, block: number): string {
+    const start = JSON.stringify([sharing!.key, isLong]);
     while (names.length <= block)
       names.push(nameAfter(names.at(-1) ?? start, tokensOfBlock(tokens, names.length)));
     return names[block] ?? start;
