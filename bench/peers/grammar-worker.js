@@ -79,6 +79,8 @@ const ENGINES = {
     return (schema) => () => {
       parser.reset({ type: 'json_schema', schema });
       const mask = () => {
+        // It gives no mask once its grammar has ended.
+        if (parser.isComplete()) return (token) => token === end;
         const allowed = parser.getTokenMask();
         return (token) => allowed[token];
       };

@@ -29,6 +29,19 @@ it('allows the tokens that trying each one would', () => {
   fc.assert(property, { seed: 1 });
 });
 
+it('shares one mask among the counts that are far from their bounds, and gives each its own near them', () => {
+  const tree = new TokenTree(['', 'a', 'aa', 'aaa', 'b', 'ab', 'aab', 'ba'], [0]);
+  const masker = new Masker(automatonOf('(a{9,20}b){2,9}'), tree);
+  const masks = new Set();
+  let state = masker.automaton.start;
+  for (const letter of `${'a'.repeat(20)}b`.repeat(9)) {
+    state = masker.after(state, letter === 'a' ? 1 : 4);
+    masks.add(masker.maskAt(state));
+    expect(masker.maskAt(state)).toEqual(tree.maskAt(masker.automaton, state));
+  }
+  expect(masks.size).toBeLessThan(90);
+});
+
 it('follows a draft as far as it is allowed, without moving', () => {
   const matcher = new Matcher(new Masker(automatonOf('abb'), new TokenTree(['', 'a', 'b'], [0])));
   expect(matcher.masks([1, 2, 1, 2]).map(tokensIn)).toEqual([[1], [2], [2]]);

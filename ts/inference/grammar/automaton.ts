@@ -75,6 +75,29 @@ export class Automaton {
     return state;
   }
 
+  /**
+   * A state that takes the same texts of up to `horizon` bytes. A count that is further than that from its bounds is
+   * set back, so that all the places in a long string of limited length have one mask.
+   */
+  alike(state: number, horizon: number): number {
+    const known = new Map<Frame, Frame>();
+    const setBack = (frame: Frame): Frame => {
+      if (!known.has(frame)) {
+        const { expression, next } = frame;
+        let { done } = frame;
+        if (expression.kind === 'repeat') {
+          const { least, most } = expression;
+          if (done >= least && most - done > horizon) done = least;
+          else if (least - done > horizon) done = 0;
+        }
+        known.set(frame, this.#frame(expression, done, next && setBack(next)));
+      }
+      return known.get(frame)!;
+    };
+    const { waiting, accepts } = this.#states[state]!;
+    return this.#intern([...new Set([...waiting.values()].flat().map(setBack))], accepts);
+  }
+
   /** Fills the table for `byte`, and for its neighbours that the same frames take. */
   discover(state: number, byte: number): number {
     const following: (Frame | undefined)[] = [];

@@ -26,8 +26,9 @@ export class Masker {
     return spelling ? this.automaton.after(state, Buffer.from(spelling, 'latin1')) : DEAD;
   }
 
-  maskAt(state: number): Int32Array {
+  maskAt(exact: number): Int32Array {
     this.automaton.allowWork();
+    const state = this.#masks.has(exact) ? exact : this.automaton.alike(exact, this.tree.depth);
     const mask = this.#masks.get(state) ?? this.tree.maskAt(this.automaton, state);
     this.#masks.delete(state);
     this.#masks.set(state, mask);

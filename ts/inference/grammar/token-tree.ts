@@ -48,6 +48,11 @@ export class TokenTree {
     this.#path = new Int32Array(longest + 1);
   }
 
+  /** The bytes of the longest token. */
+  get depth(): number {
+    return this.#path.length - 1;
+  }
+
   /** A bit for each token that may follow. */
   maskAt(automaton: Automaton, state: number): Int32Array {
     const mask = new Int32Array(Math.ceil(this.spellings.length / 32));
