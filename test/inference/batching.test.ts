@@ -52,9 +52,12 @@ describeOnEachIsa('a request', () => {
   );
 });
 
+/** Drafts would add rows and pages, and more of them on some processors. */
+const loadPlain = (options = {}) => load(folders.default, { draft: false, ...options });
+
 describe('continuous batching', () => {
   it('serves concurrent calls in shared passes', async () => {
-    const [model, steps] = [await load(folders.default), watchSteps()];
+    const [model, steps] = [await loadPlain(), watchSteps()];
     await Promise.all(
       [3, 4, 5].map((length) => collect(model.generate(promptOf(length), { maxTokens: 3, ignoreEos: true }))),
     );
@@ -66,7 +69,7 @@ describe('continuous batching', () => {
   });
 
   it('cuts a long prompt into chunks while another stream goes on', async () => {
-    const model = await load(folders.default);
+    const model = await loadPlain();
     const stream = model.generate([1], ENDLESS);
     await stream.next();
     const steps = watchSteps();
@@ -77,7 +80,7 @@ describe('continuous batching', () => {
   });
 
   it('lets short prompts pass a long one without starving it', async () => {
-    const [model, steps] = [await load(folders.default, { prefixCache: false }), watchSteps()];
+    const [model, steps] = [await loadPlain({ prefixCache: false }), watchSteps()];
     const ask = (length: number) => collect(model.generate(promptOf(length), { maxTokens: 1 }));
     await Promise.all([1000, 200, 200, 200, 200].map(ask));
     expect(steps().slice(0, 2)).toEqual([
@@ -87,10 +90,7 @@ describe('continuous batching', () => {
   });
 
   it('evicts the youngest when sequences outgrow the cache, and stays within it', async () => {
-    const [roomy, tight] = [
-      await load(folders.default),
-      await load(folders.default, { maxCacheBytes: 6 * PAGE_BYTES + 5 }),
-    ];
+    const [roomy, tight] = [await loadPlain(), await loadPlain({ maxCacheBytes: 6 * PAGE_BYTES + 5 })];
     const run = (model) =>
       Promise.all(
         [1, 2, 3].map((token) => collect(model.generate([token], { maxTokens: 150, ignoreEos: true }))),
@@ -105,11 +105,11 @@ describe('continuous batching', () => {
     ).toBeGreaterThan(0);
     expect([tight.stats().maxCacheBytes, tight.contextLength]).toEqual([6 * PAGE_BYTES, 192]);
     await expectFailure(tight.logits(promptOf(193)), 'LIMIT_EXCEEDED', 'maxCacheBytes');
-    await expectFailure(load(folders.default, { maxCacheBytes: 100 }), 'INVALID_ARGUMENT', 'one page');
+    await expectFailure(loadPlain({ maxCacheBytes: 100 }), 'INVALID_ARGUMENT', 'one page');
   });
 
   it('grows the cache a page at a time', async () => {
-    const model = await load(folders.default);
+    const model = await loadPlain();
     const sizes = new Set();
     for await (const _ of model.generate([1], { maxTokens: 90, ignoreEos: true }))
       sizes.add(model.stats().cacheBytes / PAGE_BYTES);
@@ -117,7 +117,7 @@ describe('continuous batching', () => {
   });
 
   it('refuses requests past the queue, and takes more once there is room', async () => {
-    const model = await load(folders.default, { maxBatch: 2, maxQueue: 1 });
+    const model = await loadPlain({ maxBatch: 2, maxQueue: 1 });
     const ask = () => collect(model.generate([1], { maxTokens: 20, ignoreEos: true }));
     const accepted = [ask(), ask(), ask()];
     await expectFailure(ask(), 'QUEUE_FULL', 'maxQueue 1');
@@ -126,7 +126,7 @@ describe('continuous batching', () => {
   });
 
   it('frees a cancelled request at once, running or waiting', async () => {
-    const model = await load(folders.default, { maxBatch: 1 });
+    const model = await loadPlain({ maxBatch: 1 });
     const [first, second] = [new AbortController(), new AbortController()];
     const running = model.generate(promptOf(40), { ...ENDLESS, signal: first.signal });
     const [started, waiting] = [running.next(), model.generate([1], { signal: second.signal }).next()];
@@ -144,7 +144,7 @@ describe('continuous batching', () => {
   });
 
   it('frees a request whose iterator is closed while it waits for a token', async () => {
-    const model = await load(folders.default);
+    const model = await loadPlain();
     const stream = model.generate(promptOf(2000), ENDLESS);
     const pending = stream.next();
     while (model.stats().running === 0) await new Promise(setImmediate);
@@ -154,7 +154,7 @@ describe('continuous batching', () => {
   });
 
   it('stops working for an abandoned iterator and drops its pages, yet can go on with it', async () => {
-    const model = await load(folders.default);
+    const model = await loadPlain();
     const options = { maxTokens: 200, ignoreEos: true };
     const expected = await collect(model.generate([1], options));
     vi.useFakeTimers({ toFake: ['setTimeout', 'clearTimeout'] });
@@ -171,7 +171,7 @@ describe('continuous batching', () => {
   });
 
   it('fails what is under way when disposed of, twice without harm', async () => {
-    const model = await load(folders.default, { maxBatch: 1 });
+    const model = await loadPlain({ maxBatch: 1 });
     const stream = model.generate([1], ENDLESS);
     await stream.next();
     const others = [model.logits(promptOf(500)), collect(model.generate('text')), model.encode('text')].map(
