@@ -4,7 +4,7 @@ import { LowbitError } from '../common/errors.js';
 import type { ChatMessage } from '../inference/chat.js';
 import { checkGenerateOptions, type GenerateOptions } from '../inference/generate-options.js';
 import { loadModel, type LoadOptions, type Model } from '../inference/model.js';
-import type { Invocation } from './command.js';
+import { type Invocation, showWarning } from './command.js';
 
 export interface ChatFlags extends GenerateOptions, Pick<LoadOptions, 'kvCache' | 'draft'> {
   system?: string;
@@ -74,8 +74,14 @@ export async function runChat({
 }: Invocation<ChatFlags>): Promise<{ messages: ChatMessage[] } | undefined> {
   const { system: instructions, kvCache, draft, ...given } = flags;
   checkGenerateOptions(given);
-  const onWarning = (message: string): void => console.error(`warning: ${message}`);
-  const model = await loadModel(source, { ...engine, ...job, kvCache, draft, maxBatch: 2, onWarning });
+  const model = await loadModel(source, {
+    ...engine,
+    ...job,
+    kvCache,
+    draft,
+    maxBatch: 2,
+    onWarning: showWarning,
+  });
   endProgress();
   const system = instructions === undefined ? [] : [{ role: 'system', content: instructions }];
   const turns: ChatMessage[] = [];

@@ -39,6 +39,10 @@ export interface Invocation<Flags> {
   endProgress(): void;
 }
 
+export function showWarning(message: string): void {
+  console.error(`warning: ${message}`);
+}
+
 export class Interrupted extends Error {
   constructor(readonly exitCode: number) {
     super('Interrupted.');
@@ -86,8 +90,7 @@ export function finishCommand<Flags, Result extends object>(
       };
       const result = await run(invocation).finally(endProgress);
       if (!result) return;
-      for (const warning of (result as { warnings?: string[] }).warnings ?? [])
-        console.error(`warning: ${warning}`);
+      for (const warning of (result as { warnings?: string[] }).warnings ?? []) showWarning(warning);
       console.log(json ? JSON.stringify(result, null, 2) : show(result));
     });
 }

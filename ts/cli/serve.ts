@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { checkInteger, checkNumber, checkString, invalidArgument } from '../common/arguments.js';
 import { loadModel, type LoadOptions, type Model } from '../inference/model.js';
-import type { Invocation } from './command.js';
+import { type Invocation, showWarning } from './command.js';
 
 export interface ServeFlags extends Pick<
   LoadOptions,
@@ -44,9 +44,11 @@ export async function runServe({
   const models = new Map<string, Model>();
   try {
     for (const [index, source] of sources.entries()) {
-      const onWarning = (message: string): void => console.error(`warning: ${message}`);
       const draft = index === 0 || loading.draft === false ? loading.draft : undefined;
-      models.set(names[index]!, await loadModel(source, { ...engine, ...job, ...loading, draft, onWarning }));
+      models.set(
+        names[index]!,
+        await loadModel(source, { ...engine, ...job, ...loading, draft, onWarning: showWarning }),
+      );
     }
     endProgress();
     const { url, drain } = await startServer({ models: Object.fromEntries(models), host, port, apiKey, log });

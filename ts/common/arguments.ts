@@ -28,6 +28,12 @@ export function checkString(name: string, value: unknown): string {
   throw invalidArgument(name, 'a string that is not empty', value);
 }
 
+/** False if it is left out. */
+export function checkFlag(name: string, value: unknown): boolean {
+  if (value === undefined || typeof value === 'boolean') return value ?? false;
+  throw invalidArgument(name, 'true or false', value);
+}
+
 export function checkChoice<Choice extends string>(
   name: string,
   value: unknown,

@@ -1,4 +1,4 @@
-import { checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
+import { checkFlag, checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { isRecord } from '../io/json.js';
 import { type ChatOptions, plainCopy } from './chat.js';
@@ -50,11 +50,6 @@ const MOST_CHOICES = 10_000;
 /** In characters, of a schema's strings or of all choices. */
 const LARGEST_CONSTRAINT = 2 ** 21;
 const LONGEST_CACHE_KEY = 1024;
-
-function checkFlag(name: string, value: unknown): boolean {
-  if (value === undefined || typeof value === 'boolean') return value ?? false;
-  throw invalidArgument(name, 'true or false', value);
-}
 
 function checkStops(stop: GenerateOptions['stop']): string[] {
   const stops = [stop ?? []].flat();

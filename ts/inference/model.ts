@@ -1,7 +1,7 @@
 // The public face of a loaded model.
 import { resolve } from 'node:path';
 import { onAbort } from '../common/abort.js';
-import { checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
+import { checkFlag, checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { JobOptions } from '../common/progress.js';
@@ -143,7 +143,7 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   if (options.imageCache !== undefined && options.imageCache !== false)
     checkString('imageCache', options.imageCache);
   const { prefixCache = true, draft = 'ngram' } = options;
-  if (typeof prefixCache !== 'boolean') throw invalidArgument('prefixCache', 'true or false', prefixCache);
+  checkFlag('prefixCache', prefixCache);
   if (draft !== false && !(draft instanceof LoadedModel) && (typeof draft !== 'string' || draft === ''))
     throw invalidArgument('draft', "'ngram', a model or false", draft);
   checkEngineOptions(options);

@@ -231,9 +231,9 @@ export class PrefixCache {
 
   /** Block -1 stands for the start. */
   #blockName({ request: { tokens, sharing }, isLong, names }: Prefixed, block: number): string {
-    const start = JSON.stringify([sharing!.key, isLong]);
+    const start = (): string => JSON.stringify([sharing!.key, isLong]);
     while (names.length <= block)
-      names.push(nameAfter(names.at(-1) ?? start, tokensOfBlock(tokens, names.length)));
-    return names[block] ?? start;
+      names.push(nameAfter(names.at(-1) ?? start(), tokensOfBlock(tokens, names.length)));
+    return names[block] ?? start();
   }
 }

@@ -1,5 +1,5 @@
 // Tools as callers give them, in OpenAI's shapes.
-import { invalidArgument } from '../common/arguments.js';
+import { checkFlag, invalidArgument } from '../common/arguments.js';
 import { isRecord } from '../io/json.js';
 import { plainCopy } from './chat.js';
 
@@ -74,8 +74,7 @@ export function checkTools({
 }: ToolOptions): ToolUse | undefined {
   if (!Array.isArray(given) || given.length > MOST_TOOLS)
     throw invalidArgument('tools', `a list of at most ${MOST_TOOLS}`, given);
-  if (typeof parallelToolCalls !== 'boolean')
-    throw invalidArgument('parallelToolCalls', 'true or false', parallelToolCalls);
+  checkFlag('parallelToolCalls', parallelToolCalls);
   const tools = plainCopy(given, 'list of tools').copy as Tool[];
   tools.forEach(checkTool);
   const names = tools.map((tool) => tool.function.name);

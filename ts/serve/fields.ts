@@ -1,7 +1,7 @@
 // Reading a request's body. Every field is honoured or refused.
 import { z } from 'zod';
 import type { GenerateOptions } from '../inference/generate-options.js';
-import { excerpt } from '../io/json.js';
+import { excerpt, isRecord } from '../io/json.js';
 import { badField, Refusal } from './errors.js';
 
 /** A field of OpenAI's that is honoured only with these values, or with none. */
@@ -18,8 +18,7 @@ export function only(...values: (string | number | boolean)[]): z.ZodType<unknow
 
 /** Clients write null for a field that they leave out. */
 export function readBody<Body>(schema: z.ZodType<Body>, body: unknown): Body {
-  if (typeof body !== 'object' || body === null || Array.isArray(body))
-    throw new Refusal(400, 'Expected a JSON object.', 'INVALID_ARGUMENT');
+  if (!isRecord(body)) throw new Refusal(400, 'Expected a JSON object.', 'INVALID_ARGUMENT');
   const { data, error } = schema.safeParse(
     Object.fromEntries(Object.entries(body).filter(([, value]) => value !== null)),
   );

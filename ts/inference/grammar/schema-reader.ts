@@ -57,7 +57,7 @@ const KEYWORDS = z
   })
   .partial();
 
-export type Keywords = z.infer<typeof KEYWORDS> & { id: number; source: Record<string, unknown> };
+export type Keywords = z.infer<typeof KEYWORDS> & { id: number };
 
 const UNENFORCED =
   `if contains dependencies dependentRequired dependentSchemas unevaluatedItems unevaluatedProperties $dynamicRef
@@ -101,7 +101,7 @@ export function allows({ type = [...TYPES] }: Keywords, wanted: Type): boolean {
   return [type].flat().some((own) => own === wanted || (own === 'number' && wanted === 'integer'));
 }
 
-export function allowsAll({ id: _id, source: _source, ...keywords }: Keywords): boolean {
+export function allowsAll({ id: _id, ...keywords }: Keywords): boolean {
   return Object.keys(keywords).length === 0;
 }
 
@@ -163,7 +163,7 @@ export class SchemaReader {
           `The schema's keyword "${keyword}" cannot be ${excerpt(source[keyword])}.`,
         );
       }
-      this.#known.set(source, { ...data, id: this.#known.size, source });
+      this.#known.set(source, { ...data, id: this.#known.size });
     }
     return this.#known.get(source)!;
   }
