@@ -4,6 +4,7 @@
 #include <cmath>
 #include <cstring>
 
+#include "cpu/digit_product.h"
 #include "cpu/pyramids.h"
 
 namespace lowbit {
@@ -17,28 +18,27 @@ PreparedRows layOutSlabs(Backend& backend, const Weights& weights, Index tokens)
           .tokens = tokens};
 }
 
-PreparedRows layOutRows(Backend& backend, const LinearOp& op, const Matrix& input) {
-  const Weights& weights = op.projections.front().weights;
-  if (op.integerInput && weights.format.hasBlocks()) return layOutSlabs(backend, weights, input.rows);
-  const Index elementBytes = op.integerInput ? 1 : sizeof(float);
+PreparedRows layOutRows(Backend& backend, const Weights& weights, Index count, bool asIntegers) {
+  if (asIntegers && weights.format.hasBlocks()) return layOutSlabs(backend, weights, count);
+  const Index elementBytes = asIntegers ? 1 : sizeof(float);
   const bool inPairs = backend.kernels.wrapping != nullptr;
   // Only float scales, and zero points beside products in pairs, need a sum for each group.
   const bool grouped = weights.format.groupData != GroupData::kMultiplierAndZero || inPairs;
-  const bool measured = op.integerInput && weights.format.hasTrellis() && inPairs;
-  PreparedRows rows{.stride = spreadStride(roundUp(input.columns, kChunkColumns), elementBytes),
+  const bool measured = asIntegers && weights.format.hasTrellis() && inPairs;
+  PreparedRows rows{.stride = spreadStride(roundUp(weights.columns, kChunkColumns), elementBytes),
                     .groups = grouped ? weights.groups() : 1,
                     .groupColumns = grouped ? weights.groupColumns() : weights.chunks() * kChunkColumns,
                     .chunks = measured ? weights.chunks() : 0};
-  const Index bytes = input.rows * rows.stride * elementBytes;
+  const Index bytes = count * rows.stride * elementBytes;
   auto* memory = backend.operands.reserve<std::int8_t>(
-      bytes + input.rows * ((rows.groups + 3 + rows.chunks) * 4 + rows.loudnessBytes()));
-  rows.codes = op.integerInput ? memory : nullptr;
-  rows.floats = op.integerInput ? nullptr : reinterpret_cast<float*>(memory);
+      bytes + count * ((rows.groups + 3 + rows.chunks) * 4 + rows.loudnessBytes()));
+  rows.codes = asIntegers ? memory : nullptr;
+  rows.floats = asIntegers ? nullptr : reinterpret_cast<float*>(memory);
   rows.scales = reinterpret_cast<float*>(memory + bytes);
-  rows.totals = rows.scales + input.rows;
-  rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + input.rows);
-  rows.chunkStarts = reinterpret_cast<std::uint32_t*>(rows.sums + input.rows * (rows.groups + 1));
-  rows.loudness = reinterpret_cast<std::uint8_t*>(rows.chunkStarts + input.rows * rows.chunks);
+  rows.totals = rows.scales + count;
+  rows.sums = reinterpret_cast<std::int32_t*>(rows.totals + count);
+  rows.chunkStarts = reinterpret_cast<std::uint32_t*>(rows.sums + count * (rows.groups + 1));
+  rows.loudness = reinterpret_cast<std::uint8_t*>(rows.chunkStarts + count * rows.chunks);
   return rows;
 }
 
@@ -86,10 +86,12 @@ Quantizer roundInGroups(const Kernels& kernels, const Quantizer& quantizer, cons
 PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& input) {
   const Kernels& kernels = backend.kernels;
   const Index width = input.columns;
-  const PreparedRows rows = layOutRows(backend, op, input);
+  const bool inDigits = multipliesDigits(op);
+  const PreparedRows rows = layOutRows(backend, op.projections.front().weights, input.rows * (inDigits ? kDigits : 1),
+                                       op.integerInput || inDigits);
   const Matrix transformed = transformInPieces(backend, op.transform, input);
   const auto scratch =
-      backend.threadScratch<float>(width * (op.pyramids.size > 0 ? 4 : 1) + op.transform.scratchFloats());
+      backend.threadScratch<float>(width * (op.pyramids.size > 0 ? 4 : 2) + op.transform.scratchFloats());
   backend.pool.forRows(input.rows, width, [&](Index row, int thread) {
     const float* values = input.row(row);
     float* own = scratch[thread];
@@ -107,6 +109,7 @@ PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& in
       roundRowToPyramids(kernels, op.pyramids, own, width, own + width);
       values = own;
     }
+    if (inDigits) return prepareDigits(kernels, values, width, rows, row, own);
     Quantizer quantizer = op.quantizer;
     if (quantizer.groupSize > 0) {
       quantizer = roundInGroups(kernels, quantizer, values, own, width);

@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "cpu/coarse_product.h"
+#include "cpu/digit_product.h"
 #include "cpu/input_rows.h"
 #include "lib/core/slots.h"
 
@@ -81,6 +82,17 @@ void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, In
   for (Index token = 0; token < output.rows; token++) {
     kernels.combine(1, output.row(token), 1, projection.bias + row, output.row(token), output.columns);
   }
+}
+
+Index packedScratchBytes(const LinearOp& op, const Matrix& input) {
+  if (multipliesDigits(op)) {
+    Index outputs = 0;
+    for (const Projection& projection : op.projections) outputs = greater(outputs, projection.weights.rows);
+    return digitScratchBytes(input.rows, outputs);
+  }
+  if (!op.integerInput) return floatScratchBytes(input.rows);
+  return op.projections.front().weights.format.hasBlocks() ? blockScratchBytes(input.rows)
+                                                           : integerScratchBytes(input.columns);
 }
 
 // With few tokens a task is a strip, and a thread starts on its own share of them.
@@ -163,14 +175,14 @@ void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const 
   }
   const PreparedRows rows = prepareInput(backend, op, input);
   const auto multiply = op.integerInput ? backend.kernels.integerProduct : backend.kernels.expandedProduct;
-  const auto scratch = backend.threadScratch<std::uint8_t>(!op.integerInput     ? floatScratchBytes(input.rows)
-                                                           : format.hasBlocks() ? blockScratchBytes(input.rows)
-                                                                                : integerScratchBytes(input.columns));
+  const bool inDigits = multipliesDigits(op);
+  const auto scratch = backend.threadScratch<std::uint8_t>(packedScratchBytes(op, input));
   forStrips(backend, op, next, input.rows,
             [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
-              const Projection& projection = op.projections[index];
-              multiply({&projection.weights, row, &rows, firstToken, endToken, outputs[index], projection.bias,
-                        projection.accumulate, scratch[thread]});
+              const auto& [weights, bias, accumulate, value] = op.projections[index];
+              const PackedProduct product{&weights,       row,  &rows,      firstToken,     endToken,
+                                          outputs[index], bias, accumulate, scratch[thread]};
+              inDigits ? multiplyDigits(backend.kernels, product) : multiply(product);
             });
 }
 

@@ -6,6 +6,7 @@
 #include "cpu/checksum.cc"
 #include "cpu/coarse_product.cc"
 #include "cpu/codebooks.cc"
+#include "cpu/digit_product.cc"
 #include "cpu/dispatch.cc"
 #include "cpu/executor.cc"
 #include "cpu/experts.cc"

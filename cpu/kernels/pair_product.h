@@ -41,6 +41,9 @@ template <IntegerKernel kKernel, int kBits, int kTokens, int kVectors>
   const std::int8_t* input = product.input->codes + token * stride;
   const std::uint8_t* codes = weights.codesOf(row);
   const std::uint8_t* group = weights.groupsOf(row);
+  // A tile of half a panel would wait for all of it, and the next for nothing. So each fetches half of the next panel.
+  constexpr bool kHalves = kVectors < kPanelVectors;
+  const std::uint8_t* upcoming = weights.codesOf(row - lane + kPanelRows) + lane * weights.panelBytes() / kPanelRows;
   if constexpr (kWholeRows) prefetchResults(product, token, kTokens, row, kVectors);
   Words sums[kTokens][kVectors] = {};
   Floats totals[kTokens][kVectors] = {};
@@ -60,7 +63,12 @@ template <IntegerKernel kKernel, int kBits, int kTokens, int kVectors>
           [&](auto t) LOWBIT_LAMBDA { sums[t][v] -= offsets * static_cast<std::uint32_t>(groupSums[t * sumStride]); });
     });
     for (const Index end = lesser(chunk + groupChunks, chunks); chunk < end; chunk++) {
-      prefetchChunk<kBits>(codes);
+      if constexpr (kHalves) {
+        unroll<kBits>([&](auto line) LOWBIT_LAMBDA { __builtin_prefetch(upcoming + line * kCacheLine, 0, 2); });
+        upcoming += kBits * kCacheLine;
+      } else {
+        prefetchChunk<kBits>(codes);
+      }
       addChunk<kBits>(codes, input + chunk * kChunkColumns, stride, multipliers, sums);
       codes += Index{kBits} * kWordBytes;
     }

@@ -248,11 +248,26 @@ describeOnEachIsa(
       },
     );
 
-    it.each(['per-token', 'static', 'float'])(
-      'adds a bias and the earlier output, with %s activations',
-      async (activations) => {
+    it('keeps the quiet channels of a float token beside one that is 10,000 times as loud', async () => {
+      const shape = { outputs: 70, inputs: 300, groupSize: 128, activations: 'float' };
+      const { packed, weights } = randomLayer({ ...shape, format: 'integer', bits: 4 });
+      const x = gaussian(5, 300);
+      for (let token = 0; token < 5; token++) x.data[300 * token + 7] = 1e4;
+      const actual = await multiply(engine, await loadLayer(engine, packed), x);
+      // With 16 bits for a token, the gap would be about 1e-4.
+      expect(largestGap(actual, plainProduct(x, weights)) / sizeOf(actual)).toBeLessThan(2e-6);
+    });
+
+    it.each([
+      ['per-token', 'dual-grained'],
+      ['static', 'dual-grained'],
+      ['float', 'dual-grained'],
+      ['float', 'integer'],
+    ])(
+      'adds a bias and the earlier output, with %s activations and %s weights',
+      async (activations, format) => {
         const { packed, weights } = randomLayer({
-          format: 'dual-grained',
+          format,
           bits: 4,
           outputs: 37,
           inputs: 1100,
@@ -277,21 +292,24 @@ describeOnEachIsa(
       },
     );
 
-    it('keeps a token that is not finite from passing for a number, and from its neighbours', async () => {
-      const layer = await loadLayer(
-        engine,
-        randomLayer({ format: 'dual-grained', bits: 4, outputs: 1, inputs: 40, groupSize: 32 }).packed,
-      );
-      const x = gaussian(4, 40);
-      x.data.fill(0, 120);
-      [x.data[3], x.data[79]] = [NaN, Infinity];
-      expect([...(await multiply(engine, layer, x))].map(Number.isFinite)).toEqual([
-        false,
-        false,
-        true,
-        true,
-      ]);
-    });
+    it.each([{ format: 'dual-grained' }, { format: 'integer', activations: 'float' }])(
+      'keeps a token that is not finite from passing for a number, and from its neighbours, with $format weights',
+      async (kind) => {
+        const layer = await loadLayer(
+          engine,
+          randomLayer({ ...kind, bits: 4, outputs: 1, inputs: 40, groupSize: 32 }).packed,
+        );
+        const x = gaussian(4, 40);
+        x.data.fill(0, 120);
+        [x.data[3], x.data[79]] = [NaN, Infinity];
+        expect([...(await multiply(engine, layer, x))].map(Number.isFinite)).toEqual([
+          false,
+          false,
+          true,
+          true,
+        ]);
+      },
+    );
 
     it('multiplies float weights of any shape', async () => {
       const size = (max: number) => fc.integer({ min: 1, max });
