@@ -14,14 +14,8 @@ export { evaluate } from './eval/evaluate.js';
 export type { EvaluateOptions, Evaluation } from './eval/text.js';
 export { type ExportFormat, exportModel, type ExportOptions, type ExportResult } from './export/export.js';
 export type { CacheFormat } from './formats/cache.js';
-export {
-  loadModel,
-  type LoadOptions,
-  type Model,
-  type ModelStats,
-  type Prompt,
-  type TokenIds,
-} from './inference/model.js';
+export { loadModel, type LoadOptions } from './inference/load-model.js';
+export type { Model, ModelStats, Prompt, TokenIds } from './inference/model.js';
 export { inspect, type LayerReport, type ModelReport, type ModelSize } from './models/inspect.js';
 export type { Device, EngineOptions } from './native/engine.js';
 export {

@@ -3,7 +3,8 @@ import { createInterface } from 'node:readline';
 import { LowbitError } from '../common/errors.js';
 import type { ChatMessage } from '../inference/chat.js';
 import { checkGenerateOptions, type GenerateOptions } from '../inference/generate-options.js';
-import { loadModel, type LoadOptions, type Model } from '../inference/model.js';
+import { loadModel, type LoadOptions } from '../inference/load-model.js';
+import type { Model } from '../inference/model.js';
 import { type Invocation, showWarning } from './command.js';
 
 export interface ChatFlags extends GenerateOptions, Pick<LoadOptions, 'kvCache' | 'draft'> {

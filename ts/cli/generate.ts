@@ -3,7 +3,7 @@ import { LowbitError } from '../common/errors.js';
 import { decodeText } from '../io/encoding.js';
 import { readJson } from '../io/json.js';
 import { MAX_ENCODE_LENGTH } from '../io/tokenizer.js';
-import { loadModel, type LoadOptions } from '../inference/model.js';
+import { loadModel, type LoadOptions } from '../inference/load-model.js';
 import { checkGenerateOptions, type GenerateOptions } from '../inference/generate-options.js';
 import type { Invocation } from './command.js';
 

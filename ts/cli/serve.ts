@@ -1,6 +1,7 @@
 import { once } from 'node:events';
 import { checkInteger, checkNumber, checkString, invalidArgument } from '../common/arguments.js';
-import { loadModel, type LoadOptions, type Model } from '../inference/model.js';
+import { loadModel, type LoadOptions } from '../inference/load-model.js';
+import type { Model } from '../inference/model.js';
 import { type Invocation, showWarning } from './command.js';
 
 export interface ServeFlags extends Pick<

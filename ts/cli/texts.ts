@@ -2,7 +2,8 @@
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import { evenSpans } from '../common/spans.js';
-import { loadModel, type Model } from '../inference/model.js';
+import { loadModel } from '../inference/load-model.js';
+import type { Model } from '../inference/model.js';
 import type { TextOptions } from '../inference/text-tasks.js';
 import { textColumn } from '../io/text-source.js';
 import { readTexts } from '../io/text.js';

@@ -1,5 +1,6 @@
 // How fast a model runs, through the calls that its users make.
-import { loadModel, type Model } from '../inference/model.js';
+import { loadModel } from '../inference/load-model.js';
+import type { Model } from '../inference/model.js';
 import type { EngineOptions } from '../native/engine.js';
 import { median, sumOf } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';

@@ -4,7 +4,7 @@ import { sumOf } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';
 import { evenSpans } from '../common/spans.js';
 import { dot } from '../common/tensor.js';
-import { loadModel } from '../inference/model.js';
+import { loadModel } from '../inference/load-model.js';
 import { type Corpus, textOf } from '../io/text-source.js';
 import type { EngineOptions } from '../native/engine.js';
 

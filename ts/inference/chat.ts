@@ -1,7 +1,7 @@
 import { checkOptions, checkString, invalidArgument } from '../common/arguments.js';
-import { LowbitError } from '../common/errors.js';
 import type { Conversation } from '../io/chat-template.js';
-import { isRecord, MAX_JSON_DEPTH } from '../io/json.js';
+import { isRecord } from '../io/json.js';
+import { plainCopy } from './plain-copy.js';
 
 /** Such as `{ type: 'text', text: 'Hello' }`. */
 export interface ContentPart {
@@ -29,9 +29,6 @@ export interface ChatOptions {
   signal?: AbortSignal;
 }
 
-/** Strings, numbers, lists and objects, in all of a conversation. */
-const MAX_VALUES = 1_000_000;
-
 export function isConversation(prompt: unknown): prompt is readonly ChatMessage[] {
   return Array.isArray(prompt) && isRecord(prompt[0]);
 }
@@ -48,39 +45,6 @@ export function checkMessages(messages: readonly ChatMessage[]): void {
   for (const [index, message] of messages.entries()) checkMessage(message, index);
 }
 
-/** What a trip through JSON would give, and the length of its strings, without the cost of reading them. */
-export function plainCopy(root: object, subject = 'conversation'): { copy: unknown; length: number } {
-  let [length, values] = [0, 0];
-  const ancestors: unknown[] = [];
-  const tooLarge = (what: string): LowbitError =>
-    new LowbitError('LIMIT_EXCEEDED', `The ${subject} ${what}.`);
-  const copyOf = (given: unknown): unknown => {
-    const value = isRecord(given) && typeof given.toJSON === 'function' ? given.toJSON() : given;
-    if (++values > MAX_VALUES) throw tooLarge(`holds more than ${MAX_VALUES} values`);
-    if (typeof value === 'bigint' || ancestors.includes(value))
-      throw invalidArgument(
-        subject === 'conversation' ? 'the messages and variables' : `the ${subject}`,
-        'plain JSON',
-        value,
-      );
-    if (typeof value === 'string') length += value.length;
-    if (typeof value === 'function' || typeof value === 'symbol') return undefined;
-    if (typeof value !== 'object' || value === null) return value;
-    if (ancestors.push(value) > MAX_JSON_DEPTH)
-      throw tooLarge(`is nested more than ${MAX_JSON_DEPTH} levels deep`);
-    const copy = Array.isArray(value)
-      ? Array.from(value, (item) => copyOf(item) ?? null)
-      : Object.fromEntries(
-          Object.entries(value)
-            .map(([key, item]) => [copyOf(key), copyOf(item)])
-            .filter(([, item]) => item !== undefined),
-        );
-    ancestors.pop();
-    return copy;
-  };
-  return { copy: copyOf(root), length };
-}
-
 /** A checked copy in plain JSON, and its length in characters. */
 export function toConversation(
   messages: readonly ChatMessage[],
@@ -92,11 +56,8 @@ export function toConversation(
   if (tools !== undefined && !(Array.isArray(tools) && tools.every(isRecord)))
     throw invalidArgument('tools', 'a list of JSON schemas', tools);
   if (template !== undefined) checkString('template', template);
-  const { copy, length } = plainCopy({
-    messages,
-    template,
-    variables: { ...variables, ...(tools && { tools }), add_generation_prompt: addGenerationPrompt ?? true },
-  });
+  const all = { ...variables, ...(tools && { tools }), add_generation_prompt: addGenerationPrompt ?? true };
+  const { copy, length } = plainCopy({ messages, template, variables: all }, 'conversation');
   const trusted = Object.keys(variables ?? {}).filter((key) => !(tools && key === 'tools'));
   return { conversation: { ...(copy as Conversation), trusted }, length };
 }

@@ -7,7 +7,7 @@ import type { ChatMessage, ChatOptions } from './chat.js';
 import { type Drafter, NgramDrafter } from './drafts.js';
 import type { GenerationSettings } from './generate-options.js';
 import { Generation } from './generation.js';
-import { type Constraint, needsGrammar, type Opening } from './grammar/constraint.js';
+import { type Constraint, constraintOf, needsGrammar, type Opening } from './grammar/constraint.js';
 import { type Guide, Guides } from './grammar/guides.js';
 import { type DraftModel, ModelDrafter } from './model-drafter.js';
 import type { Sharing } from './prefix-cache.js';
@@ -81,7 +81,7 @@ export class Completer {
     const { tokenizer, endTokens } = this.settings;
     const count = settings.maxTokens > 0 ? (settings.n ?? 1) : 0;
     const opening = settings.separateReasoning ? this.#openingOf(prompt, isText) : 'plain';
-    const constraint = { answer: settings.answer, toolUse: settings.toolUse, opening };
+    const constraint = constraintOf(settings, opening);
     const guides = needsGrammar(constraint) ? await this.#openGuides(constraint, count, signal) : undefined;
     const generations = Array.from({ length: count }, (_, index) => {
       const text = guides ? tokenizer!.detokenizer.byteStream() : tokenizer?.stream(prompt);

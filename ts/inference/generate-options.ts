@@ -1,7 +1,8 @@
 import { checkFlag, checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { isRecord } from '../io/json.js';
-import { type ChatOptions, plainCopy } from './chat.js';
+import type { ChatOptions } from './chat.js';
+import { plainCopy } from './plain-copy.js';
 import type { AnswerRule } from './grammar/constraint.js';
 import { SAMPLING_OPTIONS, type SamplerAt, type SamplingOptions, samplerFor } from './sampling.js';
 import { checkTools, type ToolOptions, type ToolUse } from './tools.js';

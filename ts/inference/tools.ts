@@ -1,7 +1,7 @@
 // Tools as callers give them, in OpenAI's shapes.
 import { checkFlag, invalidArgument } from '../common/arguments.js';
 import { isRecord } from '../io/json.js';
-import { plainCopy } from './chat.js';
+import { plainCopy } from './plain-copy.js';
 
 export interface Tool {
   type: 'function';

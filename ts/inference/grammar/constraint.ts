@@ -11,8 +11,17 @@ export type Opening = 'plain' | 'may-think' | 'thinking';
 
 export interface Constraint {
   answer?: AnswerRule;
-  toolUse?: ToolUse;
+  toolUse?: Omit<ToolUse, 'tools'>;
   opening: Opening;
+}
+
+/** Without the tools' descriptions, so that requests which differ only in those share a grammar. */
+export function constraintOf(
+  given: { answer?: AnswerRule; toolUse?: ToolUse },
+  opening: Opening,
+): Constraint {
+  const { tools: _shown, ...toolUse } = given.toolUse ?? {};
+  return { answer: given.answer, toolUse: given.toolUse && (toolUse as Constraint['toolUse']), opening };
 }
 
 /** Calls that the model is free to make, in any number and shape, are only read. */
