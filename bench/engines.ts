@@ -1,10 +1,12 @@
 // A real model in lowbit, ik_llama.cpp and llama.cpp, in turn. docs/benchmarks.md gives the method.
-// Usage: npm run bench:engines -- MODEL GGUF_FILE... [--ik FOLDER] [--llama FOLDER] [--threads N] [--rounds N] [--long]
+// Usage: npm run bench:engines -- MODEL GGUF_FILE... [--ik FOLDER] [--llama FOLDER] [--threads N] [--rounds N]
+//                                 [--tries N] [--long]
 // lowbit runs MODEL. Each peer, whose FOLDER holds its llama-batched-bench, runs the file that it is fastest on.
 import { basename, join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
 import { percent } from '../dist/common/display.js';
+import { messageOf } from '../dist/common/errors.js';
 import { median, sumOf } from '../dist/common/numbers.js';
 import { bytesPastCache, LimitProbe, secondsOf } from '../dist/eval/machine-limits.js';
 import { doctor, inspect, loadModel } from '../dist/index.js';
@@ -18,8 +20,10 @@ import {
   EVERY_TOKEN,
   LONG_COLUMNS,
   promptsOf,
+  type Rates,
   type Setting,
   timeSequences,
+  type Workload,
 } from './workload.js';
 
 const { values, positionals } = parseArgs({
@@ -29,6 +33,7 @@ const { values, positionals } = parseArgs({
     llama: { type: 'string' },
     threads: { type: 'string', default: '2' },
     rounds: { type: 'string', default: '5' },
+    tries: { type: 'string', default: '2' },
     long: { type: 'boolean', default: false },
   },
 });
@@ -39,6 +44,8 @@ if (source === undefined || (files.length === 0 && (values.ik ?? values.llama)))
   process.exit(1);
 }
 
+const ATTENTION = choices('flashAttention', true, false);
+
 interface Peer {
   name: string;
   folder?: string;
@@ -48,6 +55,7 @@ interface Peer {
   unmapped: string[];
   /** By column. */
   best: Map<string, Setting>;
+  files?: string[];
 }
 
 const peers = (
@@ -69,11 +77,11 @@ const peers = (
   ] satisfies Peer[]
 ).filter(({ folder }) => folder);
 
-function peerRate(
+function peerRates(
   { folder, repacking, unmapped }: Peer,
   setting: Setting,
-  { sequences, prompt, generate, rate }: Column,
-): number {
+  { sequences, prompt, generate }: Workload,
+): Rates {
   const counts = {
     c: sequences * (prompt + 256),
     b: 2048,
@@ -93,17 +101,28 @@ function peerRate(
   );
   // | PP | TG | B | N_KV | seconds of PP | its rate | seconds of TG | its rate | ...
   const cells = /^\| +\d.*/m.exec(report)![0].split('|');
-  return Number(cells[rate === 'prompt' ? 6 : 8]);
+  return { prompt: Number(cells[6]), decode: Number(cells[8]) };
+}
+
+/** llama.cpp does not read ik_llama.cpp's own types. */
+function canRun(peer: Peer, file: string): boolean {
+  try {
+    peerRates(peer, { file }, { sequences: 1, prompt: 1, generate: 1 });
+    return true;
+  } catch (error) {
+    console.error(`${peer.name} does not run ${file}: ${messageOf(error).trim().split('\n').at(-1)}`);
+    return false;
+  }
 }
 
 async function bestSetting(peer: Peer, column: Column): Promise<Setting> {
-  const attention = choices('flashAttention', true, false);
-  const weights = files.flatMap((file) => choices('repack', true, false).map((own) => ({ file, ...own })));
+  peer.files ??= files.filter((file) => canRun(peer, file));
+  const weights = peer.files.flatMap((file) =>
+    choices('repack', true, false).map((own) => ({ file, ...own })),
+  );
   const key = `${peer.folder}, ${files.join()}, ${column.name}, ${threads} threads`;
-  const rate = async (setting: Setting): Promise<number> => peerRate(peer, setting, column);
-  const best = column.like
-    ? await tune(key, peer.best.get(column.like)!, [attention], rate, 1)
-    : await tune(key, { flashAttention: true }, [weights, attention], rate, 2);
+  const rate = async (setting: Setting): Promise<number> => peerRates(peer, setting, column)[column.rate];
+  const best = await tune(key, { flashAttention: true }, [weights, ATTENTION], rate, Number(values.tries));
   return peer.best.set(column.name, best).get(column.name)!;
 }
 
@@ -118,30 +137,39 @@ await engine.run('clear', { values: memory.asMatrix(memory.size / 4096, 1024) })
 const probe = new LimitProbe(engine, memory, threads);
 const model = await loadModel(source, options);
 
-async function ownRate(column: Column): Promise<number> {
-  if (column === COLUMNS[0]) await probe.sample();
+async function ownRates(workload: Workload): Promise<Rates> {
+  if (workload === COLUMNS[0]) await probe.sample();
   const start = (prompt: number[]): AsyncIterable<unknown> =>
-    model.generate(prompt, { maxTokens: column.generate + 1, ignoreEos: true });
-  return (await timeSequences(promptsOf(column), column.generate, start))[column.rate];
+    model.generate(prompt, { maxTokens: workload.generate + 1, ignoreEos: true });
+  return timeSequences(promptsOf(workload), workload.generate, start);
 }
 
 const rows = [['Tokens a second', 'runtime', 'best setting', 'median (range)', 'lowbit is']];
 const notes: string[] = [];
-await ownRate(COLUMNS[1]!);
-for (const column of [...COLUMNS, ...(values.long ? LONG_COLUMNS : [])]) {
+
+function addRows({ name }: Column, ours: number[], theirs: { setting: Setting; rates: number[] }[]): void {
+  rows.push([name, 'lowbit', basename(source!), showRates(ours), '']);
+  theirs.forEach(({ setting, rates }, at) => {
+    // Round by round, since the host's speed drifts.
+    const ratio = median(ours.map((rate, round) => rate / rates[round]!));
+    const shown = showSetting({ ...setting, file: basename(String(setting.file)) });
+    rows.push(['', peers[at]!.name, shown, showRates(rates), `${ratio.toFixed(2)}x`]);
+  });
+}
+
+await ownRates(COLUMNS[1]!);
+for (const column of COLUMNS) {
   const settings: Setting[] = [];
   for (const peer of peers) settings.push(await bestSetting(peer, column));
-  const [ours, ...theirs] = (await interleave(column.like ? Math.min(rounds, 3) : rounds, [
-    () => ownRate(column),
-    ...peers.map((peer, at) => async () => peerRate(peer, settings[at]!, column)),
+  const [ours, ...theirs] = (await interleave(rounds, [
+    async () => (await ownRates(column))[column.rate],
+    ...peers.map((peer, at) => async () => peerRates(peer, settings[at]!, column)[column.rate]),
   ])) as [number[], ...number[][]];
-  rows.push([column.name, 'lowbit', basename(source), showRates(ours), '']);
-  peers.forEach(({ name }, at) => {
-    // Round by round, since the host's speed drifts.
-    const ratio = median(ours.map((rate, round) => rate / theirs[at]![round]!));
-    const setting = { ...settings[at], file: basename(String(settings[at]!.file)) };
-    rows.push(['', name, showSetting(setting), showRates(theirs[at]!), `${ratio.toFixed(2)}x`]);
-  });
+  addRows(
+    column,
+    ours,
+    theirs.map((rates, at) => ({ setting: settings[at]!, rates })),
+  );
   if (column !== COLUMNS[0]) continue;
   const read = sumOf((await inspect(source)).layers, ({ role, residentBytes }) =>
     ['block', 'head'].includes(role) ? residentBytes : 0,
@@ -150,6 +178,29 @@ for (const column of [...COLUMNS, ...(values.long ? LONG_COLUMNS : [])]) {
   notes.push(
     `Decoding reads the weights at ${percent((median(ours) * read) / bandwidth)} of ${(bandwidth / 1e9).toFixed(0)} GB/s.`,
   );
+}
+
+// A long run takes minutes and gives both rates. So each of a peer's likely settings runs once, and its best counts.
+if (values.long) {
+  const ours = await ownRates(LONG_COLUMNS[0]!);
+  const runs = peers.map((peer) => {
+    const likely = LONG_COLUMNS.flatMap(({ like }) =>
+      ATTENTION.map((own) => ({ ...peer.best.get(like!), ...own })),
+    );
+    const distinct = new Map(likely.map((setting) => [showSetting(setting), setting]));
+    return [...distinct.values()].map((setting) => ({
+      setting,
+      all: peerRates(peer, setting, LONG_COLUMNS[0]!),
+    }));
+  });
+  for (const column of LONG_COLUMNS) {
+    const best = runs.map((own) => own.toSorted((a, b) => b.all[column.rate] - a.all[column.rate])[0]!);
+    addRows(
+      column,
+      [ours[column.rate]],
+      best.map(({ setting, all }) => ({ setting, rates: [all[column.rate]] })),
+    );
+  }
 }
 await Promise.all([model.dispose(), engine.close()]);
 scope.release();

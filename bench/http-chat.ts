@@ -1,10 +1,10 @@
 // A server in a process of its own on loopback, and one streamed turn of a chat with it.
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { type AddressInfo, createServer } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import OpenAI from 'openai';
+import { freePort } from '../scripts/free-port.js';
 
 export const LOWBIT_SERVE = [
   process.execPath,
@@ -24,10 +24,7 @@ export async function withServer<Result>(
   [program, ...args]: readonly string[],
   use: (server: Served) => Promise<Result>,
 ): Promise<Result> {
-  const probe = createServer().listen(0, '127.0.0.1');
-  await once(probe, 'listening');
-  const { port } = probe.address() as AddressInfo;
-  await new Promise((resolve) => probe.close(resolve));
+  const port = await freePort();
   // lowbit asks the system for huge pages, so the peer's allocator is told to as well.
   const env = {
     ...process.env,

@@ -1,13 +1,12 @@
 // The server under OpenAI's Python client, against OpenAI's specification, and behind nginx.
 import { execFile, spawn, spawnSync } from 'node:child_process';
-import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
-import { createServer } from 'node:net';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import Ajv from 'ajv/dist/2020.js';
 import OpenAI from 'openai';
 import { expect, it, onTestFinished } from 'vitest';
+import { freePort } from '../../scripts/free-port.js';
 import { pythonEnv } from '../../scripts/python-env.js';
 import { chatFields } from '../../ts/serve/chat-fields.js';
 import { completionFields } from '../../ts/serve/completions.js';
@@ -108,10 +107,7 @@ it("keeps each chat on one replica behind the manual's nginx, and moves it when 
   const replicas = await Promise.all(
     [1, 2].map(() => serveCommand([folder, '--name', 'chat', '--threads', '1'], { LOWBIT_API_KEY: 'key' })),
   );
-  const probe = createServer().listen(0, '127.0.0.1');
-  await once(probe, 'listening');
-  const front = `127.0.0.1:${(probe.address() as any).port}`;
-  await new Promise((resolve) => probe.close(resolve));
+  const front = `127.0.0.1:${await freePort()}`;
   const addresses = { 8080: front, 8081: new URL(replicas[0].url).host, 8082: new URL(replicas[1].url).host };
   const manual = /```nginx\n(.*?)```/s.exec(
     readFileSync(join(import.meta.dirname, '../../docs/server.md'), 'utf8'),
