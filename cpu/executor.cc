@@ -8,6 +8,7 @@
 #include "cpu/experts.h"
 #include "cpu/high_planes.h"
 #include "cpu/linear.h"
+#include "cpu/patches.h"
 #include "cpu/recurrent.h"
 #include "lib/core/slots.h"
 
@@ -34,7 +35,7 @@ class Executor {
   void operator()(const NormOp& op) {
     const Matrix input = at(op.input);
     const Matrix output = at(op.output);
-    backend_.pool.forRows(rows_, input.columns, [&](Index row, int /*thread*/) {
+    backend_.pool.forRows(input.rows, input.columns, [&](Index row, int /*thread*/) {
       for (Index first = 0; first < input.columns; first += op.size) {
         kernels_.normalize(op, input.row(row) + first, output.row(row) + first);
       }
@@ -59,7 +60,7 @@ class Executor {
     const Matrix output = at(op.output);
     const Index width = greater(input.columns, output.columns);
     const auto scratch = backend_.threadScratch<float>(width + op.transform.scratchFloats());
-    backend_.pool.forRows(rows_, width, [&](Index row, int thread) {
+    backend_.pool.forRows(input.rows, width, [&](Index row, int thread) {
       const float* from = input.row(row);
       const float* end = from + input.columns;
       const auto mean =
@@ -79,7 +80,7 @@ class Executor {
     const Matrix input = at(op.input);
     const Matrix output = at(op.output);
     const Matrix factor = op.factor.width > 0 ? at(op.factor) : Matrix{};
-    backend_.pool.forValues(rows_, input.columns, [&](Index row, Index first, Index count) {
+    backend_.pool.forValues(input.rows, input.columns, [&](Index row, Index first, Index count) {
       const float* factors = factor ? factor.row(row) + first : nullptr;
       if (op.clamped)
         return kernels_.clampedGate(op.clamped, input.row(row) + first, factors, output.row(row) + first, count);
@@ -90,7 +91,7 @@ class Executor {
   void operator()(const CopyOp& op) {
     const Matrix input = at(op.input);
     const Matrix output = at(op.output);
-    backend_.pool.forRows(rows_, input.columns, [&](Index row, int /*thread*/) {
+    backend_.pool.forRows(input.rows, input.columns, [&](Index row, int /*thread*/) {
       kernels_.combine(op.factor, input.row(row), 1, op.accumulate ? output.row(row) : nullptr, output.row(row),
                        input.columns);
     });
@@ -120,6 +121,16 @@ class Executor {
       Executor(own, op.experts[expert], step, own.expertSlots).run();
     });
   }
+
+  void operator()(const PixelsOp& op) {
+    const Matrix output = at(op.output);
+    require(std::ssize(step_.pixels) == output.rows * output.columns, "the pixels of each picture");
+    backend_.pool.forRows(output.rows, output.columns, [&](Index row, int /*thread*/) {
+      std::copy_n(step_.pixels.data() + row * output.columns, output.columns, output.row(row));
+    });
+  }
+
+  void operator()(const PatchesOp& op) { runPatches(backend_, op.patches, op.pooling, at(op.input), at(op.output)); }
 
   void operator()(const SelectOp& op) {
     require(rows_ == step_.rows, "rows to be selected once");
@@ -154,11 +165,11 @@ class Executor {
 bool isEncoder(const Plan& plan) {
   return std::any_of(plan.operations.begin(), plan.operations.end(), [](const Operation& operation) {
     const auto* attention = std::get_if<AttentionOp>(&operation);
-    return attention != nullptr && attention->bidirectional;
+    return (attention != nullptr && attention->bidirectional) || std::holds_alternative<PixelsOp>(operation);
   });
 }
 
-Step partOf(const Step& step, const Segment* first, const Segment* end) {
+Step partOf(const Plan& plan, const Step& step, const Segment* first, const Segment* end) {
   const Index firstRow = first->firstRow;
   Step part{.rows = end[-1].firstRow + end[-1].rows - firstRow, .segments = {first, end}, .cache = step.cache};
   const auto own = [&](const std::vector<std::int32_t>& ofRows) {
@@ -169,20 +180,29 @@ Step partOf(const Step& step, const Segment* first, const Segment* end) {
   part.types = own(step.types);
   part.keptRows = own(step.keptRows);
   for (std::int32_t& row : part.keptRows) row -= static_cast<std::int32_t>(firstRow);
+  const Index values = std::ssize(step.pixels) / step.rows;
+  part.pixels.assign(step.pixels.begin() + firstRow * values, step.pixels.begin() + (firstRow + part.rows) * values);
   for (Segment& segment : part.segments) segment.firstRow -= firstRow;
-  for (const Matrix& port : step.ports) part.ports.push_back(port.rowRange(firstRow, part.rows));
+  for (Index port = 0; port < plan.ports; port++) {
+    const Index places = plan.slotPlaces[port];
+    part.ports.push_back(step.ports[port].rowRange(firstRow * places, part.rows * places));
+  }
   return part;
 }
 
-// An encoder's texts are short and independent. A thread that takes a few through the whole plan keeps their
-// activations in its own cache, and never waits for another. Empty where the threads would not share evenly.
+// An encoder's texts or pictures are short and independent. A thread that takes a few through the whole plan keeps
+// their activations in its own cache, and never waits for another. Empty where the threads would not share evenly.
 std::vector<Step> independentParts(const Plan& plan, const Step& step, Index threads) {
   constexpr Index kPartRows = 96;
-  const Index count = step.rows / kPartRows / threads * threads;
+  const bool hasPictures = !step.pixels.empty();
+  const Index segments = std::ssize(step.segments);
+  const Index count = hasPictures ? segments : step.rows / kPartRows / threads * threads;
   const auto isWhole = [&](const auto& list) { return list.empty() || std::ssize(list) == step.rows; };
-  const bool fits =
-      std::all_of(step.ports.begin(), step.ports.end(), [&](Matrix port) { return port.rows >= step.rows; });
-  const bool even = std::all_of(step.segments.begin(), step.segments.end(),
+  // A part's products would be coarse in another way.
+  bool fits = std::ssize(step.pixels) % step.rows == 0 && !(hasPictures && step.coarse);
+  for (Index port = 0; port < plan.ports; port++) fits &= step.ports[port].rows >= step.rows * plan.slotPlaces[port];
+  const bool even = (hasPictures && segments % threads == 0) ||
+                    std::all_of(step.segments.begin(), step.segments.end(),
                                 [&](const Segment& segment) { return 4 * threads * segment.rows <= step.rows; });
   if (count < 2 || !fits || !even || !isWhole(step.keptRows) || !isWhole(step.tokens) || !isEncoder(plan)) return {};
   std::vector<Step> parts;
@@ -190,7 +210,7 @@ std::vector<Step> independentParts(const Plan& plan, const Step& step, Index thr
   for (const Segment& segment : step.segments) {
     const Index end = segment.firstRow + segment.rows;
     if (end * count < (std::ssize(parts) + 1) * step.rows) continue;
-    parts.push_back(partOf(step, first, &segment + 1));
+    parts.push_back(partOf(plan, step, first, &segment + 1));
     first = &segment + 1;
   }
   return parts;

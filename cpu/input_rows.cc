@@ -5,6 +5,7 @@
 #include <cstring>
 
 #include "cpu/digit_product.h"
+#include "cpu/patches.h"
 #include "cpu/pyramids.h"
 
 namespace lowbit {
@@ -85,16 +86,19 @@ Quantizer roundInGroups(const Kernels& kernels, const Quantizer& quantizer, cons
 
 PreparedRows prepareInput(Backend& backend, const LinearOp& op, const Matrix& input) {
   const Kernels& kernels = backend.kernels;
-  const Index width = input.columns;
+  const Weights& weights = op.projections.front().weights;
+  const Index width = weights.columns;
+  const Index tokens = op.patches ? op.patches.outputRows(input.rows) : input.rows;
   const bool inDigits = multipliesDigits(op);
-  const PreparedRows rows = layOutRows(backend, op.projections.front().weights, input.rows * (inDigits ? kDigits : 1),
-                                       op.integerInput || inDigits);
-  const Matrix transformed = transformInPieces(backend, op.transform, input);
+  const PreparedRows rows =
+      layOutRows(backend, weights, tokens * (inDigits ? kDigits : 1), op.integerInput || inDigits);
+  const Matrix transformed = op.patches ? Matrix{} : transformInPieces(backend, op.transform, input);
   const auto scratch =
       backend.threadScratch<float>(width * (op.pyramids.size > 0 ? 4 : 2) + op.transform.scratchFloats());
-  backend.pool.forRows(input.rows, width, [&](Index row, int thread) {
-    const float* values = input.row(row);
+  backend.pool.forRows(tokens, width, [&](Index row, int thread) {
     float* own = scratch[thread];
+    if (op.patches) gatherPatch(op.patches, input, row, own);
+    const float* values = op.patches ? own : input.row(row);
     if (op.channels != nullptr) {
       for (Index i = 0; i < width; i++) own[i] = values[channelOf(op.channels[i], width)];
       values = own;

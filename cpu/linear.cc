@@ -84,15 +84,15 @@ void multiplyFloatPanel(const Kernels& kernels, const Projection& projection, In
   }
 }
 
-Index packedScratchBytes(const LinearOp& op, const Matrix& input) {
+Index packedScratchBytes(const LinearOp& op, Index tokens) {
   if (multipliesDigits(op)) {
     Index outputs = 0;
     for (const Projection& projection : op.projections) outputs = greater(outputs, projection.weights.rows);
-    return digitScratchBytes(input.rows, outputs);
+    return digitScratchBytes(tokens, outputs);
   }
-  if (!op.integerInput) return floatScratchBytes(input.rows);
-  return op.projections.front().weights.format.hasBlocks() ? blockScratchBytes(input.rows)
-                                                           : integerScratchBytes(input.columns);
+  if (!op.integerInput) return floatScratchBytes(tokens);
+  const Weights& weights = op.projections.front().weights;
+  return weights.format.hasBlocks() ? blockScratchBytes(tokens) : integerScratchBytes(weights.columns);
 }
 
 // With few tokens a task is a strip, and a thread starts on its own share of them.
@@ -176,8 +176,8 @@ void runLinear(Backend& backend, const LinearOp& op, const Matrix& input, const 
   const PreparedRows rows = prepareInput(backend, op, input);
   const auto multiply = op.integerInput ? backend.kernels.integerProduct : backend.kernels.expandedProduct;
   const bool inDigits = multipliesDigits(op);
-  const auto scratch = backend.threadScratch<std::uint8_t>(packedScratchBytes(op, input));
-  forStrips(backend, op, next, input.rows,
+  const auto scratch = backend.threadScratch<std::uint8_t>(packedScratchBytes(op, outputs.front().rows));
+  forStrips(backend, op, next, outputs.front().rows,
             [&](std::size_t index, Index row, Index firstToken, Index endToken, int thread) {
               const auto& [weights, bias, accumulate, value] = op.projections[index];
               const PackedProduct product{&weights,       row,  &rows,      firstToken,     endToken,

@@ -19,6 +19,7 @@
 #include "cpu/linear_algebra.cc"
 #include "cpu/optimal_scale.cc"
 #include "cpu/packing.cc"
+#include "cpu/patches.cc"
 #include "cpu/pyramids.cc"
 #include "cpu/recurrent.cc"
 #include "cpu/recurrent_gradient.cc"

@@ -41,6 +41,7 @@ class Executor : StepContext {
   }
 
   void operator()(LinearOp op) {
+    require(!op.patches, kHasKernel);
     // The lookups that follow start first, so that they overlap with the product.
     const auto* lookup = next_ < plan_.operations.size() ? std::get_if<LookupOp>(&plan_.operations[next_]) : nullptr;
     const auto feedsLookup = [&](const Projection& projection) { return projection.output.slot == lookup->input.slot; };
@@ -92,6 +93,8 @@ class Executor : StepContext {
 
   void operator()(const ConvolveOp& /*op*/) { require(false, kHasKernel); }
   void operator()(const DeltaOp& /*op*/) { require(false, kHasKernel); }
+  void operator()(const PixelsOp& /*op*/) { require(false, kHasKernel); }
+  void operator()(const PatchesOp& /*op*/) { require(false, kHasKernel); }
   void operator()(const RouteOp& /*op*/) { require(false, kHasKernel); }
   void operator()(const ExpertsOp& /*op*/) { require(false, kHasKernel); }
 

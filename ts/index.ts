@@ -10,6 +10,7 @@ export {
 } from './eval/benchmark.js';
 export { type Diagnosis, doctor } from './eval/doctor.js';
 export type { Answer, ChoiceEvaluation, EvaluateChoicesOptions } from './eval/choices.js';
+export type { ClassEvaluation, EvaluateClassesOptions } from './eval/classes.js';
 export { evaluate } from './eval/evaluate.js';
 export type { EvaluateOptions, Evaluation } from './eval/text.js';
 export { type ExportFormat, exportModel, type ExportOptions, type ExportResult } from './export/export.js';
@@ -59,5 +60,7 @@ export { finetune, type FinetuneResult } from './train/finetune.js';
 export type { FinetuneOptions } from './train/finetune-options.js';
 export type { Numbers, Tensor, TensorInput } from './common/tensor.js';
 export type { Question, QuestionSource } from './io/data/questions.js';
+export type { LabelledText, LabelSource } from './io/data/labels.js';
+export type { ImageInput } from './io/images.js';
 export type { TextSource } from './io/text-source.js';
 export type { RecommendedSampling } from './models/recommended-sampling.js';

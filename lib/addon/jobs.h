@@ -43,6 +43,9 @@ struct OwningPlan {
   Owners owners;
 };
 
+// The field `patches`: { side, size, stride, padding }.
+Patches readPatches(const Arguments& arguments);
+Pooling readPooling(const Arguments& fields);
 Plan readPlan(const Arguments& arguments);
 // { headSize, scale, window, frequencies, rotaryScale, sinks }
 AttentionOp readAttentionSettings(const Arguments& fields, Index queryWidth);

@@ -3,6 +3,7 @@
 
 #include "lib/addon/jobs.h"
 #include "lib/core/page_layout.h"
+#include "lib/core/slots.h"
 
 namespace lowbit {
 namespace {
@@ -31,6 +32,9 @@ class PlanReader {
   // NOLINTBEGIN(misc-no-recursion): an expert holds no experts
   Plan read(const Arguments& arguments) {
     for (const Index width : arguments.integers("slotWidths", 1, Index{1} << 24)) plan_.slotWidths.push_back(width);
+    for (const Index places : arguments.integers("slotPlaces", 1, kMostSlotRows)) plan_.slotPlaces.push_back(places);
+    if (plan_.slotPlaces.empty()) plan_.slotPlaces.resize(plan_.slotWidths.size(), 1);
+    require(plan_.slotPlaces.size() == plan_.slotWidths.size(), "places for each slot, or for none");
     plan_.ports = arguments.integer("ports", 0, std::ssize(plan_.slotWidths));
     for (const Arguments& fields : arguments.children("operations")) plan_.operations.push_back(operation(fields));
     layOutPages(plan_, owners_);
@@ -40,6 +44,8 @@ class PlanReader {
  private:
   Value asValue(const Arguments& fields) const {
     Value read{.slot = fields.integer("slot", 0, std::ssize(plan_.slotWidths) - 1)};
+    if (places_ == 0) places_ = plan_.slotPlaces[read.slot];
+    require(plan_.slotPlaces[read.slot] == places_, "operands with matching rows");
     read.offset = fields.integer("offset", 0, plan_.slotWidths[read.slot] - 1);
     read.width = fields.integer("width", 1, plan_.slotWidths[read.slot] - read.offset);
     return read;
@@ -54,8 +60,10 @@ class PlanReader {
   }
 
   Operation operation(const Arguments& fields) {
-    const int kind = fields.choice("kind", {"linear", "lookup", "activate", "norm", "copy", "attention", "embed",
-                                            "rotate", "convolve", "delta", "route", "experts", "select"});
+    const int kind =
+        fields.choice("kind", {"linear", "lookup", "activate", "norm", "copy", "pixels", "patches", "attention",
+                               "embed", "rotate", "convolve", "delta", "route", "experts", "select"});
+    places_ = kind <= 6 && !isExpert_ ? 0 : 1;
     require(!isExpert_ || kind <= 2, "only products and activations in an expert");
     switch (kind) {
       case 0:
@@ -69,18 +77,22 @@ class PlanReader {
       case 4:
         return copy(fields);
       case 5:
-        return attention(fields);
+        return PixelsOp{value(fields, "output")};
       case 6:
-        return embed(fields);
+        return patches(fields);
       case 7:
-        return rotate(fields);
+        return attention(fields);
       case 8:
-        return convolve(fields);
+        return embed(fields);
       case 9:
-        return delta(fields);
+        return rotate(fields);
       case 10:
-        return route(fields);
+        return convolve(fields);
       case 11:
+        return delta(fields);
+      case 12:
+        return route(fields);
+      case 13:
         return experts(fields);
       default:
         return select(fields);
@@ -99,6 +111,22 @@ class PlanReader {
     return op;
   }
   // NOLINTEND(misc-no-recursion)
+
+  // The operands that are read after these have the patches' rows.
+  Patches patchesOf(const Arguments& fields) const {
+    const Patches patches = readPatches(fields);
+    require(!isExpert_ && patches.side * patches.side == places_, "a row for each pixel");
+    places_ = patches.outputRows(places_);
+    return patches;
+  }
+
+  PatchesOp patches(const Arguments& fields) const {
+    PatchesOp op{.input = value(fields, "input"), .patches = patchesOf(fields), .pooling = readPooling(fields)};
+    const Index taps = op.pooling == Pooling::kNone ? op.patches.size * op.patches.size : 1;
+    op.output = value(fields, "output", taps * op.input.width);
+    require(op.output.slot != op.input.slot, "patches apart from their picture");
+    return op;
+  }
 
   RouteOp route(const Arguments& fields) const {
     const Value input = value(fields, "input");
@@ -156,13 +184,17 @@ class PlanReader {
 
   LinearOp linear(const Arguments& fields) const {
     const Value input = value(fields, "input");
+    const Patches patches = fields.has("patches") ? patchesOf(fields) : Patches{};
+    const Index width = input.width * patches.size * patches.size;
     LinearOp op{input,
-                fields.transform("transform", input.width),
+                fields.transform("transform", width),
                 fields.pyramidGroups("pyramids"),
                 fields.quantizer("quantizer"),
                 fields.flag("integerInput"),
-                fields.optionalVector("channels", input.width),
-                {}};
+                fields.optionalVector("channels", width),
+                {},
+                patches};
+    require(op.channels == nullptr || !patches, "either an order of channels or patches");
     require(!op.integerInput || (op.quantizer.grid && op.quantizer.grid.largest <= 127),
             "integer inputs that fit INT8");
     require(op.channels == nullptr || op.transform.scales == nullptr, "either an order of channels or a transform");
@@ -170,7 +202,7 @@ class PlanReader {
       const Weights weights = projection.weights("weights");
       op.projections.push_back({weights, projection.optionalVector("bias", weights.rows), projection.flag("accumulate"),
                                 value(projection, "output", weights.rows)});
-      require(weights.columns == input.width, "weights as wide as their input");
+      require(weights.columns == width, "weights as wide as their input");
       const Weights& first = op.projections[0].weights;
       require(weights.format == first.format && weights.groupColumns() == first.groupColumns(),
               "one format and group size for the projections of an input");
@@ -178,7 +210,7 @@ class PlanReader {
       require(!op.quantizer.perSpan || (op.integerInput && weights.format.hasBlocks() && op.quantizer.groupSize == 0),
               "block weights and plain integers for a scale per span");
       require(weights.format.isPacked() || (!op.quantizer.grid && op.pyramids.size == 0 &&
-                                            op.transform.scales == nullptr && op.channels == nullptr),
+                                            op.transform.scales == nullptr && op.channels == nullptr && !patches),
               "a plain input for float weights");
     }
     require(!op.projections.empty(), "at least one projection");
@@ -242,6 +274,8 @@ class PlanReader {
 
   bool isExpert_;
   Plan plan_;
+  // The rows that the operation being read has for a token, or 0 until an operand has told.
+  mutable Index places_ = 0;
   std::vector<Index> owners_;
 };
 
@@ -275,6 +309,21 @@ DeltaOp readDeltaSettings(const Arguments& fields, Index keyWidth, Index valueWi
   op.logRates = fields.vector("logRates", heads);
   op.stepBiases = fields.vector("stepBiases", heads);
   return op;
+}
+
+Patches readPatches(const Arguments& arguments) {
+  const Arguments fields = arguments.child("patches");
+  Patches patches{.side = fields.integer("side", 1, kLargestPicture)};
+  patches.size = fields.integer("size", 1, kLargestPicture);
+  patches.stride = fields.integer("stride", 1, kLargestPicture);
+  // Every patch then has a pixel of the picture.
+  patches.padding = fields.integer("padding", 0, patches.size / 2);
+  require(patches.size <= patches.side + 2 * patches.padding, "a patch that fits its picture");
+  return patches;
+}
+
+Pooling readPooling(const Arguments& fields) {
+  return static_cast<Pooling>(fields.choice("pooling", {"none", "largest", "mean"}));
 }
 
 Plan readPlan(const Arguments& arguments) { return PlanReader(false).read(arguments); }

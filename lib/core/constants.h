@@ -41,6 +41,9 @@ constexpr int kPageTokens = 32;
 // The dimensions of an attention head.
 constexpr Index kLargestHead = 1024;
 
+// The pixels along one side of what a model reads.
+constexpr Index kLargestPicture = 1024;
+
 // Of one mixture.
 constexpr Index kMostExperts = 1024;
 // Of a convolution along the tokens.

@@ -7,12 +7,14 @@
 #include "lib/core/high_planes.h"
 #include "lib/core/kv_layout.h"
 #include "lib/core/minifloat.h"
+#include "lib/core/patches.h"
 #include "lib/core/pyramid.h"
 #include "lib/core/transform.h"
 
 namespace lowbit {
 
-// Some columns of a slot. A slot holds one row per token of the step.
+// Some columns of a slot. A slot holds one row per token of the step, or in a convolutional network, whose tokens are
+// pictures, one for each place in them.
 struct Value {
   Index slot = 0;
   Index offset = 0;
@@ -82,6 +84,8 @@ struct LinearOp {
   // If given, column i of the weights meets the input's column channels[i].
   const float* channels = nullptr;
   std::vector<Projection> projections;
+  // If given, the weights meet the input's patches: a convolution.
+  Patches patches;
 };
 
 // output += the high part of bit-split weights times the transformed input, which is not rounded.
@@ -245,17 +249,31 @@ struct ExpertsOp {
   std::vector<Plan> experts;
 };
 
+// Brings the step's pixels in.
+struct PixelsOp {
+  Value output;
+};
+
+struct PatchesOp {
+  Value input;
+  Value output;
+  Patches patches;
+  Pooling pooling = Pooling::kNone;
+};
+
 // Drops the rows whose outputs nobody asked for. Later operations see only the kept rows.
 struct SelectOp {
   std::vector<Value> values;
 };
 
 using Operation = std::variant<EmbedOp, NormOp, LinearOp, LookupOp, RotateOp, ActivateOp, CopyOp, AttentionOp,
-                               ConvolveOp, DeltaOp, RouteOp, ExpertsOp, SelectOp>;
+                               ConvolveOp, DeltaOp, RouteOp, ExpertsOp, PixelsOp, PatchesOp, SelectOp>;
 
 struct Plan {
   // The first `ports` slots are matrices that the caller brings to each step.
   std::vector<Index> slotWidths;
+  // How many rows each has for a token.
+  std::vector<Index> slotPlaces;
   Index ports = 0;
   PageLayout pages;
   std::vector<Operation> operations;
@@ -278,6 +296,8 @@ struct Step {
   std::vector<std::int32_t> positions;
   // Which text of a pair each token belongs to. All are 0 if this is empty.
   std::vector<std::int32_t> types;
+  // Rows without gaps.
+  std::vector<float> pixels;
   std::vector<Segment> segments;
   std::vector<std::int32_t> keptRows;
   std::vector<Matrix> ports;

@@ -8,31 +8,36 @@
 
 namespace lowbit {
 
+constexpr Index kMostSlotRows = Index{1} << 24;
+
 class Slots {
  public:
   // `memory` gets room for the slots that are not ports.
   template <class Storage>
-  Slots(const Plan& plan, const Step& step, Storage& memory) : slots_(step.ports) {
-    Index floatsPerRow = 0;
+  Slots(const Plan& plan, const Step& step, Storage& memory) : places_(plan.slotPlaces), slots_(step.ports) {
+    Index floats = 0;
     for (Index slot = plan.ports; slot < std::ssize(plan.slotWidths); slot++) {
       const Index width = plan.slotWidths[slot];
-      slots_.push_back({nullptr, step.rows, width, spreadStride(width, sizeof(float))});
-      floatsPerRow += slots_.back().stride;
+      slots_.push_back({nullptr, step.rows * places_[slot], width, spreadStride(width, sizeof(float))});
+      require(slots_.back().rows <= kMostSlotRows, "fewer pictures in a step");
+      floats += slots_.back().rows * slots_.back().stride;
     }
-    auto* next = memory.template reserve<float>(floatsPerRow * step.rows);
+    auto* next = memory.template reserve<float>(floats);
     for (Index slot = plan.ports; slot < std::ssize(slots_); slot++) {
       slots_[slot].data = next;
-      next = slots_[slot].row(step.rows);
+      next = slots_[slot].row(slots_[slot].rows);
     }
   }
 
-  Matrix at(const Value& value, Index rows) const {
+  Matrix at(const Value& value, Index tokens) const {
     const Matrix& slot = slots_[value.slot];
+    const Index rows = tokens * places_[value.slot];
     require(slot.rows >= rows, "a port with a row for each token");
     return slot.rowRange(0, rows).columnRange(value.offset, value.width);
   }
 
  private:
+  const std::vector<Index>& places_;
   std::vector<Matrix> slots_;
 };
 

@@ -9,10 +9,11 @@ import { Engine } from '../../ts/native/engine.js';
 import { Random } from '../../ts/common/random.js';
 import { Scope } from '../../ts/native/memory.js';
 import { ggmlBlocks, groupedModel } from '../support/foreign.js';
-import { collect, quantizeTiny, tinyModel } from '../support/models.js';
+import { collect, newOutput, quantizeTiny, tinyModel } from '../support/models.js';
 import { gaussian } from '../support/numbers.js';
 import { writeLayout } from '../support/saved-layouts.js';
 import { tempFolder } from '../support/temp.js';
+import { imageFolder, pictureModel } from '../support/tiny-pictures.js';
 import { finetuneTiny } from '../support/training.js';
 import { cases, mutated, pick, placesOf } from './mutations.js';
 
@@ -94,6 +95,10 @@ async function work() {
     const source = writeLayout(tempFolder(), name);
     await finetuneTiny(source, { steps: 1, seqLen: 9, loss: 'distillation', threads: 1 });
   }
+  const [resnet, images] = [pictureModel('resnet-basic'), await imageFolder(2)];
+  const trained = { model: resnet, output: newOutput(), images, steps: 1, batchSize: 2, threads: 1 };
+  const classifier = await lowbit.loadModel((await lowbit.finetune(trained)).output, { threads: 1 });
+  await classifier.classify([join(images, '0_0.png')]).finally(() => classifier.dispose());
   const imageCache = tempFolder();
   const others = [
     groupedModel({ method: 'gptq', bits: 3, groupSize: 32, shuffled: true }).folder,

@@ -17,14 +17,22 @@ const BUILDS = [
       'test/damage',
       'test/train/gradients',
       'test/inference/batching',
+      'test/inference/prefix-cache',
       'test/runtime/page-pool',
+      'test/vision/models',
     ],
   },
   {
     sanitizers: 'thread',
     runtime: 'libtsan.so',
     env: { TSAN_OPTIONS: 'halt_on_error=1:ignore_noninstrumented_modules=1:allocator_may_return_null=1' },
-    tests: ['test/kernels', 'test/quantizers', 'test/train/gradients', 'test/inference/batching'],
+    tests: [
+      'test/kernels',
+      'test/quantizers',
+      'test/train/gradients',
+      'test/inference/batching',
+      'test/vision/models',
+    ],
   },
 ];
 

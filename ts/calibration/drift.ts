@@ -5,7 +5,7 @@ import type { Engine } from '../native/engine.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
-import type { Architecture, Layer, NodeOf, NormNode } from '../runtime/graph.js';
+import { type Architecture, type Layer, type NodeOf, type NormNode, wholeGraph } from '../runtime/graph.js';
 import { factorOf, gainsOf } from '../runtime/node-operands.js';
 import type { Parameters } from '../runtime/parameters.js';
 import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
@@ -42,7 +42,7 @@ export function canCorrect(stage: Stage, layer: Layer, { rounding }: LayerSettin
     writer?.kind === 'linear' &&
     writer.layer === layer &&
     rounding.method === 'error-feedback' &&
-    tokens >= FEWEST_TOKENS_PER_INPUT * layer.inputs
+    tokens * writer.places >= FEWEST_TOKENS_PER_INPUT * layer.inputs
   );
 }
 
@@ -75,7 +75,14 @@ export function tokensToCorrect(
   architecture: Architecture,
 ): number {
   const layers = correctedLayers(recipe, settings, architecture, Infinity);
-  return FEWEST_TOKENS_PER_INPUT * mostOf(layers, ({ inputs }) => inputs);
+  const places = new Map(
+    wholeGraph(architecture)
+      .graph.nodesOf('linear')
+      .map((node) => [node.layer.name, node.places]),
+  );
+  return mostOf(layers, ({ name, inputs }) =>
+    Math.ceil((FEWEST_TOKENS_PER_INPUT * inputs) / (places.get(name) ?? 1)),
+  );
 }
 
 /** Of the median gain. A channel with much less would need a change that the norm then spreads over all the others. */

@@ -1,7 +1,7 @@
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { mostOf, sumOf } from '../common/numbers.js';
-import { type Batch, batchOf, cacheBytesOf, groupWindows, passOf } from '../runtime/batch.js';
+import { type Batch, batchOf, cacheBytesOf, groupWindows, passOf, type Window } from '../runtime/batch.js';
 import { type Graph, type NodeOf, prunedGraph, type Value, wholeOf } from '../runtime/graph.js';
 import type { Parameters } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
@@ -26,18 +26,19 @@ interface Range {
 
 /** The calibration windows, as they stand between two stages. */
 export class HiddenStates {
-  readonly #batches: { windows: Int32Array[]; batch: Batch; hidden: Matrix }[];
+  readonly #batches: { windows: Window[]; batch: Batch; room: Matrix; hidden: Matrix }[];
 
   constructor(
     private readonly engine: Engine,
     scope: Scope,
-    windows: readonly Int32Array[],
+    windows: readonly Window[],
     width: number,
     private readonly signal?: AbortSignal,
   ) {
     this.#batches = groupWindows(windows, BATCH_TOKENS).map((group) => {
       const batch = batchOf(group);
-      return { windows: group, batch, hidden: scope.spreadMatrix(batch.tokens.length, width) };
+      const room = scope[batch.pictures ? 'matrix' : 'spreadMatrix'](batch.tokens.length, width);
+      return { windows: group, batch, room, hidden: room };
     });
   }
 
@@ -46,7 +47,7 @@ export class HiddenStates {
   }
 
   get tokens(): number {
-    return sumOf(this.#batches, ({ hidden }) => hidden.rows);
+    return sumOf(this.#batches, ({ room }) => room.rows);
   }
 
   batch(index: number): Matrix {
@@ -58,7 +59,7 @@ export class HiddenStates {
     let row = 0;
     return this.#batches
       .slice(first, end)
-      .map(({ hidden: { rows } }) => all.rowRange((row += rows) - rows, rows));
+      .map(({ room: { rows } }) => all.rowRange((row += rows) - rows, rows));
   }
 
   /** Runs as much of a stage as `values` need, and yields them for each batch in reused matrices. */
@@ -89,12 +90,14 @@ export class HiddenStates {
       const nodes = [...new Set(values.map(({ node }) => node))];
       const ports = [...nodes.map(wholeOf), ...given.map(({ value }) => value)];
       const plan = compilePlan(scope, graphFor(), parameters, { ports });
-      const rows = mostOf(this.#batches, ({ hidden }) => hidden.rows);
+      const rows = mostOf(this.#batches, ({ room }) => room.rows);
       const cache = scope.bytes(mostOf(this.#batches, ({ batch }) => cacheBytesOf(plan, batch)));
-      const outputs = nodes.map(({ width }) => scope.spreadMatrix(rows, width));
-      for (const [index, { batch, hidden }] of this.#batches.slice(first, end).entries()) {
+      const outputs = nodes.map(({ width, places }) => scope.spreadMatrix(rows * places, width));
+      for (const [index, { batch }] of this.#batches.slice(first, end).entries()) {
         this.signal?.throwIfAborted();
-        const observed = outputs.map((output) => output.rowRange(0, hidden.rows));
+        const observed = outputs.map((output, at) =>
+          output.rowRange(0, batch.tokens.length * nodes[at]!.places),
+        );
         await this.engine.runAll((submit) => {
           const all = [...observed, ...given.map(({ batches }) => batches[index]!)];
           submit('runPlan', { plan: plan.handle, ...passOf(plan, batch), ports: all, cache, coarse: true });
@@ -121,7 +124,7 @@ export class HiddenStates {
     values: readonly Value[],
     range: Range = {},
   ): Promise<Matrix[]> {
-    const tokens = sumOf(this.#batches.slice(range.first, range.end), ({ hidden }) => hidden.rows);
+    const tokens = sumOf(this.#batches.slice(range.first, range.end), ({ room }) => room.rows);
     const all = values.map(({ width }) => scope.spreadMatrix(tokens, width));
     let row = 0;
     for await (const observed of this.observe(stage, parameters, values, range)) {
@@ -180,7 +183,11 @@ export class HiddenStates {
     let batch = 0;
     const ranges: Range[] = known ? [{ end, known }, { first: end }] : [{}];
     for (const range of ranges.filter(({ first = 0, end: last = this.batches }) => first < last))
-      for await (const [x] of this.observe(stage, parameters, [stage.output], range))
-        await this.engine.run('combine', { a: 1, x: x!, output: this.#batches[batch++]!.hidden });
+      for await (const [x] of this.observe(stage, parameters, [stage.output], range)) {
+        const own = this.#batches[batch++]!;
+        // Pictures change their shape from stage to stage.
+        if (own.batch.pictures) own.hidden = own.room.asBytes().asMatrix(x!.rows, x!.columns);
+        await this.engine.run('combine', { a: 1, x: x!, output: own.hidden });
+      }
   }
 }

@@ -18,7 +18,7 @@ export function roomToKeep(
   tokens: number,
 ): { rows: number; columns: number } {
   const columns = mostOf(wholeGraph(architecture).graph.layers(), ({ inputs }) => inputs);
-  const keeps = calibration.mode === 'stepwise';
+  const keeps = calibration.mode === 'stepwise' && !architecture.pictures;
   return { rows: keeps ? Math.min(tokens, Math.floor(MOST_BYTES / 4 / columns)) : 0, columns };
 }
 

@@ -52,7 +52,12 @@ const CHOICES = [
   '--choices <path>',
   'multiple-choice questions: rows of context, choices and label',
 ] as const;
-const LIMIT = ['--limit <n>', 'use only the first so many questions', numeric] as const;
+const LABELS = ['--labels <path>', 'for a text classifier: rows of text and label'] as const;
+const IMAGES = [
+  '--images <folder>',
+  'for an image classifier: a folder for each class, or files named by class index',
+] as const;
+const LIMIT = ['--limit <n>', 'use only so many questions, texts or images', numeric] as const;
 
 function modelCommand(name: string, description: string): Command {
   return program.command(name).description(description).argument('<model>', MODEL_SOURCES);
@@ -76,9 +81,9 @@ function withCalibration(command: Command): Command {
       'the bits of a code in the decoder layers: 2 to 6, or 8; for pvq, any number from 1 to 8',
       numeric,
     )
-    .option('--calibration <path>', `${DATA} (default: the model writes its own)`)
+    .option('--calibration <path>', `${DATA}, or a folder of images (default: the model writes its own)`)
     .option(...COLUMN)
-    .option('--samples <n>', 'calibration windows (default: 64; encoders 1024)', numeric)
+    .option('--samples <n>', 'calibration windows or images (default: 64; encoders 1024)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512; encoders 64)', numeric)
     .option('--seed <n>', 'for Hadamard signs and calibration (default: 0)', numeric);
 }
@@ -109,11 +114,13 @@ finishCommand(
         'presets, JSON files, sizes or finished models (folders or GGUF files), separated by commas',
         commaList,
       )
-      .requiredOption('--text <path>', `to measure quality on: ${DATA}`)
+      .option('--text <path>', `to measure quality on: ${DATA}`)
       .requiredOption('-o, --output <file>', 'a new HTML file')
       .option('--context <n>', 'tokens in a window of the text (default: 1024)', numeric)
       .option('--windows <n>', 'how many of them to use (default: 32; encoders 512 lines)', numeric)
       .option(...CHOICES)
+      .option(...LABELS)
+      .option(...IMAGES)
       .option(...LIMIT)
       .option('--keep <folder>', 'keep the quantized models, each in a new folder inside this one'),
   ),
@@ -128,7 +135,8 @@ finishCommand(
     'train the weights or the scales of a quantized model; the same command resumes a stopped job',
   )
     .requiredOption('-o, --output <folder>', 'a folder that is empty or does not exist')
-    .requiredOption('--text <path>', DATA)
+    .option('--text <path>', DATA)
+    .option('--images <folder>', 'for an image classifier, in place of text')
     .option(...COLUMN)
     .option(
       '--recipe <preset|file>',
@@ -138,7 +146,7 @@ finishCommand(
     .option('--loss <name>', `${LOSSES.join(' or ')} (default: next-token; for scales, distillation)`)
     .option('--steps <n>', 'updates of the weights (default: 200)', numeric)
     .option('--seq-len <n>', 'tokens in a window (default: 512)', numeric)
-    .option('--batch-size <n>', 'windows in a pass (default: 2)', numeric)
+    .option('--batch-size <n>', 'windows in a pass (default: 2; images 8)', numeric)
     .option('--accumulation <n>', 'passes in a step (default: 1)', numeric)
     .option(
       '--learning-rate <x>',
@@ -173,6 +181,8 @@ finishCommand(
   modelCommand('eval', 'measure perplexity or accuracy, and the distance from a reference model')
     .option('--text <path>', DATA)
     .option(...CHOICES)
+    .option(...LABELS)
+    .option(...IMAGES)
     .option(...LIMIT)
     .option(...COLUMN)
     .option('--reference <model>', 'the model to compare with')

@@ -3,6 +3,7 @@ import type { CompareResult } from '../compare/compare.js';
 import { summaryOf } from '../compare/comparison.js';
 import type { BenchmarkReport } from '../eval/benchmark.js';
 import type { ChoiceEvaluation } from '../eval/choices.js';
+import type { ClassEvaluation } from '../eval/classes.js';
 import type { Diagnosis } from '../eval/doctor.js';
 import type { Evaluation } from '../eval/text.js';
 import type { ExportResult } from '../export/export.js';
@@ -81,7 +82,29 @@ function showPerplexity({
   return table([...rows, ['tokens', String(tokens)], ['windows', String(windows)]]);
 }
 
-export function showEvaluation(found: Evaluation | ChoiceEvaluation): string {
+function showClasses({
+  accuracy,
+  standardError,
+  referenceAccuracy,
+  changedAnswers,
+  klDivergence,
+  items,
+}: ClassEvaluation): string {
+  const rows = [
+    ['accuracy', percent(accuracy)],
+    ['standard error', percent(standardError)],
+  ];
+  if (referenceAccuracy !== null)
+    rows.push(
+      ['reference accuracy', percent(referenceAccuracy)],
+      ['changed answers', percent(changedAnswers!)],
+      ['KL divergence', klDivergence!.toFixed(5)],
+    );
+  return table([...rows, ['items', String(items)]]);
+}
+
+export function showEvaluation(found: Evaluation | ChoiceEvaluation | ClassEvaluation): string {
+  if ('predictions' in found) return showClasses(found);
   return 'accuracy' in found ? showAccuracy(found) : showPerplexity(found);
 }
 

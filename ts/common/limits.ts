@@ -1,4 +1,11 @@
-import { LARGEST_HEAD, LONGEST_ROW, MOST_EXPERTS, MOST_POOL_THREADS, MOST_TAPS } from './native-constants.js';
+import {
+  LARGEST_HEAD,
+  LARGEST_PICTURE,
+  LONGEST_ROW,
+  MOST_EXPERTS,
+  MOST_POOL_THREADS,
+  MOST_TAPS,
+} from './native-constants.js';
 
 /** Sizes past these are refused before anything is allocated. docs/inputs.md lists them. */
 export const LIMITS = {
@@ -16,6 +23,13 @@ export const LIMITS = {
   listedTexts: 100_000,
   /** Of the vectors that it prints. */
   printedValues: 2 ** 24,
+  /** Along one side of what a model reads. */
+  pictureSide: LARGEST_PICTURE,
+  /** Of an image's file, and of its pixels before they are resized. */
+  imageBytes: 2 ** 28,
+  imagePixels: 2 ** 28,
+  /** That calibration or training holds in memory. */
+  heldPictures: 4096,
   headSize: LARGEST_HEAD,
   context: 2 ** 24,
   /** Values in one array that crosses the library's interface. */

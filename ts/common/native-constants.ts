@@ -45,6 +45,9 @@ export const PAGE_TOKENS = 32;
 /** The dimensions of an attention head. */
 export const LARGEST_HEAD = 1024;
 
+/** The pixels along one side of what a model reads. */
+export const LARGEST_PICTURE = 1024;
+
 /** Of one mixture. */
 export const MOST_EXPERTS = 1024;
 

@@ -5,7 +5,7 @@ import type { Engine } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { errorsAt } from '../pipeline/size/layer-errors.js';
 import { Arena, arenaWidths } from '../runtime/arena.js';
-import { batchOf } from '../runtime/batch.js';
+import { batchOf, type Window } from '../runtime/batch.js';
 import { Graph, type Layer, type NodeOf, wholeGraph } from '../runtime/graph.js';
 import { type LayerLoader, storedFloatLoader } from '../runtime/layer-loader.js';
 import { linearPlan } from '../runtime/packed-matrix.js';
@@ -20,7 +20,7 @@ import type { ComparedLayer } from './comparison.js';
 /** Without the first token, whose outputs can be hundreds of times the others'. */
 async function relativeError(engine: Engine, pieces: AsyncIterable<OutputErrors>): Promise<number> {
   const squares = async (all: Matrix): Promise<number> =>
-    (await engine.run('sumOfSquares', { values: all.rowRange(1, all.rows - 1) }))[0]!;
+    (await engine.run('sumOfSquares', { values: all.rows > 1 ? all.rowRange(1, all.rows - 1) : all }))[0]!;
   let [noise, signal] = [0, 0];
   for await (const { outputs, errors } of pieces) {
     await engine.run('combine', { a: 1, x: outputs, b: 1, y: errors, output: outputs });
@@ -78,7 +78,7 @@ class LayerErrors {
   }
 
   /** Returns the stage's output. */
-  async measure(scope: Scope, stage: Stage, input: Matrix | undefined, window: Int32Array): Promise<Matrix> {
+  async measure(scope: Scope, stage: Stage, input: Matrix | undefined, window: Window): Promise<Matrix> {
     const { engine, model, signal } = this.job;
     const arena = new Arena(scope, window.length, arenaWidths(stage).values);
     const pass = new StagePass(
@@ -86,7 +86,7 @@ class LayerErrors {
       stage,
       arena,
       input,
-      scope.spreadMatrix(window.length, stage.output.width),
+      scope.spreadMatrix(window.length * stage.output.node.places, stage.output.width),
     );
     await withScope(async (loaded) =>
       pass.forward(await loadStage(engine, loaded, model, stage.graph, { signal }), batchOf([window])),
@@ -121,20 +121,23 @@ class LayerErrors {
   }
 }
 
-/** The job's model is the float one, rotated as the packed one is. `window` has at least 2 tokens. */
+/** The job's model is the float one, rotated as the packed one is. */
 export function compareLayers(
   job: ModelJob<Checkpointed>,
   quantized: OpenedModel,
-  window: Int32Array,
+  window: Window,
 ): Promise<ComparedLayer[]> {
   const { architecture } = job.model;
   const errors = new LayerErrors(job, quantized);
   return withScope(async (scope) => {
-    const hidden = scope.spreadMatrix(window.length, architecture.width);
-    for (const stage of stagesOf(architecture).filter(computes)) {
+    const room = scope.bytes(4 * window.length * architecture.width);
+    const stages = stagesOf(architecture).filter(computes);
+    let hidden: Matrix | undefined;
+    for (const stage of stages) {
       await withScope(async (own) => {
-        const x = await errors.measure(own, stage, stage.input && hidden, window);
-        if (x.columns === hidden.columns) await job.engine.run('combine', { a: 1, x, output: hidden });
+        const x = await errors.measure(own, stage, hidden, window);
+        if (stage === stages.at(-1)) return;
+        await job.engine.run('combine', { a: 1, x, output: (hidden = room.asMatrix(x.rows, x.columns)) });
       });
     }
     return reportModel(quantized).layers.map((layer) => ({

@@ -1,6 +1,8 @@
 import { writeFile } from 'node:fs/promises';
 import { checkOptions, checkString } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
 import type { EvaluateChoicesOptions } from '../eval/choices.js';
+import type { EvaluateClassesOptions } from '../eval/classes.js';
 import type { EvaluateOptions } from '../eval/text.js';
 import { fileError } from '../io/files.js';
 import { Staging, withStaging } from '../io/staging.js';
@@ -17,7 +19,8 @@ export interface CompareOptions
   extends
     EntryOptions,
     Omit<QuantizeOptions, 'output' | 'recipe' | 'size'>,
-    Pick<EvaluateOptions, 'text' | 'context'>,
+    Partial<Pick<EvaluateOptions, 'text' | 'context'>>,
+    Pick<EvaluateClassesOptions, 'labels' | 'images'>,
     Partial<Pick<EvaluateChoicesOptions, 'choices' | 'limit'>> {
   /** The column or key that holds the text or the messages, in whichever of `text` and `calibration` has it. */
   column?: string;
@@ -45,12 +48,19 @@ export async function compare(options: CompareOptions): Promise<CompareResult> {
       'context',
       'windows',
       'choices',
+      'labels',
+      'images',
       'limit',
       'keep',
     ] as const),
     ...(['bits', 'calibration', 'samples', 'seqLen', 'seed', 'onProgress', 'signal'] as const),
   ]);
   const output = checkString('output', options.output);
+  if ((options.text ?? options.labels ?? options.images) === undefined)
+    throw new LowbitError(
+      'INVALID_ARGUMENT',
+      'Expected text (--text) to measure quality on, or for a classifier labels (--labels) or images (--images).',
+    );
   const asked = await readEntries(options);
   checkEngineOptions(options);
   const source = await openFloatModel(options.model, options);
@@ -65,7 +75,7 @@ export async function compare(options: CompareOptions): Promise<CompareResult> {
       const found = await Contest.run(options, { engine, source, terms, staging }, entries);
       // The plotting library takes long to load, and nothing else needs it.
       const { reportOf } = await import('./report.js');
-      const text = typeof options.text === 'string' ? options.text : undefined;
+      const text = [options.text, options.labels, options.images].find((data) => typeof data === 'string');
       try {
         await writeFile(
           staging.result,

@@ -9,7 +9,9 @@ export interface ComparedModel
   tokensPerSecond: number;
   /** Null for an encoder. */
   promptTokensPerSecond: number | null;
-  /** These five are there only with `choices`, and are those of `evaluate`. */
+  /** Of an image classifier, with the reading of the files. */
+  imagesPerSecond?: number;
+  /** These five are those of `evaluate`, with `choices`. A classifier has the three that are not normalized. */
   accuracy?: number;
   normalizedAccuracy?: number;
   standardError?: number;
@@ -41,10 +43,12 @@ export interface Comparison {
   reference: ComparedModel;
   /** In the order of the recipes. */
   rows: ComparedRecipe[];
-  /** On which quality was measured. */
+  /** On which quality was measured. 0 for a classifier. */
   tokens: number;
   /** On which accuracy was measured. */
   questions?: number;
+  /** A classifier's texts or images. */
+  items?: number;
 }
 
 export const FLOAT_NAME = 'float model';
@@ -71,7 +75,9 @@ const COLUMNS: Record<string, (model: ComparedModel & Partial<ComparedRecipe>) =
   'normalized accuracy': (model) => withError(model.normalizedAccuracy, model.normalizedStandardError),
   'changed answers': ({ changedAnswers }) =>
     changedAnswers === undefined ? undefined : percent(changedAnswers),
-  'tokens/s': ({ tokensPerSecond }) => whole(tokensPerSecond),
+  'tokens/s': ({ tokensPerSecond, imagesPerSecond }) =>
+    imagesPerSecond ? undefined : whole(tokensPerSecond),
+  'images/s': ({ imagesPerSecond }) => whole(imagesPerSecond),
   'prompt tokens/s': ({ promptTokensPerSecond }) => whole(promptTokensPerSecond),
   'seconds to make': ({ quantizeSeconds }) => whole(quantizeSeconds || undefined),
 };

@@ -3,7 +3,8 @@ import { rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import type { JobOptions } from '../common/progress.js';
 import { VERSION } from '../common/version.js';
-import { type Answer, markAnswers, takeExam } from '../eval/choices.js';
+import { type Answer, markAnswers, standardErrorOf, takeExam } from '../eval/choices.js';
+import { takeQuiz } from '../eval/classes.js';
 import { linesOf } from '../eval/lines.js';
 import { evaluateOn, shortfall } from '../eval/text.js';
 import { exists } from '../io/files.js';
@@ -33,12 +34,21 @@ interface Made {
 interface Measured {
   row: Omit<ComparedRecipe, 'recipe'>;
   referencePerplexity: number | null;
+  referenceAccuracy?: number;
   tokens: number;
   warnings: string[];
 }
 
+type Quality = Omit<Measured, 'row'> & {
+  figures: Pick<ComparedModel, 'perplexity' | 'klDivergence' | 'top1Agreement' | 'cosineSimilarity'> &
+    Partial<ComparedModel>;
+};
+
 /** For an encoder's speed. */
 const SAMPLE_LINES = 64;
+const SAMPLE_IMAGES = 8;
+
+const NO_TEXT_FIGURES = { perplexity: null, klDivergence: null, top1Agreement: null, cosineSimilarity: null };
 
 function keyOf(...parts: unknown[]): string {
   return digestOf(JSON.stringify(parts));
@@ -91,11 +101,17 @@ export class Contest {
       );
     }
     return {
-      reference: await this.#measureFloats(found[0]!.referencePerplexity),
+      reference: await this.#measureFloats(found[0]!),
       rows: found.map(({ row }, index) => ({ recipe: entries[index]!.name, ...row })),
       tokens: found[0]!.tokens,
       ...(terms.exam && { questions: terms.exam.questions.length }),
-      warnings: [...new Set([...found.flatMap(({ warnings }) => warnings), ...(terms.exam?.warnings ?? [])])],
+      ...(terms.quiz && { items: terms.quiz.inputs.length }),
+      warnings: [
+        ...new Set([
+          ...found.flatMap(({ warnings }) => warnings),
+          ...((terms.exam ?? terms.quiz)?.warnings ?? []),
+        ]),
+      ],
     };
   }
 
@@ -127,7 +143,7 @@ export class Contest {
   }
 
   #modelKey({ request: { recipe, budget, seed, size }, kept }: RecipeEntry): string {
-    return keyOf(this.key, this.terms.calibration?.digest, recipe, budget, seed, size, kept && resolve(kept));
+    return keyOf(this.key, this.terms.calibrationDigest, recipe, budget, seed, size, kept && resolve(kept));
   }
 
   /** By a run that was stopped. */
@@ -159,25 +175,24 @@ export class Contest {
   }
 
   async #make({ request: { wishes, seed, size } }: RecipeEntry, output: string, job: Job): Promise<Made> {
-    const { calibration } = this.terms;
+    const { calibration, calibrationImages } = this.terms;
     // All sizes have the default recipe, and so the same probes.
     const findings = new Findings(this.staging.journal, keyOf(this.key, calibration?.digest, seed, size));
     const start = performance.now();
     const model = this.source.checkpoint.source;
-    const { warnings } = await quantizeWith({ ...job, ...wishes, model, output }, findings, calibration);
+    const { warnings } = await quantizeWith(
+      { ...job, ...wishes, model, output, calibration: calibrationImages },
+      findings,
+      calibration,
+    );
     return { quantizeSeconds: (performance.now() - start) / 1000, warnings };
   }
 
   async #measure(folder: string, floats: Checkpointed, made: Made, job: Job): Promise<Measured> {
-    const { text, context, windows, sample, exam } = this.terms;
-    const reference = this.source.checkpoint.source;
-    const {
-      referencePerplexity,
-      tokens,
-      windows: scored,
-      warnings: _warnings,
-      ...quality
-    } = await evaluateOn(text, { ...job, model: folder, reference, context, windows });
+    const { sample, exam, quiz } = this.terms;
+    const { figures, warnings, ...rest } = await (quiz
+      ? this.#onQuiz(folder, job)
+      : this.#onText(folder, job));
     const model = await openModel(folder);
     const task = exam && this.#accuracyOf((await takeExam({ ...exam, model }, job)).answers);
     const speed = await this.#speedOf(folder, job);
@@ -189,15 +204,40 @@ export class Contest {
     return {
       row: {
         ...measureModel(model),
-        ...quality,
+        ...figures,
         ...task,
         ...speed,
         quantizeSeconds: made.quantizeSeconds,
         layers,
       },
+      ...rest,
+      warnings: [...made.warnings, ...warnings],
+    };
+  }
+
+  async #onText(model: string, job: Job): Promise<Quality> {
+    const { text, context, windows } = this.terms;
+    const reference = this.source.checkpoint.source;
+    const {
       referencePerplexity,
       tokens,
-      warnings: [...made.warnings, ...shortfall(scored, this.options.windows)],
+      windows: scored,
+      warnings: _warnings,
+      ...figures
+    } = await evaluateOn(text!, { ...job, model, reference, context, windows });
+    return { figures, referencePerplexity, tokens, warnings: shortfall(scored, this.options.windows) };
+  }
+
+  async #onQuiz(model: string, job: Job): Promise<Quality> {
+    const found = await takeQuiz(this.terms.quiz!, [model, this.source.checkpoint.source], job);
+    const { accuracy, standardError, klDivergence } = found;
+    const [changedAnswers, referenceAccuracy] = [found.changedAnswers!, found.referenceAccuracy!];
+    return {
+      figures: { ...NO_TEXT_FIGURES, klDivergence, accuracy, standardError, changedAnswers },
+      referencePerplexity: null,
+      referenceAccuracy,
+      tokens: 0,
+      warnings: [],
     };
   }
 
@@ -214,23 +254,33 @@ export class Contest {
   }
 
   #speedOf(folder: string, job: Job): ReturnType<typeof measureSpeed> {
-    const { text, sample } = this.terms;
+    const { text, quiz, sample } = this.terms;
+    const { kind, pictures } = this.source.architecture;
+    if (kind === 'decoder') return measureSpeed(folder, sample, job);
     return measureSpeed(
       folder,
-      this.source.architecture.kind === 'encoder' ? linesOf(text, SAMPLE_LINES) : sample,
+      quiz?.inputs.slice(0, pictures ? SAMPLE_IMAGES : SAMPLE_LINES) ?? linesOf(text!, SAMPLE_LINES),
       job,
     );
   }
 
-  async #measureFloats(perplexity: number | null): Promise<ComparedModel> {
-    const itself =
-      this.source.architecture.kind === 'encoder'
-        ? { klDivergence: null, top1Agreement: null, cosineSimilarity: 1 }
-        : { klDivergence: 0, top1Agreement: 1, cosineSimilarity: null };
+  #floatFigures({
+    referencePerplexity: perplexity,
+    referenceAccuracy: accuracy,
+  }: Measured): Quality['figures'] {
+    if (accuracy !== undefined) {
+      const standardError = standardErrorOf(accuracy, this.terms.quiz!.inputs.length);
+      return { ...NO_TEXT_FIGURES, klDivergence: 0, accuracy, standardError, changedAnswers: 0 };
+    }
+    return this.source.architecture.kind === 'encoder'
+      ? { ...NO_TEXT_FIGURES, cosineSimilarity: 1 }
+      : { perplexity, klDivergence: 0, top1Agreement: 1, cosineSimilarity: null };
+  }
+
+  async #measureFloats(first: Measured): Promise<ComparedModel> {
     return {
       ...measureModel(this.source),
-      perplexity,
-      ...itself,
+      ...this.#floatFigures(first),
       ...(this.#floatAnswers && this.#accuracyOf(this.#floatAnswers)),
       ...(await this.#speedOf(this.source.checkpoint.source, this.#jobFor(FLOAT_NAME))),
     };

@@ -94,13 +94,19 @@ function layerTable(rows: readonly ComparedRecipe[]): Markup {
 
 function tradeOffs({ rows, reference }: Comparison): Markup[] {
   const isDecoder = reference.perplexity !== null;
-  const loss: Axis = isDecoder
-    ? { label: 'KL divergence', of: (row) => row.klDivergence! }
-    : { label: '1 − cosine similarity', of: (row) => 1 - row.cosineSimilarity! };
+  const loss: Axis =
+    reference.klDivergence !== null
+      ? { label: 'KL divergence', of: (row) => row.klDivergence! }
+      : { label: '1 − cosine similarity', of: (row) => 1 - row.cosineSimilarity! };
   const costs: Axis[] = [
     { label: 'file size, MB', of: (row) => row.bytes / 1e6 },
     { label: 'size in memory, MB', of: (row) => row.residentBytes / 1e6 },
-    { label: isDecoder ? 'decoded tokens a second' : 'tokens a second', of: (row) => row.tokensPerSecond },
+    reference.imagesPerSecond
+      ? { label: 'images a second', of: (row) => row.imagesPerSecond! }
+      : {
+          label: isDecoder ? 'decoded tokens a second' : 'tokens a second',
+          of: (row) => row.tokensPerSecond,
+        },
   ];
   if (isDecoder) costs.push({ label: 'prompt tokens a second', of: (row) => row.promptTokensPerSecond! });
   return costs.map((cost) => new Markup(tradeOffChart(rows, cost, loss)));
@@ -110,7 +116,7 @@ export function reportOf(
   comparison: Comparison & { warnings: readonly string[] },
   { model, text, machine }: ReportSubject,
 ): string {
-  const { rows, tokens, questions, warnings } = comparison;
+  const { rows, tokens, questions, items, warnings } = comparison;
   return html`<!doctype html>
     <html lang="en">
       <head>
@@ -125,8 +131,8 @@ export function reportOf(
       <body>
         <h1>Recipes for ${model}</h1>
         <p>
-          Quality is measured against the float model, on ${tokens.toLocaleString('en')} tokens of
-          ${text ?? 'text'}.
+          Quality is measured against the float model, on ${(items ?? tokens).toLocaleString('en')}
+          ${items ? 'items' : 'tokens'} of ${text ?? 'text'}.
           ${questions ? `Accuracy is on ${questions.toLocaleString('en')} questions, with its standard error.` : ''}
           Speeds are medians of lowbit ${VERSION} on ${machine}.
         </p>

@@ -1,12 +1,13 @@
 // How fast a model runs, through the calls that its users make.
 import { loadModel } from '../inference/load-model.js';
 import type { Model } from '../inference/model.js';
+import type { TextInput } from '../inference/text-inputs.js';
 import type { EngineOptions } from '../native/engine.js';
 import { median, sumOf } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';
 import type { ComparedModel } from './comparison.js';
 
-type Speed = Pick<ComparedModel, 'tokensPerSecond' | 'promptTokensPerSecond'>;
+type Speed = Pick<ComparedModel, 'tokensPerSecond' | 'promptTokensPerSecond' | 'imagesPerSecond'>;
 
 const ROUNDS = 5;
 const DECODED_TOKENS = 32;
@@ -38,21 +39,36 @@ async function decoderSpeed(model: Model, window: Int32Array, signal?: AbortSign
   return { tokensPerSecond, promptTokensPerSecond };
 }
 
-async function encoderSpeed(model: Model, lines: readonly string[], signal?: AbortSignal): Promise<Speed> {
-  const encoded = await Promise.all(lines.map((line) => model.encode(line)));
-  const tokens = sumOf(encoded, ({ length }) => Math.min(length, model.contextLength));
-  const tokensPerSecond = await rateOf(async () => {
-    const start = performance.now();
-    await model.embed(lines, { signal });
-    return { tokens, start };
-  });
+async function encoderSpeed(
+  model: Model,
+  inputs: readonly TextInput[],
+  signal?: AbortSignal,
+): Promise<Speed> {
+  const timed = (count: number): Promise<number> =>
+    rateOf(async () => {
+      const start = performance.now();
+      await (model.labels.length > 0
+        ? model.classify(inputs, { signal })
+        : model.embed(inputs as string[], { signal }));
+      return { tokens: count, start };
+    });
+  if (model.vocabularySize === 0) {
+    const imagesPerSecond = await timed(inputs.length);
+    return {
+      tokensPerSecond: imagesPerSecond * model.contextLength,
+      promptTokensPerSecond: null,
+      imagesPerSecond,
+    };
+  }
+  const encoded = await Promise.all(inputs.map((input) => model.encode([input].flat().join(' '))));
+  const tokensPerSecond = await timed(sumOf(encoded, ({ length }) => Math.min(length, model.contextLength)));
   return { tokensPerSecond, promptTokensPerSecond: null };
 }
 
-/** `input` is a decoder's prompt, or an encoder's texts. */
+/** `input` is a decoder's prompt, or an encoder's texts or images. */
 export async function measureSpeed(
   folder: string,
-  input: Int32Array | readonly string[],
+  input: Int32Array | readonly TextInput[],
   { threads, device, onProgress, signal }: EngineOptions & JobOptions,
 ): Promise<Speed> {
   const model = await loadModel(folder, {

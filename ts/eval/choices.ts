@@ -172,6 +172,11 @@ export async function takeExam(exam: Exam, settings: Settings): Promise<Answers>
   return { answers, tokens };
 }
 
+/** The sample's standard deviation, over the root of its size. */
+export function standardErrorOf(accuracy: number, items: number): number {
+  return Math.sqrt((accuracy * (1 - accuracy)) / Math.max(1, items - 1));
+}
+
 /** The figures of a model's answers, beside a reference's to the same questions. */
 export function markAnswers(
   answers: readonly Answer[],
@@ -184,8 +189,7 @@ export function markAnswers(
     const accuracy = accuracyOf(answers);
     return {
       accuracy,
-      // The sample's standard deviation, over the root of its size.
-      error: Math.sqrt((accuracy * (1 - accuracy)) / Math.max(1, questions - 1)),
+      error: standardErrorOf(accuracy, questions),
       reference: reference ? accuracyOf(reference) : null,
       changed: reference
         ? answers.filter((answer, at) => answer[key] !== reference[at]![key]).length / questions

@@ -5,6 +5,7 @@ import type { JobOptions } from '../common/progress.js';
 import { evenSpans } from '../common/spans.js';
 import { dot } from '../common/tensor.js';
 import { loadModel } from '../inference/load-model.js';
+import type { Model } from '../inference/model.js';
 import { type Corpus, textOf } from '../io/text-source.js';
 import type { EngineOptions } from '../native/engine.js';
 
@@ -29,7 +30,7 @@ function logProbabilities(logits: Float32Array): number[] {
   return Array.from(logits, (logit) => logit - total);
 }
 
-function divergence(actual: Float32Array, expected: Float32Array): number {
+export function divergence(actual: Float32Array, expected: Float32Array): number {
   const [own, wanted] = [logProbabilities(actual), logProbabilities(expected)];
   return Math.max(
     0,
@@ -37,8 +38,24 @@ function divergence(actual: Float32Array, expected: Float32Array): number {
   );
 }
 
-function labelOf(logits: Float32Array): number {
+export function labelOf(logits: Float32Array): number {
   return logits.reduce((best, logit, label) => (logit > logits[best]! ? label : best), 0);
+}
+
+/** Loads the models for as long as `use` runs. The caller has their warnings already. */
+export async function withModels<Result>(
+  sources: readonly string[],
+  { threads, device, onProgress, signal }: EngineOptions & JobOptions,
+  use: (models: Model[]) => Promise<Result>,
+): Promise<Result> {
+  const models: Model[] = [];
+  try {
+    for (const source of sources)
+      models.push(await loadModel(source, { threads, device, onProgress, signal, onWarning: () => {} }));
+    return await use(models);
+  } finally {
+    await Promise.all(models.map((model) => model.dispose()));
+  }
 }
 
 export interface LineScores {
@@ -50,19 +67,14 @@ export interface LineScores {
 }
 
 /** The mean cosine between two embedders' vectors, or how far two classifiers agree. */
-export async function compareOnLines(
+export function compareOnLines(
   sources: readonly [string, string],
   lines: readonly string[],
-  { threads, device, onProgress, signal }: EngineOptions & JobOptions,
+  job: EngineOptions & JobOptions,
 ): Promise<LineScores> {
-  // The caller has the warnings already.
-  const options = { threads, device, onProgress, signal, onWarning: (): void => {} };
-  const model = await loadModel(sources[0], options);
-  const reference = await loadModel(sources[1], options).catch(async (error: unknown) => {
-    await model.dispose();
-    throw error;
-  });
-  try {
+  const { onProgress, signal } = job;
+  return withModels(sources, job, async (models) => {
+    const [model, reference] = models as [Model, Model];
     const task = model.labels.length > 0 ? 'classify' : 'embed';
     let [sum, agreed, tokens] = [0, 0, 0];
     onProgress?.({ stage: 'evaluate', done: 0, total: lines.length });
@@ -96,7 +108,5 @@ export async function compareOnLines(
       tokens,
       windows,
     };
-  } finally {
-    await Promise.all([model.dispose(), reference.dispose()]);
-  }
+  });
 }

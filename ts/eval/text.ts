@@ -14,7 +14,7 @@ import {
 } from '../io/text-source.js';
 import { tokensOf } from '../models/corpus-tokens.js';
 import { tasksOf } from '../inference/text-tasks.js';
-import { withEncoder } from '../models/encoder.js';
+import { requireText, withEncoder } from '../models/encoder.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import { type Engine, type EngineOptions, withEngine } from '../native/engine.js';
 import type { PageLayout } from '../native/operations.js';
@@ -229,6 +229,7 @@ export async function evaluateOn(
 ): Promise<Evaluation> {
   const model = await openModel(options.model, options);
   const reference = options.reference === undefined ? undefined : await openModel(options.reference, options);
+  for (const own of reference ? [model, reference] : [model]) requireText(own);
   const kinds = [model.architecture.kind, reference?.architecture.kind];
   const warnings = [...new Set([...model.warnings, ...(reference?.warnings ?? [])])];
   const most = options.windows ?? MOST_WINDOWS;

@@ -1,4 +1,5 @@
 import { checkChoice, checkOptions, checkString } from '../common/arguments.js';
+import { LowbitError } from '../common/errors.js';
 import { fileError } from '../io/files.js';
 import { Staging, withStaging } from '../io/staging.js';
 import { openModel, refuseForeign } from '../models/open.js';
@@ -42,6 +43,11 @@ export async function exportModel(options: ExportOptions): Promise<ExportResult>
   const bytes = await withEngine(options, async (engine) => {
     const model = await openModel(options.model, options);
     refuseForeign(model);
+    if (model.architecture.pictures)
+      throw new LowbitError(
+        'UNSUPPORTED_MODEL',
+        `${options.model} is an image classifier, which lowbit does not export.`,
+      );
     for (const warning of model.warnings) warnings.add(warning);
     const plan = await TARGETS[format]({
       engine,

@@ -20,6 +20,7 @@ import { onCapableDevice } from '../runtime/devices.js';
 import { Image, SMALLEST_IMAGE, usualImageFolder } from '../runtime/image-cache.js';
 import { Network } from '../runtime/network.js';
 import { pagesNeeded } from '../runtime/page-pool.js';
+import { PictureModel, picturesPerPass } from './picture-model.js';
 import { type SchedulerLimits, tokensPerPass } from './policy.js';
 import { tasksOf } from './text-tasks.js';
 import { type Generating, LoadedModel } from './loaded-model.js';
@@ -59,6 +60,37 @@ function imageOf(
   return folder && (manifest || foreign) ? new Image(resolve(folder), engine, checkpoint, signal) : undefined;
 }
 
+function emitWarning(message: string): void {
+  process.emitWarning(message, 'LowbitWarning');
+}
+
+async function loadPictureModel(
+  opened: OpenedModel,
+  limits: SchedulerLimits,
+  options: LoadOptions,
+): Promise<Model> {
+  const { architecture } = opened;
+  const { draft, maxCacheBytes = Infinity, onWarning = emitWarning } = options;
+  if (draft && draft !== 'ngram')
+    throw invalidArgument('draft', 'no model, since an image classifier does not generate', draft);
+  const engine = new Engine(onCapableDevice(options, opened));
+  const cachePages = (layout: PageLayout): number => {
+    const pages = pagesNeeded(layout, { tokens: architecture.context });
+    const fitting = Math.floor(maxCacheBytes / (pages * layout.pageBytes));
+    if (fitting < 1)
+      throw invalidArgument('maxCacheBytes', `at least ${pages * layout.pageBytes} bytes`, maxCacheBytes);
+    return pages * Math.min(fitting, picturesPerPass(limits, engine.threads));
+  };
+  try {
+    for (const warning of opened.warnings) onWarning(warning);
+    const settings = { ...options, cachePages, image: imageOf(opened, engine, options) };
+    return new PictureModel(opened, await Network.load(engine, opened, architecture, settings), limits);
+  } catch (error) {
+    await engine.close();
+    throw error;
+  }
+}
+
 export async function loadModel(folderOrName: string, options: LoadOptions = {}): Promise<Model> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
@@ -88,9 +120,10 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
   checkEngineOptions(options);
   const opened = await openModel(folderOrName, options);
   const { architecture, sentences } = opened;
+  if (architecture.pictures) return loadPictureModel(opened, limits, options);
   const engine = new Engine(onCapableDevice(options, opened));
   const cacheBytes = options.maxCacheBytes ?? Math.floor(memoryOf(engine.device) / 4);
-  const { onWarning = (message): void => process.emitWarning(message, 'LowbitWarning') } = options;
+  const { onWarning = emitWarning } = options;
   // The tokenizer is built in its worker while the weights load. If it fails, they stop.
   const stopping = new AbortController();
   const ignoreAbort = onAbort(options.signal, () => stopping.abort(options.signal!.reason));

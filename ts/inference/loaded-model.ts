@@ -4,6 +4,7 @@ import { checkInteger, checkOptions, invalidArgument } from '../common/arguments
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { Conversation } from '../io/chat-template.js';
+import type { ImageInput } from '../io/images.js';
 import { MAX_ENCODE_LENGTH, Tokenizer } from '../io/tokenizer.js';
 import { missingTokenizer } from '../models/encoder.js';
 import type { OpenedModel } from '../models/open.js';
@@ -121,9 +122,12 @@ export class LoadedModel implements Model {
     return this.#texts!.embed(this.#requireTokenizer(), texts, options);
   }
 
-  async classify(inputs: readonly TextInput[], options: TextOptions = {}): Promise<Float32Array[]> {
+  async classify(
+    inputs: readonly (TextInput | ImageInput)[],
+    options: TextOptions = {},
+  ): Promise<Float32Array[]> {
     this.#checkOpen('classify');
-    return this.#texts!.classify(this.#requireTokenizer(), inputs, options);
+    return this.#texts!.classify(this.#requireTokenizer(), inputs as readonly TextInput[], options);
   }
 
   async rerank(query: string, documents: readonly string[], options: TextOptions = {}): Promise<number[]> {
@@ -279,6 +283,6 @@ export class LoadedModel implements Model {
   }
 }
 
-function disposed(): LowbitError {
+export function disposed(): LowbitError {
   return new LowbitError('DISPOSED', 'The model has been disposed of.');
 }

@@ -1,4 +1,5 @@
 // The public face of a loaded model.
+import type { ImageInput } from '../io/images.js';
 import type { RecommendedSampling } from '../models/recommended-sampling.js';
 import type { ChatMessage, ChatOptions } from './chat.js';
 import type { GenerateOptions } from './generate-options.js';
@@ -39,8 +40,8 @@ export interface Model extends AsyncDisposable {
   logits(ids: TokenIds, options?: { signal?: AbortSignal }): Promise<Float32Array>;
   /** Embedders only: a vector for each text, pooled and normalised as the checkpoint says. Longer texts are cut. */
   embed(texts: readonly string[], options?: TextOptions): Promise<Float32Array[]>;
-  /** Classifiers only: the logits of `labels` for each text, or pair of texts. Longer ones are cut. */
-  classify(inputs: readonly TextInput[], options?: TextOptions): Promise<Float32Array[]>;
+  /** Classifiers only: the logits of `labels` for each text, pair of texts or image. Longer texts are cut. */
+  classify(inputs: readonly (TextInput | ImageInput)[], options?: TextOptions): Promise<Float32Array[]>;
   /** Rerankers only: the head's raw scores, in the documents' order. Higher is more relevant. */
   rerank(query: string, documents: readonly string[], options?: TextOptions): Promise<number[]>;
   /** With the special tokens that the tokenizer adds to a prompt. */

@@ -9,6 +9,7 @@ import { checkTensorCount } from './safetensors.js';
 
 export const CONFIG_FILE = 'config.json';
 export const GENERATION_CONFIG_FILE = 'generation_config.json';
+export const PREPROCESSOR_FILE = 'preprocessor_config.json';
 /** Each layer of each expert has several. */
 const MAX_LISTED_TENSORS = 500_000;
 
@@ -47,7 +48,12 @@ export const SENTENCE_TEXT_FILES = [
   'xlnet',
 ].map((family) => `sentence_${family}_config.json`);
 
-const SETTINGS_FILES = [GENERATION_CONFIG_FILE, ...Object.values(SENTENCE_FILES), ...SENTENCE_TEXT_FILES];
+const SETTINGS_FILES = [
+  GENERATION_CONFIG_FILE,
+  PREPROCESSOR_FILE,
+  ...Object.values(SENTENCE_FILES),
+  ...SENTENCE_TEXT_FILES,
+];
 
 /** Whether a companion is no part of the tokenizer. */
 export function isSetting(name: string): boolean {

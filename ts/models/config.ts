@@ -15,6 +15,8 @@ export interface ModelSource {
   warn(message: string): void;
   /** Whether sentence-transformers saved it. */
   hasModules?: boolean;
+  /** Of the pictures that its preprocessing gives. */
+  pictureSide?: number;
   /** Version 1 saved models without looking at some fields. Those models still open, as they were computed. */
   savedAsVersion1?: boolean;
 }

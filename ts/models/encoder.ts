@@ -12,6 +12,14 @@ export function missingTokenizer(folder: string): never {
   );
 }
 
+export function requireText({
+  architecture,
+  checkpoint,
+}: Pick<OpenedModel, 'architecture' | 'checkpoint'>): void {
+  if (architecture.pictures)
+    throw new LowbitError('UNSUPPORTED_MODEL', `${checkpoint.source} reads images, and not text.`);
+}
+
 /** A chat goes through the model's template, which writes its own special tokens. */
 export type Encode = (passage: Passage, options?: { specialTokens?: boolean }) => Promise<Int32Array>;
 
@@ -31,6 +39,7 @@ export async function withEncoder<Result>(
   use: (encode: Encode, facts: Pick<Tokenizer, 'startToken' | 'closingTokens'>) => Promise<Result>,
   signal?: AbortSignal,
 ): Promise<Result> {
+  requireText({ checkpoint, architecture });
   const tokenizer =
     (await Tokenizer.load(checkpoint.tokenizerFiles ?? checkpoint.folder)) ??
     missingTokenizer(checkpoint.folder);

@@ -14,7 +14,7 @@ const labelSchema = z.object({
   pad_token_id: z.int().nullish(),
 });
 
-function classifierOf(source: ModelSource, token: Classifier['token']): Classifier {
+export function classifierOf(source: ModelSource, token: Classifier['token']): Classifier {
   const { id2label: names, num_labels: count, pad_token_id: padToken } = parseConfig(source, labelSchema);
   const length = count ?? (Object.keys(names ?? {}).length || 2);
   const labels = Array.from({ length }, (_, index) => names?.[index] ?? `LABEL_${index}`);

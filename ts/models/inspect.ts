@@ -79,7 +79,7 @@ export function reportModel(model: OpenedModel): ModelReport {
   const parameters = graph.parameters();
   const { bytes, config } = model.checkpoint;
   return {
-    architecture: String(config.model_type),
+    architecture: String(config.architecture ?? config.model_type),
     bytes,
     residentBytes: sumOf(layers, (layer) => layer.residentBytes) + 4 * vectorValues,
     parameters,

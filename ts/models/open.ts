@@ -1,62 +1,29 @@
+// Finds a model, and checks its files against its architecture.
 import { join } from 'node:path';
 import { checkString } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import type { JobOptions } from '../common/progress.js';
 import { readManifest } from '../formats/manifest.js';
 import { Checkpoint } from '../io/checkpoint.js';
-import { isRecord } from '../io/json.js';
 import { INDEX_FILE, SENTENCE_FILES } from '../io/layout.js';
 import { type Architecture, wholeGraph } from '../runtime/graph.js';
-import { type ForeignWeights, layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
-import { bert } from './bert.js';
+import { layerTensors, type ModelFiles, vectorTensors } from '../runtime/tensors.js';
+import { describeArchitecture, describePictureArchitecture, pictureBuilderOf } from './architectures.js';
 import { type ModelSource, unsupported } from './config.js';
-import { distilbert } from './distilbert.js';
 import { isMxfp4, withExpertsApart } from './expert-tensors.js';
-import { refuseSetting } from './fields.js';
 import { isFp8, withFp8Decoded } from './fp8-source.js';
-import { gemma3 } from './gemma3.js';
-import { gemma4 } from './gemma4.js';
 import { fromGguf } from './gguf/checkpoint.js';
-import { gptOss } from './gpt-oss.js';
-import { gpt2 } from './gpt2.js';
 import { isGrouped, readGroupedConfig } from './grouped/methods.js';
-import { isClassifier } from './heads.js';
-import { llama } from './llama.js';
 import { readLoraConfig } from './lora-config.js';
 import { withAdapterMerged } from './lora.js';
-import { mixtral } from './mixtral.js';
-import { mpnet } from './mpnet.js';
-import { nomicBert } from './nomic-bert.js';
-import { phi3 } from './phi3.js';
-import { qwen35 } from './qwen3-5.js';
+import { withPictureTensors } from './picture-tensors.js';
+import { type Preprocessing, readPreprocessing } from './preprocessing.js';
 import { readRecommendedSampling, type RecommendedSampling } from './recommended-sampling.js';
 import { rotatedArchitecture, rotationObstacle } from './rotated.js';
 import { readSentenceSettings, type SentenceSettings } from './sentence-settings.js';
 import { HEAD, settleStoredHead } from './stored-head.js';
-import { TEXT_MODELS, textConfigOf, textModelOf } from './text-model.js';
+import { textConfigOf, textModelOf } from './text-model.js';
 import { accountForTensors } from './unused-tensors.js';
-
-/** By config.json's `model_type`. */
-const ARCHITECTURES = new Map<string, (source: ModelSource) => Architecture>([
-  ...(['bert', 'roberta', 'xlm-roberta'] as const).map(
-    (variant) => [variant, (source: ModelSource) => bert(source, variant)] as const,
-  ),
-  ['distilbert', distilbert],
-  ['mpnet', mpnet],
-  ['nomic_bert', nomicBert],
-  ['gpt2', gpt2],
-  ['gemma3_text', gemma3],
-  ['gemma4_text', gemma4],
-  ['gpt_oss', gptOss],
-  ['mixtral', (source) => mixtral(source, 'mixtral')],
-  ['qwen3_moe', (source) => mixtral(source, 'qwen3_moe')],
-  ['qwen3_5_text', (source) => qwen35(source, false)],
-  ['qwen3_5_moe_text', (source) => qwen35(source, true)],
-  ['phi3', phi3],
-  ...(['llama', 'mistral', 'qwen2', 'qwen3'] as const).map(
-    (variant) => [variant, (source: ModelSource) => llama(source, variant)] as const,
-  ),
-]);
 
 export interface OpenedModel extends ModelFiles {
   checkpoint: Checkpoint;
@@ -65,47 +32,12 @@ export interface OpenedModel extends ModelFiles {
   described: Architecture;
   /** For encoders, and for a decoder that sentence-transformers saved. */
   sentences?: SentenceSettings;
+  /** For a model that reads images. */
+  preprocessing?: Preprocessing;
   /** Empty for encoders. */
   sampling: RecommendedSampling;
   /** What the checkpoint holds that lowbit does not know, or does not follow. */
   warnings: string[];
-}
-
-/** transformers runs a checkpoint's own code only on request. Under the name of a class that it has too, that is mostly a copy. */
-function checkCustomCode(source: ModelSource): void {
-  const { auto_map: classes, architectures, model_type: type } = source.config;
-  if (!isRecord(classes) || !Object.keys(classes).some((key) => key.startsWith('AutoModel'))) return;
-  const usual = new RegExp(
-    `^${String(type).replace(/_text$|[_-]/g, '')}(Text)?(Model|LMHeadModel|For[A-Za-z]+)$`,
-    'i',
-  );
-  if ([architectures ?? []].flat().some((name) => !usual.test(String(name).replaceAll('_', ''))))
-    refuseSetting(source, 'the custom code in auto_map', classes);
-  else source.warn(`${source.file}: auto_map names custom code. lowbit runs the plain ${type} architecture.`);
-}
-
-function describeArchitecture(source: ModelSource): Architecture {
-  const { model_type: type, architectures } = source.config;
-  const build = ARCHITECTURES.get(type as string);
-  if (!build)
-    throw unsupported(source, 'architecture', type ?? architectures, [
-      ...ARCHITECTURES.keys(),
-      ...TEXT_MODELS.keys(),
-    ]);
-  const task = Array.isArray(architectures)
-    ? architectures.find((name) =>
-        /For(?!(CausalLM|MaskedLM|PreTraining|SequenceClassification)$)[A-Z]/.test(String(name)),
-      )
-    : undefined;
-  if (task)
-    throw unsupported(source, 'architecture', task, [
-      'language models, plain encoders and sequence classifiers',
-    ]);
-  checkCustomCode(source);
-  const architecture = build(source);
-  if (isClassifier(source) && !architecture.classifier)
-    throw unsupported(source, 'architecture', [architectures].flat()[0]);
-  return architecture;
 }
 
 function sourceOf(
@@ -140,7 +72,7 @@ async function openCheckpoint(
   file: string,
   job: JobOptions,
   warn: ModelSource['warn'],
-): Promise<{ checkpoint: Checkpoint; foreign?: ForeignWeights }> {
+): Promise<Pick<OpenedModel, 'checkpoint' | 'foreign' | 'preprocessing'>> {
   let checkpoint = await Checkpoint.open(folderOrName, {
     ...job,
     checkConfig(config) {
@@ -172,7 +104,19 @@ async function openCheckpoint(
       'INVALID_CHECKPOINT',
       `${join(folderOrName, INDEX_FILE)}: expected the tensors' checksums under "crc32", found none.`,
     );
-  const architecture = describeArchitecture(sourceOf(file, config, warn, checkpoint));
+  const source = sourceOf(file, config, warn, checkpoint);
+  if (pictureBuilderOf(config)) {
+    if (adapter || grouped)
+      throw unsupported(
+        source,
+        'image classifier with',
+        adapter ? 'an adapter' : "another tool's quantization",
+      );
+    const preprocessing = await readPreprocessing(checkpoint, source);
+    const described = describePictureArchitecture({ ...source, pictureSide: preprocessing.side });
+    return { checkpoint: manifest ? checkpoint : withPictureTensors(checkpoint, described), preprocessing };
+  }
+  const architecture = describeArchitecture(source);
   if (adapter) checkpoint = withAdapterMerged(checkpoint, architecture, warn);
   checkpoint = await settleStoredHead(checkpoint, architecture, () => {
     if (tensors.has(HEAD))
@@ -189,6 +133,7 @@ async function sentenceSettingsOf(
   architecture: Architecture,
   source: ModelSource,
 ): Promise<SentenceSettings | undefined> {
+  if (architecture.pictures) return undefined;
   if (architecture.kind === 'encoder') return readSentenceSettings(checkpoint, architecture, source);
   if (!source.hasModules || !architecture.lastHidden) return undefined;
   return readSentenceSettings(checkpoint, architecture, { warn: source.warn }).catch((error: unknown) => {
@@ -206,14 +151,14 @@ export async function openModel(
   const configFile = join(checkString('model', folderOrName), 'config.json');
   const warnings = new Set<string>();
   const warn = (message: string): void => void warnings.add(message);
-  const { checkpoint, foreign } = await openCheckpoint(
+  const { checkpoint, foreign, preprocessing } = await openCheckpoint(
     folderOrName,
     configFile,
     { onProgress, signal },
     warn,
   );
   const file = checkpoint.metadata ? checkpoint.folder : configFile;
-  const source = sourceOf(file, checkpoint.config, warn, checkpoint);
+  const source = { ...sourceOf(file, checkpoint.config, warn, checkpoint), pictureSide: preprocessing?.side };
   const manifest = readManifest(checkpoint.config, file);
   const described = describeArchitecture(source);
   const { rotation, seed = 0 } = manifest ?? {};
@@ -241,7 +186,7 @@ export async function openModel(
   accountForTensors(source, files, new Set(used.map(({ name }) => name)), architecture);
   const sampling = architecture.kind === 'decoder' ? readRecommendedSampling(checkpoint, warn) : {};
   const sentences = await sentenceSettingsOf(checkpoint, described, source);
-  return { ...files, architecture, described, sampling, sentences, warnings: [...warnings] };
+  return { ...files, architecture, described, sampling, sentences, preprocessing, warnings: [...warnings] };
 }
 
 /** For the jobs that write a model. */

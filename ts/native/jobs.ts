@@ -273,6 +273,7 @@ export interface Jobs extends TrainingJobs {
     ports: readonly Matrix[];
     tokens?: Int32Array;
     types?: Int32Array;
+    pixels?: Float32Array;
     segments?: readonly Segment[];
     keptRows?: Int32Array;
     cache?: Bytes;

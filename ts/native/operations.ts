@@ -133,6 +133,16 @@ export interface PageLayout {
   windows: readonly number[];
 }
 
+/** lib/core/patches.h describes these two. */
+export interface Patches {
+  side: number;
+  size: number;
+  stride: number;
+  padding: number;
+}
+
+export type Pooling = 'none' | 'largest' | 'mean';
+
 export type Operation =
   | {
       kind: 'embed';
@@ -153,7 +163,7 @@ export type Operation =
       epsilon: number;
       centered: boolean;
     }
-  | ({ kind: 'linear'; input: SlotRange; projections: Projection[] } & InputPreparation)
+  | ({ kind: 'linear'; input: SlotRange; projections: Projection[]; patches?: Patches } & InputPreparation)
   | { kind: 'lookup'; input: SlotRange; transform?: Transform; planes: Handle; output: SlotRange }
   | {
       kind: 'rotate';
@@ -197,10 +207,14 @@ export type Operation =
       scales?: MatrixView;
     }
   | { kind: 'experts'; input: SlotRange; weights: SlotRange; output: SlotRange; experts: PlanDescription[] }
+  | { kind: 'pixels'; output: SlotRange }
+  | { kind: 'patches'; input: SlotRange; output: SlotRange; patches: Patches; pooling: Pooling }
   | { kind: 'select'; values: SlotRange[] };
 
 export interface PlanDescription {
   slotWidths: Int32Array;
+  /** The rows that each slot has for a token. By default 1. */
+  slotPlaces?: Int32Array;
   ports: number;
   operations: Operation[];
 }

@@ -6,6 +6,8 @@ import type {
   ClampedGate,
   DeltaOperand,
   DeltaShape,
+  Patches,
+  Pooling,
   ScalarGrid,
 } from './operations.js';
 
@@ -50,6 +52,7 @@ export interface TrainingJobs {
     AttentionShape & { lengths: Int32Array; sinkGradient?: Matrix };
   deltaGradient: Record<DeltaOperand | DeltaResult | 'gradient', Matrix> &
     DeltaShape & { lengths: Int32Array };
+  patchesGradient: OfInput & { patches: Patches; pooling: Pooling };
   addColumnSums: { values: Matrix; sums: Matrix };
   addToRows: { values: Matrix; rows: Int32Array; table: Matrix };
   /** Returns the summed loss. */

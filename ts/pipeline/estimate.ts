@@ -1,6 +1,7 @@
 // The memory and disk that `quantize` needs, from shapes alone.
 import { SAMPLE_TOKENS } from '../calibration/calibrated-input.js';
 import { canCorrect, needsFloatStates } from '../calibration/drift.js';
+import { BATCH_TOKENS } from '../calibration/hidden-states.js';
 import { roomToKeep } from '../calibration/kept-inputs.js';
 import { FISHER_TOKENS } from '../calibration/output-fishers.js';
 import { PASS_TOKENS } from '../calibration/output-gradients.js';
@@ -13,6 +14,7 @@ import { usableMemory } from '../native/memory.js';
 import { isTwoSided, needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { arenaWidths } from '../runtime/arena.js';
+import { PICTURE_TOKENS } from '../runtime/batch.js';
 import { type Layer, wholeGraph, withoutExperts } from '../runtime/graph.js';
 import { residentBytes } from '../runtime/loaded-layer.js';
 import { inputOf, ownLayers, type Stage, stagesOf } from '../runtime/stage.js';
@@ -25,6 +27,8 @@ type Job = FittedRequest & { samplesText: boolean; threads: number };
 
 /** Node, the tokenizer and the buffers of files. */
 export const PROCESS_BYTES = 150e6;
+
+const PICTURES_IN_PASS = BATCH_TOKENS / PICTURE_TOKENS;
 
 /** The matrices of a piece's size that a solver holds at once. */
 const PIECES = 5;
@@ -124,6 +128,17 @@ function measuringBytes(job: Job, probes: ReadonlyMap<string, LayerSettings>): n
   );
 }
 
+/** The pictures themselves, and the values of a stage for the few that share a pass. */
+function pictureBytes({ model: { architecture }, size }: Job): number {
+  if (!architecture.pictures) return 0;
+  const tokens = Math.max(
+    architecture.context,
+    Math.min(PICTURES_IN_PASS * architecture.context, BATCH_TOKENS),
+  );
+  const values = mostOf(stagesOf(architecture), (stage) => arenaWidths(stage).values);
+  return 12 * size.samples * architecture.pictures.side ** 2 + 4 * tokens * values;
+}
+
 export function estimateNeeds(job: Job): { memoryBytes: number; diskBytes: number } {
   const { source, model, recipe, settings, size, plan } = job;
   const { width, vocabulary } = model.architecture;
@@ -136,6 +151,7 @@ export function estimateNeeds(job: Job): { memoryBytes: number; diskBytes: numbe
   const solving =
     4 * tokens * width * (Number(runs) + Number(corrects)) +
     4 * room.rows * room.columns +
+    (runs ? pictureBytes(job) : 0) +
     mostOf(stagesOf(model.architecture), (stage) => stageBytes(job, stage, runs)) +
     twoSidedBytes(job) +
     (searches ? diskBytes : 0);

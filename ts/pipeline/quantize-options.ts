@@ -1,7 +1,7 @@
 // What `quantize` is asked for, and every check that can be made before its work starts.
 import { tokensToCorrect } from '../calibration/drift.js';
 import type { CalibrationSize } from '../calibration/text.js';
-import { checkInteger, checkSeed } from '../common/arguments.js';
+import { checkInteger, checkSeed, invalidArgument } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import type { JobOptions } from '../common/progress.js';
@@ -40,7 +40,7 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
    * chooses each layer's bits, and without a recipe also its format.
    */
   size?: string | number;
-  /** Without it, a decoder writes its own, and an encoder reads random tokens. */
+  /** Text, or a folder of images. Without it, a decoder writes its own, and other models read random tokens or pictures. */
   calibration?: TextSource;
   /** The column or key that holds the text or the messages, where that is not evident. */
   column?: string;
@@ -103,6 +103,7 @@ export function readsSentences({ sentences }: OpenedModel): boolean {
 }
 
 const DECODER_SIZE: CalibrationSize = { samples: 64, length: 512 };
+const USUAL_PICTURES = 64;
 const ENCODER_SIZE: CalibrationSize = { samples: 1024, length: 64 };
 
 function usualSamples({ samples }: CalibrationSize, recipe?: ResolvedRecipe): number {
@@ -115,15 +116,21 @@ function calibrationSize(
   source: OpenedModel,
   fewestTokens: number,
 ): CalibrationSize {
-  const { context } = source.architecture;
-  const usual = readsSentences(source) ? ENCODER_SIZE : DECODER_SIZE;
+  const { context, pictures } = source.architecture;
+  if (pictures && wishes.seqLen !== undefined)
+    throw invalidArgument('seqLen', 'absent for a model that reads images', wishes.seqLen);
+  const usual = pictures
+    ? { samples: USUAL_PICTURES, length: context }
+    : readsSentences(source)
+      ? ENCODER_SIZE
+      : DECODER_SIZE;
   const length = Math.min(usual.length, context);
   const {
     samples = Math.max(usualSamples(usual, recipe), Math.ceil(fewestTokens / length)),
     seqLen = length,
   } = wishes;
   const size = {
-    samples: checkInteger('samples', samples, 1, 65_536),
+    samples: checkInteger('samples', samples, 1, pictures ? LIMITS.heldPictures : 65_536),
     length: checkInteger('seqLen', seqLen, 1, context),
   };
   if (size.samples * size.length <= LIMITS.calibrationTokens) return size;
@@ -162,6 +169,8 @@ function checkSearches(
       'UNSUPPORTED_MODEL',
       'The clipping search and the Fisher metric judge next tokens, so they need a decoder.',
     );
+  if (architecture.pictures && settings.some(isTwoSided))
+    throw new LowbitError('UNSUPPORTED_MODEL', 'Two-sided rounding needs a model that reads text.');
   if (weighs && (rotation.stream || rotation.heads))
     throw new LowbitError('INVALID_RECIPE', 'The Fisher metric cannot be combined with a fused rotation.');
   if (settings.some(isTwoSided) && (rotation.stream || rotation.heads))
@@ -194,7 +203,13 @@ export function fitRequest(
   warn: (message: string) => void,
 ): FittedRequest {
   const { wishes, budget, seed } = request;
-  const recipe = (readsSentences(source) && request.forSentences) || request.recipe;
+  const { pictures } = source.architecture;
+  const recipe = ((readsSentences(source) || pictures) && request.forSentences) || request.recipe;
+  if (pictures && (budget || recipe.allocation === 'measured'))
+    throw new LowbitError(
+      'UNSUPPORTED_MODEL',
+      'lowbit does not measure an image classifier\'s layers, as a size and the recipe "best" need. Give bits instead.',
+    );
   const bits = recipe.weights.format === 'float' ? undefined : recipe.weights.bits;
   const rotation = rotationFor(recipe.rotation, source.architecture, { bits, warn });
   const model = rotation ? rotatedModel(engine, source, rotation, seed) : source;

@@ -1,10 +1,12 @@
 import { resolve } from 'node:path';
+import { drawnPictures, type Pictures, picturesOfFolder } from '../calibration/pictures.js';
 import { sampledWindows } from '../calibration/sampled-text.js';
 import { randomWindows, sentencesOfText, windowsOfText } from '../calibration/text.js';
 import { checkOptions, checkString } from '../common/arguments.js';
 import type { JobOptions } from '../common/progress.js';
 import { VERSION } from '../common/version.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
+import { holdsImages } from '../io/data/image-folder.js';
 import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
 import { type Corpus, textColumn } from '../io/text-source.js';
@@ -13,6 +15,7 @@ import { measureModel, type ModelSize } from '../models/inspect.js';
 import { openFloatModel, openModel } from '../models/open.js';
 import { checkEngineOptions, ENGINE_OPTIONS, withEngine } from '../native/engine.js';
 import { settingsByLayer } from '../recipes/resolve.js';
+import type { Window } from '../runtime/batch.js';
 import { onCapableDevice } from '../runtime/devices.js';
 import { wholeGraph } from '../runtime/graph.js';
 import { stagesOf } from '../runtime/stage.js';
@@ -40,7 +43,7 @@ export interface QuantizeResult extends ModelSize {
 async function fill(
   staging: Staging,
   request: FittedRequest,
-  text: Corpus | undefined,
+  { text, pictures }: { text?: Corpus; pictures?: Pictures },
   context: SolveContext & JobOptions,
   findings: Findings = new Findings(staging.journal),
 ): Promise<void> {
@@ -48,14 +51,16 @@ async function fill(
   const { onProgress, signal } = context;
   const writer = new CheckpointWriter(staging, source.checkpoint);
   const saved = await SavedProgress.read(writer, stagesOf(model.architecture).length, signal);
-  const samplesText = text === undefined && !readsSentences(source);
+  const samplesText = text === undefined && !readsSentences(source) && !source.architecture.pictures;
   const needs = estimateNeeds({ ...request, samplesText, threads: context.engine.threads });
   requireMemory(needs.memoryBytes);
   await staging.requireSpace(needs.diskBytes - writer.bytes);
   onProgress?.({ stage: 'prepare', done: 0, total: 1, ...needs });
   onProgress?.({ stage: 'prepare', done: 1, total: 1 });
 
-  const findWindows = (): Promise<Int32Array[]> => {
+  const findWindows = async (): Promise<Window[]> => {
+    if (source.architecture.pictures)
+      return pictures?.windows ?? drawnPictures(source, size.samples, context);
     if (samplesText) return findings.windows(() => sampledWindows(source, size, context));
     if (text === undefined) return randomWindows(source, size, context);
     // A decoder that embeds can still read chats.
@@ -109,26 +114,38 @@ export async function quantizeWith(
   const warn = (message: string): void => void warnings.add(message);
 
   checkEngineOptions(options);
-  const text =
-    options.calibration === undefined
-      ? calibration
-      : await loadCalibration(options.calibration, asked, { column, signal });
+  const given = options.calibration;
+  const readText = async (): Promise<Corpus | undefined> =>
+    given === undefined ? calibration : loadCalibration(given, asked, { column, signal });
+  // Only the model can say whether the images of a folder are its data.
+  const early = (await holdsImages(given, signal)) ? undefined : await readText();
   const opened = await openFloatModel(options.model, options);
+  const readsImages = opened.architecture.pictures !== undefined;
+  if (readsImages && column.explicit) throw column.cannotApply('the model reads images');
+  const text = early ?? (readsImages ? undefined : await readText());
   await withEngine(onCapableDevice(options, opened), async (engine) => {
     const request = fitRequest(asked, opened, engine, warn);
     const { source, recipe, plan, seed, size } = request;
     source.warnings.forEach(warn);
+    const pictures =
+      readsImages && given !== undefined
+        ? await picturesOfFolder(source, given, size.samples, signal)
+        : undefined;
+    if (pictures && pictures.windows.length < (options.samples ?? 0))
+      warn(
+        `The calibration folder has ${pictures.windows.length} images, fewer than the ${options.samples} asked for.`,
+      );
     if (text) await checkTemplate(source, text, signal);
     const staging = await Staging.open(output, 'folder', source.checkpoint.folder, async () => ({
       'version of lowbit': VERSION,
       model: await source.checkpoint.digest(signal),
       recipe: digestOf(JSON.stringify(recipe)),
       size: plan ? JSON.stringify([plan.bytes, options.recipe === undefined]) : '',
-      'calibration text': text?.digest ?? '',
+      'calibration text': (text ?? pictures)?.digest ?? '',
       'seed or amount of calibration': JSON.stringify([seed, size]),
     }));
     await withStaging(staging, () =>
-      fill(staging, request, text, { engine, seed, warn, onProgress, signal }, findings),
+      fill(staging, request, { text, pictures }, { engine, seed, warn, onProgress, signal }, findings),
     );
   });
   return { output, ...measureModel(await openModel(resolve(output))), warnings: [...warnings] };

@@ -179,7 +179,12 @@ class StageSolver {
       const replay = async function* (): AsyncGenerator<Matrix> {
         for await (const [observed] of states.observe(stage, parameters, [input])) yield observed!;
       };
-      const source = { name: readers[0]!.name, width: input.width, tokens: states.tokens, replay };
+      const source = {
+        name: readers[0]!.name,
+        width: input.width,
+        tokens: states.tokens * input.node.places,
+        replay,
+      };
       const needs = needsOf(readers.map((layer) => this.#settings(layer)));
       this.#inputs.set(input, new CalibratedInput(engine, source, needs));
     }

@@ -25,9 +25,12 @@ export async function writeModel(
         needed ? new HiddenStates(engine, scope, job.windows, model.architecture.width, signal) : undefined;
       const tokens = sumOf(job.windows, ({ length }) => length);
       const enough = tokensToCorrect(recipe, settings, model.architecture);
+      const [unit, units] = model.architecture.pictures
+        ? [model.architecture.context, 'images']
+        : [1, 'tokens'];
       if (tokens < enough)
         job.warn(
-          `Correcting every layer toward the float model takes ${enough} calibration tokens. With ${tokens}, the widest go without.`,
+          `Correcting every layer toward the float model takes ${Math.ceil(enough / unit)} calibration ${units}. With ${tokens / unit}, the widest go without.`,
         );
       const floatStates = statesIf(needsFloatStates(recipe, settings, model.architecture, tokens));
       const room = roomToKeep(recipe, model.architecture, tokens);

@@ -1,9 +1,15 @@
 // Room for the values of a stage, and for their gradients.
 import { sumOf } from '../common/numbers.js';
 import { Bytes, type Matrix, type Scope, spreadStride } from '../native/memory.js';
-import type { Node, NodeOf } from './graph.js';
+import type { Node, NodeOf, Value } from './graph.js';
 import { activeExperts } from './routing.js';
 import type { Stage } from './stage.js';
+
+type Shape = Pick<Node, 'width' | 'places'>;
+
+export function shapeOf({ width, node }: Value): Shape {
+  return { width, places: node.places };
+}
 
 /** Matrices cut from memory that is used over and over. */
 export class Arena {
@@ -16,6 +22,11 @@ export class Arena {
     floatsPerRow: number,
   ) {
     this.#memory = home instanceof Bytes ? home : home.bytes(4 * rows * Math.max(floatsPerRow, 1));
+  }
+
+  /** With a row for each place of each token. */
+  takeFor({ width, places }: Shape, tokens: number = this.rows): Matrix {
+    return this.take(width, tokens * places);
   }
 
   take(width: number, rows: number = this.rows): Matrix {
@@ -41,8 +52,8 @@ export class Arena {
   }
 }
 
-function sumOfStrides(values: readonly { width: number }[]): number {
-  return sumOf(values, ({ width }) => spreadStride(width));
+export function sumOfStrides(values: readonly Shape[]): number {
+  return sumOf(values, ({ width, places }) => spreadStride(width) * places);
 }
 
 export function innerNodes({ graph, input, output }: Stage): Node[] {
@@ -71,6 +82,7 @@ export function arenaWidths(stage: Stage): { values: number; gradients: number }
   return {
     values: sumOfStrides(innerNodes(stage)) + expertsWidth(stage),
     gradients:
-      sumOfStrides([...operands, ...sliced, ...rounded]) + sumOf(stage.graph.nodesOf('experts'), inExperts),
+      sumOfStrides([...[...operands, ...rounded].map(shapeOf), ...sliced]) +
+      sumOf(stage.graph.nodesOf('experts'), inExperts),
   };
 }

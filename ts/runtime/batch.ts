@@ -5,30 +5,51 @@ import type { PageLayout } from '../native/operations.js';
 import type { EmbedNode } from './graph.js';
 import { ownPages, pagesNeeded } from './page-pool.js';
 
+/** A picture's tokens are zeros, which only count its rows. */
+export type Window = Int32Array & { pixels?: Float32Array };
+
 /** One window after another. */
 export interface Batch {
   tokens: Int32Array;
   lengths: Int32Array;
+  /** Of each window, if they are pictures. */
+  pictures?: readonly Float32Array[];
 }
 
-export function batchOf(windows: readonly Int32Array[]): Batch {
+/** A picture takes at least the room of so many tokens. */
+export const PICTURE_TOKENS = 128;
+
+export function picturesOf(windows: readonly Window[]): Float32Array[] | undefined {
+  return windows[0]?.pixels && windows.map(({ pixels }) => pixels!);
+}
+
+export function joinedPixels(pictures: readonly Float32Array[] | undefined): Float32Array | undefined {
+  if (!pictures || pictures.length === 1) return pictures?.[0];
+  const pixels = new Float32Array(pictures.length * pictures[0]!.length);
+  pictures.forEach((own, index) => pixels.set(own, index * own.length));
+  return pixels;
+}
+
+export function batchOf(windows: readonly Window[]): Batch {
   return {
+    pictures: picturesOf(windows),
     tokens: Int32Array.from(windows.flatMap((window) => [...window])),
     lengths: Int32Array.from(windows, ({ length }) => length),
   };
 }
 
 /** In their order, with at most `tokens` in a group. A longer window stands alone. */
-export function groupWindows(windows: readonly Int32Array[], tokens: number): Int32Array[][] {
-  const groups: Int32Array[][] = [];
+export function groupWindows(windows: readonly Window[], tokens: number): Window[][] {
+  const groups: Window[][] = [];
   let room = 0;
   for (const window of windows) {
-    if (window.length > room) {
+    const size = Math.max(window.length, window.pixels ? PICTURE_TOKENS : 0);
+    if (size > room) {
       groups.push([]);
       room = tokens;
     }
     groups.at(-1)!.push(window);
-    room -= window.length;
+    room -= size;
   }
   return groups;
 }
@@ -40,15 +61,15 @@ export function cacheBytesOf(layout: PageLayout, { lengths }: Batch): number {
 /** Each window starts at position 0, in pages of its own. */
 export function passOf(
   layout: PageLayout,
-  { tokens, lengths }: Batch,
-): Pick<Jobs['runPlan'], 'rows' | 'tokens' | 'segments'> {
+  { tokens, lengths, pictures }: Batch,
+): Pick<Jobs['runPlan'], 'rows' | 'tokens' | 'segments' | 'pixels'> {
   let page = 0;
   const segments = Array.from(lengths, (rows) => {
     const pages = Int32Array.from(ownPages(layout, rows, page));
     page += pages.length;
     return { rows, firstPosition: 0, pages };
   });
-  return { rows: tokens.length, tokens, segments };
+  return { rows: tokens.length, tokens, segments, pixels: joinedPixels(pictures) };
 }
 
 /** Some of its tokens, by rising rows. Windows that are left with none are dropped. */

@@ -5,6 +5,7 @@ import { type Architecture, type Node, wholeGraph } from './graph.js';
 
 function missingKernel(node: Node): string | undefined {
   if (node.kind === 'experts') return 'experts';
+  if (node.kind === 'pixels') return 'pictures';
   if (node.kind === 'delta') return 'the delta rule';
   return node.kind === 'attention' && node.sinks ? 'attention sinks' : undefined;
 }

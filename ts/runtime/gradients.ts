@@ -2,7 +2,7 @@
 import { LowbitError } from '../common/errors.js';
 import type { Submit } from '../native/engine.js';
 import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import type { Arena } from './arena.js';
+import { type Arena, shapeOf } from './arena.js';
 import { tableRowsOf } from './batch.js';
 import type { Layer, Node, NodeOf, Value } from './graph.js';
 import { uploadTransform } from './input-transform.js';
@@ -55,7 +55,7 @@ class Backward {
       scope,
       gradient: this.gradients.get(node)!,
       inputs: node.operands.map((operand) => pass.valueOf(operand)),
-      results: node.operands.map(({ width }) => this.#take(width)),
+      results: node.operands.map((operand) => this.arena.takeFor(shapeOf(operand), pass.tokens)),
       lengths: pass.batch.lengths,
       parameters: model.parameters,
       gradientOf: (name: string | undefined) => model.gradientOf(name ?? ''),
@@ -69,10 +69,6 @@ class Backward {
       else this.#differentiate(node, { ...own, submit });
       node.operands.forEach((operand, index) => this.#contribute(submit, operand, own.results[index]!));
     });
-  }
-
-  #take(width: number): Matrix {
-    return this.arena.take(width, this.pass.output.rows);
   }
 
   #differentiate(node: Node, own: NodeGradient): void {
@@ -105,6 +101,14 @@ class Backward {
     } else if (node.kind === 'activate') {
       const kind = { function: node.function, clamped: node.clamped };
       submit('activationGradient', { ...kind, input, gradient, inputGradient, factor, factorGradient });
+    } else if (node.kind === 'patches') {
+      submit('patchesGradient', {
+        patches: node.patches,
+        pooling: node.pooling,
+        input,
+        gradient,
+        inputGradient,
+      });
     } else if (node.kind === 'attention') {
       attentionGradient(node, own);
     } else if (node.kind === 'convolve') {
@@ -135,7 +139,7 @@ class Backward {
     if (sums) submit('addColumnSums', { values: gradient, sums });
     if (!output) return;
     const { quantizer } = own.parameters.layers.get(name)!.input;
-    const right = quantizer ? this.#take(input.columns) : input;
+    const right = quantizer ? this.arena.take(input.columns, input.rows) : input;
     if (quantizer) {
       submit('combine', { a: 1, x: input, output: right });
       submit('roundRows', { values: right, quantizer });
@@ -175,7 +179,7 @@ class Backward {
   #contribute(submit: Submit, { node, offset, width }: Value, part: Matrix): void {
     if (!this.gradients.has(node)) {
       if (width === node.width) return void this.gradients.set(node, part);
-      this.gradients.set(node, this.#take(node.width));
+      this.gradients.set(node, this.arena.takeFor(node, this.pass.tokens));
       submit('clear', { values: this.gradients.get(node)! });
     }
     const output = this.gradients.get(node)!.columnRange(offset, width);

@@ -1,5 +1,5 @@
 // What an architecture file builds: operations on values, with parameters known only by name and shape.
-import type { ActivationFunction, ClampedGate, EmbedIndex } from '../native/operations.js';
+import type { ActivationFunction, ClampedGate, EmbedIndex, Patches, Pooling } from '../native/operations.js';
 import { sumOf } from '../common/numbers.js';
 import type { InputTransform } from './input-transform.js';
 
@@ -103,6 +103,8 @@ export interface Expert {
 
 export type NodeKind =
   | { kind: 'input' }
+  | { kind: 'pixels' }
+  | { kind: 'patches'; patches: Patches; pooling: Pooling }
   | { kind: 'embed'; layer: Layer; index: EmbedIndex; padToken?: number }
   | { kind: 'linear'; layer: Layer }
   | {
@@ -125,7 +127,8 @@ export type NodeKind =
   | { kind: 'join' }
   | { kind: 'add' };
 
-export type Node = NodeKind & { operands: Value[]; width: number };
+/** In a convolutional network a token is a whole picture, and a node has a row for each of its `places`. Elsewhere that is 1. */
+export type Node = NodeKind & { operands: Value[]; width: number; places: number };
 
 export type AttentionNode = Extract<Node, { kind: 'attention' }>;
 
@@ -148,8 +151,26 @@ export class Graph {
     private readonly isWhole = false,
   ) {}
 
-  input(width: number): Value {
-    return this.append({ kind: 'input' }, [], width);
+  input(width: number, places = 1): Value {
+    return this.append({ kind: 'input' }, [], width, places);
+  }
+
+  pixels(width: number, places = 1): Value {
+    return this.append({ kind: 'pixels' }, [], width, places);
+  }
+
+  /** Of a square picture. A product with unpooled patches is a convolution. */
+  patches(x: Value, { size, stride, padding }: Omit<Patches, 'side'>, pooling: Pooling = 'none'): Value {
+    if (size === 1 && stride === 1) return x;
+    const side = Math.sqrt(x.node.places);
+    const across = Math.floor((side + 2 * padding - size) / stride) + 1;
+    const width = pooling === 'none' ? size * size * x.width : x.width;
+    return this.append(
+      { kind: 'patches', patches: { side, size, stride, padding }, pooling },
+      [x],
+      width,
+      across ** 2,
+    );
   }
 
   embed(layer: Layer, index: EmbedIndex = 'token'): Value {
@@ -263,7 +284,7 @@ export class Graph {
   carry(values: Value[], width: number): Value {
     if (values.length === 1 && values[0]!.width === width) return values[0]!;
     return this.isWhole
-      ? wholeOf({ kind: 'join', operands: values, width })
+      ? wholeOf({ kind: 'join', operands: values, width, places: 1 })
       : this.append({ kind: 'join' }, values, width);
   }
 
@@ -353,8 +374,13 @@ export class Graph {
     );
   }
 
-  append(kind: NodeKind, operands: Value[], width: number): Value {
-    const node = { ...kind, operands, width };
+  append(
+    kind: NodeKind,
+    operands: Value[],
+    width: number,
+    places: number = operands[0]?.node.places ?? 1,
+  ): Value {
+    const node = { ...kind, operands, width, places };
     this.nodes.push(node);
     return { node, offset: 0, width };
   }
@@ -366,6 +392,17 @@ export interface Classifier {
   token: 'first' | 'last';
   /** It does not count as the last. */
   padToken?: number;
+  /** The head gives two sets of logits. The answer is the mean of the first token's first and the second token's second. */
+  distilled?: boolean;
+}
+
+/** How a model takes a square picture of three channels. */
+export interface PictureLayout {
+  side: number;
+  /** The side of the squares whose pixels share a row. */
+  patch: number;
+  /** Rows of zeros before them, for the class tokens. */
+  leadingRows: number;
 }
 
 /** A model in the three kinds of stage that can be loaded and run one at a time. */
@@ -381,6 +418,8 @@ export interface Architecture {
   /** A sequence that grows past this length has other keys, and is computed again. */
   shortContext?: number;
   classifier?: Classifier;
+  /** Of a model that reads pictures. Each counts as `context` tokens, and `width` is the most floats that one passes on. */
+  pictures?: PictureLayout;
   /** Whether checkpoints may hold this tensor although nothing reads it. */
   ignores?(tensor: string): boolean;
   embed(graph: Graph): Value;

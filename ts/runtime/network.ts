@@ -3,6 +3,7 @@ import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope } from '../native/memory.js';
 import type { PageLayout } from '../native/operations.js';
 import type { JobOptions } from '../common/progress.js';
+import { joinedPixels } from './batch.js';
 import { type Architecture, wholeGraph, wholeOf } from './graph.js';
 import type { Image } from './image-cache.js';
 import { KvCache } from './kv-cache.js';
@@ -15,12 +16,16 @@ export interface Continuation {
   tokens: ArrayLike<number>;
   /** Which text of a pair each belongs to. */
   types?: ArrayLike<number>;
+  /** Of a picture, which comes whole. */
+  pixels?: Float32Array;
   position: number;
   /** Of the whole sequence, if it goes on after these tokens. */
   length?: number;
   pages: readonly number[];
   /** How many of the last tokens get logits. */
   outputs: number;
+  /** The first tokens get them, and not the last. */
+  fromStart?: boolean;
   /** Pages that hold the recurrent state at `position`, in place of the sequence's own. */
   restoreFrom?: readonly number[];
   /** Pages that get a copy of the recurrent state after these tokens. */
@@ -141,7 +146,8 @@ export class Network {
       tokens.set(next.tokens, end);
       types?.set(next.types ?? [], end);
       end += next.tokens.length;
-      for (let row = end - next.outputs; row < end; row++) kept.push(row);
+      const first = end - (next.fromStart ? next.tokens.length : next.outputs);
+      for (let row = first; row < first + next.outputs; row++) kept.push(row);
       const { position: firstPosition, length, pages } = next;
       // A page that is missing is never read, so any other may stand for it.
       return {
@@ -163,6 +169,7 @@ export class Network {
       ports,
       tokens,
       types,
+      pixels: joinedPixels(continuations[0]?.pixels && continuations.map(({ pixels }) => pixels!)),
       segments,
       keptRows: Int32Array.from(kept),
       cache: cache.memory,

@@ -5,7 +5,7 @@ import { addon } from '../native/addon.js';
 import type { Handle } from '../native/handles.js';
 import type { Matrix, Scope } from '../native/memory.js';
 import type { Operation, PageLayout, PlanDescription, SlotRange, Transform } from '../native/operations.js';
-import type { AttentionNode, Graph, Node, Value } from './graph.js';
+import type { AttentionNode, Graph, Node, NodeOf, Value } from './graph.js';
 import { uploadTransform, wholeRotation } from './input-transform.js';
 import { factorOf, NodeOperands } from './node-operands.js';
 import type { LoadedLayer } from './loaded-layer.js';
@@ -60,6 +60,7 @@ type Ranges = [SlotRange, SlotRange, SlotRange, SlotRange, SlotRange];
 class Lowering {
   readonly #operations: Operation[] = [];
   readonly #slotWidths: number[] = [];
+  readonly #slotPlaces: number[] = [];
   readonly #slots = new Map<Node, number>();
   readonly #freeSlots = new Set<number>();
   readonly #lastReader = new Map<Node, Node>();
@@ -69,6 +70,8 @@ class Lowering {
   readonly #cacheNames: string[] = [];
   /** What the last operation read, if more projections can join it. */
   #openLinear: { input: Value; inputKey: string } | undefined;
+  /** Patches that the next product takes from their picture by itself. */
+  #gathered: NodeOf<'patches'> | undefined;
 
   constructor(
     private readonly scope: Scope,
@@ -77,7 +80,7 @@ class Lowering {
     private readonly settings: PlanSettings,
   ) {
     this.#operands = new NodeOperands(scope, parameters);
-    for (const port of settings.ports) this.#slots.set(port.node, this.#slotWidths.push(port.width) - 1);
+    for (const port of settings.ports) this.#slots.set(port.node, this.#newSlot(port.node, port.width));
     for (const node of nodes) for (const operand of node.operands) this.#lastReader.set(operand.node, node);
   }
 
@@ -86,6 +89,10 @@ class Lowering {
     for (let index = 0; index < this.nodes.length; index++) {
       const node = this.nodes[index]!;
       const sum = this.nodes[index + 1];
+      if (sum && this.#isGatheredBy(node, sum)) {
+        this.#gathered = node;
+        continue;
+      }
       if (sum && this.#accumulatesInto(node, sum)) {
         this.#emit(node, this.#startSum(sum), true);
         this.#retire(sum);
@@ -94,6 +101,8 @@ class Lowering {
         this.#lower(node);
       }
       this.#retire(node);
+      if (this.#gathered) this.#retire(this.#gathered);
+      this.#gathered = undefined;
       if (node === lastToMix && this.settings.keepRows) {
         Object.assign(this.#operations.at(-1)!, { keptOnly: true });
         this.#push({ kind: 'select', values: [...this.#live].map((live) => this.#whole(live)) });
@@ -101,6 +110,7 @@ class Lowering {
     }
     return {
       slotWidths: Int32Array.from(this.#slotWidths),
+      slotPlaces: Int32Array.from(this.#slotPlaces),
       ports: this.settings.ports.length,
       operations: this.#operations,
     };
@@ -115,6 +125,18 @@ class Lowering {
       this.#canOverwrite(addend, sum) &&
       ![node, node.operands[0]?.node].includes(base.node)
     );
+  }
+
+  #isGatheredBy(node: Node, reader: Node): node is NodeOf<'patches'> {
+    if (node.kind !== 'patches' || node.pooling !== 'none' || reader.kind !== 'linear') return false;
+    const layer = this.parameters.layers.get(reader.layer.name)!;
+    const isPlain = layer.weights.bits !== undefined && !layer.remainder && !layer.planes;
+    return isPlain && reader.operands[0]!.node === node && this.#canOverwrite(reader.operands[0]!, reader);
+  }
+
+  #newSlot({ places }: Node, width: number): number {
+    this.#slotPlaces.push(places);
+    return this.#slotWidths.push(width) - 1;
   }
 
   #isPort(node: Node): boolean {
@@ -140,12 +162,14 @@ class Lowering {
   /** Gives `node` a slot: its port, that of an operand it may overwrite, or a free one. */
   #place(node: Node, operand?: Value): SlotRange {
     if (this.#isPort(node)) return this.#whole(node);
-    let slot = [...this.#freeSlots].find((free) => this.#slotWidths[free] === node.width);
+    let slot = [...this.#freeSlots].find(
+      (free) => this.#slotWidths[free] === node.width && this.#slotPlaces[free] === node.places,
+    );
     if (operand && this.#canOverwrite(operand, node)) {
       slot = this.#slots.get(operand.node);
       this.#live.delete(operand.node);
     }
-    slot ??= this.#slotWidths.push(node.width) - 1;
+    slot ??= this.#newSlot(node, node.width);
     this.#freeSlots.delete(slot);
     this.#slots.set(node, slot);
     this.#live.add(node);
@@ -204,6 +228,10 @@ class Lowering {
     } else if (node.kind === 'linear') {
       const bias = vectors.get(`${node.layer.name}.bias`);
       this.#emitProjection(node.operands[0]!, layers.get(node.layer.name)!, { bias, accumulate, output });
+    } else if (node.kind === 'pixels') {
+      this.#push({ kind: 'pixels', output });
+    } else if (node.kind === 'patches') {
+      this.#push({ kind: 'patches', input, output, patches: node.patches, pooling: node.pooling });
     } else if (node.kind === 'norm') {
       const { size, epsilon, centered } = node;
       const [weight, bias] = [this.#operands.gains(node), vectors.get(node.bias ?? '')];
@@ -282,7 +310,14 @@ class Lowering {
     if (joins && last?.kind === 'linear') {
       last.projections.push(projection);
     } else {
-      this.#push({ kind: 'linear', input: this.#range(input), ...layer.input, projections: [projection] });
+      const { operands: [source] = [input], patches } = this.#gathered ?? {};
+      this.#push({
+        kind: 'linear',
+        input: this.#range(source!),
+        patches,
+        ...layer.input,
+        projections: [projection],
+      });
       this.#openLinear = { input, inputKey: layer.inputKey };
     }
     for (const operation of furtherParts(layer, this.#range(input), target.output)) this.#push(operation);

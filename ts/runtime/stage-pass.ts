@@ -34,9 +34,13 @@ export class StagePass {
     readonly coarse: boolean = false,
   ) {
     if (input) this.#values.set(stage.input!.node, input);
-    for (const node of innerNodes(stage)) this.#values.set(node, arena.take(node.width, output.rows));
+    for (const node of innerNodes(stage)) this.#values.set(node, arena.takeFor(node, this.tokens));
     this.#values.set(stage.output.node, output);
     this.#forExperts = arena.split(expertsWidth(stage));
+  }
+
+  get tokens(): number {
+    return this.output.rows / this.stage.output.node.places;
   }
 
   valueOf({ node, offset, width }: Value): Matrix {

@@ -13,9 +13,12 @@ export function embeddingStage(architecture: Architecture): Stage {
   return { graph, output: architecture.embed(graph) };
 }
 
-export function stageOf({ width }: Architecture, build: (graph: Graph, input: Value) => Value): Stage {
+export function stageOf(
+  { width, places }: { width: number; places?: number },
+  build: (graph: Graph, input: Value) => Value,
+): Stage {
   const graph = new Graph();
-  const input = graph.input(width);
+  const input = graph.input(width, places);
   return { graph, input, output: build(graph, input) };
 }
 
@@ -24,11 +27,13 @@ export function transformerLayerStage(architecture: Architecture, index: number)
 }
 
 export function stagesOf(architecture: Architecture): Stage[] {
-  return [
-    embeddingStage(architecture),
-    ...Array.from({ length: architecture.depth }, (_, index) => transformerLayerStage(architecture, index)),
-    stageOf(architecture, (graph, input) => architecture.head(graph, input)),
-  ];
+  const stages = [embeddingStage(architecture)];
+  const add = (build: (graph: Graph, input: Value) => Value): number =>
+    stages.push(stageOf(architecture.pictures ? stages.at(-1)!.output.node : architecture, build));
+  for (let index = 0; index < architecture.depth; index++)
+    add((graph, input) => architecture.transformerLayer(graph, input, index));
+  add((graph, input) => architecture.head(graph, input));
+  return stages;
 }
 
 /** An encoder's last stage does not. */
@@ -36,9 +41,9 @@ export function computes({ input, output }: Stage): boolean {
   return input !== output;
 }
 
-function partOf(nodes: readonly Node[], width: number): Stage {
+function partOf(nodes: readonly Node[]): Stage {
   const graph = new Graph();
-  const input = graph.input(width);
+  const input = graph.input(nodes[0]!.width, nodes[0]!.places);
   const copies = new Map([[nodes[0]!, input]]);
   // Layers that read one value must still read one, since they share its statistics.
   const values = new Map<Value, Value>();
@@ -47,7 +52,7 @@ function partOf(nodes: readonly Node[], width: number): Stage {
     return values.get(value)!;
   };
   for (const node of nodes.slice(1))
-    copies.set(node, graph.append(node, node.operands.map(copyOf), node.width));
+    copies.set(node, graph.append(node, node.operands.map(copyOf), node.width, node.places));
   return { graph, input, output: copies.get(nodes.at(-1)!)! };
 }
 
@@ -59,15 +64,13 @@ export function partsOf(stage: Stage): Stage[] {
   } = stage;
   const isCut = (node: Node, index: number): boolean =>
     ['add', 'join'].includes(node.kind) &&
-    node.width === input?.width &&
+    (node.width === input?.width || node.places > 1) &&
     nodes
       .slice(index + 1)
       .every(({ operands }) => operands.every((value) => nodes.indexOf(value.node) >= index));
   const cuts = nodes.slice(0, -1).flatMap((node, index) => (isCut(node, index) ? [index] : []));
   if (cuts.length === 0) return [stage];
-  return [0, ...cuts].map((first, part) =>
-    partOf(nodes.slice(first, (cuts[part] ?? nodes.length) + 1), input!.width),
-  );
+  return [0, ...cuts].map((first, part) => partOf(nodes.slice(first, (cuts[part] ?? nodes.length) + 1)));
 }
 
 /** A tied embedding belongs to the head, in the last stage. */

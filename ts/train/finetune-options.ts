@@ -34,7 +34,9 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   model: string;
   /** A folder that is empty or does not exist. */
   output: string;
-  text: TextSource;
+  text?: TextSource;
+  /** For an image classifier, in place of text: a folder of images, which need no labels. */
+  images?: string;
   /** The column or key that holds the text or the messages, where that is not evident. */
   column?: string;
   /** Defaults to `statqat`. A rotated recipe, such as `default`, is quantized on the text, and then only its scales are trained. */
@@ -47,7 +49,7 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   steps?: number;
   /** Tokens in a window. Defaults to 512, or 64 for an encoder, within the model's context. */
   seqLen?: number;
-  /** Windows in a pass. Defaults to 2. */
+  /** Windows in a pass. Defaults to 2, or 8 images. */
   batchSize?: number;
   /** Passes in a step. Defaults to 1. */
   accumulation?: number;
@@ -74,6 +76,7 @@ const KEYS = [
   'model',
   'output',
   'text',
+  'images',
   'column',
   'recipe',
   'bits',
@@ -108,6 +111,14 @@ const FOR_SCALES = { loss: 'distillation', learningRate: 1e-3 } as const;
 export async function checkFinetuneOptions(options: FinetuneOptions): Promise<CheckedOptions> {
   checkOptions(options, KEYS);
   checkString('output', options.output);
+  if (options.text === undefined && options.images === undefined)
+    throw new LowbitError(
+      'INVALID_ARGUMENT',
+      'Expected text (--text) or images (--images) to train on, but got neither.',
+    );
+  const stray = (['text', 'column', 'seqLen'] as const).find((key) => options[key] !== undefined);
+  if (options.images !== undefined && stray)
+    throw new LowbitError('INVALID_ARGUMENT', `The option "${stray}" does not apply to training on images.`);
   if (
     options.stateFile !== undefined &&
     `${resolve(checkString('stateFile', options.stateFile))}/`.startsWith(`${resolve(options.output)}/`)
@@ -121,7 +132,12 @@ export async function checkFinetuneOptions(options: FinetuneOptions): Promise<Ch
     settings: {
       loss: checkChoice('loss', options.loss ?? usual.loss, LOSSES),
       steps,
-      batchSize: checkInteger('batchSize', options.batchSize ?? 2, 1, 4096),
+      batchSize: checkInteger(
+        'batchSize',
+        options.batchSize ?? (options.images === undefined ? 2 : 8),
+        1,
+        4096,
+      ),
       accumulation: checkInteger('accumulation', options.accumulation ?? 1, 1, 4096),
       learningRate: checkNumber('learningRate', options.learningRate ?? usual.learningRate, 0, 1e30),
       warmupSteps: checkInteger('warmupSteps', options.warmupSteps ?? Math.floor(steps / 20), 0, steps - 1),
@@ -150,14 +166,19 @@ export function loadTrainingText(options: FinetuneOptions, { settings }: Checked
   const windowTokens = Number.isInteger(seqLen) && seqLen! > 0 ? seqLen! : USUAL_WINDOW_TOKENS;
   const tokens = steps * accumulation * batchSize * windowTokens;
   const characters = Math.max(LEAST_SAMPLE_CHARACTERS, tokens * CHARACTERS_PER_TOKEN);
-  return loadSample('text', text, { characters, windowTokens, seed }, { column: textColumn(column), signal });
+  return loadSample(
+    'text',
+    text!,
+    { characters, windowTokens, seed },
+    { column: textColumn(column), signal },
+  );
 }
 
 /** Adds what depends on the model. */
 export function fitSettings(
   options: FinetuneOptions,
   { settings }: CheckedOptions,
-  { kind, context }: Architecture,
+  { kind, context, pictures }: Architecture,
 ): CheckedOptions['settings'] & TrainingSettings {
   if (kind === 'encoder' && options.loss === 'next-token')
     throw new LowbitError(
@@ -165,7 +186,7 @@ export function fitSettings(
       `${options.model} is an encoder, which predicts no next token. Use the loss "distillation".`,
     );
   const { batchSize, loss } = settings;
-  const usual = kind === 'encoder' ? ENCODER_WINDOW_TOKENS : USUAL_WINDOW_TOKENS;
+  const usual = pictures ? context : kind === 'encoder' ? ENCODER_WINDOW_TOKENS : USUAL_WINDOW_TOKENS;
   const length = checkInteger('seqLen', options.seqLen ?? Math.min(usual, context), 1, context);
   if (batchSize * length <= LIMITS.batchTokens)
     return { ...settings, loss: kind === 'encoder' ? 'distillation' : loss, seqLen: length };

@@ -1,14 +1,11 @@
 import { resolve } from 'node:path';
-import { checkInteger } from '../common/arguments.js';
-import { LowbitError } from '../common/errors.js';
 import type { Progress } from '../common/progress.js';
 import { CheckpointWriter } from '../io/checkpoint-writer.js';
+import { imageFilesOf } from '../io/data/image-folder.js';
 import { statIfPresent } from '../io/files.js';
 import { digestOf } from '../io/journal.js';
 import { Staging, withStaging } from '../io/staging.js';
 import type { Corpus } from '../io/text-source.js';
-import { tokensOf } from '../models/corpus-tokens.js';
-import { withEncoder } from '../models/encoder.js';
 import { measureModel } from '../models/inspect.js';
 import { type OpenedModel, openFloatModel, openModel } from '../models/open.js';
 import { checkEngineOptions, type Engine, withEngine } from '../native/engine.js';
@@ -25,12 +22,13 @@ import {
   type FinetuneOptions,
   loadTrainingText,
 } from './finetune-options.js';
+import { type Lessons, lessonsOfImages, lessonsOfText } from './lessons.js';
 import { planMemory } from './memory.js';
 import { Passes } from './passes.js';
 import { SavedState, STATE_SUFFIX } from './saved-state.js';
 import { scaleStudent, type Student, weightStudent } from './students.js';
 import { trainsScales } from './trainable-recipe.js';
-import { Batches, stateOf, type Trainable, Trainer, type TrainingSettings } from './trainer.js';
+import { stateOf, type Trainable, Trainer, type TrainingSettings } from './trainer.js';
 
 export interface FinetuneResult extends QuantizeResult {
   /** The mean loss of a token in each step, those before a resumption included. */
@@ -49,33 +47,9 @@ interface Job extends Omit<CheckedOptions, 'settings'> {
   model: OpenedModel;
   student: Student;
   settings: CheckedOptions['settings'] & TrainingSettings;
-  batches: Batches;
+  batches: Lessons['batches'];
   state: SavedState;
   warnings: Set<string>;
-}
-
-function batchesOf(
-  model: OpenedModel,
-  text: Corpus,
-  settings: TrainingSettings,
-  signal?: AbortSignal,
-): Promise<{ tokens: Int32Array; batches: Batches }> {
-  return withEncoder(
-    model,
-    async (encode, { closingTokens }) => {
-      const tokens = await tokensOf(encode, text);
-      if (model.architecture.kind === 'decoder') return { tokens, batches: new Batches(tokens, settings) };
-      // An encoder reads every text between its special tokens.
-      const special = await encode('');
-      checkInteger('seqLen', settings.seqLen, special.length + 1, model.architecture.context);
-      const opening = special.length - closingTokens;
-      return {
-        tokens,
-        batches: new Batches(tokens, settings, [special.subarray(0, opening), special.subarray(opening)]),
-      };
-    },
-    signal,
-  );
 }
 
 async function prepare(
@@ -83,42 +57,31 @@ async function prepare(
   options: FinetuneOptions,
   checked: CheckedOptions,
   model: OpenedModel,
-  text: Corpus,
+  data: Corpus | string[],
 ): Promise<Job> {
   const { recipe } = checked;
   const { architecture, checkpoint } = model;
   const settings = fitSettings(options, checked, architecture);
-  const { tokens, batches } = await batchesOf(model, text, settings, options.signal);
-  if (batches.windows < 1)
-    throw new LowbitError(
-      'INVALID_TEXT',
-      `The text has ${tokens.length} tokens, and a window of ${settings.seqLen} needs one more than that length.`,
-    );
-  const epochs = (settings.steps * settings.accumulation * settings.batchSize) / batches.windows;
-  const warnings = new Set(model.warnings);
-  if (!text.whole && epochs > 1)
-    warnings.add(
-      `Training repeats a sample of ${tokens.length} tokens, the most that it keeps of a larger text.`,
-    );
-  else if (epochs > 3)
-    warnings.add(
-      `Training goes through the text ${Math.round(epochs)} times. More text gives a better model.`,
-    );
+  const lessons = await (Array.isArray(data)
+    ? lessonsOfImages(model, data, settings, options.signal)
+    : lessonsOfText(model, data, settings, options.signal));
+  const { batches } = lessons;
+  const warnings = new Set([...model.warnings, ...lessons.warnings]);
   const path = options.stateFile ?? resolve(options.output) + STATE_SUFFIX;
   const digest = await checkpoint.digest(options.signal);
-  const state = new SavedState(path, [recipe, settings, text.digest, digest]);
+  const state = new SavedState(path, [recipe, settings, lessons.digest, digest]);
 
   const { seed, seqLen } = settings;
   // Scales are trained for the recipe as it stands, without the further bits that an embedder would get.
   const {
-    bits = readsSentences(model) ? recipe.weights.bits : undefined,
+    bits = readsSentences(model) || architecture.pictures ? recipe.weights.bits : undefined,
     threads,
     device,
     onProgress,
     signal,
   } = options;
   const context = { engine, seed, signal, warn: (message: string): void => void warnings.add(message) };
-  const mark = digestOf(JSON.stringify([recipe, seed, seqLen, text.digest, digest])).slice(0, 8);
+  const mark = digestOf(JSON.stringify([recipe, seed, seqLen, lessons.digest, digest])).slice(0, 8);
   const quantizing = {
     model: checkpoint.folder,
     output: `${resolve(options.output)}.lowbit-untrained-${mark}`,
@@ -130,8 +93,16 @@ async function prepare(
         context,
         model,
         recipe,
-        { ...quantizing, bits, seed, seqLen, threads, device, signal },
-        text,
+        {
+          ...quantizing,
+          bits,
+          seed,
+          threads,
+          device,
+          signal,
+          ...(Array.isArray(data) ? { calibration: options.images } : { seqLen }),
+        },
+        Array.isArray(data) ? undefined : data,
       )
     : weightStudent(context, model, recipe);
   return { ...checked, engine, options, model, student, settings, batches, state, warnings };
@@ -214,10 +185,12 @@ export async function finetune(options: FinetuneOptions): Promise<FinetuneResult
   const checked = await checkFinetuneOptions(options);
   const { output } = options;
   checkEngineOptions(options);
-  const text = await loadTrainingText(options, checked);
+  const data = await (options.images === undefined
+    ? loadTrainingText(options, checked)
+    : imageFilesOf('images', options.images, options.signal));
   const model = await openFloatModel(options.model, options);
   const trained = await withEngine(onCapableDevice(options, model), async (engine) => {
-    const job = await prepare(engine, options, checked, model, text);
+    const job = await prepare(engine, options, checked, model, data);
     const { checkpoint } = job.model;
     const staging = await Staging.open(output, 'folder', checkpoint.folder);
     const writer = new CheckpointWriter(staging, checkpoint);

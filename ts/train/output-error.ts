@@ -5,7 +5,7 @@ import type { Classifier } from '../runtime/graph.js';
 
 /**
  * Replaces one window's outputs by `scale` times the gradient of its loss, and returns that loss, summed over the tokens.
- * A classifier's one token stands for them all.
+ * A classifier's one or two tokens stand for them all.
  */
 export function outputErrorGradient(
   engine: Engine,
@@ -15,7 +15,7 @@ export function outputErrorGradient(
   classifier?: Classifier,
 ): Promise<number> {
   const [first, count] = classifier
-    ? [classifier.token === 'first' ? 0 : outputs.rows - 1, 1]
+    ? [classifier.token === 'first' ? 0 : outputs.rows - 1, classifier.distilled ? 2 : 1]
     : [0, outputs.rows];
   const weight = outputs.rows / count / outputs.columns;
   return withScope(async (scope) => {

@@ -1,7 +1,8 @@
 // The forward and the backward pass of a whole model, over one batch.
+import { mostOf } from '../common/numbers.js';
 import type { Engine } from '../native/engine.js';
-import { type Matrix, type Scope, spreadStride } from '../native/memory.js';
-import { Arena, arenaWidths } from '../runtime/arena.js';
+import type { Matrix, Scope } from '../native/memory.js';
+import { Arena, arenaWidths, shapeOf, sumOfStrides } from '../runtime/arena.js';
 import type { Batch } from '../runtime/batch.js';
 import { backward, type Differentiable } from '../runtime/gradients.js';
 import { StagePass } from '../runtime/stage-pass.js';
@@ -13,6 +14,11 @@ export interface Learner extends Differentiable {
   afterBackward?(pass: StagePass, gradients: ReadonlyMap<Node, Matrix>): Promise<void>;
 }
 
+/** Of the gradient that one stage hands to the one before it. */
+function carriedWidth(stages: readonly Stage[]): number {
+  return mostOf(stages.slice(0, -1), ({ output }) => sumOfStrides([shapeOf(output)]));
+}
+
 /** Floats for each token. With `recomputes`, the stages share one arena, and each runs again before its gradients. */
 function widthsOf(
   stages: readonly Stage[],
@@ -20,9 +26,7 @@ function widthsOf(
 ): { kept: number; shared: number; gradients: number } {
   const widths = stages.map(arenaWidths);
   const values = widths.map((own) => own.values);
-  const between = [...stages.map(({ output }) => output), stages[0]!.output].map(({ width }) =>
-    spreadStride(width),
-  );
+  const between = [sumOfStrides(stages.map(({ output }) => shapeOf(output))), carriedWidth(stages)];
   return {
     kept: [...between, ...(recomputes ? [] : values)].reduce((a, b) => a + b),
     shared: recomputes ? Math.max(...values) : 0,
@@ -38,7 +42,7 @@ export function passesBytes(stages: readonly Stage[], tokens: number, recomputes
 export class Passes {
   readonly #passes: StagePass[] = [];
   readonly #gradients: Arena;
-  readonly #carried: Matrix;
+  readonly #carried: Arena;
 
   constructor(
     private readonly engine: Engine,
@@ -50,9 +54,9 @@ export class Passes {
     const widths = widthsOf(stages, recomputes);
     const [kept, shared] = [new Arena(scope, tokens, widths.kept), new Arena(scope, tokens, widths.shared)];
     this.#gradients = new Arena(scope, tokens, widths.gradients);
-    this.#carried = kept.take(stages[0]!.output.width);
+    this.#carried = kept.split(carriedWidth(stages));
     for (const stage of stages.filter(computes)) {
-      const [input, output] = [this.#passes.at(-1)?.output, kept.take(stage.output.width)];
+      const [input, output] = [this.#passes.at(-1)?.output, kept.takeFor(shapeOf(stage.output))];
       this.#passes.push(new StagePass(engine, stage, recomputes ? shared.cleared() : kept, input, output));
     }
   }
@@ -81,7 +85,12 @@ export class Passes {
       const found = await backward(pass, model, gradient, this.#gradients.cleared());
       await model.afterBackward?.(pass, found);
       const x = pass.stage.input && found.get(pass.stage.input.node);
-      if (x) await this.engine.run('combine', { a: 1, x, output: (gradient = this.#carried) });
+      if (x)
+        await this.engine.run('combine', {
+          a: 1,
+          x,
+          output: (gradient = this.#carried.cleared().take(x.columns, x.rows)),
+        });
     }
   }
 }

@@ -83,7 +83,7 @@ export function scaleStudent(
   source: OpenedModel,
   recipe: ResolvedRecipe,
   quantizing: QuantizeOptions,
-  calibration: Corpus,
+  calibration?: Corpus,
 ): Student {
   const { model, settings } = fitRequest({ wishes: quantizing, recipe, seed }, source, engine, () => {});
   const layers = wholeGraph(model.architecture).graph.layers();

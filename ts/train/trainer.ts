@@ -23,11 +23,31 @@ export interface LabelledBatch extends Batch {
   targets: Int32Array;
 }
 
-/** Windows that do not overlap, in a new order each time through the text. A batch depends on its number alone. */
-export class Batches {
-  readonly windows: number;
+/** The numbers below `count`, over and over, each time in a new order. */
+export class Shuffle {
   #epoch = -1;
   #order: number[] = [];
+
+  constructor(
+    private readonly count: number,
+    private readonly seed: number,
+  ) {}
+
+  at(drawn: number): number {
+    const epoch = Math.floor(drawn / this.count);
+    if (epoch !== this.#epoch) {
+      const random = new Random(this.seed, epoch);
+      const keys = Array.from({ length: this.count }, () => random.word());
+      [this.#epoch, this.#order] = [epoch, [...keys.keys()].toSorted((a, b) => keys[a]! - keys[b]!)];
+    }
+    return this.#order[drawn % this.count]!;
+  }
+}
+
+/** Windows that do not overlap, shuffled. A batch depends on its number alone. */
+export class Batches {
+  readonly windows: number;
+  readonly #shuffle: Shuffle;
 
   constructor(
     private readonly text: Int32Array,
@@ -36,29 +56,20 @@ export class Batches {
     private readonly frame: readonly [ArrayLike<number>, ArrayLike<number>] = [[], []],
   ) {
     this.windows = Math.floor((text.length - 1) / settings.seqLen);
+    this.#shuffle = new Shuffle(this.windows, settings.seed);
   }
 
   at(index: number): LabelledBatch {
     const { seqLen, batchSize } = this.settings;
     const [tokens, targets] = [new Int32Array(batchSize * seqLen), new Int32Array(batchSize * seqLen)];
     for (let place = 0; place < batchSize; place++) {
-      const first = this.#window(index * batchSize + place) * seqLen;
+      const first = this.#shuffle.at(index * batchSize + place) * seqLen;
       tokens.set(this.text.subarray(first, first + seqLen), place * seqLen);
       tokens.set(this.frame[0], place * seqLen);
       tokens.set(this.frame[1], (place + 1) * seqLen - this.frame[1].length);
       targets.set(this.text.subarray(first + 1, first + seqLen + 1), place * seqLen);
     }
     return { tokens, targets, lengths: new Int32Array(batchSize).fill(seqLen) };
-  }
-
-  #window(count: number): number {
-    const epoch = Math.floor(count / this.windows);
-    if (epoch !== this.#epoch) {
-      const random = new Random(this.settings.seed, epoch);
-      const keys = Array.from({ length: this.windows }, () => random.word());
-      [this.#epoch, this.#order] = [epoch, [...keys.keys()].toSorted((a, b) => keys[a]! - keys[b]!)];
-    }
-    return this.#order[count % this.windows]!;
   }
 }
 
@@ -146,14 +157,20 @@ export class Trainer {
     return loss;
   }
 
-  async #lossGradient({ tokens, targets }: LabelledBatch, scale: number): Promise<number> {
+  async #lossGradient({ tokens, targets, pictures }: LabelledBatch, scale: number): Promise<number> {
     const { engine, passes, teacher, settings } = this.parts;
     const { seqLen, batchSize } = settings;
     const pages = teacher ? ownPages(teacher.cache.layout, seqLen) : [];
     let loss = 0;
     for (let first = 0; first < batchSize * seqLen; first += seqLen) {
       const taught = teacher?.forward([
-        { tokens: tokens.subarray(first, first + seqLen), position: 0, pages, outputs: seqLen },
+        {
+          tokens: tokens.subarray(first, first + seqLen),
+          pixels: pictures?.[first / seqLen],
+          position: 0,
+          pages,
+          outputs: seqLen,
+        },
       ]);
       const own = {
         logits: passes.logits.rowRange(first, seqLen),

@@ -1,6 +1,7 @@
 #include <numeric>
 
 #include "cpu/gradients.h"
+#include "cpu/patches.h"
 #include "lib/addon/jobs.h"
 
 namespace lowbit {
@@ -81,6 +82,19 @@ Work deltaJob(const Arguments& arguments) {
   return [=](Backend& backend, Results& /*results*/) { deltaGradient(backend, problem); };
 }
 
+Work patchesJob(const Arguments& arguments) {
+  const Patches patches = readPatches(arguments);
+  const Pooling pooling = readPooling(arguments);
+  const Matrix input = arguments.matrix("input");
+  require(input.rows % (patches.side * patches.side) == 0, "a row for each pixel");
+  const Index taps = pooling == Pooling::kNone ? patches.size * patches.size : 1;
+  const Matrix gradient = arguments.matrix("gradient", patches.outputRows(input.rows), taps * input.columns);
+  const Matrix inputGradient = matrixLike(arguments, "inputGradient", input);
+  return [=](Backend& backend, Results& /*results*/) {
+    patchesGradient(backend, patches, pooling, input, gradient, inputGradient);
+  };
+}
+
 Work columnSumsJob(const Arguments& arguments) {
   const Matrix values = arguments.matrix("values");
   const Matrix sums = arguments.matrix("sums");
@@ -118,7 +132,7 @@ Work lossJob(const Arguments& arguments) {
 JobTable gradientJobs() {
   return {{"normGradient", normJob},        {"activationGradient", activationJob}, {"attentionGradient", attentionJob},
           {"addColumnSums", columnSumsJob}, {"addToRows", addToRowsJob},           {"lossGradient", lossJob},
-          {"deltaGradient", deltaJob}};
+          {"deltaGradient", deltaJob},      {"patchesGradient", patchesJob}};
 }
 
 }  // namespace lowbit

@@ -50,6 +50,7 @@ Work runJob(const Arguments& arguments) {
   step.tokens = arguments.integers("tokens", 0, kLargestDimension);
   step.types = arguments.integers("types", 0, kLargestDimension);
   require(step.types.empty() || std::ssize(step.types) == step.rows, "a type for each row, or none");
+  step.pixels = arguments.floats("pixels");
   step.coarse = arguments.flag("coarse");
   step.keptRows = arguments.integers("keptRows", 0, step.rows - 1);
   require(std::adjacent_find(step.keptRows.begin(), step.keptRows.end(), std::greater_equal()) == step.keptRows.end(),

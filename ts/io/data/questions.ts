@@ -2,11 +2,10 @@
 import { invalidArgument } from '../../common/arguments.js';
 import { sumOf } from '../../common/numbers.js';
 import { isRecord } from '../json.js';
-import { readDataFile } from './file.js';
-import { dataFilesOf } from './folder.js';
 import { parsedCell } from './json-rows.js';
 import { DATA_LIMITS, pastLimit } from './limits.js';
-import { type ColumnChoice, findColumn, invalidData, listNames, placeOf, shown } from './row.js';
+import { namedRowsOf, requiredColumns } from './named-rows.js';
+import { invalidData, listNames, shown } from './row.js';
 
 export interface Question {
   context: string;
@@ -26,19 +25,7 @@ export interface CheckedQuestion extends Question {
 
 const KEYS = ['context', 'choices', 'label'];
 
-const COLUMNS: ColumnChoice = {
-  names: KEYS,
-  explicit: true,
-  select: (columns, place) =>
-    KEYS.map((key) => {
-      const found = findColumn(columns, key, place);
-      if (found !== undefined) return found;
-      throw invalidData(
-        place,
-        `expected the columns or keys ${listNames(KEYS)}, found ${listNames(columns)}.`,
-      );
-    }),
-};
+const COLUMNS = requiredColumns(KEYS);
 
 function choicesOf(cell: unknown, place: string): string[] {
   const choices = typeof cell === 'string' && /^\s*\[/.test(cell) ? parsedCell(cell, place) : cell;
@@ -81,20 +68,6 @@ function questionOf(row: unknown, place: string): CheckedQuestion {
   return { context, choices, label: labelOf(label, choices, place), place };
 }
 
-async function* questionsIn(source: QuestionSource, signal?: AbortSignal): AsyncGenerator<CheckedQuestion> {
-  if (typeof source !== 'string') {
-    for (const [index, row] of source.entries()) yield questionOf(row, `choices[${index}]`);
-    return;
-  }
-  for (const path of await dataFilesOf(source, signal)) {
-    for await (const rows of readDataFile(path, COLUMNS, signal)) {
-      if (typeof rows !== 'string') for (const row of rows) yield questionOf(row.value, placeOf(row));
-      else if (rows.trim() !== '')
-        throw invalidData(path, `expected rows of ${listNames(KEYS)}, found plain text.`);
-    }
-  }
-}
-
 /** The first `most`, and at least one. */
 export async function readQuestions(
   source: QuestionSource,
@@ -107,7 +80,8 @@ export async function readQuestions(
   const remedy = 'Pass --limit (the option "limit") to score its start.';
   const questions: CheckedQuestion[] = [];
   let [characters, choices] = [0, 0];
-  for await (const question of questionsIn(source, signal)) {
+  for await (const [row, place] of namedRowsOf('choices', source, COLUMNS, signal)) {
+    const question = questionOf(row, place);
     characters += question.context.length + sumOf(question.choices, ({ length }) => length);
     choices += question.choices.length;
     if (characters > DATA_LIMITS.evaluatedCharacters)

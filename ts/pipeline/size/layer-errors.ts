@@ -52,6 +52,6 @@ export async function* errorsAt(
   const { batch } = pass;
   if (node.kind === 'embed') return yield await lookupErrors(job, scope, node, packed, batch);
   const rows = await readFloatRows(job.engine, scope, job.model.checkpoint, node.layer);
-  const pieces = new WeightPieces(job, scope, rows, batch.tokens.length);
-  yield* productErrors(job.engine, scope, pieces, packed, pass.valueOf(node.operands[0]!));
+  const inputs = pass.valueOf(node.operands[0]!);
+  yield* productErrors(job.engine, scope, new WeightPieces(job, scope, rows, inputs.rows), packed, inputs);
 }
