@@ -82,7 +82,7 @@ export class Hessians {
         });
         if (!scarce && used === damping) return { ordering, factor };
         const warning = scarce
-          ? `Only ${tokens} calibration tokens for ${hessian.rows} channels, so the damping is ${used}. More text gives a better model.`
+          ? `Only ${tokens} calibration tokens for ${hessian.rows} channels, so the damping is ${used}. More calibration gives a better model.`
           : `The Hessian of "${name}" is singular, so its damping was raised to ${used}.`;
         return { ordering, factor, warning };
       },
