@@ -13,7 +13,7 @@ import { collect, newOutput, quantizeTiny, tinyModel } from '../support/models.j
 import { gaussian } from '../support/numbers.js';
 import { writeLayout } from '../support/saved-layouts.js';
 import { tempFolder } from '../support/temp.js';
-import { imageFolder, pictureModel } from '../support/tiny-pictures.js';
+import { imageFolder, pictureModel } from '../support/pictures.js';
 import { finetuneTiny } from '../support/training.js';
 import { cases, mutated, pick, placesOf } from './mutations.js';
 

@@ -17,6 +17,8 @@ import { QUESTIONS } from '../support/questions.js';
 import { tempFolder } from '../support/temp.js';
 import { writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
+import { imageFolder } from '../support/pictures.js';
+import { writePictureModel } from '../support/tiny-pictures.js';
 
 const ROOT = join(import.meta.dirname, '../..');
 const PAGES = ['README.md', ...readdirSync(join(ROOT, 'docs')).map((name) => `docs/${name}`)].filter((name) =>
@@ -36,7 +38,7 @@ function snippetsOf(page: string) {
   }));
 }
 
-function newProject(page: string) {
+async function newProject(page: string) {
   // In bytes, a description of tools is longer than the usual tiny context.
   const chatContext = page.includes('structured') ? { max_position_embeddings: 1024 } : {};
   const folder = tempFolder();
@@ -55,6 +57,10 @@ function newProject(page: string) {
   writeTinyEncoder(join(folder, 'sentence-transformers/all-MiniLM-L6-v2'), {});
   for (const name of ['corpus.txt', 'test.txt']) copyFileSync(SAMPLE_TEXT, join(folder, name));
   writeFileSync(join(folder, 'task.jsonl'), JSON.stringify(QUESTIONS[0]));
+  if (page.includes('vision')) {
+    writePictureModel(join(folder, 'microsoft/resnet-50'), 'resnet');
+    symlinkSync(await imageFolder(['cat/1.png', 'owl/1.png']), join(folder, 'photos'));
+  }
   mkdirSync(join(folder, 'node_modules'));
   symlinkSync(ROOT, join(folder, 'node_modules/lowbit'));
   symlinkSync(join(ROOT, 'node_modules/fastify'), join(folder, 'node_modules/fastify'));
@@ -89,8 +95,8 @@ describe.each(PAGES)('%s', (page) => {
     ({ language, code }) => language === 'js' || code.includes('npx lowbit'),
   );
   if (examples.length > 0)
-    it('has examples that run, one after another', { timeout: 180_000 }, () => {
-      const folder = newProject(page);
+    it('has examples that run, one after another', { timeout: 180_000 }, async () => {
+      const folder = await newProject(page);
       for (const { language, code } of examples) RUNNERS[language](folder, code);
     });
 

@@ -136,7 +136,7 @@ describe('the gradual binary search', () => {
   it.each(['gpt2', 'qwen3'])('gives each quantizer of %s a ratio, which beats not clipping', async (name) => {
     const source = tinyModel(name);
     const reports: Progress[] = [];
-    const recipe = { extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 512 } };
+    const recipe = { extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 512, heldOut: false } };
     const { output } = await quantizeTiny(source, {
       recipe,
       bits: 3,
@@ -168,11 +168,34 @@ describe('the gradual binary search', () => {
     const source = tinyModel('llama');
     const calibration = { text: readFileSync(SAMPLE_TEXT, 'utf8').slice(0, 250) };
     const perplexityOf = async (method: string) => {
-      const recipe = { extends: 'gbs', clipSearch: { method } };
+      const recipe = { extends: 'gbs', clipSearch: { method, heldOut: false } };
       const { output } = await quantizeTiny(source, { recipe, calibration, samples: 1, seqLen: 256 });
       return (await evaluate({ model: output, text: calibration })).perplexity!;
     };
     expect(await perplexityOf('gradual')).toBeLessThan(0.9 * (await perplexityOf('none')));
+  });
+
+  it('never ends worse than its start on held-out text, where the plain search does', async () => {
+    const source = tinyModel('llama');
+    // Of two windows, the second is held out.
+    const text = readFileSync(SAMPLE_TEXT, 'utf8').slice(0, 24);
+    const made = async (changes) => {
+      // At 8 bits, clipping has little to gain.
+      const recipe = { extends: 'gbs', weights: { bits: 8 }, activations: { clip: 1 }, ...changes };
+      return (await quantizeTiny(source, { recipe, calibration: { text }, samples: 2, seqLen: 12 })).output;
+    };
+    const unsearched = { clipSearch: { method: 'none' } };
+    const reference = await made({
+      ...unsearched,
+      activations: { format: 'float' },
+      kvCache: { format: 'float32' },
+    });
+    const lossOf = async (changes) =>
+      (await evaluate({ model: await made(changes), reference, text: { text: text.slice(12) } }))
+        .klDivergence!;
+    const start = await lossOf(unsearched);
+    expect(await lossOf({ clipSearch: { metric: 'divergence', heldOut: false } })).toBeGreaterThan(start);
+    expect(await lossOf({ clipSearch: { metric: 'divergence' } })).toBeLessThanOrEqual(start);
   });
 
   it('stops when it is aborted', async () => {

@@ -10,10 +10,11 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { FORMAT_VERSION } from '../../ts/formats/manifest.js';
 import { loadModel, quantize } from '../../ts/index.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
+import { drawnPng, PICTURE_MODELS, writePictureModel } from '../support/tiny-pictures.js';
 
 const SMALL = { vocab_size: 9, bos_token_id: 0, eos_token_id: 0 };
 const SMALL_GPT2 = {
@@ -135,23 +136,41 @@ const CASES = {
 };
 const IDS = [1, 5, 2, 8];
 
-const records = join(import.meta.dirname, '../fixtures/saved-models');
-mkdirSync(records, { recursive: true });
-for (const [name, { config, recipe }] of Object.entries(CASES)) {
-  const record = join(records, `${name}-v${FORMAT_VERSION}.json`);
-  if (existsSync(record)) continue;
-  const folder = mkdtempSync(join(tmpdir(), 'lowbit-'));
-  const source = writeTinyModel(folder, { config });
+/** By the case of test/fixtures/vision.json. The image needs no resizing. */
+const PICTURE_CASES = ['resnet', 'deit-distilled'];
+
+/** `answer` gives what the record says of the model, beside its files. */
+async function record(folder: string, name: string, write, options, answer) {
+  const path = join(import.meta.dirname, '../fixtures', folder, `${name}-v${FORMAT_VERSION}.json`);
+  if (existsSync(path)) return;
+  const source = mkdtempSync(join(tmpdir(), 'lowbit-'));
   const { output } = await quantize({
-    model: source,
-    output: `${folder}-packed`,
-    recipe: recipe as any,
+    model: write(source),
+    output: `${source}-packed`,
     seed: 7,
+    ...options,
   });
   const names = readdirSync(output).filter((file) => !file.startsWith('tokenizer'));
   const files = Object.fromEntries(names.map((file) => [file, readFileSync(join(output, file), 'base64')]));
   const model = await loadModel(output);
-  writeFileSync(record, `${JSON.stringify({ ids: IDS, logits: [...(await model.logits(IDS))], files })}\n`);
+  mkdirSync(dirname(path), { recursive: true });
+  writeFileSync(path, `${JSON.stringify({ ...(await answer(model)), files })}\n`);
   await model.dispose();
-  for (const made of [folder, output]) rmSync(made, { recursive: true });
+  for (const made of [source, output]) rmSync(made, { recursive: true });
+}
+
+for (const [name, { config, recipe }] of Object.entries(CASES)) {
+  const answer = async (model) => ({ ids: IDS, logits: [...(await model.logits(IDS))] });
+  await record('saved-models', name, (folder) => writeTinyModel(folder, { config }), { recipe }, answer);
+}
+for (const name of PICTURE_CASES) {
+  const { size } = PICTURE_MODELS[name];
+  const answer = async (model) => ({ size, logits: [...(await model.classify([await drawnPng(size)]))[0]] });
+  await record(
+    'saved-picture-models',
+    name,
+    (folder) => writePictureModel(folder, name),
+    { recipe: 'rtn' },
+    answer,
+  );
 }

@@ -7,7 +7,9 @@ import { describeOnEachIsa } from '../support/engines.js';
 import { load } from '../support/models.js';
 import { relativeError } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
+import { drawnPng } from '../support/tiny-pictures.js';
 
+const PICTURE_RECORDS = join(import.meta.dirname, '../fixtures/saved-picture-models');
 const RECORDS = join(import.meta.dirname, '../fixtures/saved-models');
 
 it('has a saved model of the current version for each format', () => {
@@ -21,16 +23,16 @@ it('has a saved model of the current version for each format', () => {
 const TOLERANCE = process.arch === 'x64' ? 2 ** -17 : 2 ** -11;
 
 describeOnEachIsa('saved models', () => {
-  it.each(readdirSync(RECORDS))(
+  it.each([RECORDS, PICTURE_RECORDS].flatMap((home) => readdirSync(home).map((name) => [name, home])))(
     '%s opens, and gives the logits that it gave when it was saved',
-    async (name) => {
-      const { files, ids, logits } = JSON.parse(readFileSync(join(RECORDS, name), 'utf8'));
+    async (name, home) => {
+      const { files, ids, size, logits } = JSON.parse(readFileSync(join(home, name), 'utf8'));
       const folder = tempFolder();
       for (const [file, content] of Object.entries<string>(files))
         writeFileSync(join(folder, file), content, 'base64');
-      expect(relativeError(await (await load(folder, { threads: 1 })).logits(ids), logits)).toBeLessThan(
-        TOLERANCE,
-      );
+      const model = await load(folder, { threads: 1 });
+      const found = ids ? await model.logits(ids) : (await model.classify([await drawnPng(size)]))[0];
+      expect(relativeError(found, logits)).toBeLessThan(TOLERANCE);
     },
   );
 });

@@ -1,10 +1,9 @@
 // Image classifiers with the files and shapes that transformers and timm save, and drawn images. test/reference/vision.py
 // fills and draws them in the same way.
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { join } from 'node:path';
 import sharp from 'sharp';
 import { Random } from '../../ts/common/random.js';
-import { tempFolder } from './temp.js';
 import { safetensors } from './tiny-models.js';
 
 export const { real: REAL_PICTURE_MODELS, ...PICTURE_MODELS } = JSON.parse(
@@ -20,7 +19,7 @@ function seeded(index: number, name: string, shape: number[]) {
 }
 
 /** `changes` go into JSON files, by name. */
-export function pictureModel(name: string, changes = {}, folder = tempFolder()) {
+export function writePictureModel(folder: string, name: string, changes = {}) {
   const { files, tensors } = PICTURE_MODELS[name];
   mkdirSync(folder, { recursive: true });
   for (const [file, content] of Object.entries<any>(files))
@@ -48,16 +47,4 @@ export function drawn([width, height]: number[], variant = 0) {
 
 export function drawnPng(size: number[], variant = 0) {
   return drawn(size, variant).png().toBuffer();
-}
-
-/** A different image under each of the names. */
-export async function imageFolder(names: string[] | number, size = [50, 41]) {
-  const folder = tempFolder();
-  const all =
-    typeof names === 'number' ? Array.from({ length: names }, (_, at) => `${at % 5}_${at}.png`) : names;
-  for (const [variant, name] of all.entries()) {
-    mkdirSync(dirname(join(folder, name)), { recursive: true });
-    writeFileSync(join(folder, name), await drawnPng(size, variant));
-  }
-  return folder;
 }

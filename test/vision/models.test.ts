@@ -6,7 +6,8 @@ import { expectFailure } from '../support/failure.js';
 import { load, newOutput, SAMPLE_TEXT } from '../support/models.js';
 import { largestGap, rangeOf } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
-import { drawn, drawnPng, PICTURE_MODELS, pictureModel } from '../support/tiny-pictures.js';
+import { pictureModel } from '../support/pictures.js';
+import { drawn, drawnPng, PICTURE_MODELS } from '../support/tiny-pictures.js';
 
 describe('float image classifiers', () => {
   it.each(Object.keys(PICTURE_MODELS))('%s gives the logits of its library', async (name) => {

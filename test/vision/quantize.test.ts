@@ -16,7 +16,8 @@ import { expectFailure } from '../support/failure.js';
 import { contents, FLOAT_RECIPE, load, newOutput, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, relativeError } from '../support/numbers.js';
 import { tempFolder } from '../support/temp.js';
-import { drawnPng, imageFolder, PICTURE_MODELS, pictureModel } from '../support/tiny-pictures.js';
+import { imageFolder, pictureModel } from '../support/pictures.js';
+import { drawnPng, PICTURE_MODELS } from '../support/tiny-pictures.js';
 
 function quantized(model: string, options = {}) {
   return quantize({ model, output: newOutput(), threads: 1, ...options });

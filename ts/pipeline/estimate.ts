@@ -156,7 +156,8 @@ export function estimateNeeds(job: Job): { memoryBytes: number; diskBytes: numbe
     twoSidedBytes(job) +
     (searches ? diskBytes : 0);
   // The search holds the packed model twice while it loads, and then logits.
-  const logitRows = size.length + (recipe.clipSearch.metric === 'divergence' ? recipe.clipSearch.tokens : 0);
+  const { metric, tokens: searched, heldOut } = recipe.clipSearch;
+  const logitRows = size.length + (metric === 'divergence' ? searched * (heldOut ? 2 : 1) : 0);
   const searching = searches ? diskBytes + Math.max(diskBytes, 4 * logitRows * vocabulary) : 0;
   const largest = mostOf(wholeGraph(source.architecture).graph.layers(), (layer) =>
     readingBytes(source, layer),

@@ -8,7 +8,7 @@ import {
   type CacheFormat,
   isPackedCache,
 } from '../formats/cache.js';
-import { type Scope, withScope } from '../native/memory.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import { searchRatio } from '../quantizers/binary-search.js';
 import { type Node, type Value, wholeGraph } from '../runtime/graph.js';
 import { type LoadedLayer } from '../runtime/loaded-layer.js';
@@ -21,7 +21,7 @@ import type { StageJob } from './stages.js';
 
 export interface SearchJob extends Pick<
   StageJob,
-  'engine' | 'model' | 'recipe' | 'windows' | 'saved' | 'signal' | 'onProgress'
+  'engine' | 'model' | 'recipe' | 'windows' | 'saved' | 'signal' | 'onProgress' | 'warn'
 > {
   /** They are released once loaded. */
   kept: NonNullable<StageJob['kept']>;
@@ -61,6 +61,20 @@ function withClip(layer: LoadedLayer, clip?: number): LoadedLayer {
   };
 }
 
+/** The windows to search on, and others to judge on. A single window is cut in two. */
+function splitWindows(windows: readonly Int32Array[]): Int32Array[][] {
+  const [only, second] = windows as [Int32Array, Int32Array?];
+  if (!second) return [[only.subarray(0, only.length >> 1)], [only.subarray(only.length >> 1)]];
+  return [0, 1].map((half) => windows.filter((_, index) => index % 2 === half));
+}
+
+/** Some windows on their way through the model. */
+interface Sample {
+  states: HiddenStates;
+  /** Their logits with no quantizer on, for the divergence. */
+  expected?: Matrix[];
+}
+
 class GradualSearch {
   readonly #cache: Record<string, CacheEncoding> = {};
   readonly #trial: Parameters;
@@ -92,28 +106,67 @@ class GradualSearch {
     report();
     for (const quantizer of quantizers.flat()) this.#set(quantizer);
 
-    const windows = someWindows(this.job.windows, settings.tokens);
-    const states = new HiddenStates(engine, scope, windows, architecture.width, signal);
-    await states.advance(embeddingStage(architecture), this.#trial);
-    const expected =
-      settings.metric === 'divergence' ? await states.keep(scope, this.#restFrom(0), this.#trial) : undefined;
+    const samples: Sample[] = [];
+    for (const windows of settings.heldOut ? splitWindows(this.job.windows) : [this.job.windows])
+      samples.push(await this.#sampleOf(scope, someWindows(windows, settings.tokens)));
+    const [searched, heldOut] = samples as [Sample, Sample?];
     let next = 0;
     for (const [index, stage] of stages.entries()) {
       const rest = this.#restFrom(index);
       for (const quantizer of quantizers[index]!) {
-        const lossOf = (ratio: number): Promise<number> => {
+        const lossOn = ({ states, expected }: Sample, ratio: number): Promise<number> => {
           this.#set(quantizer, ratio);
           return states.lossOf(rest, this.#trial, expected);
         };
         if (next === ratios.length) {
-          ratios.push(await searchRatio(lossOf, settings.tolerance));
+          const [found, start] = [
+            await searchRatio((ratio) => lossOn(searched, ratio), settings.tolerance),
+            this.#startOf(quantizer),
+          ];
+          const gains = !heldOut || (await lossOn(heldOut, found)) < (await lossOn(heldOut, start));
+          ratios.push(gains ? found : start);
           await saved.saveRatios(ratios);
           report();
         }
         this.#set(quantizer, ratios[next++]);
       }
-      await states.advance(stage, this.#trial);
+      for (const { states } of samples) await states.advance(stage, this.#trial);
     }
+    if (heldOut) await this.#keepIfBetter(heldOut, quantizers.flat(), ratios);
+  }
+
+  async #sampleOf(scope: Scope, windows: readonly Int32Array[]): Promise<Sample> {
+    const { engine, model, recipe, signal } = this.job;
+    const states = new HiddenStates(engine, scope, windows, model.architecture.width, signal);
+    await states.advance(embeddingStage(model.architecture), this.#trial);
+    if (recipe.clipSearch.metric !== 'divergence') return { states };
+    return { states, expected: await states.keep(scope, this.#restFrom(0), this.#trial) };
+  }
+
+  /** The ratio that the recipe has without a search. */
+  #startOf(quantizer: Quantizer): number {
+    return (
+      ('layers' in quantizer
+        ? this.parameters.layers.get(quantizer.layers[0]!)!.input.quantizer!.clip
+        : undefined) ?? 1
+    );
+  }
+
+  /** Each ratio was judged with the later quantizers off, so together they may still lose to the start. */
+  async #keepIfBetter(
+    { states, expected }: Sample,
+    quantizers: readonly Quantizer[],
+    ratios: readonly number[],
+  ): Promise<void> {
+    await states.advance(embeddingStage(this.job.model.architecture), this.#trial);
+    const setAll = (all: readonly number[]): void =>
+      quantizers.forEach((quantizer, index) => this.#set(quantizer, all[index]));
+    const searched = await states.lossOf(this.#restFrom(0), this.#trial, expected);
+    setAll(quantizers.map((quantizer) => this.#startOf(quantizer)));
+    if (searched <= (await states.lossOf(this.#restFrom(0), this.#trial, expected))) return setAll(ratios);
+    this.job.warn(
+      "The clipping search gained nothing on held-out text, so the model keeps the recipe's ratios.",
+    );
   }
 
   #restFrom(first: number): Stage {

@@ -245,10 +245,18 @@ const best: ResolvedRecipe = {
   allocation: 'measured',
 };
 
+/** After the rotation, even levels in short groups round best. docs/benchmarks.md has the other candidates. */
+const w4a4: ResolvedRecipe = {
+  ...corrected,
+  activations: { ...corrected.activations, bits: 4, scale: 'per-group', groupSize: 16 },
+  extraBit: true,
+};
+
 export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['default', { ...corrected, extraBit: true }],
   ['best', best],
   ['trellis', corrected],
+  ['w4a4', w4a4],
   ['rtn', preset(rtn, plainHead)],
   ['gptq', { ...preset(gptq, plainHead), calibration: { mode: 'stepwise' } }],
   ['dgq', preset(dgq, plainHead)],
@@ -258,7 +266,7 @@ export const PRESETS: ReadonlyMap<string, ResolvedRecipe> = new Map([
   ['statqat', preset(statqat, plainHead)],
   ['gptvq', preset(gptvq, plainHead)],
   ['pvq', preset(pvq, plainHead)],
-  ['gbs', { ...rotated, clipSearch: { ...rotated.clipSearch, method: 'gradual' } }],
+  ['gbs', { ...rotated, clipSearch: { ...rotated.clipSearch, method: 'gradual', heldOut: true } }],
   ['zipper', { ...preset(zipper, quickHead), calibration: { mode: 'parallel' } }],
   ['q4_0', ggufPreset('q4_0', 'q6_k')],
   ['q4_k', ggufPreset('q4_k', 'q6_k')],

@@ -61,6 +61,8 @@ export interface SearchSettings {
   metric: 'perplexity' | 'divergence';
   tokens: number;
   tolerance: number;
+  /** Whether a ratio must also beat the recipe's own on as many other tokens. */
+  heldOut?: boolean;
 }
 
 /** Any keys of any axes. The others are inherited. */
@@ -202,6 +204,7 @@ export const recipeSchema: z.ZodType<Recipe> = exactObject({
     metric: z.enum(['perplexity', 'divergence']),
     tokens: z.int().min(2).max(LIMITS.calibrationTokens),
     tolerance: z.number().min(0.001).max(0.5),
+    heldOut: z.boolean(),
   }),
   sameBits: z.boolean().optional(),
   extraBit: z.boolean().optional(),
