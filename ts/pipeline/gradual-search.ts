@@ -89,7 +89,7 @@ class GradualSearch {
   }
 
   async run(scope: Scope): Promise<void> {
-    const { engine, model, recipe, saved, signal, onProgress } = this.job;
+    const { model, recipe, saved, onProgress } = this.job;
     const [{ architecture }, settings] = [model, recipe.clipSearch];
     const { depth } = architecture;
     const stages = Array.from({ length: depth }, (_, index) => transformerLayerStage(architecture, index));
