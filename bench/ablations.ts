@@ -3,6 +3,32 @@ import type { Recipe } from '../dist/index.js';
 
 type Ablation = Record<string, Recipe>;
 
+/** The presets of these names differ from their papers, which ruin small models. docs/papers.md says how. */
+export const AS_PUBLISHED = {
+  gbs: {
+    extends: 'gbs',
+    transforms: { smoothing: 'none' },
+    rounding: { damping: 0.01 },
+    activations: { clip: 0.9 },
+    rotation: { stream: true },
+    clipSearch: { heldOut: false },
+  },
+  zipper: { extends: 'zipper', weights: { split: 'halved' } },
+  fp4: {
+    extends: 'fp4',
+    transforms: { hadamard: false },
+    activations: { minifloat: 'search', scale: 'static', rule: 'output-error' },
+  },
+} satisfies Ablation;
+
+/** A later change to an axis keeps the keys that it does not name. */
+export function published(paper: keyof typeof AS_PUBLISHED, ...changes: Recipe[]): Recipe {
+  const recipe: Record<string, unknown> = { ...AS_PUBLISHED[paper] };
+  for (const [axis, keys] of changes.flatMap((own) => Object.entries(own)))
+    recipe[axis] = { ...(recipe[axis] as object), ...keys };
+  return recipe;
+}
+
 const UNCORRECTED: Recipe = { calibration: { mode: 'sequential' } };
 
 function optimalScale(rule: 'min-max' | 'optimal', correction: 'none' | 'layer' | 'channel'): Recipe {
@@ -39,6 +65,14 @@ function withAndWithoutRotation(formats: Record<string, Recipe>): Ablation {
   return Object.fromEntries(rows);
 }
 
+export const FP4_UNSHIFTED: Recipe = published('fp4', { transforms: { smoothing: 'none' } });
+export const FP4_BY_MIN_MAX: Recipe = published('fp4', {
+  transforms: { smoothing: 'none' },
+  weights: { minifloat: 'standard' },
+  scales: { rule: 'min-max' },
+  activations: { minifloat: 'standard', rule: 'min-max' },
+});
+
 const OF_WEIGHTS: Record<string, Ablation> = {
   combinations: {
     'dual-grained, corrected': { weights: { format: 'dual-grained' } },
@@ -70,18 +104,12 @@ const OF_WEIGHTS: Record<string, Ablation> = {
     'Lloyd levels, iterative': { extends: 'statqat', weights: { levels: 'lloyd' } },
   },
   'fp4-search': {
-    'E2M1 by min-max': {
-      extends: 'fp4',
-      transforms: { smoothing: 'none' },
-      weights: { minifloat: 'standard' },
-      scales: { rule: 'min-max' },
-      activations: { minifloat: 'standard', rule: 'min-max' },
-    },
-    search: { extends: 'fp4', transforms: { smoothing: 'none' } },
-    'search, shifts up to 2^(e-1)': { extends: 'fp4', transforms: { maxShift: 'half' } },
-    'search, shifts up to 2^e - 1': { extends: 'fp4', transforms: { maxShift: 'full' } },
+    'E2M1 by min-max': FP4_BY_MIN_MAX,
+    search: FP4_UNSHIFTED,
+    'search, shifts up to 2^(e-1)': published('fp4'),
+    'search, shifts up to 2^e - 1': published('fp4', { transforms: { maxShift: 'full' } }),
   },
-  fisher: { 'Fisher metric': { extends: 'fp4', scales: { metric: 'fisher' } } },
+  fisher: { 'Fisher metric': published('fp4', { scales: { metric: 'fisher' } }) },
   'dual-precision': { ...dpq(false), ...dpq(true) },
   'two-bits': {
     'gptq, groups of 64': scalarGroups(2),
@@ -108,23 +136,21 @@ const INT4_CACHE: Recipe = { kvCache: { format: 'int4' } };
 const UNROTATED: Recipe = { transforms: { hadamard: false }, rotation: { stream: false, heads: false } };
 
 function fixedRatio(clip: number, changes: Recipe = {}): Recipe {
-  return { extends: 'gbs', activations: { clip }, clipSearch: { method: 'none' }, ...changes };
+  return published('gbs', { activations: { clip }, clipSearch: { method: 'none' } }, changes);
 }
 
 /** The fixed ratios 0.75 and 0.6 are the best for Gaussian rows of these widths, at 4 and 3 bits. */
 export function ablationsFor(width: number, searchTokens: number): Record<string, Ablation> {
-  const quickSearch = (changes: Recipe = {}): Recipe => ({
-    extends: 'gbs',
-    clipSearch: { metric: 'divergence', tokens: searchTokens },
-    ...changes,
-  });
+  const quickSearch = (changes: Recipe = {}): Recipe =>
+    published('gbs', { clipSearch: { metric: 'divergence', tokens: searchTokens } }, changes);
   const threeBits: Recipe = { weights: { bits: 3 } };
   // The largest expansion that costs no more bit operations than a fourth bit would.
   const expanded: Recipe = { ...threeBits, rotation: { expansion: Math.floor(width / 3) } };
-  const zipper: Recipe = { extends: 'zipper', ...INT4_CACHE };
+  const zipper = published('zipper', INT4_CACHE);
   return {
     ...OF_WEIGHTS,
-    w4a4: {
+    published: AS_PUBLISHED,
+    'low-bit': {
       'plain rounding': fixedRatio(1, {
         ...UNROTATED,
         scales: { rule: 'min-max' },
@@ -142,7 +168,7 @@ export function ablationsFor(width: number, searchTokens: number): Record<string
     },
     'w4a4-variants': {
       'Zipper, exact split': { ...zipper, weights: { split: 'exact' } },
-      'Zipper, W4A8': { extends: 'zipper', activations: { bits: 8 } },
+      'Zipper, W4A8': published('zipper', { activations: { bits: 8 } }),
       'rotation, ratio 0.9': fixedRatio(0.9),
       'online rotation, ratio 0.75': fixedRatio(0.75, { rotation: { stream: false } }),
     },

@@ -215,5 +215,5 @@ const [repacked, mapped] = await interleave(rounds, [loadWith(false), loadWith()
 notes.push(
   `Loading takes ${showRates(mapped!, 2)} s from the image, and ${showRates(repacked!, 2)} s without one.`,
 );
-const { cpu, kernels } = await doctor(options);
+const { cpu, kernels } = await doctor({ threads, device: options.device });
 console.log([`${cpu}, ${kernels}, ${threads} threads`, table(rows, 3), ...notes].join('\n'));

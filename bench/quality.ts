@@ -1,14 +1,15 @@
 // The standard evaluation of presets, recipe files or ablations.
 // Usage: npm run bench:quality -- TEST_FILE CALIBRATION_FILE [NAME...] [--model MODEL] [--samples N] [--windows N]
-//                                 [--search-tokens N]
+//                                 [--search-tokens N] [--choices FILE] [--limit N]
 import { mkdtemp, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
 import { table } from '../dist/cli/reports.js';
-import { megabytes } from '../dist/common/display.js';
+import { megabytes, percent } from '../dist/common/display.js';
+import { markAnswers } from '../dist/eval/choices.js';
 import { evaluateDecoders, loadEvaluationText } from '../dist/eval/text.js';
-import { quantize, type QuantizeResult, type Recipe } from '../dist/index.js';
+import { evaluate, quantize, type QuantizeResult, type Recipe } from '../dist/index.js';
 import { openModel } from '../dist/models/open.js';
 import { PRESETS } from '../dist/recipes/presets.js';
 import { ablationsFor } from './ablations.js';
@@ -20,6 +21,8 @@ const { values, positionals } = parseArgs({
     samples: { type: 'string', default: '64' },
     windows: { type: 'string', default: '32' },
     'search-tokens': { type: 'string', default: '512' },
+    choices: { type: 'string' },
+    limit: { type: 'string', default: '1000' },
   },
 });
 const { model } = values;
@@ -34,6 +37,21 @@ const ablations = ablationsFor(reference.architecture.width, Number(values['sear
 const recipes = (named.length > 0 ? named : [...PRESETS.keys()]).flatMap((name) =>
   Object.entries<Recipe | string>(ablations[name] ?? { [name]: name }),
 );
+
+/** Answers are chosen by their likelihood for each character. */
+async function accuracies(outputs: readonly string[], choices: string): Promise<string> {
+  const limit = Number(values.limit);
+  const rows = [['recipe', 'accuracy', 'standard error', 'changed answers']];
+  const floats = (await evaluate({ model, choices, limit })).answers;
+  for (const [index, output] of [model, ...outputs].entries()) {
+    const answers = index === 0 ? floats : (await evaluate({ model: output, choices, limit })).answers;
+    const marks = markAnswers(answers, floats);
+    const shares = [marks.normalizedAccuracy, marks.normalizedStandardError, marks.changedNormalizedAnswers!];
+    rows.push([recipes[index - 1]?.[0] ?? 'float', ...shares.map(percent)]);
+  }
+  return table(rows);
+}
+
 const folder = await mkdtemp(join(tmpdir(), 'lowbit-'));
 try {
   const made: (QuantizeResult & { seconds: number })[] = [];
@@ -74,6 +92,8 @@ try {
   ];
   console.log(`The float model's perplexity is ${qualities[0]!.referencePerplexity!.toFixed(2)}.`);
   console.log(table([heads, ...rows]));
+  const outputs = made.map(({ output }) => output);
+  if (values.choices) console.log(await accuracies(outputs, values.choices));
 } finally {
   await rm(folder, { recursive: true, force: true });
 }

@@ -20,6 +20,11 @@ export function python(): string {
   );
 }
 
+export function torchPython(): string {
+  const packages = ['torch==2.16.0', 'transformers==5.27.1', 'onnx==1.24.0', 'onnxruntime==1.32.0'];
+  return join(pythonEnv('torch', ...packages), 'python');
+}
+
 /** `npm ci` would insist on the binaries of every other platform being in the lock file. */
 export function installNodePeers(): void {
   const cwd = join(PEERS, '..');

@@ -14,10 +14,9 @@ import { TRAINED_RULES } from '../dist/train/moving-grid.js';
 import { Passes } from '../dist/train/passes.js';
 import { Trainee, traineeSource } from '../dist/train/trainee.js';
 import { Batches, Trainer } from '../dist/train/trainer.js';
-import { pythonEnv } from '../scripts/python-env.js';
 import { interleave, showRatio, showSamples } from './comparison.js';
 import { PeerProcess } from './peer-process.js';
-import { PEERS } from './setup.js';
+import { PEERS, torchPython } from './setup.js';
 
 const SETTINGS = {
   seqLen: 512,
@@ -62,10 +61,9 @@ async function start(
 }
 
 function compareSteps(engine: Engine, model: OpenedModel, rounds: number): Promise<string> {
-  const python = join(pythonEnv('training-peer', 'torch==2.16.0', 'transformers==5.27.1'), 'python');
   const sizes = [engine.threads, SETTINGS.batchSize, SETTINGS.seqLen].map(String);
   const peer = new PeerProcess<{ bfloat16: boolean }, number>(
-    python,
+    torchPython(),
     join(PEERS, 'torch_worker.py'),
     model.checkpoint.folder,
     ...sizes,

@@ -12,10 +12,9 @@ import { pictureOf } from '../dist/models/pictures.js';
 import { withEngine } from '../dist/native/engine.js';
 import { Network } from '../dist/runtime/network.js';
 import { ownPages, pagesNeeded } from '../dist/runtime/page-pool.js';
-import { pythonEnv } from '../scripts/python-env.js';
 import { choices, interleave, showSetting, tune } from './comparison.js';
 import { PeerProcess } from './peer-process.js';
-import { made, PEERS } from './setup.js';
+import { made, PEERS, torchPython } from './setup.js';
 import type { Setting } from './workload.js';
 
 const { values, positionals } = parseArgs({
@@ -28,7 +27,6 @@ const { values, positionals } = parseArgs({
 });
 const [threads, rounds] = [Number(values.threads), Number(values.rounds)];
 const PICTURES_IN_SAMPLE = 8;
-const PACKAGES = ['torch==2.16.0', 'transformers==5.27.1', 'onnx==1.24.0', 'onnxruntime==1.32.0'];
 
 function showRates(samples: readonly number[]): string {
   return `${median(samples).toFixed(1)} (${Math.min(...samples).toFixed(1)}-${Math.max(...samples).toFixed(1)})`;
@@ -45,9 +43,8 @@ for (const name of positionals.length > 0
       quantize({ model: name, output, recipe: values.recipe, samples: 2 }),
     ),
   );
-  const python = join(pythonEnv('vision', ...PACKAGES), 'python');
   const peer = new PeerProcess<object, number>(
-    python,
+    torchPython(),
     join(PEERS, 'onnx_vision_worker.py'),
     name,
     await made(join(home, 'onnx'), mkdirSync),

@@ -87,6 +87,8 @@ struct PanelProduct {
   // At most kPanelRows columns.
   Matrix output;
   bool accumulate;
+  // From the panel to as many bytes that are read next. With 0, what follows the panel is prefetched.
+  Index upcomingAt = 0;
 };
 
 // The running state of one query's softmax, across tiles of keys.

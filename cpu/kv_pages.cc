@@ -18,13 +18,11 @@ void withElements(const Kernels& kernels, const CachedHead& head, float* scratch
 void multiplyPanel(const Kernels& kernels, const PageRun& run, Index page, Index first, const Matrix& left,
                    const Matrix& output, bool accumulate) {
   const std::uint8_t* data = run.packed.pages[page];
-  if (run.format.bits == 32) {
-    kernels.floatProduct(
-        {left.data, left.stride, 1, reinterpret_cast<const float*>(data) + first, left.columns, output, accumulate});
-  } else {
-    kernels.halfProduct(
-        {left.data, left.stride, 1, reinterpret_cast<const Half*>(data) + first, left.columns, output, accumulate});
-  }
+  const auto multiply = [&]<class Element>(void (*product)(const PanelProduct<Element>&)) {
+    product({left.data, left.stride, 1, reinterpret_cast<const Element*>(data) + first, left.columns, output,
+             accumulate, run.packed.upcoming[page] - data});
+  };
+  run.format.bits == 32 ? multiply(kernels.floatProduct) : multiply(kernels.halfProduct);
 }
 
 }  // namespace

@@ -15,6 +15,7 @@ template <int kRows, int kVectors, class Element>
   const float* left = product.left + row * rowStride;
   const Element* panel = product.panel + column;
   const Element* end = panel + product.depth * kPanelRows;
+  const Index upcomingAt = product.upcomingAt == 0 ? kPrefetchBytes : product.upcomingAt;
   float* output = product.output.row(row) + column;
 
   // A ragged edge goes through a whole tile on the stack, which keeps calls away from the registers.
@@ -35,7 +36,7 @@ template <int kRows, int kVectors, class Element>
     Floats right[kVectors];
     unroll<kVectors>([&](auto v) LOWBIT_LAMBDA { right[v] = load(panel + v * kLanes); });
     unroll<kPanelRows * sizeof(Element) / kCacheLine>([&](auto line) LOWBIT_LAMBDA {
-      __builtin_prefetch(reinterpret_cast<const char*>(panel) + kPrefetchBytes + line * kCacheLine);
+      __builtin_prefetch(reinterpret_cast<const char*>(panel) + upcomingAt + line * kCacheLine);
     });
     unroll<kRows>([&](auto r) LOWBIT_LAMBDA {
       const Floats factor = splat(left[r * rowStride]);

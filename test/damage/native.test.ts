@@ -3,6 +3,7 @@
 import { appendFileSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, it } from 'vitest';
+import { published } from '../../bench/ablations.js';
 import * as lowbit from '../../ts/index.js';
 import { addon } from '../../ts/native/addon.js';
 import { Engine } from '../../ts/native/engine.js';
@@ -63,11 +64,12 @@ async function work() {
     'gptvq',
     'zipper',
     'q4_0',
-    { extends: 'fp4', scales: { metric: 'fisher' }, attention: { format: 'minifloat' } },
+    published('fp4', { scales: { metric: 'fisher' }, attention: { format: 'minifloat' } }),
     { extends: 'statqat', weights: { levels: 'lloyd' } },
     { extends: 'pvq', weights: { gainBits: 4 }, activations: { format: 'pyramid' } },
     {
       extends: 'gbs',
+      rotation: { stream: true },
       transforms: { hadamardOrder: 'largest' },
       clipSearch: { tolerance: 0.5, metric: 'divergence' },
     },

@@ -120,7 +120,9 @@ describe.each(PAGES)('%s', (page) => {
 });
 
 it('the recipes in the manual are valid', async () => {
-  const recipes = snippetsOf('docs/recipes.md').filter(({ language }) => language === 'json');
+  const recipes = ['docs/recipes.md', 'docs/papers.md']
+    .flatMap(snippetsOf)
+    .filter(({ language }) => language === 'json');
   expect(recipes.length).toBeGreaterThan(1);
   for (const { code } of recipes) await resolveRecipe(JSON.parse(code));
 });

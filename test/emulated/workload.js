@@ -119,6 +119,8 @@ for (const recipe of [
   'dgq',
   {
     extends: 'gbs',
+    transforms: { smoothing: 'none' },
+    rotation: { stream: true },
     clipSearch: { method: 'none' },
     rounding: { method: 'nearest' },
     scales: { rule: 'min-max' },

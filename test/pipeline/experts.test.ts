@@ -106,7 +106,6 @@ it('takes two-sided rounding and a rotation of the heads where experts are left 
     },
     {
       extends: 'gbs',
-      rotation: { stream: false },
       clipSearch: { metric: 'divergence', tokens: 64, tolerance: 0.1 },
     },
   ];

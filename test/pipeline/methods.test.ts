@@ -1,4 +1,5 @@
 import { describe, expect, it } from 'vitest';
+import { AS_PUBLISHED, FP4_BY_MIN_MAX, FP4_UNSHIFTED } from '../../bench/ablations.js';
 import { matmul, quantizeTensor } from '../../ts/index.js';
 import { sharedEngine } from '../../ts/native/engine.js';
 import { ClipSearch, SEARCH_ROUNDS, WEIGHT_RANGE } from '../../ts/quantizers/clip-search.js';
@@ -64,13 +65,6 @@ describe('bias and scale correction', () => {
 });
 
 describe("LLM-FP4's search", () => {
-  const MIN_MAX = {
-    extends: 'fp4',
-    transforms: { smoothing: 'none' },
-    weights: { minifloat: 'standard' },
-    scales: { rule: 'min-max' },
-    activations: { minifloat: 'standard', rule: 'min-max' },
-  };
   const [w, x] = [
     gaussian(24, 96),
     mapped(gaussian(600, 96, 2), (value, at) => (at % 32 === 5 ? 8 * value : value)),
@@ -87,9 +81,9 @@ describe("LLM-FP4's search", () => {
   });
 
   it('beats min-max, and the pre-shifted bias beats both where channels differ', async () => {
-    const searched = await outputError(w, x, { extends: 'fp4', transforms: { smoothing: 'none' } });
-    expect(searched).toBeLessThan(0.9 * (await outputError(w, x, MIN_MAX)));
-    expect(await outputError(w, x, 'fp4')).toBeLessThan(0.9 * searched);
+    const searched = await outputError(w, x, FP4_UNSHIFTED);
+    expect(searched).toBeLessThan(0.9 * (await outputError(w, x, FP4_BY_MIN_MAX)));
+    expect(await outputError(w, x, AS_PUBLISHED.fp4)).toBeLessThan(0.9 * searched);
   });
 
   it.each(['e1m2', 'e2m1', 'e3m0'])('finds the format of weights that are %s already', async (name) => {
@@ -97,7 +91,7 @@ describe("LLM-FP4's search", () => {
     const exact = mapped(w, (value, at) => Math.sign(value) * levels[(at * 5) % 8]);
     const recipe = {
       extends: 'fp4',
-      transforms: { smoothing: 'none' },
+      transforms: { smoothing: 'none', hadamard: false },
       scales: { rule: 'min-max' },
       activations: { format: 'float' },
     };
@@ -109,7 +103,7 @@ describe("LLM-FP4's search", () => {
     // The loss depends on a few tokens alone, which are far quieter than the rest.
     const quiet = mapped(gaussian(600, 96, 2), (value, at) => (at < 960 ? value / 16 : value));
     const gradient = mapped(gaussian(600, 24), (value, at) => (at < 240 ? value : 0));
-    const settings = await resolveRecipe('fp4');
+    const settings = await resolveRecipe(AS_PUBLISHED.fp4);
     const inputs = upload(quiet);
     const scaleOf = async (weighted?) => {
       const source = {
@@ -140,9 +134,20 @@ describe("LLM-FP4's search", () => {
     const scaled = await outputError(
       mapped(w, (value) => value * 2 ** 9),
       mapped(x, (value) => value * 2 ** -20),
-      'fp4',
+      AS_PUBLISHED.fp4,
     );
-    expect(scaled).toBeCloseTo(await outputError(w, x, 'fp4'), 6);
+    expect(scaled).toBeCloseTo(await outputError(w, x, AS_PUBLISHED.fp4), 6);
+  });
+
+  it('the preset holds a massive token and the others, where the static scale loses the others', async () => {
+    const calibration = mapped(x, (value, at) => (at < 96 ? 2000 * value : value));
+    const errorOf = async (recipe) => {
+      const packed = await quantizeTensor(w, recipe, { activations: calibration });
+      return relativeError((await matmul(x, packed)).data, plainProduct(x, w));
+    };
+    expect(await errorOf(AS_PUBLISHED.fp4)).toBeGreaterThan(0.9);
+    // Two operands of E2M1 leave 0.16 at best.
+    expect(await errorOf('fp4')).toBeLessThan(0.25);
   });
 });
 

@@ -1,6 +1,7 @@
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { describe, expect, it } from 'vitest';
+import { published } from '../../bench/ablations.js';
 import { evaluate, inspect, quantize } from '../../ts/index.js';
 import { expectFailure } from '../support/failure.js';
 import { contents, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
@@ -37,7 +38,7 @@ describe('quantize', () => {
       extends: preset,
     })),
     { extends: 'gbs', clipSearch: { metric: 'divergence', tokens: 128, tolerance: 0.3 } },
-    { extends: 'fp4', scales: { metric: 'fisher' } },
+    published('fp4', { scales: { metric: 'fisher' } }),
   ])('saves and runs %j on both families, the same on any number of threads', async (recipe) => {
     for (const name of ['gpt2', 'llama']) {
       const model = tinyModel(name);

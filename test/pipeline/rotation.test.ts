@@ -76,7 +76,7 @@ describe('fused rotation', () => {
 
   it('transforms at run time only the inputs that it has not rotated', async () => {
     const { output } = await quantizeTiny(tinyModel('llama'), {
-      recipe: { extends: 'gbs', clipSearch: { method: 'none' } },
+      recipe: { extends: 'gbs', clipSearch: { method: 'none' }, rotation: { stream: true } },
     });
     const online = (await inspect(output)).layers.filter(
       ({ name, hadamard }) => hadamard && name.includes('.0.'),

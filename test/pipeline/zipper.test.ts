@@ -49,7 +49,10 @@ describe('the bit split', () => {
   });
 
   it('stores only the channels that need a high part', async () => {
-    const packed = await quantizeTensor(withLoudChannels(gaussian(64, 2000), 100, 30), 'zipper');
+    const packed = await quantizeTensor(withLoudChannels(gaussian(64, 2000), 100, 30), {
+      extends: 'zipper',
+      weights: { split: 'halved' },
+    });
     expect(packed.bytes).toBe(64 * (1000 + 4) + 20 * 4 + (64 * 20 * 2) / 8);
   });
 

@@ -45,12 +45,19 @@ describe('recipes', () => {
 
   it("take a minifloat's bits from its name, and drop a static rule with the static scale", async () => {
     const recipe = await resolveRecipe({
-      extends: 'fp4',
-      weights: { minifloat: 'e3m2' },
+      extends: 'optimal-scale',
+      weights: { format: 'minifloat', minifloat: 'e3m2' },
       activations: { format: 'float' },
     });
     expect(recipe.weights.bits).toBe(6);
     expect(recipe.activations).toMatchObject({ scale: 'per-token', rule: 'min-max' });
+  });
+
+  it("that were written for a paper's own form still resolve to it", async () => {
+    const fitted = await resolveRecipe({ extends: 'fp4', activations: { rule: 'optimal' } });
+    expect(fitted.activations).toMatchObject({ scale: 'static', rule: 'optimal' });
+    const widened = await resolveRecipe({ extends: 'gbs', rotation: { expansion: 8 } });
+    expect(widened.rotation).toEqual({ stream: true, heads: true, expansion: 8 });
   });
 
   it.each([

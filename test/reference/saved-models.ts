@@ -11,6 +11,7 @@ import {
 } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { AS_PUBLISHED, published } from '../../bench/ablations.js';
 import { FORMAT_VERSION } from '../../ts/formats/manifest.js';
 import { loadModel, quantize } from '../../ts/index.js';
 import { TINY_MODELS, writeTinyModel } from '../support/tiny-models.js';
@@ -54,7 +55,7 @@ const CASES = {
   minifloat: {
     config: SMALL_GPT2,
     recipe: {
-      extends: 'fp4',
+      ...AS_PUBLISHED.fp4,
       attention: { format: 'minifloat', bits: 8 },
       overrides: [{ layers: '*.mlp.c_proj', weights: { minifloat: 'e3m2', groupSize: 32 } }],
     },
@@ -96,19 +97,18 @@ const CASES = {
   'bit-split': {
     config: SMALL_GPT2,
     recipe: {
-      extends: 'zipper',
+      ...AS_PUBLISHED.zipper,
       activations: { bits: 8 },
       overrides: [{ layers: '*.mlp.c_proj', weights: { split: 'exact' } }],
     },
   },
   rotated: {
     config: SMALL_GPT2,
-    recipe: {
-      extends: 'gbs',
+    recipe: published('gbs', {
       weights: { bits: 8 },
       transforms: { hadamardOrder: 'largest' },
       rotation: { expansion: 16 },
-    },
+    }),
   },
   ...Object.fromEntries(
     ['q4_0', 'q8_0', 'q4_k', 'q6_k'].map((format) => [

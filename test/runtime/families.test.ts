@@ -140,12 +140,21 @@ describe('quantized', () => {
 });
 
 const REFUSED = {
-  'gemma3-capped': { gbs: 'a norm after each branch' },
+  'gemma3-capped': {},
   'mpnet-classifier': { gbs: 'Only decoders' },
   'phi3-long': {},
-  'qwen3.5-moe': { gbs: 'into experts', best: 'too few tokens' },
-  'gemma4-multimodal': { gbs: 'a norm after each branch' },
+  'qwen3.5-moe': { gbs: 'rotation.heads', best: 'too few tokens' },
+  'gemma4-multimodal': { gbs: 'rotation.heads' },
 };
+
+it.each([
+  ['gemma3-capped', 'a norm after each branch'],
+  ['qwen3.5-moe', 'into experts'],
+  ['gemma4-multimodal', 'a norm after each branch'],
+])('a rotated stream is refused for %s', async (name, reason) => {
+  const recipe = { extends: 'gbs', rotation: { stream: true } };
+  await expectFailure(quantizeTiny(saved(name), { ...QUICK, recipe }), 'UNSUPPORTED_MODEL', reason);
+});
 
 /** At their own few bits, these would leave too little of a random model to tell a fault by. */
 const BITS = { gbs: 8, pvq: 5, gptvq: 4, fp4: 6 };

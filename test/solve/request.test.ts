@@ -1,4 +1,5 @@
 import { afterAll, expect, it, onTestFinished } from 'vitest';
+import { published } from '../../bench/ablations.js';
 import { CalibratedInput } from '../../ts/calibration/calibrated-input.js';
 import { Engine } from '../../ts/native/engine.js';
 import { needsOf } from '../../ts/recipes/needs.js';
@@ -98,7 +99,7 @@ it('carries the Fisher information of two-sided rounding', async () => {
 });
 
 it('carries the gradients of the Fisher metric', async () => {
-  const settings = await resolveRecipe({ extends: 'fp4', scales: { metric: 'fisher' } });
+  const settings = await resolveRecipe(published('fp4', { scales: { metric: 'fisher' } }));
   const input = await calibrated(settings);
   const weighted = { inputs: upload(correlated(50, INPUTS, 8)), gradient: upload(gaussian(50, OUTPUTS, 9)) };
   const result = await expectSameElsewhere(input, { ...requestOf(settings), weighted });

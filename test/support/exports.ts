@@ -1,3 +1,4 @@
+import { AS_PUBLISHED } from '../../bench/ablations.js';
 import { exportModel } from '../../ts/index.js';
 import { newOutput } from './models.js';
 
@@ -6,14 +7,14 @@ const FLOAT_INPUT = { activations: { format: 'float' } };
 /** Changes a recipe so that a float checkpoint can compute the same. */
 export const WEIGHTS_ONLY = { ...FLOAT_INPUT, head: FLOAT_INPUT, kvCache: { format: 'float32' } };
 
-const UNSEARCHED = { extends: 'gbs', clipSearch: { method: 'none' } };
+const UNSEARCHED = { extends: 'gbs', clipSearch: { method: 'none' }, rotation: { stream: true } };
 
 /** Between them: every format, transform and correction. */
 export const EXPORTED_RECIPES: [string, object][] = [
   ['gpt2-prefixed', { extends: 'default' }],
   ['llama-bf16', { extends: 'default', transforms: { hadamardOrder: 'largest' } }],
   ['qwen2', { extends: 'dpq' }],
-  ['gpt2', { extends: 'fp4' }],
+  ['gpt2', AS_PUBLISHED.fp4],
   ['llama', { extends: 'optimal-scale' }],
   ['mistral', { extends: 'statqat' }],
   ['qwen3', { extends: 'gptvq' }],

@@ -20,7 +20,7 @@ const SMOOTH = {
   head: { activations: { format: 'float' } },
   kvCache: { format: 'float32' },
 };
-const ROTATED = { extends: 'gbs', clipSearch: { method: 'none' } };
+const ROTATED = { extends: 'gbs', clipSearch: { method: 'none' }, rotation: { stream: true } };
 
 describe('training scales', () => {
   it.each([

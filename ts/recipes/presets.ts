@@ -83,19 +83,13 @@ const statqat: LayerSettings = {
   scales: { ...rtn.scales, rule: 'iterative' },
 };
 
+/** The paper has no rotation and a static scale, which cannot hold both a massive token and the others. */
 const fp4: LayerSettings = {
   ...rtn,
-  transforms: { ...rtn.transforms, smoothing: 'power-of-two' },
+  transforms: { ...rtn.transforms, smoothing: 'power-of-two', hadamard: true },
   weights: { ...rtn.weights, format: 'minifloat', groupSize: 'row', symmetric: true, minifloat: 'search' },
   scales: dgq.scales,
-  activations: {
-    ...rtn.activations,
-    format: 'minifloat',
-    bits: 4,
-    minifloat: 'search',
-    scale: 'static',
-    rule: 'output-error',
-  },
+  activations: { ...rtn.activations, format: 'minifloat', bits: 4 },
 };
 
 const fp4Table: LayerSettings = {
@@ -129,17 +123,18 @@ const pvq: LayerSettings = {
 
 const gbs: LayerSettings = {
   ...withFeedback,
-  transforms: { ...rtn.transforms, hadamard: true },
+  transforms: { ...rtn.transforms, smoothing: 'power', hadamard: true },
   weights: { ...rtn.weights, groupSize: 'row', symmetric: true },
   scales: { ...rtn.scales, rule: 'grid-search' },
-  // The ratio is QuaRot's, for when the search is turned off.
-  activations: { ...dgq.activations, bits: 4, clip: 0.9 },
+  rounding: { ...withFeedback.rounding, damping: 0.1 },
+  // The best ratio for Gaussian rows, which the search has to beat.
+  activations: { ...dgq.activations, bits: 4, clip: 0.75 },
 };
 
 const zipper: LayerSettings = {
   ...rtn,
   transforms: { ...rtn.transforms, smoothing: 'migration', alpha: 'search' },
-  weights: { ...gbs.weights, format: 'bit-split' },
+  weights: { ...gbs.weights, format: 'bit-split', split: 'exact' },
   activations: { ...dgq.activations, bits: 4, scale: 'per-group', groupSize: 64 },
 };
 
@@ -209,7 +204,8 @@ const rotated: ResolvedRecipe = {
   ...preset(gbs, quickHead),
   calibration: { mode: 'parallel' },
   kvCache: { format: 'int4' },
-  rotation: { stream: true, heads: true, expansion: 0 },
+  // Folding the norms into a rotated stream, as the paper does, ruins GPT-2.
+  rotation: { stream: false, heads: true, expansion: 0 },
   sameBits: true,
 };
 
@@ -245,7 +241,7 @@ const best: ResolvedRecipe = {
   allocation: 'measured',
 };
 
-/** After the rotation, even levels in short groups round best. docs/benchmarks.md has the other candidates. */
+/** After the rotation, even levels in short groups round best. docs/papers.md has the other candidates. */
 const w4a4: ResolvedRecipe = {
   ...corrected,
   activations: { ...corrected.activations, bits: 4, scale: 'per-group', groupSize: 16 },

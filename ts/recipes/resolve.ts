@@ -58,12 +58,15 @@ function merged<Axis extends object>(
       changes.format === 'per-block' ||
       changes.scale === 'per-token' ||
       changes.scale === 'per-group');
+  const fitsScale =
+    'scale' in inherited && format === 'minifloat' && (changes.rule ?? 'min-max') !== 'min-max';
   return {
     ...inherited,
     ...(changes.format && FORMATS[changes.format as FormatName]?.fixed),
     ...(isNamed && { bits: minifloatBits(minifloat) }),
     ...(dropsScale && { scale: 'per-token', rule: 'min-max' }),
     ...(changes.scale === 'static' && { clip: 1 }),
+    ...(fitsScale && { scale: 'static' }),
     ...('twoSided' in inherited && given.method === 'nearest' && { twoSided: false }),
     ...given,
   };
@@ -164,6 +167,7 @@ export async function resolveRecipe(
     },
     activations: follows ? { bits: weightBits } : {},
   });
+  const widensStream = base.rotation.heads && !!recipe.rotation?.expansion;
   const resolved: ResolvedRecipe = {
     ...base,
     ...checked(decoderLayers, 'the decoder layers', 'block'),
@@ -172,7 +176,7 @@ export async function resolveRecipe(
     calibration: recipe.calibration ?? base.calibration,
     sampleFactor: recipe.sampleFactor ?? base.sampleFactor,
     kvCache: recipe.kvCache ?? (sameBits ? { format: cacheFormatOf(weightBits) } : base.kvCache),
-    rotation: merged(base.rotation, recipe.rotation),
+    rotation: merged({ ...base.rotation, stream: widensStream }, recipe.rotation),
     clipSearch: merged(base.clipSearch, recipe.clipSearch),
     sameBits,
     extraBit: recipe.extraBit ?? (base.extraBit && decoderLayers.weights.format === 'trellis'),

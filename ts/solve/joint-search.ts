@@ -97,7 +97,12 @@ class LayerJudge {
           if (weights) await this.#roundWeights(scope, piece, weights);
           const dots = scope.matrix(1, count);
           await Promise.all([
-            engine.run('multiply', { left: this.#rounded, right: piece.weights, output: errors }),
+            engine.run('multiply', {
+              left: this.#rounded,
+              right: piece.weights,
+              output: errors,
+              coarse: true,
+            }),
             engine.run('combine', { a: 1, x: expected, b: -1, y: errors, output: errors }),
             this.gradient &&
               engine.run('multiplyElements', {

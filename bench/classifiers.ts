@@ -1,12 +1,14 @@
-// Accuracy of an image classifier under `default` and under the papers' recipes.
-// Usage: npm run bench:vision -- MODEL TEST_FOLDER CALIBRATION_FOLDER [ROW...]
+// Accuracy of a classifier under `default` and under the papers' recipes.
+// Usage: npm run bench:classifiers -- MODEL TEST CALIBRATION [ROW...]
+// TEST and CALIBRATION are folders of images, or else a file of labelled texts and one of text.
 // Models and figures are kept under .cache/bench/vision, so a run goes on where it stopped.
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, statSync, writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { table } from '../dist/cli/reports.js';
 import { megabytes, percent } from '../dist/common/display.js';
 import { type ClassEvaluation, evaluate, finetune, inspect, quantize, type Recipe } from '../dist/index.js';
 import { digestOf } from '../dist/io/journal.js';
+import { AS_PUBLISHED, FP4_BY_MIN_MAX, FP4_UNSHIFTED } from './ablations.js';
 import { made } from './setup.js';
 
 /** The optimal-scale paper's table: symmetric grids, and one static scale for each layer's input. */
@@ -31,23 +33,27 @@ const ROWS: Record<string, { recipe: string | Recipe; bits?: number; steps?: num
       [`optimal-channel-${bits}`, { recipe: scaled(bits, 'optimal', 'channel') }],
     ]),
   ),
+  'fp4-min-max': { recipe: FP4_BY_MIN_MAX },
+  'fp4-search': { recipe: FP4_UNSHIFTED },
+  'fp4-published': { recipe: AS_PUBLISHED.fp4 },
   fp4: { recipe: 'fp4' },
   statqat: { recipe: 'statqat' },
   'statqat-trained': { recipe: 'statqat', steps: 100 },
 };
 
-const [model, images, calibration, ...names] = process.argv.slice(2);
-if (!model || !images || !calibration || names.some((name) => !ROWS[name])) {
+const [model, test, calibration, ...names] = process.argv.slice(2);
+if (!model || !test || !calibration || names.some((name) => !ROWS[name])) {
   console.error(
-    `Expected a model, a folder to test on, one to calibrate on, and any of ${Object.keys(ROWS).join(', ')}.`,
+    `Expected a model, data to test on, data to calibrate on, and any of ${Object.keys(ROWS).join(', ')}.`,
   );
   process.exit(1);
 }
+const data = statSync(test).isDirectory() ? { images: test } : { labels: test };
 const home = join('vision', basename(model), digestOf(calibration).slice(0, 8));
 
 async function scored(name: string, source: string): Promise<ClassEvaluation> {
-  const path = await made(join(home, `${name}-${digestOf(images!).slice(0, 8)}.json`), async (output) =>
-    writeFileSync(output, JSON.stringify(await evaluate({ model: source, images: images! }))),
+  const path = await made(join(home, `${name}-${digestOf(test!).slice(0, 8)}.json`), async (output) =>
+    writeFileSync(output, JSON.stringify(await evaluate({ model: source, ...data }))),
   );
   return JSON.parse(readFileSync(path, 'utf8'));
 }
