@@ -129,7 +129,7 @@ describe('multiple choice', () => {
     [two, { windows: 1 }, 'INVALID_ARGUMENT', '"windows" does not apply'],
     [two, { text: SAMPLE_TEXT }, 'INVALID_ARGUMENT', '"text" does not apply'],
     [undefined, { text: SAMPLE_TEXT, limit: 1 }, 'INVALID_ARGUMENT', '"limit" does not apply'],
-    [undefined, {}, 'INVALID_ARGUMENT', 'got neither'],
+    [undefined, {}, 'INVALID_ARGUMENT', 'got none'],
     [two, { reference: writeTinyEncoder(tempFolder(), {}) }, 'UNSUPPORTED_MODEL', 'is an encoder'],
   ])('refuses case %# before any work', async (choices, options, code, words) => {
     const stages = [];

@@ -3,7 +3,7 @@ import { matmul, quantizeTensor } from '../../ts/index.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import { expectFailure } from '../support/failure.js';
 import { asRounded } from '../support/grids.js';
-import { expectWithin, presetNoise } from '../support/noise.js';
+import { expectWithin, lowShare, presetNoise } from '../support/noise.js';
 import { correlated, gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
 
 // Forty-five rows and nine tokens sample a noise to within about 7%.
@@ -24,6 +24,14 @@ const WITH_SEARCH = [0.9 * Math.sqrt(Math.exp(-0.5)), SAMPLED[1]];
 /** Without a rotation, the range of these inputs is wider than a Gaussian's, so it is taken from them. */
 function inputError(preset: string, x, calibration) {
   const largest = (tensor) => largestGap(tensor.data, new Float32Array(tensor.data.length));
+  if (preset === 'zipper') {
+    const width = x.shape[1];
+    const steps = x.data.map((_, at) => {
+      const [row, group] = [at - (at % width), at - ((at % width) % 64)];
+      return largest({ data: x.data.subarray(group, Math.min(group + 64, row + width)) }) / 7;
+    });
+    return (Math.sqrt(lowShare(width) / 12) * Math.hypot(...steps)) / Math.hypot(...x.data);
+  }
   const scale = preset === 'optimal-scale' && calibration ? largest(calibration) / 127 : undefined;
   return ['dgq', 'optimal-scale'].includes(preset)
     ? relativeError(asRounded(x, 'int8', scale).data, x.data)
@@ -59,14 +67,14 @@ describe('quantizeTensor and matmul', () => {
 
   it.each([...PRESETS.keys()])('multiply a single input channel under %s', async (preset) => {
     const [w, x] = [gaussian(45, 1), correlated(9, 1, 5)];
-    // A value alone under its scale loses no more than one of many does.
+    // A value alone under its scale loses no more than one of many does, or else what is clipped off.
     const { weights, inputs } = presetNoise(preset, 32);
     for (const activations of [undefined, correlated(700, 1)]) {
       const packed = await quantizeTensor(w, preset, { activations });
       const { data, shape } = await matmul(x, packed);
       expect(shape).toEqual([9, 45]);
       expect(relativeError(data, plainProduct(x, packed.dequantize()))).toBeLessThan(
-        1.5 * Math.sqrt(inputs) + 2 ** -22,
+        Math.max(1.5 * Math.sqrt(inputs), 1 - PRESETS.get(preset)!.activations.clip) + 2 ** -22,
       );
       expect(relativeError(packed.dequantize().data, w.data)).toBeLessThan(Math.sqrt(weights));
     }

@@ -125,7 +125,7 @@ describe('migration', () => {
   const errorOf = async (changes) => {
     const packed = await quantizeTensor(
       w,
-      { extends: 'zipper', activations: { scale: 'per-token' }, ...changes },
+      { extends: 'zipper', weights: { split: 'halved' }, activations: { scale: 'per-token' }, ...changes },
       { activations: x },
     );
     return relativeError((await matmul(x, packed)).data, plainProduct(x, w));

@@ -143,7 +143,7 @@ const REFUSED = {
   'gemma3-capped': {},
   'mpnet-classifier': { gbs: 'Only decoders' },
   'phi3-long': {},
-  'qwen3.5-moe': { gbs: 'rotation.heads', best: 'too few tokens' },
+  'qwen3.5-moe': { best: 'too few tokens' },
   'gemma4-multimodal': { gbs: 'rotation.heads' },
 };
 

@@ -52,13 +52,14 @@ const PAGE_BYTES = 32 * (20 + 32) * 4;
 
 it('holds only the window of a sliding layer, and all of a full one', async () => {
   const folder = writeLayout(tempFolder(), 'gemma3', { 'config.json': { max_position_embeddings: 4000 } });
-  const prompt = Array.from({ length: 1500 }, (_, at) => (at * at) % 251);
+  const prompt = Array.from({ length: 1480 }, (_, at) => (at * at) % 251);
   const model = await load(folder, { threads: 1, maxCacheBytes: (48 + 18) * PAGE_BYTES });
   expect(model.contextLength).toBe(48 * 32);
   const bytes: number[] = [];
-  for await (const _ of model.generate(prompt, { maxTokens: 4, ignoreEos: true }))
+  for await (const _ of model.generate(prompt, { maxTokens: 24, ignoreEos: true }))
     bytes.push(model.stats().cacheBytes);
-  expect(bytes[2]).toBe((47 + 1) * PAGE_BYTES);
+  // Generation runs ahead of its reader, and frees its pages when it ends.
+  expect(bytes.findLast(Boolean)).toBe((47 + 1) * PAGE_BYTES);
 });
 
 it('runs 32,000 tokens through windows in a few pages, with the logits of their end alone', async () => {

@@ -42,6 +42,11 @@ export function trellisNoise(bits: number) {
 export const BEST_INT4 = 0.01154;
 export const BEST_E2M1 = 0.01268;
 
+/** Only the low part of an exact split meets rounded inputs. It is even over 16 steps, so it has 16^2 times their noise. */
+export function lowShare(width: number) {
+  return 16 ** 2 * symmetricNoise(31, width);
+}
+
 /** One scale for all the calibration values, of which the tests have about so many. */
 export const STATIC_INT8 = symmetricNoise(127, 100_000);
 
@@ -66,7 +71,7 @@ export function presetNoise(preset: string, width: number): { weights: number; i
     gptvq: [noiseOf(15.23), int8],
     pvq: [noiseOf(16.18), int8],
     gbs: [BEST_INT4, 0.9 ** 2 * symmetricNoise(7, width)],
-    zipper: [symmetricNoise(31, width), symmetricNoise(7, Math.min(width, 64))],
+    zipper: [symmetricNoise(31, width), lowShare(width) * symmetricNoise(7, Math.min(width, 64))],
     q4_0: [noiseOf(21.78), symmetricNoise(127, 32)],
     q4_k: [noiseOf(width % 256 === 0 ? 23.02 : 21.78), symmetricNoise(127, width % 256 === 0 ? 256 : 32)],
     q8_0: [symmetricNoise(127, 32), symmetricNoise(127, 32)],
