@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+
 from paper_layers import E2M1, largest, relative_error, rotated, to_fp4, to_integers
 
 
