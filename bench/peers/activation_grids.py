@@ -1,4 +1,4 @@
-"""The error that each 4-bit grid for rotated inputs adds to a layer's outputs, simulated in floats.
+"""The error that each 4-bit grid adds to a layer's outputs, with `default`'s transforms, simulated in floats.
 
 Usage: activation_grids.py FOLDER, where FOLDER is what paper_layers.py wrote. It prints the means over the layers.
 """
@@ -46,10 +46,13 @@ def main(folder):
     errors = {name: [] for name in GRIDS}
     for layer, fields in json.loads(Path(folder, "errors.json").read_text()).items():
         signs = torch.randint(2, (fields["width"],)) * 2.0 - 1
-        weights, x = (
-            rotated(torch.from_numpy(np.fromfile(Path(folder, f"{layer}.{part}"), "f4")).view(-1, len(signs)), signs)
-            for part in ("weights", "inputs")
+        weights, calibration, x = (
+            torch.from_numpy(np.fromfile(Path(folder, f"{layer}.{part}"), "f4")).view(-1, len(signs))
+            for part in ("weights", "calibration", "inputs")
         )
+        squares = calibration.square().mean(0)
+        factors = (squares / squares.median()).clamp_min(1 / 16) ** (1 / 8)
+        weights, x = rotated(weights * factors, signs), rotated(x / factors, signs)
         for name, rounding in GRIDS.items():
             errors[name].append(relative_error(rounding(x) @ weights.T, x @ weights.T))
     for name, own in errors.items():
