@@ -73,12 +73,8 @@ for (const name of positionals.length > 0
         return PICTURES_IN_SAMPLE / seconds;
       };
       const peerRate = (setting: Setting): Promise<number> => peer.ask({ setting, threads, batch, passes });
-      const kinds = choices(
-        'kind',
-        'static-qdq',
-        'static-operators',
-        ...(architecture.context > 1 ? ['dynamic'] : []),
-      );
+      // The peer's quantizer cannot write operators for a transformer's fused graph.
+      const kinds = choices('kind', 'static-qdq', architecture.context > 1 ? 'dynamic' : 'static-operators');
       const best = await tune(
         `${name}, ${batch} images, ${threads} threads`,
         { spins: true },

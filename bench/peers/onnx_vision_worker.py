@@ -11,6 +11,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import onnx
 import onnxruntime
 from onnxruntime import quantization
 
@@ -52,10 +53,15 @@ def model_path(kind):
     path, floats = FOLDER / f"{kind}.onnx", FOLDER / "float.onnx"
     if not floats.exists():
         export(floats)
+    if path.exists():
+        return path
     extra = {"extra_options": {"DefaultTensorType": 1}}
-    if not path.exists() and kind == "dynamic":
-        quantization.quantize_dynamic(floats, path, op_types_to_quantize=["MatMul", "Attention"], **extra)
-    elif not path.exists():
+    # A transformer's fused norms and activations stay in floats. Only dynamic quantization can take its attention.
+    if any(node.op_type == "MatMul" for node in onnx.load(floats).graph.node):
+        extra["op_types_to_quantize"] = ["MatMul", "Attention"] if kind == "dynamic" else ["MatMul"]
+    if kind == "dynamic":
+        quantization.quantize_dynamic(floats, path, **extra)
+    else:
         form = quantization.QuantFormat.QDQ if kind == "static-qdq" else quantization.QuantFormat.QOperator
         types = {"activation_type": quantization.QuantType.QUInt8, "weight_type": quantization.QuantType.QInt8}
         quantization.quantize_static(floats, path, Calibration(), quant_format=form, **types, **extra)
