@@ -56,6 +56,11 @@ describe('recipes', () => {
   it("that were written for a paper's own form still resolve to it", async () => {
     const fitted = await resolveRecipe({ extends: 'fp4', activations: { rule: 'optimal' } });
     expect(fitted.activations).toMatchObject({ scale: 'static', rule: 'optimal' });
+    const integers = await resolveRecipe({
+      extends: 'fp4',
+      activations: { format: 'integer', rule: 'optimal' },
+    });
+    expect(integers.activations).toMatchObject({ format: 'integer', scale: 'static' });
     const widened = await resolveRecipe({ extends: 'gbs', rotation: { expansion: 8 } });
     expect(widened.rotation).toEqual({ stream: true, heads: true, expansion: 8 });
   });

@@ -83,7 +83,7 @@ const statqat: LayerSettings = {
   scales: { ...rtn.scales, rule: 'iterative' },
 };
 
-/** The paper has no rotation and a static scale, which cannot hold both a massive token and the others. */
+/** The paper does not rotate, and its static scale cannot hold both a massive token and the others. */
 const fp4: LayerSettings = {
   ...rtn,
   transforms: { ...rtn.transforms, smoothing: 'power-of-two', hadamard: true },

@@ -58,8 +58,9 @@ function merged<Axis extends object>(
       changes.format === 'per-block' ||
       changes.scale === 'per-token' ||
       changes.scale === 'per-group');
+  // Recipes written for fp4 count on its scale being static.
   const fitsScale =
-    'scale' in inherited && format === 'minifloat' && (changes.rule ?? 'min-max') !== 'min-max';
+    'scale' in inherited && inherited.format === 'minifloat' && (changes.rule ?? 'min-max') !== 'min-max';
   return {
     ...inherited,
     ...(changes.format && FORMATS[changes.format as FormatName]?.fixed),
