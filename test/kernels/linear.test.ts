@@ -33,11 +33,21 @@ it('has cases for every format but those that lookup.test.ts and blocks.test.ts 
   ).toEqual(new Set(FORMAT_NAMES));
 });
 
-function randomLayer(layout) {
-  return (['codebook', 'pyramid', 'trellis'].includes(layout.format) ? randomVectorLayer : randomScalarLayer)(
-    layout,
-  );
+/** Every instruction set meets the same cases, and drawing them takes longer than the kernels do. */
+function remembered(make: (...args: any[]) => any) {
+  const made = new Map();
+  return (...args: any[]) => {
+    const key = JSON.stringify(args);
+    if (!made.has(key)) made.set(key, make(...args));
+    return made.get(key);
+  };
 }
+
+const randomLayer = remembered((layout) =>
+  (['codebook', 'pyramid', 'trellis'].includes(layout.format) ? randomVectorLayer : randomScalarLayer)(
+    layout,
+  ),
+);
 
 function loadLayer(engine, packed) {
   return loadPackedLayer(engine, scope, packed, scope.bytes(residentBytes(packed.layout)));
@@ -88,6 +98,14 @@ function roundingBounds(x, weights, { inputs, shifted, pulseBits = 0 }: any) {
   );
 }
 
+const solvedCase = remembered((format, shape, tokens) => {
+  const { packed, weights } = randomLayer({ ...format, ...shape });
+  const x = gaussian(tokens, shape.inputs, shape.seed);
+  const seen = shape.activations === 'float' ? x : asRounded(x, shape.activationGrid);
+  const bounds = roundingBounds(seen, weights, packed.layout);
+  return { packed, weights, x, expected: plainProduct(seen, weights), bounds };
+});
+
 describeOnEachIsa(
   'linear layers',
   (engine) => {
@@ -107,13 +125,10 @@ describeOnEachIsa(
         seed: fc.nat(),
       });
       const property = fc.asyncProperty(shapes, async ({ tokens, ...shape }) => {
-        const { packed, weights } = randomLayer({ ...format, ...shape });
+        const { packed, weights, x, expected, bounds } = solvedCase(format, shape, tokens);
         const layer = await loadLayer(engine, packed);
-        const x = gaussian(tokens, shape.inputs, shape.seed);
-        const seen = shape.activations === 'float' ? x : asRounded(x, shape.activationGrid);
-        const [actual, expected] = [await multiply(engine, layer, x), plainProduct(seen, weights)];
+        const actual = await multiply(engine, layer, x);
         expect(largestGap(actual, expected) / sizeOf(expected)).toBeLessThan(1e-5);
-        const bounds = roundingBounds(seen, weights, packed.layout);
         expect(actual.findIndex((value, at) => !(Math.abs(value - expected[at]) <= bounds[at]))).toBe(-1);
         expect(largestGap(dequantize(layer).data, weights.data) / sizeOf(weights.data)).toBeLessThan(2e-7);
       });

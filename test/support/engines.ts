@@ -19,7 +19,7 @@ export const scope = new Scope();
 afterEach(() => scope.release());
 
 export function upload({ data, shape: [rows, columns] }) {
-  return scope.matrix(rows, columns).write(Float32Array.from(data));
+  return scope.matrix(rows, columns).write(data instanceof Float32Array ? data : new Float32Array(data));
 }
 
 export const ON_CUDA = !!process.env.TEST_CUDA;

@@ -2,10 +2,9 @@ import { Random } from '../../ts/common/random.js';
 
 export function gaussian(rows: number, columns: number, seed = 1) {
   const random = new Random(seed);
-  return {
-    data: Float32Array.from({ length: rows * columns }, () => random.normal()),
-    shape: [rows, columns] as [number, number],
-  };
+  const data = new Float32Array(rows * columns);
+  for (let i = 0; i < data.length; i++) data[i] = random.normal();
+  return { data, shape: [rows, columns] as [number, number] };
 }
 
 /** Inputs whose channels differ in size and follow their neighbours, so that error feedback has work to do. */
@@ -21,12 +20,18 @@ export function correlated(rows: number, columns: number, seed = 2) {
 /** x times the transpose of w, in doubles. */
 export function plainProduct(x, w) {
   const [[rows, depth], [outputs]] = [x.shape, w.shape];
-  return Float64Array.from({ length: rows * outputs }, (_, at) => {
-    let sum = 0;
-    for (let k = 0; k < depth; k++)
-      sum += x.data[Math.floor(at / outputs) * depth + k] * w.data[(at % outputs) * depth + k];
-    return sum;
-  });
+  const [product, left, right] = [
+    new Float64Array(rows * outputs),
+    new Float64Array(x.data),
+    new Float64Array(w.data),
+  ];
+  for (let row = 0; row < rows; row++)
+    for (let output = 0; output < outputs; output++) {
+      let sum = 0;
+      for (let k = 0; k < depth; k++) sum += left[row * depth + k] * right[output * depth + k];
+      product[row * outputs + output] = sum;
+    }
+  return product;
 }
 
 export function transposed({ data, shape: [rows, columns] }) {

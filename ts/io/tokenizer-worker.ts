@@ -1,7 +1,7 @@
 // The thread that builds a tokenizer and encodes with it. Requests take turns, so they are answered in any order.
 import { parentPort, workerData } from 'node:worker_threads';
 import { LowbitError, messageOf } from '../common/errors.js';
-import type { Order, Reply } from '../common/worker-client.js';
+import type { Order, Reply, Reset } from '../common/worker-client.js';
 import { ChatTemplates, type Conversation } from './chat-template.js';
 import type { Vocabulary } from './detokenizer.js';
 import type { Steps } from './steps.js';
@@ -36,7 +36,7 @@ export interface Description {
 /** A number says that a text has at least so many tokens. */
 type Answer = Description | number | Int32Array<ArrayBuffer> | number[][] | Encoded[];
 
-const files = workerData as TokenizerFiles;
+let files = workerData as TokenizerFiles;
 const port = parentPort!;
 
 let loaded: { definition: TokenizerDefinition; encoder: Encoder } | undefined;
@@ -144,6 +144,9 @@ function* reply(id: number, request: Request): Steps {
 }
 
 const turns = new Turns();
-port.on('message', ({ id, request }: Order<Request>) =>
-  request ? turns.add(id, reply(id, request)) : turns.drop(id),
-);
+port.on('message', (message: Order<Request> | Reset) => {
+  if ('setup' in message)
+    [files, loaded, templates] = [message.setup as TokenizerFiles, undefined, undefined];
+  else if (message.request) turns.add(message.id, reply(message.id, message.request));
+  else turns.drop(message.id);
+});

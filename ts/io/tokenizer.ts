@@ -36,7 +36,7 @@ export class Tokenizer {
 
   private constructor(files: TokenizerFiles) {
     this.#files = files;
-    this.#worker = new WorkerClient('#tokenizer-worker', files, `The tokenizer of ${files.folder}`);
+    this.#worker = new WorkerClient('#tokenizer-worker', files, `The tokenizer of ${files.folder}`, true);
   }
 
   /** Undefined when the folder has no tokenizer files. The folder is not read again. */
