@@ -17,8 +17,12 @@ void poolPatch(const Kernels& kernels, const Patches& patches, Pooling pooling, 
     if (row < 0) return;
     const float* pixel = input.row(row);
     if (pooling == Pooling::kMean) return kernels.combine(shareOfPixel(patches), pixel, 1, output, output, channels);
-    for (Index i = 0; i < channels; i++)
-      output[i] = pixel[i] > output[i] || std::isnan(pixel[i]) ? pixel[i] : output[i];
+    // Without a branch, so that it is vectorised.
+    for (Index i = 0; i < channels; i++) {
+      const float value = pixel[i];
+      const float largest = output[i];
+      output[i] = (static_cast<int>(value > largest) | static_cast<int>(std::isnan(value))) != 0 ? value : largest;
+    }
   });
 }
 
@@ -37,13 +41,24 @@ void passToLargest(const Patches& patches, const Matrix& input, Index patch, con
 
 void gatherPatch(const Patches& patches, const Matrix& input, Index patch, float* output) {
   const Index channels = input.columns;
+  // Neighbouring pixels without gaps between them are one copy.
+  Index firstTap = 0;
+  Index firstRow = 0;
+  Index count = 0;
+  const auto copyRun = [&] { std::copy_n(input.row(firstRow), count * channels, output + firstTap * channels); };
   patches.forPixels(patch, [&](Index tap, Index row) {
     if (row < 0) {
       std::fill_n(output + tap * channels, channels, 0.0F);
+    } else if (input.stride == channels && row == firstRow + count && tap == firstTap + count) {
+      count++;
     } else {
-      std::copy_n(input.row(row), channels, output + tap * channels);
+      copyRun();
+      firstTap = tap;
+      firstRow = row;
+      count = 1;
     }
   });
+  copyRun();
 }
 
 void runPatches(Backend& backend, const Patches& patches, Pooling pooling, const Matrix& input, const Matrix& output) {

@@ -136,9 +136,10 @@ describe('inside a server', () => {
       for (let i = 0; i < 3; i++) await use(true);
       counts.push(threads());
       await use(false);
-      for (let i = 0; i < 200 && threads() > counts[0]; i++) { await sleep(100); gc(); }
+      for (let i = 0; i < 200 && threads() >= counts[0]; i++) { await sleep(100); gc(); }
       print([...counts, threads()]);`);
-    expect([disposed, dropped]).toEqual([before, before]);
+    // The first count has the tokenizer's thread, which waits a moment for another model.
+    expect([disposed, dropped]).toEqual([before, before - 1]);
   });
 });
 

@@ -9,6 +9,7 @@ const BUILDS = [
   {
     sanitizers: 'address,undefined',
     runtime: 'libasan.so',
+    compiles: canRun,
     // Node frees nothing at its exit, and a request for too much memory is to be refused, not reported.
     env: { ASAN_OPTIONS: 'detect_leaks=0:allocator_may_return_null=1' },
     tests: [
@@ -25,6 +26,8 @@ const BUILDS = [
   {
     sanitizers: 'thread',
     runtime: 'libtsan.so',
+    // Tasks cover the same outputs on any instruction set.
+    compiles: (source: string) => !isVectorised(source),
     env: { TSAN_OPTIONS: 'halt_on_error=1:ignore_noninstrumented_modules=1:allocator_may_return_null=1' },
     tests: [
       'test/kernels',
@@ -36,6 +39,11 @@ const BUILDS = [
   },
 ];
 
+const isVectorised = (source: string) => source.startsWith('cpu/isa/') && !source.endsWith('scalar');
+
+/** Checks of arithmetic make the unrolled kernels take ten minutes each to compile. The scalar ones share their source. */
+const ownFlags = (source: string) => (isVectorised(source) ? ['-fno-sanitize=undefined'] : []);
+
 /** Kernels that this processor cannot run are only linked. */
 function canRun(source: string) {
   return (
@@ -46,7 +54,7 @@ function canRun(source: string) {
   );
 }
 
-describe.each(BUILDS)('under -fsanitize=$sanitizers', ({ sanitizers, runtime, env, tests }) => {
+describe.each(BUILDS)('under -fsanitize=$sanitizers', ({ sanitizers, runtime, compiles, env, tests }) => {
   it('the native tests pass', { timeout: 3_600_000 }, async ({ skip }) => {
     skip(!CAN_BUILD, 'the build is set up for GCC on Linux and x86');
     const preloaded = [runtime, 'libstdc++.so'].map((name) =>
@@ -55,7 +63,7 @@ describe.each(BUILDS)('under -fsanitize=$sanitizers', ({ sanitizers, runtime, en
     const flags = ['-g1', `-fsanitize=${sanitizers}`, '-fno-sanitize-recover=all'];
     const { status, stdout, stderr } = runUnitTests(tests, {
       ...env,
-      LOWBIT_PREBUILD: await buildAddon(sanitizers.replace(',', '-'), flags, canRun),
+      LOWBIT_PREBUILD: await buildAddon(sanitizers.replace(',', '-'), flags, compiles, [], ownFlags),
       LD_PRELOAD: preloaded.join(':'),
     });
     expect(status, stdout + stderr).toBe(0);

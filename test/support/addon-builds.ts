@@ -32,6 +32,7 @@ export async function buildAddon(
   flags: string[],
   compiles: (source: string) => boolean,
   first: string[] = [],
+  ownFlags: (source: string) => string[] = () => [],
 ) {
   const folder = join(ROOT, '.cache/addons', name);
   const release = join(folder, 'build/Release');
@@ -41,7 +42,7 @@ export async function buildAddon(
     promisify(execFile)(program, [...launch, ...flags, ...args], { cwd: ROOT });
   const compile = async (source: string) => {
     const object = join(release, `${source.replaceAll('/', '-')}.o`);
-    await compiler(...FLAGS, '-c', `${source}.cc`, '-o', object);
+    await compiler(...FLAGS, ...ownFlags(source), '-c', `${source}.cc`, '-o', object);
     return object;
   };
   const objects = await Promise.all([

@@ -150,7 +150,7 @@ finishCommand(
     .option('--accumulation <n>', 'passes in a step (default: 1)', numeric)
     .option(
       '--learning-rate <x>',
-      'the highest rate of the cosine schedule (default: 1e-4; for scales, 1e-3)',
+      'the highest rate of the cosine schedule (default: 1e-4; on images, 1e-5; for scales, 1e-3)',
       numeric,
     )
     .option('--warmup-steps <n>', '(default: a twentieth of the steps)', numeric)

@@ -60,6 +60,8 @@ export interface Request {
   recipe: ResolvedRecipe;
   /** What takes its place for an embedder or a classifier. */
   forSentences?: ResolvedRecipe;
+  /** And for a convolutional network. */
+  forConvolutions?: ResolvedRecipe;
   budget?: SizeBudget;
   seed: number;
 }
@@ -77,6 +79,8 @@ export interface FittedRequest extends Request {
 
 /** Such models are small, and an index that the float model made must stay valid. docs/benchmarks.md has the figures. */
 const SENTENCE_BITS = 6;
+/** Rotating every patch takes a sixth of a ResNet's time, and at these bits it gains no accuracy. */
+const UNROTATED: Recipe = { extends: 'default', transforms: { hadamard: false } };
 
 export async function readRequest(wishes: Wishes): Promise<Request> {
   const seed = checkSeed(wishes.seed ?? 0);
@@ -92,6 +96,7 @@ export async function readRequest(wishes: Wishes): Promise<Request> {
     wishes,
     recipe,
     forSentences: isOpen ? await resolveRecipe('default', SENTENCE_BITS) : undefined,
+    forConvolutions: isOpen ? await resolveRecipe(UNROTATED, SENTENCE_BITS) : undefined,
     budget,
     seed,
   };
@@ -204,7 +209,8 @@ export function fitRequest(
 ): FittedRequest {
   const { wishes, budget, seed } = request;
   const { pictures } = source.architecture;
-  const recipe = ((readsSentences(source) || pictures) && request.forSentences) || request.recipe;
+  const ofKind = pictures?.patch === 1 ? request.forConvolutions : request.forSentences;
+  const recipe = ((readsSentences(source) || pictures) && ofKind) || request.recipe;
   if (pictures && (budget || recipe.allocation === 'measured'))
     throw new LowbitError(
       'UNSUPPORTED_MODEL',

@@ -53,7 +53,7 @@ export interface FinetuneOptions extends EngineOptions, JobOptions {
   batchSize?: number;
   /** Passes in a step. Defaults to 1. */
   accumulation?: number;
-  /** The highest rate of the schedule. Defaults to 1e-4, or 1e-3 for scales. */
+  /** The highest rate of the schedule. Defaults to 1e-4, or 1e-5 on images, or 1e-3 for scales. */
   learningRate?: number;
   /** Defaults to a twentieth of the steps. */
   warmupSteps?: number;
@@ -106,6 +106,8 @@ export interface CheckedOptions {
 }
 
 const FOR_WEIGHTS = { loss: 'next-token', learningRate: 1e-4 } as const;
+/** At the rate for text, ResNet-18 ends worse than it began. */
+const FOR_IMAGES = { ...FOR_WEIGHTS, learningRate: 1e-5 } as const;
 const FOR_SCALES = { loss: 'distillation', learningRate: 1e-3 } as const;
 
 export async function checkFinetuneOptions(options: FinetuneOptions): Promise<CheckedOptions> {
@@ -125,7 +127,7 @@ export async function checkFinetuneOptions(options: FinetuneOptions): Promise<Ch
   )
     throw invalidArgument('stateFile', 'outside the output', options.stateFile);
   const recipe = await resolveRecipe(options.recipe ?? 'statqat', options.bits);
-  const usual = trainsScales(recipe) ? FOR_SCALES : FOR_WEIGHTS;
+  const usual = trainsScales(recipe) ? FOR_SCALES : options.images === undefined ? FOR_WEIGHTS : FOR_IMAGES;
   const steps = checkInteger('steps', options.steps ?? 200, 1, LIMITS.trainingSteps);
   return {
     recipe,
