@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { defineConfig } from 'vitest/config';
 import { ADDONS, BUILT } from './test/cuda/places.js';
 
@@ -8,13 +9,14 @@ const PATIENT = { testTimeout: 900_000, hookTimeout: 900_000 };
 
 /** Tests of the CPU whose operations have CUDA kernels too. */
 const SHARED_WITH_CUDA = [
-  'test/kernels/{attention,blocks,elementwise,hadamard,linear,lookup,matrices,minifloat,short-floats}.test.ts',
+  'test/kernels/{attention,blocks,elementwise,experts,hadamard,linear,lookup,matrices}.test.ts',
+  'test/kernels/{minifloat,patches,recurrent,sampling,short-floats}.test.ts',
   'test/quantizers/pyramid.test.ts',
 ];
 
 function cudaProject(name: string, env: Record<string, string>) {
   const include = ['test/cuda/*.test.ts', ...SHARED_WITH_CUDA];
-  return { test: { name, include, env, globalSetup: 'test/cuda/toolchain.ts', ...PATIENT } };
+  return { test: { name, include, env: { ...env, LOWBIT_CACHE: join(BUILT, 'cache') }, globalSetup: 'test/cuda/toolchain.ts', ...PATIENT } };
 }
 
 export default defineConfig({
@@ -53,6 +55,7 @@ export default defineConfig({
         TEST_CUDA: 'interpreter',
         LOWBIT_PREBUILD: ADDONS.interpreted,
         LD_LIBRARY_PATH: BUILT,
+        PTX_SHUFFLE: '1',
       }),
       cudaProject('gpu', { TEST_CUDA: 'gpu', LOWBIT_PREBUILD: ADDONS.released }),
     ],

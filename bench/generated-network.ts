@@ -4,11 +4,11 @@ import { solveOn } from '../dist/calibration/calibrated-input.js';
 import { Random } from '../dist/common/random.js';
 import { gaussianMatrix } from '../dist/eval/kernel-cases.js';
 import { secondsOf } from '../dist/eval/machine-limits.js';
-import type { PackedLayer } from '../dist/formats/packed-layer.js';
+import { allocateLayer, type PackedLayer, type PackedLayout } from '../dist/formats/packed-layer.js';
 import type { TensorStore } from '../dist/io/tensor-store.js';
 import type { ModelSource } from '../dist/models/config.js';
 import type { Engine } from '../dist/native/engine.js';
-import { withScope } from '../dist/native/memory.js';
+import { type Scope, withScope } from '../dist/native/memory.js';
 import { layoutFor } from '../dist/recipes/layer-layout.js';
 import { resolveRecipe, settingsByLayer } from '../dist/recipes/resolve.js';
 import type { Recipe } from '../dist/recipes/schema.js';
@@ -45,6 +45,14 @@ function floatTensors(graph: Graph): TensorStore {
   return { folder: '', tensors, read };
 }
 
+function blankLayer(scope: Scope, layout: PackedLayout): PackedLayer {
+  const layer = allocateLayer(scope, layout, 0);
+  const { smoothing, steps, input_scale: inputScale } = layer.parts;
+  // The loader wants these to be positive. This is 1 as a bfloat16, and about 1 as half of a float.
+  for (const part of [smoothing, steps, inputScale]) part?.write(new Uint16Array(part.size / 2).fill(0x3f80));
+  return layer;
+}
+
 export interface GeneratedNetwork {
   network: Network;
   bytesOf(layer: Layer): number;
@@ -57,6 +65,8 @@ export async function generateNetwork(
   architecture: Architecture,
   recipe: Recipe = {},
   longest = 512,
+  // Blank layers have their format and no values, which spares solving them.
+  contents: 'random' | 'blank' = 'random',
 ): Promise<GeneratedNetwork> {
   const { graph } = wholeGraph(architecture);
   const settings = settingsByLayer(await resolveRecipe(recipe), graph);
@@ -66,6 +76,7 @@ export async function generateNetwork(
     const packed = async (_: unknown, layer: Layer): Promise<PackedLayer> => {
       const key = JSON.stringify(layout(layer));
       if (solved.has(key)) return solved.get(key)!;
+      if (contents === 'blank') return blankLayer(scope, layout(layer)!);
       const x = await gaussianMatrix(engine, scope, layer.outputs, layer.inputs);
       const output = scope.matrix(layer.outputs, layer.inputs);
       // Small, so that the stream stays much like the embedding, and tokens spread over the experts.

@@ -25,8 +25,11 @@ class Executor {
         rows_(step.rows),
         slots_(plan, step, slots) {}
 
-  void run() {
-    while (next_ < plan_.operations.size() && rows_ > 0 && !backend_.abandoned)
+  void run() { run({0, plan_.operations.size(), step_.rows}); }
+
+  void run(const Stretch& stretch) {
+    rows_ = stretch.rows;
+    for (next_ = stretch.first; next_ < stretch.end && rows_ > 0 && !backend_.abandoned;)
       std::visit(*this, plan_.operations[next_++]);
   }
 
@@ -217,6 +220,10 @@ std::vector<Step> independentParts(const Plan& plan, const Step& step, Index thr
 }
 
 }  // namespace
+
+void runOperations(Backend& backend, const Plan& plan, const Step& step, const Stretch& stretch, Memory& slots) {
+  Executor(backend, plan, step, slots).run(stretch);
+}
 
 void runPlan(Backend& backend, const Plan& plan, const Step& step) {
   const std::vector<Step> parts = independentParts(plan, step, backend.pool.threads());

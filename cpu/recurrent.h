@@ -4,17 +4,9 @@
 #include <cmath>
 
 #include "cpu/backend.h"
+#include "lib/core/operands.h"
 
 namespace lowbit {
-
-struct DeltaOperands {
-  Matrix queries;
-  Matrix keys;
-  Matrix values;
-  Matrix steps;
-  Matrix strengths;
-  Matrix output;
-};
 
 inline float logDecayOf(const DeltaOp& op, Index head, float step) {
   const float x = step + op.stepBiases[head];

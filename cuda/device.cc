@@ -4,6 +4,7 @@
 
 #include "cuda/executor.h"
 #include "cuda/kernels.h"
+#include "cuda/placement.h"
 #include "lib/core/bit_rows.h"
 #include "lib/core/failure.h"
 
@@ -15,37 +16,90 @@ constexpr int kOldestArchitecture = 80;
 
 class CudaDevice final : public Device {
  public:
+  explicit CudaDevice(int architecture) { gpu_.architecture = architecture; }
+
   void runJob(Allocations allocations, const std::function<void()>& work) override {
-    mirrors_.emplace(gpu_, std::move(allocations));
+    mirrors_.emplace(std::move(allocations));
     try {
       work();
-      gpu_.wait();
+      inTurn();
     } catch (...) {
-      // What was queued must not outlive the job's hold on its allocations.
-      if (cudaDeviceSynchronize() != cudaSuccess) cudaGetLastError();
+      dropLaunches();
       mirrors_.reset();
       throw;
     }
     mirrors_.reset();
   }
 
-  void yieldAllocations() override {
-    gpu_.wait();
-    mirrors().yieldAll();
+  void wait() override { waitForDevice(); }
+  void yieldAllocations() override { mirrors().yieldAll(); }
+
+  void moveWeights(const Plan& plan, const Placement& placement) override {
+    cuda::moveWeights(mirrors(), plan, placement);
   }
 
-  void uploadAllocations() override { mirrors().uploadAll(); }
+  void runPlan(const Host& host, const Plan& plan, const Step& step, const Placement& placement) override {
+    cuda::runPlan({gpu_, mirrors(), host, stepMemory_, placement}, plan, step);
+  }
 
-  void runPlan(const Host& host, const Plan& plan, const Step& step) override {
-    cuda::runPlan({gpu_, mirrors(), host, stepMemory_}, plan, step);
+  void copyPage(ByteSpan from, ByteSpan to) override {
+    // Room for either may move the other.
+    for (const ByteSpan page : {from, to}) mirrors().of(page.data, page.size, Use::kOwn);
+    copyInTurn(mirrors().of(to.data, to.size, Use::kOwn), mirrors().of(from.data, from.size, Use::kOwn), from.size);
+  }
+
+  std::vector<double> sample(const Matrix& logits, std::span<const Sampler> samplers) override {
+    return cuda::sample(gpu_, mirrors().of(logits), samplers);
   }
 
   void multiply(const Product& host) override {
     Product product = host;
     product.left = mirrors().of(host.left);
     product.right = mirrors().of(host.right);
-    product.output = mirrors().of(host.output, Use::kWrite);
-    cuda::multiply(gpu_, product);
+    product.output = written(host.output);
+    cuda::multiply(product);
+  }
+
+  void combine(float a, const Matrix& x, float b, const Matrix& y, const Matrix& output) override {
+    cuda::combine(a, mirrors().of(x), b, mirrors().of(y), written(output));
+  }
+
+  void gather(const Matrix& input, std::span<const std::int32_t> rows, std::span<const std::int32_t> columns,
+              const Matrix& output) override {
+    std::vector<std::int32_t> both(rows.begin(), rows.end());
+    both.insert(both.end(), columns.begin(), columns.end());
+    const std::int32_t* sent = gpu_.lists.upload<std::int32_t>(both);
+    cuda::gather(mirrors().of(input), sent, columns.empty() ? nullptr : sent + rows.size(), written(output));
+  }
+
+  void transpose(const Matrix& input, const Matrix& output, bool upperOnly) override {
+    cuda::transpose(mirrors().of(input), written(output), upperOnly);
+  }
+
+  bool factorBlock(const Matrix& block) override { return cuda::factorBlock(gpu_, written(block)); }
+
+  void solveTriangular(const Matrix& lower, bool transposed, const Matrix& values) override {
+    cuda::solveTriangular(mirrors().of(lower), transposed, written(values));
+  }
+
+  void roundToGrid(GridRounding rounding) override {
+    Grid& grid = rounding.grid;
+    for (Matrix* read : {&rounding.weights, &rounding.factor, &grid.scales, &grid.zeros}) *read = mirrors().of(*read);
+    for (Matrix* result : {&rounding.codes, &rounding.rounded}) *result = written(*result);
+    grid.rowScales = mirrors().of(grid.rowScales, rounding.weights.columns);
+    grid.table = mirrors().of(grid.table, 1 << grid.bits);
+    rounding.groups = gpu_.lists.upload<std::int32_t>({rounding.groups, rounding.groups + rounding.weights.rows});
+    cuda::roundToGrid(rounding);
+  }
+
+  void roundToTrellis(TrellisSpan span) override {
+    const Index channels = span.targets.columns;
+    for (Matrix* read : {&span.targets, &span.ahead, &span.factor}) *read = mirrors().of(*read);
+    for (Matrix* result : {&span.codes, &span.rounded}) *result = written(*result);
+    span.levels = mirrors().of(span.levels, 1 << windowBits(span.bits));
+    span.scales = mirrors().of(span.scales, channels);
+    for (float** result : {&span.states, &span.starts}) *result = mirrors().of(*result, channels, Use::kWrite);
+    cuda::roundToTrellis(gpu_, span);
   }
 
   void transformRows(const Transform& transform, bool reverse, const Matrix& host) override {
@@ -80,14 +134,24 @@ class CudaDevice final : public Device {
     cuda::decodePyramids(gpu_, mirrorOf(codes, Use::kRead), decoding);
   }
 
-  void readMemory(ByteSpan span) override { cuda::readMemory(gpu_, {mirrors().of(span.data, span.size), span.size}); }
-  double spin(bool integers, Index tasks) override { return cuda::spin(gpu_, integers, tasks); }
+  void readMemory(ByteSpan span) override {
+    cuda::readMemory(gpu_, {mirrors().of(span.data, span.size), span.size});
+    wait();
+  }
+
+  double spin(bool integers, Index tasks) override {
+    const double operations = cuda::spin(gpu_, integers, tasks);
+    wait();
+    return operations;
+  }
 
  private:
   Mirrors& mirrors() {
     if (!mirrors_) throw Failure("INVALID_ARGUMENT", "Expected the device to be used within a job.");
     return *mirrors_;
   }
+
+  Matrix written(const Matrix& host) { return mirrors().of(host, Use::kWrite); }
 
   PyramidCodes mirrorOf(PyramidCodes codes, Use use) {
     codes.data = mirrors().of(codes.data, codes.rows * codes.rowBytes(), use);
@@ -113,6 +177,7 @@ DeviceInfo examine() {
     check(cudaGetDeviceProperties(&properties, 0), "examining the GPU");
     DeviceInfo info{"", properties.name, 10 * properties.major + properties.minor,
                     static_cast<Index>(properties.totalGlobalMem)};
+    check(cudaDriverGetVersion(&info.driver), "examining the GPU");
     if (info.architecture < kOldestArchitecture)
       return {info.name + " is sm_" + std::to_string(info.architecture) + ", and lowbit needs sm_80 or later."};
     Gpu gpu;
@@ -132,7 +197,7 @@ const DeviceInfo& findDevice() {
 
 std::unique_ptr<Device> openDevice() {
   if (!findDevice().fault.empty()) throw Failure("DEVICE_UNAVAILABLE", findDevice().fault);
-  return std::make_unique<cuda::CudaDevice>();
+  return std::make_unique<cuda::CudaDevice>(findDevice().architecture);
 }
 
 }  // namespace lowbit

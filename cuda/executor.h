@@ -1,7 +1,9 @@
 #pragma once
 
+#include "cuda/experts.h"
 #include "cuda/high_planes.h"
 #include "cuda/mirrors.h"
+#include "lib/core/placement.h"
 #include "lib/core/plan.h"
 
 namespace lowbit::cuda {
@@ -9,10 +11,13 @@ namespace lowbit::cuda {
 // It is kept from one step to the next.
 struct StepMemory {
   Buffer slots;
-  Buffer indices;
-  Buffer tableRows;
-  Buffer angles;
+  Buffer expertSlots;
+  // Of the operations that stay on the CPU.
+  Memory hostSlots;
+  Buffer lists;
+  Buffer patches;
   HybridLookup lookup;
+  Mixer mixer;
 };
 
 struct StepContext {
@@ -20,6 +25,7 @@ struct StepContext {
   Mirrors& mirrors;
   const Host& host;
   StepMemory& memory;
+  Placement placement;
 };
 
 void runPlan(const StepContext& context, const Plan& plan, const Step& step);

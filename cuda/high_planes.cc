@@ -13,6 +13,10 @@ void order(cudaStream_t earlier, const Event& event, cudaStream_t later) {
   check(cudaStreamWaitEvent(later, event.get(), 0), "waiting for an event");
 }
 
+void copyOn(void* to, const void* from, Index bytes, cudaStream_t stream) {
+  check(cudaMemcpyAsync(to, from, bytes, cudaMemcpyDefault, stream), "copying");
+}
+
 }  // namespace
 
 void HybridLookup::start(Gpu& gpu, const HighPlanes& planes, const Transform& transform, const Matrix& input) {
@@ -22,19 +26,21 @@ void HybridLookup::start(Gpu& gpu, const HighPlanes& planes, const Transform& tr
   if (channels_.empty()) return;
   Matrix source = input;
   if (transform.scales != nullptr) {
-    source = gpu.stage(input.rows, input.columns);
+    source = gpu.staged.matrix(input.rows, input.columns);
     transformRows(gpu, {input, source, transform});
   }
   const Index count = std::ssize(channels_);
   const Matrix gathered{deviceInputs_.reserve<float>(input.rows * count), input.rows, count, count};
-  gatherColumns(gpu, source, gpu.upload<std::int32_t>(deviceChannels_, channels_), gathered);
-  order(gpu.stream(), gathered_, transfers_.get());
-  copyInTurn(inputs_.reserve<float>(input.rows * count), gathered.data, 4 * input.rows * count, transfers_.get());
+  gather(source, nullptr, deviceChannels_.upload<std::int32_t>(channels_), gathered);
+  order(inTurn(), gathered_, transfers_.get());
+  copyOn(inputs_.reserve<float>(input.rows * count), gathered.data, 4 * input.rows * count, transfers_.get());
   check(cudaEventRecord(received_.get(), transfers_.get()), "recording an event");
 }
 
-void HybridLookup::finish(Gpu& gpu, const Host& host, const HighPlanes& planes, const Matrix& output) {
+void HybridLookup::finish(const Host& host, const HighPlanes& planes, const Matrix& output) {
   if (channels_.empty()) return;
+  // The dense product must be under way before the CPU waits.
+  inTurn();
   // This also ends the last layer's use of `sums_`, which went through the same stream.
   check(cudaEventSynchronize(received_.get()), "fetching activations");
   const Index floats = output.rows * output.columns;
@@ -48,9 +54,9 @@ void HybridLookup::finish(Gpu& gpu, const Host& host, const HighPlanes& planes, 
   host.addLookups(planes, input, sums);
 
   const Matrix returned{deviceSums_.reserve<float>(floats), output.rows, output.columns, output.columns};
-  copyInTurn(returned.data, sums.data, 4 * floats, transfers_.get());
-  order(transfers_.get(), returned_, gpu.stream());
-  copyRows(gpu, returned, output, true);
+  copyOn(returned.data, sums.data, 4 * floats, transfers_.get());
+  order(transfers_.get(), returned_, inTurn());
+  combine(1, returned, 1, output, output);
 }
 
 }  // namespace lowbit::cuda

@@ -1,11 +1,11 @@
 // ZipperQuant's hybrid. While the device multiplies by a layer's dense part, the CPU looks its high part up.
 //
-//   the engine's stream    gather channels | dense product ....................| add
+//   the shared stream      gather channels | dense product ....................| add
 //   the stream here                        | to the host |        | to the device
 //   the CPU                                              | lookups |
 #pragma once
 
-#include "cuda/runtime.h"
+#include "cuda/buffers.h"
 #include "lib/core/host.h"
 #include "lib/core/memory.h"
 #include "lib/core/transform.h"
@@ -17,7 +17,7 @@ class HybridLookup {
   // Sends the channels that have a high part on their way. `input` and `transform` are the device's.
   void start(Gpu& gpu, const HighPlanes& planes, const Transform& transform, const Matrix& input);
   // Adds the high part's product to `output`, which is the device's.
-  void finish(Gpu& gpu, const Host& host, const HighPlanes& planes, const Matrix& output);
+  void finish(const Host& host, const HighPlanes& planes, const Matrix& output);
 
  private:
   Stream transfers_ = newStream();

@@ -1,6 +1,7 @@
 #include "cuda/mirrors.h"
 
 #include <algorithm>
+#include <map>
 
 #include "lib/core/failure.h"
 
@@ -17,45 +18,77 @@ struct Range {
   }
 };
 
-// It tracks one range that the device has, and within it one that the device has changed.
+// It tracks one range that the device has, and within it one that the device has changed. A model's layers lie apart
+// from those, each in a buffer of its own, so that the device needs no room for the ones that stay on the CPU.
 class DeviceCopy final : public Mirror {
  public:
   explicit DeviceCopy(const Allocation& allocation) : host_(allocation.memory), isSparse_(allocation.isSparse) {}
 
-  std::uint8_t* use(Gpu& gpu, Range wanted, Use use) {
-    makeRoom(gpu, wanted.end);
+  std::uint8_t* use(Range wanted, Use use) {
+    if (const auto after = layers_.lower_bound(wanted.end); after != layers_.begin()) {
+      const auto& [first, layer] = *std::prev(after);
+      const Index end = first + layer.buffer.size();
+      if (use == Use::kRead && first <= wanted.first && wanted.end <= end)
+        return layer.buffer.data() + (wanted.first - first);
+      if (wanted.first < end) yield(HostUse::kWrite);
+    }
+    makeRoom(wanted.end);
     if (use != Use::kOwn) {
       const Range kept = present_.size() > 0 ? present_ : Range{wanted.end, wanted.end};
       const Range all = present_.joined(wanted);
       for (const Range missing : {Range{all.first, kept.first}, Range{kept.end, all.end}})
-        copyInTurn(buffer_.data() + missing.first, host_.data() + missing.first, missing.size(), gpu.stream());
+        copyInTurn(buffer_.data() + missing.first, host_.data() + missing.first, missing.size());
       present_ = all;
     }
     if (use == Use::kWrite) changed_ = changed_.joined(wanted);
     return buffer_.data() + wanted.first;
   }
 
+  void settle(Range range, bool leavesHost) {
+    // Such an allocation is no model's.
+    if (buffer_.size() > 0) return void(use(range, Use::kRead));
+    if (layers_.contains(range.first)) return;
+    const ByteSpan bytes{host_.data() + range.first, range.size()};
+    Buffer buffer;
+    buffer.upload<std::uint8_t>({bytes.data, bytes.data + bytes.size});
+    layers_[range.first] = {std::move(buffer), leavesHost};
+    if (leavesHost) discardPages(bytes);
+  }
+
+  bool isAhead() const override { return changed_.size() > 0; }
+
   void yield(HostUse use) override {
-    if (changed_.size() > 0) {
-      check(cudaMemcpy(host_.data() + changed_.first, buffer_.data() + changed_.first, changed_.size(),
-                       cudaMemcpyDeviceToHost),
-            "fetching a result");
-    }
+    if (isAhead()) fetch(changed_.first, buffer_.data() + changed_.first, changed_.size());
     changed_ = {};
+    for (auto& [first, layer] : layers_) {
+      if (layer.hasLeftHost) fetch(first, layer.buffer.data(), layer.buffer.size());
+      layer.hasLeftHost = false;
+    }
     if (use == HostUse::kRead) return;
     present_ = {};
+    if (!layers_.empty()) inTurn();
+    layers_.clear();
     // The host touches a KV cache only to give its memory back.
     if (isSparse_) buffer_ = {};
   }
 
  private:
+  struct Layer {
+    Buffer buffer;
+    bool hasLeftHost = false;
+  };
+
+  void fetch(Index first, const std::uint8_t* from, Index size) const {
+    copyInTurn(host_.data() + first, from, size);
+    waitForDevice();
+  }
+
   // A device has no sparse memory, so the copy of a sparse allocation grows with what is used of it.
-  void makeRoom(Gpu& gpu, Index end) {
+  void makeRoom(Index end) {
     if (end <= buffer_.size()) return;
     Buffer larger;
     larger.reserve<std::uint8_t>(isSparse_ ? lesser(host_.size(), end + end / 2) : host_.size());
-    copyInTurn(larger.data(), buffer_.data(), buffer_.size(), gpu.stream());
-    if (buffer_.size() > 0) gpu.wait();
+    copyInTurn(larger.data(), buffer_.data(), buffer_.size());
     buffer_ = std::move(larger);
   }
 
@@ -64,13 +97,26 @@ class DeviceCopy final : public Mirror {
   Buffer buffer_;
   Range present_;
   Range changed_;
+  // By their offsets.
+  std::map<Index, Layer> layers_;
 };
 
 const std::uint8_t* addressOf(const Allocation* allocation) { return allocation->memory.data(); }
 
+std::pair<DeviceCopy&, Range> locate(const Allocations& allocations, const void* host, Index size) {
+  const auto* bytes = static_cast<const std::uint8_t*>(host);
+  const auto after = std::ranges::upper_bound(allocations, bytes, {}, addressOf);
+  require(after != allocations.begin() && bytes + size <= addressOf(after[-1]) + after[-1]->memory.size(),
+          "operands inside the job's memory");
+  Allocation& allocation = *after[-1];
+  if (!allocation.mirror) allocation.mirror = std::make_unique<DeviceCopy>(allocation);
+  const Index first = bytes - addressOf(&allocation);
+  return {static_cast<DeviceCopy&>(*allocation.mirror), {first, first + size}};
+}
+
 }  // namespace
 
-Mirrors::Mirrors(Gpu& gpu, Allocations allocations) : gpu_(gpu), allocations_(std::move(allocations)) {
+Mirrors::Mirrors(Allocations allocations) : allocations_(std::move(allocations)) {
   anyMirrors = true;
   // In one order, so that engines that share allocations cannot wait for each other.
   std::ranges::sort(allocations_, {}, addressOf);
@@ -81,14 +127,8 @@ Mirrors::Mirrors(Gpu& gpu, Allocations allocations) : gpu_(gpu), allocations_(st
 
 std::uint8_t* Mirrors::bytesOf(const void* host, Index size, Use use) {
   if (host == nullptr || size == 0) return nullptr;
-  const auto* bytes = static_cast<const std::uint8_t*>(host);
-  const auto after = std::ranges::upper_bound(allocations_, bytes, {}, addressOf);
-  require(after != allocations_.begin() && bytes + size <= addressOf(after[-1]) + after[-1]->memory.size(),
-          "operands inside the job's memory");
-  Allocation& allocation = *after[-1];
-  if (!allocation.mirror) allocation.mirror = std::make_unique<DeviceCopy>(allocation);
-  const Index first = bytes - addressOf(&allocation);
-  return static_cast<DeviceCopy&>(*allocation.mirror).use(gpu_, {first, first + size}, use);
+  const auto [copy, range] = locate(allocations_, host, size);
+  return copy.use(range, use);
 }
 
 Matrix Mirrors::of(const Matrix& host, Use use) {
@@ -110,10 +150,12 @@ Transform Mirrors::of(const Transform& host, Index width) {
   return transform;
 }
 
-void Mirrors::uploadAll() {
-  for (const Allocation* allocation : allocations_)
-    bytesOf(addressOf(allocation), allocation->memory.size(), Use::kRead);
+void Mirrors::settle(const Weights& host, bool leavesHost) {
+  const auto [copy, range] = locate(allocations_, host.data, host.bytes());
+  copy.settle(range, leavesHost);
 }
+
+void Mirrors::yield(const Matrix& host) { locate(allocations_, host.data, 1).first.yield(HostUse::kWrite); }
 
 void Mirrors::yieldAll() {
   for (const Allocation* allocation : allocations_) {

@@ -1,7 +1,7 @@
 // Turns a job's addresses on the host into addresses on the device, and copies what is not there yet.
 #pragma once
 
-#include "cuda/runtime.h"
+#include "cuda/buffers.h"
 #include "lib/core/allocation.h"
 #include "lib/core/layout.h"
 #include "lib/core/transform.h"
@@ -18,7 +18,7 @@ enum class Use : std::uint8_t {
 class Mirrors {
  public:
   // Holds the allocations until it ends.
-  Mirrors(Gpu& gpu, Allocations allocations);
+  explicit Mirrors(Allocations allocations);
 
   // Null stays null.
   template <class Element>
@@ -30,14 +30,15 @@ class Mirrors {
   Weights of(const Weights& host);
   Transform of(const Transform& host, Index width);
 
-  void uploadAll();
-  // The stream must be idle.
+  // Copies a model's layer to the device for good. If it leaves the host, it comes back only when the host asks for it.
+  void settle(const Weights& host, bool leavesHost);
+  // Hands the allocation of this matrix to the host.
+  void yield(const Matrix& host);
   void yieldAll();
 
  private:
   std::uint8_t* bytesOf(const void* host, Index size, Use use);
 
-  Gpu& gpu_;
   // By address.
   Allocations allocations_;
   std::vector<std::unique_lock<std::mutex>> locks_;

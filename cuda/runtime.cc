@@ -25,6 +25,12 @@ Event newEvent() {
   return Event(event);
 }
 
+cudaStream_t sharedStream() {
+  // Memory may be freed after the statics have gone, so it is never destroyed.
+  static cudaStream_t stream = newStream().release();
+  return stream;
+}
+
 void* allocateOnDevice(Index bytes) {
   void* data = nullptr;
   check(cudaMalloc(&data, bytes), ("taking " + std::to_string(bytes) + " bytes of device memory").c_str());
@@ -35,23 +41,6 @@ void* allocatePinned(Index bytes) {
   void* data = nullptr;
   check(cudaHostAlloc(&data, bytes, cudaHostAllocDefault), ("pinning " + std::to_string(bytes) + " bytes").c_str());
   return data;
-}
-
-void copyInTurn(void* to, const void* from, Index bytes, cudaStream_t stream) {
-  if (bytes > 0) check(cudaMemcpyAsync(to, from, bytes, cudaMemcpyDefault, stream), "copying");
-}
-
-unsigned* Gpu::clearFlags() {
-  auto* word = flags.reserve<unsigned>(1);
-  check(cudaMemsetAsync(word, 0, sizeof(unsigned), stream()), "clearing memory");
-  return word;
-}
-
-unsigned Gpu::awaitFlags() const {
-  unsigned word = 0;
-  copyInTurn(&word, flags.data(), sizeof(word), stream());
-  wait();
-  return word;
 }
 
 }  // namespace lowbit::cuda

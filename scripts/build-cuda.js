@@ -1,5 +1,4 @@
 import { execFileSync } from 'node:child_process';
-import { existsSync, symlinkSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -9,15 +8,10 @@ const ROOT = fileURLToPath(new URL('..', import.meta.url));
 
 /** Links what node-gyp has built with the CUDA back end. Returns the path of the addon. */
 export function buildCuda(folder, ...definitions) {
-  const { cmake, toolkit, cutlass } = cudaToolchain();
-  // The wheels lack two links that a system's toolkit has.
-  for (const [link, target] of [
-    ['lib64', 'lib'],
-    ['lib/libcudart.so', 'libcudart.so.13'],
-  ]) {
-    if (!existsSync(join(toolkit, link))) symlinkSync(target, join(toolkit, link));
-  }
-  const settings = [`CMAKE_CUDA_COMPILER=${toolkit}/bin/nvcc`, `CUTLASS_INCLUDE=${cutlass}`, ...definitions];
+  const { cmake, programs } = cudaToolchain();
+  // LOWBIT_CUDA_ARCHITECTURES names fewer, such as `80;90`, since each takes half a minute to assemble.
+  const architectures = process.env.LOWBIT_CUDA_ARCHITECTURES ?? '80;89;90;100;120';
+  const settings = [`CMAKE_CUDA_COMPILER=${programs}/nvcc`, `ARCHITECTURES=${architectures}`, ...definitions];
   const options = [
     '--out',
     folder,
@@ -28,10 +22,10 @@ export function buildCuda(folder, ...definitions) {
     '--log-level',
     'error',
   ];
-  execFileSync(
-    join(ROOT, 'node_modules/.bin/cmake-js'),
-    ['build', ...options, ...settings.map((setting) => `--CD${setting}`)],
-    { cwd: ROOT, stdio: ['ignore', 2, 2] },
-  );
+  // `build` alone would keep an earlier run's settings.
+  for (const command of ['configure', 'build']) {
+    const all = [command, ...options, ...settings.map((setting) => `--CD${setting}`)];
+    execFileSync(join(ROOT, 'node_modules/.bin/cmake-js'), all, { cwd: ROOT, stdio: ['ignore', 2, 2] });
+  }
   return join(folder, 'Release/lowbit.node');
 }

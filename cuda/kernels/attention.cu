@@ -1,4 +1,4 @@
-// Attention over a paged cache. A block takes one head of one query. Page p goes to warp p modulo their number, which
+// Attention for what the tensor cores do not take: other caches than FP16, rounded operands and biases. A block takes one head of one query. Page p goes to warp p modulo their number, which
 // carries its own softmax, so a query gets the same bits however its sequence was cut into steps.
 #include "cuda/kernels/kv_pages.cuh"
 #include "lib/core/attention_operand.h"
@@ -19,6 +19,7 @@ struct Attention {
         ahead(op.bidirectional ? op.window : 1),
         keptOnly(op.keptOnly),
         distanceBias(op.distanceBias),
+        sinks(op.sinks),
         keyFormat(op.keyFormat),
         valueFormat(op.valueFormat),
         keyBytes(op.keyFormat.keyBytes(size)),
@@ -42,6 +43,7 @@ struct Attention {
   int size, heads, cachedHeads, window, ahead;
   bool keptOnly;
   Matrix distanceBias;
+  const float* sinks;
   CacheFormat keyFormat, valueFormat;
   Index keyBytes, headBytes, cacheOffset;
   AttentionOperand queries, keys, probabilities, values;
@@ -101,6 +103,7 @@ class Query {
         firstKey_(max(0, position_ + 1 - attention.window)),
         endKey_(position_ + min(attention.ahead, attention.sequences.ends[row] - position_)),
         biases_(attention.distanceBias.data == nullptr ? nullptr : rowOf(attention.distanceBias, head)),
+        sink_(attention.sinks == nullptr ? -kInfinity : attention.sinks[head] / attention.scale),
         query_(dynamicShared<float>()) {
     const float* given = rowOf(attention.operands.queries, row) + head * attention.size;
     for (int i = threadIdx.x; i < padded_; i += blockDim.x)
@@ -124,8 +127,9 @@ class Query {
     __shared__ Softmax ofWarps[kAttentionWarps];
     if (laneIndex() == 0) ofWarps[warpIndex()] = own;
     __syncthreads();
-    Softmax all;
+    Softmax all{sink_};
     for (int warp = 0; warp < warpCount(); warp++) all.largest = fmaxf(all.largest, ofWarps[warp].largest);
+    all.sum = weightOf(sink_, all.largest);
     for (int warp = 0; warp < warpCount(); warp++)
       all.sum += ofWarps[warp].sum * weightOf(ofWarps[warp].largest, all.largest);
     if (twoPasses) {
@@ -162,14 +166,9 @@ class Query {
     if (attention_.keyFormat.bits > 8) return key.dot(query_);
     // The product takes signed bytes, so the key's codes go in less 128.
     int dot = 128 * codeTotal_;
-    for (int chunk = 0; chunk * kChunkColumns < padded_; chunk++) {
-      Quads quads;
-      key.codes(chunk, quads);
-#pragma unroll
-      for (int quad = 0; quad < kChunkQuads; quad++)
-        dot = __dp4a(static_cast<int>(quads[quad] ^ kSignBits),
-                     reinterpret_cast<const int*>(codes())[chunk * kChunkQuads + quad], dot);
-    }
+#pragma unroll 8
+    for (int quad = 0; quad < padded_ / 4; quad++)
+      dot = __dp4a(static_cast<int>(key.codes(quad) ^ kSignBits), reinterpret_cast<const int*>(codes())[quad], dot);
     return (key.scale() * static_cast<float>(dot) + key.low() * static_cast<float>(codeTotal_)) * codeScale_;
   }
 
@@ -223,6 +222,8 @@ class Query {
   int firstKey_;
   int endKey_;
   const float* biases_;
+  // Before the scale, as the scores are.
+  float sink_;
   float* query_;
   float codeScale_ = 1;
   int codeTotal_ = 0;
@@ -237,27 +238,28 @@ __global__ void __launch_bounds__(kBlockThreads, 2) attendKernel(Attention atten
 
 }  // namespace
 
-void runAttention(Gpu& gpu, const AttentionOp& op, const Sequences& sequences, const AttentionOperands& given,
-                  const float* angles) {
+void runAttention(Gpu& gpu, const AttentionOp& op, const Sequences& sequences, std::span<const Segment> segments, const AttentionOperands& given) {
+  if (fitsTensorCores(op)) return attendOnTensorCores(gpu, op, sequences, segments, given);
   const auto turn = [&](Matrix from, const Matrix& to) {
     if (op.frequencies != nullptr)
-      launch(gpu, rotaryKernel, blockForEach(to.rows, to.columns), std::exchange(from, to), angles, op.headSize,
+      launch(rotaryKernel, blockForEach(to.rows, to.columns), std::exchange(from, to), sequences.angles, op.headSize,
              op.rotaryPairs, to);
     if (op.rotation.scales != nullptr) transformRows(gpu, {from, to, op.rotation, to.columns / op.headSize});
   };
   AttentionOperands operands = given;
   const Index rows = given.queries.rows;
   if (op.frequencies != nullptr || op.rotation.scales != nullptr) {
-    operands.queries = gpu.stage(rows, given.queries.columns);
+    operands.queries = gpu.staged.matrix(rows, given.queries.columns);
     turn(given.queries, operands.queries);
-    turn(given.keys, given.keys);
+    if (!op.isCached) turn(given.keys, given.keys);
   }
   const Attention attention(op, sequences, operands);
-  launch(gpu, appendKernel, {rows * op.cachedHeads(), 2 * kWarp}, attention);
+  if (!op.isCached) launch(appendKernel, {rows * op.cachedHeads(), 2 * kWarp}, attention);
+  Index longest = 0;
+  for (const Segment& segment : segments) longest = greater(longest, segment.firstPosition + segment.rows);
   // Warps past the last page would have nothing to do.
-  const Index warps = lesser(kAttentionWarps, ceilDiv(sequences.longest, kPageTokens));
-  launch(
-      gpu, attendKernel,
+  const Index warps = lesser(kAttentionWarps, ceilDiv(longest, kPageTokens));
+  launch(attendKernel,
       {(op.keptOnly ? sequences.keptCount : rows) * op.heads(), warps * kWarp, Query::sharedBytes(op.headSize, warps)},
       attention);
 }

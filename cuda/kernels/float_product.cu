@@ -1,13 +1,16 @@
-// FP32 products in tiles of 64 by 64, a span of depth at a time. Packed weights become floats only in shared memory.
+// FP32 products, for what must stay precise: FP32 weights, Hessians and the solver.
 #include "cuda/kernels/product.cuh"
 
 namespace lowbit::cuda {
 namespace {
 
+// Sums are taken over spans of this many columns, and the spans are then added in order. Both kernels for weights do
+// so, which gives a token the same bits in any batch.
+constexpr int kSpanColumns = 128;
 constexpr int kTileSide = 64;
 // A thread holds a square of this side.
 constexpr int kOwnSide = 4;
-static_assert(kBlockThreads * kOwnSide * kOwnSide == kTileSide * kTileSide && kBlockThreads == kTileSide * kSpanChunks);
+static_assert(kBlockThreads * kOwnSide * kOwnSide == kTileSide * kTileSide);
 
 struct FloatTile {
   // The padding keeps rows aligned for loads of four, and moves each to other banks.
@@ -78,25 +81,45 @@ __device__ __forceinline__ void multiplyTile(const TilePlace& place, Index depth
   }
 }
 
-__global__ void __launch_bounds__(kBlockThreads) packedTileKernel(PackedProduct product) {
-  const TilePlace place = placeIn(product.output);
-  const int own = threadIdx.x % kTileSide;
-  const int ownChunk = threadIdx.x / kTileSide;
-  // Weights are padded to whole strips, so every row of a tile exists.
-  const RowReader reader(product.layer, place.column + own);
+__device__ float weightAt(const Layer& layer, int row, int column) {
+  const auto* panel = reinterpret_cast<const float*>(layer.codesOf(row / kPanelRows));
+  return column < layer.columns ? panel[column * kPanelRows + row % kPanelRows] : 0;
+}
+
+__global__ void __launch_bounds__(kBlockThreads) weightTileKernel(Tokens tokens, Target target) {
+  const TilePlace place = placeIn(target.output);
   const auto fetch = [&](FloatTile& tile, int first, int count) {
     for (int t = warpIndex(); t < place.rows && 4 * laneIndex() < count; t += warpCount()) {
-      const float* from = product.tokens.floats + product.tokens.offsetOf(place.row + t, 0) + first;
-      reinterpret_cast<float4*>(tile.left[t])[laneIndex()] = reinterpret_cast<const float4*>(from)[laneIndex()];
+      const auto* from = reinterpret_cast<const float4*>(tokens.rowOf(place.row + t)) + first / 4;
+      reinterpret_cast<float4*>(tile.left[t])[laneIndex()] = from[laneIndex()];
     }
-    if (ownChunk * kChunkColumns >= count || own >= place.columns) return;
-    float levels[kChunkColumns];
-    reader.levels(first / kChunkColumns + ownChunk, levels);
-#pragma unroll
-    for (int i = 0; i < kChunkColumns; i++) tile.right[ownChunk * kChunkColumns + i][own] = levels[i];
+    const int own = threadIdx.x % kTileSide;
+    for (int k = threadIdx.x / kTileSide; k < count && own < place.columns; k += kBlockThreads / kTileSide)
+      tile.right[k][own] = weightAt(target.layer, place.column + own, first + k);
   };
-  multiplyTile(place, product.layer.chunks * kChunkColumns, fetch,
-               [&](Index token, int row, float sum) { product.write(token, row, sum); });
+  multiplyTile(place, roundUp(target.layer.columns, 4), fetch,
+               [&](Index token, int row, float sum) { RowWriter(target, tokens, row).write(token, sum); });
+}
+
+// For a few tokens, as a router has them. A block takes a panel and a token, and each of its warps a span at a time.
+__global__ void __launch_bounds__(kMostThreads) weightPanelKernel(Tokens tokens, Target target) {
+  __shared__ float ofWarps[kMostThreads / kWarp][kPanelRows];
+  const int columns = target.layer.columns;
+  const int row = blockIdx.x / tokens.count * kPanelRows + laneIndex();
+  const int token = blockIdx.x % tokens.count;
+  const auto* inputs = reinterpret_cast<const float*>(tokens.rowOf(token));
+  float total = 0;
+  for (int done = 0; done < columns; done += warpCount() * kSpanColumns) {
+    const int first = done + warpIndex() * kSpanColumns;
+    float sum = 0;
+#pragma unroll 8
+    for (int k = first; k < min(first + kSpanColumns, columns); k++) sum = fmaf(inputs[k], weightAt(target.layer, row, k), sum);
+    ofWarps[warpIndex()][laneIndex()] = sum;
+    __syncthreads();
+    for (int warp = 0; warp < warpCount(); warp++) total += ofWarps[warp][laneIndex()];
+    __syncthreads();
+  }
+  if (warpIndex() == 0 && row < target.layer.rows) RowWriter(target, tokens, row).write(token, total);
 }
 
 __global__ void __launch_bounds__(kBlockThreads) matrixTileKernel(Product product) {
@@ -125,10 +148,12 @@ __global__ void __launch_bounds__(kBlockThreads) matrixTileKernel(Product produc
 
 }  // namespace
 
-void tiledFloatProduct(Gpu& gpu, const PackedProduct& product) {
-  launch(gpu, packedTileKernel, tilesOf(product.output), product);
+void multiplySingles(const Tokens& tokens, const Target& target) {
+  if (tokens.count > kFewTokens / 2) return launch(weightTileKernel, tilesOf(target.output), tokens, target);
+  const Index threads = lesser(ceilDiv(target.layer.columns, kSpanColumns) * kWarp, kMostThreads);
+  launch(weightPanelKernel, {ceilDiv(target.layer.rows, kPanelRows) * tokens.count, threads}, tokens, target);
 }
 
-void multiply(Gpu& gpu, const Product& product) { launch(gpu, matrixTileKernel, tilesOf(product.output), product); }
+void multiply(const Product& product) { launch(matrixTileKernel, tilesOf(product.output), product); }
 
 }  // namespace lowbit::cuda

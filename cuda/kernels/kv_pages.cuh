@@ -7,7 +7,7 @@
 // An element is a float, a half, or a word of a chunk of lib/core/layout.h. Scales and lows follow the chunks.
 #pragma once
 
-#include "cuda/kernels/codes.cuh"
+#include "cuda/kernels/layer.cuh"
 
 namespace lowbit::cuda {
 
@@ -66,11 +66,8 @@ class CachedHead {
     body([=, high = sliceAt(2, 1)](int slot) { return low(slot) | high(slot) << 2; });
   }
 
-  __device__ __forceinline__ void codes(int chunk, Quads& quads) const {
-    const unsigned* words = &element<unsigned>(chunk * bits_);
-    if (bits_ == 8) return readCodes<8>(words, stride_, quads);
-    if (bits_ == 4) return readCodes<4>(words, stride_, quads);
-    readCodes<3>(words, stride_, quads);
+  __device__ unsigned codes(int quad) const {
+    return QuadPlace(bits_, kChunkQuads, quad % kChunkQuads).read(&element<unsigned>(quad / kChunkQuads * bits_), stride_);
   }
 
   // By a whole warp. Lane l reads only the values l, l + 32, ...

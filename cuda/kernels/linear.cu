@@ -1,4 +1,6 @@
-// Chooses the kernels of a linear layer, and reads rows of a table.
+// Chooses the kernels of a linear layer.
+#include <algorithm>
+
 #include "cuda/kernels/product.cuh"
 
 namespace lowbit::cuda {
@@ -8,67 +10,88 @@ namespace {
 __global__ void plainCodebooksKernel(const std::uint8_t* codebooks, int tableBytes, Index count, std::uint8_t* plain) {
   const Index at = threadIndex();
   if (at >= count) return;
-  unsigned entry = 128;
+  unsigned entry = 0;
   for (int back = 0; back <= (at & (min(tableBytes, 128) - 1)); back += 16) entry ^= codebooks[at - back];
   plain[at] = entry;
 }
 
-__global__ void embedKernel(Layer table, const std::int32_t* indices, Matrix output, bool accumulate) {
-  const int row = indices[blockIdx.x];
-  const RowReader reader(table, row);
-  const float scale = table.rowScales == nullptr ? 1 : table.rowScales[row];
-  const float zero = table.rowZeros == nullptr ? 0 : table.rowZeros[row];
-  for (int chunk = threadIdx.x; chunk < table.chunks; chunk += blockDim.x) {
-    float levels[kChunkColumns];
-    reader.levels(chunk, levels);
-    float* to = rowOf(output, blockIdx.x) + chunk * kChunkColumns;
-#pragma unroll
-    for (int i = 0; i < kChunkColumns; i++) {
-      const float value = (levels[i] - zero) * scale;
-      if (chunk * kChunkColumns + i < table.columns) to[i] = accumulate ? value + to[i] : value;
-    }
-  }
+Index wideCodebookBytes(const Weights& weights) {
+  return weights.format.hasCodebooks() && weights.codeBits() > 4 ? weights.bytes() - weights.codebookOffset() : 0;
 }
 
-bool fitsInt4(const LinearOp& op, const Layer& layer) {
-  const bool hasNarrowInput = op.quantizer.groupSize == 0 && op.quantizer.grid.largest <= 7;
-  return hasNarrowInput && layer.bits <= 4 && layer.groups == 1 && layer.decoding == Decoding::kAffine;
+bool sumsWholeRows(const Weights& weights) {
+  const IntegerKernel kernel = weights.format.integerKernel;
+  return kernel == IntegerKernel::kWholeRows || (kernel != IntegerKernel::kBlocks && weights.storedGroups() == 1);
+}
+
+bool fitsInt4(const Weights& weights) {
+  return weights.bits <= 4 && weights.storedGroups() == 1 && weights.format.decoding == Decoding::kAffine;
+}
+
+Encoding encodingFor(int architecture, const LinearOp& op, std::span<const Weights> all, Index tokens) {
+  const Format& format = all.front().format;
+  if (!format.isPacked()) {
+    const FloatType type = format.floatType;
+    return type == FloatType::kSingle ? Encoding::kSingle : type == FloatType::kHalf ? Encoding::kHalf : Encoding::kBfloat;
+  }
+  // Groups of activations multiply their levels.
+  const ScalarGrid grid = op.quantizer.groupSize == 0 && !op.quantizer.perSpan ? op.quantizer.grid : ScalarGrid{};
+  if (op.integerInput && !op.quantizer.perSpan && std::ranges::all_of(all, sumsWholeRows)) {
+    // From sm_90, INT4 instructions are emulated.
+    const bool gainsByInt4 = architecture < 90 && tokens > kFewTokens && grid && grid.largest <= 7;
+    return gainsByInt4 && std::ranges::all_of(all, fitsInt4) ? Encoding::kInt4 : Encoding::kInt8;
+  }
+  const bool fitsE4m3 = grid && grid.mantissaBits <= kE4m3MantissaBits && grid.largest * kE4m3Unit <= 448;
+  return architecture >= 89 && format.decoding == Decoding::kE4m3 && fitsE4m3 ? Encoding::kE4m3 : Encoding::kBfloat;
+}
+
+void multiplyTargets(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets) {
+  switch (tokens.encoding) {
+    case Encoding::kInt4:
+      return multiplyInt4(gpu, tokens, targets);
+    case Encoding::kInt8:
+      return multiplyInt8(gpu, tokens, targets);
+    case Encoding::kE4m3:
+      return multiplyFp8(gpu, tokens, targets);
+    case Encoding::kHalf:
+    case Encoding::kBfloat:
+      return multiplyShortFloats(gpu, tokens, targets);
+    case Encoding::kSingle:
+      for (const Target& target : targets) multiplySingles(tokens, target);
+  }
 }
 
 }  // namespace
 
-Layer layerOf(Gpu& gpu, const Weights& weights) {
-  Layer layer(weights);
-  if (!weights.format.hasCodebooks() || weights.codeBits() <= 4) return layer;
-  const Index count = weights.bytes() - weights.codebookOffset();
-  auto* plain = gpu.codebooks.reserve<std::uint8_t>(count);
-  launch(gpu, plainCodebooksKernel, threadForEach(count), layer.codebooks, 1 << weights.codeBits(), count, plain);
-  layer.codebooks = plain;
-  return layer;
-}
-
-void embed(Gpu& gpu, const EmbedOp& op, const std::int32_t* indices, const Matrix& output) {
-  const bool isTransformed = op.inverse.scales != nullptr;
-  const Matrix rows = isTransformed ? gpu.stage(output.rows, output.columns) : output;
-  launch(gpu, embedKernel, {output.rows, threadForEach(op.table.chunks()).threads}, layerOf(gpu, op.table), indices,
-         rows, op.accumulate && !isTransformed);
-  if (isTransformed) transformRows(gpu, {rows, output, op.inverse, 1, true, false, op.accumulate});
-}
-
-void runLinear(Gpu& gpu, const LinearOp& op, const Matrix& input, std::span<const Matrix> outputs) {
-  const Tokens tokens = prepareRows(gpu, op, input);
-  for (std::size_t index = 0; index < outputs.size(); index++) {
-    const Projection& projection = op.projections[index];
-    const PackedProduct product{layerOf(gpu, projection.weights), tokens, outputs[index], projection.bias,
-                                projection.accumulate};
-    if (tokens.count <= 2 * kFusedTokens || (op.integerInput && !sumsWholeRows(product.layer))) {
-      fusedProduct(gpu, product);
-    } else if (op.integerInput) {
-      tensorProduct(gpu, product, fitsInt4(op, product.layer));
-    } else {
-      tiledFloatProduct(gpu, product);
-    }
+std::vector<Layer> layersOf(Gpu& gpu, std::span<const Weights> all) {
+  Index total = 0;
+  for (const Weights& weights : all) total += wideCodebookBytes(weights);
+  auto* plain = gpu.codebooks.reserve<std::uint8_t>(total);
+  std::vector<Layer> layers;
+  for (const Weights& weights : all) {
+    Layer& layer = layers.emplace_back(weights);
+    const Index count = wideCodebookBytes(weights);
+    if (count == 0) continue;
+    launch(plainCodebooksKernel, threadForEach(count), layer.codebooks, 1 << weights.codeBits(), count, plain);
+    layer.codebooks = std::exchange(plain, plain + count);
   }
+  return layers;
+}
+
+void runLinear(Gpu& gpu, const LinearOp& op, const Prelude& prelude, const Matrix& input, std::span<const Matrix> outputs) {
+  std::vector<Weights> all;
+  for (const Projection& projection : op.projections) all.push_back(projection.weights);
+  const Tokens tokens = prepareRows(gpu, op, prelude, input, encodingFor(gpu.architecture, op, all, input.rows));
+  const std::vector<Layer> layers = layersOf(gpu, all);
+  std::vector<Target> targets;
+  for (std::size_t index = 0; index < layers.size(); index++) {
+    const Projection& projection = op.projections[index];
+    // Blocks of one launch must not write the same output.
+    const bool mayOverlap = projection.accumulate || std::ranges::any_of(targets, [&](const Target& other) { return other.output.data == outputs[index].data; });
+    if (!targets.empty() && (mayOverlap || targets.size() == kMostTargets)) multiplyTargets(gpu, tokens, std::exchange(targets, {}));
+    targets.push_back({layers[index], outputs[index], projection.bias, projection.accumulate});
+  }
+  multiplyTargets(gpu, tokens, targets);
 }
 
 }  // namespace lowbit::cuda

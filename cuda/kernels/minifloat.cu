@@ -37,12 +37,12 @@ __global__ void decodeKernel(Minifloat format, const std::uint8_t* codes, Matrix
 }  // namespace
 
 bool encodeMinifloats(Gpu& gpu, const Minifloat& format, bool saturate, const Matrix& values, std::uint8_t* codes) {
-  launch(gpu, encodeKernel, threadForEach(values.columns), format, saturate, values, codes, gpu.clearFlags());
+  launch(encodeKernel, threadForEach(values.columns), format, saturate, values, codes, gpu.clearFlags());
   return gpu.awaitFlags() != 0;
 }
 
 bool decodeMinifloats(Gpu& gpu, const Minifloat& format, const std::uint8_t* codes, const Matrix& values) {
-  launch(gpu, decodeKernel, threadForEach(values.columns), format, codes, values, gpu.clearFlags());
+  launch(decodeKernel, threadForEach(values.columns), format, codes, values, gpu.clearFlags());
   return gpu.awaitFlags() == 0;
 }
 

@@ -61,23 +61,23 @@ __global__ void spinFloatsKernel(float factor, unsigned* sink) {
 }  // namespace
 
 bool runsKernels(Gpu& gpu) {
-  launch(gpu, trialKernel, {1, 1}, gpu.clearFlags());
+  launch(trialKernel, {1, 1}, gpu.clearFlags());
   return gpu.awaitFlags() == kTrialWord;
 }
 
 void readMemory(Gpu& gpu, ByteSpan span) {
   require(reinterpret_cast<std::uintptr_t>(span.data) % sizeof(uint4) == 0, "aligned bytes");
   const Index count = span.size / sizeof(uint4);
-  launch(gpu, readKernel, {ceilDiv(count, kLoadsInFlight * kBlockThreads)}, reinterpret_cast<const uint4*>(span.data),
+  launch(readKernel, {ceilDiv(count, kLoadsInFlight * kBlockThreads)}, reinterpret_cast<const uint4*>(span.data),
          count, gpu.clearFlags());
 }
 
 double spin(Gpu& gpu, bool integers, Index tasks) {
   const double instructions = static_cast<double>(tasks) * (kBlockThreads / kWarp) * kSpinRounds * kChains;
   if (integers) {
-    launch(gpu, spinIntegersKernel, {tasks}, gpu.clearFlags());
+    launch(spinIntegersKernel, {tasks}, gpu.clearFlags());
   } else {
-    launch(gpu, spinFloatsKernel, {tasks}, 0.5F, gpu.clearFlags());
+    launch(spinFloatsKernel, {tasks}, 0.5F, gpu.clearFlags());
   }
   return 2 * instructions * (integers ? 16 * 8 * 32 : kWarp);
 }

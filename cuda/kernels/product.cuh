@@ -1,66 +1,79 @@
 // What the kernels of a linear layer share.
 #pragma once
 
-#include "cuda/kernels/codes.cuh"
+#include "cuda/kernels/layer.cuh"
 
 namespace lowbit::cuda {
 
-// Float sums are taken over spans of this many chunks, and the spans are then added in order. Every kernel does so,
-// which gives a token the same bits in any batch.
-constexpr int kSpanChunks = 4;
-constexpr int kSpanColumns = kSpanChunks * kChunkColumns;
+// How a product takes its rounded activations.
+enum class Encoding : std::uint8_t { kInt4, kInt8, kE4m3, kHalf, kBfloat, kSingle };
 
-// Rounded activations, as INT8 or as floats, with zeros up to a whole chunk.
+constexpr int bitsOf(Encoding encoding) {
+  return encoding == Encoding::kInt4 ? 4 : encoding <= Encoding::kE4m3 ? 8 : encoding <= Encoding::kBfloat ? 16 : 32;
+}
+
+// What a stage of a product takes of each token: one line of the cache. Rows are padded with zeros to whole stages.
+constexpr int kStageBytes = 128;
+// Tokens in E4M3 are their levels times this.
+constexpr float kE4m3Unit = 0x1p-9F;
+
 struct Tokens {
-  int count = 0;
-  int chunks = 0;
-  std::int8_t* codes = nullptr;
-  float* floats = nullptr;
-  float* scales = nullptr;
-  float* totals = nullptr;
-  // Of the codes of each chunk, and then of the row.
-  std::int32_t* sums = nullptr;
+  Encoding encoding;
+  int count;
+  int rowBytes;
+  std::uint8_t* bytes;
+  float* scales;
+  // Of the levels, as the product sees them.
+  float* totals;
 
-  __device__ Index offsetOf(Index token, int chunk) const { return (token * chunks + chunk) * kChunkColumns; }
-  __device__ std::int32_t* sumsOf(Index token) const { return sums + token * (chunks + 1); }
+  __device__ std::uint8_t* rowOf(Index token) const { return bytes + token * rowBytes; }
 };
 
-struct PackedProduct {
+struct Target {
   Layer layer;
-  Tokens tokens;
   Matrix output;
   const float* bias;
   bool accumulate;
-
-  // The operations of cpu/kernels/results.h, none of them fused.
-  __device__ void write(Index token, int row, float sum) const {
-    if (layer.rowZeros != nullptr) sum -= layer.rowZeros[row] * tokens.totals[token];
-    const float scaled = layer.rowScales == nullptr ? sum : sum * layer.rowScales[row] * tokens.scales[token];
-    const float result = scaled + (bias == nullptr ? 0 : bias[row]);
-    float& target = rowOf(output, token)[row];
-    target = accumulate ? result + target : result;
-  }
-
-  // For a row whose sum stayed an integer to its end.
-  __device__ void write(Index token, int row, int dot, const GroupGrid& grid) const {
-    const unsigned levels = dot - static_cast<unsigned>(grid.offset) * tokens.sumsOf(token)[tokens.chunks];
-    write(token, row, grid.scale * static_cast<float>(static_cast<int>(levels * grid.multiplier)));
-  }
 };
 
-// The most tokens that a fused kernel takes in one pass over the weights.
-constexpr int kFusedTokens = 8;
+// From a row's sums to its outputs, by the operations of cpu/kernels/results.h, none of them fused.
+class RowWriter {
+ public:
+  __device__ RowWriter(const Target& target, const Tokens& tokens, int row)
+      : target_(target),
+        tokens_(tokens),
+        row_(row),
+        scale_(target.layer.rowScales == nullptr ? 1 : target.layer.rowScales[row]),
+        zero_(target.layer.rowZeros == nullptr ? 0 : target.layer.rowZeros[row]),
+        bias_(target.bias == nullptr ? 0 : target.bias[row]) {}
 
-// Whether a whole row accumulates in 32 bits.
-inline bool sumsWholeRows(const Layer& layer) {
-  return layer.integerKernel == IntegerKernel::kWholeRows || layer.groups == 1;
-}
+  __device__ void write(Index token, float sum) const {
+    if (target_.layer.rowZeros != nullptr) sum -= zero_ * tokens_.totals[token];
+    const float result = sum * scale_ * tokens_.scales[token] + bias_;
+    float& place = rowOf(target_.output, token)[row_];
+    place = target_.accumulate ? result + place : result;
+  }
 
-Tokens prepareRows(Gpu& gpu, const LinearOp& op, const Matrix& input);
-// Weights go from their codes to the sums in registers.
-void fusedProduct(Gpu& gpu, const PackedProduct& product);
-void tiledFloatProduct(Gpu& gpu, const PackedProduct& product);
-// With `narrow`, weights and tokens must both fit INT4.
-void tensorProduct(Gpu& gpu, const PackedProduct& product, bool narrow);
+ private:
+  const Target& target_;
+  const Tokens& tokens_;
+  int row_;
+  float scale_, zero_, bias_;
+};
+
+std::vector<Layer> layersOf(Gpu& gpu, std::span<const Weights> all);
+Tokens prepareRows(Gpu& gpu, const LinearOp& op, const Prelude& prelude, const Matrix& input, Encoding encoding);
+
+// The most projections that share a launch.
+constexpr int kMostTargets = 3;
+// The tokens of a block, in the products for few.
+constexpr int kFewTokens = 16;
+
+// One for each encoding. The targets have one format.
+void multiplyInt4(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets);
+void multiplyInt8(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets);
+void multiplyFp8(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets);
+void multiplyShortFloats(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets);
+void multiplySingles(const Tokens& tokens, const Target& target);
 
 }  // namespace lowbit::cuda

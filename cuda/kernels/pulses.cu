@@ -200,12 +200,12 @@ std::pair<Shape, float*> searchersFor(Gpu& gpu, Index vectors, Index size) {
 
 void searchPulses(Gpu& gpu, const PulseSearch& search) {
   const auto [shape, work] = searchersFor(gpu, search.targets.columns, search.targets.rows);
-  launch(gpu, searchColumnsKernel, shape, search, work);
+  launch(searchColumnsKernel, shape, search, work);
 }
 
 void roundRowsToPyramids(Gpu& gpu, const PyramidGroups& groups, const Matrix& input, const Matrix& output) {
   const auto [shape, work] = searchersFor(gpu, input.rows * ceilDiv(input.columns, groups.size), groups.size);
-  launch(gpu, roundRowsKernel, shape, groups, input, output, work);
+  launch(roundRowsKernel, shape, groups, input, output, work);
 }
 
 }  // namespace lowbit::cuda

@@ -97,9 +97,9 @@ SizeTable tableOn(Gpu& gpu, const PyramidGroups& groups) {
   }
   const int width = rows.back().width;
   if (digits * sizeof(uint4) > kLargestPyramidTable || width * kDigitLimbs > kMostLimbs) throw tableTooLarge();
-  const SizeTable table{gpu.pyramidTable.reserve<uint4>(digits), gpu.upload<TableRow>(gpu.pyramidRows, rows),
+  const SizeTable table{gpu.pyramidTable.reserve<uint4>(digits), gpu.pyramidRows.upload<TableRow>(rows),
                         static_cast<int>(groups.size), pulses + 2, width};
-  launch(gpu, tableKernel, {1, threadForEach(table.sums).threads}, table);
+  launch(tableKernel, {1, threadForEach(table.sums).threads}, table);
   return table;
 }
 
@@ -253,8 +253,8 @@ __global__ void planeKernel(Numbers numbers, const std::int32_t* pulses, PulsePl
 
 void encodePyramids(Gpu& gpu, const Matrix& pulses, const PyramidCodes& codes) {
   const Numbers numbers(gpu, codes);
-  launch(gpu, rankKernel, threadForEach(numbers.count()), numbers, pulses);
-  launch(gpu, joinCodesKernel, threadForEach(codes.rows * codes.rowBytes()), numbers, codes.rowBytes());
+  launch(rankKernel, threadForEach(numbers.count()), numbers, pulses);
+  launch(joinCodesKernel, threadForEach(codes.rows * codes.rowBytes()), numbers, codes.rowBytes());
   const unsigned faults = gpu.awaitFlags();
   require((faults & kOffPyramid) == 0, "vectors on the pyramid");
   require((faults & kCodeTooLong) == 0, "codes that fit their bits");
@@ -263,13 +263,13 @@ void encodePyramids(Gpu& gpu, const Matrix& pulses, const PyramidCodes& codes) {
 void decodePyramids(Gpu& gpu, const PyramidCodes& codes, const PyramidDecoding& decoding) {
   const Numbers numbers(gpu, codes);
   auto* pulses = gpu.pulses.reserve<std::int32_t>(codes.rows * codes.columns);
-  launch(gpu, unrankKernel, threadForEach(numbers.count()), numbers, decoding.amplitudes, decoding.scales, pulses);
+  launch(unrankKernel, threadForEach(numbers.count()), numbers, decoding.amplitudes, decoding.scales, pulses);
   int lower = 0;
   for (const PulsePlane& plane : decoding.planes) lower += plane.bits;
   const int half = 1 << (lower - 1);
   for (const PulsePlane& plane : decoding.planes) {
     lower -= plane.bits;
-    launch(gpu, planeKernel, threadForEach(codes.rows * ceilDiv(codes.columns * plane.bits, 8)), numbers, pulses, plane,
+    launch(planeKernel, threadForEach(codes.rows * ceilDiv(codes.columns * plane.bits, 8)), numbers, pulses, plane,
            lower, half);
   }
   const unsigned faults = gpu.awaitFlags();

@@ -26,6 +26,7 @@ Napi::Value describeDevice(const Napi::CallbackInfo& call) {
   if (info.fault.empty()) {
     result.Set("name", info.name);
     result.Set("architecture", "sm_" + std::to_string(info.architecture));
+    result.Set("driver", std::to_string(info.driver / 1000) + "." + std::to_string(info.driver % 1000 / 10));
     result.Set("memoryBytes", static_cast<double>(info.bytes));
   } else {
     result.Set("reason", info.fault);

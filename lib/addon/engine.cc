@@ -58,7 +58,7 @@ void Engine::stop() {
 
 void Engine::perform(const Job& job, Results& results) {
   const Work& work = job.work;
-  if (device_ && work.onDevice) {
+  if (device_ && work.onDevice && (!work.followsOperands || anyIsAhead(job.owners.allocations))) {
     Allocations allocations = job.owners.allocations;
     if (work.constants != nullptr)
       allocations.insert(allocations.end(), work.constants->begin(), work.constants->end());

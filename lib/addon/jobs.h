@@ -20,11 +20,19 @@ struct Work {
   std::function<void(Backend&, Results&)> onCpu;
   // If it has this, an engine with a device runs it instead.
   std::function<void(Device&, Backend&, Results&)> onDevice;
+  // Such work is lighter than a transfer and has the same bits anywhere, so it runs where its operands are.
+  bool followsOperands = false;
   // What `onCpu` does to the job's allocations. Reading leaves the device's copies valid.
   HostUse use = HostUse::kWrite;
   // The allocations of its plan, which it only reads.
   const Allocations* constants = nullptr;
 };
+
+// For work without results.
+inline Work offloaded(Work work, const std::function<void(Device&)>& onDevice) {
+  work.onDevice = [onDevice](Device& device, Backend& /*backend*/, Results& /*results*/) { onDevice(device); };
+  return work;
+}
 
 using JobTable = std::map<std::string, Work (*)(const Arguments&)>;
 

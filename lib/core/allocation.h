@@ -1,6 +1,7 @@
 // Memory that JavaScript holds a handle to. A device may keep a copy, which may be newer.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <memory>
 #include <mutex>
@@ -15,6 +16,8 @@ enum class HostUse : std::uint8_t { kRead, kWrite };
 class Mirror {
  public:
   virtual ~Mirror() = default;
+  // Whether it has changes that the host lacks.
+  virtual bool isAhead() const = 0;
   // Brings the host's bytes up to date.
   virtual void yield(HostUse use) = 0;
 };
@@ -33,6 +36,13 @@ using Allocations = std::vector<Allocation*>;
 
 // Until a device is used, no step has to visit all of a plan's allocations.
 inline std::atomic<bool> anyMirrors{false};
+
+inline bool anyIsAhead(const Allocations& allocations) {
+  return std::ranges::any_of(allocations, [](Allocation* allocation) {
+    const std::scoped_lock lock(allocation->mutex);
+    return allocation->mirror && allocation->mirror->isAhead();
+  });
+}
 
 inline void takeToHost(const Allocations& allocations, HostUse use) {
   if (!anyMirrors) return;

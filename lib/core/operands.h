@@ -26,4 +26,13 @@ struct AttentionOperands {
   Matrix output;
 };
 
+struct DeltaOperands {
+  Matrix queries;
+  Matrix keys;
+  Matrix values;
+  Matrix steps;
+  Matrix strengths;
+  Matrix output;
+};
+
 }  // namespace lowbit

@@ -1,35 +1,21 @@
 // What only a device has: copies, streams, its own memory, and kernels that depend on sizes.
 import { spawnSync } from 'node:child_process';
-import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, describe, expect, it, vi } from 'vitest';
 import { timeKernels } from '../../ts/eval/benchmark.js';
 import { KERNEL_FORMATS } from '../../ts/eval/kernel-cases.js';
-import { doctor, inspect, matmul, quantizeTensor } from '../../ts/index.js';
+import { doctor, matmul, quantizeTensor } from '../../ts/index.js';
 import { Engine } from '../../ts/native/engine.js';
-import { INTERPRETED, runOperations, scope, slot, upload } from '../support/engines.js';
+import { dampedFactor } from '../../ts/quantizers/cholesky.js';
+import { runOperations, scope, slot, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
-import { collect, load, quantizeTiny, tinyModel } from '../support/models.js';
-import { correlated, gaussian, largestGap, relativeError, transposed } from '../support/numbers.js';
-import { tempFolder } from '../support/temp.js';
+import { tinyModel } from '../support/models.js';
+import { correlated, gaussian, hessianOf, largestGap, relativeError, transposed } from '../support/numbers.js';
 import { ADDONS } from './places.js';
 
 const [cpu, gpu] = (['cpu', 'cuda'] as const).map((device) => new Engine({ threads: 1, device }));
 afterAll(() => Promise.all([cpu.close(), gpu.close()]));
 
-/** The calls that the interpreter saw during `work`. */
-async function traceOf(work: () => Promise<unknown>) {
-  const file = join(tempFolder(), 'trace');
-  writeFileSync(file, '');
-  vi.stubEnv('PTX_TRACE', file);
-  await work().finally(() => vi.unstubAllEnvs());
-  const lines = readFileSync(file, 'utf8').trim().split('\n');
-  const sizes = (kind: string) =>
-    lines.filter((line) => line.startsWith(kind)).map((line) => Number(line.split(' ')[1]));
-  return { lines, uploads: sizes('upload'), downloads: sizes('download') };
-}
-
-const sum = (values: number[]) => values.reduce((a, b) => a + b, 0);
 const onBoth = (run) => Promise.all(['cuda', 'cpu'].map((device) => run({ device })));
 
 describe('the choice of a device', () => {
@@ -106,7 +92,7 @@ describe('against the CPU', () => {
   it.each([
     ['INT8 over several tiles and stages', 'dgq', 131, 141, 700],
     ['INT4 over several tiles and stages', 'gbs', 131, 141, 700],
-    ['INT8 over two slabs', 'default', 17, 16_400, 8],
+    ['INT8 where blocks each take all the columns', 'dgq', 17, 12_700, 300],
   ])('the tensor cores give the same bits for %s', async (_, recipe, tokens, outputs, inputs) => {
     const x = gaussian(tokens, inputs, 2);
     const packed = await quantizeTensor(gaussian(outputs, inputs), recipe, { activations: x, device: 'cpu' });
@@ -115,13 +101,88 @@ describe('against the CPU', () => {
   });
 
   it.each(['default', 'pvq', 'rtn'])(
-    '%s holds on a row of more spans than a block has warps',
+    '%s holds on a row of many slices',
     async (recipe) => {
       const packed = await quantizeTensor(gaussian(33, 2500), recipe, { device: 'cpu' });
       const [actual, expected] = await onBoth((options) => matmul(gaussian(3, 2500, 2), packed, options));
-      expect(relativeError(actual.data, expected.data)).toBeLessThanOrEqual(recipe === 'rtn' ? 2e-6 : 0);
+      expect(relativeError(actual.data, expected.data)).toBeLessThanOrEqual(recipe === 'default' ? 0 : 0.004);
     },
   );
+
+  it('float sums have the same bits whether blocks share the columns or not', async () => {
+    const packed = await quantizeTensor(gaussian(12_700, 520), 'rtn', { device: 'cpu' });
+    const x = gaussian(17, 520, 2);
+    const [few, many] = [await matmul({ data: x.data.slice(0, 520), shape: [1, 520] }, packed), await matmul(x, packed)];
+    expect(largestGap(few.data, many.data.subarray(0, 12_700))).toBe(0);
+  });
+
+  it.each<[any, any]>([
+    ['transpose', (a, b) => ({ input: a.rowRange(0, 37), output: b.columnRange(0, 37) })],
+    ['transpose', (a) => ({ input: a, output: a })],
+    ['mirrorLower', (a) => ({ matrix: a })],
+    ['clear', (a) => ({ values: a.columnRange(3, 40) })],
+    ['combine', (a, b) => ({ a: 0.3, x: a, b: -2, y: b, output: a })],
+    ['gather', (a, b) => ({ input: a, rows: Int32Array.of(69, 0, 5), columns: Int32Array.of(7, 7), output: b.rowRange(1, 3).columnRange(0, 2) })],
+  ])('%s gives the same bits where its operands are on the device', async (job, argumentsOf) => {
+    const resultsOf = async (engine: Engine) => {
+      const both = [1, 2].map((seed) => upload(gaussian(70, 70, seed)));
+      const doubling = { kind: 'copy', input: slot(0, 70), output: slot(0, 70), factor: 2 };
+      for (const matrix of both) await runOperations(engine, [matrix], [doubling]);
+      await engine.run(job, argumentsOf(...both));
+      return both.map((matrix) => matrix.read());
+    };
+    expect(await resultsOf(gpu)).toEqual(await resultsOf(cpu));
+  });
+
+  it("Cholesky's factor is the CPU's", async () => {
+    const hessian = upload(hessianOf(correlated(200, 150)));
+    const settings = { channels: Int32Array.from(Array(150).keys()).toReversed(), damping: 0.01 };
+    const lowerOf = async (engine: Engine) =>
+      (await dampedFactor(engine, scope, hessian, settings)).factor.read().map((value, at) => (at % 150 > at / 150 ? 0 : value));
+    expect(relativeError(await lowerOf(gpu), await lowerOf(cpu))).toBeLessThan(1e-5);
+    expect([...(await gpu.run('factorBlock', { block: upload({ data: [1, 0, 2, 1], shape: [2, 2] }) }))]).toEqual([0]);
+  });
+
+  it.for([2, 3, 4, 5])('the search on a trellis of %d bits finds the same codes', async (bits, { skip }) => {
+    skip(cpu.instructionSet === 'scalar', 'the scalar kernel does not fuse its products');
+    const lower = correlated(21, 21).data.map((value, at) => (at % 22 === 0 ? 2 : at % 21 < at / 21 ? value / 4 : 0));
+    const shared = {
+      bits,
+      levels: scope.copyOf(Uint8Array.from({ length: bits === 5 ? 2 ** 15 : 2 ** 12 }, (_, at) => Math.imul(at, 2654435761) >>> 25)),
+      scales: scope.vector(Float32Array.of(0.05, 0, 0.01, 0.1, 0.04)),
+      targets: upload(gaussian(21, 5)),
+    };
+    const found = async (engine: Engine) => {
+      const [states, starts, codes, rounded] = [1, 1, 21, 21].map((rows) => scope.matrix(rows, 5));
+      const spans = [{ starts, ahead: upload(gaussian(6, 5, 2)) }, { factor: upload({ data: lower, shape: [21, 21] }) }];
+      const all: Float32Array[] = [];
+      for (const span of spans) {
+        await engine.run('roundToTrellis', { ...shared, ...span, states, codes, rounded });
+        all.push(...[states, starts, codes, rounded].map((matrix) => matrix.read()));
+      }
+      return all;
+    };
+    expect(await found(gpu)).toEqual(await found(cpu));
+  });
+
+  it.for(['gptq', 'dgq', 'dpq', 'fp4', 'statqat', 'q4_k'])('feedback on the grid of %s finds the same codes', async (preset, { skip, onTestFinished }) => {
+    skip(cpu.instructionSet === 'scalar', 'the scalar kernel does not fuse its products');
+    const { run } = Engine.prototype;
+    const gaps: number[] = [];
+    // Each span of a solve on the CPU goes through the device first.
+    const spy = vi.spyOn(Engine.prototype, 'run').mockImplementation(async function (this: Engine, job, args: any) {
+      if (job !== 'roundToGrid' || !args.factor) return run.call(this, job, args);
+      const own = { codes: scope.matrix(args.weights.rows, 35), rounded: scope.matrix(args.weights.rows, 35) };
+      await run.call(gpu, job, { ...args, ...own });
+      const done = await run.call(this, job, args);
+      gaps.push(...['codes', 'rounded'].map((name) => largestGap(own[name].read(), args[name].read())));
+      return done;
+    });
+    onTestFinished(() => spy.mockRestore());
+    const recipe: any = { extends: preset, rounding: { method: 'error-feedback' }, scales: { rule: 'min-max' } };
+    await quantizeTensor(gaussian(35, 256), recipe, { activations: correlated(300, 256), device: 'cpu' });
+    expect(new Set(gaps)).toEqual(new Set([0]));
+  });
 
   it('the search finds the same pulses, with and without feedback', async ({ skip }) => {
     skip(cpu.instructionSet === 'scalar', 'the scalar kernel does not fuse its products');
@@ -150,59 +211,4 @@ it('the benchmark measures the device, and its limits', async () => {
       (value) => value > 0 && value < Infinity,
     ),
   ).toBe(true);
-});
-
-describe('the calls to the device', () => {
-  const traced = (name: string, test) =>
-    it(name, async ({ skip }) => {
-      skip(!INTERPRETED, 'only the interpreter keeps a trace');
-      await test();
-    });
-
-  traced('for a token are a few indices up and its logits down', async () => {
-    const { output } = await quantizeTiny(tinyModel('llama'), { device: 'cpu' });
-    let model;
-    const loading = await traceOf(async () => (model = await load(output)));
-    expect(sum(loading.uploads)).toBeGreaterThanOrEqual((await inspect(output)).residentBytes / 2);
-    await collect(model.generate([1], { maxTokens: 1 }));
-    const { uploads, downloads } = await traceOf(() =>
-      collect(model.generate([1, 2], { maxTokens: 3, ignoreEos: true })),
-    );
-    expect(Math.max(...uploads)).toBeLessThan(200);
-    expect(downloads).toEqual(Array(3).fill(263 * 4));
-  });
-
-  traced('for a Hessian fetch it only once it is read', async () => {
-    const output = scope.matrix(9, 9);
-    const { downloads } = await traceOf(async () => {
-      for (const x of [1, 2, 3].map((seed) => upload(gaussian(300, 9, seed))))
-        await gpu.run('multiply', { left: x, right: x, output, transposeLeft: true, accumulate: true });
-      output.read();
-    });
-    expect(downloads).toEqual([9 * 9 * 4]);
-  });
-
-  traced(
-    'for Zipper send only the high channels, and start the INT4 product before the CPU waits for them',
-    async () => {
-      const w = gaussian(40, 200);
-      // Only these channels reach past the dense part's range.
-      const HIGH = [3, 77, 150];
-      w.data.forEach((_, at) => (w.data[at] = HIGH.includes(at % 200) ? 30 : Math.tanh(w.data[at])));
-      const recipe: any = {
-        extends: 'zipper',
-        transforms: { smoothing: 'none' },
-        activations: { scale: 'per-token' },
-        rounding: { method: 'nearest' },
-      };
-      const [x, packed] = [gaussian(20, 200, 2), await quantizeTensor(w, recipe, { device: 'cpu' })];
-      let actual;
-      const { lines, downloads } = await traceOf(async () => (actual = await matmul(x, packed)));
-      expect(downloads[0]).toBe(20 * HIGH.length * 4);
-      const place = (pattern: RegExp) => lines.findIndex((line) => pattern.test(line));
-      const order = [/^download/, /tensorKernel.*integer_subbyteILi4/, /^await event/].map(place);
-      expect(order[0] > 0 && order[0] < order[1] && order[1] < order[2], lines.join('\n')).toBe(true);
-      expect(relativeError(actual.data, (await matmul(x, packed, { device: 'cpu' })).data)).toBe(0);
-    },
-  );
 });

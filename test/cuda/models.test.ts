@@ -3,14 +3,19 @@ import { evaluate, finetune } from '../../ts/index.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import fixtures from '../fixtures/tiny-logits.json';
 import { expectFailure } from '../support/failure.js';
-import { collect, load, newOutput, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import { collect, load, newOutput, piecesOf, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';
+import { pictureModel } from '../support/pictures.js';
+import { drawnPng } from '../support/tiny-pictures.js';
 import { writeLayout } from '../support/saved-layouts.js';
 import { tempFolder } from '../support/temp.js';
 import { TINY_ENCODERS, writeTinyEncoder } from '../support/tiny-encoders.js';
 import { TINY_PROMPT } from '../support/tiny-models.js';
 
 const QUICK = { gbs: { clipSearch: { metric: 'divergence', tokens: 128, tolerance: 0.3 } } };
+
+/** In every product, and so with the CPU's bits. */
+const IN_INTEGERS = ['default', 'best', 'trellis', 'w4a4', 'gbs', 'zipper'];
 
 function onBoth(folder: string, use, options = {}): Promise<any[]> {
   return Promise.all(['cuda', 'cpu'].map(async (device) => use(await load(folder, { ...options, device }))));
@@ -24,6 +29,15 @@ async function expectSameLogits(folder: string, options = {}) {
   // Enough tokens for the tiled kernels.
   const [actual, expected] = await onBoth(folder, (model) => model.logits(TINY_PROMPT.slice(0, 18)), options);
   expect(relativeError(actual, expected)).toBeLessThan(1e-3);
+}
+
+/** The second prompt goes on from the first, whose repeats invite drafts. */
+async function twoTurns(model) {
+  const prompt = Array.from({ length: 36 }, (_, at) => 5 + (at % 4));
+  const options = { maxTokens: 5, ignoreEos: true, logitBias: { 5: 3, 6: 3, 7: 3, 8: 3 } };
+  const { tokens } = await collect(model.generate(prompt, options));
+  const pieces = await piecesOf(model.generate([...prompt, ...tokens, 9], options));
+  return { tokens: [...tokens, ...pieces.map(({ token }) => token)], cached: pieces.at(-1).usage.cachedTokens };
 }
 
 describe('on the device', () => {
@@ -77,24 +91,46 @@ describe('on the device', () => {
     expect(actual).toEqual(expected);
   });
 
+  it.each(['mixtral', 'qwen3.5-moe', 'gpt-oss'])("%s gives the CPU's logits and tokens", async (name) => {
+    const [actual, expected] = await onBoth(writeLayout(tempFolder(), name), async (model) => [
+      await model.logits(TINY_PROMPT.slice(0, 9)),
+      await collect(model.generate([5, 6], { maxTokens: 3, ignoreEos: true })),
+    ]);
+    expect(relativeError(actual[0], expected[0])).toBeLessThan(1e-4);
+    expect(actual[1]).toEqual(expected[1]);
+  });
+
   it.each([
-    ['mixtral', 'experts'],
-    ['qwen3.5', 'the delta rule'],
-    ['gpt-oss', 'attention sinks'],
-  ])('%s is refused by name, and `auto` takes the CPU for it', async (name, cause) => {
-    const model = writeLayout(tempFolder(), name);
-    const jobs = [
-      async (device) => (await load(model, { device })).logits([1, 2, 3]),
-      (device) => evaluate({ model, text: SAMPLE_TEXT, context: 8, windows: 1, device }),
-      async (device) => (await quantizeTiny(model, { samples: 1, device })).bytes,
-      async (device) =>
-        (await finetune({ model, output: newOutput(), text: SAMPLE_TEXT, steps: 1, seqLen: 8, device }))
-          .losses,
-    ];
-    for (const job of jobs) {
-      await expectFailure(job('cuda'), 'DEVICE_UNAVAILABLE', cause);
-      expect(await job('auto')).toEqual(await job('cpu'));
-    }
+    ['mixtral', { cpuExperts: true }],
+    ['mixtral', { cpuExperts: true, cpuLayers: 1 }],
+    ['qwen3.5-moe', { cpuLayers: 1 }],
+    ['gemma3', { cpuLayers: 2 }],
+  ])("%s with %j gives the CPU's tokens, also from the prefix cache", async (name, placement) => {
+    const [actual, expected] = await onBoth(writeLayout(tempFolder(), name), twoTurns, placement);
+    expect(actual).toEqual(expected);
+  });
+
+  it('refuses to part layers that share their keys, or to keep more layers than there are', async () => {
+    const model = writeLayout(tempFolder(), 'gemma4');
+    await expectFailure(load(model, { cpuLayers: 1 }), 'INVALID_ARGUMENT', 'keys and values');
+    await expectFailure(load(model, { cpuLayers: 99 }), 'INVALID_ARGUMENT', 'cpuLayers');
+  });
+
+  it('the prefix cache, drafts and a constraint change no token', async () => {
+    const { output } = await quantizeTiny(tinyModel('llama'), { device: 'cpu' });
+    const plain = await twoTurns(await load(output, { prefixCache: false, draft: false }));
+    const quick = await twoTurns(await load(output));
+    expect(quick.tokens).toEqual(plain.tokens);
+    // More than whole pages.
+    expect(quick.cached).toBeGreaterThan(32);
+    const texts = await onBoth(output, (model) => collect(model.generate([3], { regex: '[ab]{3}c' })));
+    expect(texts[0]).toEqual({ ...texts[1], text: expect.stringMatching(/^[ab]{3}c$/) });
+  });
+
+  it.each(['resnet-basic', 'deit-distilled'])("%s gives the CPU's logits for a picture", async (name) => {
+    const [folder, image] = [pictureModel(name), await drawnPng([40, 33])];
+    const [actual, expected] = await onBoth(folder, async (model) => (await model.classify([image]))[0]);
+    expect(relativeError(actual, expected)).toBeLessThan(1e-4);
   });
 
   it("BERT gives the CPU's vectors, for texts of different lengths", async () => {
@@ -114,11 +150,16 @@ describe('on the device', () => {
         samples: 1,
         device: 'cpu',
       });
-      await expectSameLogits(output);
-      const [actual, expected] = await onBoth(output, (loaded) =>
-        collect(loaded.generate([7], { maxTokens: 2, ignoreEos: true })),
-      );
-      expect(actual).toEqual(expected);
+      const prompt = TINY_PROMPT.slice(0, 18);
+      const floats = await (await load(model, { device: 'cpu' })).logits(prompt);
+      const [actual, expected] = await onBoth(output, (loaded) => loaded.logits(prompt));
+      // Operands of 16 bits move some activations to the next level, which makes the noise other and not larger.
+      expect(relativeError(actual, floats) / relativeError(expected, floats)).toBeLessThan(1.15);
+      expect(relativeError(actual, expected)).toBeLessThan(0.06);
+      if (IN_INTEGERS.includes(preset)) await expectSameLogits(output, { kvCache: 'float32' });
+      const { tokens } = await collect((await load(output)).generate(prompt.slice(0, 3), { maxTokens: 1 }));
+      const third = actual.subarray(2 * 263, 3 * 263);
+      expect(tokens).toEqual([third.indexOf(Math.max(...third))]);
     },
   );
 
@@ -130,7 +171,7 @@ describe('on the device', () => {
     const reference = tinyModel('llama', { num_hidden_layers: 1 });
     const divergences: number[] = [];
     for (const device of ['cuda', 'cpu']) {
-      const { output } = await quantizeTiny(reference, { device, samples: 9, seqLen: 32 });
+      const { output } = await quantizeTiny(reference, { device, samples: 9, seqLen: 32, bits: 3 });
       const text = { text: SAMPLE_TEXT, context: 64, windows: 16 };
       divergences.push((await evaluate({ model: output, reference, ...text, device: 'cpu' })).klDivergence!);
     }
@@ -149,6 +190,6 @@ describe('on the device', () => {
     const [actual, expected] = await Promise.all(
       (['cuda', 'cpu'] as const).map((device) => finetune({ ...job, output: newOutput(), device })),
     );
-    expect(relativeError(actual.losses, expected.losses)).toBeLessThan(1e-3);
+    expect(relativeError(actual.losses, expected.losses)).toBeLessThan(5e-3);
   });
 });

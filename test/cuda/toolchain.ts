@@ -9,7 +9,7 @@ import { cudaToolchain } from '../../scripts/cuda-toolchain.js';
 import { ADDONS, BUILT } from './places.js';
 
 const ROOT = join(import.meta.dirname, '../..');
-const RUNTIME = 'libcudart.so.13';
+const RUNTIME = 'libcudart.so.12';
 
 function run(command: string, ...args: string[]) {
   return promisify(execFile)(command, args, { cwd: ROOT });
@@ -26,13 +26,14 @@ function isStale(target: string, sources: string[]) {
 }
 
 /** Programs are linked against NVIDIA's runtime. The interpreter takes its place only when they start. */
-function programCommands({ toolkit, cutlass }) {
+function programCommands({ programs, cutlass }) {
   // Without compression, the interpreter can read the PTX as text.
   const flags = '-std=c++20 --expt-relaxed-constexpr --fmad=false --no-compress -cudart=shared'.split(' ');
-  const target = '-gencode=arch=compute_80,code=compute_80';
   return filesIn('programs', '.cu').flatMap((source) => {
     const program = join(BUILT, basename(source, '.cu'));
-    const command = [join(toolkit, 'bin/nvcc'), ...flags, target, `-I${cutlass}`, source, '-o', program];
+    const ptx = source.includes('floats') ? 'compute_89' : 'compute_80';
+    const target = `-gencode=arch=${ptx},code=${ptx}`;
+    const command = [join(programs, 'nvcc'), ...flags, target, `-I${cutlass}`, source, '-o', program];
     return isStale(program, [source, ...filesIn('programs', '.h')]) ? [command] : [];
   });
 }

@@ -130,7 +130,7 @@ async function work() {
   lowbit.optimalScale([1, 2, 3], [-1, 0, 2]);
   lowbit.pvqDecode(lowbit.pvqEncode([1, -2, 0]), 3, 3);
   const bytes = { handle: addon().allocate({ size: 2 ** 16 }), offset: 0, size: 2 ** 16 } as any;
-  await engines[0].run('copy', { from: bytes, to: bytes });
+  await engines[0].run('copyPage', { from: bytes, to: bytes });
   await engines[0].run('discard', { bytes });
   await engines[0].run('readMemory', { bytes, streams: 2, prefetchBytes: 64 });
   await engines[0].run('spin', { integers: true, tasks: 1 });

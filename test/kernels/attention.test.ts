@@ -24,9 +24,15 @@ const CASES = [
   { tokens: 600, heads: 2, keyHeads: 2, headSize: 16, window: 70, rotary: true },
   { tokens: 45, heads: 2, keyHeads: 1, headSize: 27, rotary: true, turned: 18 },
   { tokens: 70, heads: 35, keyHeads: 1, headSize: 4, window: 1 },
+  { tokens: 290, heads: 4, keyHeads: 2, headSize: 5, window: 40, sinks: [-3, 0.5, 4, 90] },
+  // The tensor cores' other sizes, and sinks there.
   ...(ON_CUDA
-    ? []
-    : [{ tokens: 290, heads: 4, keyHeads: 2, headSize: 5, window: 40, sinks: [-3, 0.5, 4, 90] }]),
+    ? [
+        { tokens: 140, heads: 4, keyHeads: 2, headSize: 72, rotary: true, turned: 20, sinks: [-3, 0.5, 4, 90] },
+        { tokens: 135, heads: 1, keyHeads: 1, headSize: 136, rotary: true },
+        { tokens: 4, heads: 70, keyHeads: 1, headSize: 8 },
+      ]
+    : []),
   { tokens: 1100, heads: 1, keyHeads: 1, headSize: 64, window: 600 },
 ];
 
@@ -36,7 +42,7 @@ function isKept(token: number, tokens: number) {
 }
 
 function cutsOf({ tokens }) {
-  return INTERPRETED && tokens > 100 ? [45] : [1, 45];
+  return INTERPRETED && tokens > 140 ? [45] : [1, 45];
 }
 
 function operandsOf({ tokens, heads, keyHeads, headSize, rotary, turned = headSize }: any) {
@@ -147,7 +153,7 @@ async function attend(engine, shape, [keyFormat, valueFormat = keyFormat]: any[]
     rotation: shape.rotated && uploadTransform(scope, wholeRotation(shape.headSize, 0), 'activations'),
     ...rotary,
   };
-  const cache = scope.bytes(2 ** 20);
+  const cache = scope.bytes(2 ** 21);
   cache.write(new Uint8Array(cache.size).fill(255));
   const pages = Int32Array.from({ length: 35 }, (_, page) => 34 - page);
   for (let first = 0; first < shape.tokens; first += chunk) {
@@ -198,9 +204,11 @@ describeOnEachIsa(
       { tokens: 301, heads: 3, keyHeads: 1, headSize: 7, biased: true },
       { tokens: 301, heads: 2, keyHeads: 2, headSize: 6, window: 21, rotary: true },
       { tokens: 35, heads: 2, keyHeads: 1, headSize: 5, window: 1, biased: true },
+      { tokens: 150, heads: 2, keyHeads: 1, headSize: 8, window: 100 },
     ])('in both directions equals its definition for %j', async (given) => {
       const shape = { ...given, bidirectional: true };
       expect(largestGap(await attend(engine, shape, [], Infinity), plainAttention(shape))).toBeLessThan(2e-5);
+      expect(largestGap(await attend(engine, shape, [HALF], Infinity), plainAttention(shape))).toBeLessThan(6e-3);
     });
 
     const PACKED = [

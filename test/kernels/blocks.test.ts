@@ -29,6 +29,8 @@ const TYPES = {
   q6_k: { bits: 6, groupSize: 16, zero: 32, inputs: 512, countBits: 8 },
 };
 const OUTPUTS = 67;
+/** Two operands that are rounded to 8 bits move a random sum by about 0.0024 of its size. */
+const IN_BFLOATS = 0.004;
 
 function randomLayer(format: string, changes = {}) {
   const { bits, groupSize, zero, inputs, countBits } = TYPES[format];
@@ -56,7 +58,7 @@ function randomLayer(format: string, changes = {}) {
 }
 
 /** One size for each kind of tile, and for what is left over. */
-const TOKENS = INTERPRETED ? [1] : [1, 3, 8, 13, 29];
+const TOKENS = INTERPRETED ? [1, 17] : [1, 3, 8, 13, 29];
 
 /** Each run of `span` inputs as INT8. */
 function rounded({ data, shape: [rows, columns] }, span: number) {
@@ -115,7 +117,7 @@ describeOnEachIsa(
           for (const x of (INTERPRETED ? [1] : [1, 7, 53]).map((rows) => gaussian(rows, inputs)))
             expect(
               relativeError(await product(engine, layer, x), plainProduct(round(x), weights)),
-            ).toBeLessThan(1e-5);
+            ).toBeLessThan(ON_CUDA ? IN_BFLOATS : 1e-5);
         }
       },
     );
@@ -139,7 +141,7 @@ describeOnEachIsa(
             shape: [rows, all.shape[1]],
           });
           expect(relativeError(found, exact.subarray(0, found.length))).toBeLessThanOrEqual(
-            ON_CUDA ? 1e-5 : 0,
+            ON_CUDA ? IN_BFLOATS : 0,
           );
         }
       },
@@ -163,7 +165,7 @@ describeOnEachIsa(
         );
         const x = { data: new Float32Array(256).fill(1), shape: [1, 256] };
         expect(largestGap(await product(engine, layer, x), plainProduct(x, dequantize(layer)))).toBeLessThan(
-          1e-3 * Math.max(...dequantize(layer).data.map(Math.abs)) + 1e-30,
+          (ON_CUDA ? 256 * 2 ** -8 : 1e-3) * Math.max(...dequantize(layer).data.map(Math.abs)) + 1e-30,
         );
       }
     });

@@ -7,7 +7,10 @@ import { dequantize } from '../../ts/runtime/packed-matrix.js';
 import { loadFloatLayer, loadPackedLayer, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import {
   describeOnEachIsa,
+  BFLOAT_PRODUCT,
   draws,
+  inBfloats,
+  ON_CUDA,
   INTERPRETED,
   runOperations,
   scope,
@@ -90,11 +93,11 @@ function sizeOf(values) {
  * add fewer than 8. Where a layer has two parts, they may cancel: a row's shift is under 2.25, and the parts of a
  * pyramid's weight are within the largest weight.
  */
-function roundingBounds(x, weights, { inputs, shifted, pulseBits = 0 }: any) {
-  const cancelled = shifted ? 4.5 : pulseBits > 8 ? 2 * sizeOf(weights.data) : 0;
+function roundingBounds(x, weights, operandError: number, { inputs, shifted, pulseBits = 0 }: any) {
+  const cancelled = shifted ? 4.5 : pulseBits > (operandError > 0 ? 6 : 8) ? 2 * sizeOf(weights.data) : 0;
   const magnitudes = { ...weights, data: weights.data.map((weight) => Math.abs(weight) + cancelled) };
   return plainProduct({ ...x, data: x.data.map(Math.abs) }, magnitudes).map(
-    (sum) => (inputs + 8) * 2 ** -24 * sum,
+    (sum) => ((inputs + 8) * 2 ** -24 + operandError) * sum,
   );
 }
 
@@ -102,7 +105,7 @@ const solvedCase = remembered((format, shape, tokens) => {
   const { packed, weights } = randomLayer({ ...format, ...shape });
   const x = gaussian(tokens, shape.inputs, shape.seed);
   const seen = shape.activations === 'float' ? x : asRounded(x, shape.activationGrid);
-  const bounds = roundingBounds(seen, weights, packed.layout);
+  const bounds = remembered((operandError) => roundingBounds(seen, weights, operandError, packed.layout));
   return { packed, weights, x, expected: plainProduct(seen, weights), bounds };
 });
 
@@ -128,11 +131,21 @@ describeOnEachIsa(
         const { packed, weights, x, expected, bounds } = solvedCase(format, shape, tokens);
         const layer = await loadLayer(engine, packed);
         const actual = await multiply(engine, layer, x);
-        expect(largestGap(actual, expected) / sizeOf(expected)).toBeLessThan(1e-5);
-        expect(actual.findIndex((value, at) => !(Math.abs(value - expected[at]) <= bounds[at]))).toBe(-1);
+        const most = bounds(inBfloats(layer) ? BFLOAT_PRODUCT : 0);
+        expect(largestGap(actual, expected) / sizeOf(expected)).toBeLessThan(inBfloats(layer) ? 0.02 : 1e-5);
+        expect(actual.findIndex((value, at) => !(Math.abs(value - expected[at]) <= most[at]))).toBe(-1);
         expect(largestGap(dequantize(layer).data, weights.data) / sizeOf(weights.data)).toBeLessThan(2e-7);
       });
       await fc.assert(property, { seed: format.bits, numRuns: draws(25) });
+    });
+
+    // A bound on a whole sum in BF16 could hide one wrong weight.
+    it.runIf(ON_CUDA).each(FORMATS)('%s has each weight to the nearest BF16', async (_, format) => {
+      const { packed, weights } = randomLayer({ ...format, activations: 'float', outputs: 35, inputs: 70, groupSize: 32 });
+      const identity = { data: Float32Array.from({ length: 70 * 70 }, (_unused, at) => +(at % 71 === 0)), shape: [70, 70] };
+      const actual = await multiply(engine, await loadLayer(engine, packed), identity);
+      const [expected, most] = [plainProduct(identity, weights), roundingBounds(identity, weights, 2 ** -8, packed.layout)];
+      expect(actual.findIndex((value, at) => !(Math.abs(value - expected[at]) <= most[at]))).toBe(-1);
     });
 
     it.each(FORMATS)(
@@ -143,7 +156,7 @@ describeOnEachIsa(
           for (const activations of ['per-token', 'float']) {
             const { packed } = randomLayer({ ...format, ...shape, activations, outputs: 67, inputs: 172 });
             const layer = await loadLayer(engine, packed);
-            const judge = layer.input.integerInput
+            const judge = layer.input.integerInput && !inBfloats(layer)
               ? new Engine({ threads: 1, device: 'cpu' }, 'scalar')
               : new Engine({ threads: 1, device: engine.device }, engine.instructionSet);
             const expected = await multiply(judge, layer, x).finally(() => judge.close());
@@ -176,7 +189,7 @@ describeOnEachIsa(
           const expected = Array.from({ length: tokens }, (_unused, token) => (token === 0 ? -total : total));
           expect(
             relativeError(await multiply(engine, layer, { data, shape: [tokens, inputs] }), expected),
-          ).toBeLessThan(1e-6);
+          ).toBeLessThan(inBfloats(layer) ? BFLOAT_PRODUCT : 1e-6);
         }
       }
     });
@@ -259,7 +272,8 @@ describeOnEachIsa(
             actual.map((value, at) => (value + 1) / (expected[at] + 1)),
             points.map(() => 1),
           ),
-        ).toBeLessThan(1e-6);
+          // The weight is rounded there, by far less than a wrong level would show.
+        ).toBeLessThan(ON_CUDA && levelsOf(activationGrid).at(-1)! > 127 ? 2 ** -8 : 1e-6);
       },
     );
 
@@ -270,7 +284,7 @@ describeOnEachIsa(
       for (let token = 0; token < 5; token++) x.data[300 * token + 7] = 1e4;
       const actual = await multiply(engine, await loadLayer(engine, packed), x);
       // With 16 bits for a token, the gap would be about 1e-4.
-      expect(largestGap(actual, plainProduct(x, weights)) / sizeOf(actual)).toBeLessThan(2e-6);
+      expect(largestGap(actual, plainProduct(x, weights)) / sizeOf(actual)).toBeLessThan(ON_CUDA ? BFLOAT_PRODUCT : 2e-6);
     });
 
     it.each([
@@ -303,7 +317,7 @@ describeOnEachIsa(
             await multiply(engine, await loadLayer(engine, packed), x, { bias, start }),
             expected,
           ),
-        ).toBeLessThan(1e-5);
+        ).toBeLessThan(ON_CUDA && activations === 'float' ? 2e-3 : 1e-5);
       },
     );
 

@@ -2,10 +2,15 @@ import { expect, it } from 'vitest';
 import { addon } from '../../ts/native/addon.js';
 import { floatLayer, loadFloatMatrix, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import { dequantize, linearPlan } from '../../ts/runtime/packed-matrix.js';
-import { describeOnEachIsa, INTERPRETED, scope, upload } from '../support/engines.js';
-import { gaussian, largestGap } from '../support/numbers.js';
+import { describeOnEachIsa, INTERPRETED, ON_CUDA, scope, upload } from '../support/engines.js';
+import { gaussian, largestGap, relativeError } from '../support/numbers.js';
 
-const [OUTPUTS, INPUTS] = [67, INTERPRETED ? 75 : 1100];
+const [OUTPUTS, INPUTS] = [67, INTERPRETED ? 275 : 1100];
+
+/** A GPU would round them so. */
+function inEightBits({ data, shape }) {
+  return { data: data.map((value) => Math.round(16 * value) / 16), shape };
+}
 
 describeOnEachIsa('weights of 16 bits', (engine) => {
   it.each([
@@ -28,9 +33,9 @@ describeOnEachIsa('weights of 16 bits', (engine) => {
     await engine.run('decode', { dtype, input: floats, output: values });
     const wide = await loadFloatMatrix(engine, values, scope.bytes(wideBytes));
     expect(largestGap(dequantize(short).data, values.read())).toBe(0);
-    for (const rows of INTERPRETED ? [1] : [1, 7, 37]) {
+    for (const rows of INTERPRETED ? [1, 17] : [1, 7, 37]) {
       const [x, outputs] = [
-        upload(gaussian(rows, INPUTS)),
+        upload(ON_CUDA ? inEightBits(gaussian(rows, INPUTS)) : gaussian(rows, INPUTS)),
         [short, wide].map(() => scope.matrix(rows, OUTPUTS)),
       ];
       for (const [at, layer] of [short, wide].entries())
@@ -39,7 +44,7 @@ describeOnEachIsa('weights of 16 bits', (engine) => {
           rows,
           ports: [x, outputs[at]],
         });
-      expect(largestGap(outputs[0].read(), outputs[1].read())).toBe(0);
+      expect(relativeError(outputs[0].read(), outputs[1].read())).toBeLessThanOrEqual(ON_CUDA ? 1e-6 : 0);
     }
     floats.write(Uint16Array.of(fault), 2 * 500);
     expect([...(await engine.run('loadWeights', { weights: short.weights, floats }))]).toEqual([1]);

@@ -25,6 +25,15 @@ export function upload({ data, shape: [rows, columns] }) {
 export const ON_CUDA = !!process.env.TEST_CUDA;
 export const INTERPRETED = process.env.TEST_CUDA === 'interpreter';
 
+/** A GPU rounds both operands to BF16, unless the layer's rows are one exact sum of integers. */
+export function inBfloats({ weights, input }) {
+  const isOneSum = ['dual-grained', 'trellis'].includes(weights.format) || weights.groupSize >= weights.columns;
+  return ON_CUDA && !(input.integerInput && isOneSum);
+}
+
+/** The most that this moves a product of two numbers, as a part of it. */
+export const BFLOAT_PRODUCT = 2 ** -7 + 2 ** -16;
+
 /** How many of a property's seeded cases to run. The interpreter is thousands of times slower than a GPU. */
 export function draws(count: number) {
   return INTERPRETED ? Math.ceil(count / 3) : count;

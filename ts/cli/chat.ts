@@ -7,7 +7,7 @@ import { loadModel, type LoadOptions } from '../inference/load-model.js';
 import type { Model } from '../inference/model.js';
 import { type Invocation, showWarning } from './command.js';
 
-export interface ChatFlags extends GenerateOptions, Pick<LoadOptions, 'kvCache' | 'draft'> {
+export interface ChatFlags extends GenerateOptions, Pick<LoadOptions, 'kvCache' | 'draft' | 'cpuExperts' | 'cpuLayers'> {
   system?: string;
 }
 
@@ -73,13 +73,15 @@ export async function runChat({
   json,
   endProgress,
 }: Invocation<ChatFlags>): Promise<{ messages: ChatMessage[] } | undefined> {
-  const { system: instructions, kvCache, draft, ...given } = flags;
+  const { system: instructions, kvCache, draft, cpuExperts, cpuLayers, ...given } = flags;
   checkGenerateOptions(given);
   const model = await loadModel(source, {
     ...engine,
     ...job,
     kvCache,
     draft,
+    cpuExperts,
+    cpuLayers,
     maxBatch: 2,
     onWarning: showWarning,
   });

@@ -8,7 +8,7 @@ import { checkGenerateOptions, type GenerateOptions } from '../inference/generat
 import type { Invocation } from './command.js';
 
 export interface GenerateFlags
-  extends Omit<GenerateOptions, 'schema'>, Pick<LoadOptions, 'kvCache' | 'draft'> {
+  extends Omit<GenerateOptions, 'schema'>, Pick<LoadOptions, 'kvCache' | 'draft' | 'cpuExperts' | 'cpuLayers'> {
   prompt?: string;
   /** A file. */
   schema?: string;
@@ -60,7 +60,7 @@ export async function runGenerate({
   json,
   endProgress,
 }: Invocation<GenerateFlags>): Promise<GenerateResult> {
-  const { prompt: typed, chat, kvCache, draft, schema: schemaFile, ...rest } = flags;
+  const { prompt: typed, chat, kvCache, draft, cpuExperts, cpuLayers, schema: schemaFile, ...rest } = flags;
   const options = { ...rest, schema: schemaFile === undefined ? undefined : await readSchema(schemaFile) };
   checkGenerateOptions(options);
   const given = typed ?? (await readPrompt(job.signal));
@@ -70,6 +70,8 @@ export async function runGenerate({
     ...job,
     kvCache,
     draft,
+    cpuExperts,
+    cpuLayers,
     maxBatch: 1,
     onWarning: () => {},
   });

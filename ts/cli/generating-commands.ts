@@ -8,6 +8,8 @@ import { runServe } from './serve.js';
 function withLoading(command: Command): Command {
   return command
     .option(...KV_CACHE)
+    .option('--cpu-experts', "on a GPU, keep a mixture's experts on the CPU")
+    .option('--cpu-layers <n>', 'on a GPU, keep the last decoder layers and the head on the CPU', numeric)
     .option(
       '--draft <model>',
       'a smaller model that guesses the next tokens (default: ngram, for repeats of the context)',

@@ -135,7 +135,7 @@ export function showModel(report: ModelReport): string {
   return `${layers}\n\n${report.architecture}, ${(report.parameters / 1e6).toFixed(1)} M parameters: ${sizeLine(report)}`;
 }
 
-export function showBenchmark({ device, threads, limits, rows }: BenchmarkReport): string {
+export function showBenchmark({ device, threads, limits, rows, diagnosis }: BenchmarkReport): string {
   const cells = rows.map((row) => [
     row.format,
     row.isa,
@@ -147,6 +147,7 @@ export function showBenchmark({ device, threads, limits, rows }: BenchmarkReport
   ]);
   const giga = (rate: number): string => (rate / 1e9).toFixed(0);
   return [
+    ...(device === 'cuda' ? [`${showDiagnosis(diagnosis)}\n`] : []),
     `Limits on ${device === 'cuda' ? 'the GPU' : `${threads} threads`}: reading ${giga(limits.readBytesPerSecond)} GB/s, ` +
       `INT8 ${giga(limits.int8OpsPerSecond)} GOPS, FP32 ${giga(limits.fp32OpsPerSecond)} GFLOPS\n`,
     table([['format', 'isa', 'm x n x k', 'µs', 'GOPS', 'of bandwidth', 'of peak'], ...cells], 2),
@@ -164,6 +165,7 @@ export function showDiagnosis({
   device,
   cuda,
 }: Diagnosis): string {
+  const check = cuda.selfCheck;
   const rows = [
     ['lowbit', `${version} on Node ${node}, ${platform}`],
     ['processor', cpu],
@@ -172,9 +174,10 @@ export function showDiagnosis({
     [
       'CUDA',
       cuda.available
-        ? `${cuda.name}, ${cuda.architecture}, ${megabytes(cuda.memoryBytes!)}`
+        ? `${cuda.name}, ${cuda.architecture}, ${megabytes(cuda.memoryBytes!)}, a driver for CUDA ${cuda.driver}`
         : `not available. ${cuda.reason}`,
     ],
+    ...(check ? [['self-check', `${check.passed.length} families of kernels passed and ${check.failed.length} failed, in ${check.seconds.toFixed(1)} s`]] : []),
     ['device', device],
   ];
   return table(rows, 2);

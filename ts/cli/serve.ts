@@ -6,7 +6,7 @@ import { type Invocation, showWarning } from './command.js';
 
 export interface ServeFlags extends Pick<
   LoadOptions,
-  'maxBatch' | 'maxQueue' | 'maxCacheBytes' | 'kvCache' | 'prefixCache' | 'draft'
+  'maxBatch' | 'maxQueue' | 'maxCacheBytes' | 'kvCache' | 'prefixCache' | 'draft' | 'cpuExperts' | 'cpuLayers'
 > {
   host?: string;
   port?: number;

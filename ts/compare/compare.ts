@@ -8,7 +8,6 @@ import { fileError } from '../io/files.js';
 import { Staging, withStaging } from '../io/staging.js';
 import { openFloatModel } from '../models/open.js';
 import { checkEngineOptions, ENGINE_OPTIONS, withEngine } from '../native/engine.js';
-import { onCapableDevice } from '../runtime/devices.js';
 import type { QuantizeOptions } from '../pipeline/quantize-options.js';
 import type { Comparison } from './comparison.js';
 import { Contest } from './contest.js';
@@ -64,7 +63,7 @@ export async function compare(options: CompareOptions): Promise<CompareResult> {
   const asked = await readEntries(options);
   checkEngineOptions(options);
   const source = await openFloatModel(options.model, options);
-  return withEngine(onCapableDevice(options, source), async (engine) => {
+  return withEngine(options, async (engine) => {
     const entries = asked.map((entry) => fitEntry(entry, source, engine));
     const terms = await readTerms(options, source, asked.find((entry) => 'request' in entry)?.request);
     // A record's key holds all that it depends on, so any earlier comparison may be taken up.

@@ -4,6 +4,7 @@ import { familyOf, type Engine, ENGINE_OPTIONS, type EngineOptions, withEngine }
 import { type Matrix, withScope } from '../native/memory.js';
 import { median } from '../common/numbers.js';
 import type { JobOptions } from '../common/progress.js';
+import { type Diagnosis, doctor } from './doctor.js';
 import { gaussianMatrix, KERNEL_FORMATS, KernelCase, type KernelFormat } from './kernel-cases.js';
 import { bytesPastCache, LimitProbe, type MachineLimits, spinTasksFor } from './machine-limits.js';
 
@@ -33,6 +34,8 @@ export interface BenchmarkRow {
 export interface BenchmarkReport {
   device: 'cpu' | 'cuda';
   threads: number;
+  /** What it ran on. */
+  diagnosis: Diagnosis;
   /** Medians over the run. Each row is judged by the samples taken between its own. */
   limits: MachineLimits;
   rows: BenchmarkRow[];
@@ -107,7 +110,7 @@ export function timeKernels(
   sizes: Sizes,
   rounds: number,
   onRound: () => void,
-): Promise<BenchmarkReport> {
+): Promise<Omit<BenchmarkReport, 'diagnosis'>> {
   return withScope(async (scope) => {
     const weights = await gaussianMatrix(engine, scope, sizes.side, sizes.side);
     const results: { limits: MachineLimits; rows: BenchmarkRow[] }[] = [];
@@ -144,13 +147,14 @@ export async function benchmark(options: BenchmarkOptions = {}): Promise<Benchma
     options.onProgress?.({ stage: 'benchmark', done: done++, total: formats.length * (rounds + 1) });
   };
   report();
-  return withEngine(options, (engine) => {
+  return withEngine(options, async (engine) => {
     const sizes = {
       side: 4096,
       tokens: [1, 8, 512],
       bytes: bytesPastCache(),
       spinTasks: spinTasksFor(engine),
     };
-    return timeKernels(engine, formats, sizes, rounds, report);
+    const diagnosis = await doctor({ threads: engine.threads, device: engine.device });
+    return { ...(await timeKernels(engine, formats, sizes, rounds, report)), diagnosis };
   });
 }

@@ -9,7 +9,6 @@ import { type CheckedQuestion, type QuestionSource, readQuestions } from '../io/
 import type { OpenedModel } from '../models/open.js';
 import { type EngineOptions, withEngine } from '../native/engine.js';
 import type { PageLayout } from '../native/operations.js';
-import { onCapableDevice } from '../runtime/devices.js';
 import { Network } from '../runtime/network.js';
 import { endingsOf } from './choice-tokens.js';
 import { type Ending, type EndingPasses, planEndings } from './ending-passes.js';
@@ -115,7 +114,7 @@ function logLikelihoodsOf(
   const { onProgress, signal } = settings;
   const planFor = (layout: PageLayout): EndingPasses =>
     planEndings(endings, layout, model.architecture.shortContext);
-  return withEngine(onCapableDevice(settings, model), async (engine) => {
+  return withEngine(settings, async (engine) => {
     const network = await Network.load(engine, model, model.architecture, {
       ...settings,
       cachePages: (layout) => planFor(layout).pages,

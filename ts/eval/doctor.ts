@@ -1,6 +1,7 @@
 import { cpus } from 'node:os';
 import { checkOptions } from '../common/arguments.js';
 import { addon, type CudaStatus, type InstructionSet } from '../native/addon.js';
+import { cudaStatus } from '../native/cuda-status.js';
 import {
   chooseDevice,
   chooseInstructionSet,
@@ -42,6 +43,6 @@ export async function doctor(options: EngineOptions = {}): Promise<Diagnosis> {
     supportedKernels: addon().instructionSets(),
     threads: chooseThreads(options),
     device: chooseDevice(options),
-    cuda: addon().describeDevice(),
+    cuda: cudaStatus(),
   };
 }

@@ -126,7 +126,7 @@ export class KernelCase {
       const plan = linearPlan(scope, layers).handle;
       return (
         (await secondsOf(() =>
-          this.engine.run('runPlan', { plan, rows: input.rows, ports: [input, output] }),
+          this.engine.runAll((submit) => {submit('runPlan', { plan, rows: input.rows, ports: [input, output] }); submit('finish', {});}),
         )) / count
       );
     });

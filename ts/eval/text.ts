@@ -18,7 +18,6 @@ import { requireText, withEncoder } from '../models/encoder.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import { type Engine, type EngineOptions, withEngine } from '../native/engine.js';
 import type { PageLayout } from '../native/operations.js';
-import { onCapableDevice } from '../runtime/devices.js';
 import { Network } from '../runtime/network.js';
 import { ownPages, pagesNeeded } from '../runtime/page-pool.js';
 import { compareOnLines, linesOf } from './lines.js';
@@ -191,7 +190,7 @@ export function evaluateDecoders(
     );
   }
   const length = windowLength(all, options.context);
-  return withEngine(onCapableDevice(options, ...all), async (engine) => {
+  return withEngine(options, async (engine) => {
     const windows = await windowsOf(
       models[0]!,
       text,

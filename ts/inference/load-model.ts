@@ -2,6 +2,7 @@
 import { resolve } from 'node:path';
 import { onAbort } from '../common/abort.js';
 import { checkFlag, checkInteger, checkOptions, checkString, invalidArgument } from '../common/arguments.js';
+import { cacheFolder } from '../common/cache-folder.js';
 import type { JobOptions } from '../common/progress.js';
 import { type CacheFormat, checkCacheFormat } from '../formats/cache.js';
 import { Tokenizer } from '../io/tokenizer.js';
@@ -16,8 +17,7 @@ import {
 } from '../native/engine.js';
 import type { PageLayout } from '../native/operations.js';
 import { DenseLayers } from '../runtime/dense-layers.js';
-import { onCapableDevice } from '../runtime/devices.js';
-import { Image, SMALLEST_IMAGE, usualImageFolder } from '../runtime/image-cache.js';
+import { Image, SMALLEST_IMAGE } from '../runtime/image-cache.js';
 import { Network } from '../runtime/network.js';
 import { pagesNeeded } from '../runtime/page-pool.js';
 import { PictureModel, picturesPerPass } from './picture-model.js';
@@ -47,6 +47,10 @@ export interface LoadOptions extends EngineOptions, JobOptions {
    * of the context; a smaller model with the same vocabulary, loaded or by its name; or false. The output is the same.
    */
   draft?: 'ngram' | (string & {}) | Model | false;
+  /** On a GPU, keeps a mixture's experts and their weights on the CPU. */
+  cpuExperts?: boolean;
+  /** On a GPU, keeps so many of the last decoder layers on the CPU, and the head with them. */
+  cpuLayers?: number;
   /** Is given each of the model's `warnings`. Defaults to `process.emitWarning`. */
   onWarning?: (message: string) => void;
 }
@@ -56,7 +60,7 @@ function imageOf(
   engine: Engine,
   options: LoadOptions,
 ): Image | undefined {
-  const { imageCache: folder = checkpoint.bytes >= SMALLEST_IMAGE && usualImageFolder(), signal } = options;
+  const { imageCache: folder = checkpoint.bytes >= SMALLEST_IMAGE && cacheFolder(), signal } = options;
   return folder && (manifest || foreign) ? new Image(resolve(folder), engine, checkpoint, signal) : undefined;
 }
 
@@ -73,7 +77,7 @@ async function loadPictureModel(
   const { draft, maxCacheBytes = Infinity, onWarning = emitWarning } = options;
   if (draft && draft !== 'ngram')
     throw invalidArgument('draft', 'no model, since an image classifier does not generate', draft);
-  const engine = new Engine(onCapableDevice(options, opened));
+  const engine = new Engine(options);
   const cachePages = (layout: PageLayout): number => {
     const pages = pagesNeeded(layout, { tokens: architecture.context });
     const fitting = Math.floor(maxCacheBytes / (pages * layout.pageBytes));
@@ -101,6 +105,8 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     'imageCache',
     'prefixCache',
     'draft',
+    'cpuExperts',
+    'cpuLayers',
     'onWarning',
     'onProgress',
     'signal',
@@ -115,13 +121,15 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     checkString('imageCache', options.imageCache);
   const { prefixCache = true, draft = 'ngram' } = options;
   checkFlag('prefixCache', prefixCache);
+  checkFlag('cpuExperts', options.cpuExperts ?? false);
   if (draft !== false && !(draft instanceof LoadedModel) && (typeof draft !== 'string' || draft === ''))
     throw invalidArgument('draft', "'ngram', a model or false", draft);
   checkEngineOptions(options);
   const opened = await openModel(folderOrName, options);
   const { architecture, sentences } = opened;
+  checkInteger('cpuLayers', options.cpuLayers ?? 0, 0, architecture.pictures ? 0 : architecture.depth);
   if (architecture.pictures) return loadPictureModel(opened, limits, options);
-  const engine = new Engine(onCapableDevice(options, opened));
+  const engine = new Engine(options);
   const cacheBytes = options.maxCacheBytes ?? Math.floor(memoryOf(engine.device) / 4);
   const { onWarning = emitWarning } = options;
   // The tokenizer is built in its worker while the weights load. If it fails, they stop.
@@ -161,7 +169,7 @@ export async function loadModel(folderOrName: string, options: LoadOptions = {})
     opened.warnings.push(...(tokenizer?.warnings ?? []));
     for (const warning of tokenizer?.warnings ?? []) onWarning(warning);
     if (typeof draft === 'string' && draft !== 'ngram')
-      ownDraft = await loadModel(draft, { ...options, kvCache: undefined, draft: false });
+      ownDraft = await loadModel(draft, { ...options, kvCache: undefined, cpuLayers: 0, draft: false });
     const given = (ownDraft ?? draft) as Generating['draft'];
     return new LoadedModel(opened, network, dense, tokenizer, limits, {
       prefixCache,

@@ -74,8 +74,7 @@ export class Scheduler {
       outputWidth,
       wholeTexts: architecture.kind === 'encoder',
       shortContext: architecture.shortContext,
-      // A copy is a job for the CPU, which would fetch a GPU's whole cache for it.
-      copiesPages: network.engine.device === 'cpu',
+      copiesPages: true,
     });
   }
 

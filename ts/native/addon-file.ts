@@ -5,6 +5,7 @@ import { constants } from 'node:os';
 import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { LowbitError, messageOf } from '../common/errors.js';
+import { VERSION } from '../common/version.js';
 
 type Entries = Record<string, (...args: unknown[]) => unknown>;
 
@@ -24,6 +25,16 @@ function cudaBuild(root: string): string | undefined {
   }
 }
 
+/** The addon of the package lowbit-cuda, if that is installed. It must have been built with this version. */
+function cudaPackage(): string | undefined {
+  if (process.env.LOWBIT_PREBUILD) return undefined;
+  const folder = require.resolve.paths('lowbit-cuda')?.map((modules) => join(modules, 'lowbit-cuda')).find(existsSync);
+  if (!folder) return undefined;
+  const { version } = require(join(folder, 'package.json'));
+  if (version === VERSION) return join(folder, 'lowbit.node');
+  throw new Error(`lowbit-cuda ${version} does not fit lowbit ${VERSION}. Install the same version of both, or remove it.`);
+}
+
 /** Linux maps a library without checking its length, and kills the process that reads past its end. */
 function isCutShort(path: string): boolean {
   const file = openSync(path, 'r');
@@ -41,7 +52,7 @@ function isCutShort(path: string): boolean {
 
 function open(path: string): Entries {
   if (isCutShort(path)) throw new Error(`${path} is cut short.`);
-  if (basename(dirname(dirname(path))) !== 'prebuilds') return require(path);
+  if (basename(dirname(path)) === 'Release' || basename(dirname(path)) === 'Debug') return require(path);
   // This system may lack a function that a prebuild calls. Bound lazily, that would end the process in mid-job.
   const module = { exports: {} };
   process.dlopen(module, path, constants.dlopen.RTLD_NOW);
@@ -56,10 +67,10 @@ function diagnosis(reason: string): string {
   return '';
 }
 
-/** A build from source comes before a prebuild. */
+/** An addon with CUDA comes first, and a build from source before a prebuild. */
 export function addonPath(): string {
   const root = fileURLToPath(new URL('../..', import.meta.url));
-  return cudaBuild(root) ?? require('node-gyp-build').resolve(root);
+  return cudaBuild(root) ?? cudaPackage() ?? require('node-gyp-build').resolve(root);
 }
 
 export function openAddon(): Entries {

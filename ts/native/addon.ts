@@ -9,6 +9,13 @@ export type InstructionSet = 'scalar' | 'avx2' | 'avx512' | 'neon';
 /** Each of the others replaces a few kernels of an instruction set. */
 export type KernelSet = InstructionSet | 'avxvnni' | 'avx512bw' | 'amx' | 'i8mm';
 
+/** The families of kernels that gave the CPU's results, and those that did not. */
+export interface SelfCheck {
+  passed: string[];
+  failed: string[];
+  seconds: number;
+}
+
 export interface CudaStatus {
   available: boolean;
   /** Why not. */
@@ -17,6 +24,9 @@ export interface CudaStatus {
   /** Such as `sm_89`. */
   architecture?: string;
   memoryBytes?: number;
+  /** The newest CUDA that the driver supports, such as `12.4`. */
+  driver?: string;
+  selfCheck?: SelfCheck;
 }
 
 /** The entry points of lib/addon/addon.cc. */

@@ -3,6 +3,7 @@ import { LowbitError } from '../common/errors.js';
 import { LIMITS } from '../common/limits.js';
 import { addon, fromNativeError, type InstructionSet, type KernelSet } from './addon.js';
 import { usableCpus } from './cpu-count.js';
+import { cudaStatus } from './cuda-status.js';
 import type { Handle } from './handles.js';
 import type { Jobs } from './jobs.js';
 import { usableMemory } from './memory.js';
@@ -13,7 +14,7 @@ export type Device = 'auto' | 'cpu' | 'cuda';
 export interface EngineOptions {
   /** Defaults to the fast, physical cores that this process may use. */
   threads?: number;
-  /** Defaults to `auto`: a working GPU if there is one, and otherwise the CPU. */
+  /** Defaults to `auto`: a GPU if one passes its self-check, and otherwise the CPU. */
   device?: Device;
 }
 
@@ -44,7 +45,7 @@ export function chooseInstructionSet(cap: string | undefined = process.env.LOWBI
 
 export function chooseDevice({ device = 'auto' }: EngineOptions): 'cpu' | 'cuda' {
   if (checkChoice('device', device, ['auto', 'cpu', 'cuda']) === 'cpu') return 'cpu';
-  const { available, reason } = addon().describeDevice();
+  const { available, reason } = cudaStatus();
   if (device === 'cuda' && !available)
     throw new LowbitError('DEVICE_UNAVAILABLE', `${reason} Use the device "cpu" or "auto".`);
   return available ? 'cuda' : 'cpu';

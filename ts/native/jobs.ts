@@ -123,6 +123,12 @@ export interface BitField {
 export type BlockFields = Record<'codes' | 'scales', BitField> &
   Partial<Record<'units' | 'counts' | 'offsetCounts' | 'zeros', BitField>>;
 
+/** What stays on the CPU of a model that a device runs. */
+export interface Placement {
+  cpuExperts?: boolean;
+  cpuLayers?: number;
+}
+
 export interface Jobs extends TrainingJobs {
   decode: { dtype: FloatType; input: Bytes; output: Matrix };
   /** Returns the number of rows that are not finite. */
@@ -266,8 +272,8 @@ export interface Jobs extends TrainingJobs {
   roundRows: { values: Matrix; quantizer: Quantizer };
 
   /** Copies the plan's parameters to the engine's GPU, if it has one. */
-  uploadPlan: { plan: Handle };
-  runPlan: {
+  uploadPlan: Placement & { plan: Handle };
+  runPlan: Placement & {
     plan: Handle;
     rows: number;
     ports: readonly Matrix[];
@@ -287,10 +293,12 @@ export interface Jobs extends TrainingJobs {
   sample: { logits: Matrix; samplers: readonly Sampler[] };
   /** Returns the sums of negative log-likelihood, KL divergence and top-1 agreement. */
   score: { logits: Matrix; reference?: Matrix; targets: Int32Array };
-  copy: { from: Bytes; to: Bytes };
+  copyPage: Placement & { from: Bytes; to: Bytes };
   /** Gives memory back to the system, and leaves its contents unspecified. */
   discard: { bytes: Bytes };
 
+  /** A device answers other jobs once it has queued them. This one waits for them all. */
+  finish: object;
   readMemory: { bytes: Bytes; streams: number; prefetchBytes: number };
   /** Returns the number of operations done. */
   spin: { integers: boolean; tasks: number };

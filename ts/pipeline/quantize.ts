@@ -16,7 +16,6 @@ import { openFloatModel, openModel } from '../models/open.js';
 import { checkEngineOptions, ENGINE_OPTIONS, withEngine } from '../native/engine.js';
 import { settingsByLayer } from '../recipes/resolve.js';
 import type { Window } from '../runtime/batch.js';
-import { onCapableDevice } from '../runtime/devices.js';
 import { wholeGraph } from '../runtime/graph.js';
 import { stagesOf } from '../runtime/stage.js';
 import type { SolveContext } from '../solve/context.js';
@@ -123,7 +122,7 @@ export async function quantizeWith(
   const readsImages = opened.architecture.pictures !== undefined;
   if (readsImages && column.explicit) throw column.cannotApply('the model reads images');
   const text = early ?? (readsImages ? undefined : await readText());
-  await withEngine(onCapableDevice(options, opened), async (engine) => {
+  await withEngine(options, async (engine) => {
     const request = fitRequest(asked, opened, engine, warn);
     const { source, recipe, plan, seed, size } = request;
     source.warnings.forEach(warn);

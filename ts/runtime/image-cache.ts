@@ -18,7 +18,6 @@ import {
   statfs,
   utimes,
 } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { join } from 'node:path';
 import { VERSION } from '../common/version.js';
 import type { Checkpoint } from '../io/checkpoint.js';
@@ -39,11 +38,6 @@ export const MOST_CACHED_BYTES = 32 * 2 ** 30;
 const ABANDONED_AFTER_MS = 24 * 3600 * 1000;
 const CHECKSUM_BYTES = 8;
 const OWN_FILE = /^[\da-f]{64}\.(image|digest)(\.[\da-f-]{36}\.partial)?$/;
-
-export function usualImageFolder(): string {
-  const { LOWBIT_CACHE: own, XDG_CACHE_HOME: shared } = process.env;
-  return own || join(shared || join(homedir(), '.cache'), 'lowbit');
-}
 
 function sha256(...parts: unknown[]): string {
   return createHash('sha256').update(JSON.stringify(parts)).digest('hex');

@@ -1,4 +1,5 @@
 import type { Engine } from '../native/engine.js';
+import type { Placement } from '../native/jobs.js';
 import type { Bytes, Scope } from '../native/memory.js';
 import type { PageLayout } from '../native/operations.js';
 import { PagePool } from './page-pool.js';
@@ -15,6 +16,8 @@ export class KvCache extends PagePool {
     scope: Scope,
     override readonly layout: PageLayout,
     capacity: number,
+    /** Of the model, whose layers on the CPU keep their part of each page there. */
+    readonly placement: Placement = {},
   ) {
     super(capacity, layout);
     this.pageBytes = layout.pageBytes;
@@ -25,7 +28,7 @@ export class KvCache extends PagePool {
     const bytesOf = (page: number): Bytes => this.memory.range(page * this.pageBytes, this.pageBytes);
     return engine.runAll((submit) => {
       for (const [place, page] of from.entries())
-        submit('copy', { from: bytesOf(page), to: bytesOf(to[place]!) });
+        submit('copyPage', { from: bytesOf(page), to: bytesOf(to[place]!), ...this.placement });
     });
   }
 

@@ -1,5 +1,6 @@
 import { cacheEncodings, type CacheFormat } from '../formats/cache.js';
 import type { Engine } from '../native/engine.js';
+import type { Placement } from '../native/jobs.js';
 import { type Matrix, Scope } from '../native/memory.js';
 import type { PageLayout } from '../native/operations.js';
 import type { JobOptions } from '../common/progress.js';
@@ -32,7 +33,7 @@ export interface Continuation {
   saveTo?: readonly number[];
 }
 
-export interface NetworkSettings extends JobOptions {
+export interface NetworkSettings extends JobOptions, Placement {
   source?: LayerSource;
   image?: Image;
   /** Defaults to what the checkpoint says; a float model's cache is FP32, and that of another tool's FP16. */
@@ -103,9 +104,10 @@ export class Network {
       parameters.cache = cacheEncodings(graph.attentionNames(), format, format === saved ? clips : undefined);
       const routes = settings.routesToo ? graph.nodesOf('route').map(wholeOf) : [];
       const plan = compilePlan(scope, graph, parameters, { ports: [output, ...routes], keepRows: true });
+      const placement = { cpuExperts: settings.cpuExperts, cpuLayers: settings.cpuLayers };
       // A model that does not fit the GPU fails here, and not at its first token.
-      await engine.run('uploadPlan', { plan: plan.handle });
-      const cache = new KvCache(scope, plan, settings.cachePages(plan));
+      await engine.run('uploadPlan', { plan: plan.handle, ...placement });
+      const cache = new KvCache(scope, plan, settings.cachePages(plan), placement);
       const result = new Output(output.width, architecture.kind === 'encoder' ? 'matrix' : 'spreadMatrix');
       const logits = { plan, ports: [result, ...routes.map(({ width }) => new Output(width, 'matrix'))] };
       const hasExperts = graph.nodesOf('route').length > 0;
@@ -115,7 +117,7 @@ export class Network {
         ports: [headless.output],
         keepRows: true,
       });
-      await engine.run('uploadPlan', { plan: second.handle });
+      await engine.run('uploadPlan', { plan: second.handle, ...placement });
       const hidden = { plan: second, ports: [new Output(headless.output.width, 'matrix')] };
       return new Network(engine, architecture, cache, hasExperts, { logits, hidden }, scope);
     } catch (error) {
@@ -173,6 +175,7 @@ export class Network {
       segments,
       keptRows: Int32Array.from(kept),
       cache: cache.memory,
+      ...cache.placement,
     });
     const saving = continuations.map(({ saveTo, pages }) => saveTo && cache.copyState(engine, pages, saveTo));
     return {

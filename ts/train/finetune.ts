@@ -12,7 +12,6 @@ import { checkEngineOptions, type Engine, withEngine } from '../native/engine.js
 import { type Scope, withScope } from '../native/memory.js';
 import type { QuantizeResult } from '../pipeline/quantize.js';
 import { readsSentences } from '../pipeline/quantize-options.js';
-import { onCapableDevice } from '../runtime/devices.js';
 import { Network } from '../runtime/network.js';
 import { pagesNeeded } from '../runtime/page-pool.js';
 import {
@@ -189,7 +188,7 @@ export async function finetune(options: FinetuneOptions): Promise<FinetuneResult
     ? loadTrainingText(options, checked)
     : imageFilesOf('images', options.images, options.signal));
   const model = await openFloatModel(options.model, options);
-  const trained = await withEngine(onCapableDevice(options, model), async (engine) => {
+  const trained = await withEngine(options, async (engine) => {
     const job = await prepare(engine, options, checked, model, data);
     const { checkpoint } = job.model;
     const staging = await Staging.open(output, 'folder', checkpoint.folder);

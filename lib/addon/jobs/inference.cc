@@ -36,9 +36,16 @@ void readSegments(const Arguments& arguments, const Plan& plan, Step& step) {
 }
 
 Host hostOf(Backend& backend) {
-  return {backend.pool, backend.abandoned, [&](const HighPlanes& planes, const Matrix& input, const Matrix& output) {
+  return {backend.pool, backend.abandoned,
+          [&](const HighPlanes& planes, const Matrix& input, const Matrix& output) {
             runLookup(backend, {.planes = &planes}, input, output);
-          }};
+          },
+          std::bind_front(runOperations, std::ref(backend))};
+}
+
+Placement readPlacement(const Arguments& arguments) {
+  return {arguments.flag("cpuExperts"),
+          arguments.has("cpuLayers") ? arguments.integer("cpuLayers", 0, kLargestDimension) : 0};
 }
 
 Work runJob(const Arguments& arguments) {
@@ -61,18 +68,19 @@ Work runJob(const Arguments& arguments) {
     require(step.ports[port].columns == plan->slotWidths[port], "ports as wide as the plan says");
   }
   readSegments(arguments, *plan, step);
+  const Placement placement = readPlacement(arguments);
   Work work(
       [=](Backend& backend, Results& /*results*/) { runPlan(backend, *plan, *shared); },
-      [=](Device& device, Backend& backend, Results& /*results*/) { device.runPlan(hostOf(backend), *plan, *shared); });
+      [=](Device& device, Backend& backend, Results& /*results*/) { device.runPlan(hostOf(backend), *plan, *shared, placement); });
   work.constants = &owning.owners.allocations;
   return work;
 }
 
-// Copies a plan's parameters to the engine's device, or moves them to the nodes whose threads will read them.
+// Moves a plan's weights to the engine's device, or to the nodes whose threads will read them.
 Work uploadJob(const Arguments& arguments) {
   const OwningPlan& owning = arguments.handle<OwningPlan>("plan", HandleKind::kPlan);
   Work work([plan = &owning.plan](Backend& backend, Results& /*results*/) { placeWeights(backend.pool, *plan); },
-            [](Device& device, Backend& /*backend*/, Results& /*results*/) { device.uploadAllocations(); });
+            [plan = &owning.plan, placement = readPlacement(arguments)](Device& device, Backend& /*backend*/, Results& /*results*/) { device.moveWeights(*plan, placement); });
   work.constants = &owning.owners.allocations;
   return work;
 }
@@ -102,21 +110,22 @@ Sampler readSampler(const Arguments& fields, Index vocabulary) {
     sampler.frequencyPenalty = fields.number("frequencyPenalty");
     sampler.promptLength = fields.integer("promptLength", 0, std::ssize(sampler.history));
   }
+  if (fields.has("alternatives")) sampler.alternatives = fields.integer("alternatives", 0, vocabulary);
   return sampler;
 }
 
 // Returns each row's token, and then what describeChoice says of each row that has `alternatives`.
 Work sampleJob(const Arguments& arguments) {
   const Matrix logits = arguments.matrix("logits");
-  std::vector<Sampler> samplers;
+  const auto shared = std::make_shared<std::vector<Sampler>>();
+  std::vector<Sampler>& samplers = *shared;
   std::vector<Index> starts{logits.rows};
   for (const Arguments& fields : arguments.children("samplers")) {
     samplers.push_back(readSampler(fields, logits.columns));
-    starts.push_back(starts.back());
-    if (fields.has("alternatives")) starts.back() += 1 + 2 * fields.integer("alternatives", 0, logits.columns);
+    starts.push_back(starts.back() + samplers.back().describedNumbers());
   }
   require(std::ssize(samplers) == logits.rows, "a sampler for each row");
-  return [logits, starts, samplers = std::move(samplers)](Backend& backend, Results& results) {
+  const auto onCpu = [=](Backend& backend, Results& results) {
     const Index count = logits.columns;
     results.resize(starts.back());
     const auto scratch = backend.threadScratch<float>(2 * count);
@@ -125,13 +134,14 @@ Work sampleJob(const Arguments& arguments) {
       // The description is of the model's own logits, which sampling changes.
       float* changed = described > 0 ? scratch[thread] + count : logits.row(row);
       if (described > 0) std::copy_n(logits.row(row), count, changed);
-      const Index token = sample(backend.kernels, samplers[row], changed, count, scratch[thread]);
+      const Index token = sample(backend.kernels, (*shared)[row], changed, count, scratch[thread]);
       results[row] = static_cast<double>(token);
       if (described > 0 && token >= 0)
         describeChoice(backend.kernels, logits.row(row), count, token, described / 2, &results[starts[row]],
                        scratch[thread]);
     });
   };
+  return {onCpu, [=](Device& device, Backend& /*backend*/, Results& results) { results = device.sample(logits, *shared); }};
 }
 
 // Returns the sums over the rows of the three fields of a Score.
@@ -165,13 +175,18 @@ Work checksumJob(const Arguments& arguments) {
   };
 }
 
-Work copyJob(const Arguments& arguments) {
+// A page of a cache is on the device, and the part for layers that stay on the CPU is on the host.
+Work copyPageJob(const Arguments& arguments) {
   const ByteSpan from = arguments.child("from").asBytes();
   const ByteSpan to = arguments.child("to").asBytes();
   require(from.size == to.size, "two ranges of one size");
-  return [=](Backend& /*backend*/, Results& /*results*/) {
+  const auto onCpu = [=](Backend& /*backend*/, Results& /*results*/) {
     if (from.size > 0) std::memmove(to.data, from.data, from.size);
   };
+  return {onCpu, [=, placement = readPlacement(arguments)](Device& device, Backend& backend, Results& results) {
+            device.copyPage(from, to);
+            if (placement.cpuLayers > 0) onCpu(backend, results);
+          }};
 }
 
 Work discardJob(const Arguments& arguments) {
@@ -187,7 +202,7 @@ JobTable inferenceJobs() {
           {"sample", onlyReading<sampleJob>},
           {"score", onlyReading<scoreJob>},
           {"checksum", onlyReading<checksumJob>},
-          {"copy", copyJob},
+          {"copyPage", copyPageJob},
           {"discard", discardJob}};
 }
 

@@ -9,6 +9,11 @@ namespace {
 
 constexpr Index kColumnGrain = 256;
 
+Work wherever(Work onCpu, const std::function<void(Device&)>& onDevice) {
+  onCpu.followsOperands = true;
+  return offloaded(std::move(onCpu), onDevice);
+}
+
 // Widens stored floats. F32 may stay in place.
 Work decodeFloats(const Arguments& arguments) {
   const int type = arguments.choice("dtype", {"F32", "F16", "BF16"});
@@ -46,11 +51,12 @@ Work combine(const Arguments& arguments) {
   const Matrix y = arguments.optionalMatrix("y", output.rows, output.columns);
   const float a = arguments.number("a");
   const float b = y ? arguments.number("b") : 0;
-  return [=](Backend& backend, Results& /*results*/) {
+  const Work onCpu = [=](Backend& backend, Results& /*results*/) {
     backend.pool.forRows(output.rows, output.columns, [&](Index row, int /*thread*/) {
       backend.kernels.combine(a, x.row(row), b, y ? y.row(row) : nullptr, output.row(row), output.columns);
     });
   };
+  return wherever(onCpu, [=](Device& device) { device.combine(a, x, b, y, output); });
 }
 
 Work multiplyElements(const Arguments& arguments) {
@@ -65,10 +71,11 @@ Work multiplyElements(const Arguments& arguments) {
 
 Work clear(const Arguments& arguments) {
   const Matrix values = arguments.matrix("values");
-  return [=](Backend& backend, Results& /*results*/) {
+  const Work onCpu = [=](Backend& backend, Results& /*results*/) {
     backend.pool.forRows(values.rows, values.columns,
                          [&](Index row, int /*thread*/) { std::fill_n(values.row(row), values.columns, 0.0F); });
   };
+  return wherever(onCpu, [=](Device& device) { device.combine(0, {}, 0, {}, values); });
 }
 
 // output[i][j] = input[rows[i]][columns[j]]; without `columns`, whole rows.
@@ -78,7 +85,7 @@ Work gather(const Arguments& arguments) {
   auto columns = arguments.integers("columns", 0, input.columns - 1);
   const Matrix output =
       arguments.matrix("output", std::ssize(rows), columns.empty() ? input.columns : std::ssize(columns));
-  return [=](Backend& backend, Results& /*results*/) {
+  const Work onCpu = [=](Backend& backend, Results& /*results*/) {
     backend.pool.forRows(output.rows, output.columns, [&](Index row, int /*thread*/) {
       const float* from = input.row(rows[row]);
       float* to = output.row(row);
@@ -86,12 +93,14 @@ Work gather(const Arguments& arguments) {
       for (const Index column : columns) *to++ = from[column];
     });
   };
+  return wherever(onCpu, [=](Device& device) { device.gather(input, rows, columns, output); });
 }
 
 Work transposeJob(const Arguments& arguments) {
   const Matrix input = arguments.matrix("input");
   const Matrix output = arguments.matrix("output", input.columns, input.rows);
-  return [=](Backend& backend, Results& /*results*/) { transpose(backend, input, output); };
+  const Work onCpu = [=](Backend& backend, Results& /*results*/) { transpose(backend, input, output); };
+  return wherever(onCpu, [=](Device& device) { device.transpose(input, output, false); });
 }
 
 Matrix squareMatrix(const Arguments& arguments, const char* name, Index largest) {
@@ -102,7 +111,8 @@ Matrix squareMatrix(const Arguments& arguments, const char* name, Index largest)
 
 Work mirrorJob(const Arguments& arguments) {
   const Matrix square = squareMatrix(arguments, "matrix", kLargestDimension);
-  return [=](Backend& backend, Results& /*results*/) { mirrorLower(backend, square); };
+  const Work onCpu = [=](Backend& backend, Results& /*results*/) { mirrorLower(backend, square); };
+  return wherever(onCpu, [=](Device& device) { device.transpose(square, square, true); });
 }
 
 Work multiplyJob(const Arguments& arguments) {
@@ -116,16 +126,14 @@ Work multiplyJob(const Arguments& arguments) {
   require(product.right.columns == product.output.columns, "the output to be as wide as the right operand");
   product.left = product.transposeLeft ? arguments.matrix("left", product.right.rows, product.output.rows)
                                        : arguments.matrix("left", product.output.rows, product.right.rows);
-  Work work([=](Backend& backend, Results& /*results*/) { multiply(backend, product); });
-  // The solver's shallow products alternate with work on the CPU, and would spend their time in transfers.
-  if (product.right.rows > kLongestSpan)
-    work.onDevice = [=](Device& device, Backend& /*backend*/, Results& /*results*/) { device.multiply(product); };
-  return work;
+  return offloaded([=](Backend& backend, Results& /*results*/) { multiply(backend, product); },
+                   [=](Device& device) { device.multiply(product); });
 }
 
 Work factorJob(const Arguments& arguments) {
   const Matrix block = squareMatrix(arguments, "block", kLongestSpan);
-  return [=](Backend& /*backend*/, Results& results) { results.push_back(factorBlock(block) ? 1 : 0); };
+  return {[=](Backend& /*backend*/, Results& results) { results.push_back(factorBlock(block) ? 1 : 0); },
+          [=](Device& device, Backend& /*backend*/, Results& results) { results.push_back(device.factorBlock(block) ? 1 : 0); }};
 }
 
 // Runs body(kernels, first column, count) on ranges of columns.
@@ -142,9 +150,10 @@ Work solveTriangular(const Arguments& arguments) {
   const Matrix values = arguments.matrix("values");
   const bool transposed = arguments.flag("transposed");
   require(values.rows == lower.rows, "a row of values for each row of the triangle");
-  return byColumns(values.columns, [=](const Kernels& kernels, Index first, Index count) {
+  const Work onCpu = byColumns(values.columns, [=](const Kernels& kernels, Index first, Index count) {
     kernels.solveTriangular(lower, transposed, values.columnRange(first, count));
   });
+  return offloaded(onCpu, [=](Device& device) { device.solveTriangular(lower, transposed, values); });
 }
 
 Work columnMagnitudes(const Arguments& arguments) {
@@ -179,9 +188,7 @@ Work transformRows(const Arguments& arguments) {
       }
     });
   };
-  return {onCpu, [=](Device& device, Backend& /*backend*/, Results& /*results*/) {
-            device.transformRows(transform, reverse, values);
-          }};
+  return offloaded(onCpu, [=](Device& device) { device.transformRows(transform, reverse, values); });
 }
 
 }  // namespace

@@ -36,6 +36,12 @@ Work spin(const Arguments& arguments) {
           }};
 }
 
+// Ends when all earlier jobs have, which on a device is later than their answers.
+Work finish(const Arguments& /*arguments*/) {
+  return {[](Backend& /*backend*/, Results& /*results*/) {},
+          [](Device& device, Backend& /*backend*/, Results& /*results*/) { device.wait(); }};
+}
+
 // Returns what the pool has recorded since the last time.
 Work takeTrace(const Arguments& /*arguments*/) {
   return [](Backend& backend, Results& results) {
@@ -46,6 +52,6 @@ Work takeTrace(const Arguments& /*arguments*/) {
 
 }  // namespace
 
-JobTable probeJobs() { return {{"readMemory", readMemory}, {"spin", spin}, {"takeTrace", takeTrace}}; }
+JobTable probeJobs() { return {{"readMemory", readMemory}, {"spin", spin}, {"finish", finish}, {"takeTrace", takeTrace}}; }
 
 }  // namespace lowbit

@@ -143,7 +143,8 @@ Work roundToTrellisJob(const Arguments& arguments) {
   require(targets.rows <= kLongestSpan, "at most 256 steps");
   require(!span.ahead || (span.ahead.rows <= kTrellisLookahead && span.ahead.columns == targets.columns),
           "at most 6 steps ahead, for the same channels");
-  return [=](Backend& backend, Results& /*results*/) { roundToTrellis(backend, span); };
+  return offloaded([=](Backend& backend, Results& /*results*/) { roundToTrellis(backend, span); },
+[=](Device& device) { device.roundToTrellis(span); });
 }
 
 }  // namespace

@@ -118,12 +118,18 @@ Work roundToGrid(const Arguments& arguments) {
   const auto groups = arguments.integers("groups", 0, rounding.grid.scales.rows - 1);
   require(std::ssize(groups) == weights.rows, "a group for each input channel");
   require(!rounding.factor || weights.rows <= kLongestSpan, "at most 256 channels with feedback");
-  return [=](Backend& backend, Results& /*results*/) mutable {
+  Work onCpu = [=](Backend& backend, Results& /*results*/) mutable {
     rounding.groups = groups.data();
     backend.pool.forRanges(
         weights.columns, rounding.factor ? kChannelGrain : 4 * kChannelGrain,
         [&](Index first, Index end, int /*thread*/) { backend.kernels.roundToGrid(rounding, first, end); });
   };
+  // Without feedback it is one light pass, after searches that ran on the CPU.
+  if (!rounding.factor) return onCpu;
+  return offloaded(onCpu, [=](Device& device) mutable {
+    rounding.groups = groups.data();
+    device.roundToGrid(rounding);
+  });
 }
 
 // Each part that is given has its size.

@@ -1,4 +1,4 @@
-// The one device behind the stand-in for the CUDA runtime: an sm_80 with 2 GiB.
+// The one device behind the stand-in for the CUDA runtime: an sm_80 with 2 GiB, unless PTX_ARCHITECTURE names another.
 #pragma once
 
 #include <cuda_runtime_api.h>
@@ -97,6 +97,12 @@ struct Device {
     for (const auto& [handle, stream] : streams) Event::endOf(stream).await();
   }
 };
+
+template <class Handle>
+Handle newHandle() {
+  static Word count = 0;
+  return reinterpret_cast<Handle>(++count * 16);  // NOLINT(performance-no-int-to-ptr): it is never dereferenced
+}
 
 // Adds a line to the file that PTX_TRACE names, for tests of what is sent to the device and when.
 inline void trace(const std::string& line) {

@@ -5,6 +5,7 @@
 #include <cmath>
 
 #include "test/cuda/interpreter/instructions.h"
+#include "test/cuda/interpreter/short_floats.h"
 
 namespace ptx {
 namespace {
@@ -48,26 +49,6 @@ class Rounding {
   int mode_ = FE_TONEAREST;
 };
 
-// Ties go to even. The formats have 16 bits, of which `mantissaBits` are stored.
-Word narrowed(float value, int mantissaBits) {
-  const int bias = (1 << (14 - mantissaBits)) - 1;
-  const Word infinity = Word{2U * bias + 1} << mantissaBits;
-  const Word sign = std::signbit(value) ? 0x8000 : 0;
-  if (!std::isfinite(value)) return std::isnan(value) ? 0x7fff : sign | infinity;
-  const int exponent = std::max(value == 0 ? -bias : std::ilogb(value), 1 - bias);
-  const auto steps = static_cast<Word>(std::nearbyint(std::ldexp(double{std::abs(value)}, mantissaBits - exponent)));
-  return sign | std::min((static_cast<Word>(exponent + bias - 1) << mantissaBits) + steps, infinity);
-}
-
-float fromHalf(Word bits) {
-  const auto exponent = static_cast<int>((bits >> 10) & 31);
-  const auto mantissa = static_cast<float>(bits & 1023);
-  const float magnitude = exponent == 31  ? (mantissa == 0 ? INFINITY : NAN)
-                          : exponent == 0 ? std::ldexp(mantissa, -24)
-                                          : std::ldexp(1024 + mantissa, exponent - 25);
-  return (bits & 0x8000) == 0 ? magnitude : -magnitude;
-}
-
 // It saturates, and NaN becomes zero.
 Word toInteger(Type type, float whole) {
   const int magnitudeBits = type.kind == 's' ? type.bits - 1 : type.bits;
@@ -79,14 +60,20 @@ Word toInteger(Type type, float whole) {
 
 Instruction decodeConversion(Decoder& decoder) {
   const Rounding rounding(decoder);
+  if (const std::string pair = decoder.takeAny({"f16x2", "bf16x2", "e4m3x2"}); !pair.empty()) {
+    const ShortFloat format = shortFloatNamed(pair);
+    if (!rounding.isPlain() || !decoder.take("f32") || decoder.take("satfinite") == format.hasInfinity) Decoder::reject();
+    return decoder.compute<2>(
+        [=](Word high, Word low) { return format.nearest(asFloat(high)) << format.bits | format.nearest(asFloat(low)); });
+  }
   const std::string first =
       decoder.takeAny({"f16", "bf16", "f32", "u8", "u16", "u32", "u64", "s8", "s16", "s32", "s64"});
   if (first == "f16" || first == "bf16") {
     if (!rounding.isPlain() || !decoder.take("f32")) Decoder::reject();
-    return decoder.compute<1>([bits = first == "f16" ? 10 : 7](Word a) { return narrowed(asFloat(a), bits); });
+    return decoder.compute<1>([format = shortFloatNamed(first)](Word a) { return format.nearest(asFloat(a)); });
   }
   if (first == "f32" && rounding.isPlain() && decoder.take("f16"))
-    return decoder.compute<1>([](Word a) { return bitsOf(fromHalf(a)); });
+    return decoder.compute<1>([format = shortFloatNamed("f16")](Word a) { return bitsOf(format.valueOf(a)); });
   if (decoder.take("f32")) {
     const auto value = [=](Word a) {
       return rounding.result(
@@ -132,7 +119,10 @@ Instruction decodeDouble(Decoder& decoder) {
   decoder.take("rn");
   const bool givesFloat = decoder.expect({"f64", "f32"}) == "f32";
   if (decoder.name() == "add") return decoder.compute<2>([=](Word a, Word b) { return bits(value(a) + value(b)); });
+  if (decoder.name() == "sub") return decoder.compute<2>([=](Word a, Word b) { return bits(value(a) - value(b)); });
+  if (decoder.name() == "mul") return decoder.compute<2>([=](Word a, Word b) { return bits(value(a) * value(b)); });
   if (decoder.name() == "div") return decoder.compute<2>([=](Word a, Word b) { return bits(value(a) / value(b)); });
+  if (decoder.name() == "sqrt") return decoder.compute<1>([=](Word a) { return bits(std::sqrt(value(a))); });
   if (decoder.name() != "cvt") Decoder::reject();
   const std::string from = givesFloat ? decoder.expect({"f64"}) : decoder.expect({"f32", "s32"});
   if (givesFloat) return decoder.compute<1>([=](Word a) { return bitsOf(static_cast<float>(value(a))); });

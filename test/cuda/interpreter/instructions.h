@@ -128,11 +128,15 @@ class Decoder {
   std::vector<std::string> left_;
 };
 
+// Waits for the lanes that `members` names, and then runs once for them all.
+Instruction together(Term members, std::function<void(const Warp&)> run);
+
 // Each gives an instruction that cannot run if the statement is not of its family.
 Instruction decodeInteger(Decoder& decoder);
 Instruction decodeFloat(Decoder& decoder);
 Instruction decodeDouble(Decoder& decoder);
 Instruction decodeTransfer(Decoder& decoder);
 Instruction decodeCooperative(Decoder& decoder);
+Instruction decodeTensor(Decoder& decoder);
 
 }  // namespace ptx

@@ -1,5 +1,9 @@
 #include "test/cuda/interpreter/launch.h"
 
+#include <cstdlib>
+#include <numeric>
+#include <random>
+
 namespace ptx {
 namespace {
 
@@ -7,7 +11,7 @@ namespace {
 constexpr Word kMostInstructions = Word{1} << 27;
 
 Instruction decode(const Statement& statement) {
-  for (const auto family : {decodeCooperative, decodeTransfer, decodeDouble, decodeFloat, decodeInteger}) {
+  for (const auto family : {decodeCooperative, decodeTensor, decodeTransfer, decodeDouble, decodeFloat, decodeInteger}) {
     Decoder decoder(statement);
     Instruction instruction = family(decoder);
     if (instruction.run && decoder.isDone()) return instruction;
@@ -43,10 +47,18 @@ Program::Program(const Kernel& kernel) : kernel_(kernel) {
     at(statement, [&] { instructions_.push_back(decode(statement)); });
 }
 
-void Program::run(Launch& launch, GlobalMemory& global) const {
-  for (Word index = 0; index < volumeOf(launch.grid); index++) {
+void Program::run(Launch& launch, GlobalMemory& global, Counters* counters) const {
+  std::vector<Word> order(volumeOf(launch.grid));
+  std::iota(order.begin(), order.end(), 0);
+  if (const char* seed = std::getenv("PTX_SHUFFLE")) {
+    static std::mt19937 random(std::stoul(seed));
+    std::ranges::shuffle(order, random);
+  }
+  // The first block shows a register that is read before it is written.
+  registerFile.assign((volumeOf(launch.block) + kWarpSize - 1) / kWarpSize * kWarpSize * kernel_.registers, kPoison);
+  for (const Word index : order) {
     races.passBlockBarrier();
-    BlockMemory memory{global, launch.parameters, races};
+    BlockMemory memory{global, launch.parameters, races, counters};
     std::vector<Thread> threads = startThreads(launch, placeOf(index, launch.grid), memory);
     runBlock(threads);
   }
@@ -55,8 +67,6 @@ void Program::run(Launch& launch, GlobalMemory& global) const {
 std::vector<Thread> Program::startThreads(const Launch& launch, const Extent& blockIndex, BlockMemory& memory) const {
   std::vector<Thread> threads(volumeOf(launch.block));
   const std::size_t warpWords = std::size_t{kWarpSize} * kernel_.registers;
-  // The first block shows a register that is read before it is written.
-  if (blockIndex == Extent{}) registerFile.assign((threads.size() + kWarpSize - 1) / kWarpSize * warpWords, kPoison);
   for (std::size_t index = 0; index < threads.size(); index++) {
     Thread& thread = threads[index];
     thread.block = &memory;
@@ -83,7 +93,9 @@ std::vector<Thread> Program::startThreads(const Launch& launch, const Extent& bl
 // Runs lanes that stand at one instruction, up to `end` or through one that steers. Returns how many it ran.
 std::size_t Program::runLanes(Lanes lanes, std::size_t first, std::size_t end) const {
   require(first < end, "a thread that runs past its kernel's end");
+  Counters* counters = lanes[0]->block->counters;
   for (std::size_t index = first;; index++) {
+    if (counters != nullptr) counters->noteInstruction();
     const Statement& statement = kernel_.statements[index];
     const Instruction& instruction = instructions_[index];
     const bool isLast = instruction.steers || index + 1 == end;
@@ -99,6 +111,7 @@ std::size_t Program::runLanes(Lanes lanes, std::size_t first, std::size_t end) c
       count += statement.guard.empty() ? 1 : lanes[lane]->get(statement.guard[0]) & 1;
     }
     at(statement, [&] { instruction.run(statement.guard.empty() ? lanes : Lanes(guarded.data(), count)); });
+    if (counters != nullptr) counters->endAccesses();
     if (isLast) return index + 1 - first;
   }
 }
@@ -113,6 +126,7 @@ bool Program::releaseWarp(std::span<Thread> lanes, const Thread& waiting) const 
     warp[lane] = &other;
   }
   at(kernel_.statements[waiting.next - 1], [&] { instructions_[waiting.next - 1].runTogether(warp); });
+  if (Counters* counters = waiting.block->counters) counters->endAccesses();
   for (Thread* lane : warp) {
     if (lane != nullptr) lane->wait = Wait::kNone;
   }

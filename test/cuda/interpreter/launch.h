@@ -18,8 +18,9 @@ class Program {
   // Every statement is decoded, so an unknown one fails even where no thread would reach it.
   explicit Program(const Kernel& kernel);
 
-  // Blocks run one after another. Within one, a warp runs until all its lanes have to wait.
-  void run(Launch& launch, GlobalMemory& global) const;
+  // Blocks run one after another, shuffled if PTX_SHUFFLE is set. Within one, a warp runs until all its lanes have to
+  // wait.
+  void run(Launch& launch, GlobalMemory& global, Counters* counters) const;
 
  private:
   std::vector<Thread> startThreads(const Launch& launch, const Extent& blockIndex, BlockMemory& memory) const;

@@ -3,7 +3,7 @@
 #include <optional>
 #include <utility>
 
-#include "test/cuda/interpreter/device.h"
+#include "test/cuda/interpreter/functions.h"
 #include "test/cuda/interpreter/launch.h"
 
 using namespace ptx;
@@ -12,8 +12,13 @@ namespace {
 
 constexpr Word kMostThreads = 1024;
 constexpr Word kDefaultSharedBytes = 48 << 10;
-constexpr Word kMostSharedBytes = 163 << 10;
-constexpr int kArchitecture = 80;
+// As on sm_86, 89 and 120, which have least.
+constexpr Word kMostSharedBytes = 99 << 10;
+
+int architecture() {
+  const char* given = std::getenv("PTX_ARCHITECTURE");
+  return given == nullptr ? 80 : std::stoi(given);
+}
 
 struct Binary {
   std::string_view source;
@@ -76,7 +81,7 @@ std::string_view sourceIn(const char* binary) {
   for (const char* end = entry + fieldAt<Word>(binary, 8); entry < end;) {
     const char* content = entry + fieldAt<std::uint32_t>(entry, 4);
     const Word size = fieldAt<Word>(entry, 8);
-    if (fieldAt<std::uint16_t>(entry, 0) == 1 && fieldAt<int>(entry, 28) == kArchitecture)
+    if (fieldAt<std::uint16_t>(entry, 0) == 1 && fieldAt<int>(entry, 28) <= architecture())
       return {content, strnlen(content, size)};
     entry = content + size;
   }
@@ -93,6 +98,27 @@ void checkLimits(const Function& function, const Launch& launch) {
 }
 
 }  // namespace
+
+KernelCall ptx::prepareCall(const void* stub, dim3 grid, dim3 block, void** arguments, std::size_t dynamicBytes) {
+  Function& function = functionOf(stub);
+  const auto launch =
+      std::make_shared<Launch>(Extent{grid.x, grid.y, grid.z}, Extent{block.x, block.y, block.z}, dynamicBytes);
+  checkLimits(function, *launch);
+  for (const Variable& parameter : function.kernel().parameters) {
+    launch->parameters.add(parameter.address, parameter.size);
+    std::memcpy(launch->parameters.at(parameter.address, parameter.size, 1), *arguments++, parameter.size);
+  }
+  if (!function.program) function.program.emplace(function.kernel());
+  const auto run = [=, &function] {
+    if (std::getenv("PTX_TRACE") == nullptr) return function.program->run(*launch, Device::get().global, nullptr);
+    Counters counters;
+    function.program->run(*launch, Device::get().global, &counters);
+    trace(R"(counts {"name":")" + function.name + R"(","blocks":)" + std::to_string(grid.x * grid.y * grid.z) +
+          ",\"threads\":" + std::to_string(block.x * block.y * block.z) +
+          ",\"dynamicBytes\":" + std::to_string(dynamicBytes) + counters.fields() + "}");
+  };
+  return {function.name, run};
+}
 
 // NOLINTBEGIN(bugprone-reserved-identifier)
 extern "C" {
@@ -124,31 +150,17 @@ cudaError_t __cudaPopCallConfiguration(dim3* grid, dim3* block, std::size_t* dyn
   configurations.pop_back();
   return cudaSuccess;
 }
-
-cudaError_t __cudaGetKernel(const void** kernel, const void* stub) {
-  *kernel = stub;
-  return cudaSuccess;
-}
-
-cudaError_t __cudaLaunchKernel(const void* stub, dim3 grid, dim3 block, void** arguments, std::size_t dynamicBytes,
-                               cudaStream_t stream) {
-  return call([&](Device& device) {
-    Function& function = functionOf(stub);
-    const auto shared =
-        std::make_shared<Launch>(Extent{grid.x, grid.y, grid.z}, Extent{block.x, block.y, block.z}, dynamicBytes);
-    Launch& launch = *shared;
-    trace("launch " + function.name);
-    checkLimits(function, launch);
-    for (const Variable& parameter : function.kernel().parameters) {
-      launch.parameters.add(parameter.address, parameter.size);
-      std::memcpy(launch.parameters.at(parameter.address, parameter.size, 1), *arguments++, parameter.size);
-    }
-    if (!function.program) function.program.emplace(function.kernel());
-    device.enqueue(stream, [&function, &device, shared] { function.program->run(*shared, device.global); });
-  });
-}
 }
 // NOLINTEND(bugprone-reserved-identifier)
+
+cudaError_t cudaLaunchKernel(const void* stub, dim3 grid, dim3 block, void** arguments, std::size_t dynamicBytes,
+                             cudaStream_t stream) {
+  return call([&](Device& device) {
+    const KernelCall kernel = prepareCall(stub, grid, block, arguments, dynamicBytes);
+    trace("launch " + kernel.name);
+    device.enqueue(stream, kernel.run);
+  });
+}
 
 cudaError_t cudaFuncSetAttribute(const void* stub, cudaFuncAttribute attribute, int value) {
   return call([&](Device& /*device*/) {
@@ -164,8 +176,8 @@ cudaError_t cudaFuncGetAttributes(cudaFuncAttributes* attributes, const void* st
     const Function& function = functionOf(stub);
     *attributes = {.sharedSizeBytes = function.staticBytes(),
                    .maxThreadsPerBlock = static_cast<int>(function.kernel().mostThreads),
-                   .ptxVersion = kArchitecture,
-                   .binaryVersion = kArchitecture,
+                   .ptxVersion = 80,
+                   .binaryVersion = architecture(),
                    .maxDynamicSharedSizeBytes = static_cast<int>(function.dynamicLimit())};
   });
 }
@@ -173,6 +185,10 @@ cudaError_t cudaFuncGetAttributes(cudaFuncAttributes* attributes, const void* st
 cudaError_t cudaOccupancyMaxActiveBlocksPerMultiprocessorWithFlags(int* blocks, const void* stub, int /*threads*/,
                                                                    std::size_t dynamicBytes, unsigned /*flags*/) {
   return call([&](Device& /*device*/) { *blocks = dynamicBytes <= functionOf(stub).dynamicLimit() ? 1 : 0; });
+}
+
+cudaError_t cudaDriverGetVersion(int* version) {
+  return call([&](Device& /*device*/) { *version = CUDART_VERSION; });
 }
 
 cudaError_t cudaGetDeviceCount(int* count) {
@@ -192,8 +208,8 @@ cudaError_t cudaDeviceGetAttribute(int* value, cudaDeviceAttr attribute, int ind
                                                             {cudaDevAttrMultiProcessorCount, 1},
                                                             {cudaDevAttrMaxSharedMemoryPerBlock, kDefaultSharedBytes},
                                                             {cudaDevAttrMaxSharedMemoryPerBlockOptin, kMostSharedBytes},
-                                                            {cudaDevAttrComputeCapabilityMajor, kArchitecture / 10},
-                                                            {cudaDevAttrComputeCapabilityMinor, kArchitecture % 10}};
+                                                            {cudaDevAttrComputeCapabilityMajor, architecture() / 10},
+                                                            {cudaDevAttrComputeCapabilityMinor, architecture() % 10}};
   return call([&](Device& /*device*/) {
     refuseUnless(index == 0 && kAttributes.contains(attribute));
     *value = kAttributes.at(attribute);
@@ -204,9 +220,10 @@ cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int index) {
   return call([&](Device& /*device*/) {
     refuseUnless(index == 0, cudaErrorInvalidDevice);
     *properties = {"PTX interpreter"};
+    properties->multiProcessorCount = 1;
     properties->totalGlobalMem = kDeviceBytes;
-    properties->major = kArchitecture / 10;
-    properties->minor = kArchitecture % 10;
+    properties->major = architecture() / 10;
+    properties->minor = architecture() % 10;
   });
 }
 

@@ -27,12 +27,6 @@ void* bytesAt(const void* pointer, std::size_t size) {
   return isOnDevice(pointer) ? Device::get().global.at(addressOf(pointer), size, 1) : const_cast<void*>(pointer);
 }
 
-template <class Handle>
-Handle newHandle() {
-  static Word count = 0;
-  return reinterpret_cast<Handle>(++count * 16);  // NOLINT(performance-no-int-to-ptr): it is never dereferenced
-}
-
 // Pageable memory is read before the call returns, and written before it does. Pinned memory is used in the copy's
 // turn.
 void copy(Device& device, void* to, const void* from, std::size_t size, cudaMemcpyKind kind, cudaStream_t stream,
@@ -58,6 +52,7 @@ Event& eventOf(cudaEvent_t handle) {
 
 cudaError_t cudaMalloc(void** pointer, std::size_t size) {
   return call([&](Device& device) {
+    trace("allocate " + std::to_string(size));
     refuseUnless(size <= kDeviceBytes - device.global.used(), cudaErrorMemoryAllocation);
     *pointer = reinterpret_cast<void*>(device.global.allocate(size));  // NOLINT(performance-no-int-to-ptr)
   });
@@ -103,7 +98,10 @@ cudaError_t cudaMemsetAsync(void* to, int value, std::size_t size, cudaStream_t 
 }
 
 cudaError_t cudaDeviceSynchronize() {
-  return call([](Device& device) { device.synchronize(); });
+  return call([](Device& device) {
+    device.synchronize();
+    trace("wait");
+  });
 }
 
 cudaError_t cudaStreamCreateWithFlags(cudaStream_t* stream, unsigned flags) {
@@ -113,7 +111,10 @@ cudaError_t cudaStreamCreateWithFlags(cudaStream_t* stream, unsigned flags) {
 }
 
 cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
-  return call([&](Device& device) { device.enqueue(stream, [] {}).await(); });
+  return call([&](Device& device) {
+    device.enqueue(stream, [] {}).await();
+    trace("wait");
+  });
 }
 
 cudaError_t cudaStreamDestroy(cudaStream_t stream) {

@@ -3,8 +3,8 @@
 
 #include <cstring>
 
+#include "test/cuda/interpreter/counters.h"
 #include "test/cuda/interpreter/module.h"
-#include "test/cuda/interpreter/races.h"
 
 namespace ptx {
 
@@ -12,6 +12,8 @@ struct BlockMemory {
   GlobalMemory& global;
   Memory& parameters;
   RaceDetector& races;
+  // Null unless the launch is traced.
+  Counters* counters;
   Memory shared{"shared"};
 };
 
@@ -29,6 +31,8 @@ struct Access {
   Space space = Space::kGeneric;
   // Volatile and atomic accesses may race.
   bool mayRace = false;
+  // An asynchronous copy counts when it starts, and not when it lands.
+  bool isCounted = true;
 };
 
 struct Thread {
@@ -61,6 +65,7 @@ struct Thread {
   // Addresses must be multiples of the size.
   void load(Access access, Word address, void* to, Word size) {
     std::memcpy(to, locate(access.space, address, size), size);
+    count(access, false, address, size);
     if (access.space == Space::kShared && !access.mayRace) block->races.read(index, address, size);
   }
 
@@ -70,6 +75,12 @@ struct Thread {
     if (access.space == Space::kShared && !access.mayRace)
       block->races.write(index, address, size, std::memcmp(to, from, size) == 0);
     std::memcpy(to, from, size);
+    count(access, true, address, size);
+  }
+
+  void count(Access access, bool writes, Word address, Word size) const {
+    if (block->counters != nullptr && access.isCounted)
+      block->counters->noteAccess(access.space, writes, index, address, size);
   }
 
  private:
@@ -77,9 +88,10 @@ struct Thread {
   std::uint8_t* locate(Space& space, Word& address, Word size) {
     if (space == Space::kGeneric) {
       const Word window = address / kWindowSize * kWindowSize;
-      space = window == windowOf(Space::kShared)  ? Space::kShared
-              : window == windowOf(Space::kLocal) ? Space::kLocal
-                                                  : Space::kGlobal;
+      space = Space::kGlobal;
+      for (const Space other : {Space::kShared, Space::kLocal, Space::kParameter}) {
+        if (window == windowOf(other)) space = other;
+      }
       if (space != Space::kGlobal) address -= window;
     }
     if (space == Space::kGlobal) return block->global.at(address, size, size);

@@ -74,6 +74,7 @@ std::function<Word(Word, Word, Word)> atomicFunction(const std::string& name, Ty
   if (type.isFloat()) Decoder::reject();
   return [=](Word old, Word b, Word c) {
     if (name == "cas") return old == type.truncated(b) ? c : old;
+    if (name == "inc") return type.isLess(old, b) ? old + 1 : 0;
     if (name == "min" || name == "max") return type.isLess(old, b) == (name == "min") ? old : b;
     return name == "add" ? old + b : name == "and" ? old & b : name == "or" ? old | b : name == "xor" ? old ^ b : b;
   };
@@ -81,7 +82,7 @@ std::function<Word(Word, Word, Word)> atomicFunction(const std::string& name, Ty
 
 Instruction decodeAtomic(Decoder& decoder) {
   const Access access{takeAccess(decoder).space, true};
-  const std::string name = decoder.expect({"add", "min", "max", "and", "or", "xor", "exch", "cas"});
+  const std::string name = decoder.expect({"add", "inc", "min", "max", "and", "or", "xor", "exch", "cas"});
   const Type type = decoder.takeType();
   const std::size_t first = decoder.name() == "atom" ? 1 : 0;
   return {[=, function = atomicFunction(name, type), to = decoder.term(0), address = decoder.term(first),
@@ -111,7 +112,7 @@ Instruction decodeMove(Decoder& decoder) {
 Instruction decodeAddressConversion(Decoder& decoder) {
   const bool fromGeneric = decoder.take("to");
   const Space space = takeSpace(decoder);
-  if (!decoder.take("u64") || space == Space::kParameter || space == Space::kGeneric) Decoder::reject();
+  if (!decoder.take("u64") || space == Space::kGeneric) Decoder::reject();
   const Word window = space == Space::kGlobal ? 0 : windowOf(space);
   return decoder.compute<1>([=](Word address) { return fromGeneric ? address - window : address + window; });
 }
@@ -122,7 +123,7 @@ void finishCopies(Thread& thread, std::size_t groupsLeft) {
     for (const AsyncCopy& copy : thread.copies.front()) {
       std::uint8_t bytes[16] = {};
       if (copy.given > 0) std::memcpy(bytes, thread.block->global.at(copy.from, copy.given, copy.size), copy.given);
-      thread.store({Space::kShared}, copy.to, bytes, copy.size);
+      thread.store({.space = Space::kShared, .isCounted = false}, copy.to, bytes, copy.size);
     }
   }
 }
@@ -146,7 +147,10 @@ Instruction decodeAsyncCopy(Decoder& decoder) {
            given = decoder.term(decoder.operandCount() - 1)](Thread& thread) {
     const AsyncCopy copy{thread.get(to), thread.get(from), size, static_cast<std::uint32_t>(thread.get(given))};
     require(copy.given <= size, "an asynchronous copy of more than its size");
-    if (copy.given > 0) thread.block->global.at(copy.from, copy.given, size);
+    if (copy.given > 0) {
+      thread.block->global.at(copy.from, copy.given, size);
+      thread.count({Space::kGlobal}, false, copy.from, copy.given);
+    }
     const Word poison[] = {kPoison, kPoison};
     thread.store({Space::kShared}, copy.to, poison, size);
     thread.uncommitted.push_back(copy);

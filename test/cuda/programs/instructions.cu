@@ -74,6 +74,7 @@ __host__ __device__ void evaluate(Case given, std::uint64_t* results) {
       bitsOf(static_cast<float>(a)), fabsf(x) < 1e9F ? static_cast<int>(x) : 0);
   put(bitsOf(__half2float(__float2half(x))), bitsOf(__bfloat162float(__float2bfloat16(x))));
   put(bitsOf(static_cast<float>((static_cast<double>(x) + y) / i)));
+  put(bitsOf(static_cast<float>(sqrt(static_cast<double>(x) * y - i))));
   // Local memory, which the compiler needs for an index that it cannot know.
   unsigned table[7];
   for (unsigned k = 0; k < 7; k++) table[k] = u * k + v;
