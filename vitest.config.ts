@@ -16,7 +16,15 @@ const SHARED_WITH_CUDA = [
 
 function cudaProject(name: string, env: Record<string, string>) {
   const include = ['test/cuda/*.test.ts', ...SHARED_WITH_CUDA];
-  return { test: { name, include, env: { ...env, LOWBIT_CACHE: join(BUILT, 'cache') }, globalSetup: 'test/cuda/toolchain.ts', ...PATIENT } };
+  return {
+    test: {
+      name,
+      include,
+      env: { ...env, LOWBIT_CACHE: join(BUILT, 'cache') },
+      globalSetup: 'test/cuda/toolchain.ts',
+      ...PATIENT,
+    },
+  };
 }
 
 export default defineConfig({
@@ -30,6 +38,7 @@ export default defineConfig({
           exclude: [
             'test/models/**',
             'test/browser/**',
+            'test/workers/**',
             'test/install/**',
             'test/emulated/**',
             'test/cuda/**',
@@ -41,7 +50,7 @@ export default defineConfig({
           hookTimeout: UNIT_TIMEOUT,
         },
       },
-      ...['models', 'browser', 'install', 'emulated', 'consumers', 'sanitizers'].map((name) => ({
+      ...['models', 'browser', 'workers', 'install', 'emulated', 'consumers', 'sanitizers'].map((name) => ({
         test: {
           name,
           include: [`test/${name}/*.test.ts`],

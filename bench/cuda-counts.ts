@@ -28,21 +28,54 @@ const { values, positionals } = parseArgs({
 
 // The loader finds the interpreter only by a variable that is set before the process starts.
 if (process.env.LD_LIBRARY_PATH !== BUILT) {
-  const own = { LD_LIBRARY_PATH: BUILT, LOWBIT_PREBUILD: join(BUILT, 'interpreted'), LOWBIT_CACHE: join(BUILT, 'cache') };
+  const own = {
+    LD_LIBRARY_PATH: BUILT,
+    LOWBIT_PREBUILD: join(BUILT, 'interpreted'),
+    LOWBIT_CACHE: join(BUILT, 'cache'),
+  };
   const env = { ...process.env, ...own, PTX_ARCHITECTURE: values.architecture };
-  process.exit(spawnSync(process.execPath, [...process.execArgv, ...process.argv.slice(1)], { env, stdio: 'inherit' }).status);
+  process.exit(
+    spawnSync(process.execPath, [...process.execArgv, ...process.argv.slice(1)], { env, stdio: 'inherit' })
+      .status,
+  );
 }
 
 const [context, batches] = [Number(values.context), values.tokens.split(',').map(Number)];
-const SHAPE = { hidden_size: 4096, intermediate_size: 14_336, num_attention_heads: 32, num_key_value_heads: 8 };
+const SHAPE = {
+  hidden_size: 4096,
+  intermediate_size: 14_336,
+  num_attention_heads: 32,
+  num_key_value_heads: 8,
+};
 const architecture = llama(
-  sourceOf({ model_type: 'llama', ...SHAPE, num_hidden_layers: 1, vocab_size: 128, max_position_embeddings: 2 * context }), 'llama',
+  sourceOf({
+    model_type: 'llama',
+    ...SHAPE,
+    num_hidden_layers: 1,
+    vocab_size: 128,
+    max_position_embeddings: 2 * context,
+  }),
+  'llama',
 );
 const layers = wholeGraph(architecture).graph.layers();
 /** In the order of the layer's launches. */
 const PRODUCTS = { 'q, k, v': /[qkv]_proj/, o: /o_proj/, 'gate, up': /(gate|up)_proj/, down: /down_proj/ };
 const resources = resourcesIn(join(BUILT, 'released/build/Release/lowbit.node'), values.architecture);
-const HEADINGS = ['blocks', 'fetched MB', 'over least', 'sectors used', 'in 16 bytes', 'requested', 'conflicts', 'mma', 'over least', 'other', 'registers', 'shared KB', 'warps'];
+const HEADINGS = [
+  'blocks',
+  'fetched MB',
+  'over least',
+  'sectors used',
+  'in 16 bytes',
+  'requested',
+  'conflicts',
+  'mma',
+  'over least',
+  'other',
+  'registers',
+  'shared KB',
+  'warps',
+];
 
 async function traceOf(work: () => Promise<unknown>): Promise<Trace> {
   const folder = mkdtempSync(join(tmpdir(), 'lowbit-trace-'));
@@ -58,7 +91,8 @@ async function traceOf(work: () => Promise<unknown>): Promise<Trace> {
 
 function cellsOf(kernel: KernelCounts, least?: { bytes: number; multiplications: number }): string[] {
   const own: Resources = resources.get(kernel.name)!;
-  const over = (count: number, minimum?: number): string => (minimum ? `${(count / minimum).toFixed(3)}x` : '');
+  const over = (count: number, minimum?: number): string =>
+    minimum ? `${(count / minimum).toFixed(3)}x` : '';
   const share = (part: number, whole: number): string => `${((100 * part) / whole).toFixed(1)}%`;
   return [
     String(kernel.blocks),
@@ -83,24 +117,35 @@ function shortName({ name }: KernelCounts): string {
 
 for (const preset of positionals.length > 0 ? positionals : ['default']) {
   await withEngine({ device: 'cuda' }, async (engine) => {
-    const { network, bytesOf } = await generateNetwork(engine, architecture, { extends: preset }, context, 'blank');
+    const { network, bytesOf } = await generateNetwork(
+      engine,
+      architecture,
+      { extends: preset },
+      context,
+      'blank',
+    );
     const pages = ownPages(network.cache.layout, context);
     const pass = async (count: number): Promise<void> => {
       const tokens = Array.from({ length: count }, (_, at) => at % 128);
-      const { logits, done } = network.forward([{ tokens, position: context - count, pages, outputs: count }]);
+      const { logits, done } = network.forward([
+        { tokens, position: context - count, pages, outputs: count },
+      ]);
       const samplers = [{ temperature: 0, topK: 0, topP: 1, minP: 0, random: 0 }];
       await Promise.all([done, engine.run('sample', { logits: logits.rowRange(0, 1), samplers })]);
     };
     for (const count of batches) {
-      // The first pass takes its memory, and the second makes the graph.
-      for (let warming = 0; count === 1 && warming < 3; warming++) await pass(count);
+      // The first pass takes its memory, and the second shows what repeats.
+      for (let warming = 0; count === 1 && warming < 2; warming++) await pass(count);
       const trace = await traceOf(() => pass(count));
       const products = Object.entries(PRODUCTS);
       const rows = trace.kernels.slice(1, -3).map((kernel) => {
         if (/attentionKernel|attendKernel/i.test(kernel.name)) {
           const keys = context - (count - 1) / 2;
           const cached = (network.cache.pageBytes * context) / 32;
-          return ['attention', ...cellsOf(kernel, { bytes: cached, multiplications: 2 * 4096 * count * keys })];
+          return [
+            'attention',
+            ...cellsOf(kernel, { bytes: cached, multiplications: 2 * 4096 * count * keys }),
+          ];
         }
         if (!kernel.name.includes('productKernel')) return [shortName(kernel), ...cellsOf(kernel)];
         const [name, pattern] = products.shift()!;
@@ -108,7 +153,9 @@ for (const preset of positionals.length > 0 ? positionals : ['default']) {
         const multiplications = count * sumOf(own, ({ outputs, inputs }) => outputs * inputs);
         return [name, ...cellsOf(kernel, { bytes: sumOf(own, bytesOf), multiplications })];
       });
-      console.log(`\n${table([[`${preset}, ${count} of ${context} tokens, sm_${values.architecture}`, ...HEADINGS], ...rows])}`);
+      console.log(
+        `\n${table([[`${preset}, ${count} of ${context} tokens, sm_${values.architecture}`, ...HEADINGS], ...rows])}`,
+      );
       if (count > 1) continue;
       console.log(
         `With the embedding, the head and sampling: ${trace.graphs.length} graph of ${sumOf(trace.graphs, Number)} kernels, ` +

@@ -38,3 +38,19 @@ export async function writeLlama(
   ];
   return (await writeTensors(join(folder, 'model.safetensors'), tensors, new Uint8Array(CHUNK_BYTES))).bytes;
 }
+
+/** A tokenizer with a token for each printable character of ASCII. */
+export const LETTERS = {
+  model: {
+    type: 'BPE',
+    merges: [],
+    vocab: Object.fromEntries(Array.from({ length: 95 }, (_, id) => [String.fromCharCode(32 + id), id])),
+  },
+};
+
+export function randomText(): string {
+  const random = new Random(1);
+  return Buffer.from(Uint8Array.from({ length: 2 ** 17 }, () => 97 + random.below(26)))
+    .toString()
+    .replaceAll('e', ' ');
+}

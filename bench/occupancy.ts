@@ -19,9 +19,16 @@ const LIMITS: Record<string, { warps: number; blocks: number; sharedKib: number 
 /** By mangled name, as ptxas recorded them in the addon. */
 export function resourcesIn(addon: string, architecture: string): Map<string, Resources> {
   const cuobjdump = join(import.meta.dirname, '../.cache/cuda-toolkit/bin/cuobjdump');
-  const listing = execFileSync(cuobjdump, ['--dump-resource-usage', '-arch', `sm_${architecture}`, addon], { encoding: 'utf8' });
+  const listing = execFileSync(cuobjdump, ['--dump-resource-usage', '-arch', `sm_${architecture}`, addon], {
+    encoding: 'utf8',
+  });
   const functions = [...listing.matchAll(/Function (\S+):\s+REG:(\d+) STACK:\d+ SHARED:(\d+)/g)];
-  return new Map(functions.map(([, name, registers, shared]) => [name!, { registers: Number(registers), sharedBytes: Number(shared) }]));
+  return new Map(
+    functions.map(([, name, registers, shared]) => [
+      name!,
+      { registers: Number(registers), sharedBytes: Number(shared) },
+    ]),
+  );
 }
 
 /** Warps take registers in units of 256, and the system keeps 1 KiB of shared memory for each block. */

@@ -116,7 +116,7 @@ async function quantizeAs(name: string, output: string): Promise<string> {
   };
   await quantizeWith(
     { model, output, samples, onProgress, ...(isSize ? { size: name } : { recipe: name }) },
-    new Findings(journal),
+    { findings: new Findings(journal) },
   );
   return [...minutes].map(([stage, own]) => `${stage} ${own.toFixed(1)}`).join(', ');
 }

@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 
 /** Each may import itself and those after it, also for types alone. docs/architecture.md says what they hold. */
 const ORDER =
-  `index cli serve compare export train eval pipeline calibration solve recipes inference transforms models runtime
+  `index cli serve workers compare export train eval pipeline calibration solve recipes inference transforms models runtime
   formats quantizers codecs io native common`.split(/\s+/);
 
 const root = process.argv[2] ?? fileURLToPath(new URL('../ts', import.meta.url));

@@ -15,7 +15,8 @@ const TOOLKIT = [
 
 /** Installs CMake, the CUDA toolkit and, for the tests, CUTLASS's headers under .cache/, once. Returns where each is. */
 export function cudaToolchain() {
-  if (!hasMicromamba()) throw new Error("The CUDA toolkit comes from conda-forge, which needs micromamba on the PATH.");
+  if (!hasMicromamba())
+    throw new Error('The CUDA toolkit comes from conda-forge, which needs micromamba on the PATH.');
   const prefix = condaEnv('cuda-toolkit', ...TOOLKIT);
   const programs = pythonEnv('cuda', '--no-deps', 'cmake==4.5.1', 'nvidia-cutlass==4.2.0.0');
   const libraries = join(programs, '../lib');

@@ -7,7 +7,10 @@ const [TESTS, REPORT] = ['.cache/gpu-tests.json', 'gpu-report.json'];
 const env = { ...process.env, LOWBIT_PREBUILD: process.env.LOWBIT_PREBUILD ?? '.cache/cuda-tests/released' };
 
 function lowbit(...args) {
-  const { stdout, stderr } = spawnSync(process.execPath, ['dist/cli/main.js', ...args, '--json'], { env, encoding: 'utf8' });
+  const { stdout, stderr } = spawnSync(process.execPath, ['dist/cli/main.js', ...args, '--json'], {
+    env,
+    encoding: 'utf8',
+  });
   try {
     return JSON.parse(stdout);
   } catch {
@@ -17,19 +20,31 @@ function lowbit(...args) {
 
 function testResults() {
   if (!existsSync(TESTS)) return { error: 'The tests did not start.' };
-  const { numPassedTests: passed, numPendingTests: skipped, testResults: files } = JSON.parse(readFileSync(TESTS, 'utf8'));
+  const {
+    numPassedTests: passed,
+    numPendingTests: skipped,
+    testResults: files,
+  } = JSON.parse(readFileSync(TESTS, 'utf8'));
   // First lines only, since stacks name the owner's folders.
   const failures = files.flatMap(({ name, message, assertionResults }) => [
     ...(message ? [`${relative('.', name)}: ${message.split('\n')[0]}`] : []),
-    ...assertionResults.flatMap(({ fullName, failureMessages }) => failureMessages.map((text) => `${fullName}: ${text.split('\n')[0]}`)),
+    ...assertionResults.flatMap(({ fullName, failureMessages }) =>
+      failureMessages.map((text) => `${fullName}: ${text.split('\n')[0]}`),
+    ),
   ]);
   return { passed, skipped, failures };
 }
 
 rmSync(TESTS, { force: true });
 const reporters = ['--reporter=default', '--reporter=json', `--outputFile.json=${TESTS}`];
-const { status } = spawnSync('vitest', ['run', '--project', 'gpu', ...reporters, ...process.argv.slice(2)], { stdio: 'inherit' });
-const report = { diagnosis: lowbit('doctor'), tests: testResults(), benchmark: lowbit('bench', '--device', 'cuda') };
+const { status } = spawnSync('vitest', ['run', '--project', 'gpu', ...reporters, ...process.argv.slice(2)], {
+  stdio: 'inherit',
+});
+const report = {
+  diagnosis: lowbit('doctor'),
+  tests: testResults(),
+  benchmark: lowbit('bench', '--device', 'cuda'),
+};
 writeFileSync(REPORT, JSON.stringify(report, null, 2));
 console.log(`${REPORT} has the GPU, its driver, the tests' results and the benchmark's figures.`);
 process.exitCode = status ?? 1;

@@ -1,5 +1,5 @@
 /// <reference lib="esnext.disposable" preserve="true" />
-export { compare, type CompareOptions, type CompareResult } from './compare/compare.js';
+export type { CompareResult } from './compare/compare.js';
 export type { ComparedLayer, ComparedModel, ComparedRecipe } from './compare/comparison.js';
 export { type ErrorCode, LowbitError } from './common/errors.js';
 export {
@@ -25,8 +25,9 @@ export {
   roundWithFeedback,
   type FeedbackOptions,
 } from './pipeline/building-blocks.js';
-export { quantize, type QuantizeResult } from './pipeline/quantize.js';
-export type { QuantizeOptions } from './pipeline/quantize-options.js';
+export type { QuantizeResult } from './pipeline/quantize.js';
+export { compare, type CompareOptions, quantize, type QuantizeOptions } from './workers/jobs.js';
+export { runWorker, type WorkerOptions } from './workers/worker.js';
 export {
   matmul,
   type PackedTensor,
@@ -34,7 +35,7 @@ export {
   type QuantizeTensorOptions,
 } from './pipeline/quantize-tensor.js';
 export type { LayerChanges, LayerOverride, Recipe } from './recipes/schema.js';
-export type { Progress } from './common/progress.js';
+export type { Progress, WorkerShare } from './common/progress.js';
 export type { ChatMessage, ChatOptions, ContentPart } from './inference/chat.js';
 export type { TextInput } from './inference/text-inputs.js';
 export type { TextOptions } from './inference/text-tasks.js';

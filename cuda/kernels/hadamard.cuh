@@ -23,27 +23,47 @@ inline std::pair<Shape, RowMemory> blocksForRows(Gpu& gpu, Index vectors, Index 
   return {shape, {gpu.transformWork.reserve<float>(shape.blocks * floats), floats}};
 }
 
+// kStages stages in one pass over memory, starting at `distance`.
+template <int kStages>
+__device__ void stagesInRegisters(float* values, int count, int distance) {
+  constexpr int kRadix = 1 << kStages;
+  for (int set = threadIdx.x; set < count / kRadix; set += blockDim.x) {
+    const int within = set & (distance - 1);
+    float* first = values + (set - within) * kRadix + within;
+    float held[kRadix];
+#pragma unroll
+    for (int i = 0; i < kRadix; i++) held[i] = first[i * distance];
+#pragma unroll
+    for (int i = 0; i < kStages * kRadix; i++) {
+      const int low = i % kRadix;
+      const int high = low | 1 << i / kRadix;
+      if (high == low) continue;
+      const float sum = held[low] + held[high];
+      held[high] = held[low] - held[high];
+      held[low] = sum;
+    }
+#pragma unroll
+    for (int i = 0; i < kRadix; i++) first[i * distance] = held[i];
+  }
+  __syncthreads();
+}
+
 // `count` is a multiple of `order`.
 __device__ inline void sylvester(float* values, int count, int order) {
-  for (int first = warpIndex() * kWarp; first < count; first += blockDim.x) {
-    const int i = first + laneIndex();
+  for (int i = threadIdx.x; i < count + laneIndex(); i += blockDim.x) {
     float value = i < count ? values[i] : 0;
-    for (int distance = 1; distance < min(order, kWarp); distance *= 2) {
+#pragma unroll
+    for (int distance = 1; distance < kWarp; distance *= 2) {
       const float other = __shfl_xor_sync(kAllLanes, value, distance);
-      value = (i & distance) == 0 ? value + other : other - value;
+      if (distance < order) value = fmaf((laneIndex() & distance) == 0 ? 1 : -1, value, other);
     }
     if (i < count) values[i] = value;
   }
   __syncthreads();
-  for (int distance = kWarp; distance < order; distance *= 2) {
-    for (int pair = threadIdx.x; pair < count / 2; pair += blockDim.x) {
-      float* ends = values + lowEnd(pair, distance);
-      const float sum = ends[0] + ends[distance];
-      ends[distance] = ends[0] - ends[distance];
-      ends[0] = sum;
-    }
-    __syncthreads();
-  }
+  int distance = kWarp;
+  for (; 8 * distance <= order; distance *= 8) stagesInRegisters<3>(values, count, distance);
+  if (4 * distance == order) stagesInRegisters<2>(values, count, distance);
+  if (2 * distance == order) stagesInRegisters<1>(values, count, distance);
 }
 
 __device__ inline void multiplyBy(const float* factors, float* values, int count) {

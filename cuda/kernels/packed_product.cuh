@@ -46,12 +46,13 @@ class ProductBlock {
 
   __device__ explicit ProductBlock(const Products& job)
       : job_(job),
+        warp_(__shfl_sync(kAllLanes, warpIndex(), 0)),
         sharer_(blockIdx.x % job.sharers),
         tile_(blockIdx.x / job.sharers),
         rowBlock_(tile_ / job.tokenTiles),
         which_((rowBlock_ >= job.firstBlocks[1]) + (rowBlock_ >= job.firstBlocks[2])),
         layer_(job.targets[which_].layer),
-        panel_((rowBlock_ - job.firstBlocks[which_]) * kProductWarps + warpIndex()),
+        panel_((rowBlock_ - job.firstBlocks[which_]) * kProductWarps + warp_),
         hasRows_(panel_ * kPanelRows < layer_.rows),
         firstToken_(tile_ % job.tokenTiles * kTokens),
         tokens_(min(kTokens, job.tokens.count - firstToken_)),
@@ -92,7 +93,7 @@ class ProductBlock {
   // Shared memory has the stages of tokens, and then for each warp its stages of codes and its ring of groups.
   __device__ uint4* tokensOf(int stage) const { return dynamicShared<uint4>() + stage * kTokens * kStagePieces; }
   __device__ uint4* codesOf(int stage) const {
-    return tokensOf(kStages) + warpIndex() * (kStages * job_.stageCodePieces + job_.ringPieces) + stage * job_.stageCodePieces;
+    return tokensOf(kStages) + warp_ * (kStages * job_.stageCodePieces + job_.ringPieces) + stage * job_.stageCodePieces;
   }
 
   // Neighbouring tokens are read at once, and must not be in the same banks.
@@ -101,7 +102,8 @@ class ProductBlock {
   __device__ __forceinline__ void fetch(int stage, int chunk) const {
     if (chunk < endChunk_) {
       const std::uint8_t* from = job_.tokens.rowOf(firstToken_) + chunk / kStageChunks * kStageBytes;
-      for (int i = threadIdx.x; i < tokens_ * kStagePieces; i += kProductWarps * kWarp) {
+#pragma unroll 1
+      for (unsigned i = threadIdx.x; i < tokens_ * kStagePieces; i += kProductWarps * kWarp) {
         const int token = i / kStagePieces;
         fetchPiece(tokensOf(stage) + placeOfToken(token, i % kStagePieces), from + token * job_.tokens.rowBytes + i % kStagePieces * kPieceBytes);
       }
@@ -115,8 +117,11 @@ class ProductBlock {
     const int first = chunk * layer_.bits * kWordPieces;
     // Only float weights end inside a chunk.
     const int stored = layer_.panelBytes / kPieceBytes;
-    for (int i = laneIndex(); i < (end - chunk) * layer_.bits * kWordPieces; i += kWarp) {
-      fetchPiece(codesOf(stage) + placeOfPiece(layer_.bits, i / kWordPieces, i % kWordPieces), codes + min(first + i, stored - 1), first + i < stored);
+    uint4* to = codesOf(stage);
+#pragma unroll 1
+    for (unsigned i = laneIndex(); i < (end - chunk) * layer_.bits * kWordPieces; i += kWarp) {
+      const bool isThere = kBits < 16 || first + i < stored;
+      fetchPiece(to + placeOfPiece(layer_.bits, i / kWordPieces, i % kWordPieces), codes + first + (isThere ? i : 0), isThere);
     }
     if (job_.ringPieces == 0) return;
     const auto groupOf = [&](int quad) { return layer_.groupOfQuad.quotientOf(quad); };
@@ -124,8 +129,10 @@ class ProductBlock {
     const int lastGroup = groupOf(end * kChunkQuads - 1);
     // A group that began in an earlier stage is there already.
     int group = chunk == firstChunk_ ? groupOf(chunk * kChunkQuads) : groupOf(chunk * kChunkQuads - 1) + 1;
+#pragma unroll 1
     for (; group <= lastGroup; group++) {
       const auto* record = reinterpret_cast<const uint4*>(layer_.groupsOf(panel_)) + group * pieces;
+#pragma unroll 1
       for (int i = laneIndex(); i < pieces; i += kWarp)
         fetchPiece(codesOf(kStages) + (group & (job_.ringRecords - 1)) * pieces + i, record + i);
     }
@@ -183,7 +190,7 @@ class ProductBlock {
 
   // Through shared memory, after which a lane has one row, and a warp writes whole lines.
   __device__ __forceinline__ const Sum* spread(const Sums& sums) const {
-    Sum* all = dynamicShared<Sum>() + warpIndex() * kTokens * kPanelRows;
+    Sum* all = dynamicShared<Sum>() + warp_ * kTokens * kPanelRows;
 #pragma unroll
     for (int i = 0; i < 2 * kTiles; i++) {
       const auto& own = sums[i / 2];
@@ -196,7 +203,7 @@ class ProductBlock {
   }
 
   __device__ __forceinline__ void write(const Sum* sums) const {
-    const Index unit = Index{tile_} * kProductWarps + warpIndex();
+    const Index unit = Index{tile_} * kProductWarps + warp_;
     const int sharerSums = min(kTokens, job_.tokens.count) * kPanelRows;
     Sum* partials = static_cast<Sum*>(job_.partials) + unit * job_.sharers * sharerSums + laneIndex();
     if (job_.sharers > 1) {
@@ -224,6 +231,8 @@ class ProductBlock {
   __device__ static int wrappingSum(int a, int b) { return static_cast<unsigned>(a) + b; }
 
   const Products& job_;
+  // From one lane, so that the compiler knows that no branch on it parts a warp.
+  int warp_;
   int sharer_, tile_, rowBlock_, which_;
   const Layer& layer_;
   int panel_;

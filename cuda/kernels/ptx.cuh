@@ -68,6 +68,13 @@ LOWBIT_MMA(multiplyHalves, float, "+f", "m16n8k16.row.col.f32.f16.f16.f32")
 LOWBIT_MMA(multiplyBfloats, float, "+f", "m16n8k16.row.col.f32.bf16.bf16.f32")
 LOWBIT_MMA(multiplyE4m3, float, "+f", "m16n8k32.row.col.f32.e4m3.e4m3.f32")
 
+// Each of the four low nibbles picks one of eight bytes. One with bit 3 set gives eight copies of that byte's sign.
+__device__ inline unsigned permuteOrSign(unsigned low, unsigned high, unsigned nibbles) {
+  unsigned bytes;
+  asm("prmt.b32 %0, %1, %2, %3;" : "=r"(bytes) : "r"(low), "r"(high), "r"(nibbles));
+  return bytes;
+}
+
 __device__ inline unsigned halfPair(float low, float high) {
   unsigned pair;
   asm("cvt.rn.f16x2.f32 %0, %1, %2;" : "=r"(pair) : "f"(high), "f"(low));

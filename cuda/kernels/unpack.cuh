@@ -124,13 +124,13 @@ class Trellis {
     unsigned middles[kLaneRows];
     layer.bits >= 4 ? wideWindows(chunk, ends, middles) : narrowWindows(layer, chunk, ends, middles);
 #pragma unroll
-    for (int i = 0; i < 2 * kLaneRows; i++) bytes[i / 2][i % 2] = lookUpNibbles(outer_, ends[i / 2] >> i % 2 * 16);
+    for (int i = 0; i < 2 * kLaneRows; i++) bytes[i / 2][i % 2] = lookUp(outer_, ends[i / 2], i % 2);
     if (layer.bits == 5) addFifths(chunk, ends, bytes);
 #pragma unroll
     for (int row = 0; row < kLaneRows; row++) {
       // A lookup has two columns of both quads.
-      const unsigned first = bytes[row][0] + lookUpNibbles(inner_, middles[row]);
-      const unsigned second = bytes[row][1] + lookUpNibbles(inner_, middles[row] >> 16);
+      const unsigned first = bytes[row][0] + lookUp(inner_, middles[row], 0);
+      const unsigned second = bytes[row][1] + lookUp(inner_, middles[row], 1);
       bytes[row][0] = __byte_perm(first, second, 0x6420);
       bytes[row][1] = __byte_perm(first, second, 0x7531);
     }
@@ -145,6 +145,11 @@ class Trellis {
 
     __device__ uint4 word(int own) const { return reinterpret_cast<const uint4*>(words)[own * kWordPieces + laneGroup()]; }
   };
+
+  // Entries have 7 bits, so the half of the table that a nibble does not mean gives zero.
+  __device__ static unsigned lookUp(uint4 table, unsigned nibbles, int half) {
+    return permuteOrSign(table.x, table.y, nibbles >> 16 * half) + permuteOrSign(table.z, table.w, (nibbles ^ 0x88888888U) >> 16 * half);
+  }
 
   // The pair that lies `back` pairs before this lane's.
   __device__ static unsigned earlier(unsigned own, unsigned ofLastChunk, int back) {
@@ -198,7 +203,7 @@ class Trellis {
       const unsigned isHigh = fifths ^ earlier(fifths, lastFifths_[row], 1);
 #pragma unroll
       for (int half = 0; half < 2; half++)
-        bytes[row][half] ^= lookUpNibbles(outerRest_, ends[row] >> 16 * half) & __byte_perm(0xff00, 0, isHigh >> 16 * half);
+        bytes[row][half] ^= lookUp(outerRest_, ends[row], half) & permuteOrSign(0xff00, 0, isHigh >> 16 * half);
       lastFifths_[row] = fifths;
     }
   }

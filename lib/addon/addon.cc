@@ -39,7 +39,9 @@ Napi::Value allocate(const Napi::CallbackInfo& call) {
   const Arguments arguments(call[0], owners);
   const Index size = arguments.integer("size", 0, kLargestAllocation);
   const bool sparse = arguments.flag("sparse");
-  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Allocation>(Memory(size, sparse), sparse),
+  Memory memory(size, sparse);
+  if (arguments.flag("smallPages")) avoidHugePages({memory.data(), size});
+  return wrapHandle(call.Env(), HandleKind::kMemory, std::make_shared<Allocation>(std::move(memory), sparse),
                     arguments.flag("collected") ? size : 0);
 }
 

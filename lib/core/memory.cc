@@ -88,6 +88,12 @@ void Memory::swap(Memory& other) noexcept {
   std::swap(mappedBytes_, other.mappedBytes_);
 }
 
+void avoidHugePages([[maybe_unused]] ByteSpan span) {
+#ifdef MADV_NOHUGEPAGE
+  madvise(span.data, span.size, MADV_NOHUGEPAGE);
+#endif
+}
+
 void discardPages(ByteSpan span) {
   const Index page = sysconf(_SC_PAGESIZE);
   std::uint8_t* first = alignUp(span.data, page);

@@ -41,6 +41,9 @@ class Memory {
   Index mappedBytes_ = 0;
 };
 
+// For memory of which only parts will be written, such as a triangle, so that the rest takes none.
+void avoidHugePages(ByteSpan span);
+
 // Gives the whole system pages inside `span` back. Their contents become unspecified.
 void discardPages(ByteSpan span);
 

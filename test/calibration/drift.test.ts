@@ -4,7 +4,7 @@ import { openModel } from '../../ts/models/open.js';
 import { rowsOfMatrix } from '../../ts/runtime/float-weights.js';
 import { partsOf, transformerLayerStage } from '../../ts/runtime/stage.js';
 import { CalibratedInput } from '../../ts/calibration/calibrated-input.js';
-import { correctedRows } from '../../ts/solve/drift-change.js';
+import { correctedRows, driftFactor } from '../../ts/solve/drift-change.js';
 import { driftOf } from '../support/drift.js';
 import { describeOnEachIsa, scope, upload } from '../support/engines.js';
 import { contents, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
@@ -41,7 +41,7 @@ describeOnEachIsa('the change that takes off a drift', (engine) => {
       { engine },
       scope,
       rowsOfMatrix(engine, upload(weights)),
-      input.statistics(),
+      (own) => driftFactor({ engine }, own, input.statistics()),
       drift.products,
     );
     await rows.read(0, corrected.rowRange(0, 2));

@@ -26,7 +26,9 @@ const named = ({ kernels }, name: string) => kernels.filter((kernel) => kernel.n
 
 describe.runIf(INTERPRETED)('the counts', () => {
   it('of a decoded token are one graph of 9 kernels a layer, the sampler, and one wait for its id', async () => {
-    const { output } = await quantizeTiny(tinyModel('llama', { head_dim: 16, num_hidden_layers: 3 }), { device: 'cpu' });
+    const { output } = await quantizeTiny(tinyModel('llama', { head_dim: 16, num_hidden_layers: 3 }), {
+      device: 'cpu',
+    });
     const model = await load(output, { draft: false, prefixCache: false });
     const generate = () => collect(model.generate([1], { maxTokens: 4, ignoreEos: true }));
     await generate();
@@ -45,7 +47,10 @@ describe.runIf(INTERPRETED)('the counts', () => {
       const quick = { extends: recipe, scales: recipe === 'trellis' ? {} : { rule: 'min-max' } } as any;
       const packed = await quantizeTensor(gaussian(outputs, inputs), quick, { device: 'cpu' });
       for (const tokens of [1, 32]) {
-        const [product, ...others] = named(await traceOf(() => matmul(gaussian(tokens, inputs), packed)), 'productKernel');
+        const [product, ...others] = named(
+          await traceOf(() => matmul(gaussian(tokens, inputs), packed)),
+          'productKernel',
+        );
         expect([others, product.bankConflicts, product.localBytes]).toEqual([[], 0, 0]);
         expect(product.multiplications).toBe(Math.max(8, tokens) * outputs * inputs);
         expect((32 * product.fetchedSectors - 2 * tokens * inputs) / packed.bytes).toBeLessThan(1.05);
@@ -58,7 +63,17 @@ describe.runIf(INTERPRETED)('the counts', () => {
     const [size, heads, context] = [64, 4, 512];
     const half = { bits: 16 };
     const [queries, keys, values, output] = [heads, 1, 1, heads].map((count, at) => slot(at, count * size));
-    const attention = { kind: 'attention', queries, keys, values, output, headSize: size, scale: 1, keyFormat: half, valueFormat: half };
+    const attention = {
+      kind: 'attention',
+      queries,
+      keys,
+      values,
+      output,
+      headSize: size,
+      scale: 1,
+      keyFormat: half,
+      valueFormat: half,
+    };
     await withEngine({ threads: 1 }, async (engine) => {
       for (const rows of [1, 32]) {
         const ports = [heads, 1, 1, heads].map((count) => upload(gaussian(rows, count * size)));
@@ -80,7 +95,11 @@ describe.runIf(INTERPRETED)('the counts', () => {
   it('of a load leave the weights on the device alone, but for those that stay on the CPU', async () => {
     const model = writeLayout(tempFolder(), 'mixtral');
     const taken = async (options: object) => sum((await traceOf(() => load(model, options))).allocations);
-    const [all, dense, first] = [await taken({}), await taken({ cpuExperts: true }), await taken({ cpuLayers: 1 })];
+    const [all, dense, first] = [
+      await taken({}),
+      await taken({ cpuExperts: true }),
+      await taken({ cpuLayers: 1 }),
+    ];
     expect(all).toBeGreaterThanOrEqual((await inspect(model)).residentBytes / 2);
     expect([dense < 0.6 * all, first < 0.7 * all]).toEqual([true, true]);
   });
@@ -93,8 +112,12 @@ describe.runIf(INTERPRETED)('the counts', () => {
     memory.write(new Uint8Array(size).fill(1));
     const weights = { format: 'float', rows: 4096, columns: 4096, handle: memory.handle, offset: 0 };
     await withEngine({ threads: 1 }, async (engine) => {
-      const operations: any = [{ kind: 'linear', input: slot(0, 4096), projections: [{ weights, output: slot(1, 4096) }] }];
-      const plan = scope.adopt(addon().createPlan({ slotWidths: Int32Array.of(4096, 4096), ports: 2, operations }).handle);
+      const operations: any = [
+        { kind: 'linear', input: slot(0, 4096), projections: [{ weights, output: slot(1, 4096) }] },
+      ];
+      const plan = scope.adopt(
+        addon().createPlan({ slotWidths: Int32Array.of(4096, 4096), ports: 2, operations }).handle,
+      );
       const before = resident();
       await engine.run('uploadPlan', { plan });
       await engine.run('finish', {});
@@ -109,17 +132,31 @@ describe.runIf(INTERPRETED)('the counts', () => {
       traceOf(async () => {
         const output = scope.matrix(size, size);
         for (const x of [1, 2].map((seed) => upload(correlated(100, size, seed))))
-          await engine.run('multiply', { left: x, right: x, output, transposeLeft: true, accumulate: true, lowerOnly: true });
+          await engine.run('multiply', {
+            left: x,
+            right: x,
+            output,
+            transposeLeft: true,
+            accumulate: true,
+            lowerOnly: true,
+          });
         await engine.run('mirrorLower', { matrix: output });
-        await dampedFactor(engine, scope, output, { channels: Int32Array.from(Array(size).keys()), damping: 0.01 });
+        await dampedFactor(engine, scope, output, {
+          channels: Int32Array.from(Array(size).keys()),
+          damping: 0.01,
+        });
       }),
     );
     expect(downloads).toEqual([4 * size, 4, 4]);
   });
 
   it.each(['gptq', 'trellis'])('of the sweep of %s fetch nothing between its spans', async (recipe) => {
-    const { lines } = await traceOf(() => quantizeTensor(gaussian(3, 288), recipe, { activations: correlated(40, 288) }));
-    const rounding = lines.flatMap((line, at) => (/^launch.*(roundToGrid|searchTrellis)Kernel/.test(line) ? [at] : []));
+    const { lines } = await traceOf(() =>
+      quantizeTensor(gaussian(3, 288), recipe, { activations: correlated(40, 288) }),
+    );
+    const rounding = lines.flatMap((line, at) =>
+      /^launch.*(roundToGrid|searchTrellis)Kernel/.test(line) ? [at] : [],
+    );
     expect(rounding.length).toBeGreaterThan(2);
     expect(lines.slice(rounding[0], rounding.at(-1)).filter((line) => /^download/.test(line))).toEqual([]);
   });

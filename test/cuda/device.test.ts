@@ -10,7 +10,14 @@ import { dampedFactor } from '../../ts/quantizers/cholesky.js';
 import { runOperations, scope, slot, upload } from '../support/engines.js';
 import { expectFailure } from '../support/failure.js';
 import { tinyModel } from '../support/models.js';
-import { correlated, gaussian, hessianOf, largestGap, relativeError, transposed } from '../support/numbers.js';
+import {
+  correlated,
+  gaussian,
+  hessianOf,
+  largestGap,
+  relativeError,
+  transposed,
+} from '../support/numbers.js';
 import { ADDONS } from './places.js';
 
 const [cpu, gpu] = (['cpu', 'cuda'] as const).map((device) => new Engine({ threads: 1, device }));
@@ -100,19 +107,19 @@ describe('against the CPU', () => {
     expect(largestGap(actual.data, expected.data)).toBe(0);
   });
 
-  it.each(['default', 'pvq', 'rtn'])(
-    '%s holds on a row of many slices',
-    async (recipe) => {
-      const packed = await quantizeTensor(gaussian(33, 2500), recipe, { device: 'cpu' });
-      const [actual, expected] = await onBoth((options) => matmul(gaussian(3, 2500, 2), packed, options));
-      expect(relativeError(actual.data, expected.data)).toBeLessThanOrEqual(recipe === 'default' ? 0 : 0.004);
-    },
-  );
+  it.each(['default', 'pvq', 'rtn'])('%s holds on a row of many slices', async (recipe) => {
+    const packed = await quantizeTensor(gaussian(33, 2500), recipe, { device: 'cpu' });
+    const [actual, expected] = await onBoth((options) => matmul(gaussian(3, 2500, 2), packed, options));
+    expect(relativeError(actual.data, expected.data)).toBeLessThanOrEqual(recipe === 'default' ? 0 : 0.004);
+  });
 
   it('float sums have the same bits whether blocks share the columns or not', async () => {
     const packed = await quantizeTensor(gaussian(12_700, 520), 'rtn', { device: 'cpu' });
     const x = gaussian(17, 520, 2);
-    const [few, many] = [await matmul({ data: x.data.slice(0, 520), shape: [1, 520] }, packed), await matmul(x, packed)];
+    const [few, many] = [
+      await matmul({ data: x.data.slice(0, 520), shape: [1, 520] }, packed),
+      await matmul(x, packed),
+    ];
     expect(largestGap(few.data, many.data.subarray(0, 12_700))).toBe(0);
   });
 
@@ -122,7 +129,15 @@ describe('against the CPU', () => {
     ['mirrorLower', (a) => ({ matrix: a })],
     ['clear', (a) => ({ values: a.columnRange(3, 40) })],
     ['combine', (a, b) => ({ a: 0.3, x: a, b: -2, y: b, output: a })],
-    ['gather', (a, b) => ({ input: a, rows: Int32Array.of(69, 0, 5), columns: Int32Array.of(7, 7), output: b.rowRange(1, 3).columnRange(0, 2) })],
+    [
+      'gather',
+      (a, b) => ({
+        input: a,
+        rows: Int32Array.of(69, 0, 5),
+        columns: Int32Array.of(7, 7),
+        output: b.rowRange(1, 3).columnRange(0, 2),
+      }),
+    ],
   ])('%s gives the same bits where its operands are on the device', async (job, argumentsOf) => {
     const resultsOf = async (engine: Engine) => {
       const both = [1, 2].map((seed) => upload(gaussian(70, 70, seed)));
@@ -138,23 +153,37 @@ describe('against the CPU', () => {
     const hessian = upload(hessianOf(correlated(200, 150)));
     const settings = { channels: Int32Array.from(Array(150).keys()).toReversed(), damping: 0.01 };
     const lowerOf = async (engine: Engine) =>
-      (await dampedFactor(engine, scope, hessian, settings)).factor.read().map((value, at) => (at % 150 > at / 150 ? 0 : value));
+      (await dampedFactor(engine, scope, hessian, settings)).factor
+        .read()
+        .map((value, at) => (at % 150 > at / 150 ? 0 : value));
     expect(relativeError(await lowerOf(gpu), await lowerOf(cpu))).toBeLessThan(1e-5);
-    expect([...(await gpu.run('factorBlock', { block: upload({ data: [1, 0, 2, 1], shape: [2, 2] }) }))]).toEqual([0]);
+    expect([
+      ...(await gpu.run('factorBlock', { block: upload({ data: [1, 0, 2, 1], shape: [2, 2] }) })),
+    ]).toEqual([0]);
   });
 
   it.for([2, 3, 4, 5])('the search on a trellis of %d bits finds the same codes', async (bits, { skip }) => {
     skip(cpu.instructionSet === 'scalar', 'the scalar kernel does not fuse its products');
-    const lower = correlated(21, 21).data.map((value, at) => (at % 22 === 0 ? 2 : at % 21 < at / 21 ? value / 4 : 0));
+    const lower = correlated(21, 21).data.map((value, at) =>
+      at % 22 === 0 ? 2 : at % 21 < at / 21 ? value / 4 : 0,
+    );
     const shared = {
       bits,
-      levels: scope.copyOf(Uint8Array.from({ length: bits === 5 ? 2 ** 15 : 2 ** 12 }, (_, at) => Math.imul(at, 2654435761) >>> 25)),
+      levels: scope.copyOf(
+        Uint8Array.from(
+          { length: bits === 5 ? 2 ** 15 : 2 ** 12 },
+          (_, at) => Math.imul(at, 2654435761) >>> 25,
+        ),
+      ),
       scales: scope.vector(Float32Array.of(0.05, 0, 0.01, 0.1, 0.04)),
       targets: upload(gaussian(21, 5)),
     };
     const found = async (engine: Engine) => {
       const [states, starts, codes, rounded] = [1, 1, 21, 21].map((rows) => scope.matrix(rows, 5));
-      const spans = [{ starts, ahead: upload(gaussian(6, 5, 2)) }, { factor: upload({ data: lower, shape: [21, 21] }) }];
+      const spans = [
+        { starts, ahead: upload(gaussian(6, 5, 2)) },
+        { factor: upload({ data: lower, shape: [21, 21] }) },
+      ];
       const all: Float32Array[] = [];
       for (const span of spans) {
         await engine.run('roundToTrellis', { ...shared, ...span, states, codes, rounded });
@@ -165,24 +194,38 @@ describe('against the CPU', () => {
     expect(await found(gpu)).toEqual(await found(cpu));
   });
 
-  it.for(['gptq', 'dgq', 'dpq', 'fp4', 'statqat', 'q4_k'])('feedback on the grid of %s finds the same codes', async (preset, { skip, onTestFinished }) => {
-    skip(cpu.instructionSet === 'scalar', 'the scalar kernel does not fuse its products');
-    const { run } = Engine.prototype;
-    const gaps: number[] = [];
-    // Each span of a solve on the CPU goes through the device first.
-    const spy = vi.spyOn(Engine.prototype, 'run').mockImplementation(async function (this: Engine, job, args: any) {
-      if (job !== 'roundToGrid' || !args.factor) return run.call(this, job, args);
-      const own = { codes: scope.matrix(args.weights.rows, 35), rounded: scope.matrix(args.weights.rows, 35) };
-      await run.call(gpu, job, { ...args, ...own });
-      const done = await run.call(this, job, args);
-      gaps.push(...['codes', 'rounded'].map((name) => largestGap(own[name].read(), args[name].read())));
-      return done;
-    });
-    onTestFinished(() => spy.mockRestore());
-    const recipe: any = { extends: preset, rounding: { method: 'error-feedback' }, scales: { rule: 'min-max' } };
-    await quantizeTensor(gaussian(35, 256), recipe, { activations: correlated(300, 256), device: 'cpu' });
-    expect(new Set(gaps)).toEqual(new Set([0]));
-  });
+  it.for(['gptq', 'dgq', 'dpq', 'fp4', 'statqat', 'q4_k'])(
+    'feedback on the grid of %s finds the same codes',
+    async (preset, { skip, onTestFinished }) => {
+      skip(cpu.instructionSet === 'scalar', 'the scalar kernel does not fuse its products');
+      const { run } = Engine.prototype;
+      const gaps: number[] = [];
+      // Each span of a solve on the CPU goes through the device first.
+      const spy = vi.spyOn(Engine.prototype, 'run').mockImplementation(async function (
+        this: Engine,
+        job,
+        args: any,
+      ) {
+        if (job !== 'roundToGrid' || !args.factor) return run.call(this, job, args);
+        const own = {
+          codes: scope.matrix(args.weights.rows, 35),
+          rounded: scope.matrix(args.weights.rows, 35),
+        };
+        await run.call(gpu, job, { ...args, ...own });
+        const done = await run.call(this, job, args);
+        gaps.push(...['codes', 'rounded'].map((name) => largestGap(own[name].read(), args[name].read())));
+        return done;
+      });
+      onTestFinished(() => spy.mockRestore());
+      const recipe: any = {
+        extends: preset,
+        rounding: { method: 'error-feedback' },
+        scales: { rule: 'min-max' },
+      };
+      await quantizeTensor(gaussian(35, 256), recipe, { activations: correlated(300, 256), device: 'cpu' });
+      expect(new Set(gaps)).toEqual(new Set([0]));
+    },
+  );
 
   it('the search finds the same pulses, with and without feedback', async ({ skip }) => {
     skip(cpu.instructionSet === 'scalar', 'the scalar kernel does not fuse its products');

@@ -11,7 +11,9 @@ async function interpret(program: string, argument = 'none', env = {}) {
   // CUB's blocks wait for those before them.
   const own = { LD_LIBRARY_PATH: BUILT, PTX_ARCHITECTURE: '89', PTX_SHUFFLE: undefined, ...env };
   const options = { env: { ...process.env, ...own } };
-  const ended: any = await promisify(execFile)(join(BUILT, program), [argument], options).catch((error) => error);
+  const ended: any = await promisify(execFile)(join(BUILT, program), [argument], options).catch(
+    (error) => error,
+  );
   return { output: `${ended.stdout}${ended.stderr}`.trim(), status: ended.signal ?? ended.code ?? 0 };
 }
 
@@ -32,8 +34,20 @@ describe('the PTX interpreter', () => {
     const { kernels } = readTrace(file);
     const shared = (sharedPasses: number, bankConflicts: number) => ({ sharedPasses, bankConflicts });
     expect(Object.fromEntries(kernels.map((counts) => [counts.name, counts]))).toMatchObject({
-      copyWide: { readBytes: 512, writtenBytes: 512, sectorRequests: 32, fetchedSectors: 16, widelyFetchedBytes: 512 },
-      copyStrided: { readBytes: 128, sectorRequests: 36, fetchedSectors: 32, fetchedBytes: 128, widelyFetchedBytes: 0 },
+      copyWide: {
+        readBytes: 512,
+        writtenBytes: 512,
+        sectorRequests: 32,
+        fetchedSectors: 16,
+        widelyFetchedBytes: 512,
+      },
+      copyStrided: {
+        readBytes: 128,
+        sectorRequests: 36,
+        fetchedSectors: 32,
+        fetchedBytes: 128,
+        widelyFetchedBytes: 0,
+      },
       readTwiceAndReadBack: { readBytes: 384, writtenBytes: 256, fetchedSectors: 1, fetchedBytes: 4 },
       broadcast: shared(2, 0),
       everyOther: shared(2, 1),
@@ -48,7 +62,8 @@ describe('the PTX interpreter', () => {
   });
 
   it('runs each block once, in order or shuffled', async () => {
-    const orderOf = async (env: object) => (await interpret('counted', 'none', env)).output.split(' ').map(Number);
+    const orderOf = async (env: object) =>
+      (await interpret('counted', 'none', env)).output.split(' ').map(Number);
     const [plain, shuffled] = [await orderOf({}), await orderOf({ PTX_SHUFFLE: '1' })];
     expect(plain).toEqual([...Array(12).keys()]);
     expect(shuffled).not.toEqual(plain);

@@ -3,7 +3,15 @@ import { evaluate, finetune } from '../../ts/index.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import fixtures from '../fixtures/tiny-logits.json';
 import { expectFailure } from '../support/failure.js';
-import { collect, load, newOutput, piecesOf, quantizeTiny, SAMPLE_TEXT, tinyModel } from '../support/models.js';
+import {
+  collect,
+  load,
+  newOutput,
+  piecesOf,
+  quantizeTiny,
+  SAMPLE_TEXT,
+  tinyModel,
+} from '../support/models.js';
 import { largestGap, rangeOf, relativeError } from '../support/numbers.js';
 import { pictureModel } from '../support/pictures.js';
 import { drawnPng } from '../support/tiny-pictures.js';
@@ -37,7 +45,10 @@ async function twoTurns(model) {
   const options = { maxTokens: 5, ignoreEos: true, logitBias: { 5: 3, 6: 3, 7: 3, 8: 3 } };
   const { tokens } = await collect(model.generate(prompt, options));
   const pieces = await piecesOf(model.generate([...prompt, ...tokens, 9], options));
-  return { tokens: [...tokens, ...pieces.map(({ token }) => token)], cached: pieces.at(-1).usage.cachedTokens };
+  return {
+    tokens: [...tokens, ...pieces.map(({ token }) => token)],
+    cached: pieces.at(-1).usage.cachedTokens,
+  };
 }
 
 describe('on the device', () => {

@@ -12,7 +12,10 @@ const ROOT = join(import.meta.dirname, '../..');
 
 function doctor(env: object, ...args: string[]) {
   const command = [join(ROOT, 'dist/cli/main.js'), 'doctor', '--json', ...args];
-  const { stdout, stderr } = spawnSync(process.execPath, command, { env: { ...process.env, ...env }, encoding: 'utf8' });
+  const { stdout, stderr } = spawnSync(process.execPath, command, {
+    env: { ...process.env, ...env },
+    encoding: 'utf8',
+  });
   return { ...(stdout && JSON.parse(stdout)), stderr };
 }
 
@@ -52,14 +55,19 @@ describe.runIf(INTERPRETED)('the self-check', () => {
   it('needs no folder that it can write', () => {
     const file = join(tempFolder(), 'file');
     writeFileSync(file, '');
-    expect(doctor({ LOWBIT_CACHE: file })).toMatchObject({ device: 'cuda', cuda: { selfCheck: { failed: [] } } });
+    expect(doctor({ LOWBIT_CACHE: file })).toMatchObject({
+      device: 'cuda',
+      cuda: { selfCheck: { failed: [] } },
+    });
   });
 });
 
 it('lowbit-cuda installs from its tarball, and is loaded if its version fits', () => {
   const cwd = tempFolder();
   const addon = join(INTERPRETED ? ADDONS.interpreted : ADDONS.released, 'build/Release/lowbit.node');
-  const tarball = String(execFileSync(process.execPath, [join(ROOT, 'scripts/pack-cuda.js'), addon, cwd])).trim();
+  const tarball = String(
+    execFileSync(process.execPath, [join(ROOT, 'scripts/pack-cuda.js'), addon, cwd]),
+  ).trim();
   writeFileSync(join(cwd, 'package.json'), '{}');
   execFileSync('npm', ['install', '--offline', '--ignore-scripts', tarball], { cwd });
   const installed = join(cwd, 'node_modules/lowbit-cuda');

@@ -28,7 +28,15 @@ const CASES = [
   // The tensor cores' other sizes, and sinks there.
   ...(ON_CUDA
     ? [
-        { tokens: 140, heads: 4, keyHeads: 2, headSize: 72, rotary: true, turned: 20, sinks: [-3, 0.5, 4, 90] },
+        {
+          tokens: 140,
+          heads: 4,
+          keyHeads: 2,
+          headSize: 72,
+          rotary: true,
+          turned: 20,
+          sinks: [-3, 0.5, 4, 90],
+        },
         { tokens: 135, heads: 1, keyHeads: 1, headSize: 136, rotary: true },
         { tokens: 4, heads: 70, keyHeads: 1, headSize: 8 },
       ]
@@ -208,7 +216,9 @@ describeOnEachIsa(
     ])('in both directions equals its definition for %j', async (given) => {
       const shape = { ...given, bidirectional: true };
       expect(largestGap(await attend(engine, shape, [], Infinity), plainAttention(shape))).toBeLessThan(2e-5);
-      expect(largestGap(await attend(engine, shape, [HALF], Infinity), plainAttention(shape))).toBeLessThan(6e-3);
+      expect(largestGap(await attend(engine, shape, [HALF], Infinity), plainAttention(shape))).toBeLessThan(
+        6e-3,
+      );
     });
 
     const PACKED = [

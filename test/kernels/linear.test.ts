@@ -1,8 +1,9 @@
 import fc from 'fast-check';
-import { expect, it } from 'vitest';
+import { afterAll, expect, it } from 'vitest';
 import { BLOCK_TYPES } from '../../ts/formats/gguf/storage.js';
 import { FORMAT_NAMES, FORMATS as TABLE } from '../../ts/formats/table.js';
 import { Engine } from '../../ts/native/engine.js';
+import { Scope } from '../../ts/native/memory.js';
 import { dequantize } from '../../ts/runtime/packed-matrix.js';
 import { loadFloatLayer, loadPackedLayer, residentBytes } from '../../ts/runtime/loaded-layer.js';
 import {
@@ -21,6 +22,7 @@ import {
 import { expectFailure } from '../support/failure.js';
 import { asRounded, levelsOf } from '../support/grids.js';
 import { gaussian, largestGap, plainProduct, relativeError } from '../support/numbers.js';
+import { remembered } from '../support/remembered.js';
 import { randomScalarLayer, SCALAR_FORMATS } from '../support/stored-weights.js';
 import { randomVectorLayer, VECTOR_FORMATS } from '../support/stored-vectors.js';
 
@@ -36,19 +38,14 @@ it('has cases for every format but those that lookup.test.ts and blocks.test.ts 
   ).toEqual(new Set(FORMAT_NAMES));
 });
 
-/** Every instruction set meets the same cases, and drawing them takes longer than the kernels do. */
-function remembered(make: (...args: any[]) => any) {
-  const made = new Map();
-  return (...args: any[]) => {
-    const key = JSON.stringify(args);
-    if (!made.has(key)) made.set(key, make(...args));
-    return made.get(key);
-  };
-}
+// Every instruction set meets the same cases, and drawing them takes longer than the kernels do.
+const lasting = new Scope();
+afterAll(() => lasting.release());
 
 const randomLayer = remembered((layout) =>
   (['codebook', 'pyramid', 'trellis'].includes(layout.format) ? randomVectorLayer : randomScalarLayer)(
     layout,
+    lasting,
   ),
 );
 
@@ -141,10 +138,22 @@ describeOnEachIsa(
 
     // A bound on a whole sum in BF16 could hide one wrong weight.
     it.runIf(ON_CUDA).each(FORMATS)('%s has each weight to the nearest BF16', async (_, format) => {
-      const { packed, weights } = randomLayer({ ...format, activations: 'float', outputs: 35, inputs: 70, groupSize: 32 });
-      const identity = { data: Float32Array.from({ length: 70 * 70 }, (_unused, at) => +(at % 71 === 0)), shape: [70, 70] };
+      const { packed, weights } = randomLayer({
+        ...format,
+        activations: 'float',
+        outputs: 35,
+        inputs: 70,
+        groupSize: 32,
+      });
+      const identity = {
+        data: Float32Array.from({ length: 70 * 70 }, (_unused, at) => +(at % 71 === 0)),
+        shape: [70, 70],
+      };
       const actual = await multiply(engine, await loadLayer(engine, packed), identity);
-      const [expected, most] = [plainProduct(identity, weights), roundingBounds(identity, weights, 2 ** -8, packed.layout)];
+      const [expected, most] = [
+        plainProduct(identity, weights),
+        roundingBounds(identity, weights, 2 ** -8, packed.layout),
+      ];
       expect(actual.findIndex((value, at) => !(Math.abs(value - expected[at]) <= most[at]))).toBe(-1);
     });
 
@@ -156,9 +165,10 @@ describeOnEachIsa(
           for (const activations of ['per-token', 'float']) {
             const { packed } = randomLayer({ ...format, ...shape, activations, outputs: 67, inputs: 172 });
             const layer = await loadLayer(engine, packed);
-            const judge = layer.input.integerInput && !inBfloats(layer)
-              ? new Engine({ threads: 1, device: 'cpu' }, 'scalar')
-              : new Engine({ threads: 1, device: engine.device }, engine.instructionSet);
+            const judge =
+              layer.input.integerInput && !inBfloats(layer)
+                ? new Engine({ threads: 1, device: 'cpu' }, 'scalar')
+                : new Engine({ threads: 1, device: engine.device }, engine.instructionSet);
             const expected = await multiply(judge, layer, x).finally(() => judge.close());
             for (const tokens of BATCHES) {
               const actual = await multiply(engine, layer, {
@@ -284,7 +294,9 @@ describeOnEachIsa(
       for (let token = 0; token < 5; token++) x.data[300 * token + 7] = 1e4;
       const actual = await multiply(engine, await loadLayer(engine, packed), x);
       // With 16 bits for a token, the gap would be about 1e-4.
-      expect(largestGap(actual, plainProduct(x, weights)) / sizeOf(actual)).toBeLessThan(ON_CUDA ? BFLOAT_PRODUCT : 2e-6);
+      expect(largestGap(actual, plainProduct(x, weights)) / sizeOf(actual)).toBeLessThan(
+        ON_CUDA ? BFLOAT_PRODUCT : 2e-6,
+      );
     });
 
     it.each([

@@ -2,12 +2,16 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, it } from 'vitest';
 import * as lowbit from '../../ts/index.js';
+import { remembered } from '../support/remembered.js';
 import { tempFolder } from '../support/temp.js';
 import { variablesRead } from './environment.js';
 import { recipeWith, refusalOf } from './recipes.js';
 import { readJson, releases, ROOT, savedModelChecksums } from './records.js';
 
 const scratch = tempFolder();
+const refusalOfValue = remembered((preset, key, value) =>
+  refusalOf(lowbit, recipeWith(preset, key, value), scratch),
+);
 
 it('tells a recipe that is refused from one that is taken', async () => {
   expect(await refusalOf(lowbit, recipeWith('rtn', 'weights.bits', 3), scratch)).toBeUndefined();
@@ -37,7 +41,7 @@ describe.each(releases())('the package of $version', (then) => {
     for (const [key, byPreset] of Object.entries<Record<string, unknown[]>>(then.recipes))
       for (const [preset, values] of Object.entries(byPreset))
         for (const value of values) {
-          const reason = await refusalOf(lowbit, recipeWith(preset, key, value), scratch);
+          const reason = await refusalOfValue(preset, key, value);
           if (reason) refused.push({ preset, key, value, reason });
         }
     expect(refused).toEqual([]);

@@ -6,10 +6,11 @@ import { needsOf } from '../../ts/recipes/needs.js';
 import { PRESETS } from '../../ts/recipes/presets.js';
 import { resolveRecipe } from '../../ts/recipes/resolve.js';
 import { weightsOfMatrix } from '../../ts/runtime/float-weights.js';
-import { fromMessage, toMessage } from '../../ts/solve/message.js';
-import { solveLayer } from '../../ts/solve/solve-layer.js';
+import { KeptStatistics } from '../../ts/workers/kept-statistics.js';
+import { runSolve, solveTasks } from '../../ts/workers/solves.js';
 import { driftOf } from '../support/drift.js';
 import { scope, upload } from '../support/engines.js';
+import { MemoryObjects } from '../support/objects.js';
 import { correlated, gaussian, hessianOf } from '../support/numbers.js';
 
 const [OUTPUTS, INPUTS, TOKENS] = [37, 256, 200];
@@ -35,27 +36,24 @@ function requestOf(settings, seed = 1) {
   return { weights: weightsOfMatrix(upload(gaussian(OUTPUTS, INPUTS, seed))), settings, seed: 5 };
 }
 
-/** As another process would get it: nothing but text, and bytes at any alignment. */
-function sent(value) {
-  const { json, arrays } = toMessage(value);
-  return fromMessage<any>(scope, {
-    json,
-    arrays: arrays.map((bytes) => Buffer.concat([Buffer.of(0), bytes]).subarray(1)),
-  });
-}
-
-function bytesOf(value) {
-  const { json, arrays } = toMessage(value);
-  return [json, ...arrays.map((bytes) => Buffer.from(bytes).toString('base64'))];
+function bytesOf({ packed: { layout, seed, parts }, warnings }) {
+  const stored = Object.entries<any>(parts).map(([name, bytes]) => [
+    name,
+    Buffer.from(bytes.read(new Uint8Array(bytes.size))).toString('base64'),
+  ]);
+  return { layout, seed, warnings, parts: Object.fromEntries(stored) };
 }
 
 async function expectSameElsewhere(input: CalibratedInput, given) {
   const request = await input.complete(given);
-  const before = bytesOf(request);
-  const remote = sent(await solveLayer({ engine: other }, scope, sent(request)));
+  const [objects, kept] = [new MemoryObjects(), new KeptStatistics()];
+  onTestFinished(() => kept.clear());
+  const [task] = solveTasks(scope, [request]);
+  const before = await task.put(objects);
+  const remote = await task.take(objects, await runSolve(other, objects, before, kept));
   const local = await input.solve(scope, given);
   expect(bytesOf(remote)).toEqual(bytesOf(local));
-  expect(bytesOf(request)).toEqual(before);
+  expect(await task.put(new MemoryObjects())).toBe(before);
   return local;
 }
 

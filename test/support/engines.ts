@@ -27,7 +27,8 @@ export const INTERPRETED = process.env.TEST_CUDA === 'interpreter';
 
 /** A GPU rounds both operands to BF16, unless the layer's rows are one exact sum of integers. */
 export function inBfloats({ weights, input }) {
-  const isOneSum = ['dual-grained', 'trellis'].includes(weights.format) || weights.groupSize >= weights.columns;
+  const isOneSum =
+    ['dual-grained', 'trellis'].includes(weights.format) || weights.groupSize >= weights.columns;
   return ON_CUDA && !(input.integerInput && isOneSum);
 }
 

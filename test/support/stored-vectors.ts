@@ -129,10 +129,13 @@ function fillTrellis({ layout, parts }, random: Random) {
 }
 
 /** A layer of random codes, and the weights that it stands for. */
-export function randomVectorLayer({ activations = 'per-token', seed = 1, size, ...given }: any) {
+export function randomVectorLayer(
+  { activations = 'per-token', seed = 1, size, ...given }: any,
+  home = scope,
+) {
   const groupSize = Math.min(size ?? given.groupSize, given.inputs);
   const packed = allocateLayer(
-    scope,
+    home,
     { ...given, groupSize, activations, smoothing: false, hadamard: false },
     0,
   );

@@ -77,14 +77,17 @@ function randomGroup(
  * A layer of random codes and scales, and the weights that it stands for.
  * With `extreme`, every level is the lowest that the format holds (-1) or the highest (1).
  */
-export function randomScalarLayer({ activations = 'per-token', seed = 1, extreme = 0, ...given }: any) {
+export function randomScalarLayer(
+  { activations = 'per-token', seed = 1, extreme = 0, ...given }: any,
+  home = scope,
+) {
   const random = new Random(seed);
   const { format, bits, outputs, inputs } = given;
   const groupSize = format === 'dual-grained' && bits === 8 ? inputs : given.groupSize;
   const groups = Math.ceil(inputs / groupSize);
   const shifted = given.shifted && groups === 1 && ['levels', 'minifloat'].includes(format);
   const layout = { ...given, groupSize, shifted, activations, smoothing: false, hadamard: false };
-  const packed = allocateLayer(scope, layout, 0);
+  const packed = allocateLayer(home, layout, 0);
   const { parts } = packed;
 
   // Every other table is narrow, as AVX2 has a kernel for those.

@@ -5,8 +5,9 @@ import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { type Distribution, Histogram } from '../quantizers/distribution.js';
 import { type Needs, needsDistribution } from '../recipes/needs.js';
 import { type InputTransform, transformKey, uploadTransform } from '../runtime/input-transform.js';
-import type { SolveContext } from '../solve/context.js';
+import type { SolveContext, Solver } from '../solve/context.js';
 import { Hessians } from '../solve/hessians.js';
+import { type AddProduct, productsOn } from '../solve/pool.js';
 import type { InputStatistics, SolveRequest, SolveResult } from '../solve/request.js';
 import { searchLayer, solveLayer } from '../solve/solve-layer.js';
 
@@ -39,9 +40,10 @@ export class CalibratedInput {
     private readonly engine: Engine,
     private readonly source: InputSource,
     needs: Needs,
+    private readonly addProduct: AddProduct = productsOn(engine),
   ) {
     const { width, tokens } = source;
-    if (needs.hessian) this.#products = this.#scope.spreadMatrix(width, width);
+    if (needs.hessian) this.#products = this.#scope.lowerHalf(width);
     if (needs.sample) this.#sample = this.#scope.spreadMatrix(Math.min(tokens, SAMPLE_TOKENS), width);
     this.#largest = this.#scope.matrix(1, width);
     this.#squares = this.#scope.matrix(2, width);
@@ -51,15 +53,9 @@ export class CalibratedInput {
   async add(inputs: Matrix, weighted: Matrix = inputs): Promise<void> {
     const { engine } = this;
     const [total, dots] = [this.#squares.rowRange(0, 1), this.#squares.rowRange(1, 1)];
-    const product = {
-      left: weighted,
-      right: weighted,
-      transposeLeft: true,
-      accumulate: true,
-      lowerOnly: true,
-    };
     await Promise.all([
-      this.#products && engine.run('multiply', { ...product, output: this.#products, coarse: true }),
+      this.#products &&
+        this.addProduct({ left: weighted, right: weighted, output: this.#products, lowerOnly: true }),
       engine.run('columnMagnitudes', { input: inputs, largest: this.#largest }),
       engine.run('columnDots', { x: inputs, y: inputs, dots }),
       engine.run('combine', { a: 1, x: total, b: 1, y: dots, output: total }),
@@ -98,9 +94,13 @@ export class CalibratedInput {
     return { ...request, searched, distribution: this.#distributions.get(key) };
   }
 
-  async solve(scope: Scope, given: SolveRequest, signal?: AbortSignal): Promise<SolveResult> {
-    const request = await this.complete(given, signal);
-    return solveLayer({ engine: this.engine, signal, hessians: this.#hessians }, scope, request);
+  async solve(
+    scope: Scope,
+    given: SolveRequest,
+    solver: Pick<Solver, 'signal' | 'spendsDrift'> = {},
+  ): Promise<SolveResult> {
+    const request = await this.complete(given, solver.signal);
+    return solveLayer({ ...solver, engine: this.engine, hessians: this.#hessians }, scope, request);
   }
 
   release(): void {
@@ -137,7 +137,7 @@ export class CalibratedInput {
   }
 }
 
-/** Solves a layer, on its input's statistics if it has any, and passes the warnings on. */
+/** Solves a layer, on its input's statistics if it has any, and passes the warnings on. It spends the drift. */
 export async function solveOn(
   context: SolveContext,
   scope: Scope,
@@ -146,7 +146,7 @@ export async function solveOn(
 ): Promise<PackedLayer> {
   const { engine, seed, signal } = context;
   const request = { ...layer, seed };
-  const { packed, warnings } = await (input?.solve(scope, request, signal) ??
+  const { packed, warnings } = await (input?.solve(scope, request, { signal, spendsDrift: true }) ??
     solveLayer({ engine, signal }, scope, request));
   for (const warning of warnings) context.warn(warning);
   return packed;

@@ -9,6 +9,7 @@ import { type Architecture, type Layer, type NodeOf, type NormNode, wholeGraph }
 import { factorOf, gainsOf } from '../runtime/node-operands.js';
 import type { Parameters } from '../runtime/parameters.js';
 import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
+import { type AddProduct, productsOn } from '../solve/pool.js';
 
 /** With fewer tokens for each input channel, the change would fit their noise. */
 export const FEWEST_TOKENS_PER_INPUT = 2;
@@ -116,6 +117,7 @@ export class Drift {
     scope: Scope,
     { node, norms, scales }: Writer,
     parameters: Parameters,
+    private readonly addProduct: AddProduct = productsOn(engine),
   ) {
     this.products = scope.spreadMatrix(node.operands[0]!.width, node.width);
     this.#inverseGains = norms.map((norm) => inverseOf(gainsOf(norm, parameters)!));
@@ -138,14 +140,7 @@ export class Drift {
     await this.engine.runAll((submit) => {
       submit('combine', { a: this.#inverseScale, x, b: -this.#inverseScale, y, output: y });
       for (const factors of beforeNorms) submit('multiplyElements', { values: y, factors });
-      submit('multiply', {
-        left: inputs,
-        transposeLeft: true,
-        right: y,
-        output: this.products,
-        accumulate: true,
-        coarse: true,
-      });
     });
+    await this.addProduct({ left: inputs, right: y, output: this.products });
   }
 }

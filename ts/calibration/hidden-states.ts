@@ -7,6 +7,7 @@ import type { Parameters } from '../runtime/parameters.js';
 import { compilePlan } from '../runtime/plan.js';
 import { addMixture } from '../runtime/routing.js';
 import type { Stage } from '../runtime/stage.js';
+import type { Pass } from '../solve/pool.js';
 
 /** Short windows share a pass, up to this many tokens. */
 export const BATCH_TOKENS = 512;
@@ -52,6 +53,10 @@ export class HiddenStates {
 
   batch(index: number): Matrix {
     return this.#batches[index]!.hidden;
+  }
+
+  get inWindows(): Pass['batches'] {
+    return this.#batches;
   }
 
   /** Cuts a matrix with a row for each token of some batches into those batches. */
@@ -175,6 +180,20 @@ export class HiddenStates {
       batch++;
     }
     return loss;
+  }
+
+  /** Replaces the states by a stage's output that comes from elsewhere. They stay as they are unless all of it comes. */
+  replace(outputs: AsyncIterable<Matrix[]>): Promise<void> {
+    return withScope(async (scope) => {
+      const copies: Matrix[] = [];
+      for await (const [x] of outputs) {
+        copies.push(scope.matrix(x!.rows, x!.columns));
+        await this.engine.run('combine', { a: 1, x: x!, output: copies.at(-1)! });
+      }
+      await this.engine.runAll((submit) =>
+        copies.forEach((x, at) => submit('combine', { a: 1, x, output: this.batch(at) })),
+      );
+    });
   }
 
   /** Replaces the states by the stage's output. */

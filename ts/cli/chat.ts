@@ -7,7 +7,8 @@ import { loadModel, type LoadOptions } from '../inference/load-model.js';
 import type { Model } from '../inference/model.js';
 import { type Invocation, showWarning } from './command.js';
 
-export interface ChatFlags extends GenerateOptions, Pick<LoadOptions, 'kvCache' | 'draft' | 'cpuExperts' | 'cpuLayers'> {
+export interface ChatFlags
+  extends GenerateOptions, Pick<LoadOptions, 'kvCache' | 'draft' | 'cpuExperts' | 'cpuLayers'> {
   system?: string;
 }
 

@@ -8,7 +8,9 @@ import { checkGenerateOptions, type GenerateOptions } from '../inference/generat
 import type { Invocation } from './command.js';
 
 export interface GenerateFlags
-  extends Omit<GenerateOptions, 'schema'>, Pick<LoadOptions, 'kvCache' | 'draft' | 'cpuExperts' | 'cpuLayers'> {
+  extends
+    Omit<GenerateOptions, 'schema'>,
+    Pick<LoadOptions, 'kvCache' | 'draft' | 'cpuExperts' | 'cpuLayers'> {
   prompt?: string;
   /** A file. */
   schema?: string;

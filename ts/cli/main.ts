@@ -1,6 +1,5 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
-import { compare, type CompareOptions } from '../compare/compare.js';
 import { LowbitError, messageOf } from '../common/errors.js';
 import { benchmark, type BenchmarkOptions } from '../eval/benchmark.js';
 import { doctor } from '../eval/doctor.js';
@@ -10,11 +9,11 @@ import { EXPORT_FORMATS, exportModel, type ExportOptions } from '../export/expor
 import { inspect } from '../models/inspect.js';
 import { chooseDevice, chooseThreads } from '../native/engine.js';
 import { PRESETS } from '../recipes/presets.js';
-import { quantize } from '../pipeline/quantize.js';
-import type { QuantizeOptions } from '../pipeline/quantize-options.js';
 import { finetune } from '../train/finetune.js';
 import { type FinetuneOptions, LOSSES } from '../train/finetune-options.js';
 import { VERSION } from '../common/version.js';
+import { compare, type CompareOptions, quantize, type QuantizeOptions } from '../workers/jobs.js';
+import { runWorker, type WorkerOptions } from '../workers/worker.js';
 import {
   commaList,
   finishCommand,
@@ -74,8 +73,13 @@ function withTexts(command: Command): Command {
     .option('--prompt <text>', 'to put before each input, in place of such a prompt');
 }
 
+const QUEUE = ['--queue <url>', 'a Redis for the workers: redis://HOST, or rediss:// for TLS'] as const;
+const STORE = ['--store <place>', 'a folder that all machines share, or s3://BUCKET/PREFIX'] as const;
+
 function withCalibration(command: Command): Command {
   return command
+    .option(...QUEUE)
+    .option(...STORE)
     .option(
       '--bits <n>',
       'the bits of a code in the decoder layers: 2 to 6, or 8; for pvq, any number from 1 to 8',
@@ -235,6 +239,19 @@ finishCommand(
     .option('--rounds <n>', 'samples of each figure (default: 9)', numeric),
   ({ flags, engine, job }: Invocation<BenchmarkOptions>) => benchmark({ ...flags, ...engine, ...job }),
   showBenchmark,
+);
+
+finishCommand(
+  program
+    .command('worker')
+    .description('solve layers for the jobs that use a queue, until it is stopped')
+    .requiredOption(...QUEUE)
+    .requiredOption(...STORE),
+  async ({ flags, engine, job }: Invocation<WorkerOptions>) => {
+    await runWorker({ ...flags, ...engine, signal: job.signal, onNotice: (notice) => console.error(notice) });
+    return undefined;
+  },
+  () => '',
 );
 
 finishCommand(

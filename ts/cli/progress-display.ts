@@ -35,6 +35,7 @@ export class ProgressDisplay {
 
   readonly update = (progress: Progress): void => {
     const { stage, done, total, entry, loss, memoryBytes, diskBytes } = progress;
+    if (progress.notice) return void this.output.write(`${this.#bar ? '\n' : ''}${progress.notice}\n`);
     const time = this.now();
     if (entry !== undefined && entry !== this.#entry) {
       this.stop();
@@ -51,11 +52,12 @@ export class ProgressDisplay {
       this.output.write(
         `This needs about ${megabytes(memoryBytes)} of memory${diskBytes ? ` and ${megabytes(diskBytes)} of disk` : ''}.\n`,
       );
+    if (progress.seconds) this.output.write(`It will take about ${formatDuration(progress.seconds)}.\n`);
     if (!this.#bar && (time - this.#startedAt < QUIET_MS || done >= total)) return;
 
     const seconds = progress.secondsLeft ?? this.#secondsByRate(progress, time);
     const left = seconds === undefined ? '' : `  ${formatDuration(seconds)} left in this stage`;
-    const notes = left + (loss === undefined ? '' : `  loss ${loss.toFixed(3)}`);
+    const notes = left + (loss === undefined ? '' : `  loss ${loss.toFixed(3)}`) + showShares(progress);
     if (this.output.isTTY) return this.#drawBar(progress, notes);
     if (time - this.#shownAt < LINE_EVERY_MS) return;
     this.#shownAt = time;
@@ -84,6 +86,14 @@ export class ProgressDisplay {
     );
     this.#bar.start(total, done, { notes });
   }
+}
+
+const SHOWN_WORKERS = 8;
+
+function showShares({ workers = [] }: Progress): string {
+  const shown = workers.toSorted((a, b) => b.share - a.share).slice(0, SHOWN_WORKERS);
+  const others = workers.length > shown.length ? `  and ${workers.length - shown.length} more` : '';
+  return shown.map(({ name, share }) => `  ${name} ${Math.round(100 * share)}%`).join('') + others;
 }
 
 function formatDuration(seconds: number): string {

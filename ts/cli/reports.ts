@@ -177,7 +177,14 @@ export function showDiagnosis({
         ? `${cuda.name}, ${cuda.architecture}, ${megabytes(cuda.memoryBytes!)}, a driver for CUDA ${cuda.driver}`
         : `not available. ${cuda.reason}`,
     ],
-    ...(check ? [['self-check', `${check.passed.length} families of kernels passed and ${check.failed.length} failed, in ${check.seconds.toFixed(1)} s`]] : []),
+    ...(check
+      ? [
+          [
+            'self-check',
+            `${check.passed.length} families of kernels passed and ${check.failed.length} failed, in ${check.seconds.toFixed(1)} s`,
+          ],
+        ]
+      : []),
     ['device', device],
   ];
   return table(rows, 2);

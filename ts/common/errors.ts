@@ -20,6 +20,7 @@ export type ErrorCode =
   | 'DEVICE_FAILED'
   | 'ADDON_UNAVAILABLE'
   | 'QUEUE_FULL'
+  | 'QUEUE_FAILED'
   | 'DISPOSED';
 
 export class LowbitError extends Error {

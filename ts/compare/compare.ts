@@ -9,6 +9,7 @@ import { Staging, withStaging } from '../io/staging.js';
 import { openFloatModel } from '../models/open.js';
 import { checkEngineOptions, ENGINE_OPTIONS, withEngine } from '../native/engine.js';
 import type { QuantizeOptions } from '../pipeline/quantize-options.js';
+import type { SolvePool } from '../solve/pool.js';
 import type { Comparison } from './comparison.js';
 import { Contest } from './contest.js';
 import { type EntryOptions, fitEntry, readEntries } from './entries.js';
@@ -34,8 +35,8 @@ export interface CompareResult extends Comparison {
   warnings: string[];
 }
 
-/** Measures each entry against the float model, and writes a report. If it is stopped, the same call skips those that are done. */
-export async function compare(options: CompareOptions): Promise<CompareResult> {
+/** As `compare`, with its pool of workers. */
+export async function compareWith(options: CompareOptions, pool?: SolvePool): Promise<CompareResult> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
     ...([
@@ -71,7 +72,7 @@ export async function compare(options: CompareOptions): Promise<CompareResult> {
       command: 'compare',
     }));
     return withStaging(staging, async () => {
-      const found = await Contest.run(options, { engine, source, terms, staging }, entries);
+      const found = await Contest.run(options, { engine, source, terms, staging, pool }, entries);
       // The plotting library takes long to load, and nothing else needs it.
       const { reportOf } = await import('./report.js');
       const text = [options.text, options.labels, options.images].find((data) => typeof data === 'string');

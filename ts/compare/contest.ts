@@ -17,6 +17,7 @@ import type { Engine, EngineOptions } from '../native/engine.js';
 import { Findings } from '../pipeline/findings.js';
 import { quantizeWith } from '../pipeline/quantize.js';
 import type { Checkpointed } from '../runtime/tensors.js';
+import type { SolvePool } from '../solve/pool.js';
 import { compareLayers } from './compare-layers.js';
 import { type ComparedModel, type ComparedRecipe, type Comparison, FLOAT_NAME } from './comparison.js';
 import type { Entry, FinishedEntry, RecipeEntry } from './entries.js';
@@ -65,6 +66,7 @@ export class Contest {
     private readonly staging: Staging,
     /** Of all that the entries share. */
     private readonly key: string,
+    private readonly pool: SolvePool | undefined,
   ) {}
 
   static async run(
@@ -74,11 +76,12 @@ export class Contest {
       source,
       terms,
       staging,
-    }: { engine: Engine; source: OpenedModel; terms: Terms; staging: Staging },
+      pool,
+    }: { engine: Engine; source: OpenedModel; terms: Terms; staging: Staging; pool?: SolvePool },
     entries: readonly Entry[],
   ): Promise<Comparison & { warnings: string[] }> {
     const key = keyOf(VERSION, engine.description, await source.checkpoint.digest(options.signal));
-    return new Contest(options, engine, source, terms, staging, key).#run(entries);
+    return new Contest(options, engine, source, terms, staging, key, pool).#run(entries);
   }
 
   async #run(entries: readonly Entry[]): Promise<Comparison & { warnings: string[] }> {
@@ -182,8 +185,7 @@ export class Contest {
     const model = this.source.checkpoint.source;
     const { warnings } = await quantizeWith(
       { ...job, ...wishes, model, output, calibration: calibrationImages },
-      findings,
-      calibration,
+      { findings, calibration, pool: this.pool },
     );
     return { quantizeSeconds: (performance.now() - start) / 1000, warnings };
   }

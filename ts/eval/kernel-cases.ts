@@ -126,7 +126,10 @@ export class KernelCase {
       const plan = linearPlan(scope, layers).handle;
       return (
         (await secondsOf(() =>
-          this.engine.runAll((submit) => {submit('runPlan', { plan, rows: input.rows, ports: [input, output] }); submit('finish', {});}),
+          this.engine.runAll((submit) => {
+            submit('runPlan', { plan, rows: input.rows, ports: [input, output] });
+            submit('finish', {});
+          }),
         )) / count
       );
     });

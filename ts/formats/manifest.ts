@@ -49,6 +49,43 @@ const clip = z
   .min(2 ** -20)
   .max(1);
 
+export const attentionSchema = z.record(
+  z.string(),
+  z.partialRecord(
+    z.enum(ATTENTION_OPERANDS),
+    z.strictObject({ grid: gridName, scale: z.number().min(1e-36).max(1e36) }),
+  ),
+);
+
+export const encodingSchema = z.strictObject({
+  format: z.enum(FORMAT_NAMES),
+  bits: z.number().min(1).max(8),
+  groupSize: z.int().min(1).max(LIMITS.inputs),
+  minifloat: z.custom<MinifloatName>(isLayerMinifloat, 'expected a minifloat').optional(),
+  shifted: z.boolean().optional(),
+  dimensions: z.literal(DIMENSIONS).optional(),
+  bookRows: z.int().min(1).max(LIMITS.outputs).optional(),
+  bookColumns: z.int().min(1).max(LIMITS.inputs).optional(),
+  bookRank: z.int().min(1).optional(),
+  gainBits: z.literal(GAIN_BITS).optional(),
+  pulseBits: z.literal(PULSE_BITS).optional(),
+  split: z.enum(SPLITS).optional(),
+  highChannels: z.int().min(0).optional(),
+  highWeights: z.int().min(0).optional(),
+  smoothing: z.boolean(),
+  hadamard: z.boolean(),
+  hadamardOrder: z.int().min(1).optional(),
+  activations: z.enum(['float', 'per-token', 'static']),
+  activationGrid: gridName.optional(),
+  activationClip: clip.optional(),
+  activationGroup: z.int().min(1).max(LIMITS.inputs).optional(),
+  activationBlocks: z.boolean().optional(),
+  activationPyramids: z
+    .strictObject({ bits: z.literal(CODE_BITS), groupSize: z.int().min(1).max(LONGEST_SPAN) })
+    .optional(),
+  correction: z.enum(['layer', 'channel']).optional(),
+});
+
 const manifestSchema: z.ZodType<Manifest> = z.object({
   quant_method: z.literal('lowbit'),
   format_version: z.int().min(1).max(FORMAT_VERSION),
@@ -59,46 +96,8 @@ const manifestSchema: z.ZodType<Manifest> = z.object({
   rotation: z
     .strictObject({ width: z.int().min(1).max(LIMITS.inputs).optional(), heads: z.boolean() })
     .optional(),
-  layers: z.record(
-    z.string(),
-    z.strictObject({
-      format: z.enum(FORMAT_NAMES),
-      bits: z.number().min(1).max(8),
-      groupSize: z.int().min(1).max(LIMITS.inputs),
-      minifloat: z.custom<MinifloatName>(isLayerMinifloat, 'expected a minifloat').optional(),
-      shifted: z.boolean().optional(),
-      dimensions: z.literal(DIMENSIONS).optional(),
-      bookRows: z.int().min(1).max(LIMITS.outputs).optional(),
-      bookColumns: z.int().min(1).max(LIMITS.inputs).optional(),
-      bookRank: z.int().min(1).optional(),
-      gainBits: z.literal(GAIN_BITS).optional(),
-      pulseBits: z.literal(PULSE_BITS).optional(),
-      split: z.enum(SPLITS).optional(),
-      highChannels: z.int().min(0).optional(),
-      highWeights: z.int().min(0).optional(),
-      smoothing: z.boolean(),
-      hadamard: z.boolean(),
-      hadamardOrder: z.int().min(1).optional(),
-      activations: z.enum(['float', 'per-token', 'static']),
-      activationGrid: gridName.optional(),
-      activationClip: clip.optional(),
-      activationGroup: z.int().min(1).max(LIMITS.inputs).optional(),
-      activationBlocks: z.boolean().optional(),
-      activationPyramids: z
-        .strictObject({ bits: z.literal(CODE_BITS), groupSize: z.int().min(1).max(LONGEST_SPAN) })
-        .optional(),
-      correction: z.enum(['layer', 'channel']).optional(),
-    }),
-  ),
-  attention: z
-    .record(
-      z.string(),
-      z.partialRecord(
-        z.enum(ATTENTION_OPERANDS),
-        z.strictObject({ grid: gridName, scale: z.number().min(1e-36).max(1e36) }),
-      ),
-    )
-    .optional(),
+  layers: z.record(z.string(), encodingSchema),
+  attention: attentionSchema.optional(),
 });
 
 /** Nothing for a float checkpoint. */

@@ -28,11 +28,16 @@ function cudaBuild(root: string): string | undefined {
 /** The addon of the package lowbit-cuda, if that is installed. It must have been built with this version. */
 function cudaPackage(): string | undefined {
   if (process.env.LOWBIT_PREBUILD) return undefined;
-  const folder = require.resolve.paths('lowbit-cuda')?.map((modules) => join(modules, 'lowbit-cuda')).find(existsSync);
+  const folder = require.resolve
+    .paths('lowbit-cuda')
+    ?.map((modules) => join(modules, 'lowbit-cuda'))
+    .find(existsSync);
   if (!folder) return undefined;
   const { version } = require(join(folder, 'package.json'));
   if (version === VERSION) return join(folder, 'lowbit.node');
-  throw new Error(`lowbit-cuda ${version} does not fit lowbit ${VERSION}. Install the same version of both, or remove it.`);
+  throw new Error(
+    `lowbit-cuda ${version} does not fit lowbit ${VERSION}. Install the same version of both, or remove it.`,
+  );
 }
 
 /** Linux maps a library without checking its length, and kills the process that reads past its end. */

@@ -35,7 +35,7 @@ export interface Addon {
   instructionSets(): KernelSet[];
   /** The first call starts CUDA, and tries a kernel. */
   describeDevice(): CudaStatus;
-  allocate(request: { size: number; sparse?: boolean; collected?: boolean }): Handle;
+  allocate(request: { size: number; sparse?: boolean; smallPages?: boolean; collected?: boolean }): Handle;
   /** The file's first bytes. It must never shrink. */
   mapFile(request: { descriptor: number; size: number }): Handle;
   /** Empty, until the job loadHighPlanes. */

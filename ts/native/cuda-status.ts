@@ -62,7 +62,11 @@ function examine(): CudaStatus {
   if (!device.available) return device;
   const check = selfCheck(device);
   if (typeof check === 'string')
-    return { ...device, available: false, reason: `The self-check of ${device.name} did not finish: ${check}` };
+    return {
+      ...device,
+      available: false,
+      reason: `The self-check of ${device.name} did not finish: ${check}`,
+    };
   if (check.failed.length === 0) return { ...device, selfCheck: check };
   const reason = `${device.name} failed the self-check for: ${check.failed.join(', ')}.`;
   return { ...device, available: false, reason, selfCheck: check };

@@ -12,6 +12,14 @@ export function spreadStride(columns: number): number {
   return (Math.ceil(columns / 16) | 1) * 16;
 }
 
+/** From this width, the upper half of a square is worth more than the speed of huge pages. */
+const NARROWEST_HALVED = 12_288;
+
+/** What `Scope.lowerHalf` comes to take. */
+export function lowerHalfBytes(width: number): number {
+  return width < NARROWEST_HALVED ? 4 * width ** 2 : 2 * width * (width + 4096);
+}
+
 function bytesOf(array: ArrayBufferView): Uint8Array {
   return new Uint8Array(array.buffer, array.byteOffset, array.byteLength);
 }
@@ -111,8 +119,12 @@ export class Scope {
   }
 
   /** Zeroed. Sparse memory counts against the system only once it is written. */
-  bytes(size: number, { sparse = false } = {}): Bytes {
-    return new Bytes(this.adopt(addon().allocate({ size, sparse, collected: this.#collected })), 0, size);
+  bytes(size: number, { sparse = false, smallPages = false } = {}): Bytes {
+    return new Bytes(
+      this.adopt(addon().allocate({ size, sparse, smallPages, collected: this.#collected })),
+      0,
+      size,
+    );
   }
 
   copyOf(values: ArrayBufferView): Bytes {
@@ -127,6 +139,13 @@ export class Scope {
 
   spreadMatrix(rows: number, columns: number): Matrix {
     return this.matrix(rows, spreadStride(columns)).columnRange(0, columns);
+  }
+
+  /** A square of which only the lower half will be written. */
+  lowerHalf(width: number): Matrix {
+    const stride = spreadStride(width);
+    const bytes = this.bytes(4 * width * stride, { smallPages: width >= NARROWEST_HALVED });
+    return bytes.asMatrix(width, stride).columnRange(0, width);
   }
 
   vector(values: Float32Array): Matrix {

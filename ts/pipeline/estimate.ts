@@ -10,8 +10,15 @@ import { megabytes } from '../common/display.js';
 import { LowbitError } from '../common/errors.js';
 import { mostOf, sumOf } from '../common/numbers.js';
 import { pieceRows } from '../formats/shape.js';
-import { usableMemory } from '../native/memory.js';
-import { isTwoSided, needsCalibration, needsHiddenStates, needsOf } from '../recipes/needs.js';
+import { FORMATS } from '../formats/table.js';
+import { lowerHalfBytes, usableMemory } from '../native/memory.js';
+import {
+  isTwoSided,
+  needsCalibration,
+  needsDistribution,
+  needsHiddenStates,
+  needsOf,
+} from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { arenaWidths } from '../runtime/arena.js';
 import { PICTURE_TOKENS } from '../runtime/batch.js';
@@ -63,18 +70,22 @@ function layersBytes({ model, recipe, settings, size, threads }: Job, stage: Sta
   const inputs = [...new Set(calibrated.map((layer) => inputOf(stage, layer)!))];
   const { hessian, sample } = needsOf(calibrated.map(settingsOf));
   const kept = sample ? Math.min(tokens, SAMPLE_TOKENS) : 0;
-  const statistics = sumOf(inputs, ({ width }) => 4 * width * ((hessian ? width : 0) + kept));
-  // The transformed Hessian and its factor.
-  const factors = (layer: Layer): number =>
-    hessian && calibrated.includes(layer) ? 8 * layer.inputs ** 2 : 0;
-  // The drift, and the change that it gives.
+  const statisticsOf = (width: number): number => (hessian ? lowerHalfBytes(width) : 0) + 4 * width * kept;
+  const statistics = sumOf(inputs, ({ width }) => statisticsOf(width));
+  // The factor, and the transformed Hessian if the format reads that.
+  const factors = (layer: Layer): number => {
+    const { format } = settingsOf(layer).weights;
+    if (format === 'float' || !hessian || !calibrated.includes(layer)) return 0;
+    return (FORMATS[format].readsHessian(settingsOf(layer)) ? 8 : 4) * layer.inputs ** 2;
+  };
   const drift = (layer: Layer): number =>
     recipe.calibration.mode === 'corrective' && canCorrect(stage, layer, settingsOf(layer), tokens)
-      ? 2 * residentBytes(layer)
+      ? residentBytes(layer)
       : 0;
   const solving = mostOf(
     own,
     (layer) =>
+      (calibrated.includes(layer) ? statisticsOf(layer.inputs) : 0) +
       readingBytes(model, layer) +
       factors(layer) +
       drift(layer) +
@@ -85,7 +96,8 @@ function layersBytes({ model, recipe, settings, size, threads }: Job, stage: Sta
   const floats = sumOf(loaded, residentBytes);
   const packed = sumOf(own, (layer) => layerBytes(model, layer, settingsOf(layer)));
   const loading = mostOf(loaded, (layer) => readingBytes(model, layer));
-  return packed + Math.max(floats + loading, (inputs.length > 0 ? floats : 0) + statistics + solving);
+  const replays = calibrated.some((layer) => needsDistribution(settingsOf(layer)));
+  return packed + Math.max(floats + Math.max(loading, statistics), (replays ? floats : 0) + solving);
 }
 
 function backwardBytes(model: ModelFiles, stage: Stage): number {

@@ -19,6 +19,8 @@ import type { Window } from '../runtime/batch.js';
 import { wholeGraph } from '../runtime/graph.js';
 import { stagesOf } from '../runtime/stage.js';
 import type { SolveContext } from '../solve/context.js';
+import type { SolvePool } from '../solve/pool.js';
+import { estimateSeconds } from './duration.js';
 import { estimateNeeds, requireMemory } from './estimate.js';
 import { Findings } from './findings.js';
 import {
@@ -54,7 +56,10 @@ async function fill(
   const needs = estimateNeeds({ ...request, samplesText, threads: context.engine.threads });
   requireMemory(needs.memoryBytes);
   await staging.requireSpace(needs.diskBytes - writer.bytes);
-  onProgress?.({ stage: 'prepare', done: 0, total: 1, ...needs });
+  const isTimed = onProgress && !context.pool;
+  const seconds =
+    isTimed && (await estimateSeconds(context, { ...request, samplesText }, (stage) => !!saved.stage(stage)));
+  onProgress?.({ stage: 'prepare', done: 0, total: 1, ...needs, ...(seconds && { seconds }) });
   onProgress?.({ stage: 'prepare', done: 1, total: 1 });
 
   const findWindows = async (): Promise<Window[]> => {
@@ -82,11 +87,10 @@ async function fill(
   await writer.finish({ ...source.checkpoint.config, quantization_config: manifest });
 }
 
-/** As `quantize`, but with findings that other jobs may have made, and calibration data that they have read. */
+/** As `quantize`, with findings that other jobs may have made, calibration data that they have read, and their pool. */
 export async function quantizeWith(
   options: QuantizeOptions,
-  findings?: Findings,
-  calibration?: Corpus,
+  { findings, calibration, pool }: { findings?: Findings; calibration?: Corpus; pool?: SolvePool } = {},
 ): Promise<QuantizeResult> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
@@ -144,16 +148,8 @@ export async function quantizeWith(
       'seed or amount of calibration': JSON.stringify([seed, size]),
     }));
     await withStaging(staging, () =>
-      fill(staging, request, { text, pictures }, { engine, seed, warn, onProgress, signal }, findings),
+      fill(staging, request, { text, pictures }, { engine, seed, pool, warn, onProgress, signal }, findings),
     );
   });
   return { output, ...measureModel(await openModel(resolve(output))), warnings: [...warnings] };
-}
-
-/**
- * Quantizes a checkpoint into a new folder, which appears only once it is whole. If the job is stopped, the same call
- * goes on from its last decoder layer.
- */
-export function quantize(options: QuantizeOptions): Promise<QuantizeResult> {
-  return quantizeWith(options);
 }

@@ -1,22 +1,23 @@
 // Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
-import { CalibratedInput, solveOn } from '../calibration/calibrated-input.js';
-import { canCorrect, Drift, writerOf } from '../calibration/drift.js';
+import pLimit from 'p-limit';
+import { type CalibratedInput, solveOn } from '../calibration/calibrated-input.js';
+import { canCorrect, type Drift, writerOf } from '../calibration/drift.js';
 import { RoutedTokens } from '../calibration/expert-tokens.js';
+import { gatherStatistics } from '../calibration/gather.js';
 import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
 import { sumOf } from '../common/numbers.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
-import { type Matrix, type Scope, withScope } from '../native/memory.js';
-import { needsCalibration, needsOf, usesFisher } from '../recipes/needs.js';
+import { type Scope, withScope } from '../native/memory.js';
+import { needsCalibration, usesFisher } from '../recipes/needs.js';
 import type { LayerSettings } from '../recipes/schema.js';
 import { readFloatWeights } from '../runtime/float-weights.js';
 import { type Layer, type NodeOf, prunedGraph, type Value, withoutExperts } from '../runtime/graph.js';
 import { layersInMemory, loadStage, type Parameters } from '../runtime/parameters.js';
-import { scaleRows } from '../runtime/routing.js';
 import { inputOf, ownLayers, type Stage } from '../runtime/stage.js';
 import type { ModelFiles } from '../runtime/tensors.js';
 import type { SolveContext } from '../solve/context.js';
-import type { OutputFisher, WeightedSample } from '../solve/request.js';
+import type { OutputFisher, SolveRequest, WeightedSample } from '../solve/request.js';
 import { effortOf, type Work } from './stage-progress.js';
 
 export interface StageProblem extends SolveContext {
@@ -35,7 +36,32 @@ export interface StageProblem extends SolveContext {
   fishers?: ReadonlyMap<string, OutputFisher>;
   /** For the Fisher metric. */
   weighted?(scope: Scope): Promise<ReadonlyMap<string, WeightedSample>>;
+  /** With a pool: the states are no longer needed, though the last solves are still out. */
+  onGathered?(): void;
   onEffort(work: Work, effort: number): void;
+}
+
+type LayerRequest = Omit<SolveRequest, 'seed'>;
+type RequestOf = (scope: Scope, layer: Layer) => Promise<LayerRequest>;
+
+/** With a pool, experts are out together as long as their statistics and weights fit in this. */
+const [EXPERT_BYTES, MOST_EXPERTS_OUT] = [2 ** 31, 32];
+
+function expertsAtOnce([expert]: readonly Stage[]): number {
+  const bytes = sumOf(ownLayers(expert!), ({ outputs, inputs }) => 4 * inputs * (inputs + 2 * outputs));
+  return Math.max(1, Math.min(Math.floor(EXPERT_BYTES / bytes), MOST_EXPERTS_OUT));
+}
+
+/** Layers that are calibrated together, on the earlier rounds as they are packed. One that is corrected starts a round. */
+export function roundsOf(stage: Stage, corrects: (layer: Layer) => boolean, oneByOne = false): Layer[][] {
+  const rounds: Layer[][] = [];
+  for (const layer of ownLayers({ ...stage, graph: withoutExperts(stage.graph) })) {
+    const last = rounds.at(-1)?.[0];
+    if (!last || corrects(layer) || (oneByOne && inputOf(stage, layer) !== inputOf(stage, last)))
+      rounds.push([]);
+    rounds.at(-1)!.push(layer);
+  }
+  return rounds;
 }
 
 class StageSolver {
@@ -48,48 +74,30 @@ class StageSolver {
     private readonly stage: Stage,
   ) {}
 
-  /** Layers that are calibrated together, on the earlier rounds as they are packed. One that is corrected starts a round. */
   rounds(): Layer[][] {
-    const { problem, stage } = this;
-    const rounds: Layer[][] = [];
-    for (const layer of ownLayers({ ...stage, graph: withoutExperts(stage.graph) })) {
-      const last = rounds.at(-1)?.[0];
-      if (
-        !last ||
-        this.#corrects(layer) ||
-        (problem.oneByOne && inputOf(stage, layer) !== inputOf(stage, last))
-      )
-        rounds.push([]);
-      rounds.at(-1)!.push(layer);
-    }
-    return rounds;
+    return roundsOf(this.stage, (layer) => this.#corrects(layer), this.problem.oneByOne);
   }
 
-  async solve(scope: Scope, layers: readonly Layer[]): Promise<void> {
-    const { problem, stage } = this;
+  async solve(scope: Scope, layers: readonly Layer[], isLast: boolean): Promise<void> {
+    const { problem } = this;
     try {
-      const drift = await this.#gather(
-        scope,
-        layers.filter((layer) => needsCalibration(this.#settings(layer))),
-      );
+      const calibrated = layers.filter((layer) => needsCalibration(this.#settings(layer)));
+      const drift = await this.#gather(scope, calibrated);
       const samples = layers.some((layer) => usesFisher(this.#settings(layer)))
         ? await problem.weighted!(scope)
         : undefined;
-      for (const [index, layer] of layers.entries()) {
-        const input = inputOf(stage, layer);
-        const own = index === 0 ? drift : undefined;
-        await withScope((temporary) => this.#solveLayer(temporary, layer, own, samples?.get(layer.name)));
-        if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === input))
-          this.#inputs.get(input)?.release();
-        problem.onEffort('solve', effortOf(layer, problem).solve);
-      }
+      const requestOf = (home: Scope, layer: Layer): Promise<LayerRequest> =>
+        this.#requestOf(home, layer, layer === layers[0] ? drift : undefined, samples?.get(layer.name));
+      await (problem.pool
+        ? this.#solveOnPool(scope, layers, requestOf, isLast)
+        : this.#solveHere(layers, requestOf));
     } finally {
       for (const gathered of this.#inputs.values()) gathered.release();
       this.#inputs.clear();
     }
   }
 
-  /** Each is a stage of its own, so only one's weights and statistics are in memory. */
+  /** Each is a stage of its own, so without a pool only one's weights and statistics are in memory. */
   async solveExperts(scope: Scope, node: NodeOf<'experts'>): Promise<void> {
     const { problem, stage } = this;
     const { states, floatStates, oneByOne } = problem;
@@ -106,7 +114,8 @@ class StageSolver {
             return RoutedTokens.gather({ ...problem, states }, scope, stage, node, parameters);
           })
         : undefined;
-    for (const [index, expert] of node.experts.entries()) {
+    const limit = pLimit(problem.pool ? expertsAtOnce(node.experts) : 1);
+    const solveExpert = async (expert: (typeof node.experts)[number], index: number): Promise<void> => {
       problem.signal?.throwIfAborted();
       await withScope(async (own) => {
         const routed = calibrates(expert) ? await tokens?.of(own, expert, index, !!floatStates) : undefined;
@@ -114,6 +123,7 @@ class StageSolver {
           states: undefined,
           floatStates: undefined,
           keptInputs: undefined,
+          onGathered: undefined,
           onEffort: (): void => {},
         };
         for (const [name, layer] of await solveStage({ ...problem, ...alone, ...routed }, this.home, expert))
@@ -124,7 +134,9 @@ class StageSolver {
         'solve',
         sumOf(efforts, ({ gather, solve }) => gather + solve),
       );
-    }
+    };
+    // After a failure, no further expert starts.
+    await limit.map(node.experts, solveExpert).finally(() => limit.clearQueue());
   }
 
   #settings(layer: Layer): LayerSettings {
@@ -138,19 +150,67 @@ class StageSolver {
     );
   }
 
-  async #solveLayer(scope: Scope, layer: Layer, drift?: Drift, sample?: WeightedSample): Promise<void> {
+  #isPacked(layer: Layer): boolean {
+    return this.#settings(layer).weights.format !== 'float';
+  }
+
+  async #requestOf(
+    scope: Scope,
+    layer: Layer,
+    drift?: Drift,
+    sample?: WeightedSample,
+  ): Promise<LayerRequest> {
     const { problem } = this;
     const settings = this.#settings(layer);
-    if (settings.weights.format === 'float') return;
-    const request = {
+    return {
       weights: await readFloatWeights(scope, problem.model.checkpoint, layer),
       settings,
       drift: drift?.products,
       fisher: problem.fishers?.get(layer.name),
       weighted: usesFisher(settings) ? sample : undefined,
     };
-    const input = this.#inputs.get(inputOf(this.stage, layer));
-    this.packed.set(layer.name, await solveOn(problem, this.home, request, input));
+  }
+
+  /** One at a time, and an input's statistics go with its last reader. */
+  async #solveHere(layers: readonly Layer[], requestOf: RequestOf): Promise<void> {
+    const { problem, stage } = this;
+    for (const [index, layer] of layers.entries()) {
+      const input = this.#inputs.get(inputOf(stage, layer));
+      if (this.#isPacked(layer))
+        await withScope(async (own) =>
+          this.packed.set(layer.name, await solveOn(problem, this.home, await requestOf(own, layer), input)),
+        );
+      if (!layers.slice(index + 1).some((later) => inputOf(stage, later) === inputOf(stage, layer)))
+        input?.release();
+      problem.onEffort('solve', effortOf(layer, problem).solve);
+    }
+  }
+
+  async #solveOnPool(
+    scope: Scope,
+    layers: readonly Layer[],
+    requestOf: RequestOf,
+    isLast: boolean,
+  ): Promise<void> {
+    const { problem, stage } = this;
+    const sent = layers.filter((layer) => this.#isPacked(layer));
+    const requests: SolveRequest[] = [];
+    for (const layer of sent) {
+      const request = { ...(await requestOf(scope, layer)), seed: problem.seed };
+      requests.push(
+        (await this.#inputs.get(inputOf(stage, layer))?.complete(request, problem.signal)) ?? request,
+      );
+    }
+    if (isLast) problem.onGathered?.();
+    const results = await problem.pool!.solveAll(this.home, requests, problem.engine.instructionSet);
+    for (const [index, { packed, warnings }] of results.entries()) {
+      this.packed.set(sent[index]!.name, packed);
+      for (const warning of warnings) problem.warn(warning);
+    }
+    problem.onEffort(
+      'solve',
+      sumOf(layers, (layer) => effortOf(layer, problem).solve),
+    );
   }
 
   #load(scope: Scope, values: readonly Value[], packed = this.packed): Promise<Parameters> {
@@ -159,61 +219,20 @@ class StageSolver {
     return loadStage(engine, scope, model, prunedGraph(this.stage.graph, values), { source, signal });
   }
 
-  /**
-   * Runs the stage, in floats but for what is packed already, and adds what each layer reads to its statistics. Returns the
-   * first layer's drift, if it is corrected.
-   */
+  /** Returns the first layer's drift, if it is corrected. */
   async #gather(scope: Scope, layers: readonly Layer[]): Promise<Drift | undefined> {
-    const { problem, stage } = this;
-    const { engine, states, floatStates } = problem;
+    const { problem, stage, packed } = this;
+    const { states } = problem;
     if (!states || layers.length === 0) return undefined;
-    const inputs = [...new Set(layers.map((layer) => inputOf(stage, layer)!))];
-    const writer = this.#corrects(layers[0]!) ? writerOf(stage) : undefined;
-    const values = writer
-      ? [...inputs, stage.output, ...writer.norms.flatMap(({ operands }) => operands)]
-      : inputs;
-    const parameters = await this.#load(scope, values);
-    const drift = writer && new Drift(engine, scope, writer, parameters);
-    for (const input of inputs) {
-      const readers = layers.filter((layer) => inputOf(stage, layer) === input);
-      const replay = async function* (): AsyncGenerator<Matrix> {
-        for await (const [observed] of states.observe(stage, parameters, [input])) yield observed!;
-      };
-      const source = {
-        name: readers[0]!.name,
-        width: input.width,
-        tokens: states.tokens * input.node.places,
-        replay,
-      };
-      const needs = needsOf(readers.map((layer) => this.#settings(layer)));
-      this.#inputs.set(input, new CalibratedInput(engine, source, needs));
-    }
-    const effort = sumOf(layers, (layer) => effortOf(layer, problem).gather) / states.batches;
-    // Of the stage's own input and its norm there is nothing to save.
-    const keptInputs = this.packed.size > 0 ? problem.keptInputs : undefined;
-    let [batch, row] = [0, 0];
-    for await (const observed of states.observe(stage, parameters, values)) {
-      const weights = problem.tokenWeights?.subarray(row, (row += observed[0]!.rows));
-      await withScope(async (own) => {
-        const weigh = async (x: Matrix, power: number): Promise<Matrix> => {
-          if (!weights) return x;
-          const output = own.spreadMatrix(x.rows, x.columns);
-          await scaleRows(
-            engine,
-            x,
-            weights.map((weight) => weight ** power),
-            output,
-          );
-          return output;
-        };
-        for (const [index, input] of inputs.entries())
-          await this.#inputs.get(input)!.add(observed[index]!, await weigh(observed[index]!, 1));
-        const [reached, ...beforeNorms] = observed.slice(inputs.length);
-        await drift?.add(await weigh(observed[0]!, 2), reached!, floatStates!.batch(batch++), beforeNorms);
-      });
-      await keptInputs?.add(inputs[0]!, observed[0]!);
-      problem.onEffort('gather', effort);
-    }
+    const effort = sumOf(layers, (layer) => effortOf(layer, problem).gather);
+    const { inputs, drift } = await gatherStatistics({ ...problem, states }, scope, {
+      stage,
+      packed,
+      layers,
+      writer: this.#corrects(layers[0]!) ? writerOf(stage) : undefined,
+      onShare: (share) => problem.onEffort('gather', share * effort),
+    });
+    for (const [input, gathered] of inputs) this.#inputs.set(input, gathered);
     return drift;
   }
 }
@@ -225,8 +244,11 @@ export async function solveStage(
   stage: Stage,
 ): Promise<Map<string, PackedLayer>> {
   const solver = new StageSolver(problem, home, stage);
-  for (const layers of solver.rounds()) await withScope((scope) => solver.solve(scope, layers));
-  for (const node of stage.graph.nodesOf('experts'))
-    await withScope((scope) => solver.solveExperts(scope, node));
+  const [rounds, mixtures] = [solver.rounds(), stage.graph.nodesOf('experts')];
+  for (const layers of rounds)
+    await withScope((scope) =>
+      solver.solve(scope, layers, layers === rounds.at(-1) && mixtures.length === 0),
+    );
+  for (const node of mixtures) await withScope((scope) => solver.solveExperts(scope, node));
   return solver.packed;
 }

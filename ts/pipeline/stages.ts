@@ -1,4 +1,4 @@
-// The loop over the embedding, each decoder layer and the head. Only one stage's weights and statistics are in memory at a time.
+// The loop over the embedding, each decoder layer and the head. Without workers, only one stage's weights and statistics are in memory at a time.
 import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
 import { OutputFishers } from '../calibration/output-fishers.js';
@@ -7,7 +7,7 @@ import { someWindows } from '../calibration/text.js';
 import type { JobOptions } from '../common/progress.js';
 import type { Encoding, PackedLayer } from '../formats/packed-layer.js';
 import type { CheckpointWriter } from '../io/checkpoint-writer.js';
-import { type Scope, withScope } from '../native/memory.js';
+import { Scope, withScope } from '../native/memory.js';
 import { isTwoSided, needsHiddenStates, usesFisher } from '../recipes/needs.js';
 import type { ResolvedRecipe } from '../recipes/presets.js';
 import type { LayerSettings } from '../recipes/schema.js';
@@ -15,6 +15,7 @@ import { type Layer, prunedGraph } from '../runtime/graph.js';
 import { layersInMemory, loadParameters, loadStage } from '../runtime/parameters.js';
 import { ownLayers, partsOf, type Stage, stagesOf } from '../runtime/stage.js';
 import { type Checkpointed, readPackedLayer } from '../runtime/tensors.js';
+import type { PassHelp } from '../solve/pool.js';
 import type { SolveContext } from '../solve/context.js';
 import { searchAttention } from './attention-search.js';
 import type { SavedProgress, SavedStage, StageResult } from './saved-progress.js';
@@ -42,10 +43,19 @@ function twoSidedLayers({ settings }: StageJob, stage: Stage): Layer[] {
   return ownLayers(stage).filter(({ name }) => isTwoSided(settings.get(name)!));
 }
 
+/** Each keeps its statistics in memory. */
+const MOST_STAGES_OUT = 3;
+
 class StageRunner {
   readonly encodings: Record<string, Encoding> = {};
   readonly attention: StageResult['attention'] = {};
   readonly #stepwise: boolean;
+  readonly #parts: Stage[][];
+  /** Whether calibration goes on to the next stages without the workers' results. */
+  readonly #runsAhead: boolean;
+  /** Stages that are not written yet. */
+  readonly #out: Promise<void>[] = [];
+  #floatsPast: Stage | undefined;
   readonly #progress: StageProgress;
   /** No stage after it needs the hidden states. */
   readonly #lastToCalibrate: number;
@@ -57,6 +67,8 @@ class StageRunner {
     private readonly fishers?: OutputFishers,
   ) {
     this.#stepwise = job.recipe.calibration.mode === 'stepwise';
+    this.#parts = stages.map((stage) => (job.floatStates || this.#stepwise ? partsOf(stage) : [stage]));
+    this.#runsAhead = !!job.pool && (!job.states || job.recipe.calibration.mode === 'parallel');
     this.#progress = new StageProgress(
       job,
       stages,
@@ -67,58 +79,110 @@ class StageRunner {
     );
   }
 
-  run(stage: Stage, index: number): Promise<void> {
-    return withScope(async (scope) => {
-      const { floatStates, kept } = this.job;
-      const saved = this.job.saved.stage(index);
-      const home = kept?.scope ?? scope;
-      const packed = saved ? await this.#restore(home, stage, saved) : new Map<string, PackedLayer>();
-      const found: Omit<StageResult, 'layers'> = { attention: {}, warnings: [] };
-      const parts = floatStates || this.#stepwise ? partsOf(stage) : [stage];
-      const fishers = saved
-        ? undefined
-        : await this.fishers?.of(scope, stage, twoSidedLayers(this.job, stage));
-      for (const part of parts) {
-        const endsStage = part === parts.at(-1);
-        // The float model goes first, since a part is corrected toward its output.
-        if (index <= this.#lastToCalibrate && stage !== this.stages.at(-1))
-          await this.#advance(floatStates, part);
-        if (!saved) {
-          for (const [name, layer] of await this.#solve(home, stage, part, found.warnings, fishers))
-            packed.set(name, layer);
-          Object.assign(found.attention, await this.#searchAttention(part));
-          if (endsStage) await this.#write(stage, index, packed, found);
-        }
-        if (index < this.#lastToCalibrate || (index === this.#lastToCalibrate && !endsStage))
-          await this.#advance(this.job.states, part, {
-            packed,
-            attention: { ...this.attention, ...found.attention },
-          });
+  /** With a pool, it may return while the stage's last solves are still out. `finish` waits for those. */
+  async run(stage: Stage, index: number): Promise<void> {
+    const scope = new Scope();
+    try {
+      const end = await this.#start(scope, stage, index);
+      // Stages are written in order.
+      const ending = (this.#out.at(-1) ?? Promise.resolve()).then(end).finally(() => scope.release());
+      ending.catch(() => {});
+      this.#out.push(ending);
+    } catch (error) {
+      scope.release();
+      throw error;
+    }
+    if (this.#out.length > (this.#runsAhead ? MOST_STAGES_OUT - 1 : 0)) await this.#out.shift();
+  }
+
+  async finish(): Promise<void> {
+    await this.#out.at(-1);
+  }
+
+  /** Takes the states past the stage. Returns what is left to do. */
+  async #start(scope: Scope, stage: Stage, index: number): Promise<() => Promise<void>> {
+    const { kept, pool } = this.job;
+    const saved = this.job.saved.stage(index);
+    const home = kept?.scope ?? scope;
+    const packed = saved ? await this.#restore(home, stage, saved) : new Map<string, PackedLayer>();
+    const found: Omit<StageResult, 'layers'> = { attention: {}, warnings: [] };
+    const parts = this.#parts[index]!;
+    const fishers = saved ? undefined : await this.fishers?.of(scope, stage, twoSidedLayers(this.job, stage));
+    const solves: Promise<void>[] = [];
+    for (const [at, part] of parts.entries()) {
+      const endsStage = part === parts.at(-1);
+      // The float model goes first, since a part is corrected toward its output.
+      await this.#advanceFloats(index, at);
+      if (!saved) {
+        const { gathered, solved } = this.#solve(home, stage, part, found.warnings, fishers);
+        solves.push(solved.then((layers) => layers.forEach((layer, name) => packed.set(name, layer))));
+        solves.at(-1)!.catch(() => {});
+        await gathered;
+        if (pool) await this.#advanceFloats(endsStage ? index + 1 : index, endsStage ? 0 : at + 1);
+        if (!this.#runsAhead) await solves.at(-1);
+        Object.assign(found.attention, await this.#searchAttention(part));
+        if (endsStage && !this.#runsAhead) await this.#write(stage, index, packed, found);
       }
+      if (index < this.#lastToCalibrate || (index === this.#lastToCalibrate && !endsStage))
+        await this.#advance(this.job.states, part, {
+          packed,
+          attention: { ...this.attention, ...found.attention },
+        });
+    }
+    return async () => {
+      await Promise.all(solves);
+      if (!saved && this.#runsAhead) await this.#write(stage, index, packed, found);
       for (const [name, layer] of packed) kept?.layers.set(name, layer);
       this.#progress.endStage(stage);
-    });
+    };
+  }
+
+  /** Through a part, unless they are past it. */
+  async #advanceFloats(index: number, at: number): Promise<void> {
+    const part = this.#parts[index]?.[at];
+    if (
+      !part ||
+      part === this.#floatsPast ||
+      index > this.#lastToCalibrate ||
+      index === this.stages.length - 1
+    )
+      return;
+    this.#floatsPast = part;
+    await this.#advance(this.job.floatStates, part);
   }
 
   /** In sequence, the next layers calibrate on what these compute once they are quantized, as in GPTQ. */
-  #advance(
+  async #advance(
     states: HiddenStates | undefined,
     part: Stage,
     solved?: { packed: Map<string, PackedLayer>; attention: StageResult['attention'] },
   ): Promise<void> {
-    const { engine, model, recipe, keptInputs, signal } = this.job;
-    const quantized = solved &&
-      recipe.calibration.mode !== 'parallel' && {
-        source: layersInMemory(solved.packed),
-        attention: solved.attention,
-      };
-    return withScope(async (scope) =>
-      states?.advance(
-        part,
-        await loadStage(engine, scope, model, part.graph, { ...quantized, signal }),
-        solved && keptInputs?.take(),
-      ),
-    );
+    if (!states) return;
+    const { engine, model, recipe, keptInputs, pool, signal } = this.job;
+    const quantized = recipe.calibration.mode === 'parallel' ? undefined : solved;
+    const known = solved && keptInputs?.take();
+    const advance = (help?: PassHelp): Promise<void> =>
+      withScope(async (scope) => {
+        if (help?.observed) return states.replace(help.observed);
+        const settings = quantized && {
+          source: layersInMemory(quantized.packed),
+          attention: quantized.attention,
+        };
+        await states.advance(
+          part,
+          await loadStage(engine, scope, model, part.graph, { ...settings, signal }),
+          known,
+        );
+      });
+    const pass = {
+      model,
+      stage: part,
+      values: [part.output],
+      packed: new Map(),
+      ...quantized,
+      batches: states.inWindows,
+    };
+    await (pool?.sharePass(engine, pass, advance) ?? advance());
   }
 
   #solve(
@@ -127,9 +191,12 @@ class StageRunner {
     part: Stage,
     warnings: string[],
     fishers: StageProblem['fishers'],
-  ): Promise<Map<string, PackedLayer>> {
+  ): { gathered: Promise<unknown>; solved: Promise<Map<string, PackedLayer>> } {
+    let onGathered = (): void => {};
+    const early = new Promise<void>((resolve) => (onGathered = resolve));
     const problem: StageProblem = {
       ...this.job,
+      onGathered,
       fishers,
       // Behind rounded queries and keys, the output projection would fit their noise.
       oneByOne: this.#stepwise && part.graph.attentionNames().length === 0,
@@ -137,7 +204,8 @@ class StageRunner {
       weighted: (floats) => this.gradients!.samples(floats, stage),
       onEffort: (work, effort) => this.#progress.add(work, effort),
     };
-    return solveStage(problem, home, part);
+    const solved = solveStage(problem, home, part);
+    return { gathered: Promise.race([early, solved]), solved };
   }
 
   async #write(
@@ -205,6 +273,7 @@ export function quantizeStages(job: StageJob): Promise<Encodings> {
       twoSided ? await OutputFishers.measure(job, scope, stages) : undefined,
     );
     for (const [index, stage] of stages.entries()) await runner.run(stage, index);
+    await runner.finish();
     const { encodings: layers, attention } = runner;
     return job.recipe.attention.format === 'float' ? { layers } : { layers, attention };
   });

@@ -1,7 +1,7 @@
 import { LowbitError } from '../common/errors.js';
 import { evenSpans } from '../common/spans.js';
 import type { Engine } from '../native/engine.js';
-import type { Matrix, Scope } from '../native/memory.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
 
 const BLOCK = 128;
 
@@ -71,6 +71,32 @@ export async function readDiagonal(engine: Engine, scope: Scope, matrix: Matrix)
   return output.read();
 }
 
+interface Factoring {
+  channels: Int32Array;
+  damping: number;
+  signal?: AbortSignal;
+}
+
+/** `fill` puts the Hessian into `factor`, in the order of the channels. `diagonal` is in their own. */
+export async function factorDamped(
+  engine: Engine,
+  { factor, diagonal, fill }: { factor: Matrix; diagonal: Float32Array; fill(): Promise<unknown> },
+  { channels, damping, signal }: Factoring,
+): Promise<{ factor: Matrix; damping: number }> {
+  // With every channel dead, the damping alone makes an identity, and feedback does nothing.
+  const mean = diagonal.reduce((sum, value) => sum + value, 0) / diagonal.length || 1;
+  return withScope(async (scope) => {
+    const damped = scope.matrix(factor.rows, 1);
+    for (let tried = damping; tried < 1e4; tried = Math.max(10 * tried, 1e-4)) {
+      await fill();
+      damped.write(Float32Array.from(channels, (channel) => diagonal[channel]! + tried * mean));
+      await engine.run('combine', { a: 1, x: damped, output: factor.diagonal() });
+      if (await factorInPlace(engine, factor, signal)) return { factor, damping: tried };
+    }
+    throw new LowbitError('NOT_FINITE', 'The Hessian is not positive definite under any damping.');
+  });
+}
+
 /**
  * Factors the Hessian in the given order of channels, after adding `damping` times its mean diagonal.
  * The damping is raised until that works; the result says how far.
@@ -79,18 +105,41 @@ export async function dampedFactor(
   engine: Engine,
   scope: Scope,
   hessian: Matrix,
-  { channels, damping, signal }: { channels: Int32Array; damping: number; signal?: AbortSignal },
+  factoring: Factoring,
 ): Promise<{ factor: Matrix; damping: number }> {
-  const diagonal = await readDiagonal(engine, scope, hessian);
-  // With every channel dead, the damping alone makes an identity, and feedback does nothing.
-  const mean = diagonal.reduce((sum, value) => sum + value, 0) / diagonal.length || 1;
+  const { channels } = factoring;
   const factor = scope.spreadMatrix(hessian.rows, hessian.rows);
-  const damped = scope.matrix(hessian.rows, 1);
-  for (let tried = damping; tried < 1e4; tried = Math.max(10 * tried, 1e-4)) {
-    await engine.run('gather', { input: hessian, rows: channels, columns: channels, output: factor });
-    damped.write(Float32Array.from(channels, (channel) => diagonal[channel]! + tried * mean));
-    await engine.run('combine', { a: 1, x: damped, output: factor.diagonal() });
-    if (await factorInPlace(engine, factor, signal)) return { factor, damping: tried };
-  }
-  throw new LowbitError('NOT_FINITE', 'The Hessian is not positive definite under any damping.');
+  const fill = (): Promise<unknown> =>
+    engine.run('gather', { input: hessian, rows: channels, columns: channels, output: factor });
+  return factorDamped(
+    engine,
+    { factor, diagonal: await readDiagonal(engine, scope, hessian), fill },
+    factoring,
+  );
+}
+
+/** Puts a square's rows and columns into the order of `channels`, a strip at a time. */
+export function permuteInPlace(engine: Engine, square: Matrix, channels: Int32Array): Promise<void> {
+  const size = square.rows;
+  const strips = evenSpans(size, 2 * BLOCK);
+  return withScope((scope) => {
+    const room = scope.bytes(4 * size * strips[0]!.count);
+    return engine.runAll((submit) => {
+      for (const { first, count } of strips) {
+        const [input, output] = [square.columnRange(first, count), room.asMatrix(size, count)];
+        submit('gather', { input, rows: channels, output });
+        submit('combine', { a: 1, x: output, output: input });
+      }
+      for (const { first, count } of strips) {
+        const [input, output] = [square.rowRange(first, count), room.asMatrix(count, size)];
+        submit('gather', {
+          input,
+          rows: Int32Array.from({ length: count }, (_, row) => row),
+          columns: channels,
+          output,
+        });
+        submit('combine', { a: 1, x: output, output: input });
+      }
+    });
+  });
 }

@@ -10,23 +10,29 @@ import type { FloatRows } from '../runtime/float-weights.js';
 import type { Solver } from './context.js';
 import type { InputStatistics } from './request.js';
 
-/** `drift` is the sum of x d'. */
-export async function correctedRows(
+/** Of the untransformed Hessian. */
+export async function driftFactor(
   { engine, signal }: Solver,
   scope: Scope,
-  rows: FloatRows,
   { products, tokens }: InputStatistics,
+): Promise<Matrix> {
+  const channels = Int32Array.from({ length: products!.rows }, (_, channel) => channel);
+  // The fewer tokens a channel has, the more of the fit is noise. Some damping stays, for text of another kind.
+  const damping = 0.1 + (2 * channels.length) / tokens;
+  return (await dampedFactor(engine, scope, products!, { channels, damping, signal })).factor;
+}
+
+/** `drift` is the sum of x d'. A factor that is made for it alone goes into the scope that `factorIn` is given. */
+export async function correctedRows(
+  { engine, spendsDrift }: Solver,
+  scope: Scope,
+  rows: FloatRows,
+  factorIn: (temporary: Scope) => Promise<Matrix>,
   drift: Matrix,
 ): Promise<FloatRows> {
-  const transposedChange = scope.spreadMatrix(rows.inputs, rows.outputs);
-  await withScope(async (temporary) => {
-    const channels = Int32Array.from({ length: rows.inputs }, (_, channel) => channel);
-    // The fewer tokens a channel has, the more of the fit is noise. Some damping stays, for text of another kind.
-    const damping = 0.1 + (2 * rows.inputs) / tokens;
-    const { factor } = await dampedFactor(engine, temporary, products!, { channels, damping, signal });
-    await engine.run('combine', { a: 1, x: drift, output: transposedChange });
-    await solveFactored(engine, factor, transposedChange);
-  });
+  const transposedChange = spendsDrift ? drift : scope.spreadMatrix(rows.inputs, rows.outputs);
+  if (!spendsDrift) await engine.run('combine', { a: 1, x: drift, output: transposedChange });
+  await withScope(async (temporary) => solveFactored(engine, await factorIn(temporary), transposedChange));
   const read = (first: number, output: Matrix): Promise<void> =>
     withScope(async (temporary) => {
       const change = temporary.spreadMatrix(output.rows, output.columns);

@@ -3,10 +3,11 @@ import type { SolvingUnits } from '../formats/format.js';
 import type { Engine } from '../native/engine.js';
 import { type Matrix, Scope, withScope } from '../native/memory.js';
 import { LONGEST_SPAN } from '../native/operations.js';
-import { dampedFactor, readDiagonal } from '../quantizers/cholesky.js';
+import { factorDamped, permuteInPlace, readDiagonal } from '../quantizers/cholesky.js';
 import type { Feedback } from '../quantizers/error-feedback.js';
 import { type Order, orderChannels, type Ordering, orderInRuns } from '../quantizers/ordering.js';
 import { type InputTransform, transformKey, uploadTransform } from '../runtime/input-transform.js';
+import { driftFactor } from './drift-change.js';
 import type { InputStatistics } from './request.js';
 
 /** With fewer tokens than channels the Hessian is singular, and feedback would trust directions it never saw. */
@@ -31,33 +32,15 @@ export class Hessians {
   constructor(
     private readonly engine: Engine,
     readonly statistics: InputStatistics,
+    /** Whether it keeps the drift's factor too, for further rows of one layer. */
+    readonly keepsAll = false,
   ) {}
 
   /** The Hessian of the transformed input, scaled so that its entries are near 1. */
   hessian(transform: InputTransform): Promise<Matrix> {
     return this.#once(`hessian ${transformKey(transform)}`, async () => {
-      const { engine } = this;
-      const { meanSquares, tokens, products } = this.statistics;
-      const width = meanSquares.length;
-      const trace = meanSquares.reduce(
-        (sum, square, channel) => sum + square / (transform.smoothing?.[channel] ?? 1) ** 2,
-        0,
-      );
-      const hessian = this.#scope.spreadMatrix(width, width);
-      await engine.run('combine', {
-        a: Math.min(width / (trace * tokens), 1e30),
-        x: products!,
-        output: hessian,
-      });
-      await engine.run('mirrorLower', { matrix: hessian });
-      await withScope(async (scope) => {
-        const uploaded = uploadTransform(scope, transform, 'activations');
-        if (!uploaded) return;
-        // T H T' is symmetric: transform the rows, turn the result over, and transform the rows again.
-        await engine.run('transformRows', { values: hessian, transform: uploaded });
-        await engine.run('transpose', { input: hessian, output: hessian });
-        await engine.run('transformRows', { values: hessian, transform: uploaded });
-      });
+      const hessian = this.#square();
+      await this.#fill(hessian, transform);
       return hessian;
     });
   }
@@ -72,25 +55,67 @@ export class Hessians {
       `feedback ${transformKey(transform)} ${order} ${JSON.stringify(units)} ${damping}`,
       async () => {
         const { name, tokens } = this.statistics;
-        const hessian = await this.hessian(transform);
-        const ordering = orderFor(units, order, await readDiagonal(this.engine, this.#scope, hessian));
-        const scarce = tokens < hessian.rows;
-        const { factor, damping: used } = await dampedFactor(this.engine, this.#scope, hessian, {
-          channels: ordering.channels,
-          damping: scarce ? Math.max(damping, SCARCE_DAMPING) : damping,
-          signal,
-        });
+        const { engine } = this;
+        // The factor takes the Hessian's own place, which on a wide layer spares gigabytes.
+        const factor = this.#square();
+        await this.#fill(factor, transform);
+        const diagonal = await readDiagonal(engine, this.#scope, factor);
+        const ordering = orderFor(units, order, diagonal);
+        const { channels } = ordering;
+        let attempts = 0;
+        const fill = async (): Promise<void> => {
+          if (attempts++ > 0) await this.#fill(factor, transform);
+          await permuteInPlace(engine, factor, channels);
+        };
+        const scarce = tokens < factor.rows;
+        const factoring = { channels, damping: scarce ? Math.max(damping, SCARCE_DAMPING) : damping, signal };
+        const { damping: used } = await factorDamped(engine, { factor, diagonal, fill }, factoring);
         if (!scarce && used === damping) return { ordering, factor };
         const warning = scarce
-          ? `Only ${tokens} calibration tokens for ${hessian.rows} channels, so the damping is ${used}. More calibration gives a better model.`
+          ? `Only ${tokens} calibration tokens for ${factor.rows} channels, so the damping is ${used}. More calibration gives a better model.`
           : `The Hessian of "${name}" is singular, so its damping was raised to ${used}.`;
         return { ordering, factor, warning };
       },
     );
   }
 
+  driftFactor(signal?: AbortSignal): Promise<Matrix> {
+    return this.#once('drift', () =>
+      driftFactor({ engine: this.engine, signal }, this.#scope, this.statistics),
+    );
+  }
+
   release(): void {
     this.#scope.release();
+  }
+
+  #square(): Matrix {
+    const width = this.statistics.meanSquares.length;
+    return this.#scope.spreadMatrix(width, width);
+  }
+
+  async #fill(hessian: Matrix, transform: InputTransform): Promise<void> {
+    const { engine } = this;
+    const { meanSquares, tokens, products } = this.statistics;
+    const width = meanSquares.length;
+    const trace = meanSquares.reduce(
+      (sum, square, channel) => sum + square / (transform.smoothing?.[channel] ?? 1) ** 2,
+      0,
+    );
+    await engine.run('combine', {
+      a: Math.min(width / (trace * tokens), 1e30),
+      x: products!,
+      output: hessian,
+    });
+    await engine.run('mirrorLower', { matrix: hessian });
+    await withScope(async (scope) => {
+      const uploaded = uploadTransform(scope, transform, 'activations');
+      if (!uploaded) return;
+      // T H T' is symmetric: transform the rows, turn the result over, and transform the rows again.
+      await engine.run('transformRows', { values: hessian, transform: uploaded });
+      await engine.run('transpose', { input: hessian, output: hessian });
+      await engine.run('transformRows', { values: hessian, transform: uploaded });
+    });
   }
 
   #once<Result>(key: string, derive: () => Promise<Result>): Promise<Result> {

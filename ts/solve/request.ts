@@ -1,4 +1,4 @@
-// A layer's solve as plain data: JSON values and arrays of numbers, with nothing to call. message.ts turns it into bytes.
+// A layer's solve as plain data: JSON values and arrays of numbers, with nothing to call. ts/workers turns it into bytes.
 import type { PackedLayer } from '../formats/packed-layer.js';
 import type { Matrix } from '../native/memory.js';
 import type { Distribution } from '../quantizers/distribution.js';
@@ -40,7 +40,7 @@ export interface SearchResult extends ChosenGrids {
   shrinks?: Float32Array;
 }
 
-/** A solve reads its request and never changes it. */
+/** A solve reads its request and never changes it, unless it is told to spend the drift. */
 export interface SolveRequest {
   weights: FloatWeights;
   settings: LayerSettings;

@@ -4,7 +4,7 @@ import { gridLevels, scalarGrid } from '../codecs/scalar-grid.js';
 import { allocateLayer, type PackedLayer, type PackedLayout } from '../formats/packed-layer.js';
 import type { WeightProblem } from '../formats/problem.js';
 import { FORMATS } from '../formats/table.js';
-import { type Scope, withScope } from '../native/memory.js';
+import { type Matrix, type Scope, withScope } from '../native/memory.js';
 import type { Feedback } from '../quantizers/error-feedback.js';
 import { fitDistribution, powerOfTwoFrom } from '../quantizers/scale-rules.js';
 import { layoutFor } from '../recipes/layer-layout.js';
@@ -14,7 +14,7 @@ import { type InputTransform, uploadTransform } from '../runtime/input-transform
 import { smoothingFactors } from '../transforms/smoothing.js';
 import type { Solver } from './context.js';
 import { correctLayer } from './correction.js';
-import { correctedRows } from './drift-change.js';
+import { correctedRows, driftFactor } from './drift-change.js';
 import { Hessians, orderFor } from './hessians.js';
 import { searchJointly } from './joint-search.js';
 import { migrate } from './migration-search.js';
@@ -58,10 +58,17 @@ export function searchLayer(
   });
 }
 
-async function openJob({ engine, signal }: Solver, scope: Scope, request: SolveRequest): Promise<Job> {
+async function openJob(
+  solver: Solver & { hessians?: Hessians },
+  scope: Scope,
+  request: SolveRequest,
+): Promise<Job> {
+  const { engine, signal, hessians } = solver;
   const { weights, statistics, drift } = request;
+  const factorIn = (temporary: Scope): Promise<Matrix> =>
+    hessians?.keepsAll ? hessians.driftFactor(signal) : driftFactor(solver, temporary, statistics!);
   const own = await openRows(engine, scope, weights);
-  const rows = drift ? await correctedRows({ engine, signal }, scope, own, statistics!, drift) : own;
+  const rows = drift ? await correctedRows(solver, scope, own, factorIn, drift) : own;
   return { ...request, engine, signal, rows };
 }
 

@@ -100,8 +100,7 @@ export function scaleStudent(
       disk: 2 * file,
     },
     async load(scope: Scope): ReturnType<Student['load']> {
-      if (!(await exists(output)))
-        (await quantizeWith(quantizing, undefined, calibration)).warnings.forEach(warn);
+      if (!(await exists(output))) (await quantizeWith(quantizing, { calibration })).warnings.forEach(warn);
       const untrained = await openModel(output);
       const trainee = await ScaleTrainee.load(engine, scope, untrained);
       const save = async (writer: CheckpointWriter): Promise<void> => {

@@ -25,9 +25,20 @@ function planned(
       let firstPosition = 0;
       for (const rows of steps) {
         const ports = widths.map((width, slot) => noise(scope, rows, width, firstPosition + slot));
-        const step = { rows, ports, cache, keptRows: Int32Array.of(rows - 1), segments: [{ rows, firstPosition, pages }] };
+        const step = {
+          rows,
+          ports,
+          cache,
+          keptRows: Int32Array.of(rows - 1),
+          segments: [{ rows, firstPosition, pages }],
+        };
         await engine.run('runPlan', { plan: plan.handle, ...step });
-        results.push(ports.at(-1)!.rowRange(rows - 1, 1).read());
+        results.push(
+          ports
+            .at(-1)!
+            .rowRange(rows - 1, 1)
+            .read(),
+        );
         firstPosition += rows;
       }
       return results;
@@ -38,22 +49,27 @@ function planned(
 
 /** A prompt, and then a token whose keys are split over blocks. */
 function attention(headSize: number, store: CacheStore): Trial {
-  return planned(SHORT_OPERANDS, [2 * headSize, headSize, headSize, 2 * headSize], [130, 1], (slots, scope) => [
-    {
-      kind: 'attention',
-      queries: slots[0],
-      keys: slots[1],
-      values: slots[2],
-      output: slots[3],
-      headSize,
-      scale: 0.5,
-      keptOnly: true,
-      frequencies: noise(scope, 1, headSize / 2),
-      rotaryScale: 1,
-      keyFormat: store,
-      valueFormat: store,
-    },
-  ]);
+  return planned(
+    SHORT_OPERANDS,
+    [2 * headSize, headSize, headSize, 2 * headSize],
+    [130, 1],
+    (slots, scope) => [
+      {
+        kind: 'attention',
+        queries: slots[0],
+        keys: slots[1],
+        values: slots[2],
+        output: slots[3],
+        headSize,
+        scale: 0.5,
+        keptOnly: true,
+        frequencies: noise(scope, 1, headSize / 2),
+        rotaryScale: 1,
+        keyFormat: store,
+        valueFormat: store,
+      },
+    ],
+  );
 }
 
 const WIDTH = 40;
@@ -61,7 +77,15 @@ const WIDTH = 40;
 export const OPERATIONS: Record<string, Trial> = {
   // Long enough for a graph, which the second step makes and the third updates.
   'norms, activations and graphs': planned(FLOAT_SUMS, [WIDTH, WIDTH, WIDTH], [3, 3, 2], (slots, scope) => [
-    { kind: 'norm', input: slots[0], output: slots[2], size: WIDTH, weight: noise(scope, 1, WIDTH), epsilon: 1e-5, centered: true },
+    {
+      kind: 'norm',
+      input: slots[0],
+      output: slots[2],
+      size: WIDTH,
+      weight: noise(scope, 1, WIDTH),
+      epsilon: 1e-5,
+      centered: true,
+    },
     ...(['silu', 'gelu', 'tanh', 'sigmoid'] as const).flatMap((name): Operation[] => [
       { kind: 'activate', function: name, input: slots[2], factor: slots[1], output: slots[0] },
       { kind: 'copy', input: slots[0], output: slots[2], accumulate: true },
@@ -71,22 +95,27 @@ export const OPERATIONS: Record<string, Trial> = {
   'attention on heads of 128': attention(128, { bits: 16 }),
   'attention on heads of 256': attention(256, { bits: 16 }),
   'attention on a packed cache': attention(32, { bits: 8 }),
-  'the convolution and the delta rule': planned(FLOAT_SUMS, [8, 8, WIDTH, 2, WIDTH, WIDTH], [5, 1], (slots, scope) => [
-    { kind: 'convolve', input: slots[2], output: slots[4], taps: noise(scope, 4, WIDTH) },
-    {
-      kind: 'delta',
-      queries: slots[0],
-      keys: slots[1],
-      values: slots[4],
-      steps: slots[3],
-      strengths: slots[3],
-      output: slots[5],
-      keySize: 8,
-      valueSize: WIDTH / 2,
-      logRates: noise(scope, 1, 2),
-      stepBiases: noise(scope, 1, 2, 1),
-    },
-  ]),
+  'the convolution and the delta rule': planned(
+    FLOAT_SUMS,
+    [8, 8, WIDTH, 2, WIDTH, WIDTH],
+    [5, 1],
+    (slots, scope) => [
+      { kind: 'convolve', input: slots[2], output: slots[4], taps: noise(scope, 4, WIDTH) },
+      {
+        kind: 'delta',
+        queries: slots[0],
+        keys: slots[1],
+        values: slots[4],
+        steps: slots[3],
+        strengths: slots[3],
+        output: slots[5],
+        keySize: 8,
+        valueSize: WIDTH / 2,
+        logRates: noise(scope, 1, 2),
+        stepBiases: noise(scope, 1, 2, 1),
+      },
+    ],
+  ),
   experts: planned(FLOAT_SUMS, [WIDTH, 3, 3, WIDTH], [4], (slots) => [
     { kind: 'route', input: slots[1], output: slots[2], chosen: 2, normalized: true },
     {

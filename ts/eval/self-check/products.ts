@@ -5,7 +5,13 @@ import type { Scope } from '../../native/memory.js';
 import { solveMatrix } from '../../pipeline/quantize-tensor.js';
 import { resolveRecipe } from '../../recipes/resolve.js';
 import type { Recipe } from '../../recipes/schema.js';
-import { floatLayer, loadFloatMatrix, type LoadedLayer, loadPackedLayer, residentBytes } from '../../runtime/loaded-layer.js';
+import {
+  floatLayer,
+  loadFloatMatrix,
+  type LoadedLayer,
+  loadPackedLayer,
+  residentBytes,
+} from '../../runtime/loaded-layer.js';
 import { dequantize, linearPlan } from '../../runtime/packed-matrix.js';
 import { FLOAT_SUMS, noise, type Run, SHORT_OPERANDS, type Trial } from './trial.js';
 
@@ -14,9 +20,18 @@ const [OUTPUTS, INPUTS] = [5, 512];
 /** One for the kernel of few tokens, and one for that of many. */
 const BATCHES = [2, 17];
 
-async function solved(engine: Engine, scope: Scope, recipe: Recipe, inputs: number, calibrates = false): Promise<LoadedLayer> {
+async function solved(
+  engine: Engine,
+  scope: Scope,
+  recipe: Recipe,
+  inputs: number,
+  calibrates = false,
+): Promise<LoadedLayer> {
   const context = { engine, seed: 0, warn: (): void => {} };
-  const [weights, sample] = [noise(scope, OUTPUTS, inputs), calibrates ? noise(scope, 2 * inputs, inputs, 1) : undefined];
+  const [weights, sample] = [
+    noise(scope, OUTPUTS, inputs),
+    calibrates ? noise(scope, 2 * inputs, inputs, 1) : undefined,
+  ];
   const packed = await solveMatrix(context, scope, weights, await resolveRecipe(recipe), sample);
   return loadPackedLayer(engine, scope, packed, scope.bytes(residentBytes(packed.layout)));
 }
@@ -34,7 +49,10 @@ function multiplying(scope: Scope, layer: LoadedLayer): Run {
 }
 
 function packed(tolerance: number, recipe: Recipe): Trial {
-  return { tolerance, prepare: async (cpu, scope) => multiplying(scope, await solved(cpu, scope, recipe, INPUTS)) };
+  return {
+    tolerance,
+    prepare: async (cpu, scope) => multiplying(scope, await solved(cpu, scope, recipe, INPUTS)),
+  };
 }
 
 function shortFloats(format: 'half' | 'bfloat16'): Trial {
@@ -42,7 +60,10 @@ function shortFloats(format: 'half' | 'bfloat16'): Trial {
     const layout = { format, rows: OUTPUTS, columns: INPUTS };
     const layer = floatLayer(layout, scope.bytes(addon().weightBytes(layout)));
     // In either format these are finite, and of both signs.
-    const bits = Uint16Array.from({ length: OUTPUTS * INPUTS }, (_, at) => 0x3c00 | (Math.imul(at, 40_503) & 0x81ff));
+    const bits = Uint16Array.from(
+      { length: OUTPUTS * INPUTS },
+      (_, at) => 0x3c00 | (Math.imul(at, 40_503) & 0x81ff),
+    );
     await cpu.run('loadWeights', { weights: layer.weights, floats: scope.copyOf(bits) });
     return multiplying(scope, layer);
   };
@@ -51,7 +72,9 @@ function shortFloats(format: 'half' | 'bfloat16'): Trial {
 
 /** Another last bit in a Hessian may move some codes, which are as good. */
 function solving(recipe: Recipe): Trial {
-  const run = (scope: Scope): Run => async (engine) => [dequantize(await solved(engine, scope, recipe, 32, true)).data];
+  const run =
+    (scope: Scope): Run =>
+    async (engine) => [dequantize(await solved(engine, scope, recipe, 32, true)).data];
   return { tolerance: 0.2, prepare: (_, scope) => run(scope) };
 }
 
@@ -67,7 +90,11 @@ export const PRODUCTS: Record<string, Trial> = {
   'FP8 products': packed(SHORT_OPERANDS, { extends: 'dpq' }),
   'BF16 products of groups': packed(SHORT_OPERANDS, { extends: 'rtn' }),
   'BF16 products of blocks': packed(SHORT_OPERANDS, { extends: 'q4_k' }),
-  'BF16 products of a trellis': packed(SHORT_OPERANDS, { extends: 'trellis', weights: { bits: 5 }, ...FLOAT_INPUT }),
+  'BF16 products of a trellis': packed(SHORT_OPERANDS, {
+    extends: 'trellis',
+    weights: { bits: 5 },
+    ...FLOAT_INPUT,
+  }),
   'BF16 products of codebooks': packed(SHORT_OPERANDS, { extends: 'gptvq', ...QUICK, ...FLOAT_INPUT }),
   'FP16 weights': shortFloats('half'),
   'BF16 weights': shortFloats('bfloat16'),
@@ -82,9 +109,17 @@ export const PRODUCTS: Record<string, Trial> = {
     tolerance: FLOAT_SUMS,
     prepare: async (cpu, scope) => {
       const { weights: table, input } = await solved(cpu, scope, { extends: 'trellis' }, 64);
-      const lookup = { kind: 'embed', table, inverse: input.transform, index: 'token', accumulate: false } as const;
+      const lookup = {
+        kind: 'embed',
+        table,
+        inverse: input.transform,
+        index: 'token',
+        accumulate: false,
+      } as const;
       const operations = [{ ...lookup, output: { slot: 0, offset: 0, width: 64 } }];
-      const plan = scope.adopt(addon().createPlan({ slotWidths: Int32Array.of(64), ports: 1, operations }).handle);
+      const plan = scope.adopt(
+        addon().createPlan({ slotWidths: Int32Array.of(64), ports: 1, operations }).handle,
+      );
       return async (engine) => {
         const output = scope.matrix(2, 64);
         await engine.run('runPlan', { plan, rows: 2, ports: [output], tokens: Int32Array.of(3, 0) });
