@@ -1,5 +1,6 @@
-// Attention for what the tensor cores do not take: other caches than FP16, rounded operands and biases. A block takes one head of one query. Page p goes to warp p modulo their number, which
-// carries its own softmax, so a query gets the same bits however its sequence was cut into steps.
+// Attention for what the tensor cores do not take: other caches than FP16, rounded operands and biases. A block takes
+// one head of one query. Page p goes to warp p modulo their number, which carries its own softmax, so a query gets the
+// same bits however its sequence was cut into steps.
 #include "cuda/kernels/kv_pages.cuh"
 #include "lib/core/attention_operand.h"
 
@@ -238,7 +239,8 @@ __global__ void __launch_bounds__(kBlockThreads, 2) attendKernel(Attention atten
 
 }  // namespace
 
-void runAttention(Gpu& gpu, const AttentionOp& op, const Sequences& sequences, std::span<const Segment> segments, const AttentionOperands& given) {
+void runAttention(Gpu& gpu, const AttentionOp& op, const Sequences& sequences, std::span<const Segment> segments,
+                  const AttentionOperands& given) {
   if (fitsTensorCores(op)) return attendOnTensorCores(gpu, op, sequences, segments, given);
   const auto turn = [&](Matrix from, const Matrix& to) {
     if (op.frequencies != nullptr)
@@ -259,7 +261,8 @@ void runAttention(Gpu& gpu, const AttentionOp& op, const Sequences& sequences, s
   for (const Segment& segment : segments) longest = greater(longest, segment.firstPosition + segment.rows);
   // Warps past the last page would have nothing to do.
   const Index warps = lesser(kAttentionWarps, ceilDiv(longest, kPageTokens));
-  launch(attendKernel,
+  launch(
+      attendKernel,
       {(op.keptOnly ? sequences.keptCount : rows) * op.heads(), warps * kWarp, Query::sharedBytes(op.headSize, warps)},
       attention);
 }

@@ -52,7 +52,8 @@ void launch(void (*kernel)(Parameters...), Shape shape, const Given&... given) {
   thread_local std::set<const void*> widened;
   // Always the same amount, since other engines launch the same kernel.
   if (shape.sharedBytes > kSharedBytesUnasked && widened.insert(queued.kernel).second)
-    check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, kMostSharedBytes), "asking for shared memory");
+    check(cudaFuncSetAttribute(kernel, cudaFuncAttributeMaxDynamicSharedMemorySize, kMostSharedBytes),
+          "asking for shared memory");
   (addArgument<Parameters>(queued, static_cast<Parameters>(given)), ...);
   queueLaunch(std::move(queued));
 }

@@ -3,7 +3,9 @@
 namespace lowbit::cuda {
 namespace {
 
-__global__ void normalizeKernel(Normalization job, unsigned runs) { normalizeRun(job, blockIdx.x / runs, blockIdx.x % runs); }
+__global__ void normalizeKernel(Normalization job, unsigned runs) {
+  normalizeRun(job, blockIdx.x / runs, blockIdx.x % runs);
+}
 
 __global__ void activateKernel(Gating job) {
   forOwnElement(job.output, [&](Index row, int column) { activateValue(job, row, column); });

@@ -49,7 +49,8 @@ __device__ inline float clampedGate(const ClampedGate& gate, float given, float 
 __device__ inline void activateValue(const Gating& job, Index row, int column) {
   const float x = rowOf(job.input, row)[column];
   const float factor = job.factor.data == nullptr ? 1 : rowOf(job.factor, row)[column];
-  rowOf(job.output, row)[column] = job.clamped.limit > 0 ? clampedGate(job.clamped, x, factor) : activated(job.function, x) * factor;
+  rowOf(job.output, row)[column] =
+      job.clamped.limit > 0 ? clampedGate(job.clamped, x, factor) : activated(job.function, x) * factor;
 }
 
 }  // namespace lowbit::cuda

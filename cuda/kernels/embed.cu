@@ -16,7 +16,8 @@ class RowReader {
         levels[i] = floatAt(layer_.floatType, panel_, min(4 * quad + i, layer_.columns - 1) * kPanelRows + lane_);
       return;
     }
-    const std::uint8_t* record = layer_.groupsOf(row_ / kPanelRows) + layer_.groupOfQuad.quotientOf(quad) * layer_.groupBytes;
+    const std::uint8_t* record =
+        layer_.groupsOf(row_ / kPanelRows) + layer_.groupOfQuad.quotientOf(quad) * layer_.groupBytes;
     levelsOf(layer_, layer_.decoding, gridOf(layer_, record, lane_, 4 * quad), bytesAt(quad), levels);
 #pragma unroll
     for (float& level : levels) level *= layer_.decoding == Decoding::kE4m3 ? kDualPrecisionUnit : 1;
@@ -26,7 +27,8 @@ class RowReader {
   __device__ unsigned codesAt(int quad) const {
     const int dimensions = layer_.dimensions;
     const auto* chunk = reinterpret_cast<const unsigned*>(panel_ + quad / kChunkQuads * layer_.bits * kWordBytes);
-    return QuadPlace(layer_.bits * dimensions, kChunkQuads / dimensions, quad % kChunkQuads / dimensions).read(chunk + lane_, kPanelRows);
+    return QuadPlace(layer_.bits * dimensions, kChunkQuads / dimensions, quad % kChunkQuads / dimensions)
+        .read(chunk + lane_, kPanelRows);
   }
 
   __device__ unsigned bytesAt(int quad) const {

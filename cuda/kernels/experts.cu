@@ -20,7 +20,8 @@ __global__ void routeKernel(RouteOp op, Matrix logits, Matrix weights) {
   float ofChosen = 0;
   for (int i = laneIndex(); i < experts; i += kWarp) {
     int before = 0;
-    for (int other = 0; other < experts; other++) before += powers[other] > powers[i] || (powers[other] == powers[i] && other < i);
+    for (int other = 0; other < experts; other++)
+      before += powers[other] > powers[i] || (powers[other] == powers[i] && other < i);
     ofChosen += to[i] = before < op.chosen ? powers[i] : 0;
   }
   ofChosen = acrossWarp(ofChosen, Plus());

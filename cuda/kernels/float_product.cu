@@ -113,7 +113,8 @@ __global__ void __launch_bounds__(kMostThreads) weightPanelKernel(Tokens tokens,
     const int first = done + warpIndex() * kSpanColumns;
     float sum = 0;
 #pragma unroll 8
-    for (int k = first; k < min(first + kSpanColumns, columns); k++) sum = fmaf(inputs[k], weightAt(target.layer, row, k), sum);
+    for (int k = first; k < min(first + kSpanColumns, columns); k++)
+      sum = fmaf(inputs[k], weightAt(target.layer, row, k), sum);
     ofWarps[warpIndex()][laneIndex()] = sum;
     __syncthreads();
     for (int warp = 0; warp < warpCount(); warp++) total += ofWarps[warp][laneIndex()];

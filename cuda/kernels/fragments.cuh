@@ -68,7 +68,8 @@ struct PlainBytes : InIntegers {
 
   __device__ PlainBytes(const Layer& layer, int panel, int firstChunk) : unpacker(layer, panel, firstChunk) {}
 
-  __device__ __forceinline__ void next(const Layer& layer, const StagedChunk& chunk, const StagedGroups& /*groups*/, Bytes& words) {
+  __device__ __forceinline__ void next(const Layer& layer, const StagedChunk& chunk, const StagedGroups& /*groups*/,
+                                       Bytes& words) {
     unpacker.read(layer, chunk, words);
   }
 
@@ -80,7 +81,8 @@ struct PlainBytes : InIntegers {
 struct WidenedCodes : PlainBytes<Codes> {
   using PlainBytes::PlainBytes;
 
-  __device__ __forceinline__ void next(const Layer& layer, const StagedChunk& chunk, const StagedGroups& groups, Bytes& words) {
+  __device__ __forceinline__ void next(const Layer& layer, const StagedChunk& chunk, const StagedGroups& groups,
+                                       Bytes& words) {
     unpacker.read(layer, chunk, words);
     if (layer.groupKind != GroupData::kMultiplierAndZero) return;
     grids.moveTo(layer, groups, chunk.index, [&](const std::uint8_t* record, int lane, int /*column*/) {
@@ -105,7 +107,8 @@ struct Nibbles : InIntegers {
 
   __device__ Nibbles(const Layer& layer, int panel, int firstChunk) : codes(layer, panel, firstChunk) {}
 
-  __device__ __forceinline__ void next(const Layer& layer, StagedChunk chunk, const StagedGroups& /*groups*/, Bytes& words) const {
+  __device__ __forceinline__ void next(const Layer& layer, StagedChunk chunk, const StagedGroups& /*groups*/,
+                                       Bytes& words) const {
 #pragma unroll
     for (int half = 0; half < 2; half++, chunk.firstWord += layer.bits) {
       if (layer.bits == 4) {
@@ -152,7 +155,8 @@ struct Levels : InFloats {
   }
 
   template <Decoding kDecoding>
-  __device__ __forceinline__ void convert(const Layer& layer, const Bytes& bytes, unsigned (&words)[kLaneRows][kWords]) const {
+  __device__ __forceinline__ void convert(const Layer& layer, const Bytes& bytes,
+                                          unsigned (&words)[kLaneRows][kWords]) const {
 #pragma unroll
     for (int i = 0; i < 2 * kLaneRows; i++) {
       float levels[4];
@@ -193,7 +197,8 @@ struct ShortFloats : InFloats {
       const uint2 second = column(1);
 #pragma unroll
       for (int row = 0; row < kLaneRows; row++)
-        words[row][pair] = __byte_perm(row < 2 ? first.x : first.y, row < 2 ? second.x : second.y, row % 2 == 0 ? 0x5410 : 0x7632);
+        words[row][pair] =
+            __byte_perm(row < 2 ? first.x : first.y, row < 2 ? second.x : second.y, row % 2 == 0 ? 0x5410 : 0x7632);
     }
   }
 };

@@ -89,7 +89,8 @@ __global__ void roundToGridKernel(const __grid_constant__ GridRounding job) {
 }  // namespace
 
 void roundToGrid(const GridRounding& rounding) {
-  launch(roundToGridKernel, {ceilDiv(rounding.weights.columns, kWarp), kWarp, 4 * kWarp * rounding.weights.rows}, rounding);
+  launch(roundToGridKernel, {ceilDiv(rounding.weights.columns, kWarp), kWarp, 4 * kWarp * rounding.weights.rows},
+         rounding);
 }
 
 }  // namespace lowbit::cuda

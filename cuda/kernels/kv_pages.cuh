@@ -67,7 +67,8 @@ class CachedHead {
   }
 
   __device__ unsigned codes(int quad) const {
-    return QuadPlace(bits_, kChunkQuads, quad % kChunkQuads).read(&element<unsigned>(quad / kChunkQuads * bits_), stride_);
+    return QuadPlace(bits_, kChunkQuads, quad % kChunkQuads)
+        .read(&element<unsigned>(quad / kChunkQuads * bits_), stride_);
   }
 
   // By a whole warp. Lane l reads only the values l, l + 32, ...

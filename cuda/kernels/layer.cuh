@@ -55,7 +55,9 @@ struct Layer {
 
   __device__ const std::uint8_t* codesOf(int panel) const { return codes + panel * panelBytes; }
   __device__ const std::uint8_t* groupsOf(int panel) const { return groupData + panel * panelGroupBytes; }
-  __device__ const std::uint8_t* codebooksOf(int row) const { return codebooks + row / codebookRunRows * codebookRunBytes; }
+  __device__ const std::uint8_t* codebooksOf(int row) const {
+    return codebooks + row / codebookRunRows * codebookRunBytes;
+  }
 
   Decoding decoding;
   GroupData groupKind;
@@ -115,7 +117,8 @@ __device__ inline GroupGrid gridOf(const Layer& layer, const std::uint8_t* recor
 }
 
 // Of a quad of bytes. Dual-precision levels still lack their unit.
-__device__ inline void levelsOf(const Layer& layer, Decoding decoding, const GroupGrid& grid, unsigned quad, float (&levels)[4]) {
+__device__ inline void levelsOf(const Layer& layer, Decoding decoding, const GroupGrid& grid, unsigned quad,
+                                float (&levels)[4]) {
   const float scale = grid.scale * grid.multiplier;
   if (decoding == Decoding::kMinifloat) {
 #pragma unroll
@@ -134,7 +137,8 @@ __device__ inline void levelsOf(const Layer& layer, Decoding decoding, const Gro
 // Looks the four low nibbles up in a table of 16 bytes. Two permutations try its halves, and bit 3 chooses.
 __device__ inline unsigned lookUpNibbles(uint4 table, unsigned nibbles) {
   const unsigned low = nibbles & 0x7777;
-  return __byte_perm(__byte_perm(table.x, table.y, low), __byte_perm(table.z, table.w, low), (nibbles >> 1 & 0x4444) | 0x3210);
+  return __byte_perm(__byte_perm(table.x, table.y, low), __byte_perm(table.z, table.w, low),
+                     (nibbles >> 1 & 0x4444) | 0x3210);
 }
 
 __device__ inline unsigned lookUpBytes(uint4 table, unsigned codes) {
@@ -159,7 +163,9 @@ __device__ inline unsigned codebookBytes(const Layer& layer, const std::uint8_t*
   const int codeBits = layer.bits * layer.dimensions;
   if (codeBits <= 4)
     return lookUpBytes(__ldg(reinterpret_cast<const uint4*>(codebook + component * kWordBytes) + lane / 4), codes);
-  const auto entry = [table = codebook + (component << codeBits)](unsigned code) -> unsigned { return __ldg(table + code); };
+  const auto entry = [table = codebook + (component << codeBits)](unsigned code) -> unsigned {
+    return __ldg(table + code);
+  };
   return entry(codes & 255) | entry(codes >> 8 & 255) << 8 | entry(codes >> 16 & 255) << 16 | entry(codes >> 24) << 24;
 }
 

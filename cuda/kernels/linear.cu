@@ -32,7 +32,9 @@ Encoding encodingFor(int architecture, const LinearOp& op, std::span<const Weigh
   const Format& format = all.front().format;
   if (!format.isPacked()) {
     const FloatType type = format.floatType;
-    return type == FloatType::kSingle ? Encoding::kSingle : type == FloatType::kHalf ? Encoding::kHalf : Encoding::kBfloat;
+    return type == FloatType::kSingle ? Encoding::kSingle
+           : type == FloatType::kHalf ? Encoding::kHalf
+                                      : Encoding::kBfloat;
   }
   // Groups of activations multiply their levels.
   const ScalarGrid grid = op.quantizer.groupSize == 0 && !op.quantizer.perSpan ? op.quantizer.grid : ScalarGrid{};
@@ -78,7 +80,8 @@ std::vector<Layer> layersOf(Gpu& gpu, std::span<const Weights> all) {
   return layers;
 }
 
-void runLinear(Gpu& gpu, const LinearOp& op, const Prelude& prelude, const Matrix& input, std::span<const Matrix> outputs) {
+void runLinear(Gpu& gpu, const LinearOp& op, const Prelude& prelude, const Matrix& input,
+               std::span<const Matrix> outputs) {
   std::vector<Weights> all;
   for (const Projection& projection : op.projections) all.push_back(projection.weights);
   const Tokens tokens = prepareRows(gpu, op, prelude, input, encodingFor(gpu.architecture, op, all, input.rows));
@@ -87,8 +90,11 @@ void runLinear(Gpu& gpu, const LinearOp& op, const Prelude& prelude, const Matri
   for (std::size_t index = 0; index < layers.size(); index++) {
     const Projection& projection = op.projections[index];
     // Blocks of one launch must not write the same output.
-    const bool mayOverlap = projection.accumulate || std::ranges::any_of(targets, [&](const Target& other) { return other.output.data == outputs[index].data; });
-    if (!targets.empty() && (mayOverlap || targets.size() == kMostTargets)) multiplyTargets(gpu, tokens, std::exchange(targets, {}));
+    const bool mayOverlap = projection.accumulate || std::ranges::any_of(targets, [&](const Target& other) {
+                              return other.output.data == outputs[index].data;
+                            });
+    if (!targets.empty() && (mayOverlap || targets.size() == kMostTargets))
+      multiplyTargets(gpu, tokens, std::exchange(targets, {}));
     targets.push_back({layers[index], outputs[index], projection.bias, projection.accumulate});
   }
   multiplyTargets(gpu, tokens, targets);

@@ -13,7 +13,8 @@ __global__ void combineKernel(float a, Matrix x, float b, Matrix y, Matrix outpu
 
 __global__ void gatherKernel(Matrix input, const std::int32_t* rows, const std::int32_t* columns, Matrix output) {
   forOwnElement(output, [&](Index row, int column) {
-    rowOf(output, row)[column] = rowOf(input, rows == nullptr ? row : rows[row])[columns == nullptr ? column : columns[column]];
+    rowOf(output, row)[column] =
+        rowOf(input, rows == nullptr ? row : rows[row])[columns == nullptr ? column : columns[column]];
   });
 }
 
@@ -38,7 +39,8 @@ __global__ void transposeKernel(Matrix input, Matrix output, bool upperOnly, uns
     }
   };
   forSquares([&](auto& square, Index top, Index left, int i) {
-    if (top + i < input.rows && left + laneIndex() < input.columns) square[i][laneIndex()] = rowOf(input, top + i)[left + laneIndex()];
+    if (top + i < input.rows && left + laneIndex() < input.columns)
+      square[i][laneIndex()] = rowOf(input, top + i)[left + laneIndex()];
   });
   __syncthreads();
   forSquares([&](auto& square, Index top, Index left, int i) {

@@ -11,7 +11,8 @@ constexpr Index kSliceGrain = 8;
 
 }  // namespace
 
-std::pair<Shape, Products> planProducts(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets, ProductShape shape) {
+std::pair<Shape, Products> planProducts(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets,
+                                        ProductShape shape) {
   Products job{tokens};
   Index rowBlocks = 0;
   Index bits = 0;
@@ -25,7 +26,8 @@ std::pair<Shape, Products> planProducts(Gpu& gpu, const Tokens& tokens, std::spa
   }
   const Index chunks = targets.front().layer.chunks;
   job.tokenTiles = ceilDiv(tokens.count, shape.tokens);
-  job.sliceChunks = roundUp(ceilDiv(chunks, lesser(kMostSlices, ceilDiv(2 * kMultiprocessors, rowBlocks))), kSliceGrain);
+  job.sliceChunks =
+      roundUp(ceilDiv(chunks, lesser(kMostSlices, ceilDiv(2 * kMultiprocessors, rowBlocks))), kSliceGrain);
   const Index tiles = rowBlocks * job.tokenTiles;
   // With many tokens, the partial sums would cost more than a few idle multiprocessors.
   job.sharers = shape.tokens == kFewTokens || 4 * tiles < 3 * kMultiprocessors ? ceilDiv(chunks, job.sliceChunks) : 1;
@@ -47,7 +49,8 @@ std::pair<Shape, Products> planProducts(Gpu& gpu, const Tokens& tokens, std::spa
   job.stageCodePieces = shape.stageChunks * bits * kWordPieces;
   job.ringRecords = std::bit_ceil(static_cast<unsigned>(records));
   job.ringPieces = roundUp(job.ringRecords * recordPieces, kWordPieces);
-  const Index pieces = shape.stages * shape.tokens * kStagePieces + kProductWarps * (shape.stages * job.stageCodePieces + job.ringPieces);
+  const Index pieces = shape.stages * shape.tokens * kStagePieces +
+                       kProductWarps * (shape.stages * job.stageCodePieces + job.ringPieces);
   const Index sharedBytes = greater(pieces * kPieceBytes, 4 * shape.tokens * kProductRows);
   return {{tiles * job.sharers, kProductWarps * kWarp, sharedBytes}, job};
 }

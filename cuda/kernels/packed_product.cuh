@@ -93,11 +93,14 @@ class ProductBlock {
   // Shared memory has the stages of tokens, and then for each warp its stages of codes and its ring of groups.
   __device__ uint4* tokensOf(int stage) const { return dynamicShared<uint4>() + stage * kTokens * kStagePieces; }
   __device__ uint4* codesOf(int stage) const {
-    return tokensOf(kStages) + warp_ * (kStages * job_.stageCodePieces + job_.ringPieces) + stage * job_.stageCodePieces;
+    return tokensOf(kStages) + warp_ * (kStages * job_.stageCodePieces + job_.ringPieces) +
+           stage * job_.stageCodePieces;
   }
 
   // Neighbouring tokens are read at once, and must not be in the same banks.
-  __device__ static int placeOfToken(int token, int piece) { return token * kStagePieces + (piece ^ (token * kWords & 7)); }
+  __device__ static int placeOfToken(int token, int piece) {
+    return token * kStagePieces + (piece ^ (token * kWords & 7));
+  }
 
   __device__ __forceinline__ void fetch(int stage, int chunk) const {
     if (chunk < endChunk_) {
@@ -105,7 +108,8 @@ class ProductBlock {
 #pragma unroll 1
       for (unsigned i = threadIdx.x; i < tokens_ * kStagePieces; i += kProductWarps * kWarp) {
         const int token = i / kStagePieces;
-        fetchPiece(tokensOf(stage) + placeOfToken(token, i % kStagePieces), from + token * job_.tokens.rowBytes + i % kStagePieces * kPieceBytes);
+        fetchPiece(tokensOf(stage) + placeOfToken(token, i % kStagePieces),
+                   from + token * job_.tokens.rowBytes + i % kStagePieces * kPieceBytes);
       }
       if (hasRows_) fetchWeights(stage, chunk, min(chunk + kStageChunks, endChunk_));
     }
@@ -121,7 +125,8 @@ class ProductBlock {
 #pragma unroll 1
     for (unsigned i = laneIndex(); i < (end - chunk) * layer_.bits * kWordPieces; i += kWarp) {
       const bool isThere = kBits < 16 || first + i < stored;
-      fetchPiece(to + placeOfPiece(layer_.bits, i / kWordPieces, i % kWordPieces), codes + first + (isThere ? i : 0), isThere);
+      fetchPiece(to + placeOfPiece(layer_.bits, i / kWordPieces, i % kWordPieces), codes + first + (isThere ? i : 0),
+                 isThere);
     }
     if (job_.ringPieces == 0) return;
     const auto groupOf = [&](int quad) { return layer_.groupOfQuad.quotientOf(quad); };
@@ -145,7 +150,8 @@ class ProductBlock {
       unsigned words[kLaneRows][kWords];
       policy.next(layer_, {codesOf(stage), layer_.bits, chunk * layer_.bits, firstChunk + chunk}, groups, words);
       const int word = (chunk / kStepChunks * 4 + laneColumn()) * kWords;
-      const auto* own = reinterpret_cast<const unsigned*>(tokensOf(stage) + placeOfToken(laneGroup(), word / 4)) + word % 4;
+      const auto* own =
+          reinterpret_cast<const unsigned*>(tokensOf(stage) + placeOfToken(laneGroup(), word / 4)) + word % 4;
       // Tiles go in fours, so that their loads can run ahead of their products.
       constexpr int kRun = kTokens == kFewTokens ? 1 : 4;
 #pragma unroll
@@ -156,7 +162,8 @@ class ProductBlock {
     }
   }
 
-  __device__ __forceinline__ static void multiplyTile(const unsigned (&words)[kLaneRows][kWords], const unsigned* token, Sum (&sums)[2][4]) {
+  __device__ __forceinline__ static void multiplyTile(const unsigned (&words)[kLaneRows][kWords], const unsigned* token,
+                                                      Sum (&sums)[2][4]) {
     uint2 rights[kWords / 2];
     if constexpr (kWords == 2) {
       rights[0] = *reinterpret_cast<const uint2*>(token);
@@ -241,7 +248,9 @@ class ProductBlock {
 };
 
 template <class Policy, int kTokens>
-__global__ void __launch_bounds__(kProductWarps* kWarp, kTokens > kFewTokens ? 1 : std::is_same_v<typename Policy::Sum, int> ? 3 : 2)
+__global__ void __launch_bounds__(kProductWarps* kWarp, kTokens > kFewTokens                        ? 1
+                                                        : std::is_same_v<typename Policy::Sum, int> ? 3
+                                                                                                    : 2)
     productKernel(const __grid_constant__ Products job) {
   ProductBlock<Policy, kTokens>(job).run();
 }
@@ -253,7 +262,8 @@ struct ProductShape {
 };
 
 // Cuts the work up, and finds it its memory.
-std::pair<Shape, Products> planProducts(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets, ProductShape shape);
+std::pair<Shape, Products> planProducts(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets,
+                                        ProductShape shape);
 
 template <class Policy, int kTokens>
 void launchTiles(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets) {
@@ -266,7 +276,8 @@ void launchTiles(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets
 template <class Policy>
 void launchProducts(Gpu& gpu, const Tokens& tokens, std::span<const Target> targets) {
   constexpr int kManyTokens = std::is_same_v<typename Policy::Sum, int> ? 128 : 64;
-  (tokens.count <= kFewTokens ? launchTiles<Policy, kFewTokens> : launchTiles<Policy, kManyTokens>)(gpu, tokens, targets);
+  (tokens.count <= kFewTokens ? launchTiles<Policy, kFewTokens> : launchTiles<Policy, kManyTokens>)(gpu, tokens,
+                                                                                                    targets);
 }
 
 }  // namespace lowbit::cuda

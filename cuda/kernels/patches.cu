@@ -16,8 +16,11 @@ __global__ void patchesKernel(Patches patches, int across, Pooling pooling, Matr
       if (y < 0 || y >= patches.side || x < 0 || x >= patches.side) return padding;
       return rowOf(input, (patch / (across * across) * patches.side + y) * patches.side + x)[column % channels];
     };
-    float result = pooling == Pooling::kNone ? pixelAt(column / channels, 0) : pooling == Pooling::kMean ? 0 : -kInfinity;
-    for (int tap = 0; pooling == Pooling::kMean && tap < size * size; tap++) result += 1.0F / (size * size) * pixelAt(tap, 0);
+    float result = pooling == Pooling::kNone   ? pixelAt(column / channels, 0)
+                   : pooling == Pooling::kMean ? 0
+                                               : -kInfinity;
+    for (int tap = 0; pooling == Pooling::kMean && tap < size * size; tap++)
+      result += 1.0F / (size * size) * pixelAt(tap, 0);
     for (int tap = 0; pooling == Pooling::kLargest && tap < size * size; tap++) {
       const float pixel = pixelAt(tap, -kInfinity);
       result = pixel > result || isnan(pixel) ? pixel : result;

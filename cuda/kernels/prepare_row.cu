@@ -34,7 +34,8 @@ __device__ void roundRuns(float* values, int width, int size, const ScalarGrid& 
 __device__ Quantizer roundParts(const Preparation& job, float* values, int width) {
   const Quantizer& quantizer = job.quantizer;
   if (quantizer.perSpan) {
-    roundRuns(values, width, job.spanColumns, quantizer.grid, [&](float largest) { return scaleOfRow(quantizer, largest); });
+    roundRuns(values, width, job.spanColumns, quantizer.grid,
+              [&](float largest) { return scaleOfRow(quantizer, largest); });
     return {};
   }
   if (quantizer.groupSize == 0) return quantizer;
@@ -66,7 +67,8 @@ __device__ void encode(const Tokens& tokens, Index token, int octet, float (&lev
   if (bitsOf(tokens.encoding) == 16) {
 #pragma unroll
     for (int i = 0; i < 4; i++) {
-      words[i] = tokens.encoding == Encoding::kHalf ? halfPair(levels[2 * i], levels[2 * i + 1]) : bfloatPair(levels[2 * i], levels[2 * i + 1]);
+      words[i] = tokens.encoding == Encoding::kHalf ? halfPair(levels[2 * i], levels[2 * i + 1])
+                                                    : bfloatPair(levels[2 * i], levels[2 * i + 1]);
       // Only packed weights, which take BF16, use the total.
       levels[2 * i] = widenBfloat(words[i]);
       levels[2 * i + 1] = widenBfloat(words[i] >> 16);
@@ -76,15 +78,18 @@ __device__ void encode(const Tokens& tokens, Index token, int octet, float (&lev
   }
 #pragma unroll
   for (int i = 0; i < 8; i++) {
-    const unsigned code = tokens.encoding == Encoding::kE4m3 ? codeOfLevel(8, kE4m3MantissaBits, levels[i]) : static_cast<int>(levels[i]) & 255;
+    const unsigned code = tokens.encoding == Encoding::kE4m3 ? codeOfLevel(8, kE4m3MantissaBits, levels[i])
+                                                             : static_cast<int>(levels[i]) & 255;
     words[i / 4] |= code << i % 4 * 8;
   }
   if (tokens.encoding != Encoding::kInt4) return void(reinterpret_cast<uint2*>(row)[octet] = {words[0], words[1]});
   // A lane's octets of two chunks lie together.
-  reinterpret_cast<unsigned*>(row)[octet / 8 * 8 + octet % 4 * 2 + octet / 4 % 2] = (words[0] & 15 * kEachByte) | (words[1] & 15 * kEachByte) << 4;
+  reinterpret_cast<unsigned*>(row)[octet / 8 * 8 + octet % 4 * 2 + octet / 4 % 2] =
+      (words[0] & 15 * kEachByte) | (words[1] & 15 * kEachByte) << 4;
 }
 
-__device__ void writeToken(const Tokens& tokens, Index token, const Quantizer& quantizer, const float* values, int width) {
+__device__ void writeToken(const Tokens& tokens, Index token, const Quantizer& quantizer, const float* values,
+                           int width) {
   float scale = 1;
   if (quantizer.grid || tokens.encoding == Encoding::kHalf) {
     const float magnitude = largestMagnitude(values, width);
@@ -110,7 +115,8 @@ __device__ void writeToken(const Tokens& tokens, Index token, const Quantizer& q
   tokens.totals[token] = total;
 }
 
-__global__ void __launch_bounds__(kMostThreads) prepareKernel(const __grid_constant__ Preparation job, RowMemory memory) {
+__global__ void __launch_bounds__(kMostThreads)
+    prepareKernel(const __grid_constant__ Preparation job, RowMemory memory) {
   const int width = job.input.columns;
   float* values = memory.ofBlock();
   for (Index row = blockIdx.x; row < job.input.rows; row += gridDim.x) {
@@ -122,7 +128,8 @@ __global__ void __launch_bounds__(kMostThreads) prepareKernel(const __grid_const
     const float* from = rowOf(job.input, row);
     const float* scales = job.transform.scales;
     for (int i = threadIdx.x; i < width; i += blockDim.x)
-      values[i] = from[job.channels == nullptr ? i : channelOf(job.channels[i], width)] * (scales == nullptr ? 1 : scales[i]);
+      values[i] =
+          from[job.channels == nullptr ? i : channelOf(job.channels[i], width)] * (scales == nullptr ? 1 : scales[i]);
     __syncthreads();
     if (job.transform.hadamard) rotate(job.transform, false, values, width);
     writeToken(job.tokens, row, roundParts(job, values, width), values, width);
@@ -135,8 +142,11 @@ Tokens prepareRows(Gpu& gpu, const LinearOp& op, const Prelude& prelude, const M
   const Index rowBytes = roundUp(roundUp(input.columns, kChunkColumns) * bitsOf(encoding) / 8, kStageBytes);
   auto* bytes = gpu.prepared.reserve<std::uint8_t>(input.rows * (rowBytes + 8));
   auto* scales = reinterpret_cast<float*>(bytes + input.rows * rowBytes);
-  const Tokens tokens{encoding, static_cast<int>(input.rows), static_cast<int>(rowBytes), bytes, scales, scales + input.rows};
-  Preparation job{prelude, input, op.channels, op.transform, op.quantizer, op.projections.front().weights.block.spanColumns, tokens};
+  const Tokens tokens{encoding, static_cast<int>(input.rows), static_cast<int>(rowBytes), bytes,
+                      scales,   scales + input.rows};
+  Preparation job{prelude,      input,        op.channels,
+                  op.transform, op.quantizer, op.projections.front().weights.block.spanColumns,
+                  tokens};
   if (op.pyramids.size > 0) {
     const Matrix rounded = gpu.staged.matrix(input.rows, input.columns);
     const bool isTransformed = op.transform.scales != nullptr;

@@ -68,8 +68,8 @@ bool runsKernels(Gpu& gpu) {
 void readMemory(Gpu& gpu, ByteSpan span) {
   require(reinterpret_cast<std::uintptr_t>(span.data) % sizeof(uint4) == 0, "aligned bytes");
   const Index count = span.size / sizeof(uint4);
-  launch(readKernel, {ceilDiv(count, kLoadsInFlight * kBlockThreads)}, reinterpret_cast<const uint4*>(span.data),
-         count, gpu.clearFlags());
+  launch(readKernel, {ceilDiv(count, kLoadsInFlight * kBlockThreads)}, reinterpret_cast<const uint4*>(span.data), count,
+         gpu.clearFlags());
 }
 
 double spin(Gpu& gpu, bool integers, Index tasks) {

@@ -28,7 +28,9 @@ __device__ inline void awaitStage() {
 
 // The compiler may split a plain store of four words, which would meet in the banks.
 __device__ inline void storePiece(void* to, uint4 words) {
-  asm volatile("st.shared.v4.b32 [%0], {%1, %2, %3, %4};" ::"r"(sharedAddress(to)), "r"(words.x), "r"(words.y), "r"(words.z), "r"(words.w) : "memory");
+  asm volatile("st.shared.v4.b32 [%0], {%1, %2, %3, %4};" ::"r"(sharedAddress(to)), "r"(words.x), "r"(words.y),
+               "r"(words.z), "r"(words.w)
+               : "memory");
 }
 
 // Four matrices of 8 by 8 halves. Lane 8 i + r names row r of matrix i.
@@ -55,11 +57,11 @@ __device__ inline uint4 loadTransposed(const uint4* row) {
 //   left    words t and t + 4 of the depth, each of rows g and g + 8
 //   right   the same words of column g
 //   sums    columns 2 t and 2 t + 1, of row g and then of row g + 8
-#define LOWBIT_MMA(name, Sum, constraint, kind)                                                                 \
-  __device__ inline void name(Sum(&sums)[4], uint4 left, uint2 right) {                                         \
-    asm("mma.sync.aligned." kind " {%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};"             \
-        : constraint(sums[0]), constraint(sums[1]), constraint(sums[2]), constraint(sums[3])                    \
-        : "r"(left.x), "r"(left.y), "r"(left.z), "r"(left.w), "r"(right.x), "r"(right.y));                      \
+#define LOWBIT_MMA(name, Sum, constraint, kind)                                                     \
+  __device__ inline void name(Sum(&sums)[4], uint4 left, uint2 right) {                             \
+    asm("mma.sync.aligned." kind " {%0, %1, %2, %3}, {%4, %5, %6, %7}, {%8, %9}, {%0, %1, %2, %3};" \
+        : constraint(sums[0]), constraint(sums[1]), constraint(sums[2]), constraint(sums[3])        \
+        : "r"(left.x), "r"(left.y), "r"(left.z), "r"(left.w), "r"(right.x), "r"(right.y));          \
   }
 
 LOWBIT_MMA(multiplyBytes, int, "+r", "m16n8k32.row.col.s32.u8.s8.s32")

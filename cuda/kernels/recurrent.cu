@@ -9,7 +9,8 @@ __device__ float* stateAt(const Sequences& sequences, int segment, const StatePl
   const Index inFirst = (sequences.pageBytes - place.usedBytes) / place.blockBytes;
   const Index inOthers = sequences.pageBytes / place.blockBytes;
   const Index page = block < inFirst ? 0 : 1 + (block - inFirst) / inOthers;
-  const Index offset = block < inFirst ? place.usedBytes + block * place.blockBytes : (block - inFirst) % inOthers * place.blockBytes;
+  const Index offset =
+      block < inFirst ? place.usedBytes + block * place.blockBytes : (block - inFirst) % inOthers * place.blockBytes;
   const Index own = sequences.statePages[segment * sequences.stateCount + place.firstPage + page];
   return reinterpret_cast<float*>(sequences.cache + own * sequences.pageBytes + offset);
 }
@@ -26,10 +27,12 @@ __global__ void convolveKernel(ConvolveOp op, Sequences sequences, Matrix input,
     for (int token = 0; token < rows; token++) {
       float sum = 0;
       for (int own = token - min(kept, position + token); own <= token; own++)
-        sum = fmaf(own < 0 ? remembered(own) : rowOf(input, firstRow + own)[channel], rowOf(op.taps, kept - token + own)[channel], sum);
+        sum = fmaf(own < 0 ? remembered(own) : rowOf(input, firstRow + own)[channel],
+                   rowOf(op.taps, kept - token + own)[channel], sum);
       rowOf(output, firstRow + token)[channel] = sum;
     }
-    for (int token = max(0, rows - kept); token < rows; token++) remembered(token) = rowOf(input, firstRow + token)[channel];
+    for (int token = max(0, rows - kept); token < rows; token++)
+      remembered(token) = rowOf(input, firstRow + token)[channel];
   });
 }
 
@@ -70,7 +73,8 @@ __global__ void deltaKernel(DeltaOp op, Sequences sequences, DeltaOperands opera
 
 }  // namespace
 
-void convolve(const ConvolveOp& op, const Sequences& sequences, Index segments, const Matrix& input, const Matrix& output) {
+void convolve(const ConvolveOp& op, const Sequences& sequences, Index segments, const Matrix& input,
+              const Matrix& output) {
   launch(convolveKernel, piecesOf({nullptr, segments, output.columns}), op, sequences, input, output);
 }
 
@@ -78,7 +82,8 @@ void runDeltaRule(const DeltaOp& op, const Sequences& sequences, Index segments,
   const Index strips = ceilDiv(op.valueSize, kWarp);
   const Index bytes = 4 * kWarp * op.keySize;
   const bool fits = bytes <= kMostSharedBytes;
-  launch(deltaKernel, {segments * operands.steps.columns * strips, kWarp, fits ? bytes : 0}, op, sequences, operands, strips, fits);
+  launch(deltaKernel, {segments * operands.steps.columns * strips, kWarp, fits ? bytes : 0}, op, sequences, operands,
+         strips, fits);
 }
 
 }  // namespace lowbit::cuda

@@ -54,7 +54,8 @@ __device__ inline float nearestE4m3(float value) {
 
 __device__ inline unsigned codeOfLevel(int bits, int mantissaBits, float level) {
   const int normal = (magnitudeBits(level) >> (23 - mantissaBits)) - ((126 + mantissaBits) << mantissaBits);
-  return (fabsf(level) < powerOfTwo(mantissaBits) ? static_cast<int>(fabsf(level)) : normal) | (level < 0 ? 1 << (bits - 1) : 0);
+  return (fabsf(level) < powerOfTwo(mantissaBits) ? static_cast<int>(fabsf(level)) : normal) |
+         (level < 0 ? 1 << (bits - 1) : 0);
 }
 
 __device__ inline float levelOfCode(int bits, int mantissaBits, unsigned code) {

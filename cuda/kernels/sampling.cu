@@ -120,7 +120,8 @@ __device__ int choose(const SampledRow& row, const int* lists, const float* logi
   if (!(1 / row.temperature < kInfinity) || row.topK == 1) return best.token;
 
   // The most likely token has weight 1.
-  for (int i = threadIdx.x; i < count; i += blockDim.x) values[i] = expf((values[i] - best.value) * (1 / row.temperature));
+  for (int i = threadIdx.x; i < count; i += blockDim.x)
+    values[i] = expf((values[i] - best.value) * (1 / row.temperature));
   __syncthreads();
   float threshold = 0x1p-126F;
   if (row.topK > 0 && row.topK < count)
@@ -148,12 +149,14 @@ __device__ void describe(const float* logits, int count, int token, int alternat
 }
 
 // `lists` starts with the rows.
-__global__ void __launch_bounds__(kMostThreads) sampleKernel(Matrix logits, const int* lists, float* work, double* results) {
+__global__ void __launch_bounds__(kMostThreads)
+    sampleKernel(Matrix logits, const int* lists, float* work, double* results) {
   const SampledRow row = reinterpret_cast<const SampledRow*>(lists)[blockIdx.x];
   const float* own = rowOf(logits, blockIdx.x);
   const int token = choose(row, lists, own, work + blockIdx.x * logits.columns, logits.columns);
   if (threadIdx.x == 0) results[blockIdx.x] = token;
-  if (row.alternatives >= 0 && token >= 0) describe(own, logits.columns, token, row.alternatives, results + row.firstDescribed);
+  if (row.alternatives >= 0 && token >= 0)
+    describe(own, logits.columns, token, row.alternatives, results + row.firstDescribed);
 }
 
 // One for each token, so that threads can apply them at once.
@@ -164,7 +167,8 @@ std::vector<Adjustment> adjustmentsOf(const Sampler& sampler) {
   for (Index i = 0; i < std::ssize(sampler.history); i++) {
     Adjustment& own = of(sampler.history[i]);
     own.repetitionPenalty = sampler.repetitionPenalty;
-    if (i >= sampler.promptLength) own.penalty = sampler.presencePenalty + ++generated[own.token] * sampler.frequencyPenalty;
+    if (i >= sampler.promptLength)
+      own.penalty = sampler.presencePenalty + ++generated[own.token] * sampler.frequencyPenalty;
   }
   for (std::size_t i = 0; i < sampler.biases.size(); i++) of(sampler.biasedTokens[i]).bias += sampler.biases[i];
   std::vector<Adjustment> all;
@@ -189,8 +193,9 @@ std::vector<double> sample(Gpu& gpu, const Matrix& logits, std::span<const Sampl
   for (const Sampler& sampler : samplers) {
     const std::vector<Adjustment> adjustments = adjustmentsOf(sampler);
     rows.push_back({sampler.temperature, sampler.topP, sampler.minP, sampler.random, static_cast<int>(sampler.topK),
-                    static_cast<int>(sampler.alternatives), appendWords(lists, adjustments), static_cast<int>(adjustments.size()),
-                    sampler.mask.empty() ? -1 : appendWords(lists, sampler.mask), numbers});
+                    static_cast<int>(sampler.alternatives), appendWords(lists, adjustments),
+                    static_cast<int>(adjustments.size()), sampler.mask.empty() ? -1 : appendWords(lists, sampler.mask),
+                    numbers});
     numbers += sampler.describedNumbers();
   }
   std::memcpy(lists.data(), rows.data(), rows.size() * sizeof(SampledRow));

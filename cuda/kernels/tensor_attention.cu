@@ -58,7 +58,8 @@ struct TensorAttention {
     const int slot = position % kPageTokens;
     for (int i = threadIdx.x; i < size; i += blockDim.x) {
       reinterpret_cast<std::uint16_t*>(page)[i * kPageTokens + slot] = nearestHalf(turned(operands.keys, row, head, i));
-      reinterpret_cast<std::uint16_t*>(page + keyBytes)[slot * size + i] = nearestHalf(rowOf(operands.values, row)[head * size + i]);
+      reinterpret_cast<std::uint16_t*>(page + keyBytes)[slot * size + i] =
+          nearestHalf(rowOf(operands.values, row)[head * size + i]);
     }
   }
 };
@@ -116,7 +117,8 @@ class AttentionBlock {
     for (int query = laneIndex(); query < queries_; query += kWarp) isWanted |= isKept(query);
     if (!__any_sync(kAllLanes, isWanted)) return;
     const int start = (firstKey / kSpanKeys + span) * kSpanKeys;
-    attend(max(start, firstKey / kPageTokens * kPageTokens), spans > 1 ? min(start + kSpanKeys, endKey) : endKey, spans > 1 ? span : -1);
+    attend(max(start, firstKey / kPageTokens * kPageTokens), spans > 1 ? min(start + kSpanKeys, endKey) : endKey,
+           spans > 1 ? span : -1);
     if (spans > 1 && isLastBlock(job_.tickets + unit_, spans)) mergeSpans(spans);
   }
 
@@ -136,15 +138,19 @@ class AttentionBlock {
   // `ldmatrix` reads a piece of eight rows at once, so each row's pieces are permuted into other banks.
   __device__ static int inRows(int row, int piece) { return row * kRowPieces + (piece ^ (row & 7)); }
   __device__ static int inKeys(int dimension, int piece) { return dimension * 4 + (piece ^ (dimension >> 1 & 3)); }
-  __device__ static uint4* keysOf(int stage) { return dynamicShared<uint4>() + kTileQueries * kRowPieces + 2 * stage * kPagePieces; }
+  __device__ static uint4* keysOf(int stage) {
+    return dynamicShared<uint4>() + kTileQueries * kRowPieces + 2 * stage * kPagePieces;
+  }
 
   __device__ __forceinline__ void loadQueries() const {
-    for (int at = threadIdx.x; at < (queries_ + kWarpQueries - 1) / kWarpQueries * kWarpQueries * kSize / 2; at += blockDim.x) {
+    for (int at = threadIdx.x; at < (queries_ + kWarpQueries - 1) / kWarpQueries * kWarpQueries * kSize / 2;
+         at += blockDim.x) {
       const int query = at / (kSize / 2);
       const int i = at % (kSize / 2) * 2;
       unsigned pair = 0;
       for (int half = 0; half < 2 && query < queries_ && i < job_.size; half++)
-        pair |= nearestHalf(job_.turned(job_.operands.queries, rowOfQuery(query), headOfQuery(query), i + half)) << 16 * half;
+        pair |= nearestHalf(job_.turned(job_.operands.queries, rowOfQuery(query), headOfQuery(query), i + half))
+                << 16 * half;
       reinterpret_cast<unsigned*>(dynamicShared<uint4>() + inRows(query, i / 8))[i % 8 / 2] = pair;
     }
   }
@@ -162,7 +168,8 @@ class AttentionBlock {
         fetchPiece(keysOf(stage) + inKeys(i / 4, i % 4), keys + (hasKey ? i : 0), hasKey);
         const int slot = i / kRowPieces;
         const bool hasValue = i % kRowPieces < pieces && first + slot < end_;
-        fetchPiece(keysOf(stage) + kPagePieces + inRows(slot, i % kRowPieces), values + (hasValue ? slot * pieces + i % kRowPieces : 0), hasValue);
+        fetchPiece(keysOf(stage) + kPagePieces + inRows(slot, i % kRowPieces),
+                   values + (hasValue ? slot * pieces + i % kRowPieces : 0), hasValue);
       }
     }
     endStage();
@@ -173,7 +180,8 @@ class AttentionBlock {
     const int side = laneIndex() / 16;
 #pragma unroll
     for (int step = 0; step < kSize / 16; step++) {
-      const uint4 left = loadMatrices(dynamicShared<uint4>() + inRows(warpIndex() * kWarpQueries + row, 2 * step + side));
+      const uint4 left =
+          loadMatrices(dynamicShared<uint4>() + inRows(warpIndex() * kWarpQueries + row, 2 * step + side));
 #pragma unroll
       for (int piece = 0; piece < 4; piece += 2) {
         const uint4 right = loadTransposed(keys + inKeys(16 * step + row, piece + side));
@@ -184,7 +192,8 @@ class AttentionBlock {
   }
 
   // Turns one query's scores into weights. Its sum is the lane's own part.
-  __device__ __forceinline__ static void weigh(int half, int2 seen, float scale, float (&scores)[4][4], Running& running, Outputs& outputs) {
+  __device__ __forceinline__ static void weigh(int half, int2 seen, float scale, float (&scores)[4][4],
+                                               Running& running, Outputs& outputs) {
     float largest = running.largest;
 #pragma unroll
     for (int i = 0; i < 8; i++) {
@@ -206,10 +215,13 @@ class AttentionBlock {
   }
 
   // The sums of one product lie as the left operand of the next must.
-  __device__ __forceinline__ static void addValues(const uint4* values, const float (&weights)[4][4], Outputs& outputs) {
+  __device__ __forceinline__ static void addValues(const uint4* values, const float (&weights)[4][4],
+                                                   Outputs& outputs) {
 #pragma unroll
     for (int step = 0; step < 2; step++) {
-      const auto pairAt = [&](int i) { return halfPair(weights[2 * step + i / 2][i % 2 * 2], weights[2 * step + i / 2][i % 2 * 2 + 1]); };
+      const auto pairAt = [&](int i) {
+        return halfPair(weights[2 * step + i / 2][i % 2 * 2], weights[2 * step + i / 2][i % 2 * 2 + 1]);
+      };
       const uint4 left{pairAt(0), pairAt(1), pairAt(2), pairAt(3)};
 #pragma unroll
       for (int piece = 0; piece < kRowPieces; piece += 2) {
@@ -234,7 +246,8 @@ class AttentionBlock {
 #pragma unroll 1
     for (int stage = 0; stage < kStages - 1; stage++) fetch(stage, begin + stage * kPageTokens, end);
     loadQueries();
-    const int2 seen[] = {{firstKeyOf(ownQuery(0)), endKeyOf(ownQuery(0))}, {firstKeyOf(ownQuery(1)), endKeyOf(ownQuery(1))}};
+    const int2 seen[] = {{firstKeyOf(ownQuery(0)), endKeyOf(ownQuery(0))},
+                         {firstKeyOf(ownQuery(1)), endKeyOf(ownQuery(1))}};
     Running inSpan[2];
     Running inAll[2];
     Outputs outputs = {};
@@ -272,11 +285,14 @@ class AttentionBlock {
       float* to = span < 0 ? outputOf(query) : partialOf(query, span);
       const float share = span < 0 ? shareOf(query, inAll[half]) : 1;
       forOutputs(half, [&](int i, int piece, int place) { to[i] = merged[piece][place] * share; });
-      if (span >= 0 && laneIndex() % 4 == 0) *reinterpret_cast<float2*>(to + job_.size) = {inAll[half].largest, inAll[half].sum};
+      if (span >= 0 && laneIndex() % 4 == 0)
+        *reinterpret_cast<float2*>(to + job_.size) = {inAll[half].largest, inAll[half].sum};
     }
   }
 
-  __device__ float* outputOf(int query) const { return rowOf(job_.operands.output, rowOfQuery(query)) + headOfQuery(query) * job_.size; }
+  __device__ float* outputOf(int query) const {
+    return rowOf(job_.operands.output, rowOfQuery(query)) + headOfQuery(query) * job_.size;
+  }
 
   __device__ float* partialOf(int query, int span) const {
     return job_.partials + ((Index{unit_} * job_.mostRows * job_.group + query) * job_.spans + span) * (job_.size + 2);
@@ -316,7 +332,8 @@ class AttentionBlock {
 };
 
 template <int kSize>
-__global__ void __launch_bounds__(kQueryWarps* kWarp, 1) tensorAttentionKernel(const __grid_constant__ TensorAttention job) {
+__global__ void __launch_bounds__(kQueryWarps* kWarp, 1)
+    tensorAttentionKernel(const __grid_constant__ TensorAttention job) {
   AttentionBlock<kSize>(job).run();
 }
 
@@ -363,8 +380,8 @@ void attendTo(Gpu& gpu, TensorAttention job, std::span<const Segment> segments, 
 bool fitsTensorCores(const AttentionOp& op) {
   const auto& [queries, keys, probabilities, values] = op.quantizers;
   const bool isRounded = queries.grid || keys.grid || probabilities.grid || values.grid;
-  return op.keyFormat.bits == 16 && op.valueFormat.bits == 16 && op.headSize % 8 == 0 && op.headSize <= 256 && !isRounded &&
-         !op.distanceBias && op.rotation.scales == nullptr;
+  return op.keyFormat.bits == 16 && op.valueFormat.bits == 16 && op.headSize % 8 == 0 && op.headSize <= 256 &&
+         !isRounded && !op.distanceBias && op.rotation.scales == nullptr;
 }
 
 void attendOnTensorCores(Gpu& gpu, const AttentionOp& op, const Sequences& sequences, std::span<const Segment> segments,

@@ -101,9 +101,11 @@ class Searcher {
 
   __device__ void traceBack(int end) {
     int state = 0;
-    for (int own = laneIndex(); own < states_; own += kWarp) state = memory_.costs[end % 2][own] == least_ ? own : state;
+    for (int own = laneIndex(); own < states_; own += kWarp)
+      state = memory_.costs[end % 2][own] == least_ ? own : state;
     state = acrossWarp(state, Larger());
-    for (int step = end - 1; laneIndex() == 0 && step >= 0 && (step >= traced_ || state != memory_.path[step]); step--) {
+    for (int step = end - 1; laneIndex() == 0 && step >= 0 && (step >= traced_ || state != memory_.path[step]);
+         step--) {
       memory_.path[step] = state;
       const int window = (dropped_[step * states_ + state] & (codes_ - 1)) * states_ + state;
       state = window >> span_.bits;
@@ -138,7 +140,8 @@ class Searcher {
   int traced_ = 0;
 };
 
-__global__ void searchTrellisKernel(const __grid_constant__ TrellisSpan span, std::uint8_t* dropped, Index droppedBytes) {
+__global__ void searchTrellisKernel(const __grid_constant__ TrellisSpan span, std::uint8_t* dropped,
+                                    Index droppedBytes) {
   __shared__ SearchMemory memory;
   for (Index column = blockIdx.x; column < span.targets.columns; column += gridDim.x)
     Searcher(span, column, memory, dropped + blockIdx.x * droppedBytes).run();

@@ -17,10 +17,12 @@ __global__ void factorKernel(Matrix block, double* rest, unsigned* isIndefinite)
     const long long bits = __double_as_longlong(square);
     if (bits <= 0 || bits >= 0x7ff0LL << 48) return void(*isIndefinite = 1);
     __syncthreads();
-    for (int column = threadIdx.x; column < size; column += blockDim.x) rowOf(block, last)[column] = pivotRow[column] /= sqrt(square);
+    for (int column = threadIdx.x; column < size; column += blockDim.x)
+      rowOf(block, last)[column] = pivotRow[column] /= sqrt(square);
     __syncthreads();
     for (int row = warpIndex(); row < last; row += warpCount()) {
-      for (int column = laneIndex(); column <= row; column += kWarp) rest[row * size + column] -= pivotRow[row] * pivotRow[column];
+      for (int column = laneIndex(); column <= row; column += kWarp)
+        rest[row * size + column] -= pivotRow[row] * pivotRow[column];
     }
   }
 }
@@ -45,7 +47,8 @@ __global__ void solveKernel(Matrix lower, bool transposed, Matrix values) {
 }  // namespace
 
 bool factorBlock(Gpu& gpu, const Matrix& block) {
-  launch(factorKernel, {1, blockForEach(1, 16 * block.rows).threads}, block, gpu.work.reserve<double>(block.rows * block.rows), gpu.clearFlags());
+  launch(factorKernel, {1, blockForEach(1, 16 * block.rows).threads}, block,
+         gpu.work.reserve<double>(block.rows * block.rows), gpu.clearFlags());
   return gpu.awaitFlags() == 0;
 }
 

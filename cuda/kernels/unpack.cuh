@@ -84,7 +84,8 @@ struct Codebook {
 #pragma unroll
     for (int i = 0; i < 2 * kLaneRows; i++) {
       const int component = (2 * laneColumn() + i % 2) & (layer.dimensions - 1);
-      bytes[i / 2][i % 2] = codebookBytes(layer, firsts[i / 2] + skipped, laneGroup() * kLaneRows, component, bytes[i / 2][i % 2]);
+      bytes[i / 2][i % 2] =
+          codebookBytes(layer, firsts[i / 2] + skipped, laneGroup() * kLaneRows, component, bytes[i / 2][i % 2]);
     }
   }
 
@@ -143,12 +144,15 @@ class Trellis {
   struct ChunkInPlace {
     const std::uint8_t* words;
 
-    __device__ uint4 word(int own) const { return reinterpret_cast<const uint4*>(words)[own * kWordPieces + laneGroup()]; }
+    __device__ uint4 word(int own) const {
+      return reinterpret_cast<const uint4*>(words)[own * kWordPieces + laneGroup()];
+    }
   };
 
   // Entries have 7 bits, so the half of the table that a nibble does not mean gives zero.
   __device__ static unsigned lookUp(uint4 table, unsigned nibbles, int half) {
-    return permuteOrSign(table.x, table.y, nibbles >> 16 * half) + permuteOrSign(table.z, table.w, (nibbles ^ 0x88888888U) >> 16 * half);
+    return permuteOrSign(table.x, table.y, nibbles >> 16 * half) +
+           permuteOrSign(table.z, table.w, (nibbles ^ 0x88888888U) >> 16 * half);
   }
 
   // The pair that lies `back` pairs before this lane's.
@@ -173,7 +177,8 @@ class Trellis {
     }
   }
 
-  __device__ __forceinline__ void narrowWindows(const Layer& layer, const StagedChunk& chunk, Rows& ends, Rows& middles) {
+  __device__ __forceinline__ void narrowWindows(const Layer& layer, const StagedChunk& chunk, Rows& ends,
+                                                Rows& middles) {
     Bytes codes;
     codes_.read(layer, chunk, codes);
 #pragma unroll

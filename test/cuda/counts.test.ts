@@ -158,7 +158,9 @@ describe.runIf(INTERPRETED)('the counts', () => {
       /^launch.*(roundToGrid|searchTrellis)Kernel/.test(line) ? [at] : [],
     );
     expect(rounding.length).toBeGreaterThan(2);
-    expect(lines.slice(rounding[0], rounding.at(-1)).filter((line) => /^download/.test(line))).toEqual([]);
+    expect(lines.slice(rounding[0], rounding.at(-1)).filter((line) => line.startsWith('download'))).toEqual(
+      [],
+    );
   });
 
   it('of Zipper send only the high channels, and start the INT4 product before the CPU waits for them', async () => {

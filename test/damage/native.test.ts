@@ -123,6 +123,7 @@ async function work() {
     traced: true,
     nodes: [{ id: 0, cpus: Int32Array.of(0) }],
   });
+  await traced.run('finish', {});
   await traced.run('takeTrace', {}).finally(() => traced.close());
   for (const recipe of ['default', 'zipper', 'q4_k'])
     (await lowbit.quantizeTensor(gaussian(3, 256), recipe)).dequantize();
@@ -189,8 +190,8 @@ it('finds every job in the sources', () => {
   expect(JOBS.toSorted()).toEqual([...recorded.keys()].filter((name) => !ENTRIES.includes(name)).toSorted());
 });
 
-// takeTrace has no arguments.
-it.each(JOBS.filter((name) => name !== 'takeTrace'))(
+// These two have no arguments.
+it.each(JOBS.filter((name) => !['takeTrace', 'finish'].includes(name)))(
   'the job %s survives wrong arguments',
   async (name: any) => {
     const run = ([given], random) => pick(random, engines).run(name, given);

@@ -156,12 +156,15 @@ it('asks for its key on every route but health', async () => {
 
 it('answers overload with 429, stops for a client that leaves, and counts both', async () => {
   const { model, url, post, client } = await start({ maxBatch: 1, maxQueue: 1, draft: false });
-  const leaving = new AbortController();
+  const [leaving, impatient] = [new AbortController(), new AbortController()];
   const first = await post(CHAT, { ...LONG, stream: true }, {}, leaving.signal);
-  const second = post(CHAT, LONG, {}, leaving.signal).catch(() => 'left');
+  const second = post(CHAT, LONG, {}, impatient.signal).catch(() => 'left');
   await until(() => model.stats().waiting === 1);
   const third = await post(CHAT, { ...ASKED, stream: true });
   expect([first.status, third.status, third.headers.get('retry-after')]).toEqual([200, 429, '1']);
+  // Otherwise it could take the first one's place for a token.
+  impatient.abort();
+  await until(() => model.stats().waiting === 0);
   leaving.abort();
   await until(() => model.stats().running + model.stats().waiting === 0);
   expect([await second, model.stats().cacheBytes]).toEqual(['left', 0]);

@@ -116,13 +116,11 @@ async function startS3() {
     ...`server -s3 -ip=127.0.0.1 -s3.ip.bind=${network.address} -s3.port.iceberg=0 -master.telemetry=false`.split(
       ' ',
     ),
-    ...[
-      '-master.volumeSizeLimitMB=256',
-      '-volume.max=64',
-      '-volume.minFreeSpace=0',
-      `-dir=${folder}`,
-      `-s3.config=${config}`,
-    ],
+    '-master.volumeSizeLimitMB=256',
+    '-volume.max=64',
+    '-volume.minFreeSpace=0',
+    `-dir=${folder}`,
+    `-s3.config=${config}`,
     ...Object.entries(ports).map(([name, port]) => `-${name}=${port}`),
   ]);
   process.env.AWS_ENDPOINT_URL = `http://${network.address}:${ports['s3.port']}`;

@@ -23,6 +23,9 @@ const FEWEST_WEIGHTS = 1e8;
 /** Of the products' rates: attention has a softmax, and sampling has small batches. */
 const [ATTENTION_SHARE, SAMPLING_SHARE] = [0.5, 0.6];
 
+/** Whole jobs took 1.3 to 1.5 times the count: the rates are of short runs in the cache, and lesser work is left out. */
+const OVERHEAD = 1.4;
+
 const weightsOf = ({ outputs, inputs }: Layer): number => outputs * inputs;
 
 class Forecast {
@@ -126,5 +129,5 @@ export async function estimateSeconds(
   const ofStages = stages.map((stage, index) =>
     forecast.stage(stage, { isSaved: isSaved(index), isLast: stage === stages.at(-1) }),
   );
-  return (isSaved(0) ? 0 : forecast.sampling()) + sumOf(ofStages, Number);
+  return OVERHEAD * ((isSaved(0) ? 0 : forecast.sampling()) + sumOf(ofStages, Number));
 }

@@ -11,22 +11,16 @@ const flag = z.boolean().optional();
 const frequencies = z.array(z.number()).max(LIMITS.headSize);
 const value = z.strictObject({ node: z.int().min(0), offset: z.int().min(0), width });
 
-function kindOf<Name extends string, Shape extends z.ZodRawShape>(kind: Name, shape: Shape) {
-  return z.strictObject({
-    kind: z.literal(kind),
-    operands: z.array(value).max(64),
-    width,
-    places: z.literal(1),
-    ...shape,
-  });
-}
+const place = { operands: z.array(value).max(64), width, places: z.literal(1) };
 
 const node = z.discriminatedUnion('kind', [
-  kindOf('input', {}),
-  kindOf('add', {}),
-  kindOf('join', {}),
-  kindOf('scale', { factor: z.number(), weight: name.optional() }),
-  kindOf('linear', {
+  z.strictObject({ kind: z.literal('input'), ...place }),
+  z.strictObject({ kind: z.literal('add'), ...place }),
+  z.strictObject({ kind: z.literal('join'), ...place }),
+  z.strictObject({ kind: z.literal('scale'), ...place, factor: z.number(), weight: name.optional() }),
+  z.strictObject({
+    kind: z.literal('linear'),
+    ...place,
     layer: z.strictObject({
       name,
       outputs: width,
@@ -38,7 +32,9 @@ const node = z.discriminatedUnion('kind', [
       precise: flag,
     }),
   }),
-  kindOf('norm', {
+  z.strictObject({
+    kind: z.literal('norm'),
+    ...place,
     weight: name.optional(),
     bias: name.optional(),
     size: width,
@@ -46,13 +42,29 @@ const node = z.discriminatedUnion('kind', [
     centered: z.boolean(),
     plusOne: flag,
   }),
-  kindOf('activate', {
+  z.strictObject({
+    kind: z.literal('activate'),
+    ...place,
     function: z.enum(['gelu', 'gelu-tanh', 'relu', 'silu', 'tanh', 'sigmoid']),
     clamped: z.strictObject({ limit: z.number(), slope: z.number() }).optional(),
   }),
-  kindOf('convolve', { weight: name, taps: z.int().min(1).max(LIMITS.taps) }),
-  kindOf('delta', { keySize: width, valueSize: width, logRates: name, stepBiases: name }),
-  kindOf('attention', {
+  z.strictObject({
+    kind: z.literal('convolve'),
+    ...place,
+    weight: name,
+    taps: z.int().min(1).max(LIMITS.taps),
+  }),
+  z.strictObject({
+    kind: z.literal('delta'),
+    ...place,
+    keySize: width,
+    valueSize: width,
+    logRates: name,
+    stepBiases: name,
+  }),
+  z.strictObject({
+    kind: z.literal('attention'),
+    ...place,
     name,
     headSize: z.int().min(1).max(LIMITS.headSize),
     scale: z.number(),

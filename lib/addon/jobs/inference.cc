@@ -69,9 +69,10 @@ Work runJob(const Arguments& arguments) {
   }
   readSegments(arguments, *plan, step);
   const Placement placement = readPlacement(arguments);
-  Work work(
-      [=](Backend& backend, Results& /*results*/) { runPlan(backend, *plan, *shared); },
-      [=](Device& device, Backend& backend, Results& /*results*/) { device.runPlan(hostOf(backend), *plan, *shared, placement); });
+  Work work([=](Backend& backend, Results& /*results*/) { runPlan(backend, *plan, *shared); },
+            [=](Device& device, Backend& backend, Results& /*results*/) {
+              device.runPlan(hostOf(backend), *plan, *shared, placement);
+            });
   work.constants = &owning.owners.allocations;
   return work;
 }
@@ -80,7 +81,8 @@ Work runJob(const Arguments& arguments) {
 Work uploadJob(const Arguments& arguments) {
   const OwningPlan& owning = arguments.handle<OwningPlan>("plan", HandleKind::kPlan);
   Work work([plan = &owning.plan](Backend& backend, Results& /*results*/) { placeWeights(backend.pool, *plan); },
-            [plan = &owning.plan, placement = readPlacement(arguments)](Device& device, Backend& /*backend*/, Results& /*results*/) { device.moveWeights(*plan, placement); });
+            [plan = &owning.plan, placement = readPlacement(arguments)](
+                Device& device, Backend& /*backend*/, Results& /*results*/) { device.moveWeights(*plan, placement); });
   work.constants = &owning.owners.allocations;
   return work;
 }
@@ -141,7 +143,8 @@ Work sampleJob(const Arguments& arguments) {
                        scratch[thread]);
     });
   };
-  return {onCpu, [=](Device& device, Backend& /*backend*/, Results& results) { results = device.sample(logits, *shared); }};
+  return {onCpu,
+          [=](Device& device, Backend& /*backend*/, Results& results) { results = device.sample(logits, *shared); }};
 }
 
 // Returns the sums over the rows of the three fields of a Score.

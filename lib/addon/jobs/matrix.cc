@@ -133,7 +133,9 @@ Work multiplyJob(const Arguments& arguments) {
 Work factorJob(const Arguments& arguments) {
   const Matrix block = squareMatrix(arguments, "block", kLongestSpan);
   return {[=](Backend& /*backend*/, Results& results) { results.push_back(factorBlock(block) ? 1 : 0); },
-          [=](Device& device, Backend& /*backend*/, Results& results) { results.push_back(device.factorBlock(block) ? 1 : 0); }};
+          [=](Device& device, Backend& /*backend*/, Results& results) {
+            results.push_back(device.factorBlock(block) ? 1 : 0);
+          }};
 }
 
 // Runs body(kernels, first column, count) on ranges of columns.

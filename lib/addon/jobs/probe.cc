@@ -52,6 +52,8 @@ Work takeTrace(const Arguments& /*arguments*/) {
 
 }  // namespace
 
-JobTable probeJobs() { return {{"readMemory", readMemory}, {"spin", spin}, {"finish", finish}, {"takeTrace", takeTrace}}; }
+JobTable probeJobs() {
+  return {{"readMemory", readMemory}, {"spin", spin}, {"finish", finish}, {"takeTrace", takeTrace}};
+}
 
 }  // namespace lowbit

@@ -144,7 +144,7 @@ Work roundToTrellisJob(const Arguments& arguments) {
   require(!span.ahead || (span.ahead.rows <= kTrellisLookahead && span.ahead.columns == targets.columns),
           "at most 6 steps ahead, for the same channels");
   return offloaded([=](Backend& backend, Results& /*results*/) { roundToTrellis(backend, span); },
-[=](Device& device) { device.roundToTrellis(span); });
+                   [=](Device& device) { device.roundToTrellis(span); });
 }
 
 }  // namespace

@@ -64,7 +64,7 @@ Instruction decodeVote(Decoder& decoder) {
 Instruction decodeReduction(Decoder& decoder) {
   decoder.expect({"sync"});
   const bool adds = decoder.expect({"add", "or"}) == "add";
-  decoder.expect({"s32", "u32", "b32"}); 
+  decoder.expect({"s32", "u32", "b32"});
   return together(decoder.term(2), [adds, to = decoder.term(0), value = decoder.term(1)](const Warp& warp) {
     Word all = 0;
     for (const Thread* lane : warp) {

@@ -62,9 +62,11 @@ Instruction decodeConversion(Decoder& decoder) {
   const Rounding rounding(decoder);
   if (const std::string pair = decoder.takeAny({"f16x2", "bf16x2", "e4m3x2"}); !pair.empty()) {
     const ShortFloat format = shortFloatNamed(pair);
-    if (!rounding.isPlain() || !decoder.take("f32") || decoder.take("satfinite") == format.hasInfinity) Decoder::reject();
-    return decoder.compute<2>(
-        [=](Word high, Word low) { return format.nearest(asFloat(high)) << format.bits | format.nearest(asFloat(low)); });
+    if (!rounding.isPlain() || !decoder.take("f32") || decoder.take("satfinite") == format.hasInfinity)
+      Decoder::reject();
+    return decoder.compute<2>([=](Word high, Word low) {
+      return format.nearest(asFloat(high)) << format.bits | format.nearest(asFloat(low));
+    });
   }
   const std::string first =
       decoder.takeAny({"f16", "bf16", "f32", "u8", "u16", "u32", "u64", "s8", "s16", "s32", "s64"});

@@ -11,7 +11,8 @@ namespace {
 constexpr Word kMostInstructions = Word{1} << 27;
 
 Instruction decode(const Statement& statement) {
-  for (const auto family : {decodeCooperative, decodeTensor, decodeTransfer, decodeDouble, decodeFloat, decodeInteger}) {
+  for (const auto family :
+       {decodeCooperative, decodeTensor, decodeTransfer, decodeDouble, decodeFloat, decodeInteger}) {
     Decoder decoder(statement);
     Instruction instruction = family(decoder);
     if (instruction.run && decoder.isDone()) return instruction;

@@ -30,15 +30,18 @@ struct ShortFloat {
     const Word rest = code & (signBit() - 1);
     const auto exponent = static_cast<int>(rest >> mantissaBits);
     const auto steps = static_cast<float>(rest % (1 << mantissaBits) + (exponent > 0 ? 1 << mantissaBits : 0));
-    const float magnitude = rest > ceiling()                   ? NAN
-                            : hasInfinity && rest == ceiling() ? INFINITY
-                                                               : std::ldexp(steps, std::max(exponent, 1) - bias() - mantissaBits);
+    const float magnitude = rest > ceiling() ? NAN
+                            : hasInfinity && rest == ceiling()
+                                ? INFINITY
+                                : std::ldexp(steps, std::max(exponent, 1) - bias() - mantissaBits);
     return (code & signBit()) == 0 ? magnitude : -magnitude;
   }
 };
 
 inline ShortFloat shortFloatNamed(std::string_view name) {
-  return name.starts_with("f16") ? ShortFloat{16, 10} : name.starts_with("bf16") ? ShortFloat{16, 7} : ShortFloat{8, 3, false};
+  return name.starts_with("f16")    ? ShortFloat{16, 10}
+         : name.starts_with("bf16") ? ShortFloat{16, 7}
+                                    : ShortFloat{8, 3, false};
 }
 
 }  // namespace ptx

@@ -15,12 +15,12 @@ __global__ void readTwiceAndReadBack(const volatile int* from, volatile int* to)
 }
 
 // Only the read has the stride.
-#define READ_SHARED(name, Element, stride)                                     \
-  __global__ void name(Element* to) {                                          \
-    __shared__ Element values[32 * 33];                                        \
-    values[threadIdx.x] = to[threadIdx.x];                                     \
-    __syncwarp();                                                              \
-    to[threadIdx.x] = values[threadIdx.x * stride];                            \
+#define READ_SHARED(name, Element, stride)          \
+  __global__ void name(Element* to) {               \
+    __shared__ Element values[32 * 33];             \
+    values[threadIdx.x] = to[threadIdx.x];          \
+    __syncwarp();                                   \
+    to[threadIdx.x] = values[threadIdx.x * stride]; \
   }
 READ_SHARED(broadcast, int, 0)
 READ_SHARED(everyOther, int, 2)
@@ -41,7 +41,8 @@ __global__ void multiplyThrice(int* to) {
 
 // A loop of three instructions.
 __global__ void countDown(int rounds) {
-  asm volatile("{ .reg .pred more; again: sub.s32 %0, %0, 1; setp.gt.s32 more, %0, 0; @more bra again; }" : "+r"(rounds));
+  asm volatile("{ .reg .pred more; again: sub.s32 %0, %0, 1; setp.gt.s32 more, %0, 0; @more bra again; }"
+               : "+r"(rounds));
 }
 
 __global__ void takeTurns(unsigned* turns) { turns[1 + atomicAdd(turns, 1)] = blockIdx.x; }

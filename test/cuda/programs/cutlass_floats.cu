@@ -36,7 +36,8 @@ void multiply(int rows, int columns, int depth) {
   for (int at = 0; at < rows * columns; at++) {
     float sum = 0;
     for (int k = 0; k < depth; k++)
-      sum += static_cast<float>(left[at / columns * depth + k]) * static_cast<float>(right[rightLayout({k, at % columns})]);
+      sum += static_cast<float>(left[at / columns * depth + k]) *
+             static_cast<float>(right[rightLayout({k, at % columns})]);
     expect(actual[at] == sum, "a product");
   }
 }
