@@ -1,5 +1,6 @@
 // Times a job on one and on two workers of one thread, and works out from that where more stop helping on Llama-3-70B.
 // Usage: npm run bench:workers -- SECONDS, which is what a decoder layer takes in `bench:large -- 70b`. It needs redis-server.
+// The store is a folder in TMPDIR.
 import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
@@ -10,12 +11,16 @@ import { table } from '../dist/cli/reports.js';
 import { sumOf } from '../dist/common/numbers.js';
 import { quantize, type WorkerShare } from '../dist/index.js';
 import { withEngine } from '../dist/native/engine.js';
+import { withScope } from '../dist/native/memory.js';
 import { measureRates } from '../dist/pipeline/rates.js';
+import { fillArray, putArray } from '../dist/workers/arrays.js';
+import { Objects } from '../dist/workers/objects.js';
+import { openStore } from '../dist/workers/store.js';
 import { freePort } from '../scripts/free-port.js';
 import { LETTERS, randomText, writeLlama } from './generated-checkpoint.js';
 import { type LayerShape, trafficOf } from './worker-traffic.js';
 
-const DEPTH = 6;
+const DEPTH = 4;
 const SHAPE: LayerShape = { width: 1024, inner: 4096, keyWidth: 1024, tokens: 64 * 512, floatBytes: 4 };
 const LARGE: LayerShape = { width: 8192, inner: 28_672, keyWidth: 1024, tokens: 2 * 28_672, floatBytes: 2 };
 /** Bytes a second, of a store on 10 and on 100 Gbit/s. */
@@ -65,6 +70,22 @@ async function timeJob(samples: number): Promise<{ seconds: number; own: number;
   };
 }
 
+/** The seconds of a byte on its way to or from the store. */
+function timeTransfer(): Promise<number> {
+  return withScope(async (scope) => {
+    const objects = new Objects(await openStore(store), 'timed', {
+      signal: new AbortController().signal,
+      notify: () => {},
+    });
+    const matrix = scope.spreadMatrix(2 ** 15, 2 ** 13);
+    for (let row = 0; row < matrix.rows; row++)
+      matrix.rowRange(row, 1).write(new Float32Array(matrix.columns).fill(row));
+    const begun = performance.now();
+    await fillArray(objects, await putArray(objects, matrix), matrix);
+    return (performance.now() - begun) / 1000 / (objects.storedBytes + objects.fetchedBytes);
+  });
+}
+
 try {
   const sizes = {
     hidden_size: SHAPE.width,
@@ -96,16 +117,15 @@ try {
   }
   console.log(table(rows));
 
-  // One of the layers was a trial of passes here, whose time is charged to the bytes of the others too.
-  const small = trafficOf(SHAPE, 2);
-  const secondsPerByte = Number(rows.at(-1)![3]) / (DEPTH * small.coordinator);
+  const secondsPerByte = await timeTransfer();
+  console.log(`The coordinator moves ${(1e-9 / secondsPerByte).toFixed(2)} GB a second.`);
   console.log(
-    `By count, the last row's workers move ${gigabytes(DEPTH * small.workers)} GB if every pass is shared.`,
+    `By count, two workers move ${gigabytes(trafficOf(SHAPE, 2).workers)} GB for a layer whose passes are shared.`,
   );
   const { precise } = await withEngine({ device: 'cpu' }, (engine) => measureRates({ engine }, []));
   // Every worker factors each Hessian itself, and twice if its layer is corrected.
   const factoring = (4 * LARGE.width ** 3 + 2 * LARGE.inner ** 3) / 3 / precise;
-  const projected = [1, 8, 32, 128].map((workers) => {
+  const projected = [8, 32, 128].map((workers) => {
     const moved = trafficOf(LARGE, workers);
     const parts = [(layerSeconds - factoring) / workers, factoring, secondsPerByte * moved.coordinator];
     const gains = STORE_RATES.map((rate) => layerSeconds / (sumOf(parts, Number) + moved.workers / rate));
@@ -129,7 +149,7 @@ try {
         'gain at 10 Gbit/s',
         'at 100',
       ],
-      ...projected.slice(1),
+      ...projected,
     ]),
   );
 } finally {

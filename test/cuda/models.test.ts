@@ -155,7 +155,7 @@ describe('on the device', () => {
   it.each([...PRESETS.keys()].flatMap((preset) => ['gpt2', 'llama'].map((name) => [preset, name])))(
     "%s gives the CPU's logits for %s, and generates",
     async (preset, name) => {
-      const model = tinyModel(name, { num_hidden_layers: 1, n_layer: 1 });
+      const model = tinyModel(name, name === 'gpt2' ? { n_layer: 1 } : { num_hidden_layers: 1 });
       const { output } = await quantizeTiny(model, {
         recipe: { extends: preset, ...QUICK[preset] },
         samples: 1,

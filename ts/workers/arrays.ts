@@ -1,4 +1,5 @@
 // Native arrays as lists of objects. The reader knows an array's shape from the rest of its message, and so each piece's size.
+import pLimit from 'p-limit';
 import { z } from 'zod';
 import { megabytes } from '../common/display.js';
 import { LowbitError } from '../common/errors.js';
@@ -9,6 +10,8 @@ import { hash, MOST_OBJECT_BYTES } from './protocol.js';
 
 export type Sink = Pick<Objects, 'put'>;
 export type Source = Pick<Objects, 'get'>;
+
+const OBJECTS_IN_TRANSIT = 4;
 
 export const pieces = z.array(hash).max(2 ** 14);
 
@@ -50,19 +53,22 @@ function sizeOf(runs: readonly Bytes[]): number {
   return runs.reduce((sum, { size }) => sum + size, 0);
 }
 
-export async function putArray(
-  sink: Sink,
-  array: Bytes | Matrix,
-  extent: Extent = 'whole',
-): Promise<string[]> {
-  const hashes: string[] = [];
-  for (const runs of piecesOf(array, extent)) {
-    const bytes = new Uint8Array(sizeOf(runs));
+/** Several objects travel at once, since a store mostly waits. */
+export function inTransit<Item, Result>(
+  items: readonly Item[],
+  move: (item: Item, index: number) => Promise<Result>,
+): Promise<Result[]> {
+  const limit = pLimit(OBJECTS_IN_TRANSIT);
+  return limit.map(items, move).finally(() => limit.clearQueue());
+}
+
+export function putArray(sink: Sink, array: Bytes | Matrix, extent: Extent = 'whole'): Promise<string[]> {
+  return inTransit(piecesOf(array, extent), (runs) => {
+    const bytes = Buffer.allocUnsafe(sizeOf(runs));
     let at = 0;
     for (const run of runs) run.read(bytes.subarray(at, (at += run.size)));
-    hashes.push(await sink.put(bytes));
-  }
-  return hashes;
+    return sink.put(bytes);
+  });
 }
 
 export async function fillArray<Native extends Bytes | Matrix>(
@@ -73,12 +79,12 @@ export async function fillArray<Native extends Bytes | Matrix>(
 ): Promise<Native> {
   const all = piecesOf(array, extent);
   if (all.length !== hashes.length) throw invalidMessage('an array has the wrong number of pieces');
-  for (const [index, runs] of all.entries()) {
+  await inTransit(all, async (runs, index) => {
     const bytes = await source.get(hashes[index]!);
     if (bytes.length !== sizeOf(runs)) throw invalidMessage('an array has the wrong size');
     let at = 0;
     for (const run of runs) run.write(bytes.subarray(at, (at += run.size)));
-  }
+  });
   return array;
 }
 

@@ -17,6 +17,7 @@ import {
   fillArray,
   FLOAT_BYTES,
   getJson,
+  inTransit,
   invalidMessage,
   pieces,
   putArray,
@@ -99,9 +100,10 @@ export async function putStage(sink: Sink, pass: Pass, graph: StoredGraph, most:
 
 /** `stage` is what `putStage` gave. A decoder layer reads no token ids, so only the windows' lengths travel. */
 export async function putPass(sink: Sink, stage: string, batches: Pass['batches']): Promise<string> {
-  const stored: object[] = [];
-  for (const { windows, hidden } of batches)
-    stored.push({ lengths: windows.map(({ length }) => length), hidden: await putArray(sink, hidden) });
+  const stored = await inTransit(batches, async ({ windows, hidden }) => ({
+    lengths: windows.map(({ length }) => length),
+    hidden: await putArray(sink, hidden),
+  }));
   return putJson(sink, { stage, batches: stored });
 }
 
@@ -157,8 +159,7 @@ export async function runPass(
     const windows = batches.flatMap(({ lengths }) => lengths.map((length) => new Int32Array(length)));
     const states = new HiddenStates(engine, scope, windows, stage.input!.width, signal);
     if (states.batches !== batches.length) throw invalidMessage('its windows make other batches');
-    for (const [index, { hidden }] of batches.entries())
-      await fillArray(objects, hidden, states.batch(index));
+    await inTransit(batches, ({ hidden }, index) => fillArray(objects, hidden, states.batch(index)));
     const found: string[][][][] = [];
     for await (const observed of states.observe(stage, parameters, values))
       found.push(await Promise.all(observed.map((x) => putBlocks(objects, x, stored.blocks))));
