@@ -8,17 +8,17 @@ import { fileError } from '../io/files.js';
 import { Staging, withStaging } from '../io/staging.js';
 import { openFloatModel } from '../models/open.js';
 import { checkEngineOptions, ENGINE_OPTIONS, withEngine } from '../native/engine.js';
-import type { QuantizeOptions } from '../pipeline/quantize-options.js';
+import type { LocalQuantizeOptions } from '../pipeline/quantize-options.js';
 import type { SolvePool } from '../solve/pool.js';
 import type { Comparison } from './comparison.js';
 import { Contest } from './contest.js';
 import { type EntryOptions, fitEntry, readEntries } from './entries.js';
 import { readTerms } from './terms.js';
 
-export interface CompareOptions
+export interface LocalCompareOptions
   extends
     EntryOptions,
-    Omit<QuantizeOptions, 'output' | 'recipe' | 'size'>,
+    Omit<LocalQuantizeOptions, 'output' | 'recipe' | 'size'>,
     Partial<Pick<EvaluateOptions, 'text' | 'context'>>,
     Pick<EvaluateClassesOptions, 'labels' | 'images'>,
     Partial<Pick<EvaluateChoicesOptions, 'choices' | 'limit'>> {
@@ -36,7 +36,7 @@ export interface CompareResult extends Comparison {
 }
 
 /** As `compare`, with its pool of workers. */
-export async function compareWith(options: CompareOptions, pool?: SolvePool): Promise<CompareResult> {
+export async function compareWith(options: LocalCompareOptions, pool?: SolvePool): Promise<CompareResult> {
   checkOptions(options, [
     ...ENGINE_OPTIONS,
     ...([

@@ -9,7 +9,7 @@ import type { Engine } from '../native/engine.js';
 import {
   type FittedRequest,
   fitRequest,
-  type QuantizeOptions,
+  type LocalQuantizeOptions,
   readRequest,
   type Request,
 } from '../pipeline/quantize-options.js';
@@ -23,7 +23,7 @@ import { rotatedModel } from '../transforms/rotation.js';
 const MAKING_OPTIONS = ['bits', 'calibration', 'samples', 'seqLen', 'seed', 'keep'] as const;
 
 export interface EntryOptions extends Pick<
-  QuantizeOptions,
+  LocalQuantizeOptions,
   'bits' | 'calibration' | 'samples' | 'seqLen' | 'seed'
 > {
   /** Presets' names, JSON files, recipes, sizes such as "3.5bpw", or folders of models that lowbit has saved. */

@@ -13,13 +13,13 @@ import { checkTemplate } from '../models/corpus-tokens.js';
 import { withEncoder } from '../models/encoder.js';
 import type { OpenedModel } from '../models/open.js';
 import { frameFiles, pictureOf } from '../models/pictures.js';
-import { loadCalibration, type QuantizeOptions, type Request } from '../pipeline/quantize-options.js';
+import { loadCalibration, type LocalQuantizeOptions, type Request } from '../pipeline/quantize-options.js';
 import type { Window } from '../runtime/batch.js';
 
 export type TermOptions = Omit<EvaluateOptions, 'text' | 'reference' | 'kvCache'> &
   Partial<Pick<EvaluateOptions, 'text'>> &
   Pick<EvaluateClassesOptions, 'labels' | 'images'> &
-  Pick<QuantizeOptions, 'calibration'> &
+  Pick<LocalQuantizeOptions, 'calibration'> &
   Partial<Pick<EvaluateChoicesOptions, 'choices' | 'limit'>>;
 
 export interface Terms {

@@ -26,7 +26,7 @@ import { rotatedModel, rotationFor } from '../transforms/rotation.js';
 import { parseSize, type SizeBudget } from './size/budget.js';
 import { SizePlan } from './size/plan.js';
 
-export interface QuantizeOptions extends EngineOptions, JobOptions {
+export interface LocalQuantizeOptions extends EngineOptions, JobOptions {
   /** A folder or a hub name. */
   model: string;
   /** A folder that is empty or does not exist. */
@@ -52,7 +52,7 @@ export interface QuantizeOptions extends EngineOptions, JobOptions {
   seed?: number;
 }
 
-type Wishes = Pick<QuantizeOptions, 'recipe' | 'bits' | 'size' | 'samples' | 'seqLen' | 'seed'>;
+type Wishes = Pick<LocalQuantizeOptions, 'recipe' | 'bits' | 'size' | 'samples' | 'seqLen' | 'seed'>;
 
 /** What holds for any model. */
 export interface Request {

@@ -27,7 +27,7 @@ import {
   fitRequest,
   type FittedRequest,
   loadCalibration,
-  type QuantizeOptions,
+  type LocalQuantizeOptions,
   readRequest,
   readsSentences,
 } from './quantize-options.js';
@@ -89,7 +89,7 @@ async function fill(
 
 /** As `quantize`, with findings that other jobs may have made, calibration data that they have read, and their pool. */
 export async function quantizeWith(
-  options: QuantizeOptions,
+  options: LocalQuantizeOptions,
   { findings, calibration, pool }: { findings?: Findings; calibration?: Corpus; pool?: SolvePool } = {},
 ): Promise<QuantizeResult> {
   checkOptions(options, [

@@ -10,7 +10,7 @@ import type { Corpus } from '../io/text-source.js';
 import { type OpenedModel, openModel } from '../models/open.js';
 import type { Engine } from '../native/engine.js';
 import type { Scope } from '../native/memory.js';
-import { fitRequest, type QuantizeOptions } from '../pipeline/quantize-options.js';
+import { fitRequest, type LocalQuantizeOptions } from '../pipeline/quantize-options.js';
 import { quantizeWith } from '../pipeline/quantize.js';
 import { savedBytes } from '../pipeline/saved-bytes.js';
 import { manifestOf, writeStage } from '../pipeline/stage-writer.js';
@@ -82,7 +82,7 @@ export function scaleStudent(
   { engine, seed, warn }: SolveContext,
   source: OpenedModel,
   recipe: ResolvedRecipe,
-  quantizing: QuantizeOptions,
+  quantizing: LocalQuantizeOptions,
   calibration?: Corpus,
 ): Student {
   const { model, settings } = fitRequest({ wishes: quantizing, recipe, seed }, source, engine, () => {});

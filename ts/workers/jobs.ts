@@ -3,14 +3,10 @@ import { resolve } from 'node:path';
 import { checkOptions, checkString } from '../common/arguments.js';
 import { LowbitError } from '../common/errors.js';
 import type { JobOptions, Progress } from '../common/progress.js';
-import {
-  type CompareOptions as LocalCompareOptions,
-  type CompareResult,
-  compareWith,
-} from '../compare/compare.js';
+import { type LocalCompareOptions, type CompareResult, compareWith } from '../compare/compare.js';
 import { digestOf } from '../io/journal.js';
 import { type QuantizeResult, quantizeWith } from '../pipeline/quantize.js';
-import type { QuantizeOptions as LocalQuantizeOptions } from '../pipeline/quantize-options.js';
+import type { LocalQuantizeOptions } from '../pipeline/quantize-options.js';
 import type { SolvePool } from '../solve/pool.js';
 
 interface QueueOptions {

@@ -41,7 +41,8 @@ export async function removeAll(store: Store, prefix: string): Promise<void> {
 export class Objects {
   fetchedBytes = 0;
   storedBytes = 0;
-  readonly #written = new Set<string>();
+  /** Equal objects may be put at the same time, and are written once. */
+  readonly #written = new Map<string, Promise<void>>();
   readonly #fetched = new Set<string>();
 
   constructor(
@@ -52,10 +53,14 @@ export class Objects {
 
   async put(bytes: Uint8Array): Promise<string> {
     const hash = digestOf(bytes);
-    if (this.#written.has(hash) || this.#fetched.has(hash)) return hash;
-    await this.#do(() => this.store.put(this.#keyOf(hash), bytes));
-    this.storedBytes += bytes.length;
-    this.#written.add(hash);
+    if (!this.#written.has(hash) && !this.#fetched.has(hash)) {
+      this.#written.set(
+        hash,
+        this.#do(() => this.store.put(this.#keyOf(hash), bytes)),
+      );
+      this.storedBytes += bytes.length;
+    }
+    await this.#written.get(hash);
     return hash;
   }
 
@@ -77,7 +82,8 @@ export class Objects {
   /** Removes those that were put through this if the request has gone, since nobody else would. */
   async abandon(request: string): Promise<void> {
     if (this.#written.size === 0 || (await this.store.has(this.#keyOf(request)))) return;
-    for (const hash of this.#written) await this.store.remove(this.#keyOf(hash));
+    await Promise.allSettled(this.#written.values());
+    for (const hash of this.#written.keys()) await this.store.remove(this.#keyOf(hash));
   }
 
   #keyOf(hash: string): string {
