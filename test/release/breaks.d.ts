@@ -2,7 +2,7 @@
 // Assignability alone would miss an option that was dropped, a union that lost a member, and the parameters of methods.
 
 type Scalar = string | number | bigint | boolean | null | undefined | void;
-type Opaque = ArrayBufferView | AbortSignal;
+type Opaque = ArrayBufferView | AbortSignal | RegExp;
 type Callable = (...parameters: any) => any;
 type Records<Union> = Exclude<Union, Scalar | Opaque | Callable | readonly unknown[]>;
 type Item<Union> = Union extends readonly (infer Each)[] ? Each : never;
@@ -16,8 +16,8 @@ type OpenUnion =
   | `${string}.${'code' | 'format' | 'isa' | 'supportedIsas[]' | 'device' | 'limit'}`
   | `${'inspect().layers[]' | 'ModelReport.layers[]' | 'LayerReport'}.${string}`;
 
-/** Only lowbit makes a packed tensor, so it may gain members although it is a parameter too. */
-type Handle = { dequantize(): unknown };
+/** Only lowbit makes a packed tensor or a model, so they may gain members although they are parameters too. */
+type Handle = { dequantize(): unknown } | { stats(): unknown };
 
 type Members<Then, Now, Path extends string, Way> = {
   [Key in keyof Then & string]-?: Key extends Keys<Now>
@@ -61,7 +61,11 @@ export type Taken<Then, Now, Path extends string> = unknown extends Now
   ? never
   : [Then] extends [Handle]
     ? Given<Then, Extract<Now, Handle>, Path>
-    : Unless<Then, Now, Path> | InsideTaken<Then, Now, Path>;
+    : | Unless<Exclude<Then, Handle>, Now, Path>
+      | InsideTaken<Exclude<Then, Handle>, Now, Path>
+      | ([Extract<Then, Handle>] extends [never]
+          ? never
+          : Given<Extract<Then, Handle>, Extract<Now, Handle>, Path>);
 
 /** One of the kinds of object that `Then` may be, against those of `Now` with the same tag. */
 type GivenRecord<Then, Now, Path extends string> = Members<

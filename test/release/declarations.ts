@@ -9,6 +9,7 @@ interface Place {
 
 const DECLARATION = /^(?:export )?(?:declare )?(interface|type|const|function|class) (\w+)/;
 const LINK = /^(?:import|export) (?:type )?\{(.*)\} from '(\..*)\.js';/;
+const INLINE_IMPORT = /import\("(\..*?)\.js"\)\.(\w+)/g;
 
 /** `tsc` starts each top-level statement in the first column, and keeps an import on one line. */
 function parse(file: string) {
@@ -38,7 +39,9 @@ export function publicDeclarations(entry: string) {
     const declaration = own.get(name);
     if (!declaration || taken.get(name)?.file === file) return;
     if (taken.has(name)) throw new Error(`Two public declarations are named ${name}.`);
-    taken.set(name, { file, ...declaration });
+    taken.set(name, { file, ...declaration, text: declaration.text.replace(INLINE_IMPORT, '$2') });
+    for (const [, from, used] of declaration.text.matchAll(INLINE_IMPORT))
+      take({ file: join(dirname(file), `${from}.d.ts`), name: used });
     // A word before a colon names a member or a parameter, and not a type.
     for (const used of new Set(declaration.text.replace(/'.*?'|".*?"/g, '').match(/\b\w+\b(?!\??:)/g)))
       take({ file, name: used });
@@ -46,7 +49,9 @@ export function publicDeclarations(entry: string) {
   const names = [...parse(entry).links.keys()].toSorted();
   for (const name of names) take({ file: entry, name });
   const isType = (name: string) => ['interface', 'type'].includes(taken.get(name)!.kind);
-  const statements = [...taken].map(([name, { text }]) => (names.includes(name) ? `export ${text}` : text));
+  const statements = [...taken].map(([name, { text }]) =>
+    names.includes(name) ? text.replace(/^(?=[a-z])/gm, 'export ') : text,
+  );
   return {
     text: `${statements.join('')}export {};\n`,
     values: names.filter((name) => !isType(name)),

@@ -1,5 +1,6 @@
 // A real Redis, a real S3 server and workers in processes of their own, all ended with their test.
 import { type ChildProcess, spawn } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -130,7 +131,8 @@ async function startS3() {
     interval: 200,
   });
   // The first write waits for a volume.
-  await client.send(new PutObjectCommand({ Bucket: 'bucket', Key: 'first', Body: 'x'.repeat(10_000) }));
+  await client.send(new PutObjectCommand({ Bucket: 'bucket', Key: 'first', Body: randomBytes(2 ** 20) }));
+  await until(() => weed!.log.includes('collection:bucket'));
   return client;
 }
 
