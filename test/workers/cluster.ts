@@ -113,7 +113,7 @@ async function startS3() {
   for (const part of ['master', 'volume', 'filer', 's3'])
     for (const name of [`${part}.port`, `${part}.port.grpc`]) ports[name] = await freePort();
   weed = launch([
-    join(condaEnv('seaweedfs', 'seaweedfs'), 'bin/weed'),
+    join(condaEnv('seaweedfs', 'seaweedfs=4.18'), 'bin/weed'),
     ...`server -s3 -ip=127.0.0.1 -s3.ip.bind=${network.address} -s3.port.iceberg=0 -master.telemetry=false`.split(
       ' ',
     ),
@@ -130,9 +130,9 @@ async function startS3() {
     timeout: 120_000,
     interval: 200,
   });
-  // The first write waits for a volume.
+  // After the first write, it takes no other until it has made more volumes.
   await client.send(new PutObjectCommand({ Bucket: 'bucket', Key: 'first', Body: randomBytes(2 ** 20) }));
-  await until(() => weed!.log.includes('collection:bucket'));
+  await until(() => weed!.log.includes('volume:7 collection:bucket'));
   return client;
 }
 

@@ -32,7 +32,8 @@ class BucketStore implements Store {
       // Each object is named by its own checksum.
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
-      requestHandler: { connectionTimeout: leaseMs(), socketTimeout: 2 * leaseMs() },
+      // A write that is given up too soon may still land, after its job has cleared up.
+      requestHandler: { connectionTimeout: leaseMs(), socketTimeout: Math.max(2 * leaseMs(), 15_000) },
     });
   }
 
