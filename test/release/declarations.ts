@@ -13,7 +13,9 @@ const INLINE_IMPORT = /import\("(\..*?)\.js"\)\.(\w+)/g;
 
 /** `tsc` starts each top-level statement in the first column, and keeps an import on one line. */
 function parse(file: string) {
-  const text = readFileSync(file, 'utf8').replace(/^ *\/\*\*[^]*?\*\/\n/gm, '');
+  const text = readFileSync(file, 'utf8')
+    .replace(/^ *\/\*\*[^]*?\*\/\n/gm, '')
+    .replaceAll('    #private;\n', '');
   const own = new Map<string, { kind: string; text: string }>();
   const links = new Map<string, Place>();
   for (const statement of text.split(/^(?=[a-z])/m)) {
