@@ -1,11 +1,11 @@
 // Solves the layers of one stage: gathers the statistics of their inputs, and then takes them in turn.
-import pLimit from 'p-limit';
 import { type CalibratedInput, solveOn } from '../calibration/calibrated-input.js';
 import { canCorrect, type Drift, writerOf } from '../calibration/drift.js';
 import { RoutedTokens } from '../calibration/expert-tokens.js';
 import { gatherStatistics } from '../calibration/gather.js';
 import type { HiddenStates } from '../calibration/hidden-states.js';
 import type { KeptInputs } from '../calibration/kept-inputs.js';
+import { mapAtOnce } from '../common/concurrency.js';
 import { sumOf } from '../common/numbers.js';
 import type { PackedLayer } from '../formats/packed-layer.js';
 import { type Scope, withScope } from '../native/memory.js';
@@ -114,8 +114,7 @@ class StageSolver {
             return RoutedTokens.gather({ ...problem, states }, scope, stage, node, parameters);
           })
         : undefined;
-    const limit = pLimit(problem.pool ? expertsAtOnce(node.experts) : 1);
-    const solveExpert = async (expert: (typeof node.experts)[number], index: number): Promise<void> => {
+    await mapAtOnce(node.experts, problem.pool ? expertsAtOnce(node.experts) : 1, async (expert, index) => {
       problem.signal?.throwIfAborted();
       await withScope(async (own) => {
         const routed = calibrates(expert) ? await tokens?.of(own, expert, index, !!floatStates) : undefined;
@@ -134,9 +133,7 @@ class StageSolver {
         'solve',
         sumOf(efforts, ({ gather, solve }) => gather + solve),
       );
-    };
-    // After a failure, no further expert starts.
-    await limit.map(node.experts, solveExpert).finally(() => limit.clearQueue());
+    });
   }
 
   #settings(layer: Layer): LayerSettings {

@@ -1,6 +1,6 @@
 // Native arrays as lists of objects. The reader knows an array's shape from the rest of its message, and so each piece's size.
-import pLimit from 'p-limit';
 import { z } from 'zod';
+import { mapAtOnce } from '../common/concurrency.js';
 import { megabytes } from '../common/display.js';
 import { LowbitError } from '../common/errors.js';
 import { evenSpans } from '../common/spans.js';
@@ -23,6 +23,8 @@ export class InvalidMessage extends LowbitError {}
 export function invalidMessage(fault: string): LowbitError {
   return new InvalidMessage('INVALID_ARGUMENT', `A task's message is not valid: ${fault}.`);
 }
+
+export const floatType = z.enum(['F32', 'F16', 'BF16']);
 
 export const FLOAT_BYTES = { F32: 4, F16: 2, BF16: 2 } as const;
 
@@ -58,12 +60,11 @@ export function inTransit<Item, Result>(
   items: readonly Item[],
   move: (item: Item, index: number) => Promise<Result>,
 ): Promise<Result[]> {
-  const limit = pLimit(OBJECTS_IN_TRANSIT);
-  return limit.map(items, move).finally(() => limit.clearQueue());
+  return mapAtOnce(items, OBJECTS_IN_TRANSIT, move);
 }
 
 export function putArray(sink: Sink, array: Bytes | Matrix, extent: Extent = 'whole'): Promise<string[]> {
-  return inTransit(piecesOf(array, extent), (runs) => {
+  return inTransit(piecesOf(array, extent), async (runs) => {
     const bytes = Buffer.allocUnsafe(sizeOf(runs));
     let at = 0;
     for (const run of runs) run.read(bytes.subarray(at, (at += run.size)));

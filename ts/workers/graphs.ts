@@ -4,8 +4,8 @@ import { LIMITS } from '../common/limits.js';
 import { Graph, type NodeKind, prunedGraph, type Value } from '../runtime/graph.js';
 import type { Stage } from '../runtime/stage.js';
 import { invalidMessage } from './arrays.js';
+import { name } from './protocol.js';
 
-const name = z.string().max(4096);
 const width = z.int().min(1).max(LIMITS.outputs);
 const flag = z.boolean().optional();
 const frequencies = z.array(z.number()).max(LIMITS.headSize);

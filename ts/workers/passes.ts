@@ -16,6 +16,7 @@ import type { Pass } from '../solve/pool.js';
 import {
   fillArray,
   FLOAT_BYTES,
+  floatType,
   getJson,
   inTransit,
   invalidMessage,
@@ -28,16 +29,15 @@ import {
 } from './arrays.js';
 import { blocks, MOST_BLOCKS, putBlocks } from './column-blocks.js';
 import { graphFrom, graphSchema, type StoredGraph } from './graphs.js';
-import { hash } from './protocol.js';
+import { hash, name } from './protocol.js';
 import { getResult, putResult } from './results.js';
 
-const name = z.string().max(4096);
 /** So that a task's lists fit a message. */
 export const MOST_BATCHES = 256;
 
 const tensorSchema = z.strictObject({
   name,
-  dtype: z.enum(['F32', 'F16', 'BF16']),
+  dtype: floatType,
   shape: z.array(z.int().min(1).max(LIMITS.outputs)).min(1).max(3),
   bytes: pieces,
 });

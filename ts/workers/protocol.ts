@@ -13,6 +13,9 @@ export const MOST_OBJECT_BYTES = 2 ** 25;
 
 export const hash = z.string().regex(/^[\da-f]{64}$/);
 
+/** Of a tensor, a layer or a module. */
+export const name = z.string().max(4096);
+
 export const ticketSchema = z.strictObject({
   version: z.string(),
   kind: z.enum(['solve', 'pass', 'tile']),

@@ -12,6 +12,7 @@ import type { InputStatistics, SolveRequest } from '../solve/request.js';
 import {
   fillArray,
   FLOAT_BYTES,
+  floatType,
   getFloats,
   getJson,
   invalidMessage,
@@ -23,7 +24,7 @@ import {
   type Sink,
   type Source,
 } from './arrays.js';
-import { hash } from './protocol.js';
+import { hash, name } from './protocol.js';
 
 const AXES = [
   'transforms',
@@ -35,7 +36,6 @@ const AXES = [
   'afterwards',
 ] as const;
 
-const name = z.string().max(4096);
 const inputs = z.int().min(1).max(LIMITS.inputs);
 const tokens = z.int().min(1);
 const sampleRows = z.int().min(1).max(LIMITS.batchTokens);
@@ -64,7 +64,7 @@ const statisticsSchema = z.strictObject({
 const requestSchema = z.strictObject({
   weights: z.strictObject({
     name,
-    dtype: z.enum(['F32', 'F16', 'BF16']),
+    dtype: floatType,
     outputs: z.int().min(1).max(LIMITS.outputs),
     inputs,
     transposed: z.boolean().optional(),

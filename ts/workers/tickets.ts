@@ -57,10 +57,10 @@ export class Tickets {
     await this.#ask(() => this.#queue.remove(id));
   }
 
-  /** Removes all that start with the prefix. True if none is left with a worker. */
-  async clear(prefix: string): Promise<boolean> {
+  /** Removes all that start with the prefix, but for those that a worker holds. */
+  async clear(prefix: string): Promise<void> {
     const ids = (await this.#queue.getRanges([...ALL_STATES], 0, -1)).filter((id) => id.startsWith(prefix));
-    return (await Promise.all(ids.map((id) => this.#queue.remove(id)))).every(Boolean);
+    await Promise.all(ids.map((id) => this.#queue.remove(id)));
   }
 
   /** The names of those that are connected. Undefined where Redis does not list its clients. */
